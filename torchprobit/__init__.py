@@ -1,0 +1,1 @@
+"""Maximum likelihood for multivariate probit models by sequential Monte Carlo EM."""

@@ -1,0 +1,79 @@
+"""The errors and warnings that users meet."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import ClassVar
+
+
+class ProbitError(ValueError):
+    """A mistake in the data or settings, or a problem they make unsolvable. The message names the cause."""
+
+
+class ProbitWarning(UserWarning):
+    """A fit that finished but needs care. `kind` is its name in `result.json`."""
+
+    kind: ClassVar[str]
+
+
+class NotConvergedWarning(ProbitWarning):
+    """The stopping rule was not met."""
+
+    kind = "not_converged"
+
+
+class RidgeWarning(ProbitWarning):
+    """The likelihood is flat, or still rising, along some direction."""
+
+    kind = "ridge"
+
+
+class BoundaryWarning(ProbitWarning):
+    """The covariance is at the edge of the positive definite matrices."""
+
+    kind = "boundary"
+
+
+class SeparationWarning(ProbitWarning):
+    """The covariates predict an outcome perfectly, so some coefficient has no finite estimate."""
+
+    kind = "separation"
+
+
+class CollinearWarning(ProbitWarning):
+    """A column that other columns determine was dropped."""
+
+    kind = "collinear"
+
+
+class UnidentifiedWarning(ProbitWarning):
+    """The data say nothing about some parameter."""
+
+    kind = "unidentified"
+
+
+class DroppedRowsWarning(ProbitWarning):
+    """Rows of the table were left out."""
+
+    kind = "dropped_rows"
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> ProbitError:
+    """The error for a name that is not among the known ones, with the nearest as a suggestion."""
+    choices = list(known)
+    nearest = get_close_matches(str(name), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
+    return ProbitError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse a setting that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise ProbitError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_between(name: str, value: object, low: float, high: float = float("inf")) -> None:
+    """Refuse a setting that is not a number strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low < value < high:
+        bounds = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        raise ProbitError(f"{name} must be a number {bounds}, not {value!r}.")

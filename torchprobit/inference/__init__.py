@@ -1,0 +1,1 @@
+"""What follows the estimates: the log-likelihood and standard errors."""

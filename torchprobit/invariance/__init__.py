@@ -1,0 +1,1 @@
+"""Ways to fix the scale that the likelihood leaves free."""

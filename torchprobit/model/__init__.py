@@ -1,0 +1,1 @@
+"""The model apart from any engine: designs, boxes, parameters and sufficient statistics."""

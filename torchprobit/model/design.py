@@ -1,0 +1,131 @@
+"""The linear map from K coefficients to `[N, p]` latent means, in the paper's three forms.
+
+Row j has a `[p, K]` design matrix X_j. The stack of them is mostly zeros unless coefficients are shared, so it is never
+built: a design offers the few products with it that fitting needs.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+
+
+class Design(ABC):
+    """Covariates and the way coefficients act on them.
+
+    Attributes:
+        covariates: `[N, ...]`, float64.
+        owner: `[K]`, the outcome that each coefficient belongs to; None where outcomes share the coefficients.
+    """
+
+    covariates: Tensor
+    owner: Tensor | None
+    n_outcomes: int
+    n_coefficients: int
+
+    def __len__(self) -> int:
+        return len(self.covariates)
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        part = copy(self)
+        part.covariates = self.covariates[rows]
+        return part
+
+    def to(self, device: torch.device | str) -> Self:
+        moved = copy(self)
+        vars(moved).update({name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor)})
+        return moved
+
+    @abstractmethod
+    def means(self, beta: Tensor) -> Tensor:
+        """X_j beta: `[K]` to `[N, p]`."""
+
+    @abstractmethod
+    def pull_back(self, vectors: Tensor) -> Tensor:
+        """X_j' v_j for each row: `[N, p]` to `[N, K]`."""
+
+    @abstractmethod
+    def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        """The sum of w_j X_j' A_j X_j: `[p, p]` or `[N, p, p]`, and `[N]`, to `[K, K]`."""
+
+
+class General(Design):
+    """Each outcome has covariates and coefficients of its own: p tensors `[N, k_i]`, coefficients in that order."""
+
+    owner: Tensor
+
+    def __init__(self, covariates: Sequence[Tensor]) -> None:
+        blocks = [_checked(block, "[N, k]") for block in covariates]
+        if len({len(block) for block in blocks}) != 1:
+            raise ProbitError("Give one table of covariates for each outcome, all with the same number of rows.")
+        self.covariates = torch.cat(blocks, dim=1)
+        self.owner = torch.tensor([block.shape[1] for block in blocks], device=blocks[0].device).repeat_interleave()
+        self.n_outcomes, self.n_coefficients = len(blocks), len(self.owner)
+
+    def means(self, beta: Tensor) -> Tensor:
+        return self.covariates @ (beta[:, None] * torch.nn.functional.one_hot(self.owner, self.n_outcomes))
+
+    def pull_back(self, vectors: Tensor) -> Tensor:
+        return self.covariates * vectors[:, self.owner]
+
+    def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        weighted = (self.covariates * weights[:, None]).T
+        if matrices.ndim == 2:
+            return weighted @ self.covariates * matrices[self.owner][:, self.owner]
+        return torch.cat([weighted[self.owner == i] @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
+
+
+class SharedCovariates(Design):
+    """All p outcomes use the same `[N, k]` covariates. The coefficients are a flattened `[p, k]` matrix."""
+
+    owner: Tensor
+
+    def __init__(self, covariates: Tensor, n_outcomes: int) -> None:
+        self.covariates = _checked(covariates, "[N, k]")
+        self.owner = torch.arange(n_outcomes, device=self.covariates.device).repeat_interleave(covariates.shape[1])
+        self.n_outcomes, self.n_coefficients = n_outcomes, len(self.owner)
+
+    def means(self, beta: Tensor) -> Tensor:
+        return self.covariates @ beta.view(self.n_outcomes, self.covariates.shape[1]).T
+
+    def pull_back(self, vectors: Tensor) -> Tensor:
+        return (vectors[:, :, None] * self.covariates[:, None, :]).flatten(1)
+
+    def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        weighted = (self.covariates * weights[:, None]).T
+        if matrices.ndim == 2:
+            return torch.kron(matrices.contiguous(), weighted @ self.covariates)
+        return torch.cat([weighted @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
+
+
+class SharedCoefficients(Design):
+    """One vector of k coefficients acts on `[N, p, k]` covariates, as with repeated measures."""
+
+    def __init__(self, covariates: Tensor) -> None:
+        self.covariates = _checked(covariates, "[N, p, k]")
+        self.owner = None
+        _, self.n_outcomes, self.n_coefficients = self.covariates.shape
+
+    def means(self, beta: Tensor) -> Tensor:
+        return self.covariates @ beta
+
+    def pull_back(self, vectors: Tensor) -> Tensor:
+        return (vectors[:, None, :] @ self.covariates).squeeze(1)
+
+    def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
+        weighted = self.covariates * weights[:, None, None]
+        return weighted.flatten(0, 1).T @ (matrices @ self.covariates).flatten(0, 1)
+
+
+def _checked(covariates: Tensor, shape: str) -> Tensor:
+    covariates = torch.as_tensor(covariates, dtype=torch.float64)
+    if covariates.ndim != shape.count(",") + 1:
+        raise ProbitError(f"The covariates must have shape {shape}, not {list(covariates.shape)}.")
+    if not covariates.isfinite().all():
+        raise ProbitError("The covariates hold NaN or infinite values.")
+    return covariates

@@ -1,0 +1,51 @@
+"""The data as the engine sees them: a design, a box for each response, and weights."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.model.design import Design
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.target import Target
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Row j says that its latent vector lay in `lower < z <= upper`, each `[N, p]`, and counts `weights[j]` times."""
+
+    design: Design
+    lower: Tensor
+    upper: Tensor
+    weights: Tensor
+
+    @classmethod
+    def binary(cls, design: Design, responses: Tensor, weights: Tensor | None = None) -> "Observations":
+        """From responses `[N, p]` that are 0, 1 or NaN for missing, and optional counts `[N]`."""
+        device = design.covariates.device
+        responses = torch.as_tensor(responses, dtype=torch.float64, device=device)
+        if responses.shape != (len(design), design.n_outcomes):
+            expected = [len(design), design.n_outcomes]
+            raise ProbitError(f"The responses have shape {list(responses.shape)}, but the design needs {expected}.")
+        if not ((responses == 0) | (responses == 1) | responses.isnan()).all():
+            raise ProbitError("Binary responses must be 0, 1 or NaN for missing.")
+        weights = responses.new_ones(len(design)) if weights is None else torch.as_tensor(weights).to(responses)
+        if weights.shape != (len(design),) or not (weights.isfinite() & (weights >= 0)).all():
+            raise ProbitError("The weights must be one finite number for each row, and none may be negative.")
+        lower = torch.full_like(responses, -torch.inf).masked_fill(responses == 1, 0.0)
+        upper = torch.full_like(responses, torch.inf).masked_fill(responses == 0, 0.0)
+        return cls(design, lower, upper, weights)
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Observations":
+        return Observations(self.design[rows], self.lower[rows], self.upper[rows], self.weights[rows])
+
+    def to(self, device: torch.device | str) -> "Observations":
+        return Observations(self.design.to(device), *(t.to(device) for t in (self.lower, self.upper, self.weights)))
+
+    def target(self, parameters: Parameters) -> Target:
+        """The law of the latent vectors given the data."""
+        return Target(self.design.means(parameters.beta), parameters.sigma, self.lower, self.upper)

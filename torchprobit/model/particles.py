@@ -1,0 +1,69 @@
+"""A weighted sample for each row, and the sufficient statistics that the M step takes from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Moments:
+    """All that the M step sees of the latent vectors, in float64.
+
+    Attributes:
+        mean: `[N, p]`, E[z] given the data.
+        scatter: `[p, p]`, the weighted sum over rows of Cov[z] given the data.
+        log_prob: `[N]`, the log probability of each box; None if the sampler does not estimate it.
+    """
+
+    mean: Tensor
+    scatter: Tensor
+    log_prob: Tensor | None
+
+    @classmethod
+    def join(cls, blocks: Sequence["Moments"]) -> "Moments":
+        """The moments of consecutive blocks of rows, as one."""
+        log_probs = [block.log_prob for block in blocks if block.log_prob is not None]
+        scatter = torch.stack([block.scatter for block in blocks]).sum(0)
+        return cls(torch.cat([block.mean for block in blocks]), scatter, torch.cat(log_probs) if log_probs else None)
+
+
+@dataclass(frozen=True)
+class Particles:
+    """M weighted draws for each of N rows.
+
+    Attributes:
+        values: `[N, M, p]`, usually a view of `[N, p, M]` storage, which vectorises better.
+        log_weights: `[N, M]`, normalised over M.
+        log_prob: `[N]` in float64, the log probability of each box; None if the sampler does not estimate it.
+    """
+
+    values: Tensor
+    log_weights: Tensor
+    log_prob: Tensor | None = None
+
+    def ess(self) -> Tensor:
+        """The effective sample size `[N]`, as a share of M."""
+        return effective_share(self.log_weights.exp())
+
+    def mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        """`[N, p]` and `[N, p, p]`."""
+        return mean_and_covariance(self.values.mT, self.log_weights.exp())
+
+    def moments(self, weights: Tensor) -> Moments:
+        """The sufficient statistics, with row j counted `weights[j]` times."""
+        mean, covariance = self.mean_and_covariance()
+        return Moments(mean.double(), torch.tensordot(weights, covariance.double(), dims=1), self.log_prob)
+
+
+def effective_share(weights: Tensor) -> Tensor:
+    """ESS / M for normalised weights `[N, M]`."""
+    return 1 / (weights.square().sum(-1) * weights.shape[-1])
+
+
+def mean_and_covariance(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean `[N, p]` and covariance `[N, p, p]` of points `[N, p, M]` with normalised weights `[N, M]`."""
+    mean = (weights[:, None, :] @ points.mT).mT
+    scaled = (points - mean).mul_(weights.sqrt()[:, None, :])
+    return mean.squeeze(-1), scaled @ scaled.mT

@@ -1,0 +1,1 @@
+"""Stateless tail-safe functions and small linear algebra."""

@@ -1,0 +1,1 @@
+"""TensorBoard, progress and tables."""

@@ -1,0 +1,1 @@
+"""Samplers of truncated multivariate normals: the E step."""

@@ -1,0 +1,40 @@
+"""What every sampler is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from torchprobit.model.particles import Particles
+from torchprobit.model.target import Target
+
+
+@dataclass
+class Diagnostics:
+    """How a draw went.
+
+    Attributes:
+        rows: a figure `[N]` by name, such as `ess` (a share of M), `acceptance`, `kappa` or `steps`.
+        path: a figure `[steps]` by name along the first row's way to its target, such as `theta`.
+    """
+
+    rows: dict[str, Tensor] = field(default_factory=dict)
+    path: dict[str, Tensor] = field(default_factory=dict)
+
+
+class Sampler(nn.Module, ABC):
+    """Draws weighted particles from a batch of truncated normals. dtype and device follow the target."""
+
+    #: Whether the Trainer should keep the particles between EM iterations and call `update` with them.
+    recycles: bool = False
+
+    @abstractmethod
+    def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
+        """Draw afresh."""
+
+    def update(
+        self, particles: Particles, source: Target, target: Target, n_particles: int, generator: torch.Generator
+    ) -> tuple[Particles, Diagnostics]:
+        """Turn particles of `source` into `n_particles` of `target`, which has the same boxes."""
+        return self(target, n_particles, generator)
