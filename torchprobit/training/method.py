@@ -1,0 +1,87 @@
+"""What every fitting method is: a rule for using the Trainer's components, one iteration at a time."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchprobit.invariance.base import Invariance
+from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import Parameters, ParameterSpace
+from torchprobit.mstep.base import MStep
+from torchprobit.samplers.base import Sampler
+
+
+class Components(NamedTuple):
+    """The swappable parts of an EM iteration."""
+
+    sampler: Sampler
+    mstep: MStep
+    invariance: Invariance
+
+
+@dataclass(kw_only=True)
+class State:
+    """Where a fit stands. A method extends it with what it must remember.
+
+    Attributes:
+        metrics: the last iteration's figures: `particles`, `q`, `loglik` (a running estimate), and the means over rows
+            of the sampler's diagnostics. A figure that was not measured is absent.
+        path: the sampler's path in the last iteration, as in `Diagnostics.path`.
+    """
+
+    observations: Observations
+    space: ParameterSpace
+    parameters: Parameters
+    generator: torch.Generator
+    iteration: int = 0
+    finished: bool = False
+    metrics: dict[str, float] = field(default_factory=dict)
+    path: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """A finished fit, without names.
+
+    Attributes:
+        covariance: `[D, D]`, of the estimates in the coordinates of `space`; None where it does not exist.
+        se_kind: what the covariance is the inverse of, such as `observed`.
+        mc_error: the largest Monte Carlo error of an estimate, in standard errors; None if not measured.
+        flags: by warning kind (`ridge`, `boundary`), the coordinates of `space` that it involves.
+    """
+
+    parameters: Parameters
+    space: ParameterSpace
+    covariance: Tensor | None
+    se_kind: str
+    loglik: float
+    loglik_mc_se: float
+    converged: bool
+    iterations: int
+    mc_error: float | None = None
+    flags: dict[str, list[int]] = field(default_factory=dict)
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(ABC, Generic[S]):
+    """Decides how many particles to draw, how to update the parameters, and when to stop."""
+
+    #: The most iterations that a fit can take.
+    max_iterations: int
+
+    @abstractmethod
+    def begin(self, components: Components, state: State) -> S:
+        """Extend the state at the starting values with this method's own."""
+
+    @abstractmethod
+    def advance(self, components: Components, state: S) -> None:
+        """Make iteration `state.iteration` (from 1): set the parameters, metrics and path, and `finished` at the end."""
+
+    @abstractmethod
+    def conclude(self, components: Components, state: S) -> Estimate:
+        """Standard errors and a fresh log-likelihood at the state's parameters."""

@@ -1,0 +1,94 @@
+"""The one loop."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchprobit.errors import require_count
+from torchprobit.invariance.base import Invariance
+from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import Parameters
+from torchprobit.mstep.base import MStep
+from torchprobit.samplers.base import Sampler
+from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.start import starting_values
+
+
+class Callback:
+    """Watches a fit. Override the moments that matter."""
+
+    def on_begin(self, trainer: "Trainer", state: State) -> None:
+        """At the starting values."""
+
+    def on_iteration(self, trainer: "Trainer", state: State) -> None:
+        """After each iteration."""
+
+    def on_end(self, trainer: "Trainer", estimate: Estimate) -> None:
+        """After the standard errors and the log-likelihood."""
+
+
+class Trainer(nn.Module):
+    """Runs EM: `trainer(observations)`, or by hand with `begin`, `step` until `state.finished`, and `conclude`.
+
+    Args:
+        start: `pairwise`, `independent`, or the starting parameters.
+    """
+
+    def __init__(
+        self,
+        *,
+        sampler: Sampler,
+        mstep: MStep,
+        invariance: Invariance,
+        method: Method[Any],
+        start: str | Parameters = "pairwise",
+        callbacks: Sequence[Callback] = (),
+    ) -> None:
+        super().__init__()
+        self.sampler, self.mstep, self.invariance = sampler, mstep, invariance
+        self.method, self.start, self.callbacks = method, start, list(callbacks)
+
+    @property
+    def components(self) -> Components:
+        return Components(self.sampler, self.mstep, self.invariance)
+
+    def forward(self, observations: Observations, seed: int = 0) -> Estimate:
+        state = self.begin(observations, seed)
+        while not state.finished:
+            self.step(state)
+        return self.conclude(state)
+
+    @torch.no_grad()
+    def begin(self, observations: Observations, seed: int = 0) -> State:
+        """The state at the starting values. All randomness comes from a generator of its own."""
+        require_count("seed", seed, least=0)
+        space = self.invariance.space(observations.design)
+        state = State(
+            observations=observations,
+            space=space,
+            parameters=starting_values(observations, space, self.start),
+            generator=torch.Generator(observations.weights.device).manual_seed(seed),
+        )
+        state = self.method.begin(self.components, state)
+        for callback in self.callbacks:
+            callback.on_begin(self, state)
+        return state
+
+    @torch.no_grad()
+    def step(self, state: State) -> None:
+        """One iteration, in place."""
+        state.iteration += 1
+        self.method.advance(self.components, state)
+        state.finished |= state.iteration >= self.method.max_iterations
+        for callback in self.callbacks:
+            callback.on_iteration(self, state)
+
+    @torch.no_grad()
+    def conclude(self, state: State) -> Estimate:
+        """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
+        estimate = self.method.conclude(self.components, state)
+        for callback in self.callbacks:
+            callback.on_end(self, estimate)
+        return estimate
