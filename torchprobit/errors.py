@@ -1,8 +1,10 @@
 """The errors and warnings that users meet."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from typing import ClassVar
+from typing import ClassVar, TypeVar
+
+T = TypeVar("T")
 
 
 class ProbitError(ValueError):
@@ -77,3 +79,16 @@ def require_between(name: str, value: object, low: float, high: float = float("i
     if isinstance(value, bool) or not isinstance(value, int | float) or not low < value < high:
         bounds = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
         raise ProbitError(f"{name} must be a number {bounds}, not {value!r}.")
+
+
+def require_flag(name: str, value: object) -> None:
+    """Refuse a setting that is not true or false."""
+    if not isinstance(value, bool):
+        raise ProbitError(f"{name} must be true or false, not {value!r}.")
+
+
+def choose(what: str, name: object, options: Mapping[str, T]) -> T:
+    """The option of that name."""
+    if not isinstance(name, str) or name not in options:
+        raise unknown(what, name, options)
+    return options[name]

@@ -1,5 +1,6 @@
 """A weighted sample for each row, and the sufficient statistics that the M step takes from it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -42,6 +43,10 @@ class Particles:
     values: Tensor
     log_weights: Tensor
     log_prob: Tensor | None = None
+
+    @classmethod
+    def equally_weighted(cls, values: Tensor, log_prob: Tensor | None = None) -> "Particles":
+        return cls(values, values.new_full(values.shape[:2], -math.log(values.shape[1])), log_prob)
 
     def ess(self) -> Tensor:
         """The effective sample size `[N]`, as a share of M."""

@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
 
+#: Particle coordinates in a block of rows: about what a core's cache holds.
+BLOCK_ELEMENTS = 2**18
+
 
 @dataclass
 class Diagnostics:
@@ -32,6 +35,10 @@ class Sampler(nn.Module, ABC):
     @abstractmethod
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         """Draw afresh."""
+
+    def rows_per_block(self, n_particles: int, n_outcomes: int) -> int:
+        """How many rows this sampler likes to be given at once."""
+        return max(1, BLOCK_ELEMENTS // (n_particles * n_outcomes))
 
     def update(
         self, particles: Particles, source: Target, target: Target, n_particles: int, generator: torch.Generator

@@ -1,0 +1,48 @@
+"""The univariate truncated normal, right however far out the interval lies."""
+
+import math
+
+import torch
+from torch import Tensor
+
+SQRT_HALF = math.sqrt(0.5)
+LOG_SQRT_TAU = 0.5 * math.log(math.tau)
+
+
+def cdf(x: Tensor) -> Tensor:
+    """Phi(x). Unlike `torch.special.ndtr`, it keeps the lower tail."""
+    return (x * -SQRT_HALF).erfc_().mul_(0.5)
+
+
+def truncated_normal(lower: Tensor, upper: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """The `uniform` quantile of a standard normal truncated to an interval, and the interval's log mass.
+
+    The arguments broadcast, and the bounds may be infinite.
+    """
+    limits = torch.finfo(uniform.dtype)
+    # Mirror each interval into the lower half, where the distribution function has all its digits.
+    sign = 1 - 2 * (lower > -upper).to(uniform.dtype)
+    low, high = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
+    share = ((1 - sign) / 2 + sign * uniform).clamp_(limits.eps / 2, 1 - limits.eps / 2)
+    below = cdf(low)
+    mass = cdf(high) - below
+    draw = torch.special.ndtri(torch.addcmul(below, share, mass).clamp_(max=1 - limits.eps / 2))
+    log_mass = mass.log().expand_as(draw)
+    far = (mass < limits.tiny / limits.eps).expand_as(draw)
+    if far.any():
+        log_mass = log_mass.clone()
+        tail = _in_logs(*(part.expand_as(draw)[far].double() for part in (low, high, share)))
+        draw[far], log_mass[far] = (part.to(draw.dtype) for part in tail)
+    return draw.clamp_(low, high).mul_(sign), log_mass
+
+
+def _in_logs(low: Tensor, high: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for intervals of the lower tail whose mass underflows."""
+    log_high = torch.special.log_ndtr(high)
+    inside = -(torch.special.log_ndtr(low) - log_high).expm1()
+    log_quantile = log_high + ((share - 1) * inside).log1p()
+    draw = high
+    for _ in range(6):  # Newton's method, quick because log Phi is concave and nearly linear here.
+        log_cdf = torch.special.log_ndtr(draw)
+        draw = draw - (log_cdf - log_quantile) * (log_cdf + draw.square() / 2 + LOG_SQRT_TAU).exp()
+    return draw, log_high + inside.log()
