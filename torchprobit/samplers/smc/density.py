@@ -1,0 +1,67 @@
+"""One stop on a path: a truncated normal or Student t for each row."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.target import Target
+from torchprobit.numerics.linalg import cholesky
+
+#: Stands for the log of zero. Being finite, it survives products with zero and differences with itself.
+LOG_ZERO = -1e30
+
+
+@dataclass(frozen=True)
+class Density:
+    """A normal or Student t density for each row, cut off outside a box, so that it integrates to the box's probability.
+
+    Attributes:
+        mean, lower, upper: `[N, p]`.
+        whitener: `[N, p, p]`, triangular; its transpose times itself is the precision.
+        inverse_dof: `[N]`, one over the degrees of freedom nu, so that zero is the normal.
+    """
+
+    mean: Tensor
+    whitener: Tensor
+    lower: Tensor
+    upper: Tensor
+    inverse_dof: Tensor
+
+    @classmethod
+    def normal(cls, target: Target) -> "Density":
+        whitener = cholesky(target.covariance.double()).inverse().tril().to(target.mean.dtype)
+        rows = len(target)
+        return cls(target.mean, whitener.repeat(rows, 1, 1), target.lower, target.upper, whitener.new_zeros(rows))
+
+    def __getitem__(self, rows: Tensor) -> "Density":
+        return Density(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+    def with_inverse_dof(self, inverse_dof: Tensor | float) -> "Density":
+        return replace(self, inverse_dof=torch.zeros_like(self.inverse_dof) + inverse_dof)
+
+    def precision(self) -> Tensor:
+        return self.whitener.mT @ self.whitener
+
+    def squared_distance(self, points: Tensor) -> Tensor:
+        """The squared Mahalanobis distance `[N, M]` of points `[N, p, M]`."""
+        return (self.whitener @ points).sub_(self.whitener @ self.mean[..., None]).square_().sum(1)
+
+    def log_kernel(self, points: Tensor) -> Tensor:
+        """The log density `[N, M]` of points `[N, p, M]`, less `log_constant`; about LOG_ZERO outside the box."""
+        distance = self.squared_distance(points)
+        if self.inverse_dof.any():
+            inverse_dof = self.inverse_dof.clamp(min=1e-12)[:, None]
+            log_kernel = distance.mul_(inverse_dof).log1p_().mul_(-(1 / inverse_dof + points.shape[1]) / 2)
+        else:
+            log_kernel = distance.mul_(-0.5)
+        # Arithmetic on signs, because boolean masks and `where` are many times slower.
+        overshoot = points.clamp(self.lower[..., None], self.upper[..., None]).sub_(points).abs_().sum(1)
+        return log_kernel.add_(overshoot.sign_(), alpha=LOG_ZERO)
+
+    def log_constant(self) -> Tensor:
+        """What normalises the untruncated density, `[N]` in float64, less the (2 pi)^(-p/2) that all have."""
+        half_p = self.mean.shape[1] / 2
+        half_dof = 0.5 / self.inverse_dof.double()
+        student = (half_dof + half_p).lgamma() - half_dof.lgamma() - half_p * half_dof.log()
+        return self.whitener.diagonal(dim1=1, dim2=2).double().log().sum(1) + student.where(half_dof < 1e9, 0.0)

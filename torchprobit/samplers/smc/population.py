@@ -1,0 +1,62 @@
+"""The particles of a block of rows while the sampler works on them."""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchprobit.samplers.smc.resampling import Scheme, ancestors
+
+
+@dataclass
+class Population:
+    """Weighted particles of some `Density`. Every attribute has the rows first.
+
+    Attributes:
+        points: `[N, p, M]`.
+        weights: `[N, M]`, normalised.
+        log_kernel, log_constant: `[N, M]` and `[N]`, of the density that the particles now follow.
+        log_prob: `[N]` in float64, the estimate of that density's log integral.
+        log_kappa: `[N]`, the log scale of the random walk's covariance.
+        acceptance: `[N]`, of the last moves.
+        steps: `[N]`, taken so far.
+    """
+
+    points: Tensor
+    weights: Tensor
+    log_kernel: Tensor
+    log_constant: Tensor
+    log_prob: Tensor
+    log_kappa: Tensor
+    acceptance: Tensor
+    steps: Tensor
+
+    def __getitem__(self, rows: Tensor) -> "Population":
+        return Population(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+    def __setitem__(self, rows: Tensor, other: "Population") -> None:
+        for part in fields(self):
+            getattr(self, part.name)[rows] = getattr(other, part.name)
+
+    def reweighted(self, log_kernel: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What a new density would give: the weights, the log of the mean increment `[N]`, and the ESS kept `[N]`.
+
+        The ESS kept is the share that equally weighted particles would have, so it measures this step alone. It is zero
+        if every particle would die.
+        """
+        # The dead stay dead, wherever the kernel has since moved them.
+        log_increment = (log_kernel - self.log_kernel).add_(self.weights.sign().sub_(1), alpha=1e31)
+        largest = log_increment.amax(1, keepdim=True)
+        increment = torch.threshold_(log_increment.sub_(largest).clamp_(min=-41).exp_(), 2e-18, 0.0)
+        weights = self.weights * increment
+        total = weights.sum(1, keepdim=True)
+        kept = (total.square() / increment.mul_(weights).sum(1, keepdim=True)).where(largest > -1e29, 0.0)
+        return weights.div_(total), (largest.double() + total.double().log()).squeeze(1), kept.squeeze(1)
+
+    def resample(self, rows: Tensor, scheme: Scheme, generator: torch.Generator) -> None:
+        """Give the particles of some rows `[n]` equal weights."""
+        size = self.weights.shape[1]
+        parents = ancestors(scheme(self.weights[rows], size, generator), size)
+        self.points[rows] = self.points[rows].take_along_dim(parents[:, None], dim=2)
+        self.log_kernel[rows] = self.log_kernel[rows].gather(1, parents)
+        self.weights[rows] = 1 / size
