@@ -49,9 +49,24 @@ class Design(ABC):
     def pull_back(self, vectors: Tensor) -> Tensor:
         """X_j' v_j for each row: `[N, p]` to `[N, K]`."""
 
+    def transposed(self, vectors: Tensor) -> Tensor:
+        """The sum of X_j' v_j: `[N, p, ...]` to `[K, ...]`."""
+        parts = [torch.tensordot(self._of_outcome(i).T, vectors[:, i], dims=1) for i in range(self.n_outcomes)]
+        return torch.stack(parts).sum(0) if self.owner is None else torch.cat(parts)
+
     @abstractmethod
     def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
         """The sum of w_j X_j' A_j X_j: `[p, p]` or `[N, p, p]`, and `[N]`, to `[K, K]`."""
+
+    def diagonal_gram(self, diagonals: Tensor) -> Tensor:
+        """The sum of X_j' diag(d_j) X_j: `[N, p]` to `[K, K]`."""
+        blocks = [self._of_outcome(i) for i in range(self.n_outcomes)]
+        grams = [(block * diagonals[:, i, None]).T @ block for i, block in enumerate(blocks)]
+        return torch.stack(grams).sum(0) if self.owner is None else torch.block_diag(*grams)
+
+    @abstractmethod
+    def _of_outcome(self, outcome: int) -> Tensor:
+        """The covariates `[N, k]` of one outcome."""
 
 
 class General(Design):
@@ -64,7 +79,7 @@ class General(Design):
         if len({len(block) for block in blocks}) != 1:
             raise ProbitError("Give one table of covariates for each outcome, all with the same number of rows.")
         self.covariates = torch.cat(blocks, dim=1)
-        self.owner = torch.tensor([block.shape[1] for block in blocks], device=blocks[0].device).repeat_interleave()
+        self.owner = torch.repeat_interleave(torch.tensor([block.shape[1] for block in blocks])).to(blocks[0].device)
         self.n_outcomes, self.n_coefficients = len(blocks), len(self.owner)
 
     def means(self, beta: Tensor) -> Tensor:
@@ -78,6 +93,9 @@ class General(Design):
         if matrices.ndim == 2:
             return weighted @ self.covariates * matrices[self.owner][:, self.owner]
         return torch.cat([weighted[self.owner == i] @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
+
+    def _of_outcome(self, outcome: int) -> Tensor:
+        return self.covariates[:, self.owner == outcome]
 
 
 class SharedCovariates(Design):
@@ -102,6 +120,9 @@ class SharedCovariates(Design):
             return torch.kron(matrices.contiguous(), weighted @ self.covariates)
         return torch.cat([weighted @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
 
+    def _of_outcome(self, outcome: int) -> Tensor:
+        return self.covariates
+
 
 class SharedCoefficients(Design):
     """One vector of k coefficients acts on `[N, p, k]` covariates, as with repeated measures."""
@@ -120,6 +141,9 @@ class SharedCoefficients(Design):
     def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
         weighted = self.covariates * weights[:, None, None]
         return weighted.flatten(0, 1).T @ (matrices @ self.covariates).flatten(0, 1)
+
+    def _of_outcome(self, outcome: int) -> Tensor:
+        return self.covariates[:, outcome]
 
 
 def _checked(covariates: Tensor, shape: str) -> Tensor:

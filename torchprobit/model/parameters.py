@@ -13,10 +13,6 @@ class Parameters:
     beta: Tensor
     sigma: Tensor
 
-    def toward(self, other: "Parameters", share: float) -> "Parameters":
-        """The point that share of the way to `other`."""
-        return Parameters(self.beta.lerp(other.beta, share), self.sigma.lerp(other.sigma, share))
-
 
 @dataclass(frozen=True)
 class ParameterSpace:

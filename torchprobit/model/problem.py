@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torchprobit.errors import ProbitWarning
 from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import ParameterSpace
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,7 @@ class Problem:
     notes: list[str] = field(default_factory=list)
     warnings: list[ProbitWarning] = field(default_factory=list)
 
-    def coefficient_names(self) -> list[str]:
-        return [term if outcome is None else f"{outcome}: {term}" for outcome, term in self.terms]
-
-    def entry_name(self, row: int, column: int) -> str:
-        return f"sigma[{self.outcomes[row]}, {self.outcomes[column]}]"
+    def parameter_names(self, space: ParameterSpace) -> list[str]:
+        """A name for each of the space's D coordinates."""
+        coefficients = [term if outcome is None else f"{outcome}: {term}" for outcome, term in self.terms]
+        return coefficients + [f"sigma[{self.outcomes[i]}, {self.outcomes[j]}]" for i, j in space.entries.tolist()]

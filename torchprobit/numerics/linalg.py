@@ -17,3 +17,12 @@ def cholesky(covariance: Tensor) -> Tensor:
         smallest = float(torch.linalg.eigvalsh(covariance.double())[0])
         raise ProbitError(f"The covariance is not positive definite: its smallest eigenvalue is {smallest:.3g}.")
     return root.to(covariance.dtype)
+
+
+def solve_scaled(gram: Tensor, right: Tensor) -> Tensor:
+    """Solve normal equations `[K, K]` for `[K, n]`, whatever the units of the columns."""
+    scale = gram.diagonal().rsqrt()[:, None]
+    root, failed = torch.linalg.cholesky_ex(gram * scale * scale.T)
+    if failed or not root.isfinite().all():
+        raise ProbitError("The covariates are collinear, so the coefficients have no unique estimate.")
+    return scale * torch.cholesky_solve(scale * right, root)

@@ -46,3 +46,28 @@ def _in_logs(low: Tensor, high: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
         log_cdf = torch.special.log_ndtr(draw)
         draw = draw - (log_cdf - log_quantile) * (log_cdf + draw.square() / 2 + LOG_SQRT_TAU).exp()
     return draw, log_high + inside.log()
+
+
+def log_interval_mass(lower: Tensor, upper: Tensor) -> Tensor:
+    """log(Phi(upper) - Phi(lower))."""
+    low, high = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
+    mass = cdf(high).sub_(cdf(low))
+    far = mass < torch.finfo(mass.dtype).tiny / torch.finfo(mass.dtype).eps
+    log_mass = mass.log_()
+    if far.any():
+        log_mass[far] = _in_logs(low[far].double(), high[far].double(), log_mass.new_ones(()))[1].to(log_mass.dtype)
+    return log_mass
+
+
+def hermite_means(lower: Tensor, upper: Tensor, order: int) -> list[Tensor]:
+    """E[He_k(x)] for k from 1 to `order` under the truncated standard normal: first E[x], then E[x^2] - 1."""
+    log_mass = log_interval_mass(lower, upper) + LOG_SQRT_TAU
+    edges = torch.stack([lower, upper])
+    # He_k(edge) times the truncated density there, by the polynomials' recurrence; an infinite edge adds nothing.
+    term = (edges.square().mul_(-0.5).sub_(log_mass)).clamp_(min=-80).exp_().mul_(edges.isfinite())
+    edges, previous, means = edges.nan_to_num_(posinf=0.0, neginf=0.0), torch.zeros_like(term), []
+    for k in range(order):
+        means.append(term[0] - term[1])
+        if k + 1 < order:
+            previous, term = term, edges * term - k * previous
+    return means

@@ -1,0 +1,48 @@
+"""Q, the expected complete-data log-likelihood, as a function of the parameters given the moments."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.design import SharedCovariates
+from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.particles import Moments
+from torchprobit.numerics.linalg import cholesky, solve_scaled
+
+
+@dataclass(frozen=True)
+class QFunction:
+    observations: Observations
+    moments: Moments
+
+    def __call__(self, parameters: Parameters) -> float:
+        return -float(self.observations.weights.sum()) / 2 * deviance(parameters.sigma, self.scatter(parameters.beta))
+
+    def average_outer(self, left: Tensor, right: Tensor) -> Tensor:
+        """The weighted mean `[p, p]` over rows of the outer product of two `[N, p]`."""
+        weights = self.observations.weights
+        return (left * weights[:, None]).T @ right / weights.sum()
+
+    def scatter(self, beta: Tensor) -> Tensor:
+        """The paper's S `[p, p]`: the mean of E[(z - X beta)(z - X beta)']."""
+        residual = self.moments.mean - self.observations.design.means(beta)
+        total = self.average_outer(residual, residual) + self.moments.scatter / self.observations.weights.sum()
+        return (total + total.T) / 2
+
+    def best_beta(self, sigma: Tensor) -> Tensor:
+        """Generalised least squares, `[K]`."""
+        design, weights = self.observations.design, self.observations.weights
+        if isinstance(design, SharedCovariates):  # Sigma cancels, leaving one regression for each outcome.
+            weighted = (design.covariates * weights[:, None]).T
+            return solve_scaled(weighted @ design.covariates, weighted @ self.moments.mean).T.flatten()
+        precision = torch.cholesky_inverse(cholesky(sigma))
+        right = design.transposed(self.moments.mean @ precision * weights[:, None])
+        return solve_scaled(design.gram(precision, weights), right[:, None])[:, 0]
+
+
+def deviance(sigma: Tensor, scatter: Tensor) -> float:
+    """log |sigma| + tr(sigma^-1 S), which is -2 Q / N; infinite unless sigma is positive definite."""
+    root, failed = torch.linalg.cholesky_ex(sigma)
+    return torch.inf if failed else float(2 * root.diagonal().log().sum() + torch.cholesky_solve(scatter, root).trace())

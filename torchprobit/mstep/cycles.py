@@ -1,0 +1,56 @@
+"""M steps made of Meng and Rubin's conditional maximisations: over sigma, then over beta."""
+
+import torch
+
+from torchprobit.errors import require_between
+from torchprobit.invariance.base import Invariance
+from torchprobit.model.design import SharedCovariates
+from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.particles import Moments
+from torchprobit.model.q_function import QFunction
+from torchprobit.mstep.base import MStep
+
+MAX_CYCLES = 200
+
+
+class Conditional(MStep):
+    """One cycle, which raises Q without maximising it: generalised EM."""
+
+    def forward(
+        self, observations: Observations, moments: Moments, parameters: Parameters, invariance: Invariance
+    ) -> tuple[Parameters, dict[str, float]]:
+        q = QFunction(observations, moments)
+        raised = _cycle(q, parameters, invariance)
+        return invariance.project(observations.design, raised), {"q": q(raised), "cycles": 1}
+
+
+class Complete(MStep):
+    """Cycles until Q is at its maximum.
+
+    Args:
+        tolerance: stop when no latent mean moves by more than this in a cycle.
+    """
+
+    def __init__(self, *, tolerance: float = 1e-6) -> None:
+        super().__init__()
+        require_between("tolerance", tolerance, 0)
+        self.tolerance = tolerance
+
+    def forward(
+        self, observations: Observations, moments: Moments, parameters: Parameters, invariance: Invariance
+    ) -> tuple[Parameters, dict[str, float]]:
+        q, design, cycles = QFunction(observations, moments), observations.design, 1
+        if isinstance(design, SharedCovariates):  # The best beta does not depend on sigma: a closed form.
+            parameters = invariance(q, Parameters(q.best_beta(parameters.sigma), parameters.sigma))
+        else:
+            for cycles in range(1, MAX_CYCLES + 1):  # noqa: B007
+                before, parameters = parameters.beta, _cycle(q, parameters, invariance)
+                if torch.linalg.vector_norm(design.means(parameters.beta - before), torch.inf) < self.tolerance:
+                    break
+        return invariance.project(design, parameters), {"q": q(parameters), "cycles": cycles}
+
+
+def _cycle(q: QFunction, parameters: Parameters, invariance: Invariance) -> Parameters:
+    sigma = invariance(q, parameters).sigma
+    return Parameters(q.best_beta(sigma), sigma)

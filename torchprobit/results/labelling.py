@@ -1,0 +1,54 @@
+"""From the engine's estimate to a Result with names and warnings."""
+
+import pandas as pd
+import torch
+
+from torchprobit.errors import BoundaryWarning, NotConvergedWarning, ProbitWarning, RidgeWarning
+from torchprobit.model.problem import Problem
+from torchprobit.results.result import Result
+from torchprobit.training.method import Estimate
+
+FLAGS: dict[str, tuple[type[ProbitWarning], str]] = {
+    "ridge": (RidgeWarning, "The likelihood is flat or still rising along a direction that involves"),
+    "boundary": (BoundaryWarning, "The covariance is nearly singular, and standard errors do not apply, because of"),
+}
+
+
+def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
+    space, outcomes = estimate.space, problem.outcomes
+    names = problem.parameter_names(space)
+    covariance = torch.full((len(space),) * 2, torch.nan) if estimate.covariance is None else estimate.covariance
+    covariance = covariance.double().cpu()
+    row, column = space.entries.cpu().T
+    sigma_se = covariance.new_zeros(len(outcomes), len(outcomes))
+    sigma_se[row, column] = sigma_se[column, row] = covariance.diagonal()[space.n_coefficients :].sqrt()
+    total = float(problem.observations.weights.sum())
+    return Result(
+        params=pd.Series(space.pack(estimate.parameters).cpu().numpy(), index=names),
+        sigma=pd.DataFrame(estimate.parameters.sigma.cpu().numpy(), index=outcomes, columns=outcomes),
+        sigma_se=pd.DataFrame(sigma_se.numpy(), index=outcomes, columns=outcomes),
+        llf=estimate.loglik,
+        llf_mc_se=estimate.loglik_mc_se,
+        nobs=int(total) if total.is_integer() else total,
+        converged=estimate.converged,
+        iterations=estimate.iterations,
+        seconds=seconds,
+        se_kind=estimate.se_kind,
+        mc_error=estimate.mc_error,
+        terms=problem.terms,
+        notes=problem.notes,
+        warnings=[*problem.warnings, *_warnings(estimate, names)],
+        _covariance=pd.DataFrame(covariance.numpy(), index=names, columns=names),
+    )
+
+
+def _warnings(estimate: Estimate, names: list[str]) -> list[ProbitWarning]:
+    found = []
+    for kind, involved in estimate.flags.items():
+        warning, cause = FLAGS[kind]
+        more = f" and {len(involved) - 10} more" if len(involved) > 10 else ""
+        found.append(warning(f"{cause} {', '.join(names[index] for index in involved[:10])}{more}."))
+    if not estimate.converged and not found:
+        advice = "Allow more iterations, or check that the data identify the model."
+        found.append(NotConvergedWarning(f"The fit had not settled after {estimate.iterations} iterations. {advice}"))
+    return found

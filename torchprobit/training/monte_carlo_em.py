@@ -1,0 +1,114 @@
+"""The paper's Algorithm 2: Monte Carlo EM, then variance reduction."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchprobit.errors import choose, require_count
+from torchprobit.inference.information import invert_information, louis_information
+from torchprobit.inference.likelihood import log_likelihood
+from torchprobit.training.e_step import EStep
+from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.stopping import only_noise_remains
+
+#: Louis's information is a difference of two larger matrices, so it is averaged over several sets of particles.
+INFORMATION_DRAWS = 4
+
+
+@dataclass(kw_only=True)
+class EMState(State):
+    """Attributes: `iterates`, EM's coordinates `[D]` so far, and `search_ended`, the iteration that ended the search."""
+
+    e_step: EStep
+    iterates: list[Tensor] = field(default_factory=list)
+    search_ended: int | None = None
+    converged: bool = False
+
+
+class MonteCarloEM(Method[EMState]):
+    """EM until only noise remains, then further iterations that reduce the variance.
+
+    Args:
+        particles: for each row.
+        first_particles: if given, the particles grow linearly from this number over `min_iterations`.
+        min_iterations, max_iterations: the search takes between these many iterations. Equal values fix its length.
+        reduction_iterations: iterations of variance reduction after the search.
+        reduction_particles: the particles for each row in those, if not `particles`.
+        reduction: `average` lets EM run on and reports the mean of its iterates. `step` is the paper's rule, which
+            takes only 1/m of the m-th step and so, where EM is slow, stays near the point it started from.
+    """
+
+    def __init__(
+        self,
+        *,
+        particles: int = 2000,
+        first_particles: int | None = None,
+        min_iterations: int = 25,
+        max_iterations: int = 300,
+        reduction_iterations: int = 40,
+        reduction_particles: int | None = None,
+        reduction: str = "average",
+    ) -> None:
+        self.particles = particles
+        self.first_particles = particles if first_particles is None else first_particles
+        self.reduction_particles = particles if reduction_particles is None else reduction_particles
+        for name in ("particles", "first_particles", "reduction_particles"):
+            require_count(name, getattr(self, name), least=10)
+        require_count("min_iterations", min_iterations)
+        require_count("max_iterations", max_iterations)
+        require_count("reduction_iterations", reduction_iterations, least=0)
+        self.shortest_search, self.longest_search = min(min_iterations, max_iterations), max_iterations
+        self.reduction_iterations = reduction_iterations
+        self.max_iterations = max_iterations + reduction_iterations
+        self.runs_on = choose("reduction", reduction, {"average": True, "step": False})
+
+    def begin(self, components: Components, state: State) -> EMState:
+        e_step = EStep(components.sampler, state.observations, max(self.particles, self.first_particles))
+        return EMState(**vars(state), e_step=e_step, iterates=[state.space.pack(state.parameters)])
+
+    def advance(self, components: Components, state: EMState) -> None:
+        current = state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
+        n_particles = self._n_particles(state)
+        moments, figures, state.path = state.e_step(current, n_particles, state.generator)
+        maximum, gains = components.mstep(state.observations, moments, current, components.invariance)
+        state.iterates.append(state.space.pack(maximum))
+        state.metrics = {"particles": n_particles, **figures, **gains}
+        if moments.log_prob is not None:
+            state.metrics["loglik"] = float(state.observations.weights @ moments.log_prob)
+        if state.search_ended is None:
+            state.parameters = maximum
+            state.converged = state.iteration >= self.shortest_search and only_noise_remains(state.iterates)
+            if state.converged or state.iteration >= self.longest_search:
+                state.search_ended = state.iteration
+        else:
+            share = 1 / (state.iteration - state.search_ended)
+            state.parameters = state.space.unpack(state.space.pack(state.parameters).lerp(state.iterates[-1], share))
+            state.converged = state.converged or (self.runs_on and only_noise_remains(state.iterates))
+        state.finished = state.search_ended == state.iteration - self.reduction_iterations
+
+    def conclude(self, components: Components, state: EMState) -> Estimate:
+        observations, parameters, space = state.observations, state.parameters, state.space
+        information = torch.zeros(len(space), len(space), dtype=torch.float64, device=parameters.beta.device)
+        for _ in range(INFORMATION_DRAWS):
+            for rows, particles, _ in state.e_step.draw(parameters, self.reduction_particles, state.generator):
+                information += louis_information(observations[rows], parameters, space, particles)
+        covariance, flat = invert_information(information / INFORMATION_DRAWS)
+        loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
+        return Estimate(
+            parameters=parameters,
+            space=space,
+            covariance=covariance,
+            se_kind="observed",
+            loglik=loglik,
+            loglik_mc_se=loglik_mc_se,
+            converged=state.converged and not flat,
+            iterations=state.iteration,
+            flags={"ridge": flat} if flat else {},
+        )
+
+    def _n_particles(self, state: EMState) -> int:
+        if state.search_ended is not None:
+            return self.reduction_particles
+        progress = min(1, (state.iteration - 1) / max(1, self.shortest_search - 1))
+        return round(self.first_particles + progress * (self.particles - self.first_particles))

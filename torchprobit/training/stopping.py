@@ -1,0 +1,22 @@
+"""When Monte Carlo EM has stopped going anywhere."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+WINDOW = 20
+
+
+def only_noise_remains(iterates: Sequence[Tensor]) -> bool:
+    """Whether the last WINDOW steps between iterates `[D]` look like noise about a fixed point.
+
+    For each coordinate, compare the square of the distance covered with the sum of the squared steps. The ratio is
+    WINDOW for a steady march, about 1 for a random walk, and less for noise about a point, whatever the units and the
+    number of particles.
+    """
+    if len(iterates) <= WINDOW:
+        return False
+    steps = torch.stack(list(iterates[-WINDOW - 1 :])).diff(dim=0)
+    ratio = steps.sum(0).square() / steps.square().sum(0).clamp(min=torch.finfo(steps.dtype).tiny)
+    return bool(ratio.mean() <= 1 and ratio.max() <= WINDOW / 4)
