@@ -1,1 +1,29 @@
 """Maximum likelihood for multivariate probit models by sequential Monte Carlo EM."""
+
+from torchprobit.api import fit
+from torchprobit.errors import (
+    BoundaryWarning,
+    CollinearWarning,
+    DroppedRowsWarning,
+    NotConvergedWarning,
+    ProbitError,
+    ProbitWarning,
+    RidgeWarning,
+    SeparationWarning,
+    UnidentifiedWarning,
+)
+from torchprobit.results.result import Result
+
+__all__ = [
+    "BoundaryWarning",
+    "CollinearWarning",
+    "DroppedRowsWarning",
+    "NotConvergedWarning",
+    "ProbitError",
+    "ProbitWarning",
+    "Result",
+    "RidgeWarning",
+    "SeparationWarning",
+    "UnidentifiedWarning",
+    "fit",
+]

@@ -1,1 +1,9 @@
 """The model apart from any engine: designs, boxes, parameters and sufficient statistics."""
+
+from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
+from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.particles import Moments, Particles
+from torchprobit.model.target import Target
+
+__all__ = ["Design", "General", "Moments", "Observations", "Parameters", "Particles", "SharedCoefficients", "SharedCovariates", "Target"]

@@ -1,6 +1,6 @@
 """The data as the engine sees them: a design, a box for each response, and weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -49,3 +49,15 @@ class Observations:
     def target(self, parameters: Parameters) -> Target:
         """The law of the latent vectors given the data."""
         return Target(self.design.means(parameters.beta), parameters.sigma, self.lower, self.upper)
+
+    def split_heavy_rows(self, most_rows: int = 2000) -> "Observations":
+        """The same data with a row of large weight as several lighter ones, about `most_rows` more at the most.
+
+        A weight multiplies its row's Monte Carlo error. The copies give the row particles in proportion.
+        """
+        heaviest = max(1.0, float(self.weights.sum()) / most_rows)
+        copies = (self.weights / heaviest).round().clamp(min=1).long()
+        if (copies == 1).all():
+            return self
+        rows = torch.repeat_interleave(copies)
+        return replace(self[rows], weights=(self.weights / copies)[rows])

@@ -1,1 +1,9 @@
 """Samplers of truncated multivariate normals: the E step."""
+
+from torchprobit.samplers.base import Diagnostics, Sampler
+from torchprobit.samplers.ghk import GHK
+from torchprobit.samplers.gibbs import Gibbs
+from torchprobit.samplers.rejection import Rejection
+from torchprobit.samplers.smc import SMC
+
+__all__ = ["GHK", "SMC", "Diagnostics", "Gibbs", "Rejection", "Sampler"]

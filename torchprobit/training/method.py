@@ -73,6 +73,8 @@ class Method(ABC, Generic[S]):
 
     #: The most iterations that a fit can take.
     max_iterations: int
+    #: The name of the sampler that `fit` uses unless told otherwise.
+    default_sampler = "smc"
 
     @abstractmethod
     def begin(self, components: Components, state: State) -> S:

@@ -64,6 +64,7 @@ class MonteCarloEM(Method[EMState]):
         self.runs_on = choose("reduction", reduction, {"average": True, "step": False})
 
     def begin(self, components: Components, state: State) -> EMState:
+        state.observations = state.observations.split_heavy_rows()
         e_step = EStep(components.sampler, state.observations, max(self.particles, self.first_particles))
         return EMState(**vars(state), e_step=e_step, iterates=[state.space.pack(state.parameters)])
 

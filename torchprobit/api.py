@@ -1,0 +1,97 @@
+"""`fit`: a formula and a table in, a Result out."""
+
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import pandas as pd
+import torch
+
+from torchprobit.data.problem import build_problem
+from torchprobit.errors import ProbitError, choose
+from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.problem import Problem
+from torchprobit.mstep import Complete, Conditional, MStep
+from torchprobit.results.labelling import label
+from torchprobit.results.result import Result
+from torchprobit.samplers import GHK, SMC, Gibbs, Rejection, Sampler
+from torchprobit.training.method import Method
+from torchprobit.training.monte_carlo_em import MonteCarloEM
+from torchprobit.training.trainer import Callback, Trainer
+
+T = TypeVar("T")
+
+METHODS: dict[str, Callable[[], Method[Any]]] = {"smc_em": MonteCarloEM, "mcem": MonteCarloEM}
+SAMPLERS: dict[str, Callable[[], Sampler]] = {"smc": SMC, "gibbs": Gibbs, "rejection": Rejection, "ghk": GHK}
+MSTEPS: dict[str, Callable[[], MStep]] = {"complete": Complete, "conditional": Conditional}
+INVARIANCES: dict[str, Callable[[], Invariance]] = {
+    "correlation": Correlation,
+    "first_variance": FirstVariance,
+    "projected": Projected,
+    "invariant_q": InvariantQ,
+}
+
+
+def fit(
+    formula: str,
+    frame: pd.DataFrame,
+    *,
+    id: str | None = None,
+    occasion: str | None = None,
+    weights: str | None = None,
+    method: str | Method[Any] = "smc_em",
+    sampler: str | Sampler | None = None,
+    mstep: str | MStep = "complete",
+    invariance: str | Invariance = "correlation",
+    start: str | Parameters = "pairwise",
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    callbacks: Sequence[Callback] = (),
+) -> Result:
+    """Fit a multivariate probit model by maximum likelihood.
+
+    Args:
+        formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one.
+        id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
+        weights: a column of counts.
+        method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
+        start: `pairwise`, `independent`, or Parameters.
+        device: `auto` (CUDA if there is one), `cpu` or `cuda`.
+    """
+    engine = _component("method", method, METHODS, Method)
+    if sampler is None:
+        sampler = "gibbs" if method == "mcem" else engine.default_sampler
+    trainer = Trainer(
+        sampler=_component("sampler", sampler, SAMPLERS, Sampler),
+        mstep=_component("mstep", mstep, MSTEPS, MStep),
+        invariance=_component("invariance", invariance, INVARIANCES, Invariance),
+        method=engine,
+        start=start,
+        callbacks=callbacks,
+    )
+    result = fit_problem(build_problem(formula, frame, id=id, occasion=occasion, weights=weights), trainer, seed, device)
+    for warning in result.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return result
+
+
+def fit_problem(problem: Problem, trainer: Trainer, seed: int = 0, device: str | torch.device = "auto") -> Result:
+    """Train and label. The warnings are on the Result, and are not raised."""
+    began = time.perf_counter()
+    estimate = trainer(problem.observations.to(_device(device)), seed)
+    return label(problem, estimate, time.perf_counter() - began)
+
+
+def _component(role: str, choice: str | T, names: Mapping[str, Callable[[], T]], kind: type) -> T:
+    return choice if not isinstance(choice, str) and isinstance(choice, kind) else choose(role, choice, names)()
+
+
+def _device(choice: str | torch.device) -> torch.device:
+    if not isinstance(choice, torch.device):
+        best = "cuda" if torch.cuda.is_available() else "cpu"
+        choice = torch.device(choose("device", choice, {"auto": best, "cpu": "cpu", "cuda": "cuda"}))
+    if choice.type == "cuda" and not torch.cuda.is_available():
+        raise ProbitError("device=cuda was asked for, but PyTorch finds no CUDA device here. Use device=cpu.")
+    return choice

@@ -1,0 +1,28 @@
+"""Randomised quasi-Monte Carlo points."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+MANTISSA_BITS = 23
+BITS_OF_ONE = 0x3F800000
+
+
+def shifted_sobol(n_rows: int, p: int, n_points: int, generator: torch.Generator) -> Tensor:
+    """Uniforms `[N, p, M]` in float32, inside (0, 1): scrambled Sobol points with a digital shift for each row.
+
+    The shift keeps the points' even spread, and makes rows and repeated calls independent and unbiased.
+    """
+    shift = torch.randint(
+        2**MANTISSA_BITS, (n_rows, p, 1), generator=generator, dtype=torch.int32, device=generator.device
+    )
+    # The integers are the bits of floats in [1, 2), which saves a conversion.
+    return (_sobol_bits(p, n_points, generator.device) ^ shift).view(torch.float32).sub_(1 - 2.0**-24)
+
+
+@lru_cache(maxsize=16)
+def _sobol_bits(p: int, n_points: int, device: torch.device) -> Tensor:
+    with torch.device("cpu"):
+        points = torch.quasirandom.SobolEngine(p, scramble=True, seed=0).draw(n_points, dtype=torch.float64)
+    return ((points.T * 2**MANTISSA_BITS).int().contiguous() | BITS_OF_ONE).to(device)
