@@ -12,6 +12,10 @@ from torchprobit.model.target import Target
 #: Particle coordinates in a block of rows: about what a core's cache holds.
 BLOCK_ELEMENTS = 2**18
 
+# glibc returns large freed blocks to the system, and paging them in again takes longer than the arithmetic on them.
+# Freeing one block of nearly 32 MB raises its threshold for that to the maximum. Other allocators ignore it.
+torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
 
 @dataclass
 class Diagnostics:

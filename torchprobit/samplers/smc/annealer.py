@@ -1,6 +1,5 @@
 """The loop of the paper's Algorithm 1: step, reweight, resample, move."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 
@@ -23,14 +22,15 @@ class Trace:
     """The first row's figures at each step."""
 
     def __init__(self) -> None:
-        self.figures: dict[str, list[Tensor]] = defaultdict(list)
+        self.steps: list[dict[str, Tensor]] = []
 
     def record(self, **figures: Tensor) -> None:
-        for name, values in figures.items():
-            self.figures[name].append(values[0].clone())
+        self.steps.append({name: values[0].double().clone() for name, values in figures.items()})
 
     def stacked(self) -> dict[str, Tensor]:
-        return {name: torch.stack(values) for name, values in self.figures.items()}
+        """Each figure `[steps]`; a path's theta is NaN at the steps of the other paths."""
+        blanks = {name: value * torch.nan for step in self.steps for name, value in step.items()}
+        return {name: torch.stack([step.get(name, blank) for step in self.steps]) for name, blank in blanks.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class Annealer:
         for _ in range(MAX_STEPS):
             step = self.step_rule(step, kept, path.end[rows] - theta, partial(_ess_kept, active, path, rows, theta))
             theta, step, kept = self._advance(active, path, rows, theta, step, generator)
-            if len(rows) and rows[0] == 0:
+            if rows[0] == 0:
                 figures = {"ess": kept, "acceptance": active.acceptance, "kappa": active.log_kappa.exp()}
                 trace.record(**{f"theta_{path.name}": theta}, **figures, log_prob=active.log_prob)
             going = theta < path.end[rows]

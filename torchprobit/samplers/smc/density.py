@@ -1,6 +1,7 @@
 """One stop on a path: a truncated normal or Student t for each row."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -55,9 +56,23 @@ class Density:
             log_kernel = distance.mul_(inverse_dof).log1p_().mul_(-(1 / inverse_dof + points.shape[1]) / 2)
         else:
             log_kernel = distance.mul_(-0.5)
-        # Arithmetic on signs, because boolean masks and `where` are many times slower.
-        overshoot = points.clamp(self.lower[..., None], self.upper[..., None]).sub_(points).abs_().sum(1)
-        return log_kernel.add_(overshoot.sign_(), alpha=LOG_ZERO)
+        # Arithmetic, because boolean masks and `where` are many times slower.
+        return log_kernel.add_(self._depth(points).lt_(0), alpha=LOG_ZERO)
+
+    def _depth(self, points: Tensor) -> Tensor:
+        """How far `[N, M]` each point is inside the box's nearest edge."""
+        if self._half_lines is None:
+            return torch.minimum(points - self.lower[..., None], self.upper[..., None] - points).amin(1)
+        sign, edge = self._half_lines
+        return (points * sign).sub_(edge).amin(1)
+
+    @cached_property
+    def _half_lines(self) -> tuple[Tensor, Tensor] | None:
+        """The box as `sign * z >= edge`, each `[N, p, 1]`, unless some interval has two ends."""
+        above = self.lower.isfinite()
+        if (above & self.upper.isfinite()).any():
+            return None
+        return (2 * above.to(self.mean.dtype) - 1)[..., None], self.lower.where(above, -self.upper)[..., None]
 
     def log_constant(self) -> Tensor:
         """What normalises the untruncated density, `[N]` in float64, less the (2 pi)^(-p/2) that all have."""

@@ -71,6 +71,7 @@ class SMC(Sampler):
         )
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
+        require_count("The number of particles", n_particles, least=4)
         root = cholesky(target.covariance)
         if is_diagonal(target.covariance):
             particles = draw_independent(target, n_particles, generator)

@@ -1,0 +1,32 @@
+defaults:
+  - _self_
+  - data: six_cities
+  - sampler: smc
+  - mstep: complete
+  - invariance: correlation
+  - method: smc_em # A preset: it also picks the sampler, unless the command line does.
+  - experiment: null
+  - override hydra/help: torchprobit
+
+seed: 0
+device: auto # auto, cpu or cuda
+start: pairwise # pairwise, independent, or {beta: [...], sigma: [[...]]}
+
+hydra:
+  job:
+    name: torchprobit
+    chdir: false
+  hydra_logging:
+    loggers:
+      tensorboard: { level: WARNING }
+      matplotlib: { level: WARNING }
+  job_logging:
+    root:
+      handlers: [file]
+  run:
+    dir: outputs/runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
+  callbacks:
+    compare:
+      _target_: torchprobit.cli.sweep.CompareJobs

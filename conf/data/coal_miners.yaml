@@ -1,0 +1,3 @@
+_target_: torchprobit.data.coal_miners
+formula: breathless + wheeze ~ age
+weights: count

@@ -1,0 +1,4 @@
+_target_: torchprobit.data.six_cities
+formula: wheeze ~ age * smoke
+id: child
+occasion: age

@@ -1,0 +1,26 @@
+app_name: torchprobit
+header: ""
+footer: ""
+template: |
+  torchprobit: maximum likelihood for multivariate probit models
+
+  Examples
+    torchprobit
+        Fit the Six Cities data.
+    torchprobit data=file data.path=survey.csv "data.formula=y1 + y2 ~ age + C(region)"
+        A wide table, with a column for each outcome.
+    torchprobit data=file data.path=visits.csv "data.formula=y ~ age" data.id=child data.occasion=visit
+        A long table, with a row for each child and visit.
+    torchprobit method=smc_em method.particles=500 sampler.recycle=reweight seed=1
+        The paper's algorithm, with other settings.
+    torchprobit -m method=smc_em sampler=smc,gibbs,ghk seed=0,1,2
+        A sweep, with a table and a plot that compare the variants.
+    torchprobit experiment=scaling
+        One of the paper's studies.
+
+  Each run writes result.json and TensorBoard events under outputs/.
+
+  Choices (group=option)
+  $APP_CONFIG_GROUPS
+  Settings under the present choices (key=value)
+  $CONFIG

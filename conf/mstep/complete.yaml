@@ -1,0 +1,2 @@
+_target_: torchprobit.mstep.Complete
+tolerance: 1.0e-6

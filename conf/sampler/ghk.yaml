@@ -1,0 +1,2 @@
+_target_: torchprobit.samplers.GHK
+tilt: true

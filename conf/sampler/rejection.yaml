@@ -1,0 +1,2 @@
+_target_: torchprobit.samplers.Rejection
+max_proposals: 10000

@@ -1,0 +1,5 @@
+"""The `torchprobit` command."""
+
+from torchprobit.cli.entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,96 @@
+"""One run of the command: a fit, or a study."""
+
+import logging
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from hydra.types import RunMode
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from torchprobit.api import fit_problem
+from torchprobit.data.problem import build_problem
+from torchprobit.errors import ProbitError
+from torchprobit.model import Parameters
+from torchprobit.reporting.comparison import ERROR_FILE, RESULT_FILE
+from torchprobit.reporting.progress import ProgressBar
+from torchprobit.reporting.tensorboard import TensorBoard
+from torchprobit.results.result import write_json
+from torchprobit.training import Trainer
+
+log = logging.getLogger(__name__)
+
+ROLES = ("method", "sampler", "mstep", "invariance")
+#: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
+MODEL_KEYS = ("formula", "id", "occasion", "weights")
+
+
+def run_job(config: DictConfig) -> None:
+    """In a sweep a failure is recorded and the other jobs go on."""
+    hydra = HydraConfig.get()
+    folder = Path(hydra.runtime.output_dir)
+    (folder / ERROR_FILE).unlink(missing_ok=True)
+    try:
+        if missing := sorted(OmegaConf.missing_keys(config)):
+            raise ProbitError(f"Give a value for {' and '.join(missing)}.")
+        if "experiment" in config:
+            report = _build(config.experiment)(folder, config.seed)
+        else:
+            report = _fit(config, folder)
+    except Exception as error:
+        log.error("%s", error, exc_info=not isinstance(error, ProbitError))
+        (folder / ERROR_FILE).write_text(str(error) or type(error).__name__, encoding="utf-8")
+        if hydra.mode == RunMode.MULTIRUN:
+            return
+        if isinstance(error, ProbitError):  # Exit from here, or Hydra adds a message of its own.
+            raise SystemExit(f"torchprobit: {error}") from None
+        raise
+    else:
+        log.info("\n%s", report)
+        if hydra.mode != RunMode.MULTIRUN:
+            print(f"{report}\n\nWritten to {folder}")
+
+
+def _fit(config: DictConfig, folder: Path) -> str:
+    components = {role: _build(config[role]) for role in ROLES}
+    model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
+    table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
+    problem = build_problem(frame=_build(table), **model)
+    with closing(TensorBoard(folder, problem, _hyperparameters(config))) as board, closing(ProgressBar()) as bar:
+        trainer = Trainer(**components, start=_start(config.start), callbacks=[board, bar])
+        result = fit_problem(problem, trainer, config.seed, config.device)
+    write_json(result, folder / RESULT_FILE)
+    return result.summary()
+
+
+def _build(node: DictConfig) -> Any:
+    if not isinstance(node, DictConfig):
+        raise ProbitError(f"{node!r} is not one of the choices; --help lists them.")
+    try:
+        factory = instantiate(node, _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        raise ProbitError(f"Cannot build {node._target_}: {error.__cause__ or error}") from error
+    try:
+        return factory()
+    except TypeError as error:
+        raise ProbitError(f"Cannot build {node._target_}: {error}") from error
+
+
+def _start(start: Any) -> str | Parameters:
+    if not isinstance(start, DictConfig):
+        return str(start)
+    if set(start) != {"beta", "sigma"}:
+        raise ProbitError("start must be pairwise, independent, or {beta: [...], sigma: [[...]]}.")
+    values: Any = OmegaConf.to_container(start)
+    return Parameters(**values)
+
+
+def _hyperparameters(config: DictConfig) -> dict[str, Any]:
+    """The choices, and every key on the command line: the same keys for all jobs of a sweep, as TensorBoard needs."""
+    hydra = HydraConfig.get()
+    keys = ["data", *ROLES, "seed", *(word.partition("=")[0].lstrip("+~") for word in hydra.overrides.task)]
+    values = {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}
+    return {key: value if isinstance(value, int | float) else str(value) for key, value in values.items()}
