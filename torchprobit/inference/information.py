@@ -18,6 +18,18 @@ CHUNK_ELEMENTS = 2**19
 FLAT = 1e-10
 
 
+def row_scores(
+    observations: Observations, parameters: Parameters, space: ParameterSpace, mean: Tensor, covariance: Tensor
+) -> Tensor:
+    """Each row's score `[N, D]` by Fisher's identity, from E[z] `[N, p]` and Cov[z] `[N, p, p]` given the data."""
+    precision = torch.cholesky_inverse(cholesky(parameters.sigma))
+    a, b = space.entries.T
+    u = (mean.double() - observations.design.means(parameters.beta)) @ precision
+    spread = (covariance.double() @ precision).mT @ precision - precision
+    by_sigma = (spread[:, a, b] + u[:, a] * u[:, b]) * (1 - (a == b).double() / 2)
+    return torch.cat([observations.design.pull_back(u), by_sigma], dim=1)
+
+
 def louis_information(
     observations: Observations, parameters: Parameters, space: ParameterSpace, particles: Particles
 ) -> Tensor:

@@ -1,0 +1,152 @@
+"""The paper's two tables for the Six Cities data."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from torchprobit.api import fit_problem
+from torchprobit.data import six_cities
+from torchprobit.data.problem import build_problem
+from torchprobit.inference.information import row_scores
+from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
+from torchprobit.model.problem import Problem
+from torchprobit.mstep import Complete
+from torchprobit.reporting.output import new_figure, write_table
+from torchprobit.results.result import Result
+from torchprobit.samplers import GHK, SMC
+from torchprobit.training import Callback, MonteCarloEM, State, Trainer
+
+#: The paper's estimates times 1000, in the order of `Result.params`, and their log-likelihoods by numerical integration.
+#: Its table prints the first column's -79 without the sign.
+PAPER = {
+    "linear increase": ((-1122, -79, 159, 37, 583, 522, 577, 686, 558, 626), -794.742),
+    "variance reduction": ((-1123, -79, 159, 38, 583, 522, 578, 686, 558, 627), -794.740),
+    "recycled": ((-1122, -78, 158, 37, 581, 523, 579, 682, 558, 625), -794.748),
+    "Q": ((-1176, -84, 159, 41, 647, 592, 572, 1208, 855, 619, 1255, 715, 1001), -792.849),
+    "Q-tilde": ((-1235, -113, 168, 47, 664, 622, 612, 1275, 921, 683, 1383, 802, 1146), -792.836),
+    "fixed sigma_11": ((-1241, -116, 169, 48, 666, 626, 615, 1279, 927, 686, 1395, 809, 1158), -792.834),
+}
+
+
+@dataclass(kw_only=True)
+class CorrelationForm:
+    """Fresh particles that increase linearly, the same followed by variance reduction, and recycled particles."""
+
+    particles: int = 2000
+    iterations: int = 40
+    reduction_iterations: int = 10
+
+    def __call__(self, folder: Path, seed: int) -> str:
+        problem, length = _problem(), {"min_iterations": self.iterations, "max_iterations": self.iterations}
+        runs = {}
+        for name, recycle, first, reduction in (
+            ("linear increase", "fresh", 50, 0),
+            ("variance reduction", "fresh", 50, self.reduction_iterations),
+            ("recycled", "rescale", None, 0),
+        ):
+            method = MonteCarloEM(
+                particles=self.particles,
+                first_particles=first,
+                reduction_iterations=reduction,
+                reduction_particles=2 * self.particles if reduction else None,
+                reduction="step",
+                **length,  # type: ignore[arg-type]
+            )
+            runs[name] = _fit(problem, SMC(recycle=recycle), Correlation(), method, seed)
+        fresh, recycled = runs["linear increase"][1], runs["recycled"][1]
+        saving = (
+            f"Recycling makes the last iteration {fresh[-1] / recycled[-1]:.1f} times as fast (the paper: 15), and "
+            f"all iterations {fresh.sum() / recycled.sum():.1f} times as fast as the linear increase (the paper: 5)."
+        )
+        return f"{write_table(_beside_paper(runs), folder / 'six_cities.csv')}\n\n{saving}"
+
+
+@dataclass(kw_only=True)
+class OneVariance:
+    """Three ways to fit with only sigma_11 fixed, and the likelihood's profile over the intercept."""
+
+    particles: int = 4000
+    iterations: int = 60
+    reduction_iterations: int = 10
+    intercepts: Sequence[float] = (-1.1, -1.241, -1.6, -2.0, -3.0, -5.0)
+
+    def __call__(self, folder: Path, seed: int) -> str:
+        problem = _problem()
+        method = MonteCarloEM(
+            particles=self.particles,
+            min_iterations=self.iterations,
+            max_iterations=self.iterations,
+            reduction_iterations=self.reduction_iterations,
+            reduction="step",
+        )
+        invariances = {"Q": Projected(), "Q-tilde": InvariantQ(), "fixed sigma_11": FirstVariance()}
+        runs = {name: _fit(problem, SMC(), invariance, method, seed) for name, invariance in invariances.items()}
+        point, heights = runs["Q"][0].params.to_numpy()[1:], []
+        for intercept in self.intercepts:
+            height, point = _profile(problem, intercept, point, seed)
+            heights.append(height)
+        figure = new_figure(6, 4)
+        axes = figure.subplots()
+        axes.plot(self.intercepts, heights, "-", marker=".", label="profile")
+        for name, (result, _) in runs.items():
+            axes.plot(result.params.iloc[0], result.llf, "o", label=name)
+        axes.set(xlabel="intercept", ylabel="log-likelihood")
+        axes.ticklabel_format(useOffset=False)
+        axes.legend()
+        figure.savefig(folder / "ridge.png")
+        profile = write_table(pd.DataFrame({"intercept": self.intercepts, "profile": heights}), folder / "ridge.csv")
+        return f"{write_table(_beside_paper(runs), folder / 'one_variance.csv')}\n\n{profile}"
+
+
+class _Stopwatch(Callback):
+    def on_begin(self, trainer: Trainer, state: State) -> None:
+        self.times = [time.perf_counter()]
+
+    def on_iteration(self, trainer: Trainer, state: State) -> None:
+        self.times.append(time.perf_counter())
+
+
+def _problem() -> Problem:
+    return build_problem("wheeze ~ age * smoke", six_cities(), id="child", occasion="age")
+
+
+def _fit(problem: Problem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int) -> tuple[Result, np.ndarray]:
+    """The result, and the seconds that each iteration took."""
+    watch = _Stopwatch()
+    trainer = Trainer(sampler=sampler, mstep=Complete(), invariance=invariance, method=method, callbacks=[watch])
+    return fit_problem(problem, trainer, seed, "cpu"), np.diff(watch.times)
+
+
+def _beside_paper(runs: dict[str, tuple[Result, np.ndarray]]) -> pd.DataFrame:
+    columns: dict[str, list[object]] = {}
+    for name, (result, seconds) in runs.items():
+        estimates = [round(1000 * value) for value in result.params]
+        columns["times 1000"] = [*result.params.index, "log-likelihood", "seconds"]
+        columns[name] = [*estimates, result.llf, float(seconds.sum())]
+        columns[f"{name}, paper"] = [*PAPER[name][0], PAPER[name][1], None]
+    return pd.DataFrame(columns, dtype=object)
+
+
+def _profile(problem: Problem, intercept: float, start: np.ndarray, seed: int) -> tuple[float, np.ndarray]:
+    """The highest log-likelihood with this intercept, and the other parameters there."""
+    observations = problem.observations.merge_identical_rows()
+    space = FirstVariance().space(observations.design)
+
+    def loss(others: np.ndarray) -> tuple[float, Tensor]:
+        parameters = space.unpack(torch.tensor([intercept, *others], dtype=torch.float64))
+        if torch.linalg.eigvalsh(parameters.sigma)[0] < 1e-3:
+            return 1e6, torch.zeros(len(others))
+        # The same random numbers at every point make the surface smooth.
+        particles, _ = GHK()(observations.target(parameters), 2**13, torch.Generator().manual_seed(seed))
+        score = observations.weights @ row_scores(observations, parameters, space, *particles.mean_and_covariance())
+        return -float(observations.weights @ particles.log_prob), -score[1:]
+
+    found = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-2, "maxiter": 100})
+    return -float(found.fun), found.x

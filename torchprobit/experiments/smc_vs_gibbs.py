@@ -1,0 +1,77 @@
+"""SMC against Gibbs on a four-dimensional orthant."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchprobit.model import Particles, Target
+from torchprobit.reporting.output import new_figure, write_table
+from torchprobit.samplers import GHK, SMC, Gibbs, Sampler
+
+REFERENCE_PARTICLES = 2**20
+
+
+@dataclass(kw_only=True)
+class SmcVsGibbs:
+    """The error F of the second moments on the positive orthant, with mean (-1, -1, 1, 1) and equal correlations.
+
+    Gibbs discards the first fifth of each chain. It runs at SMC's sample size, and at the size that takes SMC's time.
+    """
+
+    correlations: Sequence[float] = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
+    runs: int = 100
+    particles: int = 10_000
+    chains: int = 20
+
+    def __call__(self, folder: Path, seed: int) -> str:
+        generator = torch.Generator().manual_seed(seed)
+        table = pd.DataFrame([row for rho in self.correlations for row in self._compare(rho, generator)])
+        figure = new_figure(6, 4)
+        axes = figure.subplots()
+        for name, rows in table.groupby("sampler", sort=False):
+            axes.plot(rows["rho"], rows["median F"], "o-", label=name)
+            axes.fill_between(rows["rho"], rows["lower quartile"], rows["upper quartile"], alpha=0.2)
+        axes.set(xlabel="rho", ylabel="F", yscale="log")
+        axes.legend()
+        figure.savefig(folder / "smc_vs_gibbs.png")
+        write_table(table, folder / "smc_vs_gibbs_runs.csv")
+        medians = table.pivot(index="rho", columns="sampler", values="median F").reset_index()
+        paper = (
+            "The paper: alike at equal size until Gibbs worsens from rho = 0.75; at equal time Gibbs has four times the "
+            "sample, and SMC wins above rho = 0.85."
+        )
+        return f"{write_table(medians, folder / 'smc_vs_gibbs.csv')}\n\n{paper}"
+
+    def _compare(self, rho: float, generator: torch.Generator) -> list[dict[str, object]]:
+        mean = torch.tensor([-1.0, -1.0, 1.0, 1.0]).repeat(self.runs, 1)
+        target = Target(mean, torch.full((4, 4), rho).fill_diagonal_(1), torch.zeros_like(mean), mean.abs() * torch.inf)
+        exact = _second_moments(GHK()(target[:1], REFERENCE_PARTICLES, generator)[0])
+        rows: list[dict[str, object]] = []
+
+        def measure(name: str, sampler: Sampler, size: int) -> float:
+            began = time.perf_counter()
+            moments = _second_moments(sampler(target, size, generator)[0])
+            seconds = time.perf_counter() - began
+            errors = pd.Series((moments - exact).square().mean((1, 2)).sqrt().numpy(), dtype=float)
+            quartiles = zip(("lower quartile", "median F", "upper quartile"), errors.quantile([0.25, 0.5, 0.75]), strict=True)
+            rows.append({"rho": rho, "sampler": name, "size": size, "seconds": seconds, **dict(quartiles)})
+            return seconds
+
+        smc_seconds = measure("SMC", SMC(), self.particles)
+        gibbs_seconds = measure("Gibbs, equal size", self._gibbs(self.particles), self.particles)
+        size = max(self.chains, round(self.particles * smc_seconds / gibbs_seconds))
+        measure("Gibbs, equal time", self._gibbs(size), size)
+        return rows
+
+    def _gibbs(self, size: int) -> Gibbs:
+        return Gibbs(chains=self.chains, burn_in=size // self.chains // 4)
+
+
+def _second_moments(particles: Particles) -> Tensor:
+    mean, covariance = particles.mean_and_covariance()
+    return covariance + mean[:, :, None] * mean[:, None, :]
