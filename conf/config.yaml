@@ -1,10 +1,10 @@
 defaults:
   - _self_
   - data: six_cities
-  - sampler: smc
+  - sampler: ghk
   - mstep: complete
   - invariance: correlation
-  - method: smc_em # A preset: it also picks the sampler, unless the command line does.
+  - method: accelerated # A preset: it also picks the sampler, unless the command line does.
   - experiment: null
   - override hydra/help: torchprobit
 

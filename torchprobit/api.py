@@ -17,13 +17,11 @@ from torchprobit.mstep import Complete, Conditional, MStep
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
 from torchprobit.samplers import GHK, SMC, Gibbs, Rejection, Sampler
-from torchprobit.training.method import Method
-from torchprobit.training.monte_carlo_em import MonteCarloEM
-from torchprobit.training.trainer import Callback, Trainer
+from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
 
 T = TypeVar("T")
 
-METHODS: dict[str, Callable[[], Method[Any]]] = {"smc_em": MonteCarloEM, "mcem": MonteCarloEM}
+METHODS: dict[str, Callable[[], Method[Any]]] = {"accelerated": Accelerated, "smc_em": MonteCarloEM, "mcem": MonteCarloEM}
 SAMPLERS: dict[str, Callable[[], Sampler]] = {"smc": SMC, "gibbs": Gibbs, "rejection": Rejection, "ghk": GHK}
 MSTEPS: dict[str, Callable[[], MStep]] = {"complete": Complete, "conditional": Conditional}
 INVARIANCES: dict[str, Callable[[], Invariance]] = {
@@ -41,7 +39,7 @@ def fit(
     id: str | None = None,
     occasion: str | None = None,
     weights: str | None = None,
-    method: str | Method[Any] = "smc_em",
+    method: str | Method[Any] = "accelerated",
     sampler: str | Sampler | None = None,
     mstep: str | MStep = "complete",
     invariance: str | Invariance = "correlation",

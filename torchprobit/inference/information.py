@@ -14,8 +14,6 @@ from torchprobit.numerics.linalg import cholesky
 
 #: Elements in the largest temporary, which holds products of pairs of coordinates.
 CHUNK_ELEMENTS = 2**19
-#: The eigenvalue of the scaled information below which a direction counts as flat.
-FLAT = 1e-10
 
 
 def row_scores(
@@ -26,7 +24,7 @@ def row_scores(
     a, b = space.entries.T
     u = (mean.double() - observations.design.means(parameters.beta)) @ precision
     spread = (covariance.double() @ precision).mT @ precision - precision
-    by_sigma = (spread[:, a, b] + u[:, a] * u[:, b]) * (1 - (a == b).double() / 2)
+    by_sigma = (spread[:, a, b] + u[:, a] * u[:, b]) * _half(space)
     return torch.cat([observations.design.pull_back(u), by_sigma], dim=1)
 
 
@@ -37,7 +35,7 @@ def louis_information(
     design, counts = observations.design, observations.weights
     precision = torch.cholesky_inverse(cholesky(parameters.sigma))
     a, b = space.entries.T
-    half = 1 - (a == b).double() / 2
+    half = _half(space)
     dtype = particles.values.dtype
     u = precision.to(dtype) @ (particles.values.mT - design.means(parameters.beta).to(dtype)[..., None])
     mean, spread, cross, pair_spread = _score_moments(u, particles.log_weights.exp(), counts, space)
@@ -46,13 +44,28 @@ def louis_information(
     expected_cross = precision[:, a] * mean[:, None, b] + precision[:, b] * mean[:, None, a]
     mixed = design.transposed((expected_cross - cross) * counts[:, None, None]) * half
 
-    def pairs(left: Tensor, right: Tensor) -> Tensor:
-        return left[a][:, a] * right[b][:, b] + left[a][:, b] * right[b][:, a]
-
     second = torch.tensordot(counts, spread + mean[:, :, None] * mean[:, None, :], dims=1)
-    complete = pairs(precision, second) + pairs(second, precision) - counts.sum() * pairs(precision, precision)
-    by_sigma = (complete - pair_spread) * half.outer(half)
+    excess = second - counts.sum() / 2 * precision
+    by_sigma = _pairs(precision, excess, space) + _pairs(excess, precision, space) - pair_spread * half.outer(half)
     return torch.cat([torch.cat([by_beta, mixed], dim=1), torch.cat([mixed.T, by_sigma], dim=1)])
+
+
+def complete_information(observations: Observations, parameters: Parameters, space: ParameterSpace) -> Tensor:
+    """The expected information `[D, D]`, were the latent vectors observed. EM's step is about its inverse times the score."""
+    precision = torch.cholesky_inverse(cholesky(parameters.sigma))
+    by_sigma = observations.weights.sum() * _pairs(precision, precision, space)
+    return torch.block_diag(observations.design.gram(precision, observations.weights), by_sigma)
+
+
+def _half(space: ParameterSpace) -> Tensor:
+    """`[F]`: one half for a variance, and one for a covariance, which stands in sigma twice."""
+    return 1 - (space.entries[:, 0] == space.entries[:, 1]).double() / 2
+
+
+def _pairs(left: Tensor, right: Tensor, space: ParameterSpace) -> Tensor:
+    """The symmetrised Kronecker product `[F, F]` of two `[p, p]`, on the free entries."""
+    (a, b), half = space.entries.T, _half(space)
+    return (left[a][:, a] * right[b][:, b] + left[a][:, b] * right[b][:, a]) * half.outer(half)
 
 
 def _score_moments(u: Tensor, weights: Tensor, counts: Tensor, space: ParameterSpace) -> tuple[Tensor, ...]:
@@ -61,30 +74,18 @@ def _score_moments(u: Tensor, weights: Tensor, counts: Tensor, space: ParameterS
     They are E[u] `[N, p]`, Cov[u] `[N, p, p]`, Cov[u, v] `[N, p, F]`, and the counted sum of Cov[v] `[F, F]`.
     """
     (a, b), (_, p, n_particles) = space.entries.T, u.shape
-    size = max(1, CHUNK_ELEMENTS // ((p + len(a)) * n_particles))
-    means, covariances, total = [], [], counts.new_zeros(len(a), len(a))
+    size = max(1, CHUNK_ELEMENTS // ((p + len(a)) * n_particles), 2 * len(a) // n_particles)
+    means, with_u, total = [], [], counts.new_zeros(len(a), len(a))
     for rows, row_weights, row_counts in zip(u.split(size), weights.split(size), counts.split(size), strict=True):
-        features = torch.cat([rows, rows.index_select(1, a).mul_(rows.index_select(1, b))], dim=1)
-        mean = (row_weights[:, None] @ features.mT).mT
-        features.sub_(mean).mul_(row_weights.sqrt()[:, None])
-        covariance = (features @ features.mT).double()
-        means.append(mean[:, :p, 0].double())
-        covariances.append(covariance[:, :p])
-        total += torch.tensordot(row_counts, covariance, dims=1)[p:, p:]
-    with_u = torch.cat(covariances)
-    return torch.cat(means), with_u[..., :p], with_u[..., p:], total
-
-
-def invert_information(information: Tensor) -> tuple[Tensor | None, list[int]]:
-    """The covariance `[D, D]`; or None, and the coordinates along which the likelihood is flat or curves upward."""
-    scale = information.diagonal().abs().clamp(min=1e-300).rsqrt()
-    values, vectors = torch.linalg.eigh(information * scale[:, None] * scale)
-    if values[0] > FLAT:
-        return (vectors / values) @ vectors.T * scale[:, None] * scale, []
-    return None, involved(vectors[:, values <= FLAT])
-
-
-def involved(directions: Tensor) -> list[int]:
-    """The coordinates that take a sizeable part in some directions `[D, n]`, the largest first."""
-    size, order = directions.square().sum(1).sort(descending=True)
-    return order[size >= size[0] / 10].tolist()
+        # With the features first, the sum over rows and particles is one matrix product.
+        features = rows.new_empty(p + len(a), len(rows), n_particles)
+        features[:p] = rows.transpose(0, 1)
+        torch.index_select(features[:p], 0, a, out=features[p:]).mul_(features[:p].index_select(0, b))
+        mean = row_weights[:, None] @ features.permute(1, 2, 0)
+        by_row = features.sub_(mean.permute(2, 0, 1)).mul_(row_weights.sqrt()).transpose(0, 1)
+        means.append(mean[:, 0, :p].double())
+        with_u.append((by_row[:, :p] @ by_row.mT).double())
+        products = features[p:].mul_(row_counts.sqrt().to(u.dtype)[:, None]).flatten(1)
+        total += products @ products.T
+    covariances = torch.cat(with_u)
+    return torch.cat(means), covariances[..., :p], covariances[..., p:], total

@@ -10,6 +10,7 @@ import torch
 from torchprobit.errors import ProbitError, require_count
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.samplers import GHK, Sampler
 
 
@@ -27,8 +28,8 @@ def log_likelihood(
     """
     require_count("replicates", replicates, least=2)
     sampler = GHK() if sampler is None else sampler
-    split = observations.split_heavy_rows()
-    target = split.target(parameters).to(torch.float32)
+    split = observations.balanced()
+    target = split.target(parameters).to(PARTICLE_DTYPE)
     size = sampler.rows_per_block(n_particles, target.mean.shape[1])
     total = variance = 0.0
     for first in range(0, len(split), size):

@@ -50,7 +50,12 @@ class Observations:
         """The law of the latent vectors given the data."""
         return Target(self.design.means(parameters.beta), parameters.sigma, self.lower, self.upper)
 
-    def split_heavy_rows(self, most_rows: int = 2000) -> "Observations":
+    def balanced(self) -> "Observations":
+        """The same data in few rows of like weight: identical rows merged, and the heaviest then split."""
+        merged = self.merge_identical_rows()
+        return merged.split_heavy_rows(max(len(merged), 128))
+
+    def split_heavy_rows(self, most_rows: int) -> "Observations":
         """The same data with a row of large weight as several lighter ones, about `most_rows` more at the most.
 
         A weight multiplies its row's Monte Carlo error. The copies give the row particles in proportion.

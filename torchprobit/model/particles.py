@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+#: Particles are single precision, whose rounding is far below their Monte Carlo error. Their sums are double.
+PARTICLE_DTYPE = torch.float32
+
 
 @dataclass(frozen=True)
 class Moments:

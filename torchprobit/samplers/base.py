@@ -1,6 +1,7 @@
 """What every sampler is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -28,6 +29,14 @@ class Diagnostics:
 
     rows: dict[str, Tensor] = field(default_factory=dict)
     path: dict[str, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def join(cls, blocks: Sequence["Diagnostics"]) -> "Diagnostics":
+        """Those of consecutive blocks of rows, as one."""
+        return cls({name: torch.cat([block.rows[name] for block in blocks]) for name in blocks[0].rows}, blocks[0].path)
+
+    def means(self) -> dict[str, float]:
+        return {name: float(values.double().mean()) for name, values in self.rows.items()}
 
 
 class Sampler(nn.Module, ABC):

@@ -3,16 +3,12 @@
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.particles import Moments, Particles
+from torchprobit.model.particles import PARTICLE_DTYPE, Moments, Particles
 from torchprobit.model.target import Target
 from torchprobit.samplers.base import Diagnostics, Sampler
-
-#: Particles are single precision, whose rounding is far below their Monte Carlo error. Their sums are double.
-PARTICLE_DTYPE = torch.float32
 
 
 class EStep:
@@ -40,11 +36,10 @@ class EStep:
 
     def __call__(
         self, parameters: Parameters, n_particles: int, generator: torch.Generator
-    ) -> tuple[Moments, dict[str, float], dict[str, Tensor]]:
-        """The moments, the sampler's figures averaged over rows, and the first row's path."""
+    ) -> tuple[Moments, Diagnostics]:
+        """The moments of all rows, and how the draws went."""
         moments, reports = [], []
         for rows, particles, diagnostics in self.draw(parameters, n_particles, generator):
             moments.append(particles.moments(self.observations.weights[rows]))
             reports.append(diagnostics)
-        means = {name: float(torch.cat([r.rows[name] for r in reports]).double().mean()) for name in reports[0].rows}
-        return Moments.join(moments), means, reports[0].path
+        return Moments.join(moments), Diagnostics.join(reports)

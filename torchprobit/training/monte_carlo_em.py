@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import choose, require_count
-from torchprobit.inference.information import invert_information, louis_information
+from torchprobit.inference.degeneracy import diagnose
+from torchprobit.inference.information import louis_information
 from torchprobit.inference.likelihood import log_likelihood
 from torchprobit.training.e_step import EStep
 from torchprobit.training.method import Components, Estimate, Method, State
@@ -14,6 +15,8 @@ from torchprobit.training.stopping import only_noise_remains
 
 #: Louis's information is a difference of two larger matrices, so it is averaged over several sets of particles.
 INFORMATION_DRAWS = 4
+#: Rows with counts become up to this many lighter ones.
+MOST_COPIES = 2000
 
 
 @dataclass(kw_only=True)
@@ -64,17 +67,18 @@ class MonteCarloEM(Method[EMState]):
         self.runs_on = choose("reduction", reduction, {"average": True, "step": False})
 
     def begin(self, components: Components, state: State) -> EMState:
-        state.observations = state.observations.split_heavy_rows()
+        state.observations = state.observations.split_heavy_rows(MOST_COPIES)
         e_step = EStep(components.sampler, state.observations, max(self.particles, self.first_particles))
         return EMState(**vars(state), e_step=e_step, iterates=[state.space.pack(state.parameters)])
 
     def advance(self, components: Components, state: EMState) -> None:
         current = state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
         n_particles = self._n_particles(state)
-        moments, figures, state.path = state.e_step(current, n_particles, state.generator)
+        moments, diagnostics = state.e_step(current, n_particles, state.generator)
         maximum, gains = components.mstep(state.observations, moments, current, components.invariance)
         state.iterates.append(state.space.pack(maximum))
-        state.metrics = {"particles": n_particles, **figures, **gains}
+        state.metrics = {"particles": n_particles, **diagnostics.means(), **gains}
+        state.path = diagnostics.path
         if moments.log_prob is not None:
             state.metrics["loglik"] = float(state.observations.weights @ moments.log_prob)
         if state.search_ended is None:
@@ -94,7 +98,7 @@ class MonteCarloEM(Method[EMState]):
         for _ in range(INFORMATION_DRAWS):
             for rows, particles, _ in state.e_step.draw(parameters, self.reduction_particles, state.generator):
                 information += louis_information(observations[rows], parameters, space, particles)
-        covariance, flat = invert_information(information / INFORMATION_DRAWS)
+        covariance, flags = diagnose(parameters, space, information / INFORMATION_DRAWS, state.converged)
         loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
         return Estimate(
             parameters=parameters,
@@ -103,9 +107,9 @@ class MonteCarloEM(Method[EMState]):
             se_kind="observed",
             loglik=loglik,
             loglik_mc_se=loglik_mc_se,
-            converged=state.converged and not flat,
+            converged=state.converged and not flags,
             iterations=state.iteration,
-            flags={"ridge": flat} if flat else {},
+            flags=flags,
         )
 
     def _n_particles(self, state: EMState) -> int:

@@ -12,7 +12,7 @@ from torchprobit.samplers.smc.kernels import Kernel
 from torchprobit.samplers.smc.paths import Path
 from torchprobit.samplers.smc.population import Population
 from torchprobit.samplers.smc.resampling import Scheme
-from torchprobit.samplers.smc.step_rules import StepRule
+from torchprobit.samplers.smc.step_rules import Progress, StepRule
 
 MAX_STEPS = 5000
 MAX_RETREATS = 30
@@ -49,7 +49,8 @@ class Annealer:
         theta, step = torch.zeros_like(path.end), torch.full_like(path.end, path.first_step)
         kept = torch.full_like(theta, self.ess_threshold)
         for _ in range(MAX_STEPS):
-            step = self.step_rule(step, kept, path.end[rows] - theta, partial(_ess_kept, active, path, rows, theta))
+            trial = partial(_ess_kept, active, path, rows, theta)
+            step = self.step_rule(Progress(path.first_step, step, kept, path.end[rows] - theta, trial))
             theta, step, kept = self._advance(active, path, rows, theta, step, generator)
             if rows[0] == 0:
                 figures = {"ess": kept, "acceptance": active.acceptance, "kappa": active.log_kappa.exp()}

@@ -27,7 +27,7 @@ class Path(ABC):
 
 
 class ShrinkBox(Path):
-    """The box's edges move in together, from one standard deviation beyond the mean; theta is in standard deviations."""
+    """The box's edges move in together, from well beyond the mean; theta is in standard deviations."""
 
     name = "box"
     first_step = 0.1
@@ -35,11 +35,13 @@ class ShrinkBox(Path):
     def __init__(self, goal: Density, scale: Tensor) -> None:
         self.goal, self.scale = goal, scale
         outside = torch.maximum(goal.lower - goal.mean, goal.mean - goal.upper) / scale
-        self.end = (outside.amax(1) + 1).clamp(min=self.first_step)
+        self.end = (outside.amax(1) + 1 + math.log(len(scale)) / 2).clamp(min=self.first_step)
 
     def at(self, rows: Tensor, theta: Tensor) -> Density:
         goal = self.goal[rows]
-        slack = (self.end[rows] - theta)[:, None] * self.scale
+        # Below the first step the box opens out to all of space, so a first step that cuts too much can be shortened.
+        opening = (self.first_step / theta).clamp(min=1).sqrt()
+        slack = ((self.end[rows] - theta) * opening)[:, None] * self.scale
         return replace(goal, lower=goal.lower - slack, upper=goal.upper + slack)
 
 

@@ -2,12 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-#: From steps `[N]` to the share of the ESS `[N]` that they would keep.
-Trial = Callable[[Tensor], Tensor]
+
+class Progress(NamedTuple):
+    """Where each row stands on its path.
+
+    Attributes:
+        last_step, last_ess, remaining: `[N]`, the last step, the share of the ESS that it kept, and the way left.
+        trial: from steps `[N]` to the share of the ESS `[N]` that they would keep.
+    """
+
+    first_step: float
+    last_step: Tensor
+    last_ess: Tensor
+    remaining: Tensor
+    trial: Callable[[Tensor], Tensor]
 
 
 class StepRule(ABC):
@@ -17,8 +30,8 @@ class StepRule(ABC):
         self.ess_target = ess_target
 
     @abstractmethod
-    def __call__(self, last_step: Tensor, last_ess: Tensor, remaining: Tensor, trial: Trial) -> Tensor:
-        """The next steps, from the last ones, the ESS share that those kept, and the way left. All are `[N]`."""
+    def __call__(self, progress: Progress) -> Tensor:
+        """The next steps `[N]`."""
 
 
 class RobbinsMonro(StepRule):
@@ -27,7 +40,8 @@ class RobbinsMonro(StepRule):
     zeta = 2.0
     smallest_step = 0.02
 
-    def __call__(self, last_step: Tensor, last_ess: Tensor, remaining: Tensor, trial: Trial) -> Tensor:
+    def __call__(self, progress: Progress) -> Tensor:
+        last_step, last_ess = progress.last_step, progress.last_ess
         # A row that had to go below the smallest step climbs back by doubling.
         floor = (2 * last_step).clamp(max=self.smallest_step)
         return (last_step + self.zeta * (last_ess - self.ess_target)).clamp(floor, 4 * last_step)
@@ -38,7 +52,8 @@ class ExactESS(StepRule):
 
     halvings = 12
 
-    def __call__(self, last_step: Tensor, last_ess: Tensor, remaining: Tensor, trial: Trial) -> Tensor:
+    def __call__(self, progress: Progress) -> Tensor:
+        remaining, trial = progress.remaining, progress.trial
         arrives = trial(remaining) >= self.ess_target
         if arrives.all():
             return remaining
@@ -53,8 +68,8 @@ class ExactESS(StepRule):
 class FixedSchedule(StepRule):
     """Every step is as long as the path's first."""
 
-    def __call__(self, last_step: Tensor, last_ess: Tensor, remaining: Tensor, trial: Trial) -> Tensor:
-        return last_step
+    def __call__(self, progress: Progress) -> Tensor:
+        return torch.full_like(progress.remaining, progress.first_step)
 
 
 STEP_RULES: dict[str, Callable[[float], StepRule]] = {

@@ -1,0 +1,115 @@
+"""Newton's method on the Monte Carlo likelihood, with EM as its safeguard and particles set by the precision wanted."""
+
+import math
+from dataclasses import dataclass
+
+from torchprobit.errors import require_between, require_count
+from torchprobit.inference.degeneracy import diagnose, has_run_away
+from torchprobit.inference.likelihood import log_likelihood
+from torchprobit.inference.survey import Survey, survey
+from torchprobit.invariance import Projected
+from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.newton import NewtonStep, newton_step
+
+FIRST_PARTICLES = 32
+#: The error falls about as this power of the particles: between Monte Carlo's 1/2 and quasi-Monte Carlo's 1.
+ERROR_RATE = 0.8
+#: The last step may be this many times the precision, since a Newton step leaves only a few percent of its length.
+LAST_STEP = 10
+#: A gain in log-likelihood too small to pursue, and how many such steps without convergence end the fit.
+SMALL_GAIN, PATIENCE = 0.02, 6
+
+
+@dataclass(kw_only=True)
+class AcceleratedState(State):
+    """Attributes: `best`, the last survey that was no worse than the one before, and `step`, the step made from it."""
+
+    n_particles: int
+    best: Survey | None = None
+    step: NewtonStep | None = None
+    least_damping: float = 0.0
+    near: bool = False
+    idle_steps: int = 0
+    converged: bool = False
+
+
+class Accelerated(Method[AcceleratedState]):
+    """Few particles while the steps are long, then as many as the precision needs.
+
+    Args:
+        precision: the Monte Carlo error allowed in any estimate, in units of its standard error.
+        max_particles, max_iterations: bounds on the work. A fit that they stop is reported as not converged.
+    """
+
+    default_sampler = "ghk"
+
+    def __init__(self, *, precision: float = 0.01, max_particles: int = 8192, max_iterations: int = 100) -> None:
+        require_between("precision", precision, 0, 1)
+        require_count("max_particles", max_particles, least=FIRST_PARTICLES)
+        require_count("max_iterations", max_iterations)
+        self.precision, self.max_particles, self.max_iterations = precision, max_particles, max_iterations
+
+    def begin(self, components: Components, state: State) -> AcceleratedState:
+        state.observations = state.observations.balanced()
+        return AcceleratedState(**vars(state), n_particles=FIRST_PARTICLES)
+
+    def advance(self, components: Components, state: AcceleratedState) -> None:
+        here = survey(state.observations, state.parameters, state.space, components.sampler, state.n_particles, state.generator, state.near)
+        state.metrics = {"particles": state.n_particles, **here.diagnostics.means()}
+        state.path = here.diagnostics.path
+        if not math.isnan(here.loglik):
+            state.metrics["loglik"] = here.loglik
+        best, last = state.best, state.step
+        if best and last and here.loglik < best.loglik - 3 * math.hypot(here.loglik_se, best.loglik_se) - 1e-3:
+            state.least_damping = max(16 * last.damping, 1e-3)
+            self._fall_back_on_em(components, state, best)
+            return
+        state.best, state.step = here, newton_step(state.observations, state.space, here, state.least_damping)
+        if state.step is None:
+            self._fall_back_on_em(components, state, here)
+        else:
+            state.least_damping = state.least_damping / 4 if state.least_damping > 1e-4 else 0.0
+            self._take(state, state.step)
+
+    def _take(self, state: AcceleratedState, step: NewtonStep) -> None:
+        state.parameters = step.parameters
+        state.metrics["mc_error"] = step.mc_error
+        precise = step.mc_error <= self.precision
+        state.converged = step.exact and precise and step.size <= LAST_STEP * self.precision
+        state.idle_steps += step.gain < SMALL_GAIN and state.near and not step.exact
+        drowned = step.gain < 3 * step.noise_gain
+        exhausted = drowned and state.n_particles == self.max_particles and not precise
+        state.finished = state.converged or exhausted or state.idle_steps >= PATIENCE or has_run_away(step.parameters)
+        # Go for the precision only when undamped steps have become short; until then just keep above the noise.
+        state.near = step.damping == 0 and (drowned or step.size < 0.5)
+        if not precise and (state.near or drowned):
+            wanted = (step.mc_error / self.precision) ** (1 / ERROR_RATE) if state.near else 2
+            state.n_particles = min(self.max_particles, state.n_particles * min(8, 2 ** math.ceil(math.log2(wanted))))
+
+    def _fall_back_on_em(self, components: Components, state: AcceleratedState, start: Survey) -> None:
+        design, invariance = state.observations.design, components.invariance
+        if invariance.unit_variances(design).equal(Projected().unit_variances(design)):
+            invariance = Projected()  # The same model, with the longer steps of parameter expansion.
+        state.parameters, figures = components.mstep(state.observations, start.moments, start.parameters, invariance)
+        state.metrics |= figures
+        state.step = None
+
+    def conclude(self, components: Components, state: AcceleratedState) -> Estimate:
+        observations, parameters, space = state.observations, state.parameters, state.space
+        last = state.best if state.converged else None
+        last = last or survey(observations, parameters, space, components.sampler, state.n_particles, state.generator, True)
+        assert last.observed is not None
+        covariance, flags = diagnose(parameters, space, last.observed, state.converged)
+        loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator, n_particles=max(256, state.n_particles), replicates=2)
+        return Estimate(
+            parameters=parameters,
+            space=space,
+            covariance=covariance,
+            se_kind="observed",
+            loglik=loglik,
+            loglik_mc_se=loglik_mc_se,
+            converged=state.converged and not flags,
+            iterations=state.iteration,
+            mc_error=None if covariance is None else float((last.errors(covariance) / covariance.diagonal().sqrt()).max()),
+            flags=flags,
+        )

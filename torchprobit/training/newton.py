@@ -1,0 +1,68 @@
+"""A Newton step, damped toward EM's where it would be unsafe."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprobit.inference.information import complete_information
+from torchprobit.inference.survey import Survey
+from torchprobit.model import Observations, Parameters
+from torchprobit.model.parameters import ParameterSpace
+
+#: With a damping of 1 the step is shorter than EM's.
+DAMPINGS = (0.0, *(4.0**power for power in range(-10, 12)))
+#: Along no direction may the latent variance shrink or grow by more than this factor in a step.
+LARGEST_CHANGE = 2.5
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    """Attributes:
+    exact: whether it is the undamped step on the observed information.
+    size, mc_error: the step's longest coordinate and largest Monte Carlo error, in standard errors.
+    gain: the rise in log-likelihood that it predicts, and `noise_gain`, what noise alone would predict.
+    """
+
+    parameters: Parameters
+    damping: float
+    exact: bool
+    size: float
+    mc_error: float
+    gain: float
+    noise_gain: float
+
+
+def newton_step(observations: Observations, space: ParameterSpace, here: Survey, least_damping: float) -> NewtonStep | None:
+    """The least damped step that is uphill and keeps sigma well inside the positive definite matrices, if any."""
+    complete = complete_information(observations, here.parameters, space)
+    scale = complete.diagonal().rsqrt()
+    whitener = torch.linalg.cholesky(here.parameters.sigma).inverse()
+    # Monte Carlo noise can make the observed information indefinite. The outer product of the scores never is.
+    candidates = [(here.outer_product, damping) for damping in DAMPINGS if damping >= least_damping]
+    if here.observed is not None and _factor(here.observed - here.outer_product / 4, scale) is not None:
+        candidates = [(here.observed, damping) for _, damping in candidates]
+    for information, damping in candidates:
+        if (root := _factor(information + damping * complete, scale)) is None:
+            continue
+        step = scale * torch.cholesky_solve((scale * here.score)[:, None], root)[:, 0]
+        parameters = space.unpack(space.pack(here.parameters) + step)
+        change = torch.linalg.eigvalsh(whitener @ parameters.sigma @ whitener.T)
+        if change[0] > 1 / LARGEST_CHANGE and change[-1] < LARGEST_CHANGE:
+            covariance = torch.cholesky_inverse(root) * scale.outer(scale)
+            se = covariance.diagonal().sqrt()
+            return NewtonStep(
+                parameters,
+                damping,
+                exact=information is here.observed and damping == 0,
+                size=float((step / se).abs().max()),
+                mc_error=float((here.errors(covariance) / se).max()),
+                gain=float(step @ (here.score - information @ step / 2)),
+                noise_gain=float(((here.noise @ covariance) * here.noise).sum() / 2),
+            )
+    return None
+
+
+def _factor(curvature: Tensor, scale: Tensor) -> Tensor | None:
+    root, failed = torch.linalg.cholesky_ex(curvature * scale.outer(scale))
+    return None if failed else root
