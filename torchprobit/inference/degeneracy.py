@@ -26,9 +26,9 @@ def diagnose(
         return covariance, {"boundary": _largest((direction[a] * direction[b]).square(), space.n_coefficients)}
     if covariance is None:
         return None, {"ridge": _largest(vectors[:, values <= FLAT].square().sum(1))}
-    # A correlation, or a variance relative to itself, with a standard error above 1 is not determined at all.
+    # The data do not determine a correlation whose standard error is above 1, or a variance whose is above half of it.
     vagueness = covariance.diagonal()[space.n_coefficients :] / (deviations[a] * deviations[b]).square()
-    if (vagueness > 1).any() or has_run_away(parameters):
+    if (vagueness > torch.where(a == b, 0.25, 1.0)).any() or has_run_away(parameters):
         return covariance, {"ridge": _largest(vagueness, space.n_coefficients)}
     return covariance, {}
 

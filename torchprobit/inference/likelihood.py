@@ -20,7 +20,7 @@ def log_likelihood(
     generator: torch.Generator,
     sampler: Sampler | None = None,
     n_particles: int = 512,
-    replicates: int = 4,
+    replicates: int = 8,
 ) -> tuple[float, float]:
     """The log-likelihood and its standard error, from independent runs of a sampler (GHK by default) on each row.
 

@@ -17,7 +17,7 @@ ERROR_RATE = 0.8
 #: The last step may be this many times the precision, since a Newton step leaves only a few percent of its length.
 LAST_STEP = 10
 #: A gain in log-likelihood too small to pursue, and how many such steps without convergence end the fit.
-SMALL_GAIN, PATIENCE = 0.02, 6
+SMALL_GAIN, PATIENCE = 0.05, 8
 
 
 @dataclass(kw_only=True)
@@ -64,11 +64,12 @@ class Accelerated(Method[AcceleratedState]):
             state.least_damping = max(16 * last.damping, 1e-3)
             self._fall_back_on_em(components, state, best)
             return
+        if best and last:
+            state.least_damping = _next_damping(state, best, last, here)
         state.best, state.step = here, newton_step(state.observations, state.space, here, state.least_damping)
         if state.step is None:
             self._fall_back_on_em(components, state, here)
         else:
-            state.least_damping = state.least_damping / 4 if state.least_damping > 1e-4 else 0.0
             self._take(state, state.step)
 
     def _take(self, state: AcceleratedState, step: NewtonStep) -> None:
@@ -76,7 +77,7 @@ class Accelerated(Method[AcceleratedState]):
         state.metrics["mc_error"] = step.mc_error
         precise = step.mc_error <= self.precision
         state.converged = step.exact and precise and step.size <= LAST_STEP * self.precision
-        state.idle_steps += step.gain < SMALL_GAIN and state.near and not step.exact
+        state.idle_steps += step.gain - step.noise_gain < SMALL_GAIN and step.mc_error < 5 * self.precision and not step.exact
         drowned = step.gain < 3 * step.noise_gain
         exhausted = drowned and state.n_particles == self.max_particles and not precise
         state.finished = state.converged or exhausted or state.idle_steps >= PATIENCE or has_run_away(step.parameters)
@@ -96,16 +97,21 @@ class Accelerated(Method[AcceleratedState]):
 
     def conclude(self, components: Components, state: AcceleratedState) -> Estimate:
         observations, parameters, space = state.observations, state.parameters, state.space
-        last = state.best if state.converged else None
-        last = last or survey(observations, parameters, space, components.sampler, state.n_particles, state.generator, True)
-        assert last.observed is not None
-        covariance, flags = diagnose(parameters, space, last.observed, state.converged)
-        loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator, n_particles=max(256, state.n_particles), replicates=2)
+        last, gain = state.best, 0.0
+        if state.converged and last and state.step:
+            gain = state.step.gain  # The last step was short, so the survey before it serves.
+        else:
+            last = survey(observations, parameters, space, components.sampler, state.n_particles, state.generator, False)
+        information = last.outer_product if last.observed is None else last.observed
+        covariance, flags = diagnose(parameters, space, information, state.converged)
+        loglik, loglik_mc_se = last.loglik + gain, last.loglik_se
+        if not state.converged or math.isnan(loglik):
+            loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
         return Estimate(
             parameters=parameters,
             space=space,
             covariance=covariance,
-            se_kind="observed",
+            se_kind="outer_product" if last.observed is None else "observed",
             loglik=loglik,
             loglik_mc_se=loglik_mc_se,
             converged=state.converged and not flags,
@@ -113,3 +119,14 @@ class Accelerated(Method[AcceleratedState]):
             mc_error=None if covariance is None else float((last.errors(covariance) / covariance.diagonal().sqrt()).max()),
             flags=flags,
         )
+
+
+def _next_damping(state: AcceleratedState, before: Survey, step: NewtonStep, after: Survey) -> float:
+    """More damping if the slope along the step turned well past zero, and less if the step fell short."""
+    direction = state.space.pack(after.parameters) - state.space.pack(before.parameters)
+    slope_left = float(after.score @ direction / (before.score @ direction))
+    if slope_left < -0.5 and step.gain > SMALL_GAIN:
+        return max(4 * step.damping, 1e-3)
+    if slope_left < -0.2 and step.gain > SMALL_GAIN:
+        return state.least_damping
+    return state.least_damping / 4 if state.least_damping > 1e-3 else 0.0

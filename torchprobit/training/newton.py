@@ -40,7 +40,7 @@ def newton_step(observations: Observations, space: ParameterSpace, here: Survey,
     whitener = torch.linalg.cholesky(here.parameters.sigma).inverse()
     # Monte Carlo noise can make the observed information indefinite. The outer product of the scores never is.
     candidates = [(here.outer_product, damping) for damping in DAMPINGS if damping >= least_damping]
-    if here.observed is not None and _factor(here.observed - here.outer_product / 4, scale) is not None:
+    if here.observed is not None and _factor(here.observed - here.outer_product / 10, scale) is not None:
         candidates = [(here.observed, damping) for _, damping in candidates]
     for information, damping in candidates:
         if (root := _factor(information + damping * complete, scale)) is None:

@@ -1,0 +1,77 @@
+"""Answers that owe nothing to the package: quadrature, SciPy and plain rejection sampling."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.special import ndtr, ndtri
+
+NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
+
+
+def orthant_log_probs(means, sigma, responses):
+    """log P(y) for each row, by nested Gauss-Legendre quadrature."""
+    signs = 2.0 * responses - 1
+    root = np.linalg.cholesky(sigma * signs[:, :, None] * signs[:, None, :])
+    # The substitution u = 3t^2 - 2t^3 tames the integrand at both ends.
+    t = (NODES + 1) / 2
+    u, du = 3 * t**2 - 2 * t**3, 3 * t * (1 - t) * NODE_WEIGHTS
+    room, weight = (signs * means)[:, :, None], np.ones((len(means), 1))
+    for k in range(len(sigma) - 1):
+        mass = ndtr(room[:, k] / root[:, k, k, None])
+        draws = ndtri(np.maximum(mass[..., None] * u, 1e-300))
+        room = (room[..., None] - root[:, :, k, None, None] * draws[:, None]).reshape(len(means), len(sigma), -1)
+        weight = ((weight * mass)[..., None] * du).reshape(len(means), -1)
+    return np.log((weight * ndtr(room[:, -1] / root[:, -1, -1, None])).sum(1))
+
+
+def hessian(function, point, step=1e-3):
+    shifts = step * np.eye(len(point))
+    result = np.zeros((len(point),) * 2)
+    for i, j in zip(*np.triu_indices(len(point)), strict=True):
+        corners = [a * b * function(point + a * shifts[i] + b * shifts[j]) for a in (1, -1) for b in (1, -1)]
+        result[i, j] = result[j, i] = sum(corners) / (4 * step**2)
+    return result
+
+
+def symmetric(values, p, unit):
+    """The matrix with these free entries of its upper triangle, and 1 for its first `unit` variances."""
+    sigma = np.eye(p)
+    free = [(i, j) for i in range(p) for j in range(i, p) if i != j or i >= unit]
+    for (i, j), value in zip(free, values, strict=True):
+        sigma[i, j] = sigma[j, i] = value
+    return sigma
+
+
+class Panel:
+    """A small long data set with three occasions, and its exact maximum likelihood fits."""
+
+    formula = "y ~ x"
+
+    def __init__(self, n=120, seed=0):
+        rng = np.random.default_rng(seed)
+        self.x = rng.normal(size=(n, 3))
+        sigma = np.array([[1, 0.5, -0.2], [0.5, 1.2, 0.2], [-0.2, 0.2, 0.8]])
+        self.y = (0.3 + 0.8 * self.x + rng.multivariate_normal(np.zeros(3), sigma, n) > 0).astype(int)
+        columns = {"id": np.arange(n).repeat(3), "t": np.tile(np.arange(3), n)}
+        self.frame = pd.DataFrame({**columns, "x": self.x.ravel(), "y": self.y.ravel()})
+
+    def loglik(self, point, unit):
+        sigma = symmetric(point[2:], 3, unit)
+        if np.linalg.eigvalsh(sigma)[0] < 1e-3:
+            return -1e6
+        return orthant_log_probs(point[0] + point[1] * self.x, sigma, self.y).sum()
+
+    def maximum(self, unit):
+        """The estimates, their standard errors and the log-likelihood."""
+        start = [0.3, 0.8, *([0, 0, 0] if unit == 3 else [0, 0, 1, 0, 1])]
+        found = minimize(lambda point: -self.loglik(point, unit), start, method="BFGS")
+        information = -hessian(lambda point: self.loglik(point, unit), found.x)
+        return found.x, np.sqrt(np.diag(np.linalg.inv(information))), -found.fun
+
+
+def rejection_moments(mean, sigma, lower, upper, size=2_000_000):
+    """The mean and second moments of a truncated normal, with their standard errors."""
+    draws = np.random.default_rng(0).multivariate_normal(mean, sigma, size)
+    draws = draws[((draws > lower) & (draws <= upper)).all(1)]
+    features = np.hstack([draws, (draws[:, :, None] * draws[:, None, :]).reshape(len(draws), -1)])
+    return features.mean(0), features.std(0) / np.sqrt(len(draws))

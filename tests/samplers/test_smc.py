@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_t, truncnorm
+
+from torchprobit import ProbitError
+from torchprobit.model import Target
+from torchprobit.samplers import SMC
+from torchprobit.samplers.smc.density import Density
+from torchprobit.samplers.smc.resampling import SCHEMES, ancestors
+
+SIGMA = torch.tensor([[1.0, 0.7], [0.7, 2.0]], dtype=torch.float64)
+
+
+def quadrant(means):
+    mean = torch.tensor(means, dtype=torch.float64)
+    return Target(mean, SIGMA, torch.zeros_like(mean), torch.full_like(mean, torch.inf))
+
+
+def test_student_density_agrees_with_scipy():
+    density = Density.normal(quadrant([[0.3, -1.0]])).with_inverse_dof(1 / 5)
+    points = torch.tensor([[[0.5, 3.0], [2.0, 0.1]]], dtype=torch.float64)
+    ours = density.log_kernel(points)[0] + density.log_constant() - np.log(2 * np.pi)
+    assert ours.numpy() == pytest.approx(multivariate_t([0.3, -1.0], SIGMA.numpy(), df=5).logpdf(points[0].T.numpy()))
+
+
+def test_the_box_stage_ends_at_the_student_probability(generator):
+    paths = [SMC()(quadrant([[-1.0, -2.0]]), 500, generator)[1].path for _ in range(20)]
+    estimates = np.exp([path["log_prob"][path["theta_box"].isfinite()][-1].item() for path in paths])
+    exact = multivariate_t([1.0, 2.0], SIGMA.numpy(), df=3).cdf([0, 0], maxpts=100_000, random_state=0)
+    assert abs(estimates.mean() - exact) < 4 * estimates.std(ddof=1) / np.sqrt(20)
+
+
+def test_rows_follow_their_own_paths_and_acceptance_settles(generator):
+    _, diagnostics = SMC(acceptance=0.5)(quadrant([[3.0, 3.0], [-4.0, -4.0]]), 2000, generator)
+    easy, hard = diagnostics.rows["steps"]
+    assert hard > 3 * easy
+    assert diagnostics.rows["acceptance"][1] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_row_whose_particles_would_all_die_recovers(generator):
+    # With so few particles and so bold a step rule, steps that leave no particle in the box are common.
+    particles, _ = SMC(bridge="gaussian", ess_threshold=0.2, moves=10)(quadrant([[-3.0, -3.0]] * 50), 20, generator)
+    assert (particles.values >= 0).all()
+    assert particles.log_prob.isfinite().all()
+
+
+def test_a_large_change_takes_sub_steps(generator):
+    sampler, source = SMC(), quadrant([[0.5, 0.5]])
+    steps = [
+        sampler.update(sampler(source, 1000, generator)[0], source, quadrant([mean]), 1000, generator)[1].rows["steps"]
+        for mean in ([0.52, 0.49], [-3.0, 4.0])
+    ]
+    assert steps[0] == 1
+    assert steps[1] > 2
+
+
+def test_many_moves_do_not_shrink_a_small_population(generator):
+    target = quadrant([[0.0, 50.0]] * 400)
+    particles, _ = SMC()(target, 100, generator)
+    for _ in range(30):
+        particles, _ = SMC().update(particles, target, target, 100, generator)
+    squares = (particles.values[..., 0].square() * particles.log_weights.exp()).sum(1)
+    assert abs(squares.mean() - truncnorm.moment(2, 0, np.inf)) < 4 * squares.std() / 20
+
+
+@pytest.mark.parametrize("scheme", SCHEMES.values(), ids=SCHEMES)
+def test_resampling_is_unbiased_and_spares_the_dead(scheme, generator):
+    weights = torch.tensor([0.0, 0.42, 0.05, 0.0, 0.53, 0.0])
+    parents = ancestors(scheme(weights.repeat(4000, 1), 7, generator), 7)
+    counts = torch.nn.functional.one_hot(parents, 6).sum(1).double()
+    assert ((counts.mean(0) - 7 * weights).abs() <= 4 * counts.std(0) / 4000**0.5).all()
+
+
+@pytest.mark.parametrize("setting", [{"bridge": "cauchy"}, {"moves": 0}, {"ess_threshold": 1.5}, {"recycle": True}])
+def test_bad_settings_are_named(setting):
+    with pytest.raises(ProbitError, match=next(iter(setting))):
+        SMC(**setting)

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import torch
+
+from torchprobit.model import Observations, SharedCovariates
+from torchprobit.training.start import bend, independent_probits, pairwise_correlations
+
+SIGMA = np.array([[1, 0.6, -0.4], [0.6, 1, 0], [-0.4, 0, 1]])
+
+
+@pytest.fixture(scope="module")
+def sample():
+    rng = np.random.default_rng(0)
+    x = sm.add_constant(rng.normal(size=20_000))
+    y = x @ [[0.5, -0.5, 0], [1, 0.3, -0.6]] + rng.multivariate_normal(np.zeros(3), SIGMA, len(x)) > 0
+    return x, y, Observations.binary(SharedCovariates(x, 3), y)
+
+
+def test_independent_probits_agree_with_statsmodels(sample):
+    x, y, observations = sample
+    expected = np.concatenate([sm.Probit(column, x).fit(disp=0).params for column in y.T])
+    assert independent_probits(observations).numpy() == pytest.approx(expected, abs=1e-6)
+
+
+def test_pairwise_correlations_recover_the_truth(sample):
+    observations = sample[2]
+    se = 2 / np.sqrt(len(observations))  # A bound for a tetrachoric correlation at these prevalences.
+    assert pairwise_correlations(observations, independent_probits(observations)).numpy() == pytest.approx(SIGMA, abs=4 * se)
+
+
+def test_bending_gives_a_positive_definite_correlation():
+    bent = bend(torch.tensor([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]).double())
+    assert torch.linalg.eigvalsh(bent)[0] == pytest.approx(0.05)
+    assert bent.diagonal().tolist() == [1, 1, 1]
