@@ -21,7 +21,11 @@ from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Tr
 
 T = TypeVar("T")
 
-METHODS: dict[str, Callable[[], Method[Any]]] = {"accelerated": Accelerated, "smc_em": MonteCarloEM, "mcem": MonteCarloEM}
+METHODS: dict[str, Callable[[], Method[Any]]] = {
+    "accelerated": Accelerated,
+    "smc_em": MonteCarloEM,
+    "mcem": MonteCarloEM,
+}
 SAMPLERS: dict[str, Callable[[], Sampler]] = {"smc": SMC, "gibbs": Gibbs, "rejection": Rejection, "ghk": GHK}
 MSTEPS: dict[str, Callable[[], MStep]] = {"complete": Complete, "conditional": Conditional}
 INVARIANCES: dict[str, Callable[[], Invariance]] = {
@@ -69,7 +73,9 @@ def fit(
         start=start,
         callbacks=callbacks,
     )
-    result = fit_problem(build_problem(formula, frame, id=id, occasion=occasion, weights=weights), trainer, seed, device)
+    result = fit_problem(
+        build_problem(formula, frame, id=id, occasion=occasion, weights=weights), trainer, seed, device
+    )
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
     return result

@@ -25,7 +25,9 @@ def model(panel):
 
 def assert_mean(replicates, expected, slack):
     replicates = torch.stack(replicates).numpy()
-    assert (np.abs(replicates.mean(0) - expected) < 5 * replicates.std(0, ddof=1) / np.sqrt(len(replicates)) + slack).all()
+    assert (
+        np.abs(replicates.mean(0) - expected) < 5 * replicates.std(0, ddof=1) / np.sqrt(len(replicates)) + slack
+    ).all()
 
 
 def test_score_and_louis_information_agree_with_numerical_derivatives(panel, model, generator):

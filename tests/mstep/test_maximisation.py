@@ -28,7 +28,9 @@ class Case:
             "coefficients": lambda: SharedCoefficients(x),
         }[form]()
         self.k, self.weights = self.full.shape[2], rng.uniform(0.5, 2, N)
-        self.mean = self.full.sum(2) / 2 + rng.normal(size=(N, P)) @ np.array([[1, 0.5, 0], [0, 0.7, -0.4], [0, 0, 1.1]])
+        self.mean = self.full.sum(2) / 2 + rng.normal(size=(N, P)) @ np.array(
+            [[1, 0.5, 0], [0, 0.7, -0.4], [0, 0, 1.1]]
+        )
         self.scatter = 0.3 * self.weights.sum() * np.eye(P)
 
     def q(self, beta, sigma):

@@ -64,7 +64,7 @@ def assert_follows(particles, box):
 
 
 @every_sampler
-@pytest.mark.parametrize(("box", "dtype"), zip(BOXES, (torch.float32, torch.float64), strict=True))
+@pytest.mark.parametrize(("box", "dtype"), [("orthant", torch.float32), ("interval and missing", torch.float64)])
 def test_draws_follow_the_target(sampler, box, dtype, generator):
     goal = target(box, dtype=dtype)
     particles, diagnostics = sampler(goal, 1024, generator)

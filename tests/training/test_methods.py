@@ -19,15 +19,17 @@ LONG = {"id": "id", "occasion": "t"}
 SIX_CITIES = {"formula": "wheeze ~ age * smoke", "frame": six_cities(), "id": "child", "occasion": "age"}
 
 
-@pytest.mark.filterwarnings("ignore::torchprobit.NotConvergedWarning")
+@pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 @pytest.mark.parametrize(
     ("sampler", "mstep", "invariance"),
-    itertools.product(("smc", "gibbs", "rejection", "ghk"), ("complete", "conditional"), INVARIANCES),
+    list(itertools.product(("smc", "gibbs", "rejection", "ghk"), ("complete", "conditional"), INVARIANCES)),
 )
 def test_every_combination_reaches_the_maximum(panel, panel_maximum, sampler, mstep, invariance):
     estimates, se, _ = panel_maximum(INVARIANCES[invariance])
     method = MonteCarloEM(particles=192, min_iterations=70, max_iterations=70, reduction_iterations=40)
-    result = torchprobit.fit(panel.formula, panel.frame, **LONG, method=method, sampler=sampler, mstep=mstep, invariance=invariance)
+    result = torchprobit.fit(
+        panel.formula, panel.frame, **LONG, method=method, sampler=sampler, mstep=mstep, invariance=invariance
+    )
     # The mean of T iterates has a Monte Carlo error of sqrt(r / (T M)) standard errors, where r, the ratio of missing to
     # observed information, is at most 15 here, and M is the effective particles: a quarter of them for a Markov chain.
     mc_se = np.sqrt(15 / (40 * 192 / 4))
@@ -63,17 +65,27 @@ def test_six_cities_with_one_fixed_variance_is_a_ridge():
         assert not torchprobit.fit(**SIX_CITIES, invariance="first_variance").converged
 
 
-@pytest.mark.parametrize("method", [Accelerated(precision=1e-4, max_particles=64), MonteCarloEM(particles=200, max_iterations=3, reduction_iterations=0)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        Accelerated(precision=1e-4, max_particles=64),
+        MonteCarloEM(particles=200, max_iterations=3, reduction_iterations=0),
+    ],
+)
 def test_a_fit_cut_short_says_so(panel, method):
     with pytest.warns(torchprobit.NotConvergedWarning):
         assert not torchprobit.fit(panel.formula, panel.frame, **LONG, method=method).converged
 
 
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
-@pytest.mark.parametrize("method", [Accelerated(), MonteCarloEM(particles=100, max_iterations=3, reduction_iterations=2)])
+@pytest.mark.parametrize(
+    "method", [Accelerated(), MonteCarloEM(particles=100, max_iterations=3, reduction_iterations=2)]
+)
 def test_the_seed_alone_decides_the_result(panel, method):
     torch_state, numpy_state = torch.get_rng_state(), np.random.get_state()[1].copy()
-    first, again, other = (torchprobit.fit(panel.formula, panel.frame, **LONG, method=method, seed=seed) for seed in (0, 0, 1))
+    first, again, other = (
+        torchprobit.fit(panel.formula, panel.frame, **LONG, method=method, seed=seed) for seed in (0, 0, 1)
+    )
     assert (first.params.equals(again.params), first.llf) == (True, again.llf)
     assert not first.params.equals(other.params)
     assert torch.equal(torch_state, torch.get_rng_state())
@@ -87,8 +99,22 @@ def test_stepping_by_hand_follows_the_schedule(panel):
 
     seen = []
     observations = build_problem(panel.formula, panel.frame, **LONG).observations
-    method = MonteCarloEM(particles=80, first_particles=20, max_iterations=4, reduction_iterations=2, reduction_particles=160, reduction="step")
-    trainer = Trainer(sampler=GHK(), mstep=Complete(), invariance=Correlation(), method=method, start="independent", callbacks=[Particles()])
+    method = MonteCarloEM(
+        particles=80,
+        first_particles=20,
+        max_iterations=4,
+        reduction_iterations=2,
+        reduction_particles=160,
+        reduction="step",
+    )
+    trainer = Trainer(
+        sampler=GHK(),
+        mstep=Complete(),
+        invariance=Correlation(),
+        method=method,
+        start="independent",
+        callbacks=[Particles()],
+    )
     state = trainer.begin(observations)
     while not state.finished:
         trainer.step(state)

@@ -26,7 +26,9 @@ def test_independent_probits_agree_with_statsmodels(sample):
 def test_pairwise_correlations_recover_the_truth(sample):
     observations = sample[2]
     se = 2 / np.sqrt(len(observations))  # A bound for a tetrachoric correlation at these prevalences.
-    assert pairwise_correlations(observations, independent_probits(observations)).numpy() == pytest.approx(SIGMA, abs=4 * se)
+    assert pairwise_correlations(observations, independent_probits(observations)).numpy() == pytest.approx(
+        SIGMA, abs=4 * se
+    )
 
 
 def test_bending_gives_a_positive_definite_correlation():

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.api import fit_problem
 from torchprobit.data.problem import build_problem
-from torchprobit.errors import ProbitError
+from torchprobit.errors import ProbitError, unknown
 from torchprobit.model import Parameters
 from torchprobit.reporting.comparison import ERROR_FILE, RESULT_FILE
 from torchprobit.reporting.progress import ProgressBar
@@ -24,6 +24,7 @@ from torchprobit.training import Trainer
 log = logging.getLogger(__name__)
 
 ROLES = ("method", "sampler", "mstep", "invariance")
+TOP_KEYS = (*ROLES, "data", "experiment", "seed", "device", "start")
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
 MODEL_KEYS = ("formula", "id", "occasion", "weights")
 
@@ -34,6 +35,8 @@ def run_job(config: DictConfig) -> None:
     folder = Path(hydra.runtime.output_dir)
     (folder / ERROR_FILE).unlink(missing_ok=True)
     try:
+        if strays := sorted(map(str, set(config) - set(TOP_KEYS))):
+            raise unknown("option", strays[0], TOP_KEYS)
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise ProbitError(f"Give a value for {' and '.join(missing)}.")
         if "experiment" in config:

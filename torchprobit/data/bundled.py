@@ -5,7 +5,10 @@ from itertools import product
 import pandas as pd
 
 #: By the mother's smoking, the children with each pattern of wheeze at ages 7 to 10: 0000, 0001, ..., 1111.
-SIX_CITIES = {0: (237, 10, 15, 4, 16, 2, 7, 3, 24, 3, 3, 2, 6, 2, 5, 11), 1: (118, 6, 8, 2, 11, 1, 6, 4, 7, 3, 3, 1, 4, 2, 4, 7)}
+SIX_CITIES = {
+    0: (237, 10, 15, 4, 16, 2, 7, 3, 24, 3, 3, 2, 6, 2, 5, 11),
+    1: (118, 6, 8, 2, 11, 1, 6, 4, 7, 3, 3, 1, 4, 2, 4, 7),
+}
 #: By age, the miners with each pattern of breathlessness and wheeze: 00, 01, 10, 11.
 COAL_MINERS = {
     22: (1841, 95, 7, 9),

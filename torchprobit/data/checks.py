@@ -40,7 +40,9 @@ def separation(matrix: pd.DataFrame, response: np.ndarray, outcome: str) -> list
             break
         if margin.min() > -1e-7:
             terms = ", ".join(matrix.columns[np.abs(direction) > 1e-6])
-            message = f"{terms} can predict {outcome} perfectly in some rows, so their coefficients have no finite estimate."
+            message = (
+                f"{terms} can predict {outcome} perfectly in some rows, so their coefficients have no finite estimate."
+            )
             return [SeparationWarning(message)]
         rows = np.union1d(rows, np.argsort(margin)[:FIRST_ROWS])
     return []
@@ -57,7 +59,11 @@ def pairs(responses: np.ndarray, outcomes: list[str]) -> list[ProbitWarning]:
     apart = cells.sum((0, 2)) == 0
     found: list[ProbitWarning] = []
     if names := named(apart):
-        found.append(UnidentifiedWarning(f"Never observed together, so the data say nothing of their correlation: {names}."))
+        found.append(
+            UnidentifiedWarning(f"Never observed together, so the data say nothing of their correlation: {names}.")
+        )
     if names := named((cells.min((0, 2)) == 0) & ~apart):
-        found.append(BoundaryWarning(f"A combination of values never occurs, which drives a correlation to its limit: {names}."))
+        found.append(
+            BoundaryWarning(f"A combination of values never occurs, which drives a correlation to its limit: {names}.")
+        )
     return found

@@ -45,7 +45,9 @@ def read_table(
             return reader(path)
         return _parse(_decode(path.read_bytes(), encoding), separator, decimal)
     except ImportError as error:
-        raise ProbitError(f'Reading {path.suffix} files needs an extra: pip install ".[files]" in the clone.') from error
+        raise ProbitError(
+            f'Reading {path.suffix} files needs an extra: pip install ".[files]" in the clone.'
+        ) from error
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise ProbitError(f"Cannot read {path}: {str(error).strip()}") from error
 

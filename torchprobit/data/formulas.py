@@ -57,7 +57,9 @@ def require_column(frame: pd.DataFrame, name: str) -> str:
 
 def covariates(equation: Equation, frame: pd.DataFrame) -> pd.DataFrame:
     """The model matrix `[N, k]` for a table with no missing covariates."""
-    used = pd.DataFrame({name: _covariate(frame[name], equation) for name in equation.columns(frame)}, index=frame.index)
+    used = pd.DataFrame(
+        {name: _covariate(frame[name], equation) for name in equation.columns(frame)}, index=frame.index
+    )
     try:
         with np.errstate(all="ignore"):
             matrix = pd.DataFrame(equation.terms.get_model_matrix(used, context={}, na_action="ignore"), dtype=float)

@@ -51,7 +51,9 @@ def build_problem(
     return Problem(observations, outcomes, terms, notes, list(unique.values()))
 
 
-def _usable_rows(frame: pd.DataFrame, needed: list[str], weights: str | None) -> tuple[pd.DataFrame, list[ProbitWarning]]:
+def _usable_rows(
+    frame: pd.DataFrame, needed: list[str], weights: str | None
+) -> tuple[pd.DataFrame, list[ProbitWarning]]:
     if frame.empty:
         raise ProbitError("The table has no rows.")
     missing = frame[needed].isna()

@@ -15,7 +15,15 @@ from torchprobit.reporting.output import write_table
 from torchprobit.samplers import SMC, Gibbs
 from torchprobit.training import MonteCarloEM, Trainer
 
-FIGURES = ("distance from truth", "distance from the other", "least SE", "mean SE", "largest SE", "loglik", "time / SMC's")
+FIGURES = (
+    "distance from truth",
+    "distance from the other",
+    "least SE",
+    "mean SE",
+    "largest SE",
+    "loglik",
+    "time / SMC's",
+)
 #: For the paper's own draw of the data, so its log-likelihood is not comparable with another draw's.
 PAPER = {
     "SMC EM, paper": (0.079, 0.007, 0.045, 0.074, 0.172, -3280.3, 1.0),
@@ -37,10 +45,15 @@ class Simulation:
         problem = build_problem("y ~ x1 + x2 + x3 + x4 + x5 + x6", frame, id="id", occasion="t")
         truth = np.concatenate([PAPER_BETA, simulated_sigma(self.p)[np.triu_indices(self.p)][1:]])
         method = MonteCarloEM(
-            particles=self.particles, min_iterations=self.iterations, max_iterations=self.iterations, reduction_iterations=0
+            particles=self.particles,
+            min_iterations=self.iterations,
+            max_iterations=self.iterations,
+            reduction_iterations=0,
         )
         smc, gibbs = (
-            fit_problem(problem, Trainer(sampler=sampler, mstep=Complete(), invariance=Projected(), method=method), seed)
+            fit_problem(
+                problem, Trainer(sampler=sampler, mstep=Complete(), invariance=Projected(), method=method), seed
+            )
             for sampler in (SMC(), Gibbs())
         )
         ours = {

@@ -117,7 +117,9 @@ def _problem() -> Problem:
     return build_problem("wheeze ~ age * smoke", six_cities(), id="child", occasion="age")
 
 
-def _fit(problem: Problem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int) -> tuple[Result, np.ndarray]:
+def _fit(
+    problem: Problem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int
+) -> tuple[Result, np.ndarray]:
     """The result, and the seconds that each iteration took."""
     watch = _Stopwatch()
     trainer = Trainer(sampler=sampler, mstep=Complete(), invariance=invariance, method=method, callbacks=[watch])

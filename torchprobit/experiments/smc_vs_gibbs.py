@@ -58,7 +58,9 @@ class SmcVsGibbs:
             moments = _second_moments(sampler(target, size, generator)[0])
             seconds = time.perf_counter() - began
             errors = pd.Series((moments - exact).square().mean((1, 2)).sqrt().numpy(), dtype=float)
-            quartiles = zip(("lower quartile", "median F", "upper quartile"), errors.quantile([0.25, 0.5, 0.75]), strict=True)
+            quartiles = zip(
+                ("lower quartile", "median F", "upper quartile"), errors.quantile([0.25, 0.5, 0.75]), strict=True
+            )
             rows.append({"rho": rho, "sampler": name, "size": size, "seconds": seconds, **dict(quartiles)})
             return seconds
 

@@ -26,11 +26,16 @@ def diagnose(
         return covariance, {"boundary": _largest((direction[a] * direction[b]).square(), space.n_coefficients)}
     if covariance is None:
         return None, {"ridge": _largest(vectors[:, values <= FLAT].square().sum(1))}
-    # The data do not determine a correlation whose standard error is above 1, or a variance whose is above half of it.
+    # The data do not determine a correlation whose standard error is above 1, nor a variance whose is above itself.
+    # Half of that is enough to explain why a fit did not settle.
     vagueness = covariance.diagonal()[space.n_coefficients :] / (deviations[a] * deviations[b]).square()
-    if (vagueness > torch.where(a == b, 0.25, 1.0)).any() or has_run_away(parameters):
+    if (vagueness > torch.where(a == b, 1.0 if settled else 0.25, 1.0)).any() or has_run_away(parameters):
         return covariance, {"ridge": _largest(vagueness, space.n_coefficients)}
     return covariance, {}
+
+
+def is_nearly_singular(parameters: Parameters) -> bool:
+    return _thinnest(parameters.sigma)[0] < NEARLY_SINGULAR
 
 
 def has_run_away(parameters: Parameters) -> bool:

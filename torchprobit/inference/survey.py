@@ -79,7 +79,9 @@ def survey(
         score_gaps.append((scores[repeated] - scores[n:]) * batch.weights[n:, None])
         log_prob_gaps.append(log_prob[repeated] - log_prob[n:])
         if with_observed:
-            subset = Particles(particles.values[:n, :for_information], particles.log_weights[:n, :for_information].log_softmax(1))
+            subset = Particles(
+                particles.values[:n, :for_information], particles.log_weights[:n, :for_information].log_softmax(1)
+            )
             information += louis_information(block, parameters, space, subset)
         scatter = torch.tensordot(block.weights, covariance[:n].double(), dims=1)
         moments.append(Moments(mean[:n].double(), scatter, log_prob[:n]))

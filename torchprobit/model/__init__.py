@@ -6,4 +6,14 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.particles import Moments, Particles
 from torchprobit.model.target import Target
 
-__all__ = ["Design", "General", "Moments", "Observations", "Parameters", "Particles", "SharedCoefficients", "SharedCovariates", "Target"]
+__all__ = [
+    "Design",
+    "General",
+    "Moments",
+    "Observations",
+    "Parameters",
+    "Particles",
+    "SharedCoefficients",
+    "SharedCovariates",
+    "Target",
+]

@@ -71,7 +71,10 @@ class Observations:
         """The same data with each distinct row once, and the weights added up."""
         # One number for each row is far quicker to sort than the rows, which are then compared with their neighbours.
         parts = self.design.covariates.flatten(1), self.lower, self.upper
-        key = sum(part.atan() @ torch.arange(1, part.shape[1] + 1).to(part).square().mul(i + 1.1).sin() for i, part in enumerate(parts))
+        key = sum(
+            part.atan() @ torch.arange(1, part.shape[1] + 1).to(part).square().mul(i + 1.1).sin()
+            for i, part in enumerate(parts)
+        )
         sorted_key, order = torch.as_tensor(key).sort(stable=True)
         tied = (sorted_key.diff().abs() < 1e-12).nonzero()[:, 0]
         same = torch.stack([(part[order[tied]] == part[order[tied + 1]]).all(1) for part in parts]).all(0)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprobit.errors import ProbitError
+
 #: Particles are single precision, whose rounding is far below their Monte Carlo error. Their sums are double.
 PARTICLE_DTYPE = torch.float32
 
@@ -24,6 +26,10 @@ class Moments:
     mean: Tensor
     scatter: Tensor
     log_prob: Tensor | None
+
+    def __post_init__(self) -> None:
+        if not self.scatter.isfinite().all():
+            raise ProbitError("The sampler returned particles or weights that are NaN or infinite.")
 
     @classmethod
     def join(cls, blocks: Sequence["Moments"]) -> "Moments":

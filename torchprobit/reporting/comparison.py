@@ -34,7 +34,8 @@ def _summarise(jobs: list[Path]) -> dict[str, Any]:
     finished = [job for job in jobs if job not in errors]
     results = [json.loads((job / RESULT_FILE).read_text(encoding="utf-8")) for job in finished]
     runs = pd.DataFrame(
-        [{**result, **_sampler_means(job)} for job, result in zip(finished, results, strict=True)], columns=list(FIGURES)
+        [{**result, **_sampler_means(job)} for job, result in zip(finished, results, strict=True)],
+        columns=list(FIGURES),
     )
     figures = runs.astype(float).mean().to_dict()
     if len(results) > 1:

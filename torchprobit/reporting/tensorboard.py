@@ -17,7 +17,9 @@ MOST_PARAMETERS = 200
 class TensorBoard(Callback):
     """Logs `fit/`, `sampler/`, `beta/` and `sigma/` by iteration, `path/` by sampler step, and `final/` once."""
 
-    def __init__(self, folder: Path, problem: Problem, hyperparameters: Mapping[str, str | float] | None = None) -> None:
+    def __init__(
+        self, folder: Path, problem: Problem, hyperparameters: Mapping[str, str | float] | None = None
+    ) -> None:
         self.writer = SummaryWriter(str(folder))
         self.problem, self.hyperparameters = problem, dict(hyperparameters or {})
         self.path_steps = 0

@@ -3,11 +3,19 @@
 import pandas as pd
 import torch
 
-from torchprobit.errors import BoundaryWarning, NotConvergedWarning, ProbitWarning, RidgeWarning
+from torchprobit.errors import (
+    BoundaryWarning,
+    NotConvergedWarning,
+    ProbitWarning,
+    RidgeWarning,
+    SeparationWarning,
+    UnidentifiedWarning,
+)
 from torchprobit.model.problem import Problem
 from torchprobit.results.result import Result
 from torchprobit.training.method import Estimate
 
+NO_MAXIMUM = (SeparationWarning, UnidentifiedWarning)
 FLAGS: dict[str, tuple[type[ProbitWarning], str]] = {
     "ridge": (RidgeWarning, "The likelihood is flat or still rising along a direction that involves"),
     "boundary": (BoundaryWarning, "The covariance is nearly singular, and standard errors do not apply, because of"),
@@ -30,7 +38,7 @@ def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
         llf=estimate.loglik,
         llf_mc_se=estimate.loglik_mc_se,
         nobs=int(total) if total.is_integer() else total,
-        converged=estimate.converged,
+        converged=estimate.converged and not any(isinstance(w, NO_MAXIMUM) for w in problem.warnings),
         iterations=estimate.iterations,
         seconds=seconds,
         se_kind=estimate.se_kind,

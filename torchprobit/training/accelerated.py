@@ -1,10 +1,10 @@
 """Newton's method on the Monte Carlo likelihood, with EM as its safeguard and particles set by the precision wanted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torchprobit.errors import require_between, require_count
-from torchprobit.inference.degeneracy import diagnose, has_run_away
+from torchprobit.inference.degeneracy import diagnose, has_run_away, is_nearly_singular
 from torchprobit.inference.likelihood import log_likelihood
 from torchprobit.inference.survey import Survey, survey
 from torchprobit.invariance import Projected
@@ -30,6 +30,7 @@ class AcceleratedState(State):
     least_damping: float = 0.0
     near: bool = False
     idle_steps: int = 0
+    damped_logliks: list[float] = field(default_factory=list)
     converged: bool = False
 
 
@@ -54,7 +55,15 @@ class Accelerated(Method[AcceleratedState]):
         return AcceleratedState(**vars(state), n_particles=FIRST_PARTICLES)
 
     def advance(self, components: Components, state: AcceleratedState) -> None:
-        here = survey(state.observations, state.parameters, state.space, components.sampler, state.n_particles, state.generator, state.near)
+        here = survey(
+            state.observations,
+            state.parameters,
+            state.space,
+            components.sampler,
+            state.n_particles,
+            state.generator,
+            state.near,
+        )
         state.metrics = {"particles": state.n_particles, **here.diagnostics.means()}
         state.path = here.diagnostics.path
         if not math.isnan(here.loglik):
@@ -70,17 +79,21 @@ class Accelerated(Method[AcceleratedState]):
         if state.step is None:
             self._fall_back_on_em(components, state, here)
         else:
-            self._take(state, state.step)
+            self._take(state, state.step, here.loglik)
 
-    def _take(self, state: AcceleratedState, step: NewtonStep) -> None:
+    def _take(self, state: AcceleratedState, step: NewtonStep, loglik: float) -> None:
         state.parameters = step.parameters
         state.metrics["mc_error"] = step.mc_error
         precise = step.mc_error <= self.precision
         state.converged = step.exact and precise and step.size <= LAST_STEP * self.precision
-        state.idle_steps += step.gain - step.noise_gain < SMALL_GAIN and step.mc_error < 5 * self.precision and not step.exact
+        state.damped_logliks = [*state.damped_logliks, loglik] if step.damping else []
+        state.idle_steps += (
+            step.gain - step.noise_gain < SMALL_GAIN and step.mc_error < 5 * self.precision and not step.exact
+        )
         drowned = step.gain < 3 * step.noise_gain
         exhausted = drowned and state.n_particles == self.max_particles and not precise
-        state.finished = state.converged or exhausted or state.idle_steps >= PATIENCE or has_run_away(step.parameters)
+        stalled = state.idle_steps >= PATIENCE or _creeps_to_boundary(state)
+        state.finished = state.converged or exhausted or stalled or has_run_away(step.parameters)
         # Go for the precision only when undamped steps have become short; until then just keep above the noise.
         state.near = step.damping == 0 and (drowned or step.size < 0.5)
         if not precise and (state.near or drowned):
@@ -101,7 +114,9 @@ class Accelerated(Method[AcceleratedState]):
         if state.converged and last and state.step:
             gain = state.step.gain  # The last step was short, so the survey before it serves.
         else:
-            last = survey(observations, parameters, space, components.sampler, state.n_particles, state.generator, False)
+            last = survey(
+                observations, parameters, space, components.sampler, state.n_particles, state.generator, False
+            )
         information = last.outer_product if last.observed is None else last.observed
         covariance, flags = diagnose(parameters, space, information, state.converged)
         loglik, loglik_mc_se = last.loglik + gain, last.loglik_se
@@ -116,9 +131,17 @@ class Accelerated(Method[AcceleratedState]):
             loglik_mc_se=loglik_mc_se,
             converged=state.converged and not flags,
             iterations=state.iteration,
-            mc_error=None if covariance is None else float((last.errors(covariance) / covariance.diagonal().sqrt()).max()),
+            mc_error=None
+            if covariance is None
+            else float((last.errors(covariance) / covariance.diagonal().sqrt()).max()),
             flags=flags,
         )
+
+
+def _creeps_to_boundary(state: AcceleratedState) -> bool:
+    """Whether sigma is nearly singular, and the last PATIENCE steps, all damped, gained under one unit together."""
+    earlier, recent = state.damped_logliks[:-PATIENCE], state.damped_logliks[-PATIENCE:]
+    return bool(earlier) and max(recent) < max(earlier) + 1 and is_nearly_singular(state.parameters)
 
 
 def _next_damping(state: AcceleratedState, before: Survey, step: NewtonStep, after: Survey) -> float:

@@ -33,7 +33,9 @@ class NewtonStep:
     noise_gain: float
 
 
-def newton_step(observations: Observations, space: ParameterSpace, here: Survey, least_damping: float) -> NewtonStep | None:
+def newton_step(
+    observations: Observations, space: ParameterSpace, here: Survey, least_damping: float
+) -> NewtonStep | None:
     """The least damped step that is uphill and keeps sigma well inside the positive definite matrices, if any."""
     complete = complete_information(observations, here.parameters, space)
     scale = complete.diagonal().rsqrt()

@@ -84,7 +84,9 @@ def _standardised(observations: Observations, beta: Tensor) -> tuple[Tensor, Ten
 
 def _checked(start: Parameters, space: ParameterSpace, like: Tensor) -> Parameters:
     try:
-        beta, sigma = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in (start.beta, start.sigma))
+        beta, sigma = (
+            torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in (start.beta, start.sigma)
+        )
     except (TypeError, ValueError) as error:
         raise ProbitError(f"The starting values must be arrays of numbers: {error}") from error
     k, p = space.n_coefficients, space.n_outcomes

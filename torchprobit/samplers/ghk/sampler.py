@@ -77,7 +77,9 @@ def _draw_any_box(plan: Plan, uniform: Tensor) -> tuple[Tensor, Tensor]:
     offsets, draws, log_weights = _offsets(plan), uniform, torch.zeros_like(uniform[:, 0])
     for k in range(draws.shape[1]):
         shift = torch.baddbmm(offsets[:, k, None], plan.slopes[:, k, None, :k], draws[:, :k])[:, 0]
-        draws[:, k], log_mass = truncated_normal(plan.lower[:, k, None] - shift, plan.upper[:, k, None] - shift, draws[:, k])
+        draws[:, k], log_mass = truncated_normal(
+            plan.lower[:, k, None] - shift, plan.upper[:, k, None] - shift, draws[:, k]
+        )
         log_weights += log_mass
     return draws, log_weights.sub_((plan.tilt[:, None] @ draws)[:, 0])
 

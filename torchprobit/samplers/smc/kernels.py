@@ -1,7 +1,7 @@
 """Markov moves that leave a population's density as it is."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -26,17 +26,19 @@ class RandomWalk(Kernel):
 
     def __call__(self, population: Population, density: Density, moves: int, generator: torch.Generator) -> None:
         points, log_kernel = population.points, population.log_kernel
-        n_particles = points.shape[2]
-        # Making jumps costs more than trying them. So they are made once, and slide along the particles between moves.
+        n_rows, _, n_particles = points.shape
+        # Random numbers cost more than trying them. So they are drawn once and slide along the particles between moves,
+        # the jumps with alternating sign, so that their mean cancels and does not add up.
         slide = max(1, n_particles // 128)
-        jumps = _jumps(population, density, n_particles + (moves - 1) * slide, generator)
-        log_uniforms = _overlapping_rows(points, moves, n_particles, lambda x: x.uniform_(1e-20, 1, generator=generator).log_())
+        count = n_particles + (moves - 1) * slide
+        jumps = _jumps(population, density, count, generator)
+        log_uniforms = points.new_empty(n_rows, count).uniform_(1e-20, 1, generator=generator).log_()
         moved = torch.zeros_like(log_kernel)
         for move in range(moves):
-            jump = jumps.narrow(2, move * slide, n_particles)
-            proposed = density.log_kernel(points + jump)
-            accepted = (proposed - log_kernel).gt_(log_uniforms[:, move])
-            points.addcmul_(jump, accepted[:, None])
+            jump, sign = jumps.narrow(2, move * slide, n_particles), (-1) ** move
+            proposed = density.log_kernel(points.add(jump, alpha=sign))
+            accepted = (proposed - log_kernel).gt_(log_uniforms.narrow(1, move * slide, n_particles))
+            points.addcmul_(jump, accepted[:, None], value=sign)
             log_kernel.lerp_(proposed, accepted)
             moved += accepted
         population.acceptance = moved.mul_(population.weights).sum(1) / moves
@@ -60,23 +62,17 @@ class GibbsSweep(Kernel):
 
 
 def _jumps(population: Population, density: Density, count: int, generator: torch.Generator) -> Tensor:
-    """Normal jumps `[N, p, count]`.
+    """Normal jumps `[N, p, count]`, or one more.
 
     A particle that shapes its own proposal leaves the tails too fast, a bias of order 1 / M that EM multiplies. So each
     half of the jumps takes its covariance from the other half of the particles.
     """
-    _, p, n_particles = population.points.shape
-    normal = _overlapping_rows(population.points, p, count, lambda x: x.normal_(generator=generator))
+    n_rows, p, n_particles = population.points.shape
     spread = (population.log_kappa / 2).exp()[:, None, None]
     others = slice(n_particles // 2, None), slice(None, n_particles // 2)
     roots = [spread * _proposal_root(population, half, density) for half in others]
-    return torch.cat([root @ half for root, half in zip(roots, normal.chunk(2, dim=2), strict=True)], dim=2)
-
-
-def _overlapping_rows(like: Tensor, height: int, width: int, fill: Callable[[Tensor], Tensor]) -> Tensor:
-    """Random numbers `[N, height, width]` for the price of a few rows: each row reads one stream from its own offset."""
-    stride = max(128, width // len(like))
-    return fill(like.new_empty(height, width + (len(like) - 1) * stride)).unfold(1, width, stride).transpose(0, 1)
+    normal = spread.new_empty(2, n_rows, p, math.ceil(count / 2)).normal_(generator=generator)
+    return torch.cat([root @ half for root, half in zip(roots, normal, strict=True)], dim=2)
 
 
 def _proposal_root(population: Population, particles: slice, density: Density) -> Tensor:

@@ -1,0 +1,130 @@
+import inspect
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hydra.utils import get_object
+from omegaconf import OmegaConf
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
+
+import torchprobit
+from torchprobit.cli.entry import CONF
+
+QUICK = ["method=smc_em", "method.particles=50", "method.max_iterations=4", "method.reduction_iterations=2"]
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def read_result(folder):
+    return json.loads(Path(folder, "result.json").read_text(), parse_constant=pytest.fail)
+
+
+def hyperparameters(folder):
+    contents = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")
+    return metadata.parse_session_start_info_plugin_data(contents[metadata.SESSION_START_INFO_TAG]).hparams
+
+
+def test_a_file_gives_what_fit_gives(command, panel, capsys):
+    frame = panel.frame.rename(columns={"t": "no", "x": "âge"})
+    frame.to_csv("l'été, (2).csv", index=False)
+    formula = "y ~ âge + I(âge ** 2)"
+    command("data=file", "data.path=l'été, (2).csv", f"data.formula={formula}", "data.id=id", "data.occasion=no")
+    (folder,) = Path("outputs/runs").iterdir()
+    written, direct = read_result(folder), torchprobit.fit(formula, frame, id="id", occasion="no")
+    assert (written["format"], written["n_obs"], written["outcomes"]) == (1, 120, ["0", "1", "2"])
+    assert [c["estimate"] for c in written["coefficients"]] == pytest.approx(list(direct.params[:3]), abs=1e-3)
+    assert written["sigma_se"][1][0] == pytest.approx(direct.bse["sigma[0, 1]"], abs=1e-3)
+    assert "sigma[0, 1]" in capsys.readouterr().out
+
+
+def test_tensorboard_shows_the_sampler_and_the_parameters(command):
+    command(*QUICK, "hydra.run.dir=run")
+    events = EventAccumulator("run").Reload()
+    expected = (
+        "sampler/ess sampler/acceptance sampler/kappa path/theta_box path/theta_sigma fit/loglik fit/q final/loglik"
+    )
+    assert set(events.Tags()["scalars"]) >= {*expected.split(), "sigma/sigma[-2, 0]"}
+    trace = events.Scalars("beta/age:smoke")
+    assert [event.step for event in trace] == list(range(7))
+    assert trace[-1].value == pytest.approx(read_result("run")["coefficients"][3]["estimate"])
+    assert hyperparameters("run")["sampler"].string_value == "smc"
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["data=file", "data.path=absent.csv", "data.formula=y ~ x"], "absent.csv"),
+        (["data=file"], "data.path"),
+        (["data.formula=wheeze ~ agee"], "agee"),
+        (["data.formula=age ~ smoke"], "not binary"),
+        (["sed=1"], "sed"),
+        (["+sed=1"], "sed"),
+        (["sampler=gobs"], "gobs"),
+        (["+sampler.speed=11"], "speed"),
+        (["method.precision=high"], "precision"),
+        (["seed=-1"], "seed"),
+        (["data=coal_miners", "start={beta:[0,0,0,0],sigma:[[1,2],[2,1]]}"], "not positive definite"),
+        (["data=coal_miners", "invariance=first_variance"], "unidentified"),
+        pytest.param(
+            ["device=cuda"], "no CUDA", marks=pytest.mark.skipif(torch.cuda.is_available(), reason="has CUDA")
+        ),
+    ],
+)
+def test_a_mistake_ends_with_one_message(command, capsys, words, cause):
+    with pytest.raises(SystemExit, match=cause):
+        command(*words)
+    assert not capsys.readouterr().err
+
+
+def test_help_shows_examples(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        command("--help")
+    assert "torchprobit data=file" in capsys.readouterr().out
+
+
+def test_a_sweep_compares_variants_and_outlives_a_failure(command):
+    with pytest.raises(SystemExit, match="4 of 8 jobs failed"):
+        command(*QUICK, "sampler=smc,gibbs", "-m", "mstep.tolerance=-1,1e-4", "seed=0,1")
+    (folder,) = Path("outputs/sweeps").iterdir()
+    table = pd.read_csv(folder / "comparison.csv")
+    assert table["failed"].tolist() == [2, 0, 2, 0]
+    assert "tolerance must be" in table["error"][0]
+    assert "tolerance must be" in (folder / "5" / "torchprobit.log").read_text()
+    assert table["loglik"][1] == pytest.approx(np.mean([read_result(folder / job)["loglik"] for job in "23"]))
+    assert (table.loc[1, ["spread", "spread2_x_seconds", "ess", "acceptance"]] > 0).all()
+    assert set(hyperparameters(folder / "2")) == set(hyperparameters(folder / "7")) > {"mstep.tolerance", "sampler"}
+    assert (folder / "comparison.png").exists()
+
+
+@pytest.mark.parametrize("path", sorted(CONF.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_config_defaults_are_those_of_the_code(path):
+    config = OmegaConf.to_container(OmegaConf.load(path))
+    config = config.get("method", config)
+    for name, parameter in inspect.signature(get_object(config["_target_"])).parameters.items():
+        if parameter.default is not parameter.empty:
+            assert np.array_equal(config[name], parameter.default), name
+
+
+def test_the_page_on_extending_works(tmp_path):
+    page = (DOCS / "extending.md").read_text()
+    for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", page, re.DOTALL):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    words = shlex.split(re.search(r"PYTHONPATH=\. (.*)", page)[1])
+    subprocess.run([sys.executable, "-m", *words], cwd=tmp_path, env=os.environ | {"PYTHONPATH": "."}, check=True)
+    (folder,) = (tmp_path / "outputs/runs").iterdir()
+    assert hyperparameters(folder)["sampler"].string_value == "crude"
+    assert read_result(folder)["n_obs"] == 50
+
+    names = {}
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], names)
+    estimate = names["estimate"]
+    assert ((estimate.parameters.beta - 1).abs() < 4 * estimate.covariance.diagonal()[:3].sqrt()).all()
