@@ -30,8 +30,8 @@ def test_every_combination_reaches_the_maximum(panel, panel_maximum, sampler, ms
     result = torchprobit.fit(
         panel.formula, panel.frame, **LONG, method=method, sampler=sampler, mstep=mstep, invariance=invariance
     )
-    # The mean of T iterates has a Monte Carlo error of sqrt(r / (T M)) standard errors, where r, the ratio of missing to
-    # observed information, is at most 15 here, and M is the effective particles: a quarter of them for a Markov chain.
+    # The mean of T iterates has a Monte Carlo error of sqrt(r / (T M)) standard errors. Here r, the ratio of missing to
+    # observed information, is about 15, and M is the effective particles: a quarter of them for a Markov chain.
     mc_se = np.sqrt(15 / (40 * 192 / 4))
     assert (np.abs(result.params - estimates) / se).max() < 4 * mc_se
 

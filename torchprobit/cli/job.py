@@ -39,10 +39,7 @@ def run_job(config: DictConfig) -> None:
             raise unknown("option", strays[0], TOP_KEYS)
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise ProbitError(f"Give a value for {' and '.join(missing)}.")
-        if "experiment" in config:
-            report = _build(config.experiment)(folder, config.seed)
-        else:
-            report = _fit(config, folder)
+        report = _build(config.experiment)(folder, config.seed) if "experiment" in config else _fit(config, folder)
     except Exception as error:
         log.error("%s", error, exc_info=not isinstance(error, ProbitError))
         (folder / ERROR_FILE).write_text(str(error) or type(error).__name__, encoding="utf-8")

@@ -24,7 +24,7 @@ COAL_MINERS = {
 
 
 def six_cities() -> pd.DataFrame:
-    """Wheeze of 537 children at four ages (Ware et al. 1984), long: `child`, `age` (centred at 9), `smoke`, `wheeze`."""
+    """537 children at four ages (Ware et al. 1984), long: `child`, `age` (centred at 9), `smoke`, `wheeze`."""
     children = [
         (smoke, pattern)
         for smoke, counts in SIX_CITIES.items()

@@ -23,7 +23,7 @@ from torchprobit.results.result import Result
 from torchprobit.samplers import GHK, SMC
 from torchprobit.training import Callback, MonteCarloEM, State, Trainer
 
-#: The paper's estimates times 1000, in the order of `Result.params`, and their log-likelihoods by numerical integration.
+#: The paper's estimates times 1000, in the order of `Result.params`, and their exact log-likelihoods.
 #: Its table prints the first column's -79 without the sign.
 PAPER = {
     "linear increase": ((-1122, -79, 159, 37, 583, 522, 577, 686, 558, 626), -794.742),
@@ -44,8 +44,7 @@ class CorrelationForm:
     reduction_iterations: int = 10
 
     def __call__(self, folder: Path, seed: int) -> str:
-        problem, length = _problem(), {"min_iterations": self.iterations, "max_iterations": self.iterations}
-        runs = {}
+        problem, runs = _problem(), {}
         for name, recycle, first, reduction in (
             ("linear increase", "fresh", 50, 0),
             ("variance reduction", "fresh", 50, self.reduction_iterations),
@@ -57,7 +56,8 @@ class CorrelationForm:
                 reduction_iterations=reduction,
                 reduction_particles=2 * self.particles if reduction else None,
                 reduction="step",
-                **length,  # type: ignore[arg-type]
+                min_iterations=self.iterations,
+                max_iterations=self.iterations,
             )
             runs[name] = _fit(problem, SMC(recycle=recycle), Correlation(), method, seed)
         fresh, recycled = runs["linear increase"][1], runs["recycled"][1]

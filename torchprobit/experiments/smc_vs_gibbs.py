@@ -42,8 +42,8 @@ class SmcVsGibbs:
         write_table(table, folder / "smc_vs_gibbs_runs.csv")
         medians = table.pivot(index="rho", columns="sampler", values="median F").reset_index()
         paper = (
-            "The paper: alike at equal size until Gibbs worsens from rho = 0.75; at equal time Gibbs has four times the "
-            "sample, and SMC wins above rho = 0.85."
+            "The paper: alike at equal size until Gibbs worsens from rho = 0.75; at equal time Gibbs has four times "
+            "the sample, and SMC wins above rho = 0.85."
         )
         return f"{write_table(medians, folder / 'smc_vs_gibbs.csv')}\n\n{paper}"
 

@@ -51,7 +51,7 @@ def louis_information(
 
 
 def complete_information(observations: Observations, parameters: Parameters, space: ParameterSpace) -> Tensor:
-    """The expected information `[D, D]`, were the latent vectors observed. EM's step is about its inverse times the score."""
+    """The expected information `[D, D]`, were the latent vectors observed."""
     precision = torch.cholesky_inverse(cholesky(parameters.sigma))
     by_sigma = observations.weights.sum() * _pairs(precision, precision, space)
     return torch.block_diag(observations.design.gram(precision, observations.weights), by_sigma)

@@ -37,7 +37,7 @@ def _summarise(jobs: list[Path]) -> dict[str, Any]:
         [{**result, **_sampler_means(job)} for job, result in zip(finished, results, strict=True)],
         columns=list(FIGURES),
     )
-    figures = runs.astype(float).mean().to_dict()
+    figures: dict[Any, float] = runs.astype(float).mean().to_dict()
     if len(results) > 1:
         estimates = np.array([result["parameters"]["estimates"] for result in results], dtype=float)
         variances = pd.DataFrame([np.diag(np.array(r["parameters"]["covariance"], dtype=float)) for r in results])

@@ -33,7 +33,7 @@ class Rejection(Sampler):
             if spent >= budget:
                 raise ProbitError(
                     f"Rejection sampling kept only {int(hits.min())} of {spent} proposals for one row, short of "
-                    f"{n_particles} particles. Raise max_proposals, or use a sampler made for unlikely boxes (smc, ghk)."
+                    f"{n_particles} particles. Raise max_proposals, or use a sampler for unlikely boxes (smc, ghk)."
                 )
             batch = min(max(n_particles, min(spent, BLOCK_ELEMENTS // (p * len(active)))), budget - spent)
             rest = target[active]

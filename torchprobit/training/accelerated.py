@@ -119,6 +119,9 @@ class Accelerated(Method[AcceleratedState]):
             )
         information = last.outer_product if last.observed is None else last.observed
         covariance, flags = diagnose(parameters, space, information, state.converged)
+        if not flags and (space.entries[:, 0] == space.entries[:, 1]).any():
+            # Just off a curved ridge the observed information shows a curvature that the scores know is not there.
+            flags = diagnose(parameters, space, last.outer_product, state.converged)[1]
         loglik, loglik_mc_se = last.loglik + gain, last.loglik_se
         if not state.converged or math.isnan(loglik):
             loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)

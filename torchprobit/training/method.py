@@ -82,7 +82,7 @@ class Method(ABC, Generic[S]):
 
     @abstractmethod
     def advance(self, components: Components, state: S) -> None:
-        """Make iteration `state.iteration` (from 1): set the parameters, metrics and path, and `finished` at the end."""
+        """Make iteration `state.iteration` (from 1): set the parameters, metrics and path, and at last `finished`."""
 
     @abstractmethod
     def conclude(self, components: Components, state: S) -> Estimate:

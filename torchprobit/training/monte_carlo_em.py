@@ -21,7 +21,7 @@ MOST_COPIES = 2000
 
 @dataclass(kw_only=True)
 class EMState(State):
-    """Attributes: `iterates`, EM's coordinates `[D]` so far, and `search_ended`, the iteration that ended the search."""
+    """Attributes: `iterates`, EM's coordinates `[D]` so far, and `search_ended`, the search's last iteration."""
 
     e_step: EStep
     iterates: list[Tensor] = field(default_factory=list)

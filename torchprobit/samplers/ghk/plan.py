@@ -49,7 +49,7 @@ def make_plan(target: Target, tilt: bool) -> Plan:
 def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A pivoted Cholesky factor of each row's mirrored covariance, with the most constrained coordinate next.
 
-    Returns the order `[N, p]`, the factor `[N, p, p]` with its rows in the original order, and rough means of x `[N, p]`.
+    Returns the order `[N, p]`, the factor `[N, p, p]` with its rows in the original order, and rough means `[N, p]`.
     """
     n_rows, p = sign.shape
     columns = sign.new_zeros(n_rows, p, p)

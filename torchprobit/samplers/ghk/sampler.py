@@ -63,7 +63,7 @@ def _draw(plan: Plan, uniform: Tensor, generator: torch.Generator) -> tuple[Tens
     draws, log_weights, least_mass = _draw_half_lines(plan, uniform)
     rough = (log_weights.softmax(1) * least_mass.lt_(SMALLEST_FAST_MASS)).sum(1)
     if (again := ~(rough < ROUGH_SHARE)).any():
-        uniform = shifted_sobol(int(again.sum()), *draws.shape[1:], generator).to(draws.dtype)
+        uniform = shifted_sobol(int(again.sum()), draws.shape[1], draws.shape[2], generator).to(draws.dtype)
         draws[again], log_weights[again] = _draw_any_box(plan[again], uniform)
     return draws, log_weights
 

@@ -15,7 +15,7 @@ LOG_ZERO = -1e30
 
 @dataclass(frozen=True)
 class Density:
-    """A normal or Student t density for each row, cut off outside a box, so that it integrates to the box's probability.
+    """A normal or Student t density for each row, cut off outside a box: it integrates to the box's probability.
 
     Attributes:
         mean, lower, upper: `[N, p]`.

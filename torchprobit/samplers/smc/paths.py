@@ -1,4 +1,4 @@
-"""The paper's artificial dynamics: sequences of densities indexed by theta, which runs from 0 to an end for each row."""
+"""The paper's artificial dynamics: densities indexed by theta, which runs from 0 to an end for each row."""
 
 import math
 from abc import ABC, abstractmethod

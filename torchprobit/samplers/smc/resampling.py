@@ -1,4 +1,4 @@
-"""Resampling schemes. Each turns weights `[N, M]` into the running total `[N, M]` of offspring, which ends at `size`."""
+"""Resampling schemes. Each turns weights `[N, M]` into a running total `[N, M]` of offspring, which ends at `size`."""
 
 from collections.abc import Callable
 

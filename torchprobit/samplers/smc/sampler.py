@@ -146,8 +146,8 @@ class TunedParticles(Particles):
 def _rescaling(source: Target, target: Target) -> Tensor:
     """The paper's inverse D, `[N, p]`: the factors that take each old mean to the new one.
 
-    A coordinate keeps the factor 1, and is left to the reweighting, where its mean is zero, changes sign or changes by a
-    large factor, or where its interval has an edge other than zero, which scaling would move.
+    A coordinate keeps the factor 1, and is left to the reweighting, where its mean is zero, changes sign or changes by
+    a large factor, or where its interval has an edge other than zero, which scaling would move.
     """
     factor = target.mean / source.mean
     cone = (target.lower.isinf() | (target.lower == 0)) & (target.upper.isinf() | (target.upper == 0))
