@@ -62,10 +62,25 @@ def two_stage(observations: Observations) -> Timed | None:
 
     x, y = observations.design.covariates.numpy()[:, 1:], (observations.lower == 0).numpy().astype(int)
     began = time.perf_counter()
-    model = MultivariateProbit(inner="linear").fit(x, y)
+    model = MultivariateProbit(dependence="pairwise", cv=None).fit(x, y)
     seconds = time.perf_counter() - began
     beta = [[margin.intercept_, *margin.coef_] for margin in model.inner_models_]
     return seconds, np.concatenate([np.ravel(beta), model.correlation_[np.triu_indices(y.shape[1], 1)]])
+
+
+def pybhatlib(observations: Observations) -> Timed | None:
+    if not importlib.util.find_spec("pybhatlib") or not isinstance(observations.design, SharedCovariates):
+        return None
+    from pybhatlib.models.morp import MORPControl, MORPModel
+
+    x = pd.DataFrame(observations.design.covariates.numpy()[:, 1:]).add_prefix("x")
+    y = pd.DataFrame((observations.lower == 0).numpy().astype(int)).add_prefix("y")
+    spec = {f"{own}_{term}": {name: term if name == own else "sero" for name in y} for own in y for term in x}
+    began = time.perf_counter()
+    model = MORPModel(y.join(x), list(y), spec, [2] * y.shape[1], MORPControl(verbose=0)).fit()
+    seconds = time.perf_counter() - began
+    beta = np.column_stack([-np.ravel(model.thresholds), model.params[: len(spec)].reshape(y.shape[1], -1)])
+    return seconds, np.concatenate([beta.ravel(), model.correlation_matrix[np.triu_indices(y.shape[1], 1)]])
 
 
 def peers(path: str = "", formula: str = "", id: str | None = None, occasion: str | None = None) -> None:
@@ -93,6 +108,7 @@ def peers(path: str = "", formula: str = "", id: str | None = None, occasion: st
     points = 500 if observations.design.n_outcomes <= 6 else 1000
     report(f"mvtnorm, {points} points", [mvtnorm(observations, points)])
     report("multivariate-probit", [two_stage(observations)])
+    report("pybhatlib", [pybhatlib(observations)])
 
 
 def size(n: str, p: str, k: str) -> None:

@@ -1,2 +1,3 @@
 _target_: torchprobit.samplers.GHK
 tilt: true
+resample_from: 100

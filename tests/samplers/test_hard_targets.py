@@ -21,7 +21,16 @@ def one_factor(p, depth, rows):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "p", "depth"), [(SMC(), 3, 5), (SMC(), 12, 0), (GHK(), 4, 20), (GHK(), 60, 0), (GHK(tilt=False), 3, 7)]
+    ("sampler", "p", "depth"),
+    [
+        (SMC(), 3, 5),
+        (SMC(), 12, 0),
+        (GHK(), 4, 20),
+        (GHK(), 60, 0),
+        (GHK(), 100, 1),
+        (GHK(tilt=False, resample_from=2), 30, 1),
+        (GHK(tilt=False), 3, 7),
+    ],
 )
 def test_log_probability(sampler, p, depth, generator):
     target, exact = one_factor(p, depth, rows=24)

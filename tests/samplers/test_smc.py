@@ -5,9 +5,9 @@ from scipy.stats import multivariate_t, truncnorm
 
 from torchprobit import ProbitError
 from torchprobit.model import Target
+from torchprobit.numerics.resampling import SCHEMES, ancestors
 from torchprobit.samplers import SMC
 from torchprobit.samplers.smc.density import Density
-from torchprobit.samplers.smc.resampling import SCHEMES, ancestors
 
 SIGMA = torch.tensor([[1.0, 0.7], [0.7, 2.0]], dtype=torch.float64)
 

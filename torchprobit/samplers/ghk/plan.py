@@ -19,6 +19,7 @@ class Plan:
     Attributes:
         loadings, slopes: `[N, p, p]`; the slopes are strictly lower triangular.
         lower, upper, tilt: `[N, p]`. Coordinates are mirrored so that a half-line always has its bound above.
+        pull: `[N, p]`, how each coordinate's log probability changes with its shift, at the tilt's saddle point.
     """
 
     loadings: Tensor
@@ -26,6 +27,7 @@ class Plan:
     lower: Tensor
     upper: Tensor
     tilt: Tensor
+    pull: Tensor
 
     def __getitem__(self, rows: slice | Tensor) -> "Plan":
         return Plan(*(getattr(self, part.name)[rows] for part in fields(self)))
@@ -42,8 +44,9 @@ def make_plan(target: Target, tilt: bool) -> Plan:
     scale = root.diagonal(dim1=1, dim2=2)
     unit_root, lower, upper = root / scale[..., None], lower.gather(1, order) / scale, upper.gather(1, order) / scale
     slopes = unit_root.tril(-1)
-    tilts = _minimax_tilt(unit_root, lower, upper, expected) if tilt else torch.zeros_like(lower)
-    return Plan(*(part.to(dtype) for part in (loadings * sign[..., None], slopes, lower, upper, tilts)))
+    pull = _saddle_point(unit_root, lower, upper, expected) if tilt else torch.zeros_like(lower)
+    tilts = (slopes * pull[..., None]).sum(1)
+    return Plan(*(part.to(dtype) for part in (loadings * sign[..., None], slopes, lower, upper, tilts, pull)))
 
 
 def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -73,8 +76,8 @@ def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor
     return torch.cat(order, 1), columns.mT, torch.cat(expected, 1)
 
 
-def _minimax_tilt(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Tensor) -> Tensor:
-    """Botev's (2017) saddle point, `[N, p]`. Any tilt gives unbiased weights, so a rough one does.
+def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Tensor) -> Tensor:
+    """The g `[N, p]` of Botev's (2017) minimax tilt. Any tilt gives unbiased weights, so a rough one does.
 
     With g the mean of each tilted coordinate less its tilt, and L the unit root, the tilt is (L' - I) g and the
     intervals are shifted by (L L' - I) g. That leaves p equations for g, solved by Newton's method.
@@ -92,4 +95,4 @@ def _minimax_tilt(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Ten
         if not going.any():
             break
         rows, coupling, lower, upper = rows[going], coupling[going], lower[going], upper[going]
-    return (unit_root.tril(-1) * g[..., None]).sum(1)
+    return g

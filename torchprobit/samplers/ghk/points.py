@@ -12,13 +12,15 @@ BITS_OF_ONE = 0x3F800000
 def shifted_sobol(n_rows: int, p: int, n_points: int, generator: torch.Generator) -> Tensor:
     """Uniforms `[N, p, M]` in float32, inside (0, 1): scrambled Sobol points with a digital shift for each row.
 
-    The shift keeps the points' even spread, and makes rows and repeated calls independent and unbiased.
+    The shift keeps the points' even spread, and makes rows and repeated calls independent and unbiased. The storage is
+    `[p, N, M]`, so that each coordinate is contiguous.
     """
     shift = torch.randint(
-        2**MANTISSA_BITS, (n_rows, p, 1), generator=generator, dtype=torch.int32, device=generator.device
+        2**MANTISSA_BITS, (p, n_rows, 1), generator=generator, dtype=torch.int32, device=generator.device
     )
     # The integers are the bits of floats in [1, 2), which saves a conversion.
-    return (_sobol_bits(p, n_points, generator.device) ^ shift).view(torch.float32).sub_(1 - 2.0**-24)
+    bits = _sobol_bits(p, n_points, generator.device)[:, None] ^ shift
+    return bits.view(torch.float32).sub_(1 - 2.0**-24).transpose(0, 1)
 
 
 @lru_cache(maxsize=16)

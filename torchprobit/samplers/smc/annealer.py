@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.model.particles import effective_share
+from torchprobit.numerics.resampling import Scheme
 from torchprobit.samplers.smc.kernels import Kernel
 from torchprobit.samplers.smc.paths import Path
 from torchprobit.samplers.smc.population import Population
-from torchprobit.samplers.smc.resampling import Scheme
 from torchprobit.samplers.smc.step_rules import Progress, StepRule
 
 MAX_STEPS = 5000

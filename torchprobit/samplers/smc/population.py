@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from torchprobit.samplers.smc.resampling import Scheme, ancestors
+from torchprobit.numerics.resampling import Scheme, ancestors
 
 
 @dataclass

@@ -10,6 +10,7 @@ from torchprobit.errors import choose, require_between, require_count
 from torchprobit.model.particles import Particles, effective_share
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
+from torchprobit.numerics.resampling import SCHEMES, ancestors
 from torchprobit.samplers.base import Diagnostics, Sampler
 from torchprobit.samplers.independent import draw_independent, is_diagonal
 from torchprobit.samplers.smc.annealer import Annealer, Trace
@@ -17,7 +18,6 @@ from torchprobit.samplers.smc.density import Density
 from torchprobit.samplers.smc.kernels import GibbsSweep, RandomWalk
 from torchprobit.samplers.smc.paths import FIRST_DOF, JumpToNormal, Path, RaiseDof, ShrinkBox, Temper
 from torchprobit.samplers.smc.population import Population
-from torchprobit.samplers.smc.resampling import SCHEMES, ancestors
 from torchprobit.samplers.smc.step_rules import STEP_RULES
 
 #: The largest factor by which recycling rescales a coordinate. Beyond it the rescaled sample is the worse start.
