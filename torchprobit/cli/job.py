@@ -89,8 +89,10 @@ def _start(start: Any) -> str | Parameters:
 
 
 def _hyperparameters(config: DictConfig) -> dict[str, Any]:
-    """The choices, and every key on the command line: the same keys for all jobs of a sweep, as TensorBoard needs."""
+    """Every key on the command line, which all jobs of a sweep have alike, as TensorBoard needs."""
     hydra = HydraConfig.get()
-    keys = ["data", *ROLES, "seed", *(word.partition("=")[0].lstrip("+~") for word in hydra.overrides.task)]
+    keys = [word.partition("=")[0].lstrip("+~") for word in hydra.overrides.task]
+    if hydra.mode != RunMode.MULTIRUN:  # Only five columns show at first, and in a sweep these would hide the swept.
+        keys += ["data", *ROLES, "seed"]
     values = {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}
     return {key: value if isinstance(value, int | float) else str(value) for key, value in values.items()}
