@@ -45,6 +45,11 @@ class Survey:
         return ((self.noise @ covariance).square().sum(0) + (covariance @ self.bias).square()).sqrt()
 
 
+def affordable_particles(n_rows: int, space: ParameterSpace) -> int:
+    """How many particles of each row the observed information can afford, as a power of 2."""
+    return 2 ** int(math.log2(max(1, INFORMATION_WORK / (n_rows * (space.n_outcomes + len(space.entries)) ** 2))))
+
+
 def survey(
     observations: Observations,
     parameters: Parameters,
@@ -56,8 +61,7 @@ def survey(
 ) -> Survey:
     """Streams the rows in blocks, so that no more than a block's particles exist at once."""
     p, n_rows = space.n_outcomes, len(observations)
-    affordable = INFORMATION_WORK / (n_rows * (p + len(space.entries)) ** 2)
-    for_information = max(FEWEST_INFORMATION_PARTICLES, 2 ** int(math.log2(max(1, affordable))))
+    for_information = max(FEWEST_INFORMATION_PARTICLES, affordable_particles(n_rows, space))
     stride = max(1, n_rows // REPEATED_ROWS)
     moments, reports, score_gaps, log_prob_gaps = [], [], [], []
     score = parameters.beta.new_zeros(len(space))

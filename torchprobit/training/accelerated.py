@@ -1,12 +1,12 @@
 """Newton's method on the Monte Carlo likelihood, with EM as its safeguard and particles set by the precision wanted."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchprobit.errors import require_between, require_count
 from torchprobit.inference.degeneracy import diagnose, has_run_away, is_nearly_singular
 from torchprobit.inference.likelihood import log_likelihood
-from torchprobit.inference.survey import Survey, survey
+from torchprobit.inference.survey import Survey, affordable_particles, survey
 from torchprobit.invariance import Projected
 from torchprobit.training.method import Components, Estimate, Method, State
 from torchprobit.training.newton import NewtonStep, newton_step
@@ -18,6 +18,8 @@ ERROR_RATE = 0.8
 LAST_STEP = 10
 #: A gain in log-likelihood too small to pursue, and how many such steps without convergence end the fit.
 SMALL_GAIN, PATIENCE = 0.05, 8
+#: The observed information is dear if it can afford no more particles than this.
+DEAR_INFORMATION = 16
 
 
 @dataclass(kw_only=True)
@@ -55,15 +57,7 @@ class Accelerated(Method[AcceleratedState]):
         return AcceleratedState(**vars(state), n_particles=FIRST_PARTICLES)
 
     def advance(self, components: Components, state: AcceleratedState) -> None:
-        here = survey(
-            state.observations,
-            state.parameters,
-            state.space,
-            components.sampler,
-            state.n_particles,
-            state.generator,
-            state.near,
-        )
+        here = _survey(components, state)
         state.metrics = {"particles": state.n_particles, **here.diagnostics.means()}
         state.path = here.diagnostics.path
         if not math.isnan(here.loglik):
@@ -139,6 +133,17 @@ class Accelerated(Method[AcceleratedState]):
             else float((last.errors(covariance) / covariance.diagonal().sqrt()).max()),
             flags=flags,
         )
+
+
+def _survey(components: Components, state: AcceleratedState) -> Survey:
+    """A pass at the present point. On a large problem the observed information is dear and hardly changes: reuse it."""
+    dear = affordable_particles(len(state.observations), state.space) <= DEAR_INFORMATION
+    reusable = state.best.observed if dear and state.near and state.best and state.step and state.step.exact else None
+    anew = state.near and reusable is None
+    here = survey(
+        state.observations, state.parameters, state.space, components.sampler, state.n_particles, state.generator, anew
+    )
+    return here if anew else replace(here, observed=reusable)
 
 
 def _creeps_to_boundary(state: AcceleratedState) -> bool:

@@ -53,14 +53,21 @@ def newton_step(
         if change[0] > 1 / LARGEST_CHANGE and change[-1] < LARGEST_CHANGE:
             covariance = torch.cholesky_inverse(root) * scale.outer(scale)
             se = covariance.diagonal().sqrt()
+            gain = float(step @ (here.score - information @ step / 2))
+            noise_gain = float(((here.noise @ covariance) * here.noise).sum() / 2)
+            exact = information is here.observed and damping == 0
+            if not exact:  # Take only the share of a rough step that is signal.
+                parameters = space.unpack(
+                    space.pack(here.parameters) + step * max(0.1, 1 - noise_gain / max(gain, 1e-300))
+                )
             return NewtonStep(
                 parameters,
                 damping,
-                exact=information is here.observed and damping == 0,
+                exact,
                 size=float((step / se).abs().max()),
                 mc_error=float((here.errors(covariance) / se).max()),
-                gain=float(step @ (here.score - information @ step / 2)),
-                noise_gain=float(((here.noise @ covariance) * here.noise).sum() / 2),
+                gain=gain,
+                noise_gain=noise_gain,
             )
     return None
 
