@@ -8,6 +8,7 @@ defaults:
   - experiment: null
   - override hydra/help: torchprobit
 
+covariance: unstructured # unstructured, exchangeable, ar1 or independent
 seed: 0
 device: auto # auto, cpu or cuda
 start: pairwise # pairwise, independent, or {beta: [...], sigma: [[...]]}

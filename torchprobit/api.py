@@ -11,6 +11,7 @@ import torch
 from torchprobit.data.problem import build_problem
 from torchprobit.errors import ProbitError, choose
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
+from torchprobit.invariance.structured import with_covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.problem import Problem
 from torchprobit.mstep import Complete, Conditional, MStep
@@ -47,6 +48,7 @@ def fit(
     sampler: str | Sampler | None = None,
     mstep: str | MStep = "complete",
     invariance: str | Invariance = "correlation",
+    covariance: str = "unstructured",
     start: str | Parameters = "pairwise",
     seed: int = 0,
     device: str | torch.device = "auto",
@@ -59,6 +61,7 @@ def fit(
         id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
         weights: a column of counts.
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
+        covariance: `unstructured`, `exchangeable`, `ar1` or `independent`.
         start: `pairwise`, `independent`, or Parameters.
         device: `auto` (CUDA if there is one), `cpu` or `cuda`.
     """
@@ -68,7 +71,7 @@ def fit(
     trainer = Trainer(
         sampler=_component("sampler", sampler, SAMPLERS, Sampler),
         mstep=_component("mstep", mstep, MSTEPS, MStep),
-        invariance=_component("invariance", invariance, INVARIANCES, Invariance),
+        invariance=with_covariance(_component("invariance", invariance, INVARIANCES, Invariance), covariance),
         method=engine,
         start=start,
         callbacks=callbacks,

@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchprobit.api import fit_problem
 from torchprobit.data.problem import build_problem
 from torchprobit.errors import ProbitError, unknown
+from torchprobit.invariance.structured import with_covariance
 from torchprobit.model import Parameters
 from torchprobit.reporting.comparison import ERROR_FILE, RESULT_FILE
 from torchprobit.reporting.progress import ProgressBar
@@ -24,7 +25,7 @@ from torchprobit.training import Trainer
 log = logging.getLogger(__name__)
 
 ROLES = ("method", "sampler", "mstep", "invariance")
-TOP_KEYS = (*ROLES, "data", "experiment", "seed", "device", "start")
+TOP_KEYS = (*ROLES, "data", "covariance", "experiment", "seed", "device", "start")
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
 MODEL_KEYS = ("formula", "id", "occasion", "weights")
 
@@ -56,6 +57,7 @@ def run_job(config: DictConfig) -> None:
 
 def _fit(config: DictConfig, folder: Path) -> str:
     components = {role: _build(config[role]) for role in ROLES}
+    components["invariance"] = with_covariance(components["invariance"], config.covariance)
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
     problem = build_problem(frame=_build(table), **model)

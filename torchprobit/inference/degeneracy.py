@@ -20,7 +20,7 @@ def diagnose(
     scale = information.diagonal().abs().clamp(min=1e-300).rsqrt()
     values, vectors = torch.linalg.eigh(information * scale[:, None] * scale)
     covariance = (vectors / values) @ vectors.T * scale[:, None] * scale if values[0] > FLAT else None
-    (a, b), deviations = space.entries.T, parameters.sigma.diagonal().sqrt()
+    (a, b), deviations = space.leading_entries.T, parameters.sigma.diagonal().sqrt()
     smallest, direction = _thinnest(parameters.sigma)
     if smallest < (SINGULAR if settled and covariance is not None else NEARLY_SINGULAR):
         return covariance, {"boundary": _largest((direction[a] * direction[b]).square(), space.n_coefficients)}

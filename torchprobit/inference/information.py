@@ -25,7 +25,7 @@ def row_scores(
     u = (mean.double() - observations.design.means(parameters.beta)) @ precision
     spread = (covariance.double() @ precision).mT @ precision - precision
     by_sigma = (spread[:, a, b] + u[:, a] * u[:, b]) * _half(space)
-    return torch.cat([observations.design.pull_back(u), by_sigma], dim=1)
+    return space.chain(torch.cat([observations.design.pull_back(u), by_sigma], dim=1), parameters)
 
 
 def louis_information(
@@ -47,14 +47,16 @@ def louis_information(
     second = torch.tensordot(counts, spread + mean[:, :, None] * mean[:, None, :], dims=1)
     excess = second - counts.sum() / 2 * precision
     by_sigma = _pairs(precision, excess, space) + _pairs(excess, precision, space) - pair_spread * half.outer(half)
-    return torch.cat([torch.cat([by_beta, mixed], dim=1), torch.cat([mixed.T, by_sigma], dim=1)])
+    information = torch.cat([torch.cat([by_beta, mixed], dim=1), torch.cat([mixed.T, by_sigma], dim=1)])
+    return space.chain_information(information, parameters, (second - counts.sum() * precision)[a, b] * half)
 
 
 def complete_information(observations: Observations, parameters: Parameters, space: ParameterSpace) -> Tensor:
     """The expected information `[D, D]`, were the latent vectors observed."""
     precision = torch.cholesky_inverse(cholesky(parameters.sigma))
     by_sigma = observations.weights.sum() * _pairs(precision, precision, space)
-    return torch.block_diag(observations.design.gram(precision, observations.weights), by_sigma)
+    by_beta = observations.design.gram(precision, observations.weights)
+    return space.chain_information(torch.block_diag(by_beta, by_sigma), parameters)
 
 
 def _half(space: ParameterSpace) -> Tensor:

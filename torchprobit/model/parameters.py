@@ -1,5 +1,6 @@
 """The paper's psi, and its coordinates once the scale is fixed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,7 +17,7 @@ class Parameters:
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """The D free coordinates of an identified model: the K coefficients, then F entries of sigma.
+    """The D free coordinates of an identified model: the K coefficients, then those that set F entries of sigma.
 
     Attributes:
         entries: `[F, 2]`, row and column (row <= column) of each free entry. The other entries are the identity's.
@@ -32,7 +33,15 @@ class ParameterSpace:
         return cls(n_coefficients, len(unit), (~torch.diag(unit)).triu().nonzero())
 
     def __len__(self) -> int:
-        return self.n_coefficients + len(self.entries)
+        return self.n_coefficients + len(self.leading_entries)
+
+    @property
+    def leading_entries(self) -> Tensor:
+        """`[D - K, 2]`, the entry of sigma that each coordinate after the coefficients equals."""
+        return self.entries
+
+    def sigma_names(self, outcomes: Sequence[str]) -> list[str]:
+        return [f"sigma[{outcomes[i]}, {outcomes[j]}]" for i, j in self.entries.tolist()]
 
     def pack(self, parameters: Parameters) -> Tensor:
         """The coordinates `[D]` of a point of this space."""
@@ -45,3 +54,17 @@ class ParameterSpace:
         sigma = torch.eye(self.n_outcomes, dtype=coordinates.dtype, device=coordinates.device)
         sigma[row, column] = sigma[column, row] = coordinates[self.n_coefficients :]
         return Parameters(coordinates[: self.n_coefficients], sigma)
+
+    def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
+        """From derivatives `[..., K + F]` by the coefficients and entries to those `[..., D]` by the coordinates."""
+        return slopes
+
+    def chain_information(
+        self, information: Tensor, parameters: Parameters, entry_score: Tensor | None = None
+    ) -> Tensor:
+        """The same for an information matrix. The observed one also needs the score `[F]` of the entries."""
+        return information
+
+    def entry_errors(self, covariance: Tensor, parameters: Parameters) -> Tensor:
+        """The standard errors `[F]` of the entries, from the coordinates' covariance `[D, D]`."""
+        return covariance.diagonal()[self.n_coefficients :].sqrt()

@@ -27,4 +27,4 @@ class Problem:
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""
         coefficients = [term if outcome is None else f"{outcome}: {term}" for outcome, term in self.terms]
-        return coefficients + [f"sigma[{self.outcomes[i]}, {self.outcomes[j]}]" for i, j in space.entries.tolist()]
+        return coefficients + space.sigma_names(self.outcomes)

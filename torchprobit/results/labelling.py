@@ -26,10 +26,11 @@ def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
     space, outcomes = estimate.space, problem.outcomes
     names = problem.parameter_names(space)
     covariance = torch.full((len(space),) * 2, torch.nan) if estimate.covariance is None else estimate.covariance
-    covariance = covariance.double().cpu()
+    covariance = covariance.to(estimate.parameters.beta)
+    entry_errors, covariance = space.entry_errors(covariance, estimate.parameters).cpu(), covariance.cpu()
     row, column = space.entries.cpu().T
     sigma_se = covariance.new_zeros(len(outcomes), len(outcomes))
-    sigma_se[row, column] = sigma_se[column, row] = covariance.diagonal()[space.n_coefficients :].sqrt()
+    sigma_se[row, column] = sigma_se[column, row] = entry_errors
     total = float(problem.observations.weights.sum())
     return Result(
         params=pd.Series(space.pack(estimate.parameters).cpu().numpy(), index=names),

@@ -23,7 +23,7 @@ def starting_values(observations: Observations, space: ParameterSpace, start: st
     pairwise = choose("start", start, {"pairwise": True, "independent": False})
     beta = independent_probits(observations)
     if pairwise:
-        return Parameters(beta, bend(pairwise_correlations(observations, beta)))
+        return space.unpack(space.pack(Parameters(beta, bend(pairwise_correlations(observations, beta)))))
     return Parameters(beta, torch.eye(space.n_outcomes, dtype=beta.dtype, device=beta.device))
 
 
@@ -95,5 +95,5 @@ def _checked(start: Parameters, space: ParameterSpace, like: Tensor) -> Paramete
     cholesky(sigma)
     inside = space.unpack(space.pack(Parameters(beta, sigma)))
     if not torch.allclose(inside.sigma, sigma, atol=1e-6):
-        raise ProbitError("The starting covariance must have 1 for each variance that the invariance fixes.")
+        raise ProbitError("The starting covariance must have the model's form, with 1 for each variance that is fixed.")
     return inside
