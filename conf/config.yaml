@@ -9,6 +9,8 @@ defaults:
   - override hydra/help: torchprobit
 
 covariance: unstructured # unstructured, exchangeable, ar1 or independent
+fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
+se: auto # auto, observed, outer_product, robust or cluster
 seed: 0
 device: auto # auto, cpu or cuda
 start: pairwise # pairwise, independent, or {beta: [...], sigma: [[...]]}

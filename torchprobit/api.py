@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -10,6 +11,7 @@ import torch
 
 from torchprobit.data.problem import build_problem
 from torchprobit.errors import ProbitError, choose
+from torchprobit.inference.sandwich import resolve_kind, score_covariance
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.structured import with_covariance
 from torchprobit.model.parameters import Parameters
@@ -44,6 +46,10 @@ def fit(
     id: str | None = None,
     occasion: str | None = None,
     weights: str | None = None,
+    sampling_weights: str | None = None,
+    cluster: str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    se: str = "auto",
     method: str | Method[Any] = "accelerated",
     sampler: str | Sampler | None = None,
     mstep: str | MStep = "complete",
@@ -59,7 +65,9 @@ def fit(
     Args:
         formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one.
         id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
-        weights: a column of counts.
+        weights, sampling_weights, cluster: columns of counts, of survey weights, and of cluster labels.
+        fixed: values for coefficients or correlations, by the names they would have in `Result.params`.
+        se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
         covariance: `unstructured`, `exchangeable`, `ar1` or `independent`.
         start: `pairwise`, `independent`, or Parameters.
@@ -68,26 +76,40 @@ def fit(
     engine = _component("method", method, METHODS, Method)
     if sampler is None:
         sampler = "gibbs" if method == "mcem" else engine.default_sampler
+    problem = build_problem(
+        formula,
+        frame,
+        id=id,
+        occasion=occasion,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        cluster=cluster,
+        fixed=fixed,
+    )
+    scale = _component("invariance", invariance, INVARIANCES, Invariance)
     trainer = Trainer(
         sampler=_component("sampler", sampler, SAMPLERS, Sampler),
         mstep=_component("mstep", mstep, MSTEPS, MStep),
-        invariance=with_covariance(_component("invariance", invariance, INVARIANCES, Invariance), covariance),
+        invariance=with_covariance(scale, covariance, problem.fixed_correlations),
         method=engine,
         start=start,
         callbacks=callbacks,
     )
-    result = fit_problem(
-        build_problem(formula, frame, id=id, occasion=occasion, weights=weights), trainer, seed, device
-    )
+    result = fit_problem(problem, trainer, seed, device, se)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
     return result
 
 
-def fit_problem(problem: Problem, trainer: Trainer, seed: int = 0, device: str | torch.device = "auto") -> Result:
+def fit_problem(
+    problem: Problem, trainer: Trainer, seed: int = 0, device: str | torch.device = "auto", se: str = "auto"
+) -> Result:
     """Train and label. The warnings are on the Result, and are not raised."""
-    began = time.perf_counter()
+    began, kind = time.perf_counter(), resolve_kind(se, problem)
     estimate = trainer(problem.observations.to(_device(device)), seed)
+    if kind != "observed":
+        covariance = score_covariance(kind, problem, estimate.parameters, estimate.space, estimate.covariance, seed)
+        estimate = replace(estimate, covariance=covariance, se_kind=kind)
     return label(problem, estimate, time.perf_counter() - began)
 
 

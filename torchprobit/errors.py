@@ -1,5 +1,6 @@
 """The errors and warnings that users meet."""
 
+import os
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import ClassVar, TypeVar
@@ -92,3 +93,9 @@ def choose(what: str, name: object, options: Mapping[str, T]) -> T:
     if not isinstance(name, str) or name not in options:
         raise unknown(what, name, options)
     return options[name]
+
+
+def require_memory(n_bytes: int, what: str) -> None:
+    """Refuse work that needs more memory than the machine has, where the system tells."""
+    if hasattr(os, "sysconf") and n_bytes > (total := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+        raise ProbitError(f"{what} need about {n_bytes / 1e9:.0f} GB of memory; this machine has {total / 1e9:.0f} GB.")

@@ -96,7 +96,7 @@ def test_free_scales_gain_more_in_one_cycle():
 def test_fixed_point_is_stationary_however_far_the_variances_are_from_one(variances):
     scale = torch.tensor(variances).double().sqrt()
     scatter = torch.tensor([[1, 0.8, 0.3], [0.8, 1, 0.5], [0.3, 0.5, 1]]).double() * scale.outer(scale)
-    omega = constrained_covariance(scatter, torch.eye(3).double(), torch.ones(3, dtype=torch.bool))
+    omega = constrained_covariance(scatter, torch.eye(3).double(), torch.eye(3, dtype=torch.bool))
     gradient = omega.inverse() @ (scatter - omega) @ omega.inverse()
     assert omega.diagonal().numpy() == pytest.approx(1)
     assert torch.linalg.eigvalsh(omega)[0] > 0

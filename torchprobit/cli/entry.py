@@ -9,12 +9,12 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from torchprobit.cli.job import run_job
+from torchprobit.cli.job import MODEL_KEYS, run_job
 
 PACKAGE = Path(__file__).resolve().parents[1]
 #: Inside an installed package, and beside it in a checkout.
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
-TEXT_KEYS = {f"data.{key}" for key in ("path", "formula", "id", "occasion", "weights", "separator", "decimal")}
+TEXT_KEYS = {"fixed", *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal"))}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 
 

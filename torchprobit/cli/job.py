@@ -25,9 +25,9 @@ from torchprobit.training import Trainer
 log = logging.getLogger(__name__)
 
 ROLES = ("method", "sampler", "mstep", "invariance")
-TOP_KEYS = (*ROLES, "data", "covariance", "experiment", "seed", "device", "start")
+TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start")
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
-MODEL_KEYS = ("formula", "id", "occasion", "weights")
+MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
 
 
 def run_job(config: DictConfig) -> None:
@@ -57,13 +57,13 @@ def run_job(config: DictConfig) -> None:
 
 def _fit(config: DictConfig, folder: Path) -> str:
     components = {role: _build(config[role]) for role in ROLES}
-    components["invariance"] = with_covariance(components["invariance"], config.covariance)
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
-    problem = build_problem(frame=_build(table), **model)
+    problem = build_problem(frame=_build(table), fixed=_fixed(config.fixed), **model)
+    components["invariance"] = with_covariance(components["invariance"], config.covariance, problem.fixed_correlations)
     with closing(TensorBoard(folder, problem, _hyperparameters(config))) as board, closing(ProgressBar()) as bar:
         trainer = Trainer(**components, start=_start(config.start), callbacks=[board, bar])
-        result = fit_problem(problem, trainer, config.seed, config.device)
+        result = fit_problem(problem, trainer, config.seed, config.device, config.se)
     write_json(result, folder / RESULT_FILE)
     return result.summary()
 
@@ -79,6 +79,17 @@ def _build(node: DictConfig) -> Any:
         return factory()
     except TypeError as error:
         raise ProbitError(f"Cannot build {node._target_}: {error}") from error
+
+
+def _fixed(text: Any) -> dict[str, float]:
+    """From `name=value; name=value`, since Hydra's own dictionaries do not allow the names."""
+    try:
+        return {
+            name: float(value)
+            for name, value in (part.rsplit("=", 1) for part in (text or "").split(";") if part.strip())
+        }
+    except (ValueError, AttributeError):
+        raise ProbitError(f"fixed must have the form `name=value; name=value`, not {text!r}.") from None
 
 
 def _start(start: Any) -> str | Parameters:

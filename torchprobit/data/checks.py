@@ -4,12 +4,31 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
 
-from torchprobit.errors import BoundaryWarning, CollinearWarning, ProbitWarning, SeparationWarning, UnidentifiedWarning
+from torchprobit.errors import (
+    BoundaryWarning,
+    CollinearWarning,
+    ProbitError,
+    ProbitWarning,
+    SeparationWarning,
+    UnidentifiedWarning,
+    require_memory,
+)
 
+MAX_OUTCOMES = 100
 #: The share of a column's square that earlier columns must leave unexplained.
 COLLINEAR = 1e-11
 #: Rows tried first in the search for separation. If these are not separated, neither is the table.
 FIRST_ROWS = 300
+
+
+def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0) -> None:
+    """Refuse a problem with too many outcomes, or whose arrays over rows and over parameters cannot fit in memory."""
+    if n_outcomes > MAX_OUTCOMES:
+        raise ProbitError(f"The model has {n_outcomes} outcomes or occasions; the limit is {MAX_OUTCOMES}.")
+    n_parameters = n_coefficients + n_outcomes * (n_outcomes - 1) // 2
+    require_memory(
+        8 * (30 * n_rows * n_outcomes + 12 * n_parameters**2), f"{n_rows:,} rows and {n_parameters:,} parameters"
+    )
 
 
 def drop_collinear(matrix: pd.DataFrame, observed: np.ndarray, found: list[ProbitWarning]) -> pd.DataFrame:

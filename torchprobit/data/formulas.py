@@ -19,7 +19,8 @@ class Equation:
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """The columns that the terms read."""
-        return [require_column(frame, str(name)) for name in sorted(self.terms.required_variables)]
+        used = self.terms.required_variables & set(frame.columns)  # A column may be named offset too.
+        return [require_column(frame, str(name)) for name in sorted(self.terms.required_variables - {"offset"} | used)]
 
 
 def parse(formula: str) -> list[Equation]:
@@ -62,7 +63,10 @@ def covariates(equation: Equation, frame: pd.DataFrame) -> pd.DataFrame:
     )
     try:
         with np.errstate(all="ignore"):
-            matrix = pd.DataFrame(equation.terms.get_model_matrix(used, context={}, na_action="ignore"), dtype=float)
+            matrix = pd.DataFrame(
+                equation.terms.get_model_matrix(used, context={"offset": lambda values: values}, na_action="ignore"),
+                dtype=float,
+            )
     except FormulaicError as error:
         raise ProbitError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from error
     for term, column in matrix.items():

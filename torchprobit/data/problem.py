@@ -1,58 +1,92 @@
 """From a formula and a wide or long table to a Problem."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchprobit.data import checks
-from torchprobit.data.formulas import Equation, covariates, parse, require_column
+from torchprobit.data.constraints import Constraints
+from torchprobit.data.formulas import covariates, parse, require_column
+from torchprobit.data.long import LongLayout
 from torchprobit.data.outcomes import binary
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
 from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import Problem
 
-MAX_OUTCOMES = 100
-
 
 def build_problem(
-    formula: str, frame: pd.DataFrame, *, id: str | None = None, occasion: str | None = None, weights: str | None = None
+    formula: str,
+    frame: pd.DataFrame,
+    *,
+    id: str | None = None,
+    occasion: str | None = None,
+    weights: str | None = None,
+    sampling_weights: str | None = None,
+    cluster: str | None = None,
+    fixed: Mapping[str, float] | None = None,
 ) -> Problem:
     """A wide table has a column for each outcome. A long one has a row for each `id` and `occasion`."""
     if not isinstance(frame, pd.DataFrame):
         raise ProbitError(f"The data must be a pandas DataFrame, not {type(frame).__name__}.")
     if (id is None) != (occasion is None):
         raise ProbitError("A long table needs both id and occasion.")
-    equations = parse(formula)
+    equations, constraints = parse(formula), Constraints(fixed)
     outcomes = [require_column(frame, name) for equation in equations for name in equation.outcomes]
-    needed = [require_column(frame, name) for name in (id, occasion, weights) if name is not None]
+    if id is not None and len(outcomes) > 1:
+        raise ProbitError(f"A long table has one outcome column, but the formula names {len(outcomes)}.")
+    needed = [require_column(frame, name) for name in (id, occasion, weights, sampling_weights, cluster) if name]
     needed += [name for equation in equations for name in equation.columns(frame)]
-    frame, found = _usable_rows(frame.reset_index(drop=True), list(dict.fromkeys(needed)), weights)
-    counts = np.ones(len(frame)) if weights is None else frame[weights].to_numpy(dtype=float)
+    frame, found = _usable_rows(frame.reset_index(drop=True), list(dict.fromkeys(needed)), [weights, sampling_weights])
+    layout = None if id is None or occasion is None else LongLayout(frame[id], frame[occasion])
+    checks.require_affordable(len(layout.ids if layout else frame), len(layout.occasions if layout else outcomes))
     coded = {name: binary(frame[name]) for name in outcomes}
     frame = frame.assign(**{name: values for name, (values, _) in coded.items()})
-    notes = [note for _, note in coded.values() if note]
-    if id is None or occasion is None:
-        _require_few(len(outcomes))
-        design, terms = _wide_design(equations, frame, found)
-        responses = frame[outcomes].to_numpy()
-    else:
-        if len(outcomes) > 1:
-            raise ProbitError(f"A long table has one outcome column, but the formula names {len(outcomes)}.")
-        layout = _LongLayout(frame[id], frame[occasion])
-        matrix = _checked_covariates(equations[0], frame, found)[0]
-        design = SharedCoefficients(torch.tensor(layout.spread(matrix.to_numpy(), 0.0)))
-        terms = [(None, term) for term in matrix.columns]
-        responses, counts = layout.spread(frame[outcomes[0]].to_numpy(), np.nan), layout.one_each(counts)
+
+    matrices, offsets = {}, {}
+    for equation in equations:
+        matrix = covariates(equation, frame)
+        for outcome in equation.outcomes:
+            free, offsets[outcome] = constraints.split(matrix, None if layout else outcome)
+            matrices[outcome] = _checked(free, frame[outcome], found)
+    responses, shifts = frame[outcomes].to_numpy(), np.column_stack(list(offsets.values()))
+    terms = [(None if layout else outcome, term) for outcome, matrix in matrices.items() for term in matrix.columns]
+    if layout:
+        design: Design = SharedCoefficients(torch.tensor(layout.spread(matrices[outcomes[0]].to_numpy(), 0.0)))
+        responses, shifts = layout.spread(responses[:, 0], np.nan), layout.spread(shifts[:, 0], 0.0)
         outcomes = layout.occasions
-    found += checks.pairs(responses, outcomes)
-    observations = Observations.binary(design, torch.tensor(responses), torch.tensor(counts))
-    unique = {str(warning): warning for warning in found}
-    return Problem(observations, outcomes, terms, notes, list(unique.values()))
+    else:
+        design = _wide_design(list(matrices.values()))
+    checks.require_affordable(len(design), design.n_outcomes, design.n_coefficients)
+
+    def of_unit(name: str, values: np.ndarray) -> Tensor:
+        return torch.tensor(layout.one_each(values, name) if layout else values)
+
+    counts = of_unit(weights, frame[weights].to_numpy(dtype=float)) if weights else torch.ones(len(design)).double()
+    sampling = None
+    if sampling_weights:
+        sampling = of_unit(sampling_weights, frame[sampling_weights].to_numpy(dtype=float))
+        sampling = sampling * counts.sum() / (sampling @ counts)
+    observations = Observations.binary(
+        design, torch.tensor(responses), counts if sampling is None else counts * sampling
+    )
+    return Problem(
+        observations.with_offsets(torch.tensor(shifts)),
+        outcomes,
+        terms,
+        notes=[*(note for _, note in coded.values() if note), *constraints.notes()],
+        warnings=list({str(warning): warning for warning in found + checks.pairs(responses, outcomes)}.values()),
+        sampling_weights=sampling,
+        clusters=of_unit(cluster, pd.factorize(frame[cluster])[0]) if cluster else None,
+        fixed_correlations=constraints.correlations(outcomes),
+    )
 
 
 def _usable_rows(
-    frame: pd.DataFrame, needed: list[str], weights: str | None
+    frame: pd.DataFrame, needed: list[str], weight_columns: list[str | None]
 ) -> tuple[pd.DataFrame, list[ProbitWarning]]:
     if frame.empty:
         raise ProbitError("The table has no rows.")
@@ -63,7 +97,7 @@ def _usable_rows(
     message = f"Left out {incomplete.sum()} of {len(frame)} rows for missing values in {where}."
     found: list[ProbitWarning] = [DroppedRowsWarning(message)] if incomplete.any() else []
     frame = frame[~incomplete]
-    if weights is not None:
+    for weights in filter(None, weight_columns):
         counts = pd.to_numeric(frame[weights], errors="coerce").to_numpy(dtype=float)
         if not (np.isfinite(counts) & (counts >= 0)).all() or not counts.any():
             raise ProbitError(f"The weights {weights!r} must be finite numbers, none negative and not all zero.")
@@ -71,62 +105,18 @@ def _usable_rows(
     return frame, found
 
 
-def _require_few(n_outcomes: int) -> None:
-    if n_outcomes > MAX_OUTCOMES:
-        raise ProbitError(f"The model has {n_outcomes} outcomes or occasions; the limit is {MAX_OUTCOMES}.")
-
-
-def _checked_covariates(equation: Equation, frame: pd.DataFrame, found: list[ProbitWarning]) -> list[pd.DataFrame]:
-    """The covariates of each of the equation's outcomes, which differ only where collinear ones are dropped."""
-    matrix, kept = covariates(equation, frame), []
-    for outcome in equation.outcomes:
-        response = frame[outcome].to_numpy()
-        kept.append(checks.drop_collinear(matrix, ~np.isnan(response), found))
-        if kept[-1].empty:
-            raise ProbitError(f"Every covariate of {outcome!r} is zero.")
-        found += checks.separation(kept[-1], response, outcome)
+def _checked(matrix: pd.DataFrame, outcome: pd.Series, found: list[ProbitWarning]) -> pd.DataFrame:
+    """An outcome's covariates without the collinear ones."""
+    response = outcome.to_numpy()
+    kept = checks.drop_collinear(matrix, ~np.isnan(response), found)
+    if kept.empty:
+        raise ProbitError(f"The outcome {outcome.name!r} has no coefficient left to estimate.")
+    found += checks.separation(kept, response, str(outcome.name))
     return kept
 
 
-def _wide_design(
-    equations: list[Equation], frame: pd.DataFrame, found: list[ProbitWarning]
-) -> tuple[Design, list[tuple[str | None, str]]]:
-    matrices = {
-        outcome: matrix
-        for equation in equations
-        for outcome, matrix in zip(equation.outcomes, _checked_covariates(equation, frame, found), strict=True)
-    }
-    terms: list[tuple[str | None, str]] = [(name, term) for name, matrix in matrices.items() for term in matrix.columns]
-    first, *others = matrices.values()
+def _wide_design(matrices: list[pd.DataFrame]) -> Design:
+    first, *others = matrices
     if all(matrix.columns.equals(first.columns) for matrix in others):
-        return SharedCovariates(torch.tensor(first.to_numpy()), len(matrices)), terms
-    return General([torch.tensor(matrix.to_numpy()) for matrix in matrices.values()]), terms
-
-
-class _LongLayout:
-    """Where each row of a long table goes among N units and p occasions, both sorted."""
-
-    def __init__(self, ids: pd.Series, occasions: pd.Series) -> None:
-        self.unit, self.ids = pd.factorize(ids, sort=True)
-        self.occasion, labels = pd.factorize(occasions, sort=True)
-        self.occasions = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in labels]
-        _require_few(len(labels))
-        if (repeated := pd.Series(self.unit * len(labels) + self.occasion).duplicated().to_numpy()).any():
-            row = int(repeated.argmax())
-            raise ProbitError(
-                f"{ids.name} {ids.iloc[row]} has more than one row for {occasions.name} {occasions.iloc[row]}."
-            )
-
-    def spread(self, values: np.ndarray, absent: float) -> np.ndarray:
-        """`[rows, ...]` to `[N, p, ...]`."""
-        table = np.full((len(self.ids), len(self.occasions), *values.shape[1:]), absent)
-        table[self.unit, self.occasion] = values
-        return table
-
-    def one_each(self, weights: np.ndarray) -> np.ndarray:
-        """`[rows]` to `[N]`."""
-        of_unit = np.zeros(len(self.ids))
-        of_unit[self.unit] = weights
-        if (differs := of_unit[self.unit] != weights).any():
-            raise ProbitError(f"The weights differ between the rows of id {self.ids[self.unit[differs.argmax()]]}.")
-        return of_unit
+        return SharedCovariates(torch.tensor(first.to_numpy()), len(matrices))
+    return General([torch.tensor(matrix.to_numpy()) for matrix in matrices])

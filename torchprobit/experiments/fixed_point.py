@@ -43,7 +43,7 @@ def _race(scatter: Tensor) -> tuple[float, float, float]:
     unit = torch.ones(len(scatter), dtype=torch.bool)
     space = ParameterSpace.with_unit_variances(0, unit)
     began = time.perf_counter()
-    omega = constrained_covariance(scatter, unit.double().diag(), unit)
+    omega = constrained_covariance(scatter, unit.double().diag(), unit.diag())
     between = time.perf_counter()
     found = minimize(lambda x: min(1e6, deviance(space.unpack(torch.tensor(x)).sigma, scatter)), np.zeros(len(space)))
     ended = time.perf_counter()

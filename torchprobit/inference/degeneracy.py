@@ -17,21 +17,27 @@ def diagnose(
     parameters: Parameters, space: ParameterSpace, information: Tensor, settled: bool
 ) -> tuple[Tensor | None, dict[str, list[int]]]:
     """The estimates' covariance `[D, D]` if it exists, and by warning kind the coordinates involved in a degeneracy."""
-    scale = information.diagonal().abs().clamp(min=1e-300).rsqrt()
-    values, vectors = torch.linalg.eigh(information * scale[:, None] * scale)
-    covariance = (vectors / values) @ vectors.T * scale[:, None] * scale if values[0] > FLAT else None
+    covariance, flat = invert(information)
     (a, b), deviations = space.leading_entries.T, parameters.sigma.diagonal().sqrt()
     smallest, direction = _thinnest(parameters.sigma)
     if smallest < (SINGULAR if settled and covariance is not None else NEARLY_SINGULAR):
         return covariance, {"boundary": _largest((direction[a] * direction[b]).square(), space.n_coefficients)}
     if covariance is None:
-        return None, {"ridge": _largest(vectors[:, values <= FLAT].square().sum(1))}
+        return None, {"ridge": _largest(flat.square().sum(1))}
     # The data do not determine a correlation whose standard error is above 1, nor a variance whose is above itself.
     # Half of that is enough to explain why a fit did not settle.
     vagueness = covariance.diagonal()[space.n_coefficients :] / (deviations[a] * deviations[b]).square()
     if (vagueness > torch.where(a == b, 1.0 if settled else 0.25, 1.0)).any() or has_run_away(parameters):
         return covariance, {"ridge": _largest(vagueness, space.n_coefficients)}
     return covariance, {}
+
+
+def invert(information: Tensor) -> tuple[Tensor | None, Tensor]:
+    """The inverse `[D, D]` if it is positive definite, and the directions `[D, n]` along which it is not."""
+    scale = information.diagonal().abs().clamp(min=1e-300).rsqrt()
+    values, vectors = torch.linalg.eigh(information * scale[:, None] * scale)
+    covariance = (vectors / values) @ vectors.T * scale[:, None] * scale if values[0] > FLAT else None
+    return covariance, vectors[:, values <= FLAT]
 
 
 def is_nearly_singular(parameters: Parameters) -> bool:

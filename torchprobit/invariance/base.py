@@ -5,6 +5,7 @@ absorb: one for each outcome if it has coefficients of its own, and one for all 
 """
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,9 @@ from torchprobit.model.q_function import QFunction
 
 class Invariance(nn.Module, ABC):
     """Fixes the scale of the latent vector, and says how Q is maximised over sigma under that choice."""
+
+    #: Whether it relies on the likelihood being flat along the scalings.
+    rescales: ClassVar[bool] = False
 
     @abstractmethod
     def unit_variances(self, design: Design) -> Tensor:

@@ -19,7 +19,9 @@ class Correlation(Invariance):
 
     def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
         unit = self.unit_variances(q.observations.design)
-        return Parameters(parameters.beta, constrained_covariance(q.scatter(parameters.beta), parameters.sigma, unit))
+        return Parameters(
+            parameters.beta, constrained_covariance(q.scatter(parameters.beta), parameters.sigma, unit.diag())
+        )
 
 
 class FirstVariance(Invariance):

@@ -1,4 +1,4 @@
-"""The paper's fixed point for the covariance that maximises Q with some variances held at 1."""
+"""The paper's fixed point for the covariance that maximises Q with some entries, usually the variances, held."""
 
 import torch
 from torch import Tensor
@@ -10,19 +10,19 @@ MAX_HALVINGS = 40
 TOLERANCE = 1e-9
 
 
-def constrained_covariance(scatter: Tensor, start: Tensor, unit: Tensor) -> Tensor:
-    """Iterate Omega <- S + Omega A Omega, with the diagonal A that keeps the variances marked in `unit` `[p]` at 1.
+def constrained_covariance(scatter: Tensor, start: Tensor, held: Tensor) -> Tensor:
+    """Iterate Omega <- S + Omega A Omega, with the A that keeps the entries marked in `held` `[p, p]` as they start.
 
     The paper's iteration can diverge when the diagonal of S is far from 1. But each of its steps is a Fisher scoring
     step within the constraint, and so points uphill: halving it until Q rises keeps Omega positive definite and makes
     the iteration safe from any feasible `start` `[p, p]`.
     """
     omega, loss = start, deviance(start, scatter)
-    shortfall = 1 - scatter.diagonal()[unit]
+    a, b = held.triu().nonzero().T
     for _ in range(MAX_ROUNDS):
-        columns = omega[:, unit]
-        multipliers = torch.linalg.solve(columns[unit].square(), shortfall)
-        step = scatter + (columns * multipliers) @ columns.T - omega
+        coupling = omega[a][:, a] * omega[b][:, b] + omega[a][:, b] * omega[b][:, a]
+        multipliers = torch.linalg.solve(coupling, (start - scatter)[a, b])
+        step = scatter + 2 * (omega[:, a] * multipliers) @ omega[b] - omega
         step = (step + step.T) / 2
         if step.abs().max() < TOLERANCE:
             break

@@ -1,6 +1,6 @@
-"""Correlation form with a pattern: exchangeable, AR(1) or independent."""
+"""Correlation form with a pattern: exchangeable, AR(1), independent or partly fixed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from scipy.optimize import minimize_scalar
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError, choose
 from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation
+from torchprobit.invariance.fixed_point import constrained_covariance
 from torchprobit.model.design import Design
 from torchprobit.model.parameters import Parameters, ParameterSpace
 from torchprobit.model.patterns import PatternedSpace
@@ -51,15 +52,39 @@ class Patterned(Correlation):
         return at(found.x) if found.fun < deviance(parameters.sigma, scatter) else parameters
 
 
-def with_covariance(invariance: Invariance, covariance: str) -> Invariance:
-    """The invariance, restricted to the covariance structure of that name."""
+class PartlyFixed(Correlation):
+    """Some correlations are given, by their row and column."""
+
+    def __init__(self, *, correlations: Mapping[tuple[int, int], float]) -> None:
+        super().__init__()
+        self.correlations = dict(correlations)
+
+    def space(self, design: Design) -> ParameterSpace:
+        held = self.unit_variances(design).diag()
+        values = held.double()
+        for (i, j), value in self.correlations.items():
+            held[i, j] = held[j, i] = True
+            values[i, j] = values[j, i] = value
+        return ParameterSpace(design.n_coefficients, design.n_outcomes, (~held).triu().nonzero(), held=values)
+
+    def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
+        row, column = self.space(q.observations.design).entries.T
+        held = torch.ones_like(parameters.sigma, dtype=torch.bool)
+        held[row, column] = held[column, row] = False
+        return Parameters(parameters.beta, constrained_covariance(q.scatter(parameters.beta), parameters.sigma, held))
+
+
+def with_covariance(invariance: Invariance, covariance: str, fixed: Mapping[tuple[int, int], float]) -> Invariance:
+    """The invariance, restricted to the covariance structure of that name and to any fixed correlations."""
     structures = {
-        "unstructured": invariance,
+        "unstructured": PartlyFixed(correlations=fixed) if fixed else invariance,
         "exchangeable": Patterned(powers=torch.ones_like),
         "ar1": Patterned(powers=torch.clone),
         "independent": Independent(),
     }
     restricted = choose("covariance", covariance, structures)
+    if fixed and covariance != "unstructured":
+        raise ProbitError("A correlation can be fixed only with covariance=unstructured.")
     if restricted is not invariance and not isinstance(invariance, Correlation):
-        raise ProbitError(f"covariance={covariance} is a pattern of correlations, so it needs invariance=correlation.")
+        raise ProbitError("A fixed correlation or a pattern of correlations needs invariance=correlation.")
     return restricted

@@ -15,6 +15,8 @@ MAX_CYCLES = 100
 class Projected(Invariance):
     """Q is maximised with no constraint and the result projected by the model's symmetry: parameter-expanded EM."""
 
+    rescales = True
+
     def unit_variances(self, design: Design) -> Tensor:
         return fewest_unit_variances(design)
 
@@ -24,6 +26,8 @@ class Projected(Invariance):
 
 class InvariantQ(Invariance):
     """The paper's Q-tilde, which shares the likelihood's symmetry: cycles between Omega and the free scales D."""
+
+    rescales = True
 
     def unit_variances(self, design: Design) -> Tensor:
         return fewest_unit_variances(design)
@@ -38,7 +42,7 @@ class InvariantQ(Invariance):
         square, cross = q.average_outer(means, means), q.average_outer(means, q.moments.mean)
         omega, inverse_d = parameters.sigma, member.new_ones(member.shape[1])
         for _ in range(MAX_CYCLES):
-            omega = constrained_covariance(q.scatter(parameters.beta * inverse_d[of_beta]), omega, unit)
+            omega = constrained_covariance(q.scatter(parameters.beta * inverse_d[of_beta]), omega, unit.diag())
             precision = omega.inverse()
             normal = member.T @ (precision * square) @ member
             miss = member.T @ (precision * cross).sum(1) - normal @ inverse_d

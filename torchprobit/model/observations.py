@@ -46,6 +46,14 @@ class Observations:
     def to(self, device: torch.device | str) -> "Observations":
         return Observations(self.design.to(device), *(t.to(device) for t in (self.lower, self.upper, self.weights)))
 
+    def with_offsets(self, offsets: Tensor) -> "Observations":
+        """Adding known offsets `[N, p]` to the means is moving the boxes the other way."""
+        return replace(self, lower=self.lower - offsets, upper=self.upper - offsets)
+
+    def is_scale_free(self) -> bool:
+        """Whether scaling the latent vector leaves every box as it is, which offsets prevent."""
+        return all(bool((edge.isinf() | (edge == 0)).all()) for edge in (self.lower, self.upper))
+
     def target(self, parameters: Parameters) -> Target:
         """The law of the latent vectors given the data."""
         return Target(self.design.means(parameters.beta), parameters.sigma, self.lower, self.upper)

@@ -1,7 +1,7 @@
 """The paper's psi, and its coordinates once the scale is fixed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -20,12 +20,14 @@ class ParameterSpace:
     """The D free coordinates of an identified model: the K coefficients, then those that set F entries of sigma.
 
     Attributes:
-        entries: `[F, 2]`, row and column (row <= column) of each free entry. The other entries are the identity's.
+        entries: `[F, 2]`, row and column (row <= column) of each free entry.
+        held: `[p, p]`, the values of the other entries, if not the identity's.
     """
 
     n_coefficients: int
     n_outcomes: int
     entries: Tensor
+    held: Tensor | None = field(default=None, kw_only=True)
 
     @classmethod
     def with_unit_variances(cls, n_coefficients: int, unit: Tensor) -> "ParameterSpace":
@@ -52,6 +54,7 @@ class ParameterSpace:
         """The point with these coordinates `[D]`."""
         row, column = self.entries.T
         sigma = torch.eye(self.n_outcomes, dtype=coordinates.dtype, device=coordinates.device)
+        sigma = sigma if self.held is None else self.held.to(sigma, copy=True)
         sigma[row, column] = sigma[column, row] = coordinates[self.n_coefficients :]
         return Parameters(coordinates[: self.n_coefficients], sigma)
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
 from torchprobit.errors import ProbitWarning
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import ParameterSpace
@@ -16,6 +18,9 @@ class Problem:
         terms: outcome and term of each of the K coefficients; the outcome is None for a shared one.
         notes: lines for the summary, such as which value of an outcome counts as 1.
         warnings: what reading the table gave cause for.
+        sampling_weights: `[N]` with mean 1; the observations' weights are these times the counts.
+        clusters: `[N]`, each row's cluster, numbered from 0.
+        fixed_correlations: by row and column.
     """
 
     observations: Observations
@@ -23,6 +28,9 @@ class Problem:
     terms: list[tuple[str | None, str]]
     notes: list[str] = field(default_factory=list)
     warnings: list[ProbitWarning] = field(default_factory=list)
+    sampling_weights: Tensor | None = None
+    clusters: Tensor | None = None
+    fixed_correlations: dict[tuple[int, int], float] = field(default_factory=dict)
 
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""

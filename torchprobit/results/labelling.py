@@ -38,7 +38,7 @@ def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
         sigma_se=pd.DataFrame(sigma_se.numpy(), index=outcomes, columns=outcomes),
         llf=estimate.loglik,
         llf_mc_se=estimate.loglik_mc_se,
-        nobs=int(total) if total.is_integer() else total,
+        nobs=round(total) if abs(total - round(total)) < 1e-6 else total,
         converged=estimate.converged and not any(isinstance(w, NO_MAXIMUM) for w in problem.warnings),
         iterations=estimate.iterations,
         seconds=seconds,

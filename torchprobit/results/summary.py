@@ -44,7 +44,7 @@ def summarise(result: "Result") -> Summary:
         f"Log-likelihood {result.llf:.3f} (Monte Carlo standard error {result.llf_mc_se:.3f})",
         f"{status} after {result.iterations} iterations in {result.seconds:.2f} s{precision}",
         *(line.rstrip() for line in drawn.getvalue().splitlines()),
-        f"Standard errors: {result.se_kind.replace('_', ' ')} information.",
+        f"Standard errors: {result.se_kind.replace('_', ' ')}.",
         *result.notes,
         *(f"Warning ({warning.kind}): {warning}" for warning in result.warnings),
     ]

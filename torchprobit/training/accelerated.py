@@ -96,7 +96,7 @@ class Accelerated(Method[AcceleratedState]):
 
     def _fall_back_on_em(self, components: Components, state: AcceleratedState, start: Survey) -> None:
         design, invariance = state.observations.design, components.invariance
-        if state.space.leading_entries.equal(Projected().space(design).entries):
+        if state.observations.is_scale_free() and state.space.leading_entries.equal(Projected().space(design).entries):
             invariance = Projected()  # The same model, with the longer steps of parameter expansion.
         state.parameters, figures = components.mstep(state.observations, start.moments, start.parameters, invariance)
         state.metrics |= figures

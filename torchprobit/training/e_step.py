@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
+from torchprobit.errors import require_memory
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.particles import PARTICLE_DTYPE, Moments, Particles
@@ -16,6 +17,11 @@ class EStep:
 
     def __init__(self, sampler: Sampler, observations: Observations, most_particles: int) -> None:
         self.sampler, self.observations = sampler, observations
+        if sampler.recycles:
+            n_bytes = (
+                len(observations) * most_particles * (observations.design.n_outcomes + 1) * PARTICLE_DTYPE.itemsize
+            )
+            require_memory(n_bytes, f"{most_particles:,} recycled particles for each of {len(observations):,} rows")
         size = sampler.rows_per_block(most_particles, observations.design.n_outcomes)
         self.blocks = [slice(first, first + size) for first in range(0, len(observations), size)]
         self.kept: dict[int, tuple[Particles, Target]] = {}

@@ -12,6 +12,7 @@ from torchprobit.numerics.linalg import cholesky, solve_scaled
 from torchprobit.numerics.normal import hermite_means, log_interval_mass
 
 MAX_NEWTON_STEPS = 25
+MAX_BENDS = 200
 SERIES_TERMS = 6
 SMALLEST_EIGENVALUE = 0.05
 
@@ -22,9 +23,17 @@ def starting_values(observations: Observations, space: ParameterSpace, start: st
         return _checked(start, space, observations.weights)
     pairwise = choose("start", start, {"pairwise": True, "independent": False})
     beta = independent_probits(observations)
-    if pairwise:
-        return space.unpack(space.pack(Parameters(beta, bend(pairwise_correlations(observations, beta)))))
-    return Parameters(beta, torch.eye(space.n_outcomes, dtype=beta.dtype, device=beta.device))
+    identity = torch.eye(space.n_outcomes, dtype=beta.dtype, device=beta.device)
+    sigma = pairwise_correlations(observations, beta) if pairwise else identity
+    sigma = bend(sigma)
+    # Putting fixed correlations in may undo the bending, so alternate between the two requirements.
+    for _ in range(MAX_BENDS):
+        parameters = space.unpack(space.pack(Parameters(beta, sigma)))
+        values, vectors = torch.linalg.eigh(parameters.sigma)
+        if values[0] > SMALLEST_EIGENVALUE / 25:
+            return parameters
+        sigma = (vectors * values.clamp(min=SMALLEST_EIGENVALUE)) @ vectors.T
+    raise ProbitError("No positive definite correlation matrix was found that has the fixed correlations.")
 
 
 def independent_probits(observations: Observations) -> Tensor:

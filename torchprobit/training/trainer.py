@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchprobit.errors import require_count
+from torchprobit.errors import ProbitError, require_count
 from torchprobit.invariance.base import Invariance
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -64,6 +64,8 @@ class Trainer(nn.Module):
     def begin(self, observations: Observations, seed: int = 0) -> State:
         """The state at the starting values. All randomness comes from a generator of its own."""
         require_count("seed", seed, least=0)
+        if self.invariance.rescales and not observations.is_scale_free():
+            raise ProbitError("Offsets and fixed coefficients set the scale, so they need invariance=correlation.")
         space = self.invariance.space(observations.design)
         state = State(
             observations=observations,

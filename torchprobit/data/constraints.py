@@ -1,0 +1,54 @@
+"""Offsets, and parameters held at given values."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.errors import ProbitError, unknown
+
+
+class Constraints:
+    """Hands out the fixed values, by the parameters' names; spaces in a name do not matter."""
+
+    def __init__(self, fixed: Mapping[str, float] | None) -> None:
+        self.fixed = dict(fixed or {})
+        for name, value in self.fixed.items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise ProbitError(f"{name} must be fixed at a finite number, not {value!r}.")
+        self.unclaimed = {name.replace(" ", ""): name for name in self.fixed}
+        self.known: list[str] = []
+
+    def split(self, matrix: pd.DataFrame, outcome: str | None) -> tuple[pd.DataFrame, np.ndarray]:
+        """The columns whose coefficients are free, and the offset `[N]` that the others add up to."""
+        held = {}
+        for term in matrix.columns:
+            value = (
+                1.0 if term.startswith("offset(") else self._claim(term if outcome is None else f"{outcome}: {term}")
+            )
+            if value is not None:
+                held[term] = value
+        return matrix.drop(columns=list(held)), matrix[list(held)].to_numpy() @ np.array(list(held.values()))
+
+    def correlations(self, outcomes: list[str]) -> dict[tuple[int, int], float]:
+        """By row and column. Call it last: a name that is still unclaimed is an error."""
+        found = {}
+        for i, first in enumerate(outcomes):
+            for j, second in enumerate(outcomes):
+                if i != j and (value := self._claim(f"sigma[{first}, {second}]")) is not None:
+                    if not -1 < value < 1:
+                        raise ProbitError(f"sigma[{first}, {second}] must be fixed between -1 and 1, not at {value}.")
+                    found[i, j] = value
+        for name in self.unclaimed.values():
+            raise unknown("parameter", name, self.known)
+        return found
+
+    def notes(self) -> list[str]:
+        return [f"{name.strip()} is fixed at {value:g}." for name, value in self.fixed.items()]
+
+    def _claim(self, name: str) -> float | None:
+        self.known.append(name)
+        given = self.unclaimed.pop(name.replace(" ", ""), None)
+        return None if given is None else float(self.fixed[given])
