@@ -24,6 +24,8 @@ hydra:
       tensorboard: { level: WARNING }
       matplotlib: { level: WARNING }
   job_logging:
+    handlers:
+      file: { encoding: utf-8 }
     root:
       handlers: [file]
   run:

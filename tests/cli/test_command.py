@@ -128,3 +128,13 @@ def test_the_page_on_extending_works(tmp_path):
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], names)
     estimate = names["estimate"]
     assert ((estimate.parameters.beta - 1).abs() < 4 * estimate.covariance.diagonal()[:3].sqrt()).all()
+
+
+def test_fixed_values_and_structures_from_the_command(command):
+    command("fixed=age=-0.1; sigma[-2, 1]=0.5", "se=robust", "hydra.run.dir=fixed")
+    written = read_result("fixed")
+    assert [c["term"] for c in written["coefficients"]] == ["Intercept", "smoke", "age:smoke"]
+    assert (written["sigma"][0][3], written["se_kind"]) == (0.5, "robust")
+    command("covariance=ar1", "hydra.run.dir=ar1")
+    _, next_door, two_apart, _ = read_result("ar1")["sigma"][0]
+    assert two_apart == pytest.approx(next_door**2)

@@ -16,6 +16,7 @@ SAVED = {
     "padded title": ("Survey,,\n,,\n" + CLEAN).encode(),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
     "spaces": CLEAN.replace(",", " , ").encode(),
+    "typeset minus": CLEAN.replace("-", "\N{MINUS SIGN}").encode(),
     "spelt missing": CLEAN.replace(",,", ",N/A ,").encode(),
 }
 

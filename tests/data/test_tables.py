@@ -116,6 +116,7 @@ def test_ill_posed_tables_are_fitted_with_a_warning(frame, edit, warning, names,
         (lambda f: f.assign(years=f.x), "a + b ~ yeers", {}, "Did you mean 'years'"),
         (lambda f: f.assign(x=f.x.astype(object).mask(f.index == 3, "twelve")), "a + b ~ x", {}, "'twelve'"),
         (lambda f: f.assign(x=f.x.mask(f.index == 3, np.inf)), "a + b ~ x", {}, "'x' is infinite"),
+        (lambda f: f.assign(x=(f.x + 5000).map("{:,.1f}".format)), "a + b ~ x", {}, "looks numeric"),
         (lambda f: f, "a + b ~ log(x)", {}, "undefined"),
         (lambda f: f[:0], "a + b ~ x", {}, "no rows"),
         (lambda f: f, "a + b ~ x", {"weights": "w"}, "negative"),
@@ -135,3 +136,11 @@ def test_intervals_for_correlations_stay_inside_their_range(frame):
     result = fit("a + b ~ 1", close)
     assert result.params.iloc[-1] + 3.3 * result.bse.iloc[-1] > 1
     assert result.params.iloc[-1] < result.conf_int(0.001)["upper"].iloc[-1] < 1
+
+
+def test_names_from_a_file_stay_text(frame, plain, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    name = "open('marker', 'w')"
+    assert_same(fit(f"a + b ~ `{name}`", frame.rename(columns={"x": name})), plain)
+    assert f"a: g[T.{name}]" in fit("a ~ g", frame.replace({"g": {"u": "a", "v": name}})).params
+    assert not (tmp_path / "marker").exists()

@@ -1,5 +1,6 @@
 """From the command line to Hydra, and from a user's mistake to one message."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -22,6 +23,8 @@ def main() -> None:
     words = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))  # Hydra wants the flag first.
     sys.argv[1:] = map(quote, words)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and does not print them.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow code page must not cost a finished fit its summary.
+        sys.stdout.reconfigure(errors="replace")
     try:
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(run_job)()
     except (HydraException, OmegaConfBaseException, OSError) as error:

@@ -54,7 +54,7 @@ def read_table(
 
 def _decode(raw: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:200]:
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 8:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8").removeprefix("\ufeff").rstrip("\x1a")
@@ -106,7 +106,8 @@ def _evenness(lines: list[str], separator: str) -> int:
 def _tidy(column: pd.Series, decimal: str | None) -> pd.Series:
     """Text without its outer spaces, and as numbers if that is all it holds."""
     text = column.astype("string").str.strip()
-    text = text.mask(text.isin(MISSING))
+    words = text.mask(text.isin(MISSING))
+    text = words.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-")
     present = text.dropna()
     if decimal != "." and present.str.fullmatch(COMMA_NUMBER).all():
         if decimal is None and (with_comma := present[present.str.contains(",")]).size and _ambiguous(present):
@@ -116,7 +117,7 @@ def _tidy(column: pd.Series, decimal: str | None) -> pd.Series:
             )
         text = text.str.replace(",", ".")
     numbers = pd.to_numeric(text, errors="coerce")
-    return numbers.astype(float) if numbers.count() == len(present) else text.astype(object).where(text.notna(), None)
+    return numbers.astype(float) if numbers.count() == len(present) else words.astype(object).where(words.notna(), None)
 
 
 def _ambiguous(numbers: pd.Series) -> bool:

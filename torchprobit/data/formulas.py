@@ -9,6 +9,9 @@ from formulaic.errors import FormulaicError
 
 from torchprobit.errors import ProbitError, unknown
 
+#: A number with separators, brackets, a currency or a percent sign.
+DRESSED_NUMBER = r"[\s(+\-$€£]*\d[\d.,'\s]*[)%\-$€£\s]*"
+
 
 @dataclass(frozen=True)
 class Equation:
@@ -82,10 +85,11 @@ def _covariate(column: pd.Series, equation: Equation) -> pd.Series:
         return column.infer_objects() if isinstance(column.dtype, np.dtype) else column.astype(float)
     column = column.astype(str).astype(object)
     values = pd.Series(column.unique())
-    words = values[pd.to_numeric(values.str.replace(",", "."), errors="coerce").isna()]
+    strays = values[pd.to_numeric(values, errors="coerce").isna()]
+    words = strays[~strays.str.fullmatch(DRESSED_NUMBER)]
     if f"C({column.name}" in str(equation.terms).replace("`", "") or column.isin(words).mean() > 0.5:
         return column
-    example = (words if len(words) else values).iloc[0]
+    example = pd.concat([words, strays, values]).iloc[0]
     raise ProbitError(
         f"The column {column.name!r} looks numeric but holds text, such as {example!r}. "
         f"Correct it, or write C({column.name}) if it is a factor."
