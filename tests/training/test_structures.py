@@ -32,3 +32,10 @@ def test_structures_reach_the_exact_maximum(panel, covariance, method):
 def test_a_pattern_needs_correlation_form(panel):
     with pytest.raises(ProbitError, match="needs invariance=correlation"):
         fit(panel.formula, panel.frame, id="id", occasion="t", covariance="ar1", invariance="projected")
+
+
+@pytest.mark.parametrize("options", [{"covariance": "ar1"}, {"fixed": {"sigma[0, 2]": 0}}])
+def test_a_pair_never_seen_together_is_harmless_without_a_correlation_of_its_own(panel, options):
+    rotating = panel.frame[panel.frame.t != 2 * (panel.frame.id % 2)]
+    result = fit(panel.formula, rotating, id="id", occasion="t", **options)
+    assert (result.converged, result.warnings) == (True, [])

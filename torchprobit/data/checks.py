@@ -1,5 +1,7 @@
 """Ill-posed models that can be told from the table, before any fitting."""
 
+from collections.abc import Container
+
 import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
@@ -67,13 +69,14 @@ def separation(matrix: pd.DataFrame, response: np.ndarray, outcome: str) -> list
     return []
 
 
-def pairs(responses: np.ndarray, outcomes: list[str]) -> list[ProbitWarning]:
+def pairs(responses: np.ndarray, outcomes: list[str], fixed: Container[tuple[int, int]]) -> list[ProbitWarning]:
     """Warnings for pairs of responses `[N, p]` that are never seen together, or have an empty cell."""
     indicators = np.concatenate([responses == 0, responses == 1], axis=1).astype(np.float32)
     cells = (indicators.T @ indicators).reshape(2, len(outcomes), 2, len(outcomes))
 
     def named(marked: np.ndarray) -> str:
-        return "; ".join(f"{outcomes[i]} and {outcomes[j]}" for i, j in np.argwhere(np.triu(marked, 1))[:10])
+        free = [(i, j) for i, j in np.argwhere(np.triu(marked, 1)) if (i, j) not in fixed and (j, i) not in fixed]
+        return "; ".join(f"{outcomes[i]} and {outcomes[j]}" for i, j in free[:10])
 
     apart = cells.sum((0, 2)) == 0
     found: list[ProbitWarning] = []

@@ -73,15 +73,17 @@ def build_problem(
     observations = Observations.binary(
         design, torch.tensor(responses), counts if sampling is None else counts * sampling
     )
+    fixed_correlations = constraints.correlations(outcomes)
     return Problem(
         observations.with_offsets(torch.tensor(shifts)),
         outcomes,
         terms,
         notes=[*(note for _, note in coded.values() if note), *constraints.notes()],
-        warnings=list({str(warning): warning for warning in found + checks.pairs(responses, outcomes)}.values()),
+        warnings=list({str(warning): warning for warning in found}.values()),
+        pair_warnings=checks.pairs(responses, outcomes, fixed_correlations),
         sampling_weights=sampling,
         clusters=of_unit(cluster, pd.factorize(frame[cluster])[0]) if cluster else None,
-        fixed_correlations=constraints.correlations(outcomes),
+        fixed_correlations=fixed_correlations,
     )
 
 

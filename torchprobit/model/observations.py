@@ -61,7 +61,9 @@ class Observations:
     def balanced(self) -> "Observations":
         """The same data in few rows of like weight: identical rows merged, and the heaviest then split."""
         merged = self.merge_identical_rows()
-        return merged.split_heavy_rows(max(len(merged), 128))
+        # The copies that a given precision needs grow with the total count.
+        copies = min(4096, max(128, int(self.weights.sum()) // 128))
+        return merged.split_heavy_rows(max(len(merged), copies))
 
     def split_heavy_rows(self, most_rows: int) -> "Observations":
         """The same data with a row of large weight as several lighter ones, about `most_rows` more at the most.

@@ -31,6 +31,8 @@ def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
     row, column = space.entries.cpu().T
     sigma_se = covariance.new_zeros(len(outcomes), len(outcomes))
     sigma_se[row, column] = sigma_se[column, row] = entry_errors
+    pairwise = 0 < len(space.entries) == len(space.leading_entries)
+    from_table = problem.warnings + (problem.pair_warnings if pairwise else [])
     total = float(problem.observations.weights.sum())
     return Result(
         params=pd.Series(space.pack(estimate.parameters).cpu().numpy(), index=names),
@@ -39,14 +41,14 @@ def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
         llf=estimate.loglik,
         llf_mc_se=estimate.loglik_mc_se,
         nobs=round(total) if abs(total - round(total)) < 1e-6 else total,
-        converged=estimate.converged and not any(isinstance(w, NO_MAXIMUM) for w in problem.warnings),
+        converged=estimate.converged and not any(isinstance(w, NO_MAXIMUM) for w in from_table),
         iterations=estimate.iterations,
         seconds=seconds,
         se_kind=estimate.se_kind,
         mc_error=estimate.mc_error,
         terms=problem.terms,
         notes=problem.notes,
-        warnings=[*problem.warnings, *_warnings(estimate, names)],
+        warnings=[*from_table, *_warnings(estimate, names)],
         _covariance=pd.DataFrame(covariance.numpy(), index=names, columns=names),
     )
 

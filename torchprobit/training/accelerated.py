@@ -119,6 +119,7 @@ class Accelerated(Method[AcceleratedState]):
         loglik, loglik_mc_se = last.loglik + gain, last.loglik_se
         if not state.converged or math.isnan(loglik):
             loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
+        errors = None if covariance is None else last.errors(covariance) / covariance.diagonal().sqrt()
         return Estimate(
             parameters=parameters,
             space=space,
@@ -128,9 +129,7 @@ class Accelerated(Method[AcceleratedState]):
             loglik_mc_se=loglik_mc_se,
             converged=state.converged and not flags,
             iterations=state.iteration,
-            mc_error=None
-            if covariance is None
-            else float((last.errors(covariance) / covariance.diagonal().sqrt()).max()),
+            mc_error=None if errors is None else float(errors.max()),
             flags=flags,
         )
 
