@@ -104,13 +104,13 @@ class Accelerated(Method[AcceleratedState]):
 
     def conclude(self, components: Components, state: AcceleratedState) -> Estimate:
         observations, parameters, space = state.observations, state.parameters, state.space
-        last, gain = state.best, 0.0
-        if state.converged and last and state.step:
-            gain = state.step.gain  # The last step was short, so the survey before it serves.
+        last, step = state.best, state.step if state.converged else None
+        # A step of one standard error changes the standard errors by about 5 / sqrt(N) of themselves.
+        if last and step and 5 * step.size / math.sqrt(observations.weights.sum()) < self.precision:
+            gain = step.gain  # So short a step that the survey before it serves.
         else:
-            last = survey(
-                observations, parameters, space, components.sampler, state.n_particles, state.generator, False
-            )
+            sampler, gain = components.sampler, 0.0
+            last = survey(observations, parameters, space, sampler, state.n_particles, state.generator, state.converged)
         information = last.outer_product if last.observed is None else last.observed
         covariance, flags = diagnose(parameters, space, information, state.converged)
         if not flags and (space.entries[:, 0] == space.entries[:, 1]).any():
@@ -129,7 +129,7 @@ class Accelerated(Method[AcceleratedState]):
             loglik_mc_se=loglik_mc_se,
             converged=state.converged and not flags,
             iterations=state.iteration,
-            mc_error=None if errors is None else float(errors.max()),
+            mc_error=step.mc_error if step else None if errors is None else float(errors.max()),
             flags=flags,
         )
 
