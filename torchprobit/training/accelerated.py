@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import torch
+from torch import Tensor
+
 from torchprobit.errors import require_between, require_count
-from torchprobit.inference.degeneracy import diagnose, has_run_away, is_nearly_singular
+from torchprobit.inference.degeneracy import diagnose, has_run_away, invert, is_nearly_singular
 from torchprobit.inference.likelihood import log_likelihood
 from torchprobit.inference.survey import Survey, affordable_particles, survey
 from torchprobit.invariance import Projected
@@ -20,6 +23,8 @@ LAST_STEP = 10
 SMALL_GAIN, PATIENCE = 0.05, 8
 #: The observed information is dear if it can afford no more particles than this.
 DEAR_INFORMATION = 16
+#: Bounds on the passes, and on the particle coordinates, spent on steadying a small problem's standard errors.
+MOST_PASSES, SPARE_COORDINATES = 24, 5_000_000
 
 
 @dataclass(kw_only=True)
@@ -111,7 +116,7 @@ class Accelerated(Method[AcceleratedState]):
         else:
             sampler, gain = components.sampler, 0.0
             last = survey(observations, parameters, space, sampler, state.n_particles, state.generator, state.converged)
-        information = last.outer_product if last.observed is None else last.observed
+        information = last.outer_product if last.observed is None else self._steady(components, state, last.observed)
         covariance, flags = diagnose(parameters, space, information, state.converged)
         if not flags and (space.entries[:, 0] == space.entries[:, 1]).any():
             # Just off a curved ridge the observed information shows a curvature that the scores know is not there.
@@ -132,6 +137,25 @@ class Accelerated(Method[AcceleratedState]):
             mc_error=step.mc_error if step else None if errors is None else float(errors.max()),
             flags=flags,
         )
+
+    def _steady(self, components: Components, state: AcceleratedState, observed: Tensor) -> Tensor:
+        """Few rows average out little of the observed information's noise, so average it over further passes."""
+        observations, space, draws = state.observations, state.space, [observed]
+        for _ in range(
+            min(MOST_PASSES, SPARE_COORDINATES // (len(observations) * state.n_particles * space.n_outcomes))
+        ):
+            again = survey(
+                observations, state.parameters, space, components.sampler, state.n_particles, state.generator, True
+            )
+            assert again.observed is not None
+            draws.append(again.observed)
+            covariance, _ = invert(torch.stack(draws).mean(0))
+            if covariance is not None and len(draws) >= 4:
+                # To first order, each draw's relative effect on the standard errors.
+                effects = (covariance @ torch.stack(draws) * covariance).sum(2) / covariance.diagonal() / 2
+                if effects.std(0).max() < self.precision / 2 * math.sqrt(len(draws)):
+                    break
+        return torch.stack(draws).mean(0)
 
 
 def _survey(components: Components, state: AcceleratedState) -> Survey:
