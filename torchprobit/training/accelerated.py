@@ -23,8 +23,8 @@ LAST_STEP = 10
 SMALL_GAIN, PATIENCE = 0.05, 8
 #: The observed information is dear if it can afford no more particles than this.
 DEAR_INFORMATION = 16
-#: Bounds on the passes, and on the particle coordinates, spent on steadying a small problem's standard errors.
-MOST_PASSES, SPARE_COORDINATES = 24, 5_000_000
+#: Up to these many rows, at most these many passes and particle coordinates go to steadying the standard errors.
+FEW_ROWS, MOST_PASSES, SPARE_COORDINATES = 500, 24, 5_000_000
 
 
 @dataclass(kw_only=True)
@@ -141,6 +141,8 @@ class Accelerated(Method[AcceleratedState]):
     def _steady(self, components: Components, state: AcceleratedState, observed: Tensor) -> Tensor:
         """Few rows average out little of the observed information's noise, so average it over further passes."""
         observations, space, draws = state.observations, state.space, [observed]
+        if len(observations) > FEW_ROWS:
+            return observed
         for _ in range(
             min(MOST_PASSES, SPARE_COORDINATES // (len(observations) * state.n_particles * space.n_outcomes))
         ):
