@@ -110,3 +110,19 @@ def test_refusals(frame, options, cause):
 def test_too_many_outcomes(frame):
     with pytest.raises(ProbitError, match="limit is 100"):
         fit("a ~ 1", frame, id="g", occasion="x")
+
+
+def test_coefficients_by_occasion_are_the_wide_model(frame):
+    long = frame.reset_index().melt(["index", "x"], ["a", "b"], var_name="t", value_name="y")
+    by_occasion = fit("y ~ 0 + t + t:x", long, id="index", occasion="t")
+    wide = fit("a + b ~ x", frame)
+    assert (np.abs(by_occasion.params.to_numpy()[[0, 2, 1, 3, 4]] - wide.params) / wide.bse).max() < NOISE * 2**0.5
+
+
+@pytest.mark.parametrize("sampler", ["smc", "gibbs"])
+def test_the_papers_em_takes_missing_responses_counts_and_offsets(frame, sampler):
+    table = frame.assign(b=frame.b.mask(frame.index % 5 == 0), count=1 + frame.index % 2)[:120]
+    model = {"formula": "a + b ~ x + offset(w / 2)", "frame": table, "weights": "count"}
+    result, exact = fit(**model, method=MonteCarloEM(particles=400), sampler=sampler), fit(**model)
+    # Five times as much information is missing as observed; 40 iterates of 100 effective particles are averaged.
+    assert (np.abs(result.params - exact.params) / exact.bse).max() < 4 * np.sqrt(5 / (40 * 100))
