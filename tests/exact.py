@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
@@ -75,3 +76,30 @@ def rejection_moments(mean, sigma, lower, upper, size=2_000_000):
     draws = draws[((draws > lower) & (draws <= upper)).all(1)]
     features = np.hstack([draws, (draws[:, :, None] * draws[:, None, :]).reshape(len(draws), -1)])
     return features.mean(0), features.std(0) / np.sqrt(len(draws))
+
+
+def one_factor_log_prob(mean, loadings, lower, upper):
+    """log P(box) `[N]` for unit variances and correlations loadings_i loadings_j, as a differentiable integral."""
+    with torch.no_grad():  # Far in the tail the integrand is a narrow peak, so find it first.
+        coarse = torch.linspace(-60, 60, 481, dtype=torch.float64).expand(len(mean), -1)
+        peak = coarse.gather(1, _factor_integrand(coarse, mean, loadings, lower, upper).argmax(1, keepdim=True))
+    nodes = peak + torch.linspace(-8, 8, 641, dtype=torch.float64)
+    return _factor_integrand(nodes, mean, loadings, lower, upper).logsumexp(1) + np.log(0.025 / np.sqrt(2 * np.pi))
+
+
+def _factor_integrand(nodes, mean, loadings, lower, upper):
+    centre, scale = mean[:, None] + nodes[..., None] * loadings[..., None, :], (1 - loadings**2).sqrt()[..., None, :]
+    low, high = ((edge.clamp(-1e3, 1e3)[:, None] - centre) / scale for edge in (lower, upper))
+    low, high = (torch.special.log_ndtr(edge) for edge in (torch.minimum(low, -high), torch.minimum(high, -low)))
+    return (high + (-(low - high).expm1()).log()).sum(2) - nodes**2 / 2
+
+
+def one_factor_orthants(n, p, seed=0, depth=0.0):
+    """Means, loadings of both signs, the covariance, and the orthant of a draw; `depth` pushes the means out of it."""
+    generator = torch.Generator().manual_seed(seed)
+    mean, noise = torch.randn(2, n, p, generator=generator, dtype=torch.float64)
+    loadings = torch.rand(p, generator=generator, dtype=torch.float64).mul(0.5).add(0.3) * (-1) ** torch.arange(p)
+    covariance = loadings.outer(loadings).fill_diagonal_(1)
+    positive = mean / 2 + noise @ torch.linalg.cholesky(covariance).T > 0
+    lower, upper = torch.where(positive, 0, -torch.inf).double(), torch.where(positive, torch.inf, 0).double()
+    return mean / 2 - depth * (2 * positive - 1), loadings, covariance, lower, upper

@@ -13,6 +13,7 @@ from torchprobit.errors import (
     UnidentifiedWarning,
 )
 from torchprobit.results.result import Result
+from torchprobit.truncated import box_log_prob
 
 __all__ = [
     "BoundaryWarning",
@@ -25,5 +26,6 @@ __all__ = [
     "RidgeWarning",
     "SeparationWarning",
     "UnidentifiedWarning",
+    "box_log_prob",
     "fit",
 ]

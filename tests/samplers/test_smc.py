@@ -18,7 +18,7 @@ def quadrant(means):
 
 
 def test_student_density_agrees_with_scipy():
-    density = Density.normal(quadrant([[0.3, -1.0]])).with_inverse_dof(1 / 5)
+    density = Density.of(quadrant([[0.3, -1.0]])).with_inverse_dof(1 / 5)
     points = torch.tensor([[[0.5, 3.0], [2.0, 0.1]]], dtype=torch.float64)
     ours = density.log_kernel(points)[0] + density.log_constant() - np.log(2 * np.pi)
     assert ours.numpy() == pytest.approx(multivariate_t([0.3, -1.0], SIGMA.numpy(), df=5).logpdf(points[0].T.numpy()))

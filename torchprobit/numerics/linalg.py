@@ -7,16 +7,27 @@ from torchprobit.errors import ProbitError
 
 
 def cholesky(covariance: Tensor) -> Tensor:
-    """The lower factor of a covariance `[p, p]`, computed in float64 and returned in the input's dtype."""
+    """The lower factors of covariances `[..., p, p]`, computed in float64 and returned in the input's dtype."""
     if not covariance.isfinite().all():
-        raise ProbitError("The covariance holds NaN or infinite values.")
-    if not torch.allclose(covariance, covariance.mT, rtol=1e-5, atol=1e-6):
-        raise ProbitError("The covariance is not symmetric.")
+        raise ProbitError(
+            f"The covariance{at_first(~covariance.isfinite().flatten(-2).all(-1))} holds NaN or infinite values."
+        )
+    deviations = covariance.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    lopsided = (covariance - covariance.mT).abs() > 1e-5 * deviations[..., None] * deviations[..., None, :]
+    if lopsided.any():
+        raise ProbitError(f"The covariance{at_first(lopsided.flatten(-2).any(-1))} is not symmetric.")
     root, failed = torch.linalg.cholesky_ex(covariance.double())
-    if failed:
-        smallest = float(torch.linalg.eigvalsh(covariance.double())[0])
-        raise ProbitError(f"The covariance is not positive definite: its smallest eigenvalue is {smallest:.3g}.")
+    if failed.any():
+        smallest = float(torch.linalg.eigvalsh(covariance.double()[failed > 0][0])[0])
+        raise ProbitError(
+            f"The covariance{at_first(failed > 0)} is not positive definite: its smallest eigenvalue is {smallest:.3g}."
+        )
     return root.to(covariance.dtype)
+
+
+def at_first(marked: Tensor) -> str:
+    """Words for the first marked member of a batch, and none if there is no batch."""
+    return f" at batch index {marked.nonzero()[0].tolist()}" if marked.ndim else ""
 
 
 def solve_scaled(gram: Tensor, right: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 SQRT_HALF = math.sqrt(0.5)
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
+#: Across an interval narrower than this the log density is taken as linear; a difference of two Phis would lose more.
+NARROW = {torch.float32: 1e-2, torch.float64: 1e-5}
 
 
 def cdf(x: Tensor) -> Tensor:
@@ -14,10 +16,12 @@ def cdf(x: Tensor) -> Tensor:
     return (x * -SQRT_HALF).erfc_().mul_(0.5)
 
 
-def truncated_normal(lower: Tensor, upper: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+def truncated_normal(
+    lower: Tensor, upper: Tensor, uniform: Tensor, width: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The `uniform` quantile of a standard normal truncated to an interval, and the interval's log mass.
 
-    The arguments broadcast, and the bounds may be infinite.
+    The arguments broadcast, and the bounds may be infinite. Give `width` where rounding may have spoilt upper - lower.
     """
     limits = torch.finfo(uniform.dtype)
     # Mirror each interval into the lower half, where the distribution function has all its digits.
@@ -33,7 +37,18 @@ def truncated_normal(lower: Tensor, upper: Tensor, uniform: Tensor) -> tuple[Ten
         log_mass = log_mass.clone()
         tail = _in_logs(*(part.expand_as(draw)[far].double() for part in (low, high, share)))
         draw[far], log_mass[far] = (part.to(draw.dtype) for part in tail)
+    if width is not None and (narrow := width < NARROW[draw.dtype]).any():
+        inside, log_narrow_mass = _on_narrow(high, width, share)
+        draw, log_mass = inside.where(narrow, draw), log_narrow_mass.where(narrow, log_mass)
     return draw.clamp_(low, high).mul_(sign), log_mass
+
+
+def _on_narrow(high: Tensor, width: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for a narrow interval of the lower half, across which the density is an exponential."""
+    fall = ((width / 2 - high) * width).clamp(min=1e-20)
+    lost = -(-fall).expm1()
+    log_mass = width.log() + (lost / fall).log() - high.square() / 2 + width.square() / 12 - LOG_SQRT_TAU
+    return high + width * ((share - 1) * lost).log1p() / fall, log_mass
 
 
 def _in_logs(low: Tensor, high: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,14 +63,16 @@ def _in_logs(low: Tensor, high: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
     return draw, log_high + inside.log()
 
 
-def log_interval_mass(lower: Tensor, upper: Tensor) -> Tensor:
-    """log(Phi(upper) - Phi(lower))."""
+def log_interval_mass(lower: Tensor, upper: Tensor, width: Tensor | None = None) -> Tensor:
+    """log(Phi(upper) - Phi(lower)), with `width` as above."""
     low, high = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
     mass = cdf(high).sub_(cdf(low))
     far = mass < torch.finfo(mass.dtype).tiny / torch.finfo(mass.dtype).eps
     log_mass = mass.log_()
     if far.any():
         log_mass[far] = _in_logs(low[far].double(), high[far].double(), log_mass.new_ones(()))[1].to(log_mass.dtype)
+    if width is not None and (narrow := width < NARROW[log_mass.dtype]).any():
+        return _on_narrow(high, width, high.new_ones(()))[1].where(narrow, log_mass)
     return log_mass
 
 

@@ -7,15 +7,29 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
+from torchprobit.errors import ProbitError
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
 
 #: Particle coordinates in a block of rows: about what a core's cache holds.
 BLOCK_ELEMENTS = 2**18
+#: A GPU's blocks are this many times larger, so that a kernel outlasts its launch.
+GPU_FACTOR = 32
 
 # glibc returns large freed blocks to the system, and paging them in again takes longer than the arithmetic on them.
 # Freeing one block of nearly 32 MB raises its threshold for that to the maximum. Other allocators ignore it.
 torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
+
+
+def block_elements(device: torch.device) -> int:
+    return BLOCK_ELEMENTS * (1 if device.type == "cpu" else GPU_FACTOR)
+
+
+def row_blocks(sampler: "Sampler", target: Target, n_particles: int) -> list[slice]:
+    """The target's rows, in the blocks that suit the sampler and the device."""
+    factor = block_elements(target.mean.device) // BLOCK_ELEMENTS
+    size = factor * sampler.rows_per_block(n_particles, target.mean.shape[1])
+    return [slice(first, first + size) for first in range(0, len(target), size)]
 
 
 @dataclass
@@ -44,13 +58,15 @@ class Sampler(nn.Module, ABC):
 
     #: Whether the Trainer should keep the particles between EM iterations and call `update` with them.
     recycles: bool = False
+    #: Whether it takes any Target: also a Student t, and a covariance for each row.
+    general: bool = False
 
     @abstractmethod
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         """Draw afresh."""
 
     def rows_per_block(self, n_particles: int, n_outcomes: int) -> int:
-        """How many rows this sampler likes to be given at once."""
+        """How many rows this sampler likes to be given at once on a CPU."""
         return max(1, BLOCK_ELEMENTS // (n_particles * n_outcomes))
 
     def update(
@@ -58,3 +74,9 @@ class Sampler(nn.Module, ABC):
     ) -> tuple[Particles, Diagnostics]:
         """Turn particles of `source` into `n_particles` of `target`, which has the same boxes."""
         return self(target, n_particles, generator)
+
+    def require_able(self, target: Target) -> None:
+        """Refuse a target that the sampler has not said it can take."""
+        if not self.general and not (target.is_normal and target.covariance.ndim == 2):
+            needed = "a covariance for each row" if target.is_normal else "a Student t"
+            raise ProbitError(f"The {type(self).__name__} sampler does not take {needed}: it lacks `general = True`.")

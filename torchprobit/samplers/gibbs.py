@@ -11,7 +11,7 @@ from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import truncated_normal
 from torchprobit.samplers.base import Diagnostics, Sampler
-from torchprobit.samplers.independent import draw_independent, is_diagonal
+from torchprobit.samplers.independent import chi_squared, draw_independent, is_independent
 
 
 class Gibbs(Sampler):
@@ -22,6 +22,8 @@ class Gibbs(Sampler):
         burn_in: sweeps discarded after a start from independent coordinates.
         warm_start: between EM iterations, carry on from where the chains stood, with no burn-in.
     """
+
+    general = True
 
     def __init__(self, *, chains: int = 64, burn_in: int = 50, warm_start: bool = True) -> None:
         super().__init__()
@@ -36,7 +38,7 @@ class Gibbs(Sampler):
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         cholesky(target.covariance)
-        if is_diagonal(target.covariance):
+        if is_independent(target):
             return Particles.equally_weighted(draw_independent(target, n_particles, generator).values), Diagnostics()
         heads = draw_independent(target, min(self.chains, n_particles), generator).values.mT
         return self._run(heads, target, self.burn_in, n_particles, generator)
@@ -51,15 +53,24 @@ class Gibbs(Sampler):
     def _run(
         self, heads: Tensor, target: Target, burn_in: int, n_particles: int, generator: torch.Generator
     ) -> tuple[Particles, Diagnostics]:
-        precision = torch.cholesky_inverse(cholesky(target.covariance.double())).to(heads.dtype)[None]
+        precision = torch.cholesky_inverse(cholesky(target.covariance.double())).to(heads.dtype)
+        precision = precision[None] if precision.ndim == 2 else precision
         n_kept = math.ceil(n_particles / heads.shape[-1])
         kept = []
         for index in range(-burn_in, n_kept):
-            sweep(heads, target.mean, precision, target.lower, target.upper, generator)
+            spread = 1.0 if target.is_normal else _spread(heads, target, precision, generator)
+            sweep(heads, target.mean, precision, target.lower, target.upper, generator, spread)
             if index >= 0:
                 kept.append(heads.clone())
         particles = Particles.equally_weighted(torch.cat(kept, dim=-1)[..., -n_particles:].mT)
         return particles, Diagnostics({"steps": heads.new_full((len(target),), burn_in + n_kept)})
+
+
+def _spread(points: Tensor, target: Target, precision: Tensor, generator: torch.Generator) -> Tensor:
+    """One over a Student t's radius `[N, M]`, drawn given the points."""
+    centred = points - target.mean[..., None]
+    distance = (centred * (precision @ centred)).sum(1)
+    return ((target.dof + distance) / chi_squared(target.dof + points.shape[1], distance, generator)).sqrt()
 
 
 def sweep(

@@ -5,16 +5,18 @@ import torch
 from torchprobit.errors import ProbitError, require_count
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
-from torchprobit.numerics.linalg import cholesky
-from torchprobit.samplers.base import BLOCK_ELEMENTS, Diagnostics, Sampler
+from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
+from torchprobit.samplers.independent import draw_untruncated
 
 
 class Rejection(Sampler):
-    """Draws from the untruncated normal and keeps what falls in the box.
+    """Draws from the untruncated law and keeps what falls in the box.
 
     Args:
         max_proposals: the most proposals for each particle of a row. A row that needs more is an error.
     """
+
+    general = True
 
     def __init__(self, *, max_proposals: int = 10_000) -> None:
         super().__init__()
@@ -22,12 +24,12 @@ class Rejection(Sampler):
         self.max_proposals = max_proposals
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
-        root = cholesky(target.covariance)
+        like = target.mean
         n_rows, p = target.mean.shape
-        values = root.new_empty(n_rows, n_particles, p)
-        hits = torch.zeros(n_rows, dtype=torch.long, device=root.device)
+        values = like.new_empty(n_rows, n_particles, p)
+        hits = torch.zeros(n_rows, dtype=torch.long, device=like.device)
         tries = torch.zeros_like(hits)
-        active = torch.arange(n_rows, device=root.device)
+        active = torch.arange(n_rows, device=like.device)
         spent, budget = 0, self.max_proposals * n_particles
         while len(active):
             if spent >= budget:
@@ -35,9 +37,9 @@ class Rejection(Sampler):
                     f"Rejection sampling kept only {int(hits.min())} of {spent} proposals for one row, short of "
                     f"{n_particles} particles. Raise max_proposals, or use a sampler for unlikely boxes (smc, ghk)."
                 )
-            batch = min(max(n_particles, min(spent, BLOCK_ELEMENTS // (p * len(active)))), budget - spent)
+            batch = min(max(n_particles, min(spent, block_elements(like.device) // (p * len(active)))), budget - spent)
             rest = target[active]
-            points = (root @ root.new_empty(len(active), p, batch).normal_(generator=generator)) + rest.mean[..., None]
+            points = draw_untruncated(rest, batch, generator)
             inside = torch.minimum(points - rest.lower[..., None], rest.upper[..., None] - points).amin(1) > 0
             slots = hits[active, None] + inside.cumsum(1) - 1
             row, column = (inside & (slots < n_particles)).nonzero(as_tuple=True)

@@ -1,6 +1,7 @@
 """The draws: one coordinate after another, each from its truncated normal given the earlier ones.
 
-Both functions return x less its tilt `[N, p, M]` and the log weights `[N, M]`, up to the tilt's own constant.
+Both functions turn uniforms `[N, p, M]` into x less its tilt, in place, and return the log weights `[N, M]` up to the
+tilt's own constant. `stretch` `[N, M]` multiplies each particle's bounds, for a Student t.
 """
 
 import math
@@ -12,43 +13,59 @@ from torchprobit.model.particles import effective_share
 from torchprobit.numerics.normal import SQRT_HALF, truncated_normal
 from torchprobit.numerics.resampling import ancestors, systematic
 from torchprobit.samplers.ghk.plan import Plan
-from torchprobit.samplers.ghk.points import shifted_sobol
 
 #: Resampling undoes the quasi-random points' even spread, so it waits for a low ESS, checked every few coordinates.
 RESAMPLE_BELOW, RESAMPLE_EVERY = 0.25, 8
+#: This many conditional probabilities are multiplied before a log is taken; float32 holds their product.
+FACTORS = 8
 
 
-def draw_half_lines(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """The hot loop. Also returns each particle's smallest conditional probability `[N, M]`."""
-    draws = _uniforms(plan, n_particles, generator)
+def draw_half_lines(plan: Plan, draws: Tensor, stretch: Tensor | None, with_last: bool) -> tuple[Tensor, Tensor]:
+    """The hot loop. Also returns each particle's smallest conditional probability `[N, M]`.
+
+    The weights do not depend on the last coordinate, which is left undrawn unless `with_last`.
+    """
+    _, p, n_particles = draws.shape
     # The loop works on x / sqrt(2) and twice the mass, which are what erfinv and erfc deal in.
-    intercepts = (_offsets(plan) - plan.upper[..., None]).mul_(SQRT_HALF).clamp_(min=-1e30)
+    upper = plan.upper[..., None] if stretch is None else plan.upper[..., None] * stretch[:, None]
+    intercepts = (_offsets(plan) - upper).mul_(SQRT_HALF).clamp_(min=-1e30)
     edge = 1 - torch.finfo(draws.dtype).eps / 2
-    mass = intercepts[:, 0].clamp(max=9).erfc().repeat(1, n_particles)
-    least_mass, log_weights = mass.clone(), torch.full_like(mass, -draws.shape[1] * math.log(2))
+    mass = intercepts[:, 0].clamp(max=9).erfc().expand(-1, n_particles).clone()
+    least_mass, product, log_weights = mass.clone(), mass.clone(), torch.full_like(mass, -p * math.log(2))
+    minus_one = mass.new_full((), -1.0)
     for k, coordinate in enumerate(draws.unbind(1)):
         if k:
             torch.bmm(plan.slopes[:, k, None, :k], draws[:, :k], out=mass[:, None])
             mass.add_(intercepts[:, k]).clamp_(max=9).erfc_()
             torch.minimum(least_mass, mass, out=least_mass)
-        coordinate.mul_(mass).sub_(1).clamp_(-edge, edge).erfinv_()
-        log_weights += mass.log_()
-    draws.mul_(math.sqrt(2))
-    return draws, log_weights.sub_((plan.tilt[:, None] @ draws)[:, 0]), least_mass.mul_(0.5)
+            if k % FACTORS:
+                product.mul_(mass)
+            else:
+                log_weights += product.log_()
+                product.copy_(mass)
+        if with_last or k < p - 1:
+            torch.addcmul(minus_one, coordinate, mass, out=coordinate).clamp_(-edge, edge).erfinv_()
+    log_weights.add_(product.log_()).sub_((plan.tilt[:, None] @ draws)[:, 0], alpha=math.sqrt(2))
+    if with_last:
+        draws.mul_(math.sqrt(2))
+    return log_weights, least_mass.mul_(0.5)
 
 
-def draw_any_box(plan: Plan, n_particles: int, generator: torch.Generator, resample: bool) -> tuple[Tensor, Tensor]:
-    """Tail-safe, and several times slower than `draw_half_lines`."""
-    offsets, draws = _offsets(plan), _uniforms(plan, n_particles, generator)
-    log_weights = torch.zeros_like(draws[:, 0])
+def draw_any_box(plan: Plan, draws: Tensor, stretch: Tensor | None, resampler: torch.Generator | None = None) -> Tensor:
+    """Tail-safe, and several times slower than `draw_half_lines`. It resamples if given a generator for that."""
+    offsets, log_weights = _offsets(plan), torch.zeros_like(draws[:, 0])
     for k, coordinate in enumerate(draws.unbind(1)):
-        if resample and k and k % RESAMPLE_EVERY == 0:
-            _resample(plan, draws[:, :k], log_weights, generator)
+        if resampler is not None and k and k % RESAMPLE_EVERY == 0:
+            _resample(plan, draws[:, :k], log_weights, resampler)
         shift = torch.baddbmm(offsets[:, k, None], plan.slopes[:, k, None, :k], draws[:, :k])[:, 0]
-        draw, log_mass = truncated_normal(plan.lower[:, k, None] - shift, plan.upper[:, k, None] - shift, coordinate)
+        lower, upper, width = (
+            part[:, k, None] if stretch is None else part[:, k, None] * stretch
+            for part in (plan.lower, plan.upper, plan.width)
+        )
+        draw, log_mass = truncated_normal(lower - shift, upper - shift, coordinate, width)
         coordinate.copy_(draw)
         log_weights.add_(log_mass).addcmul_(plan.tilt[:, k, None], draw, value=-1)
-    return draws, log_weights
+    return log_weights
 
 
 def _resample(plan: Plan, drawn: Tensor, log_weights: Tensor, generator: torch.Generator) -> None:
@@ -63,11 +80,6 @@ def _resample(plan: Plan, drawn: Tensor, log_weights: Tensor, generator: torch.G
         drawn[rows] = drawn[rows].take_along_dim(parents[:, None], dim=2)
         log_mean = promise[rows].logsumexp(1, keepdim=True) - math.log(n_particles)
         log_weights[rows] = log_mean - outlook[rows].gather(1, parents)
-
-
-def _uniforms(plan: Plan, n_particles: int, generator: torch.Generator) -> Tensor:
-    n_rows, p = plan.tilt.shape
-    return shifted_sobol(n_rows, p, n_particles, generator).to(plan.tilt.dtype)
 
 
 def _offsets(plan: Plan) -> Tensor:

@@ -1,6 +1,6 @@
 """What is settled for each row before any particle is drawn: the order of its coordinates, and their tilts."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,7 +9,10 @@ from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import hermite_means
 
-MAX_TILT_STEPS = 30
+MAX_TILT_STEPS = 60
+RADIUS_ROUNDS = 4
+#: For ordering and tilting, a narrower interval acts as one of this width, whose moments can be computed.
+NARROWEST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -18,65 +21,108 @@ class Plan:
 
     Attributes:
         loadings, slopes: `[N, p, p]`; the slopes are strictly lower triangular.
-        lower, upper, tilt: `[N, p]`. Coordinates are mirrored so that a half-line always has its bound above.
+        lower, upper, width, tilt: `[N, p]`. Coordinates are mirrored so that a half-line always has its bound above.
         pull: `[N, p]`, how each coordinate's log probability changes with its shift, at the tilt's saddle point.
+        radius: `[N]`, that of a Student t for which the rest is planned; 1 for a normal.
+        two_sided: whether any interval has two ends.
     """
 
     loadings: Tensor
     slopes: Tensor
     lower: Tensor
     upper: Tensor
+    width: Tensor
     tilt: Tensor
     pull: Tensor
+    radius: Tensor
+    dof: float
+    two_sided: bool
 
     def __getitem__(self, rows: slice | Tensor) -> "Plan":
-        return Plan(*(getattr(self, part.name)[rows] for part in fields(self)))
+        return Plan(*(part[rows] if isinstance(part, Tensor) else part for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def to(self, dtype: torch.dtype) -> "Plan":
+        return Plan(*(part.to(dtype) if isinstance(part, Tensor) else part for part in vars(self).values()))  # type: ignore[arg-type]
+
+    def log_constant(self) -> Tensor:
+        """What the tilt adds to every log weight of a row, `[N]` in float64."""
+        return self.tilt.double().square().sum(1) / -2
 
 
-def make_plan(target: Target, tilt: bool) -> Plan:
-    dtype, target = target.mean.dtype, target.to(torch.float64)
+def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
+    """In float64. `tolerance` is the step at which the search for the tilt ends."""
+    target = target.to(torch.float64)
     cholesky(target.covariance)
     lower, upper = target.lower - target.mean, target.upper - target.mean
     sign = 1 - 2 * (lower > -upper).double()
     lower, upper = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
-    order, loadings, expected = _ordered_root(target.covariance, sign, lower, upper)
+    radius = torch.ones_like(sign[:, :1]) if target.is_normal else _likely_radius(target, sign, lower, upper)
+    order, loadings, expected, _ = _ordered_root(target.covariance, sign, lower * radius, upper * radius)
     root = loadings.take_along_dim(order[..., None], dim=1).tril_()
     scale = root.diagonal(dim1=1, dim2=2)
-    unit_root, lower, upper = root / scale[..., None], lower.gather(1, order) / scale, upper.gather(1, order) / scale
+    lower, upper, width = (
+        part.gather(1, order) * radius / scale for part in (lower, upper, target.upper - target.lower)
+    )
+    unit_root = root / scale[..., None]
     slopes = unit_root.tril(-1)
-    pull = _saddle_point(unit_root, lower, upper, expected) if tilt else torch.zeros_like(lower)
+    pull = _saddle_point(unit_root, _widened(lower, upper), upper, expected, tolerance) if tilt else sign * 0
     tilts = (slopes * pull[..., None]).sum(1)
-    return Plan(*(part.to(dtype) for part in (loadings * sign[..., None], slopes, lower, upper, tilts, pull)))
+    loadings = loadings * (sign / radius)[..., None]
+    return Plan(
+        loadings, slopes, lower, upper, width, tilts, pull, radius[:, 0], target.dof, bool(lower.isfinite().any())
+    )
 
 
-def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _widened(lower: Tensor, upper: Tensor) -> Tensor:
+    return torch.minimum(lower, upper - NARROWEST)
+
+
+def _likely_radius(target: Target, sign: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Roughly the mode `[N, 1]` of a Student t's log radius given the box, by a fixed point in the normal's moments."""
+    radius = torch.ones_like(sign[:, :1])
+    for _ in range(RADIUS_ROUNDS):
+        _, _, means, lost = _ordered_root(target.covariance, sign, lower * radius, upper * radius)
+        distance = (means / radius).square().sum(1, keepdim=True)
+        radius = ((target.dof + lost.sum(1, keepdim=True)) / (target.dof + distance)).sqrt()
+    return radius
+
+
+def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, ...]:
     """A pivoted Cholesky factor of each row's mirrored covariance, with the most constrained coordinate next.
 
-    Returns the order `[N, p]`, the factor `[N, p, p]` with its rows in the original order, and rough means `[N, p]`.
+    Returns the order `[N, p]`, the factor `[N, p, p]` with its rows in the original order, and for each coordinate
+    `[N, p]` a rough mean and the variance that its truncation takes away.
     """
     n_rows, p = sign.shape
     columns = sign.new_zeros(n_rows, p, p)
-    variance, centre, taken = covariance.diagonal().repeat(n_rows, 1), torch.zeros_like(sign), torch.zeros_like(sign)
-    order, expected = [], []
+    covariance, rows = covariance.expand(n_rows, p, p), torch.arange(n_rows, device=sign.device)
+    variance, centre, taken = (
+        covariance.diagonal(dim1=1, dim2=2).clone(),
+        torch.zeros_like(sign),
+        torch.zeros_like(sign),
+    )
+    floor, order, expected, lost = 1e-14 * variance, [], [], []
     for k in range(p):
-        scale = variance.clamp(min=1e-14).sqrt_()
+        scale = variance.maximum(floor).sqrt_()
         low, high = (lower - centre) / scale, (upper - centre) / scale
         # How far the box reaches past the conditional mean; for a half-line that ranks as its probability does.
         pick = torch.minimum(high, high - low).clamp_(max=1e6).add_(taken, alpha=1e30).argmin(1, keepdim=True)
-        column = covariance[pick[:, 0]] * sign * sign.gather(1, pick)
+        column = covariance[rows, pick[:, 0]] * sign * sign.gather(1, pick)
         column -= (columns[:, :k].take_along_dim(pick[:, None], dim=2) * columns[:, :k]).sum(1)
         column = column.div_(scale.gather(1, pick)).mul_(1 - taken).scatter_(1, pick, scale.gather(1, pick))
-        (mean,) = hermite_means(low.gather(1, pick), high.gather(1, pick), 1)
+        low, high = low.gather(1, pick), high.gather(1, pick)
+        mean, second = hermite_means(_widened(low, high), high, 2)
         columns[:, k] = column
         variance.addcmul_(column, column, value=-1)
         centre.addcmul_(column, mean)
         taken.scatter_(1, pick, 1.0)
         order.append(pick)
         expected.append(mean)
-    return torch.cat(order, 1), columns.mT, torch.cat(expected, 1)
+        lost.append(mean.square() - second)
+    return torch.cat(order, 1), columns.mT, torch.cat(expected, 1), torch.cat(lost, 1).clamp_(0, 1)
 
 
-def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Tensor) -> Tensor:
+def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Tensor, tolerance: float) -> Tensor:
     """The g `[N, p]` of Botev's (2017) minimax tilt. Any tilt gives unbiased weights, so a rough one does.
 
     With g the mean of each tilted coordinate less its tilt, and L the unit root, the tilt is (L' - I) g and the
@@ -91,7 +137,7 @@ def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Ten
         lost_variance = (mean.square() - second).clamp_(0, 1 - 1e-9)
         step = torch.linalg.solve(torch.addcmul(identity, lost_variance[..., None], coupling), mean - g[rows])
         g[rows] += step
-        going = step.abs().amax(1) > 0.25
+        going = step.abs().amax(1) > tolerance
         if not going.any():
             break
         rows, coupling, lower, upper = rows[going], coupling[going], lower[going], upper[going]

@@ -1,23 +1,28 @@
 """The GHK sampler."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchprobit.errors import require_count, require_flag
-from torchprobit.model.particles import Particles
+from torchprobit.model.particles import PARTICLE_DTYPE, Particles
 from torchprobit.model.target import Target
-from torchprobit.samplers.base import BLOCK_ELEMENTS, Diagnostics, Sampler
+from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box, draw_half_lines
 from torchprobit.samplers.ghk.plan import Plan, make_plan
+from torchprobit.samplers.ghk.points import shifted_sobol
+from torchprobit.samplers.ghk.radius import draw_stretch
 
 #: Below this conditional probability, `erfinv` near -1 has too few digits in float32.
 SMALLEST_FAST_MASS = 1e-4
 #: The share of a row's weight that may lie on such particles before the row is drawn again with care.
 ROUGH_SHARE = 1e-3
-#: Fewer elements than this in an operation, and calling it costs as much as doing it.
-SHORTEST_VECTOR = 2**15
+#: With more coordinates than this a part outgrows the cache, or else calling an operation costs as much as doing it.
+MOST_CACHED_COORDINATES = 8
+#: The error of a probability is judged from this many consecutive groups of its particles.
+GROUPS = 8
 
 
 class GHK(Sampler):
@@ -25,8 +30,10 @@ class GHK(Sampler):
 
     Args:
         tilt: shift each coordinate's proposal by minimax tilting, which evens out the weights.
-        resample_from: with this many coordinates or more, resample a row on the way whenever its ESS is low.
+        resample_from: with this many coordinates or more, resample a normal's row on the way whenever its ESS is low.
     """
+
+    general = True
 
     def __init__(self, *, tilt: bool = True, resample_from: int = 100) -> None:
         super().__init__()
@@ -41,27 +48,71 @@ class GHK(Sampler):
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         plan, mean = make_plan(target, self.tilt), target.mean
         n_rows, p = mean.shape
+        working = plan.to(mean.dtype)
         points, log_weights = mean.new_empty(n_rows, p, n_particles), mean.new_empty(n_rows, n_particles)
-        centre = torch.baddbmm(mean[..., None], plan.loadings, plan.tilt[..., None])
-        size = max(1, max(BLOCK_ELEMENTS // p, SHORTEST_VECTOR) // n_particles)
-        for first in range(0, n_rows, size):
-            rows = slice(first, first + size)
-            draws, log_weights[rows] = self._draw(plan[rows], n_particles, generator)
-            torch.bmm(plan.loadings[rows], draws, out=points[rows]).add_(centre[rows])
+        offset = working.loadings @ working.tilt[..., None]
+        centre, resample = offset + mean[..., None], target.is_normal and p >= self.resample_from
+        for rows, part in _parts(working, n_particles):
+            draws, stretch, log_weights[rows] = _draw(part, n_particles, generator, resample, with_last=True)
+            torch.bmm(part.loadings, draws, out=points[rows])
+            if stretch is None:
+                points[rows].add_(centre[rows])
+            else:
+                points[rows].add_(offset[rows]).div_(stretch[:, None]).add_(mean[rows, :, None])
         log_total = log_weights.logsumexp(1)
-        log_prob = log_total.double() - plan.tilt.double().square().sum(1) / 2 - math.log(n_particles)
+        log_prob = log_total.double() + working.log_constant() - math.log(n_particles)
         particles = Particles(points.mT, log_weights.sub_(log_total[:, None]).clamp_(min=-80), log_prob)
         return particles, Diagnostics({"ess": particles.ess()})
 
-    def _draw(self, plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """x less its tilt `[N, p, M]`, and the log weights `[N, M]` up to the tilt's own constant."""
-        resample = plan.tilt.shape[1] >= self.resample_from
-        if resample or plan.lower.isfinite().any():
-            return draw_any_box(plan, n_particles, generator, resample)
-        draws, log_weights, least_mass = draw_half_lines(plan, n_particles, generator)
-        if least_mass.min() >= SMALLEST_FAST_MASS:
-            return draws, log_weights
-        rough = (log_weights.softmax(1) * least_mass.lt_(SMALLEST_FAST_MASS)).sum(1)
-        if (again := ~(rough < ROUGH_SHARE)).any():
-            draws[again], log_weights[again] = draw_any_box(plan[again], n_particles, generator, resample=False)
-        return draws, log_weights
+
+def estimate_log_prob(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """GHK's log probabilities `[N]` without its particles, and their errors `[N]`. Takes a multiple of GROUPS.
+
+    The error treats the groups as independent. They fill each other's gaps, so it overstates the standard error.
+    """
+    plan = make_plan(target, tilt=True).to(PARTICLE_DTYPE)
+    peaks, groups = plan.tilt.new_empty(len(target), 1), plan.tilt.new_empty(len(target), GROUPS)
+    for rows, part in _parts(plan, n_particles):
+        _, _, log_weights = _draw(part, n_particles, generator, resample=False, with_last=False)
+        peaks[rows] = log_weights.amax(1, keepdim=True)
+        groups[rows] = (
+            log_weights.sub_(peaks[rows]).clamp_(min=-80).exp_().view(-1, GROUPS, n_particles // GROUPS).mean(2)
+        )
+    peak, mean = peaks[:, 0].double(), groups.double().mean(1)
+    rounding = 2 * torch.finfo(PARTICLE_DTYPE).eps * (target.mean.shape[1] + peak.abs() - plan.log_constant())
+    return peak + mean.log() + plan.log_constant(), (groups.std(1) / mean / math.sqrt(GROUPS)).hypot(rounding)
+
+
+def _parts(plan: Plan, n_particles: int) -> Iterator[tuple[slice, Plan]]:
+    n_rows, p = plan.tilt.shape
+    size = max(1, block_elements(plan.tilt.device) // (min(p, MOST_CACHED_COORDINATES) * n_particles))
+    for first in range(0, n_rows, size):
+        yield slice(first, first + size), plan[first : first + size]
+
+
+def _draw(
+    plan: Plan, n_particles: int, generator: torch.Generator, resample: bool, with_last: bool
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """x less its tilt `[N, p, M]`, a Student t's stretch `[N, M]`, and the log weights `[N, M]` less a constant."""
+    draws, stretch, log_weights = _points(plan, n_particles, generator)
+    if resample or plan.two_sided:
+        return draws, stretch, draw_any_box(plan, draws, stretch, generator if resample else None).add_(log_weights)
+    quick, least_mass = draw_half_lines(plan, draws, stretch, with_last)
+    log_weights = quick if stretch is None else quick.add_(log_weights)
+    if least_mass.min() >= SMALLEST_FAST_MASS:
+        return draws, stretch, log_weights
+    rough = (log_weights.softmax(1) * least_mass.lt_(SMALLEST_FAST_MASS)).sum(1)
+    if (again := ~(rough < ROUGH_SHARE)).any():
+        careful, its_stretch, its_log_weights = _points(plan[again], n_particles, generator)
+        log_weights[again] = draw_any_box(plan[again], careful, its_stretch).add_(its_log_weights)
+        draws[again] = careful
+        if stretch is not None and its_stretch is not None:
+            stretch[again] = its_stretch
+    return draws, stretch, log_weights
+
+
+def _points(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None, Tensor | float]:
+    """Uniforms `[N, p, M]`, and for a Student t the stretch `[N, M]` with its log weight."""
+    (n_rows, p), student = plan.tilt.shape, math.isfinite(plan.dof)
+    uniforms = shifted_sobol(n_rows, p + student, n_particles, generator).to(plan.tilt.dtype)
+    return (uniforms[:, 1:], *draw_stretch(uniforms[:, 0], plan.radius, plan.dof)) if student else (uniforms, None, 0.0)

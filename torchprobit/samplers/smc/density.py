@@ -30,10 +30,10 @@ class Density:
     inverse_dof: Tensor
 
     @classmethod
-    def normal(cls, target: Target) -> "Density":
+    def of(cls, target: Target) -> "Density":
         whitener = cholesky(target.covariance.double()).inverse().tril().to(target.mean.dtype)
-        rows = len(target)
-        return cls(target.mean, whitener.repeat(rows, 1, 1), target.lower, target.upper, whitener.new_zeros(rows))
+        whiteners, inverse_dof = whitener.expand(len(target), -1, -1), whitener.new_full((len(target),), 1 / target.dof)
+        return cls(target.mean, whiteners.contiguous(), target.lower, target.upper, inverse_dof)
 
     def __getitem__(self, rows: Tensor) -> "Density":
         return Density(*(getattr(self, part.name)[rows] for part in fields(self)))

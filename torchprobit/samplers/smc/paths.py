@@ -33,15 +33,15 @@ class ShrinkBox(Path):
     first_step = 0.1
 
     def __init__(self, goal: Density, scale: Tensor) -> None:
-        self.goal, self.scale = goal, scale
+        self.goal, self.scale = goal, scale.expand_as(goal.mean)
         outside = torch.maximum(goal.lower - goal.mean, goal.mean - goal.upper) / scale
-        self.end = (outside.amax(1) + 1 + math.log(len(scale)) / 2).clamp(min=self.first_step)
+        self.end = (outside.amax(1) + 1 + math.log(scale.shape[-1]) / 2).clamp(min=self.first_step)
 
     def at(self, rows: Tensor, theta: Tensor) -> Density:
         goal = self.goal[rows]
         # Below the first step the box opens out to all of space, so a first step that cuts too much can be shortened.
         opening = (self.first_step / theta).clamp(min=1).sqrt()
-        slack = ((self.end[rows] - theta) * opening)[:, None] * self.scale
+        slack = ((self.end[rows] - theta) * opening)[:, None] * self.scale[rows]
         return replace(goal, lower=goal.lower - slack, upper=goal.upper + slack)
 
 

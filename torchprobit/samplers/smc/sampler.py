@@ -9,10 +9,9 @@ from torch import Tensor
 from torchprobit.errors import choose, require_between, require_count
 from torchprobit.model.particles import Particles, effective_share
 from torchprobit.model.target import Target
-from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.resampling import SCHEMES, ancestors
 from torchprobit.samplers.base import Diagnostics, Sampler
-from torchprobit.samplers.independent import draw_independent, is_diagonal
+from torchprobit.samplers.independent import draw_independent, draw_untruncated, is_independent
 from torchprobit.samplers.smc.annealer import Annealer, Trace
 from torchprobit.samplers.smc.density import Density
 from torchprobit.samplers.smc.kernels import GibbsSweep, RandomWalk
@@ -39,6 +38,8 @@ class SMC(Sampler):
         acceptance: the rate at which the random walk aims.
         kappa_gain: the paper's xi, by which log kappa answers a miss of that rate.
     """
+
+    general = True
 
     def __init__(
         self,
@@ -72,36 +73,34 @@ class SMC(Sampler):
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         require_count("The number of particles", n_particles, least=4)
-        root = cholesky(target.covariance)
-        if is_diagonal(target.covariance):
+        goal = Density.of(target)
+        if is_independent(target):
             particles = draw_independent(target, n_particles, generator)
             return particles, Diagnostics({"ess": particles.ess()})
-        goal = Density.normal(target)
-        bridge = goal.with_inverse_dof(1 / FIRST_DOF) if self.student else goal
-        points = root @ root.new_empty(*target.mean.shape, n_particles).normal_(generator=generator)
-        paths: list[Path] = [ShrinkBox(bridge, target.covariance.diagonal().sqrt())]
-        if self.student:
-            normal = root.new_empty(len(target), FIRST_DOF, n_particles).normal_(generator=generator)
-            points *= normal.square().mean(1, keepdim=True).rsqrt()
+        bridged = self.student and target.is_normal  # A Student t is its own bridge.
+        first = replace(target, dof=FIRST_DOF) if bridged else target
+        bridge = goal.with_inverse_dof(1 / first.dof)
+        paths: list[Path] = [ShrinkBox(bridge, target.deviations)]
+        if bridged:
             paths += [RaiseDof(goal), JumpToNormal(goal)]
         everywhere = torch.full_like(target.mean, torch.inf)
-        draws = Particles.equally_weighted(points.add_(target.mean[..., None]).mT)
+        draws = Particles.equally_weighted(draw_untruncated(first, n_particles, generator).mT)
         return self._follow(draws, replace(bridge, lower=-everywhere, upper=everywhere), paths, generator)
 
     def update(
         self, particles: Particles, source: Target, target: Target, n_particles: int, generator: torch.Generator
     ) -> tuple[Particles, Diagnostics]:
-        if not self.recycles or is_diagonal(target.covariance):
+        if not self.recycles or is_independent(target):
             return self(target, n_particles, generator)
         if n_particles != particles.values.shape[1]:
             parents = ancestors(self.annealer.scheme(particles.log_weights.exp(), n_particles, generator), n_particles)
             values = particles.values.mT.take_along_dim(parents[:, None], dim=2).mT
             particles = Particles.equally_weighted(values, particles.log_prob)
-        start = Density.normal(source)
+        start = Density.of(source)
         factor = _rescaling(source, target) if self.rescales else torch.ones_like(source.mean)
         start = replace(start, mean=start.mean * factor, whitener=start.whitener / factor[:, None, :])
         rescaled = replace(particles, values=(particles.values.mT * factor[..., None]).mT)
-        return self._follow(rescaled, start, [Temper(start, Density.normal(target))], generator)
+        return self._follow(rescaled, start, [Temper(start, Density.of(target))], generator)
 
     def _follow(
         self, particles: Particles, start: Density, paths: list[Path], generator: torch.Generator

@@ -1,0 +1,91 @@
+"""Exact independent draws: accept-reject on the tilted proposal (Botev 2017).
+
+A particle's log weight is concave in x, and at the tilt's saddle point its slope is zero, so there it is largest.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.model.target import Target
+from torchprobit.numerics.normal import log_interval_mass
+from torchprobit.samplers.base import block_elements
+from torchprobit.samplers.ghk.draws import draw_any_box
+from torchprobit.samplers.ghk.plan import Plan, make_plan
+from torchprobit.samplers.ghk.radius import draw_stretch, stretch_at
+
+#: Added to the bound for what the search for the saddle point leaves. It costs this share of the proposals.
+MARGIN = 1e-2
+#: The logit of a float64 uniform is never larger.
+LARGEST_LOGIT = 37.0
+#: Coordinates that a row may use up without one acceptance; then more is hopeless.
+BARREN_WORK = 2e7
+
+
+def draw_exact(target: Target, n_draws: int, generator: torch.Generator, max_proposals: int) -> Tensor:
+    """Draws `[N, p, M]` of a float64 target."""
+    n_rows, p = target.mean.shape
+    size = max(1, block_elements(target.mean.device) // (p * max(p, 16)))
+    values = target.mean.new_empty(n_rows, p, n_draws)
+    for first in range(0, n_rows if n_draws else 0, size):
+        _fill(values[first : first + size], target[first : first + size], generator, max_proposals)
+    return values
+
+
+def _fill(values: Tensor, target: Target, generator: torch.Generator, max_proposals: int) -> None:
+    n_rows, p, n_draws = values.shape
+    plan = make_plan(target, tilt=True, tolerance=1e-6)
+    bound = _largest_log_weight(plan) + MARGIN
+    hits, active = (
+        torch.zeros(n_rows, dtype=torch.long, device=values.device),
+        torch.arange(n_rows, device=values.device),
+    )
+    spent, budget = 0, max_proposals * n_draws
+    while len(active):
+        if spent >= budget or (spent * p > BARREN_WORK and hits.min() == 0):
+            raise ProbitError(
+                f"Accept-reject kept only {int(hits.min())} of {spent:,} proposals for one box, short of {n_draws:,} "
+                "draws. Raise max_proposals, or take a weighted sample."
+            )
+        batch = max(
+            1, min(max(2 * n_draws, spent), 4 * block_elements(values.device) // (p * len(active)), budget - spent)
+        )
+        part = plan[active]
+        uniforms = values.new_empty(len(active), p + 2, batch).uniform_(1e-16, 1, generator=generator)
+        draws, stretch = uniforms[:, 2:], None
+        log_share = -bound[active, None]
+        if not target.is_normal:
+            stretch, log_radial = draw_stretch(uniforms[:, 1], part.radius, part.dof)
+            log_share = log_share + log_radial
+        log_share = log_share + draw_any_box(part, draws, stretch)
+        if not (log_share <= 0).all():
+            raise ProbitError(
+                "The tilt of one box could not be found precisely enough for exact draws. Take a weighted sample."
+            )
+        kept = uniforms[:, 0].log() < log_share
+        points = part.loadings @ (draws + part.tilt[..., None])
+        points = (points if stretch is None else points / stretch[:, None]) + target.mean[active, :, None]
+        slots = hits[active, None] + kept.cumsum(1) - 1
+        row, column = (kept & (slots < n_draws)).nonzero(as_tuple=True)
+        values[active[row], :, slots[row, column]] = points[row, :, column]
+        spent, hits[active] = spent + batch, slots[:, -1] + 1
+        active = active[hits[active] < n_draws]
+
+
+def _largest_log_weight(plan: Plan) -> Tensor:
+    """`[N]`, less the tilt's constant."""
+    shift = plan.tilt + (plan.slopes @ (plan.tilt + plan.pull)[..., None])[..., 0]
+
+    def at_saddle(stretch: float) -> Tensor:
+        log_mass = log_interval_mass(plan.lower * stretch - shift, plan.upper * stretch - shift, plan.width * stretch)
+        return (log_mass - plan.tilt * plan.pull).sum(1)
+
+    if math.isinf(plan.dof):
+        return at_saddle(1.0)
+    # It is concave in x and the stretch together, so it lies under its tangent; that leaves a search along a line.
+    slope = (at_saddle(1 + 1e-4) - at_saddle(1 - 1e-4)) / 2e-4
+    logits = torch.linspace(-LARGEST_LOGIT, LARGEST_LOGIT, 1501, dtype=shift.dtype, device=shift.device)
+    stretch, log_radial = stretch_at(logits[None], plan.radius, plan.dof)
+    return at_saddle(1.0) + (log_radial + slope[:, None] * (stretch - 1)).amax(1)
