@@ -8,6 +8,10 @@ defaults:
   - experiment: null
   - override hydra/help: torchprobit
 
+response: binary # binary, ordinal or multinomial
+levels: null # The order of categories or alternatives, such as "low < mid < high"
+latent: normal # normal or student
+dof: null # The degrees of freedom of latent=student
 covariance: unstructured # unstructured, exchangeable, ar1 or independent
 fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
 se: auto # auto, observed, outer_product, robust or cluster

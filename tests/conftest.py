@@ -1,10 +1,13 @@
 import sys
 from functools import cache
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from exact import Panel
 
+import torchprobit
 from torchprobit.cli import main
 
 # The problems here are too small to gain from threads.
@@ -37,3 +40,24 @@ def command(tmp_path, monkeypatch):
         main()
 
     return run
+
+
+@pytest.fixture(scope="session")
+def households():
+    """A wide table with three outcomes, a positive number, a dummy and a factor, and an index of its own."""
+    rng, n = np.random.default_rng(0), 400
+    frame = pd.DataFrame(
+        {"x": rng.normal(size=n), "income": rng.lognormal(size=n), "urban": rng.integers(2, size=n)},
+        pd.Index([f"h{i}" for i in range(n)], name="house"),
+    ).assign(region=rng.choice(["east", "north", "west"], n))
+    columns = np.column_stack([frame.x, np.log(frame.income), frame.urban, frame.region == "west"])
+    latent = columns @ [[0.6, -0.4, 0.2], [0.3, 0.3, -0.5], [-0.5, 0.4, 0], [0.4, 0, -0.4]]
+    latent += rng.multivariate_normal(np.zeros(3), [[1, 0.5, -0.3], [0.5, 1, 0.1], [-0.3, 0.1, 1]], n)
+    return frame.assign(
+        y1=(latent[:, 0] > 0) * 1, y2=(latent[:, 1] > 0) * 1, y3=np.where(latent[:, 2] > 0, "yes", "no")
+    )
+
+
+@pytest.fixture(scope="session")
+def household_fit(households):
+    return torchprobit.fit("y1 + y2 + y3 ~ x * urban + log(income) + region", households)

@@ -103,3 +103,16 @@ def one_factor_orthants(n, p, seed=0, depth=0.0):
     positive = mean / 2 + noise @ torch.linalg.cholesky(covariance).T > 0
     lower, upper = torch.where(positive, 0, -torch.inf).double(), torch.where(positive, torch.inf, 0).double()
     return mean / 2 - depth * (2 * positive - 1), loadings, covariance, lower, upper
+
+
+def household_means(params, frame):
+    """The latent means `[N, 3]` of the fixture `household_fit`, with the formula worked by hand."""
+    x, urban, region = frame.x, frame.urban, frame.region
+    columns = [np.ones(len(frame)), x, urban, np.log(frame.income), region == "north", region == "west", x * urban]
+    return np.column_stack(columns).astype(float) @ params[:21].reshape(3, 7).T
+
+
+def gradient(function, point, step=1e-4):
+    return np.array([function(point + shift) - function(point - shift) for shift in step * np.eye(len(point))]) / (
+        2 * step
+    )

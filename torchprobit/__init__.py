@@ -12,7 +12,7 @@ from torchprobit.errors import (
     SeparationWarning,
     UnidentifiedWarning,
 )
-from torchprobit.results.result import Result
+from torchprobit.results.result import Result, load
 from torchprobit.truncated import box_log_prob
 
 __all__ = [
@@ -28,4 +28,5 @@ __all__ = [
     "UnidentifiedWarning",
     "box_log_prob",
     "fit",
+    "load",
 ]

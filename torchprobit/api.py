@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import pandas as pd
 import torch
 
-from torchprobit.data.problem import build_problem
+from torchprobit.data.problem import TableProblem, build_problem
+from torchprobit.data.specification import Levels
 from torchprobit.errors import ProbitError, choose
 from torchprobit.inference.sandwich import resolve_kind, score_covariance
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
-from torchprobit.invariance.structured import with_covariance
+from torchprobit.invariance.structured import structured
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.problem import Problem
 from torchprobit.mstep import Complete, Conditional, MStep
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
@@ -49,6 +49,10 @@ def fit(
     sampling_weights: str | None = None,
     cluster: str | None = None,
     fixed: Mapping[str, float] | None = None,
+    response: str = "binary",
+    levels: Levels | None = None,
+    latent: str = "normal",
+    dof: float | None = None,
     se: str = "auto",
     method: str | Method[Any] = "accelerated",
     sampler: str | Sampler | None = None,
@@ -67,6 +71,9 @@ def fit(
         id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
         weights, sampling_weights, cluster: columns of counts, of survey weights, and of cluster labels.
         fixed: values for coefficients or correlations, by the names they would have in `Result.params`.
+        response: `binary`, `ordinal` (with which binary outcomes may be mixed), or `multinomial`.
+        levels: the categories from the lowest up, for all outcomes or by outcome; or the alternatives, the base first.
+        latent, dof: `normal`, or `student` with its degrees of freedom.
         se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
         covariance: `unstructured`, `exchangeable`, `ar1` or `independent`.
@@ -85,12 +92,16 @@ def fit(
         sampling_weights=sampling_weights,
         cluster=cluster,
         fixed=fixed,
+        response=response,
+        levels=levels,
+        latent=latent,
+        dof=dof,
     )
     scale = _component("invariance", invariance, INVARIANCES, Invariance)
     trainer = Trainer(
         sampler=_component("sampler", sampler, SAMPLERS, Sampler),
         mstep=_component("mstep", mstep, MSTEPS, MStep),
-        invariance=with_covariance(scale, covariance, problem.fixed_correlations),
+        invariance=structured(scale, covariance, problem),
         method=engine,
         start=start,
         callbacks=callbacks,
@@ -102,13 +113,15 @@ def fit(
 
 
 def fit_problem(
-    problem: Problem, trainer: Trainer, seed: int = 0, device: str | torch.device = "auto", se: str = "auto"
+    problem: TableProblem, trainer: Trainer, seed: int = 0, device: str | torch.device = "auto", se: str = "auto"
 ) -> Result:
     """Train and label. The warnings are on the Result, and are not raised."""
     began, kind = time.perf_counter(), resolve_kind(se, problem)
     estimate = trainer(problem.observations.to(_device(device)), seed)
     if kind != "observed":
-        covariance = score_covariance(kind, problem, estimate.parameters, estimate.space, estimate.covariance, seed)
+        covariance = score_covariance(
+            kind, problem, estimate.parameters, estimate.space, estimate.covariance, seed, trainer.shards
+        )
         estimate = replace(estimate, covariance=covariance, se_kind=kind)
     return label(problem, estimate, time.perf_counter() - began)
 

@@ -3,8 +3,9 @@ import pytest
 import statsmodels.api as sm
 import torch
 
+from torchprobit.inference.independence import independent_probits
 from torchprobit.model import Observations, SharedCovariates
-from torchprobit.training.start import bend, independent_probits, pairwise_correlations
+from torchprobit.training.start import bend, pairwise_correlations
 
 SIGMA = np.array([[1, 0.6, -0.4], [0.6, 1, 0], [-0.4, 0, 1]])
 
@@ -20,13 +21,13 @@ def sample():
 def test_independent_probits_agree_with_statsmodels(sample):
     x, y, observations = sample
     expected = np.concatenate([sm.Probit(column, x).fit(disp=0).params for column in y.T])
-    assert independent_probits(observations).numpy() == pytest.approx(expected, abs=1e-6)
+    assert independent_probits(observations)[0].beta.numpy() == pytest.approx(expected, abs=1e-6)
 
 
 def test_pairwise_correlations_recover_the_truth(sample):
     observations = sample[2]
     se = 2 / np.sqrt(len(observations))  # A bound for a tetrachoric correlation at these prevalences.
-    assert pairwise_correlations(observations, independent_probits(observations)).numpy() == pytest.approx(
+    assert pairwise_correlations(observations, independent_probits(observations)[0]).numpy() == pytest.approx(
         SIGMA, abs=4 * se
     )
 

@@ -11,15 +11,22 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
 from torchprobit.cli.job import MODEL_KEYS, run_job
+from torchprobit.cli.predict import predict
+from torchprobit.errors import ProbitError
 
 PACKAGE = Path(__file__).resolve().parents[1]
 #: Inside an installed package, and beside it in a checkout.
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
-TEXT_KEYS = {"fixed", *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal"))}
+TEXT_KEYS = {"fixed", "levels", *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal"))}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 
 
 def main() -> None:
+    if sys.argv[1:2] == ["predict"]:
+        try:
+            return predict(sys.argv[2:])
+        except (ProbitError, OSError) as error:
+            sys.exit(f"torchprobit: {error}")
     words = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))  # Hydra wants the flag first.
     sys.argv[1:] = map(quote, words)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and does not print them.

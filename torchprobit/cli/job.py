@@ -13,19 +13,36 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.api import fit_problem
 from torchprobit.data.problem import build_problem
+from torchprobit.data.specification import Levels
 from torchprobit.errors import ProbitError, unknown
-from torchprobit.invariance.structured import with_covariance
+from torchprobit.invariance.structured import structured
 from torchprobit.model import Parameters
-from torchprobit.reporting.comparison import ERROR_FILE, RESULT_FILE
+from torchprobit.reporting.comparison import ERROR_FILE
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
-from torchprobit.results.result import write_json
+from torchprobit.results.storage import write_run
 from torchprobit.training import Trainer
 
 log = logging.getLogger(__name__)
 
 ROLES = ("method", "sampler", "mstep", "invariance")
-TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start")
+TOP_KEYS = (
+    *ROLES,
+    *[
+        "data",
+        "response",
+        "levels",
+        "latent",
+        "dof",
+        "covariance",
+        "fixed",
+        "se",
+        "experiment",
+        "seed",
+        "device",
+        "start",
+    ],
+)
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
 MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
 
@@ -58,13 +75,14 @@ def run_job(config: DictConfig) -> None:
 def _fit(config: DictConfig, folder: Path) -> str:
     components = {role: _build(config[role]) for role in ROLES}
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
+    model |= {key: config[key] for key in ("response", "latent", "dof")}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
-    problem = build_problem(frame=_build(table), fixed=_fixed(config.fixed), **model)
-    components["invariance"] = with_covariance(components["invariance"], config.covariance, problem.fixed_correlations)
+    problem = build_problem(frame=_build(table), fixed=_fixed(config.fixed), levels=_levels(config.levels), **model)
+    components["invariance"] = structured(components["invariance"], config.covariance, problem)
     with closing(TensorBoard(folder, problem, _hyperparameters(config))) as board, closing(ProgressBar()) as bar:
         trainer = Trainer(**components, start=_start(config.start), callbacks=[board, bar])
         result = fit_problem(problem, trainer, config.seed, config.device, config.se)
-    write_json(result, folder / RESULT_FILE)
+    write_run(result, folder)
     return result.summary()
 
 
@@ -92,10 +110,23 @@ def _fixed(text: Any) -> dict[str, float]:
         raise ProbitError(f"fixed must have the form `name=value; name=value`, not {text!r}.") from None
 
 
+def _levels(text: Any) -> Levels | None:
+    """From `low < mid < high`, or `y1: a < b < c; y2: ...`. Commas also separate."""
+    if text is None:
+        return None
+    parts = [part.split(":", 1) for part in str(text).split(";") if part.strip()]
+    lists = [[level.strip() for level in part[-1].split("<" if "<" in part[-1] else ",")] for part in parts]
+    if all(len(part) == 2 for part in parts):
+        return {part[0].strip(): levels for part, levels in zip(parts, lists, strict=True)}
+    if len(parts) > 1:
+        raise ProbitError(f"levels must have the form `a < b < c` or `y1: a < b < c; y2: d < e < f`, not {text!r}.")
+    return lists[0]
+
+
 def _start(start: Any) -> str | Parameters:
     if not isinstance(start, DictConfig):
         return str(start)
-    if set(start) != {"beta", "sigma"}:
+    if set(start) - {"thresholds"} != {"beta", "sigma"}:
         raise ProbitError("start must be pairwise, independent, or {beta: [...], sigma: [[...]]}.")
     values: Any = OmegaConf.to_container(start)
     return Parameters(**values)

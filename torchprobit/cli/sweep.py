@@ -6,7 +6,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from torchprobit.reporting.comparison import ERROR_FILE, RESULT_FILE, compare
+from torchprobit.reporting.comparison import ERROR_FILE, compare
+from torchprobit.results.storage import RESULT_FILE
 
 
 class CompareJobs(Callback):

@@ -69,9 +69,21 @@ def separation(matrix: pd.DataFrame, response: np.ndarray, outcome: str) -> list
     return []
 
 
-def pairs(responses: np.ndarray, outcomes: list[str], fixed: Container[tuple[int, int]]) -> list[ProbitWarning]:
-    """Warnings for pairs of responses `[N, p]` that are never seen together, or have an empty cell."""
-    indicators = np.concatenate([responses == 0, responses == 1], axis=1).astype(np.float32)
+def at_thresholds(matrix: pd.DataFrame, codes: np.ndarray, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+    """An ordinal response as binary ones: each row lies above the threshold under it, and below the one over it."""
+    above, below = codes > 0, codes < len(names)
+    crossed = np.concatenate([codes[above] - 1, codes[below]]).astype(int)
+    rows = np.hstack(
+        [np.concatenate([matrix.to_numpy()[above], matrix.to_numpy()[below]]), -np.eye(len(names))[crossed]]
+    )
+    return pd.DataFrame(rows, columns=[*matrix.columns, *names]), np.repeat([1.0, 0.0], [above.sum(), below.sum()])
+
+
+def pairs(
+    responses: np.ndarray, binary: np.ndarray, outcomes: list[str], fixed: Container[tuple[int, int]]
+) -> list[ProbitWarning]:
+    """Warnings for pairs of responses `[N, p]` that are never seen together, or are `binary` with an empty cell."""
+    indicators = np.concatenate([responses == 0, responses > 0], axis=1).astype(np.float32)
     cells = (indicators.T @ indicators).reshape(2, len(outcomes), 2, len(outcomes))
 
     def named(marked: np.ndarray) -> str:
@@ -84,7 +96,7 @@ def pairs(responses: np.ndarray, outcomes: list[str], fixed: Container[tuple[int
         found.append(
             UnidentifiedWarning(f"Never observed together, so the data say nothing of their correlation: {names}.")
         )
-    if names := named((cells.min((0, 2)) == 0) & ~apart):
+    if names := named((cells.min((0, 2)) == 0) & ~apart & np.outer(binary, binary)):
         found.append(
             BoundaryWarning(f"A combination of values never occurs, which drives a correlation to its limit: {names}.")
         )

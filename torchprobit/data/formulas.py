@@ -1,12 +1,16 @@
 """Formulas, and the covariates that they make from a table."""
 
+import re
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
 
+from torchprobit.data.expressions import variables
+from torchprobit.data.outcomes import label
 from torchprobit.errors import ProbitError, unknown
 
 #: A number with separators, brackets, a currency or a percent sign.
@@ -15,20 +19,28 @@ DRESSED_NUMBER = r"[\s(+\-$€£]*\d[\d.,'\s]*[)%\-$€£\s]*"
 
 @dataclass(frozen=True)
 class Equation:
-    """`outcomes ~ terms`."""
+    """`outcomes ~ terms`, or for a choice `outcome ~ terms | chooser_terms`."""
 
     outcomes: list[str]
     terms: SimpleFormula
+    chooser_terms: SimpleFormula | None = None
+
+    @property
+    def parts(self) -> list[SimpleFormula]:
+        return [self.terms] if self.chooser_terms is None else [self.terms, self.chooser_terms]
 
     def columns(self, frame: pd.DataFrame) -> list[str]:
         """The columns that the terms read."""
-        used = self.terms.required_variables & set(frame.columns)  # A column may be named offset too.
-        return [require_column(frame, str(name)) for name in sorted(self.terms.required_variables - {"offset"} | used)]
+        return list(dict.fromkeys(name for terms in self.parts for name in _columns(terms, frame)))
 
 
-def parse(formula: str) -> list[Equation]:
+def _columns(terms: SimpleFormula, frame: pd.DataFrame) -> list[str]:
+    return [require_column(frame, name) for name in sorted(variables(terms, frame.columns))]
+
+
+def parse(formula: str, is_choice: bool = False) -> list[Equation]:
     """The equations of a formula, which semicolons separate."""
-    equations = [_equation(text) for text in str(formula).split(";") if text.strip()]
+    equations = [_equation(text, is_choice) for text in str(formula).split(";") if text.strip()]
     outcomes = [outcome for equation in equations for outcome in equation.outcomes]
     if not outcomes:
         raise ProbitError("The formula is empty. Write it as `y1 + y2 ~ x`.")
@@ -37,18 +49,27 @@ def parse(formula: str) -> list[Equation]:
     return equations
 
 
-def _equation(text: str) -> Equation:
+def _equation(text: str, is_choice: bool) -> Equation:
     try:
         parsed = Formula(text)
     except (FormulaicError, SyntaxError) as error:
         raise ProbitError(f"Cannot read the formula {text.strip()!r}: {str(error).splitlines()[0]}") from error
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) and len(right)):
+    chooser = None
+    if isinstance(right, tuple):
+        if not is_choice or len(right) > 2:
+            raise ProbitError(
+                f"The formula {text.strip()!r} may have one bar with response=multinomial, and else none."
+            )
+        right, chooser = right
+    elif is_choice and isinstance(right, SimpleFormula):
+        chooser = SimpleFormula([term for term in right if term == "1"])
+    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula) and len(left) and (right or chooser)):
         raise ProbitError(f"The formula {text.strip()!r} must have the form `y1 + y2 ~ x`.")
     outcomes = [":".join(factor.expr for factor in term.factors) for term in left]
-    if both := set(outcomes) & set(right.required_variables):
+    if both := set(outcomes) & {name for terms in (right, chooser) if terms for name in variables(terms, outcomes)}:
         raise ProbitError(f"{both.pop()!r} is on both sides of {text.strip()!r}.")
-    return Equation(outcomes, right)
+    return Equation(outcomes, right, chooser)
 
 
 def require_column(frame: pd.DataFrame, name: str) -> str:
@@ -59,26 +80,67 @@ def require_column(frame: pd.DataFrame, name: str) -> str:
     return name
 
 
-def covariates(equation: Equation, frame: pd.DataFrame) -> pd.DataFrame:
-    """The model matrix `[N, k]` for a table with no missing covariates."""
-    used = pd.DataFrame(
-        {name: _covariate(frame[name], equation) for name in equation.columns(frame)}, index=frame.index
-    )
+class Covariates:
+    """Makes model matrices, with the factor levels, centres and knots of the first table.
+
+    Attributes:
+        factors: the levels of each column that is read as a factor, by their labels.
+    """
+
+    def __init__(self, terms: SimpleFormula, frame: pd.DataFrame) -> None:
+        written = str(terms).replace("`", "")
+        used = pd.DataFrame({name: _covariate(frame[name], written) for name in _columns(terms, frame)}, frame.index)
+        self.dtypes = {str(name): dtype for name, dtype in used.dtypes.items()}
+        self.factors = {
+            str(name): {label(level): level for level in pd.factorize(column, sort=True)[1].tolist()}
+            for name, column in used.items()
+            if column.dtype.kind not in "iufb" or _is_wrapped(name, written)
+        }
+        self.spec = _evaluate(terms, used)[1]
+
+    def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The model matrix `[N, k]` for a table with no missing covariates."""
+        used = pd.DataFrame({name: self._conformed(frame[name]) for name in self.dtypes}, frame.index)
+        matrix, _ = _evaluate(self.spec, used)
+        for term, column in matrix.items():
+            if bad := int((~np.isfinite(column)).sum()):
+                raise ProbitError(f"The term {term!r} is infinite or undefined in {bad} of the rows.")
+        return matrix
+
+    def _conformed(self, column: pd.Series) -> pd.Series:
+        name = str(column.name)
+        if name in self.factors:
+            (positions, values), levels = pd.factorize(column), self.factors[name]
+            if strays := [value for value in values if label(value) not in levels]:
+                raise ProbitError(
+                    f"The fitted table never had this value. {unknown(f'level of {name}', label(strays[0]), levels)}"
+                )
+            known = pd.array([levels[label(value)] for value in values], dtype=self.dtypes[name])
+            return pd.Series(known.take(positions), column.index, self.dtypes[name])
+        numbers = pd.to_numeric(column, errors="coerce")
+        if numbers.isna().any():
+            raise ProbitError(f"The column {name!r} must hold numbers, not {column[numbers.isna()].iloc[0]!r}.")
+        return numbers if isinstance(numbers.dtype, np.dtype) else numbers.astype(float)
+
+
+def _evaluate(terms: SimpleFormula | ModelSpec, used: pd.DataFrame) -> tuple[pd.DataFrame, ModelSpec]:
     try:
-        with np.errstate(all="ignore"):
-            matrix = pd.DataFrame(
-                equation.terms.get_model_matrix(used, context={"offset": lambda values: values}, na_action="ignore"),
-                dtype=float,
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            options = {} if isinstance(terms, ModelSpec) else {"na_action": "ignore"}
+            matrix = terms.get_model_matrix(
+                used.reset_index(drop=True), context={"offset": lambda values: values}, **options
             )
-    except FormulaicError as error:
+    except (FormulaicError, DataMismatchWarning) as error:
         raise ProbitError(f"Cannot evaluate the formula: {str(error).splitlines()[0]}") from error
-    for term, column in matrix.items():
-        if bad := int((~np.isfinite(column)).sum()):
-            raise ProbitError(f"The term {term!r} is infinite or undefined in {bad} of the rows.")
-    return matrix
+    return pd.DataFrame(matrix, dtype=float), matrix.model_spec
 
 
-def _covariate(column: pd.Series, equation: Equation) -> pd.Series:
+def _is_wrapped(name: object, terms: str) -> bool:
+    return re.search(rf"\bC\({re.escape(str(name))}[,)]", terms) is not None
+
+
+def _covariate(column: pd.Series, terms: str) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if pd.api.types.is_numeric_dtype(column):
@@ -87,7 +149,7 @@ def _covariate(column: pd.Series, equation: Equation) -> pd.Series:
     values = pd.Series(column.unique())
     strays = values[pd.to_numeric(values, errors="coerce").isna()]
     words = strays[~strays.str.fullmatch(DRESSED_NUMBER)]
-    if f"C({column.name}" in str(equation.terms).replace("`", "") or column.isin(words).mean() > 0.5:
+    if _is_wrapped(column.name, terms) or column.isin(words).mean() > 0.5:
         return column
     example = pd.concat([words, strays, values]).iloc[0]
     raise ProbitError(

@@ -1,18 +1,36 @@
 """Long tables."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from torchprobit.errors import ProbitError
+from torchprobit.data.outcomes import label
+from torchprobit.errors import ProbitError, unknown
+
+
+def occasions_of(column: pd.Series, order: Sequence[Any] | None, are_alternatives: bool) -> list[str]:
+    """The labels, sorted; but alternatives are in the order given, and else if they are words in that of the table."""
+    words = column.dtype.kind not in "iufb" and not isinstance(column.dtype, pd.CategoricalDtype)
+    found = [label(value) for value in pd.factorize(column, sort=not (are_alternatives and words))[1]]
+    if order is not None and sorted(map(label, order)) != sorted(found):
+        raise ProbitError(f"The levels of {column.name} must name each alternative once: {', '.join(found)}.")
+    if are_alternatives and len(found) < 2:
+        raise ProbitError(f"response=multinomial needs at least two alternatives, but {column.name} has one.")
+    return found if order is None else [label(value) for value in order]
 
 
 class LongLayout:
-    """Where each row of a long table goes among N units and p occasions, both sorted."""
+    """Where each row of a long table goes among its N units, which are sorted, and the occasions with these labels."""
 
-    def __init__(self, ids: pd.Series, occasions: pd.Series) -> None:
+    def __init__(self, ids: pd.Series, occasions: pd.Series, labels: list[str]) -> None:
         self.unit, self.ids = pd.factorize(ids, sort=True)
-        self.occasion, labels = pd.factorize(occasions, sort=True)
-        self.occasions = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in labels]
+        positions, values = pd.factorize(occasions)
+        if strays := [label(value) for value in values if label(value) not in labels]:
+            raise unknown(f"value of {occasions.name}", strays[0], labels)
+        self.occasion, self.occasions = np.array([labels.index(label(value)) for value in values])[positions], labels
+        self.present = self.spread(np.ones(len(ids), dtype=bool), False)
         if (repeated := pd.Series(self.unit * len(labels) + self.occasion).duplicated().to_numpy()).any():
             row = int(repeated.argmax())
             raise ProbitError(

@@ -1,33 +1,118 @@
-"""Two-valued columns as 0 and 1."""
+"""The categories of an outcome, and their numbers from 0."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchprobit.errors import ProbitError
+from torchprobit.errors import ProbitError, unknown
 
 WORDS = {"0": 0, "false": 0, "no": 0, "n": 0, "1": 1, "true": 1, "yes": 1, "y": 1}
+MAX_CATEGORIES = 50
 
 
-def binary(column: pd.Series) -> tuple[np.ndarray, str | None]:
-    """The column `[N]` as 0, 1 or NaN, and a note on which value is 1 where that is not plain.
+@dataclass(frozen=True)
+class Scale:
+    """A column's categories in order, as the table wrote them, and a note for the summary where that is not plain."""
 
-    Beyond 0/1, true/false, yes/no and y/n, the larger number, later category or alphabetically later word is 1.
-    """
-    codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
-    keys = [_key(value) for value in values]
-    levels = list(dict.fromkeys(keys))
-    if len(levels) > 2:
-        shown = ", ".join(map(str, values[:6])) + (", ..." if len(values) > 6 else "")
-        raise ProbitError(f"The outcome {column.name!r} is not binary: it has {len(levels)} values ({shown}).")
-    if len(levels) < 2:
-        found = f"is always {values[0]}" if levels else "is never observed"
+    name: str
+    values: list[Any]
+    note: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def labels(self) -> list[str]:
+        return [label(value) for value in self.values]
+
+    def code(self, value: object) -> int:
+        """The number of a category. That of a binary outcome may also be given as 0 or 1, unless those are taken."""
+        keys = [_key(known) for known in self.values]
+        if str(value) in self.labels:
+            return self.labels.index(str(value))
+        if _key(value) in keys:
+            return keys.index(_key(value))
+        if len(self) == 2 and _key(value) in (0, 1) and not {0, 1} & set(keys):
+            return int(_key(value))
+        raise unknown(f"value of {self.name}", label(value), self.labels)
+
+    def codes(self, column: pd.Series) -> np.ndarray:
+        """`[N]`, with NaN for missing."""
+        positions, values = pd.factorize(column)
+        return np.array([*map(self.code, values), np.nan], dtype=float)[positions]
+
+    def as_covariate(self, codes: np.ndarray) -> Any:
+        """On the right of another equation, a binary outcome is 0 or 1, numbers stay numbers and words are a factor."""
+        positions = np.nan_to_num(codes, nan=-1).astype(int)
+        if len(self) == 2:
+            return codes
+        if all(isinstance(value, int | float) for value in self.values):
+            return np.array([*self.values, np.nan], dtype=float)[positions]
+        return pd.Categorical.from_codes(positions, pd.Index(self.labels))
+
+
+def binary(column: pd.Series) -> Scale:
+    """Beyond 0/1, true/false, yes/no and y/n, the larger number, later category or alphabetically later word is 1."""
+    by_key = _distinct(column)
+    shown = ", ".join(map(str, list(by_key.values())[:6])) + (", ..." if len(by_key) > 6 else "")
+    if len(by_key) > 2:
+        raise ProbitError(
+            f"The outcome {column.name!r} is not binary: it has {len(by_key)} values ({shown}). "
+            "If they are ordered categories, use response=ordinal."
+        )
+    if len(by_key) < 2:
+        found = f"is always {shown}" if by_key else "is never observed"
         raise ProbitError(f"The outcome {column.name!r} {found}, so it cannot be modelled.")
-    if len({type(level) for level in levels}) > 1:
-        raise ProbitError(f"The outcome {column.name!r} mixes two codings: {', '.join(map(str, values[:6]))}.")
-    plain = set(levels) == {0, 1}
-    one = levels[1] if isinstance(column.dtype, pd.CategoricalDtype) and not plain else max(levels)
-    note = None if plain else f"{column.name}: {values[keys.index(one)]} counts as 1."
-    return np.array([*(float(key == one) for key in keys), np.nan])[codes], note
+    if len({type(key) for key in by_key}) > 1:
+        raise ProbitError(f"The outcome {column.name!r} mixes two codings: {shown}.")
+    plain = set(by_key) == {0, 1}
+    keys = by_key if isinstance(column.dtype, pd.CategoricalDtype) and not plain else sorted(by_key)
+    values = [by_key[key] for key in keys]
+    return Scale(str(column.name), values, None if plain else f"{column.name}: {values[1]} counts as 1.")
+
+
+def ordinal(column: pd.Series, levels: Sequence[Any] | None) -> Scale:
+    """In the order of `levels`, of a categorical column's categories, or of the numbers."""
+    name, by_key = str(column.name), _distinct(column)
+    if levels is None and isinstance(column.dtype, pd.CategoricalDtype) and (column.dtype.ordered or len(by_key) > 2):
+        levels = list(column.dtype.categories)
+    if len(by_key) < 2 or (len(by_key) == 2 and levels is None):
+        return binary(column)
+    if len(by_key) > MAX_CATEGORIES:
+        raise ProbitError(f"The outcome {name!r} has {len(by_key)} categories; the limit is {MAX_CATEGORIES}.")
+    if levels is None:
+        if not all(isinstance(key, float) for key in by_key):
+            raise ProbitError(
+                f"The order of the categories of {name!r} is not known: {', '.join(map(str, by_key.values()))}. Give "
+                "levels from the lowest up, or make the column an ordered categorical."
+            )
+        levels = [by_key[key] for key in sorted(by_key)]
+    scale = Scale(name, [value.item() if isinstance(value, np.generic) else value for value in levels])
+    if len(set(scale.labels)) < len(scale):
+        raise ProbitError(f"The levels of {name!r} repeat a category.")
+    seen = set(scale.codes(column))
+    if empty := [text for code, text in enumerate(scale.labels) if code not in seen]:
+        raise ProbitError(
+            f"The category {empty[0]!r} of {name!r} is empty, so its threshold cannot be estimated. Leave it out of "
+            "the levels, or merge it with a neighbour."
+        )
+    return Scale(name, scale.values, f"{name}: {' < '.join(scale.labels)}.")
+
+
+def label(value: object) -> str:
+    """The same for 1 and 1.0."""
+    return str(int(value) if isinstance(value, float | np.floating) and float(value).is_integer() else value)
+
+
+def _distinct(column: pd.Series) -> dict[Any, Any]:
+    """The first spelling of each value, by its key."""
+    found: dict[Any, Any] = {}
+    for value in pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))[1].tolist():
+        found.setdefault(_key(value), value)
+    return found
 
 
 def _key(value: object) -> float | str:

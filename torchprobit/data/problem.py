@@ -1,6 +1,8 @@
 """From a formula and a wide or long table to a Problem."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,98 +10,111 @@ import torch
 from torch import Tensor
 
 from torchprobit.data import checks
+from torchprobit.data.coding import Coder, Matrices
 from torchprobit.data.constraints import Constraints
-from torchprobit.data.formulas import covariates, parse, require_column
+from torchprobit.data.formulas import parse, require_column
 from torchprobit.data.long import LongLayout
-from torchprobit.data.outcomes import binary
+from torchprobit.data.specification import Specification
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
-from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
-from torchprobit.model.observations import Observations
 from torchprobit.model.problem import Problem
 
 
-def build_problem(
-    formula: str,
-    frame: pd.DataFrame,
-    *,
-    id: str | None = None,
-    occasion: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
-    cluster: str | None = None,
-    fixed: Mapping[str, float] | None = None,
-) -> Problem:
-    """A wide table has a column for each outcome. A long one has a row for each `id` and `occasion`."""
-    if not isinstance(frame, pd.DataFrame):
-        raise ProbitError(f"The data must be a pandas DataFrame, not {type(frame).__name__}.")
-    if (id is None) != (occasion is None):
-        raise ProbitError("A long table needs both id and occasion.")
-    equations, constraints = parse(formula), Constraints(fixed)
-    outcomes = [require_column(frame, name) for equation in equations for name in equation.outcomes]
-    if id is not None and len(outcomes) > 1:
-        raise ProbitError(f"A long table has one outcome column, but the formula names {len(outcomes)}.")
-    needed = [require_column(frame, name) for name in (id, occasion, weights, sampling_weights, cluster) if name]
-    needed += [name for equation in equations for name in equation.columns(frame)]
-    frame, found = _usable_rows(frame.reset_index(drop=True), list(dict.fromkeys(needed)), [weights, sampling_weights])
-    layout = None if id is None or occasion is None else LongLayout(frame[id], frame[occasion])
-    checks.require_affordable(len(layout.ids if layout else frame), len(layout.occasions if layout else outcomes))
-    coded = {name: binary(frame[name]) for name in outcomes}
-    frame = frame.assign(**{name: values for name, (values, _) in coded.items()})
+@dataclass(frozen=True, kw_only=True)
+class TableProblem(Problem):
+    """Attributes: `table`, the rows and columns that were used, and `kept`, the columns with a free coefficient."""
 
-    matrices, offsets = {}, {}
-    for equation in equations:
-        matrix = covariates(equation, frame)
-        for outcome in equation.outcomes:
-            free, offsets[outcome] = constraints.split(matrix, None if layout else outcome)
-            matrices[outcome] = _checked(free, frame[outcome], found)
-    responses, shifts = frame[outcomes].to_numpy(), np.column_stack(list(offsets.values()))
-    terms = [(None if layout else outcome, term) for outcome, matrix in matrices.items() for term in matrix.columns]
-    if layout:
-        design: Design = SharedCoefficients(torch.tensor(layout.spread(matrices[outcomes[0]].to_numpy(), 0.0)))
-        responses, shifts = layout.spread(responses[:, 0], np.nan), layout.spread(shifts[:, 0], 0.0)
-        outcomes = layout.occasions
+    coder: Coder
+    table: pd.DataFrame
+    kept: dict[str | None, list[str]]
+
+
+def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TableProblem:
+    """A wide table has a column for each outcome, and a long one a row for each id and occasion.
+
+    The options are those of a Specification.
+    """
+    spec, constraints = Specification(formula=formula, **options), Constraints(options.get("fixed"))
+    require_table(frame)
+    equations = parse(formula, spec.is_choice)
+    columns = [require_column(frame, name) for equation in equations for name in equation.outcomes]
+    if spec.id is not None and len(columns) > 1:
+        raise ProbitError(f"A long table has one outcome column, but the formula names {len(columns)}.")
+    roles = spec.id, spec.occasion, spec.weights, spec.sampling_weights, spec.cluster
+    needed = [require_column(frame, name) for name in roles if name]
+    needed = list(dict.fromkeys(needed + [name for equation in equations for name in equation.columns(frame)]))
+    table, found = _usable_rows(frame[list(dict.fromkeys(needed + columns))], needed, spec)
+    sizes = (
+        (table[spec.id].nunique(), table[spec.occasion].nunique())
+        if spec.id and spec.occasion
+        else (len(table), len(columns))
+    )
+    checks.require_affordable(*sizes)
+
+    coder = Coder(spec, equations, table)
+    layout = coder.layout(table)
+    codes = coder.codes(table, layout)
+    matrices, offsets = coder.split(coder.matrices(coder.recoded(table), layout), constraints)
+    if layout and spec.is_choice:
+        matrices, terms = _choice_terms(coder, matrices[None], table, layout, codes[:, 0], found)
     else:
-        design = _wide_design(list(matrices.values()))
-    checks.require_affordable(len(design), design.n_outcomes, design.n_coefficients)
+        matrices, terms = _ordered_terms(coder, matrices, table, found)
+    design, shifts = coder.design(matrices, offsets, layout)
+    checks.require_affordable(len(design), design.n_outcomes, len(terms))
 
     def of_unit(name: str, values: np.ndarray) -> Tensor:
         return torch.tensor(layout.one_each(values, name) if layout else values)
 
-    counts = of_unit(weights, frame[weights].to_numpy(dtype=float)) if weights else torch.ones(len(design)).double()
-    sampling = None
-    if sampling_weights:
-        sampling = of_unit(sampling_weights, frame[sampling_weights].to_numpy(dtype=float))
-        sampling = sampling * counts.sum() / (sampling @ counts)
-    observations = Observations.binary(
-        design, torch.tensor(responses), counts if sampling is None else counts * sampling
+    counts, sampling = (
+        of_unit(name, table[name].to_numpy(dtype=float)) if name else shifts.new_ones(len(design))
+        for name in (spec.weights, spec.sampling_weights)
     )
-    fixed_correlations = constraints.correlations(outcomes)
-    return Problem(
-        observations.with_offsets(torch.tensor(shifts)),
-        outcomes,
+    sampling = sampling * counts.sum() / (sampling @ counts)
+    fixed_correlations = constraints.correlations(coder.outcomes)
+    if fixed_correlations and spec.is_choice:
+        raise ProbitError("response=multinomial does not support fixed entries of sigma.")
+    binary = np.array([len(scale) == 2 for scale in coder.responses])
+    return TableProblem(
+        coder.observations(design, shifts, codes, layout, counts * sampling),
+        coder.outcomes,
         terms,
-        notes=[*(note for _, note in coded.values() if note), *constraints.notes()],
+        notes=[*_notes(coder), *constraints.notes()],
         warnings=list({str(warning): warning for warning in found}.values()),
-        pair_warnings=checks.pairs(responses, outcomes, fixed_correlations),
-        sampling_weights=sampling,
-        clusters=of_unit(cluster, pd.factorize(frame[cluster])[0]) if cluster else None,
+        pair_warnings=[] if spec.is_choice else checks.pairs(codes, binary, coder.outcomes, fixed_correlations),
+        sampling_weights=sampling if spec.sampling_weights else None,
+        clusters=of_unit(spec.cluster, pd.factorize(table[spec.cluster])[0]) if spec.cluster else None,
         fixed_correlations=fixed_correlations,
+        coder=coder,
+        table=table,
+        kept={key: list(matrix.columns) for key, matrix in matrices.items()},
     )
+
+
+def require_table(frame: object) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise ProbitError(f"The data must be a pandas DataFrame, not {type(frame).__name__}.")
+    if not len(frame):
+        raise ProbitError("The table has no rows.")
+
+
+def incomplete_rows(frame: pd.DataFrame, needed: list[str], spec: Specification) -> tuple[np.ndarray, str]:
+    """Which rows lack a needed value, and in which columns. A choice is lost whole: without a rival it is another."""
+    missing = frame[needed].isna()
+    incomplete, where = missing.any(axis=1).to_numpy(), ", ".join(missing.columns[missing.any()])
+    if spec.is_choice:
+        incomplete = frame[spec.id].isin(frame[spec.id][incomplete]).to_numpy()
+    if incomplete.all():
+        raise ProbitError(f"No row is left: each has a missing value in {where}.")
+    return incomplete, where
 
 
 def _usable_rows(
-    frame: pd.DataFrame, needed: list[str], weight_columns: list[str | None]
+    frame: pd.DataFrame, needed: list[str], spec: Specification
 ) -> tuple[pd.DataFrame, list[ProbitWarning]]:
-    if frame.empty:
-        raise ProbitError("The table has no rows.")
-    missing = frame[needed].isna()
-    incomplete, where = missing.any(axis=1), ", ".join(missing.columns[missing.any()])
-    if incomplete.all():
-        raise ProbitError(f"No row is left: each has a missing value in {where}.")
+    incomplete, where = incomplete_rows(frame, needed, spec)
     message = f"Left out {incomplete.sum()} of {len(frame)} rows for missing values in {where}."
     found: list[ProbitWarning] = [DroppedRowsWarning(message)] if incomplete.any() else []
     frame = frame[~incomplete]
-    for weights in filter(None, weight_columns):
+    for weights in filter(None, (spec.weights, spec.sampling_weights)):
         counts = pd.to_numeric(frame[weights], errors="coerce").to_numpy(dtype=float)
         if not (np.isfinite(counts) & (counts >= 0)).all() or not counts.any():
             raise ProbitError(f"The weights {weights!r} must be finite numbers, none negative and not all zero.")
@@ -107,18 +122,61 @@ def _usable_rows(
     return frame, found
 
 
-def _checked(matrix: pd.DataFrame, outcome: pd.Series, found: list[ProbitWarning]) -> pd.DataFrame:
-    """An outcome's covariates without the collinear ones."""
-    response = outcome.to_numpy()
-    kept = checks.drop_collinear(matrix, ~np.isnan(response), found)
-    if kept.empty:
-        raise ProbitError(f"The outcome {outcome.name!r} has no coefficient left to estimate.")
-    found += checks.separation(kept, response, str(outcome.name))
-    return kept
+def _ordered_terms(
+    coder: Coder, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning]
+) -> tuple[Matrices, list[tuple[str | None, str]]]:
+    """Each binary or ordinal outcome's covariates without the collinear ones, and the coefficients' names."""
+    kept, thresholds = {}, []
+    for (key, matrix), scale in zip(matrices.items(), coder.columns.values(), strict=True):
+        codes = scale.codes(table[scale.name])
+        if len(scale) == 2:
+            kept[key] = checks.drop_collinear(matrix, ~np.isnan(codes), found)
+            if kept[key].empty:
+                raise ProbitError(f"The outcome {scale.name!r} has no coefficient left to estimate.")
+            found += checks.separation(kept[key], codes, scale.name)
+            continue
+        # The thresholds take the intercept's place.
+        matrix = matrix.assign(Intercept=1.0)[["Intercept", *matrix.columns.drop("Intercept", errors="ignore")]]
+        kept[key] = checks.drop_collinear(matrix, ~np.isnan(codes), found).drop(columns="Intercept")
+        names = [f"{below}|{above}" for below, above in pairwise(scale.labels)]
+        found += checks.separation(*checks.at_thresholds(kept[key], codes, names), scale.name)
+        thresholds += [(key, name) for name in names]
+    return kept, [(key, term) for key, matrix in kept.items() for term in matrix.columns] + thresholds
 
 
-def _wide_design(matrices: list[pd.DataFrame]) -> Design:
-    first, *others = matrices
-    if all(matrix.columns.equals(first.columns) for matrix in others):
-        return SharedCovariates(torch.tensor(first.to_numpy()), len(matrices))
-    return General([torch.tensor(matrix.to_numpy()) for matrix in matrices])
+def _choice_terms(
+    coder: Coder,
+    matrix: pd.DataFrame,
+    table: pd.DataFrame,
+    layout: LongLayout,
+    chosen: np.ndarray,
+    found: list[ProbitWarning],
+) -> tuple[Matrices, list[tuple[str | None, str]]]:
+    """The same for a choice, where only differences between alternatives count."""
+    assert coder.chooser is not None
+    traits = coder.chooser(table)
+    for term, column in traits.items():
+        layout.one_each(column.to_numpy(), f"The chooser term {term}")
+    values, winner = layout.spread(matrix.to_numpy(dtype=float), 0.0), np.nan_to_num(chosen).astype(int)
+    rivals = layout.present & (np.arange(values.shape[1]) != winner[:, None]) & ~np.isnan(chosen)[:, None]
+    if not rivals.any():
+        raise ProbitError("response=multinomial needs choosers with at least two alternatives.")
+    leads = pd.DataFrame((values[np.arange(len(values)), winner][:, None] - values)[rivals], columns=matrix.columns)
+    leads = checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found)
+    if leads.empty:
+        raise ProbitError("The choice has no coefficient left to estimate.")
+    found += checks.separation(leads, np.ones(len(leads)), coder.responses[0].name)
+    own = {f"{alternative}: {term}": (alternative, term) for alternative in coder.outcomes for term in traits.columns}
+    return {None: matrix[leads.columns]}, [own.get(name, (None, name)) for name in leads.columns]
+
+
+def _notes(coder: Coder) -> list[str]:
+    notes = [scale.note for scale in coder.columns.values() if scale.note]
+    if coder.specification.is_choice:
+        base, first = coder.occasions[:2]
+        notes.append(f"Utilities are differences from {base}. The variance of {first} minus {base} is fixed at 2.")
+    if coder.specification.dof is not None:
+        notes.append(
+            f"The latent vector is a Student t with {coder.specification.dof:g} degrees of freedom; sigma is its scale."
+        )
+    return notes

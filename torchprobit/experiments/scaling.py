@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 
 from torchprobit.model import Target
-from torchprobit.reporting.output import new_figure, write_table
+from torchprobit.reporting.output import write_table
+from torchprobit.results.plots import new_figure
 from torchprobit.samplers import SMC
 
 

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from torchprobit.api import fit_problem
 from torchprobit.data import six_cities
-from torchprobit.data.problem import build_problem
+from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.inference.information import row_scores
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
-from torchprobit.model.problem import Problem
 from torchprobit.mstep import Complete
-from torchprobit.reporting.output import new_figure, write_table
+from torchprobit.reporting.output import write_table
+from torchprobit.results.plots import new_figure
 from torchprobit.results.result import Result
 from torchprobit.samplers import GHK, SMC
 from torchprobit.training import Callback, MonteCarloEM, State, Trainer
@@ -113,12 +113,12 @@ class _Stopwatch(Callback):
         self.times.append(time.perf_counter())
 
 
-def _problem() -> Problem:
+def _problem() -> TableProblem:
     return build_problem("wheeze ~ age * smoke", six_cities(), id="child", occasion="age")
 
 
 def _fit(
-    problem: Problem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int
+    problem: TableProblem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int
 ) -> tuple[Result, np.ndarray]:
     """The result, and the seconds that each iteration took."""
     watch = _Stopwatch()
@@ -136,7 +136,7 @@ def _beside_paper(runs: dict[str, tuple[Result, np.ndarray]]) -> pd.DataFrame:
     return pd.DataFrame(columns, dtype=object)
 
 
-def _profile(problem: Problem, intercept: float, start: np.ndarray, seed: int) -> tuple[float, np.ndarray]:
+def _profile(problem: TableProblem, intercept: float, start: np.ndarray, seed: int) -> tuple[float, np.ndarray]:
     """The highest log-likelihood with this intercept, and the other parameters there."""
     observations = problem.observations.merge_identical_rows()
     space = FirstVariance().space(observations.design)

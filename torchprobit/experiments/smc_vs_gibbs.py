@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchprobit.model import Particles, Target
-from torchprobit.reporting.output import new_figure, write_table
+from torchprobit.reporting.output import write_table
+from torchprobit.results.plots import new_figure
 from torchprobit.samplers import GHK, SMC, Gibbs, Sampler
 
 REFERENCE_PARTICLES = 2**20

@@ -12,6 +12,7 @@ from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.samplers import GHK, Sampler
+from torchprobit.samplers.base import row_blocks
 
 
 def log_likelihood(
@@ -30,10 +31,8 @@ def log_likelihood(
     sampler = GHK() if sampler is None else sampler
     split = observations.balanced()
     target = split.target(parameters).to(PARTICLE_DTYPE)
-    size = sampler.rows_per_block(n_particles, target.mean.shape[1])
     total = variance = 0.0
-    for first in range(0, len(split), size):
-        rows = slice(first, first + size)
+    for rows in row_blocks(sampler, target, n_particles):
         runs = [sampler(target[rows], n_particles, generator)[0].log_prob for _ in range(replicates)]
         if any(run is None for run in runs):
             raise ProbitError(f"The {type(sampler).__name__} sampler does not estimate probabilities.")
@@ -42,4 +41,4 @@ def log_likelihood(
         row_variance = (log_probs - pooled).exp().var(0) / replicates
         total += float(split.weights[rows] @ (pooled + row_variance / 2))
         variance += float(split.weights[rows].square() @ row_variance)
-    return total, math.sqrt(variance)
+    return float(split.total(total)), math.sqrt(split.total(variance))

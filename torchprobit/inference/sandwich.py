@@ -9,7 +9,9 @@ from torchprobit.inference.information import row_scores
 from torchprobit.model.parameters import Parameters, ParameterSpace
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.model.problem import Problem
+from torchprobit.model.shards import ALONE, Shards
 from torchprobit.samplers import GHK
+from torchprobit.samplers.base import row_blocks
 
 KINDS = ("auto", "observed", "outer_product", "robust", "cluster")
 #: With these the noise adds about a thousandth to a score's variance.
@@ -31,7 +33,13 @@ def resolve_kind(kind: str, problem: Problem) -> str:
 
 
 def score_covariance(
-    kind: str, problem: Problem, parameters: Parameters, space: ParameterSpace, bread: Tensor | None, seed: int
+    kind: str,
+    problem: Problem,
+    parameters: Parameters,
+    space: ParameterSpace,
+    bread: Tensor | None,
+    seed: int,
+    shards: Shards = ALONE,
 ) -> Tensor | None:
     """The estimates' covariance `[D, D]`, given the inverse information `bread`; None where it does not exist."""
     if bread is None:
@@ -41,21 +49,20 @@ def score_covariance(
     clusters = problem.clusters.to(bread.device) if kind == "cluster" and problem.clusters is not None else None
     # A count repeats a row, but a sampling weight scales its score.
     squares = observations.weights * (1 if problem.sampling_weights is None else problem.sampling_weights.to(bread))
-    meat, totals = (
-        torch.zeros_like(bread),
-        bread.new_zeros(0 if clusters is None else int(clusters.max()) + 1, len(bread)),
-    )
-    size = sampler.rows_per_block(SCORE_PARTICLES, space.n_outcomes)
-    for first in range(0, len(observations), size):
-        rows = slice(first, first + size)
-        block = observations[rows]
-        particles, _ = sampler(block.target(parameters).to(PARTICLE_DTYPE), SCORE_PARTICLES, generator)
-        scores = row_scores(block, parameters, space, *particles.mean_and_covariance())
+    meat = torch.zeros_like(bread)
+    totals = bread.new_zeros(0 if clusters is None else int(clusters.max()) + 1, len(bread))
+    target = observations.target(parameters).to(PARTICLE_DTYPE)
+    for rows in row_blocks(sampler, target, SCORE_PARTICLES)[shards.rank :: shards.size]:
+        block, (particles, _) = observations[rows], sampler(target[rows], SCORE_PARTICLES, generator)
+        scores = row_scores(block, parameters, space, *block.row_moments(parameters, particles))
         if clusters is None:
             meat.addmm_(scores.T * squares[rows], scores)
         else:
             totals.index_add_(0, clusters[rows], scores * block.weights[:, None])
-    if clusters is not None:
+    if clusters is None:
+        meat = shards.total(meat)
+    else:
+        totals = shards.total(totals)
         meat = totals.T @ totals * len(totals) / (len(totals) - 1)
     if kind != "outer_product":
         return bread @ meat @ bread

@@ -10,7 +10,7 @@ from torchprobit.inference.information import louis_information, row_scores
 from torchprobit.model import Moments, Observations, Parameters, Particles
 from torchprobit.model.parameters import ParameterSpace
 from torchprobit.model.particles import PARTICLE_DTYPE
-from torchprobit.samplers.base import Diagnostics, Sampler
+from torchprobit.samplers.base import Diagnostics, Sampler, row_blocks
 
 #: About how many rows are drawn a second time to measure the noise.
 REPEATED_ROWS = 256
@@ -60,22 +60,21 @@ def survey(
     with_observed: bool,
 ) -> Survey:
     """Streams the rows in blocks, so that no more than a block's particles exist at once."""
-    p, n_rows = space.n_outcomes, len(observations)
+    target, total, n_rows = observations.target(parameters), observations.total, observations.total_rows()
     for_information = max(FEWEST_INFORMATION_PARTICLES, affordable_particles(n_rows, space))
     stride = max(1, n_rows // REPEATED_ROWS)
     moments, reports, score_gaps, log_prob_gaps = [], [], [], []
     score = parameters.beta.new_zeros(len(space))
     outer_product, information = score.new_zeros(2, len(space), len(space))
-    size = sampler.rows_per_block(n_particles, p)
-    for first in range(0, n_rows, size):
-        block = observations[first : first + size]
+    for rows in row_blocks(sampler, target, n_particles):
+        block = observations[rows]
         # Every stride-th row is drawn twice, in the same batch.
         own = torch.arange(len(block), device=block.weights.device)
-        repeated = own[-first % stride :: stride]
+        repeated = own[-rows.start % stride :: stride]
         batch = block[torch.cat([own, repeated])]
         particles, diagnostics = sampler(batch.target(parameters).to(PARTICLE_DTYPE), n_particles, generator)
-        mean, covariance = particles.mean_and_covariance()
-        scores = row_scores(batch, parameters, space, mean, covariance)
+        by_row = batch.row_moments(parameters, particles)
+        scores = row_scores(batch, parameters, space, *by_row)
         log_prob = torch.full_like(batch.weights, torch.nan) if particles.log_prob is None else particles.log_prob
         n = len(block)
         score += block.weights @ scores[:n]
@@ -87,23 +86,22 @@ def survey(
                 particles.values[:n, :for_information], particles.log_weights[:n, :for_information].log_softmax(1)
             )
             information += louis_information(block, parameters, space, subset)
-        scatter = torch.tensordot(block.weights, covariance[:n].double(), dims=1)
-        moments.append(Moments(mean[:n].double(), scatter, log_prob[:n]))
+        moments.append(by_row.summed(block.weights, log_prob[:n]))
         reports.append(diagnostics)
     joined, score_gap, log_prob_gap = Moments.join(moments), torch.cat(score_gaps), torch.cat(log_prob_gaps)
     assert joined.log_prob is not None
     # A squared gap is twice a variance, and each repeated row stands for many.
-    scale = n_rows / len(score_gap) / 2
+    scale = len(observations) / len(score_gap) / 2
     weights = observations.weights[::stride]
     return Survey(
         parameters=parameters,
         moments=joined,
         diagnostics=Diagnostics.join(reports),
-        score=score,
-        outer_product=outer_product,
-        observed=(information + information.T) / 2 if with_observed else None,
-        noise=score_gap * math.sqrt(scale),
-        bias=-scale * log_prob_gap.nan_to_num() @ score_gap,
-        loglik=float(observations.weights @ joined.log_prob + scale * weights @ log_prob_gap.square() / 2),
-        loglik_se=math.sqrt(scale * float((weights * log_prob_gap).square().sum())),
+        score=total(score),
+        outer_product=total(outer_product),
+        observed=total(information + information.T) / 2 if with_observed else None,
+        noise=observations.shards.stack_roots(score_gap * math.sqrt(scale)),
+        bias=total(-scale * log_prob_gap.nan_to_num() @ score_gap),
+        loglik=float(total(observations.weights @ joined.log_prob + scale * weights @ log_prob_gap.square() / 2)),
+        loglik_se=math.sqrt(total(scale * (weights * log_prob_gap).square().sum())),
     )

@@ -36,7 +36,11 @@ class FirstVariance(Invariance):
         return fewest_unit_variances(design)
 
     def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
-        # The fixed point in closed form: the regression of the other coordinates on the first is unconstrained.
-        scatter = q.scatter(parameters.beta)
-        slopes = scatter[0] / scatter[0, 0]
-        return Parameters(parameters.beta, scatter + (1 - scatter[0, 0]) * slopes.outer(slopes))
+        return with_first_variance(q, parameters.beta, 1.0)
+
+
+def with_first_variance(q: QFunction, beta: Tensor, variance: float) -> Parameters:
+    """The fixed point in closed form: the regression of the other coordinates on the first is unconstrained."""
+    scatter = q.scatter(beta)
+    slopes = scatter[0] / scatter[0, 0]
+    return Parameters(beta, scatter + (variance - scatter[0, 0]) * slopes.outer(slopes))

@@ -1,4 +1,4 @@
-"""Correlation form with a pattern: exchangeable, AR(1), independent or partly fixed."""
+"""Sigma with a structure: exchangeable, AR(1), independent or partly fixed; and the form for choices."""
 
 from collections.abc import Callable, Mapping
 
@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
 from torchprobit.invariance.base import Invariance
-from torchprobit.invariance.constrained import Correlation
+from torchprobit.invariance.constrained import Correlation, FirstVariance, with_first_variance
 from torchprobit.invariance.fixed_point import constrained_covariance
 from torchprobit.model.design import Design
 from torchprobit.model.parameters import Parameters, ParameterSpace
 from torchprobit.model.patterns import PatternedSpace
+from torchprobit.model.problem import Problem
 from torchprobit.model.q_function import QFunction, deviance
 
 
@@ -74,8 +75,44 @@ class PartlyFixed(Correlation):
         return Parameters(parameters.beta, constrained_covariance(q.scatter(parameters.beta), parameters.sigma, held))
 
 
-def with_covariance(invariance: Invariance, covariance: str, fixed: Mapping[tuple[int, int], float]) -> Invariance:
+class Differenced(FirstVariance):
+    """For utilities less that of a base alternative. The first difference has variance 2, as if they had 1 each.
+
+    With `independent`, the utilities are independent with variance 1, and nothing in sigma is free.
+    """
+
+    def __init__(self, *, independent: bool) -> None:
+        super().__init__()
+        self.independent = independent
+
+    def space(self, design: Design) -> ParameterSpace:
+        entries = super().space(design).entries
+        held = self.unit_variances(design).double().diag().fill_diagonal_(1) + 1
+        return ParameterSpace(design.n_coefficients, len(held), entries[:0] if self.independent else entries, held=held)
+
+    def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
+        return parameters if self.independent else with_first_variance(q, parameters.beta, 2.0)
+
+    def project(self, design: Design, parameters: Parameters) -> Parameters:
+        return parameters
+
+
+def _for_choices(invariance: Invariance, covariance: str) -> Invariance:
+    """A multinomial model has one identification, which stands in for `correlation` and `first_variance`."""
+    if type(invariance) not in (Correlation, FirstVariance):
+        raise ProbitError(
+            "response=multinomial fixes one variance. It does not support invariance=projected or invariant_q."
+        )
+    if covariance not in ("unstructured", "independent"):
+        raise ProbitError(f"response=multinomial supports covariance=unstructured and independent, not {covariance}.")
+    return Differenced(independent=covariance == "independent")
+
+
+def structured(invariance: Invariance, covariance: str, problem: Problem) -> Invariance:
     """The invariance, restricted to the covariance structure of that name and to any fixed correlations."""
+    if problem.observations.contrasts is not None:
+        return _for_choices(invariance, covariance)
+    fixed = problem.fixed_correlations
     structures = {
         "unstructured": PartlyFixed(correlations=fixed) if fixed else invariance,
         "exchangeable": Patterned(powers=torch.ones_like),

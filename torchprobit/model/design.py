@@ -79,7 +79,9 @@ class General(Design):
         if len({len(block) for block in blocks}) != 1:
             raise ProbitError("Give one table of covariates for each outcome, all with the same number of rows.")
         self.covariates = torch.cat(blocks, dim=1)
-        self.owner = torch.repeat_interleave(torch.tensor([block.shape[1] for block in blocks])).to(blocks[0].device)
+        self.owner = torch.repeat_interleave(
+            torch.tensor([block.shape[1] for block in blocks], device=blocks[0].device)
+        )
         self.n_outcomes, self.n_coefficients = len(blocks), len(self.owner)
 
     def means(self, beta: Tensor) -> Tensor:
@@ -147,7 +149,9 @@ class SharedCoefficients(Design):
 
 
 def _checked(covariates: Tensor, shape: str) -> Tensor:
-    covariates = torch.as_tensor(covariates, dtype=torch.float64)
+    covariates = (
+        covariates.double() if isinstance(covariates, Tensor) else torch.as_tensor(covariates, dtype=torch.float64)
+    )
     if covariates.ndim != shape.count(",") + 1:
         raise ProbitError(f"The covariates must have shape {shape}, not {list(covariates.shape)}.")
     if not covariates.isfinite().all():

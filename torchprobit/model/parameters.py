@@ -1,7 +1,8 @@
 """The paper's psi, and its coordinates once the scale is fixed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,10 +10,15 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Parameters:
-    """Coefficients `[K]` and the latent covariance `[p, p]`, in float64."""
+    """Coefficients `[K]` and the latent covariance `[p, p]`, in float64; for ordinal responses, thresholds `[T]`."""
 
     beta: Tensor
     sigma: Tensor
+    thresholds: Tensor | None = None
+
+    def locations(self) -> Tensor:
+        """The coefficients, then any thresholds."""
+        return self.beta if self.thresholds is None else torch.cat([self.beta, self.thresholds])
 
 
 @dataclass(frozen=True)
@@ -22,17 +28,26 @@ class ParameterSpace:
     Attributes:
         entries: `[F, 2]`, row and column (row <= column) of each free entry.
         held: `[p, p]`, the values of the other entries, if not the identity's.
+        n_thresholds: how many of the K, the last ones, are thresholds.
     """
 
     n_coefficients: int
     n_outcomes: int
     entries: Tensor
     held: Tensor | None = field(default=None, kw_only=True)
+    n_thresholds: int = field(default=0, kw_only=True)
 
     @classmethod
     def with_unit_variances(cls, n_coefficients: int, unit: Tensor) -> "ParameterSpace":
         """Everything is free but the variances marked in `unit` `[p]`, which are 1."""
         return cls(n_coefficients, len(unit), (~torch.diag(unit)).triu().nonzero())
+
+    def with_thresholds(self, count: int) -> Self:
+        return replace(self, n_coefficients=self.n_coefficients + count, n_thresholds=count)
+
+    def to(self, device: torch.device | str) -> Self:
+        moved: dict[str, Any] = {name: part.to(device) for name, part in vars(self).items() if isinstance(part, Tensor)}
+        return replace(self, **moved)
 
     def __len__(self) -> int:
         return self.n_coefficients + len(self.leading_entries)
@@ -48,7 +63,7 @@ class ParameterSpace:
     def pack(self, parameters: Parameters) -> Tensor:
         """The coordinates `[D]` of a point of this space."""
         row, column = self.entries.T
-        return torch.cat([parameters.beta, parameters.sigma[row, column]])
+        return torch.cat([parameters.locations(), parameters.sigma[row, column]])
 
     def unpack(self, coordinates: Tensor) -> Parameters:
         """The point with these coordinates `[D]`."""
@@ -56,7 +71,8 @@ class ParameterSpace:
         sigma = torch.eye(self.n_outcomes, dtype=coordinates.dtype, device=coordinates.device)
         sigma = sigma if self.held is None else self.held.to(sigma, copy=True)
         sigma[row, column] = sigma[column, row] = coordinates[self.n_coefficients :]
-        return Parameters(coordinates[: self.n_coefficients], sigma)
+        k = self.n_coefficients - self.n_thresholds
+        return Parameters(coordinates[:k], sigma, coordinates[k : self.n_coefficients] if self.n_thresholds else None)
 
     def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
         """From derivatives `[..., K + F]` by the coefficients and entries to those `[..., D]` by the coordinates."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,24 @@ from torchprobit.errors import ProbitError
 PARTICLE_DTYPE = torch.float32
 
 
+class RowMoments(NamedTuple):
+    """The mean `[N, p]` and covariance `[N, p, p]` of each latent vector given its data.
+
+    For a Student t, a normal over s, they are weighted by s^2, whose own mean is `mass` `[N]`.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    mass: Tensor | None = None
+
+    def summed(self, weights: Tensor, log_prob: Tensor | None) -> "Moments":
+        """The first rows' sufficient statistics, with row j counted `weights[j]` times."""
+        n = len(weights)
+        mass = None if self.mass is None else self.mass[:n]
+        scatter = torch.tensordot(weights if mass is None else weights * mass, self.covariance[:n].double(), dims=1)
+        return Moments(self.mean[:n].double(), scatter, log_prob, mass)
+
+
 @dataclass(frozen=True)
 class Moments:
     """All that the M step sees of the latent vectors, in float64.
@@ -21,11 +40,13 @@ class Moments:
         mean: `[N, p]`, E[z] given the data.
         scatter: `[p, p]`, the weighted sum over rows of Cov[z] given the data.
         log_prob: `[N]`, the log probability of each box; None if the sampler does not estimate it.
+        mass: `[N]`, for a Student t, as in RowMoments.
     """
 
     mean: Tensor
     scatter: Tensor
     log_prob: Tensor | None
+    mass: Tensor | None = None
 
     def __post_init__(self) -> None:
         if not self.scatter.isfinite().all():
@@ -34,9 +55,17 @@ class Moments:
     @classmethod
     def join(cls, blocks: Sequence["Moments"]) -> "Moments":
         """The moments of consecutive blocks of rows, as one."""
-        log_probs = [block.log_prob for block in blocks if block.log_prob is not None]
-        scatter = torch.stack([block.scatter for block in blocks]).sum(0)
-        return cls(torch.cat([block.mean for block in blocks]), scatter, torch.cat(log_probs) if log_probs else None)
+
+        def joined(parts: list[Tensor | None]) -> Tensor | None:
+            return None if parts[0] is None else torch.cat([part for part in parts if part is not None])
+
+        mean, scatter = (
+            torch.cat([block.mean for block in blocks]),
+            torch.stack([block.scatter for block in blocks]).sum(0),
+        )
+        return cls(
+            mean, scatter, joined([block.log_prob for block in blocks]), joined([block.mass for block in blocks])
+        )
 
 
 @dataclass(frozen=True)
@@ -67,8 +96,7 @@ class Particles:
 
     def moments(self, weights: Tensor) -> Moments:
         """The sufficient statistics, with row j counted `weights[j]` times."""
-        mean, covariance = self.mean_and_covariance()
-        return Moments(mean.double(), torch.tensordot(weights, covariance.double(), dims=1), self.log_prob)
+        return RowMoments(*self.mean_and_covariance()).summed(weights, self.log_prob)
 
 
 def effective_share(weights: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class PatternedSpace(ParameterSpace):
     def pack(self, parameters: Parameters) -> Tensor:
         """For a sigma without the pattern, rho is the mean of the entries that should equal it."""
         row, column = self.entries[self.powers == 1].T
-        return torch.cat([parameters.beta, parameters.sigma[row, column].mean()[None]])
+        return torch.cat([parameters.locations(), parameters.sigma[row, column].mean()[None]])
 
     def unpack(self, coordinates: Tensor) -> Parameters:
         return super().unpack(torch.cat([coordinates[:-1], coordinates[-1] ** self.powers]))

@@ -1,7 +1,5 @@
 """M steps made of Meng and Rubin's conditional maximisations: over sigma, then over beta."""
 
-import torch
-
 from torchprobit.errors import require_between
 from torchprobit.invariance.base import Invariance
 from torchprobit.model.design import SharedCovariates
@@ -46,7 +44,7 @@ class Complete(MStep):
         else:
             for cycles in range(1, MAX_CYCLES + 1):  # noqa: B007
                 before, parameters = parameters.beta, _cycle(q, parameters, invariance)
-                if torch.linalg.vector_norm(design.means(parameters.beta - before), torch.inf) < self.tolerance:
+                if observations.total(design.means(parameters.beta - before).abs().max()) < self.tolerance:
                     break
         return invariance.project(design, parameters), {"q": q(parameters), "cycles": cycles}
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchprobit.reporting.output import new_figure, write_table
+from torchprobit.reporting.output import write_table
+from torchprobit.results.plots import new_figure
+from torchprobit.results.storage import RESULT_FILE
 
-RESULT_FILE = "result.json"
 ERROR_FILE = "error.txt"
 FIGURES = ("seconds", "loglik", "spread", "spread2_x_seconds", "ess", "acceptance")
 

@@ -1,8 +1,8 @@
-"""Tables and figures, for the terminal and for files."""
+"""Tables, for the terminal and for files."""
 
 import io
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from rich import box
@@ -10,13 +10,10 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 def write_table(frame: pd.DataFrame, path: Path) -> str:
-    """Write a CSV file in which no text is a live spreadsheet formula, and return the table as Markdown."""
-    frame.map(_inert).rename(columns=_inert).to_csv(path, index=False)
+    """Write a CSV file, and return the table as Markdown."""
+    path.write_text(as_csv(frame), encoding="utf-8")
     table = Table(*(Column(Text(str(name))) for name in frame.columns), box=box.MARKDOWN)
     for row in frame.itertuples(index=False):
         table.add_row(*(Text(_cell(value)) for value in row))
@@ -25,15 +22,14 @@ def write_table(frame: pd.DataFrame, path: Path) -> str:
     return "\n".join(line for line in drawn.getvalue().splitlines() if line.strip())
 
 
-def new_figure(width: float, height: float) -> "Figure":
-    """A figure that needs no display. Matplotlib is imported here because a plain fit should not wait for it."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+def as_csv(frame: pd.DataFrame) -> str:
+    """CSV in which no text is a live spreadsheet formula."""
+    return frame.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
 
 
 def _inert(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    live = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if live and not re.fullmatch(r"-[\d.]+", str(value)) else value
 
 
 def _cell(value: object) -> str:

@@ -15,7 +15,7 @@ MOST_PARAMETERS = 200
 
 
 class TensorBoard(Callback):
-    """Logs `fit/`, `sampler/`, `beta/` and `sigma/` by iteration, `path/` by sampler step, and `final/` once."""
+    """Logs `fit/`, `sampler/` and the parameters by iteration, `path/` by sampler step, and `final/` once."""
 
     def __init__(
         self, folder: Path, problem: Problem, hyperparameters: Mapping[str, str | float] | None = None
@@ -59,5 +59,11 @@ class TensorBoard(Callback):
     def _log_parameters(self, state: State) -> None:
         named = zip(self.problem.parameter_names(state.space), state.space.pack(state.parameters).tolist(), strict=True)
         for index, (name, value) in enumerate(list(named)[:MOST_PARAMETERS]):
-            group = "beta" if index < state.space.n_coefficients else "sigma"
+            group = (
+                "beta"
+                if index < len(state.parameters.beta)
+                else "thresholds"
+                if index < state.space.n_coefficients
+                else "sigma"
+            )
             self.writer.add_scalar(f"{group}/{name}", value, state.iteration)

@@ -2,16 +2,21 @@
 
 import pandas as pd
 import torch
+from torch import Tensor
 
+from torchprobit.data.problem import TableProblem
 from torchprobit.errors import (
     BoundaryWarning,
     NotConvergedWarning,
+    ProbitError,
     ProbitWarning,
     RidgeWarning,
     SeparationWarning,
     UnidentifiedWarning,
 )
-from torchprobit.model.problem import Problem
+from torchprobit.inference.independence import independent_probits
+from torchprobit.results.fitted import Fitted
+from torchprobit.results.hypotheses import ChiSquared, wald
 from torchprobit.results.result import Result
 from torchprobit.training.method import Estimate
 
@@ -22,7 +27,7 @@ FLAGS: dict[str, tuple[type[ProbitWarning], str]] = {
 }
 
 
-def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
+def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
     space, outcomes = estimate.space, problem.outcomes
     names = problem.parameter_names(space)
     covariance = torch.full((len(space),) * 2, torch.nan) if estimate.covariance is None else estimate.covariance
@@ -49,8 +54,30 @@ def label(problem: Problem, estimate: Estimate, seconds: float) -> Result:
         terms=problem.terms,
         notes=problem.notes,
         warnings=[*from_table, *_warnings(estimate, names)],
+        response=problem.coder.specification.response,
+        independence=_independence(problem, estimate, covariance),
+        history=estimate.history,
+        _fitted=Fitted(problem.coder.specification, problem.table, space.to("cpu"), problem.terms),
         _covariance=pd.DataFrame(covariance.numpy(), index=names, columns=names),
     )
+
+
+def _independence(problem: TableProblem, estimate: Estimate, covariance: Tensor) -> ChiSquared | None:
+    """By likelihood ratio where that is valid and the independent fit is exact, and else by Wald's test."""
+    space, spec = estimate.space.to("cpu"), problem.coder.specification
+    (a, b), k = space.leading_entries.T, space.n_coefficients
+    if not len(a) or any(problem.fixed_correlations.values()):
+        return None
+    if (a != b).all() and not (spec.is_choice or spec.dof or spec.sampling_weights or spec.cluster):
+        _, null = independent_probits(problem.observations)
+        return ChiSquared("likelihood_ratio", max(0.0, 2 * (estimate.loglik - null)), len(a))
+    gaps, tested = estimate.parameters.sigma.cpu()[a, b], a != b
+    if spec.is_choice:
+        gaps, tested = gaps - 1 - (a == b).double(), torch.ones_like(tested)
+    try:
+        return wald(gaps[tested].numpy(), covariance[k:, k:][tested][:, tested].numpy())
+    except ProbitError:  # The standard errors are missing or singular, which a warning or the summary shows.
+        return None
 
 
 def _warnings(estimate: Estimate, names: list[str]) -> list[ProbitWarning]:

@@ -1,33 +1,41 @@
 """A fit with its names."""
 
-import json
-import os
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from torchprobit.errors import ProbitWarning, require_between
+from torchprobit.errors import ProbitWarning, choose
+from torchprobit.results import hypotheses, storage
+from torchprobit.results.answers import Answers
+from torchprobit.results.fitted import Fitted
+from torchprobit.results.hypotheses import ChiSquared
+from torchprobit.results.plots import PLOTS
 from torchprobit.results.summary import Summary, summarise
+from torchprobit.results.tables import wald_columns
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class Result(Answers):
     """Estimates under the names that statsmodels uses.
 
     Attributes:
-        params: the K coefficients, then the free parameters of sigma.
+        params: the K coefficients and thresholds, then the free parameters of sigma.
         sigma, sigma_se: the latent covariance `[p, p]` and its standard errors, which are zero where it is fixed.
         llf, llf_mc_se: a fresh estimate of the log-likelihood, and its Monte Carlo standard error.
         nobs: the number of rows, or the sum of their counts.
         se_kind: the information matrix behind the standard errors. If it is singular they are NaN, with a warning.
         mc_error: the largest Monte Carlo error of an estimate in standard errors, if the method measures it.
         terms: outcome and term of each coefficient; the outcome is None for a shared one.
+        independence: the test against independent outcomes; None where that is no special case of the model.
+        history: the figures of each iteration.
     """
 
     params: pd.Series
@@ -44,12 +52,24 @@ class Result:
     terms: list[tuple[str | None, str]]
     notes: list[str]
     warnings: list[ProbitWarning]
+    response: str = "binary"
+    independence: ChiSquared | None = None
+    history: list[dict[str, float]] = field(default_factory=list)
     _covariance: pd.DataFrame
+    _fitted: Fitted | None = None
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
         return pd.Series(np.sqrt(np.diag(self._covariance)), index=self.params.index)
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.params) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * len(self.params) - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
@@ -57,62 +77,50 @@ class Result:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals. Those of correlations are made on Fisher's z scale, so they stay inside (-1, 1)."""
-        require_between("alpha", alpha, 0, 1)
-        centre = self.params.to_numpy()[:, None]
-        reach = self.bse.to_numpy()[:, None] * ndtri([alpha / 2, 1 - alpha / 2])
-        ends = centre + reach
+        return self.tidy(alpha)[["lower", "upper"]]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each parameter: `outcome`, `term`, `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
+        estimate, se, k = self.params.to_numpy(), self.bse.to_numpy(), len(self.terms)
+        columns = wald_columns(estimate, se, alpha)
         if (np.diag(self.sigma) == 1).all():
-            rho = centre[len(self.terms) :]
-            ends[len(self.terms) :] = np.tanh(np.arctanh(rho) + reach[len(self.terms) :] / (1 - rho**2))
-        return pd.DataFrame(ends, index=self.params.index, columns=["lower", "upper"])
+            rho = estimate[k:]
+            for end in columns["lower"], columns["upper"]:
+                end[k:] = np.tanh(np.arctanh(rho) + (end[k:] - rho) / (1 - rho**2))
+        terms = [*self.terms, *((None, name) for name in self.params.index[k:])]
+        return pd.DataFrame(terms, self.params.index, ["outcome", "term"]).assign(estimate=estimate, se=se, **columns)
 
     def summary(self) -> Summary:
         """The table to read."""
         return summarise(self)
 
+    def wald_test(self, hypothesis: str | Sequence[str]) -> ChiSquared:
+        """Test linear hypotheses together, such as `y1: age = y2: age; y1: income = 0`.
+
+        A term alone, such as `age` or `C(region)`, says that it is zero in every equation.
+        """
+        return hypotheses.wald_test(self, hypothesis)
+
+    def lr_test(self, other: "Result") -> ChiSquared:
+        """The likelihood ratio test between this fit and another of the same rows, one nested in the other."""
+        return hypotheses.lr_test(self, other)
+
+    def plot(self, kind: str = "coefficients") -> "Figure":
+        """A Matplotlib figure: `coefficients`, `correlations`, `convergence` or `patterns`."""
+        return choose("plot", kind, PLOTS)(self)
+
+    def save(self, path: str | Path) -> None:
+        """Write one JSON file for `torchprobit.load`. It includes the rows and columns that were fitted."""
+        storage.write(self, Path(path).expanduser(), with_model=True)
+
     def to_dict(self) -> dict[str, Any]:
         """The contents of `result.json`, with None for NaN."""
-        rows = zip(self.terms, _plain(self.params), _plain(self.bse), strict=False)
-        return {
-            "format": FORMAT,
-            "converged": self.converged,
-            "n_obs": self.nobs,
-            "outcomes": list(self.sigma.index),
-            "iterations": self.iterations,
-            "seconds": self.seconds,
-            "coefficients": [
-                {"outcome": outcome, "term": term, "estimate": estimate, "se": se}
-                for (outcome, term), estimate, se in rows
-            ],
-            "sigma": _plain(self.sigma),
-            "sigma_se": _plain(self.sigma_se),
-            "se_kind": self.se_kind,
-            "mc_error": self.mc_error,
-            "loglik": _plain(self.llf),
-            "loglik_mc_se": _plain(self.llf_mc_se),
-            "parameters": {
-                "names": list(self.params.index),
-                "estimates": _plain(self.params),
-                "covariance": _plain(self._covariance),
-            },
-            "notes": self.notes,
-            "warnings": [{"kind": warning.kind, "message": str(warning)} for warning in self.warnings],
-        }
+        return storage.to_document(self)
 
     def __repr__(self) -> str:
         return f"<Result: {len(self.sigma)} outcomes, {self.nobs} observations, log-likelihood {self.llf:.2f}>"
 
 
-def write_json(result: Result, path: Path) -> None:
-    """Write `result.json` whole or not at all."""
-    partial = path.with_name(path.name + ".partial")
-    try:
-        partial.write_text(json.dumps(result.to_dict(), indent=1, allow_nan=False) + "\n", encoding="utf-8")
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _plain(values: Any) -> Any:
-    array = np.asarray(values, dtype=float)
-    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
+def load(path: str | Path, *, trusted: bool = False) -> Result:
+    """Read a saved fit or a run's folder. A formula with more than the usual transforms in it needs `trusted`."""
+    return Result(**storage.read(Path(path).expanduser(), trusted))

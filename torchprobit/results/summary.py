@@ -13,45 +13,88 @@ from rich.text import Text
 if TYPE_CHECKING:
     from torchprobit.results.result import Result
 
+HEADINGS = ("", "estimate", "std. error", "z", "P>|z|", "[0.025", "0.975]")
+
 
 class Summary(str):
-    """Text that shows without quotes at a prompt, and in a fixed-width font in a notebook."""
+    """Text that shows without quotes at a prompt, and as a table in a notebook."""
+
+    markup: str
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        return self.markup
 
 
 def summarise(result: "Result") -> Summary:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    table.add_column("")
-    for heading in ("estimate", "std. error", "z", "P>|z|", "[0.025", "0.975]"):
-        table.add_column(heading, justify="right")
-    rows = zip(result.params.items(), result.bse, result.conf_int().to_numpy(), strict=True)
-    for index, ((name, estimate), se, (lower, upper)) in enumerate(rows, start=1):
-        z = estimate / se if se > 0 else math.nan
-        test = ("-", "-") if math.isnan(z) else (f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}")
-        cells = (_number(estimate), _number(se), *test, _number(lower), _number(upper))
-        table.add_row(Text(str(name)), *cells, end_section=index == len(result.terms))
-    drawn = io.StringIO()
-    Console(file=drawn, width=400, color_system=None, force_jupyter=False).print(table)
+    rows = [
+        [
+            str(name),
+            _number(row.estimate),
+            _number(row.se),
+            _fixed(row.z, 2),
+            _fixed(row.p_value, 3),
+            _number(row.lower),
+            _number(row.upper),
+        ]
+        for name, row in result.tidy().iterrows()
+    ]
+    above, below = _above(result), _below(result)
+    summary = Summary("\n".join([*above, *_drawn(rows, len(result.terms)), *below]))
+    cells = ["".join(f"<th>{html.escape(text)}</th>" for text in HEADINGS)]
+    cells += [
+        f'<th style="text-align: left">{html.escape(name)}</th><td>{"</td><td>".join(rest)}</td>'
+        for name, *rest in rows
+    ]
+    top, bottom = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
+    summary.markup = f"<p>{top}</p><table><tr>{'</tr><tr>'.join(cells)}</tr></table><p>{bottom}</p>"
+    return summary
+
+
+def _above(result: "Result") -> list[str]:
+    model = {
+        "binary": f"Multivariate probit: {len(result.sigma)} outcomes",
+        "ordinal": f"Multivariate ordinal probit: {len(result.sigma)} outcomes",
+        "multinomial": f"Multinomial probit: {len(result.sigma) + 1} alternatives",
+    }
     status = "Converged" if result.converged else "NOT converged"
     precision = "" if result.mc_error is None else f"; Monte Carlo error {result.mc_error:.3f} standard errors"
-    lines = [
-        f"Multivariate probit: {len(result.sigma)} outcomes, {result.nobs:,} observations",
+    return [
+        f"{model[result.response]}, {result.nobs:,} observations",
         f"Log-likelihood {result.llf:.3f} (Monte Carlo standard error {result.llf_mc_se:.3f})",
+        f"AIC {result.aic:.1f}, BIC {result.bic:.1f}",
         f"{status} after {result.iterations} iterations in {result.seconds:.2f} s{precision}",
-        *(line.rstrip() for line in drawn.getvalue().splitlines()),
+    ]
+
+
+def _below(result: "Result") -> list[str]:
+    null = "Independent utilities of equal variance" if result.response == "multinomial" else "Independence"
+    if result.response != "multinomial" and result._fitted and result._fitted.specification.dof:
+        null = "No correlation"
+    return [
+        *([f"{null}: {result.independence}."] if result.independence else []),
         f"Standard errors: {result.se_kind.replace('_', ' ')}.",
         *result.notes,
         *(f"Warning ({warning.kind}): {warning}" for warning in result.warnings),
     ]
-    return Summary("\n".join(lines))
+
+
+def _drawn(rows: list[list[str]], n_coefficients: int) -> list[str]:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in HEADINGS:
+        table.add_column(heading, justify="right" if heading else "left")
+    for index, (name, *cells) in enumerate(rows, start=1):
+        table.add_row(Text(name), *cells, end_section=index == n_coefficients)
+    drawn = io.StringIO()
+    Console(file=drawn, width=400, color_system=None, force_jupyter=False).print(table)
+    return [line.rstrip() for line in drawn.getvalue().splitlines()]
+
+
+def _fixed(value: float, digits: int) -> str:
+    return "-" if math.isnan(value) else f"{value:.{digits}f}"
 
 
 def _number(value: float) -> str:
-    if math.isnan(value):
-        return "-"
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.2e}"
+    return f"{value:.2e}" if 0 < abs(value) < 1e-3 or abs(value) >= 1e6 else _fixed(value, 4)

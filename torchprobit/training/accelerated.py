@@ -25,6 +25,8 @@ SMALL_GAIN, PATIENCE = 0.05, 8
 DEAR_INFORMATION = 16
 #: Up to these many rows, at most these many passes and particle coordinates go to steadying the standard errors.
 FEW_ROWS, MOST_PASSES, SPARE_COORDINATES = 500, 24, 5_000_000
+#: In a model that is not quite true the scores' outer product may understate the information by this factor.
+BENEFIT_OF_DOUBT = 4
 
 
 @dataclass(kw_only=True)
@@ -103,7 +105,8 @@ class Accelerated(Method[AcceleratedState]):
         design, invariance = state.observations.design, components.invariance
         if state.observations.is_scale_free() and state.space.leading_entries.equal(Projected().space(design).entries):
             invariance = Projected()  # The same model, with the longer steps of parameter expansion.
-        state.parameters, figures = components.mstep(state.observations, start.moments, start.parameters, invariance)
+        raised, figures = components.mstep(state.observations, start.moments, start.parameters, invariance)
+        state.parameters = replace(raised, thresholds=start.parameters.thresholds)
         state.metrics |= figures
         state.step = None
 
@@ -111,7 +114,7 @@ class Accelerated(Method[AcceleratedState]):
         observations, parameters, space = state.observations, state.parameters, state.space
         last, step = state.best, state.step if state.converged else None
         # A step of one standard error changes the standard errors by about 5 / sqrt(N) of themselves.
-        if last and step and 5 * step.size / math.sqrt(observations.weights.sum()) < self.precision:
+        if last and step and 5 * step.size / math.sqrt(observations.total_weight()) < self.precision:
             gain = step.gain  # So short a step that the survey before it serves.
         else:
             sampler, gain = components.sampler, 0.0
@@ -120,7 +123,7 @@ class Accelerated(Method[AcceleratedState]):
         covariance, flags = diagnose(parameters, space, information, state.converged)
         if not flags and (space.entries[:, 0] == space.entries[:, 1]).any():
             # Just off a curved ridge the observed information shows a curvature that the scores know is not there.
-            flags = diagnose(parameters, space, last.outer_product, state.converged)[1]
+            flags = diagnose(parameters, space, BENEFIT_OF_DOUBT * last.outer_product, state.converged)[1]
         loglik, loglik_mc_se = last.loglik + gain, last.loglik_se
         if not state.converged or math.isnan(loglik):
             loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
@@ -141,11 +144,9 @@ class Accelerated(Method[AcceleratedState]):
     def _steady(self, components: Components, state: AcceleratedState, observed: Tensor) -> Tensor:
         """Few rows average out little of the observed information's noise, so average it over further passes."""
         observations, space, draws = state.observations, state.space, [observed]
-        if len(observations) > FEW_ROWS:
+        if (n_rows := observations.total_rows()) > FEW_ROWS:
             return observed
-        for _ in range(
-            min(MOST_PASSES, SPARE_COORDINATES // (len(observations) * state.n_particles * space.n_outcomes))
-        ):
+        for _ in range(min(MOST_PASSES, SPARE_COORDINATES // (n_rows * state.n_particles * space.n_outcomes))):
             again = survey(
                 observations, state.parameters, space, components.sampler, state.n_particles, state.generator, True
             )
@@ -162,7 +163,7 @@ class Accelerated(Method[AcceleratedState]):
 
 def _survey(components: Components, state: AcceleratedState) -> Survey:
     """A pass at the present point. On a large problem the observed information is dear and hardly changes: reuse it."""
-    dear = affordable_particles(len(state.observations), state.space) <= DEAR_INFORMATION
+    dear = affordable_particles(state.observations.total_rows(), state.space) <= DEAR_INFORMATION
     reusable = state.best.observed if dear and state.near and state.best and state.step and state.step.exact else None
     anew = state.near and reusable is None
     here = survey(

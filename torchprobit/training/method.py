@@ -30,6 +30,7 @@ class State:
         metrics: the last iteration's figures: `particles`, `q`, `loglik` (a running estimate), and the means over rows
             of the sampler's diagnostics. A figure that was not measured is absent.
         path: the sampler's path in the last iteration, as in `Diagnostics.path`.
+        history: the metrics of every iteration so far.
     """
 
     observations: Observations
@@ -40,6 +41,7 @@ class State:
     finished: bool = False
     metrics: dict[str, float] = field(default_factory=dict)
     path: dict[str, Tensor] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,7 @@ class Estimate:
         se_kind: what the covariance is the inverse of, such as `observed`.
         mc_error: the largest Monte Carlo error of an estimate, in standard errors; None if not measured.
         flags: by warning kind (`ridge`, `boundary`), the coordinates of `space` that it involves.
+        history: as in State.
     """
 
     parameters: Parameters
@@ -63,6 +66,7 @@ class Estimate:
     iterations: int
     mc_error: float | None = None
     flags: dict[str, list[int]] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
 
 
 S = TypeVar("S", bound=State)

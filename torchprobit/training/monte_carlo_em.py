@@ -1,6 +1,6 @@
 """The paper's Algorithm 2: Monte Carlo EM, then variance reduction."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -9,8 +9,10 @@ from torchprobit.errors import choose, require_count
 from torchprobit.inference.degeneracy import diagnose
 from torchprobit.inference.information import louis_information
 from torchprobit.inference.likelihood import log_likelihood
-from torchprobit.training.e_step import EStep
+from torchprobit.inference.survey import survey
+from torchprobit.training.e_step import EStep, Kept
 from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.newton import threshold_step
 from torchprobit.training.stopping import only_noise_remains
 
 #: Louis's information is a difference of two larger matrices, so it is averaged over several sets of particles.
@@ -23,7 +25,7 @@ MOST_COPIES = 2000
 class EMState(State):
     """Attributes: `iterates`, EM's coordinates `[D]` so far, and `search_ended`, the search's last iteration."""
 
-    e_step: EStep
+    kept: Kept = field(default_factory=dict)
     iterates: list[Tensor] = field(default_factory=list)
     search_ended: int | None = None
     converged: bool = False
@@ -68,19 +70,24 @@ class MonteCarloEM(Method[EMState]):
 
     def begin(self, components: Components, state: State) -> EMState:
         state.observations = state.observations.split_heavy_rows(MOST_COPIES)
-        e_step = EStep(components.sampler, state.observations, max(self.particles, self.first_particles))
-        return EMState(**vars(state), e_step=e_step, iterates=[state.space.pack(state.parameters)])
+        return EMState(**vars(state), iterates=[state.space.pack(state.parameters)])
 
     def advance(self, components: Components, state: EMState) -> None:
         current = state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
         n_particles = self._n_particles(state)
-        moments, diagnostics = state.e_step(current, n_particles, state.generator)
-        maximum, gains = components.mstep(state.observations, moments, current, components.invariance)
+        observations, thresholds = state.observations, None
+        if observations.thresholds is None:
+            moments, diagnostics = self._e_step(components, state)(current, n_particles, state.generator)
+        else:  # Q does not involve the thresholds, so they take a step on the observed likelihood.
+            here = survey(observations, current, state.space, components.sampler, n_particles, state.generator, False)
+            moments, diagnostics, thresholds = here.moments, here.diagnostics, threshold_step(observations, here)
+        maximum, gains = components.mstep(observations, moments, current, components.invariance)
+        maximum = replace(maximum, thresholds=thresholds)
         state.iterates.append(state.space.pack(maximum))
         state.metrics = {"particles": n_particles, **diagnostics.means(), **gains}
         state.path = diagnostics.path
-        if moments.log_prob is not None:
-            state.metrics["loglik"] = float(state.observations.weights @ moments.log_prob)
+        if moments.log_prob is not None and not moments.log_prob.isnan().all():
+            state.metrics["loglik"] = float(observations.total(observations.weights @ moments.log_prob))
         if state.search_ended is None:
             state.parameters = maximum
             state.converged = state.iteration >= self.shortest_search and only_noise_remains(state.iterates)
@@ -95,10 +102,13 @@ class MonteCarloEM(Method[EMState]):
     def conclude(self, components: Components, state: EMState) -> Estimate:
         observations, parameters, space = state.observations, state.parameters, state.space
         information = torch.zeros(len(space), len(space), dtype=torch.float64, device=parameters.beta.device)
+        e_step = self._e_step(components, state)
         for _ in range(INFORMATION_DRAWS):
-            for rows, particles, _ in state.e_step.draw(parameters, self.reduction_particles, state.generator):
-                information += louis_information(observations[rows], parameters, space, particles)
-        covariance, flags = diagnose(parameters, space, information / INFORMATION_DRAWS, state.converged)
+            for block, particles, _ in e_step.draw(parameters, self.reduction_particles, state.generator):
+                information += louis_information(block, parameters, space, particles)
+        covariance, flags = diagnose(
+            parameters, space, observations.total(information) / INFORMATION_DRAWS, state.converged
+        )
         loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
         return Estimate(
             parameters=parameters,
@@ -111,6 +121,9 @@ class MonteCarloEM(Method[EMState]):
             iterations=state.iteration,
             flags=flags,
         )
+
+    def _e_step(self, components: Components, state: EMState) -> EStep:
+        return EStep(components.sampler, state.observations, max(self.particles, self.first_particles), state.kept)
 
     def _n_particles(self, state: EMState) -> int:
         if state.search_ended is not None:

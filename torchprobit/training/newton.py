@@ -9,6 +9,7 @@ from torchprobit.inference.information import complete_information
 from torchprobit.inference.survey import Survey
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.parameters import ParameterSpace
+from torchprobit.numerics.linalg import solve_scaled
 
 #: With a damping of 1 the step is shorter than EM's.
 DAMPINGS = (0.0, *(4.0**power for power in range(-10, 12)))
@@ -50,7 +51,11 @@ def newton_step(
         step = scale * torch.cholesky_solve((scale * here.score)[:, None], root)[:, 0]
         parameters = space.unpack(space.pack(here.parameters) + step)
         change = torch.linalg.eigvalsh(whitener @ parameters.sigma @ whitener.T)
-        if change[0] > 1 / LARGEST_CHANGE and change[-1] < LARGEST_CHANGE:
+        if (
+            change[0] > 1 / LARGEST_CHANGE
+            and change[-1] < LARGEST_CHANGE
+            and _keeps_gaps(observations, here, parameters.thresholds)
+        ):
             covariance = torch.cholesky_inverse(root) * scale.outer(scale)
             se = covariance.diagonal().sqrt()
             gain = float(step @ (here.score - information @ step / 2))
@@ -70,6 +75,24 @@ def newton_step(
                 noise_gain=noise_gain,
             )
     return None
+
+
+def threshold_step(observations: Observations, here: Survey) -> Tensor:
+    """The thresholds `[T]` after a Newton step of their own, on the outer product of the scores."""
+    before = here.parameters.thresholds
+    assert before is not None
+    own = slice(len(here.parameters.beta), len(here.parameters.locations()))
+    step = solve_scaled(here.outer_product[own, own], here.score[own, None])[:, 0]
+    steps = (step / 2**halvings for halvings in range(40))
+    return next((before + step for step in steps if _keeps_gaps(observations, here, before + step)), before)
+
+
+def _keeps_gaps(observations: Observations, here: Survey, thresholds: Tensor | None) -> bool:
+    """Whether no category narrows by more than LARGEST_CHANGE."""
+    if observations.thresholds is None or here.parameters.thresholds is None or thresholds is None:
+        return True
+    gaps = observations.thresholds.gaps
+    return bool((gaps(thresholds) > gaps(here.parameters.thresholds) / LARGEST_CHANGE).all())
 
 
 def _factor(curvature: Tensor, scale: Tensor) -> Tensor | None:

@@ -1,6 +1,7 @@
 """The one loop."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,10 +11,14 @@ from torchprobit.errors import ProbitError, require_count
 from torchprobit.invariance.base import Invariance
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep.base import MStep
 from torchprobit.samplers.base import Sampler
 from torchprobit.training.method import Components, Estimate, Method, State
 from torchprobit.training.start import starting_values
+
+#: Sets the processes' seeds far apart from each other's and from those of a sweep.
+SEED_STRIDE = 1_000_003
 
 
 class Callback:
@@ -34,6 +39,7 @@ class Trainer(nn.Module):
 
     Args:
         start: `pairwise`, `independent`, or the starting parameters.
+        shards: the processes to share the rows with. Each must be given all the observations and the same seed.
     """
 
     def __init__(
@@ -45,10 +51,11 @@ class Trainer(nn.Module):
         method: Method[Any],
         start: str | Parameters = "pairwise",
         callbacks: Sequence[Callback] = (),
+        shards: Shards = ALONE,
     ) -> None:
         super().__init__()
         self.sampler, self.mstep, self.invariance = sampler, mstep, invariance
-        self.method, self.start, self.callbacks = method, start, list(callbacks)
+        self.method, self.start, self.callbacks, self.shards = method, start, list(callbacks), shards
 
     @property
     def components(self) -> Components:
@@ -65,13 +72,16 @@ class Trainer(nn.Module):
         """The state at the starting values. All randomness comes from a generator of its own."""
         require_count("seed", seed, least=0)
         if self.invariance.rescales and not observations.is_scale_free():
-            raise ProbitError("Offsets and fixed coefficients set the scale, so they need invariance=correlation.")
-        space = self.invariance.space(observations.design)
+            raise ProbitError("Offsets, fixed coefficients and thresholds set the scale: use invariance=correlation.")
+        observations = observations.shard(self.shards)
+        space = self.invariance.space(observations.design).with_thresholds(len(observations.thresholds or ()))
+        parameters = starting_values(observations, space, self.start)
+        self.sampler.require_able(observations[:1].target(parameters))
         state = State(
             observations=observations,
             space=space,
-            parameters=starting_values(observations, space, self.start),
-            generator=torch.Generator(observations.weights.device).manual_seed(seed),
+            parameters=parameters,
+            generator=torch.Generator(observations.weights.device).manual_seed(seed + self.shards.rank * SEED_STRIDE),
         )
         state = self.method.begin(self.components, state)
         for callback in self.callbacks:
@@ -83,6 +93,7 @@ class Trainer(nn.Module):
         """One iteration, in place."""
         state.iteration += 1
         self.method.advance(self.components, state)
+        state.history.append(dict(state.metrics))
         state.finished |= state.iteration >= self.method.max_iterations
         for callback in self.callbacks:
             callback.on_iteration(self, state)
@@ -90,7 +101,7 @@ class Trainer(nn.Module):
     @torch.no_grad()
     def conclude(self, state: State) -> Estimate:
         """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
-        estimate = self.method.conclude(self.components, state)
+        estimate = replace(self.method.conclude(self.components, state), history=state.history)
         for callback in self.callbacks:
             callback.on_end(self, estimate)
         return estimate

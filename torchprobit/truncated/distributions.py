@@ -54,7 +54,7 @@ class _Truncated(Distribution):
         return constraints.independent(constraints.interval(self.lower, self.upper), 1)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density `[..., *batch]` of values `[..., *batch, p]`. Without validation it is -inf outside the box."""
+        """The log density `[..., *batch]` of values `[..., *batch, p]`. Unvalidated, it is -inf outside the box."""
         if self._validate_args:
             self._validate_sample(value)
         target, (p,) = self._batch.target, self.event_shape

@@ -39,7 +39,8 @@ class MultivariateProbitLoss(nn.Module):
         """For latent means `[..., p]`, and labels `[..., p]` that are 0, 1 or NaN for missing."""
         if means.shape != labels.shape or means.shape[-1:] != (self.n_labels,):
             raise ProbitError(
-                f"The means and labels must both have shape [..., {self.n_labels}], not {list(means.shape)} and {list(labels.shape)}."
+                f"The means and labels must both have shape [..., {self.n_labels}], "
+                f"not {list(means.shape)} and {list(labels.shape)}."
             )
         if not ((labels == 0) | (labels == 1) | labels.isnan()).all():
             raise ProbitError("The labels must be 0, 1 or NaN for missing.")

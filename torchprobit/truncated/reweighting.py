@@ -19,7 +19,9 @@ def smooth_log_probs(targets: Sequence[Target], n_particles: int, generator: tor
     first = targets[0]
     if first.mean.shape[1] == 1 and first.is_normal:
         return torch.stack([univariate_log_prob(target) for target in targets])
-    anchor = Target(*(part.detach() for part in (first.mean, first.covariance, first.lower, first.upper)), first.dof)
+    anchor = Target(
+        first.mean.detach(), first.covariance.detach(), first.lower.detach(), first.upper.detach(), first.dof
+    )
     particles, _ = GHK()(anchor, n_particles, generator)
     assert particles.log_prob is not None
     points = particles.values.mT

@@ -1,0 +1,304 @@
+"""Ordinal, multinomial and Student t models, against likelihoods written out by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from exact import gradient, hessian, orthant_log_probs, symmetric
+from scipy import stats
+from scipy.optimize import minimize
+from scipy.special import ndtr
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchprobit
+from torchprobit import DroppedRowsWarning, ProbitError, SeparationWarning
+from torchprobit.model import Parameters
+from torchprobit.samplers import GHK, SMC, Gibbs, Sampler
+from torchprobit.training import MonteCarloEM
+
+GRADES = ["low", "mid", "high", "top"]
+MODES = np.array(["walk", "bus", "car"])
+CHOICE = {"id": "person", "occasion": "mode", "response": "multinomial"}
+
+
+class Survey:
+    """A grade with four categories and a binary outcome, both sometimes missing."""
+
+    formula, truth = "grade + y ~ x", np.array([0.8, 0.2, -0.5, -0.7, 0.2, 1.1, 0.5])
+
+    def __init__(self, dof=None, n=300):
+        rng, self.dof = np.random.default_rng(0), dof
+        x, noise = rng.normal(size=n), rng.multivariate_normal([0, 0], symmetric([0.5], 2, 2), n)
+        noise /= np.sqrt(rng.chisquare(dof, (n, 1)) / dof) if dof else 1
+        self.grade = np.where(np.arange(n) % 10 == 0, -1, np.searchsorted(self.truth[3:6], 0.8 * x + noise[:, 0]))
+        y = np.where(np.arange(n) % 7 == 0, np.nan, 0.2 - 0.5 * x + noise[:, 1] > 0)
+        self.frame = pd.DataFrame({"x": x, "y": y, "grade": pd.Categorical.from_codes(self.grade, GRADES, True)})
+        self.options = {"response": "ordinal"} | ({"latent": "student", "dof": dof} if dof else {})
+
+    def chances(self, point, frame):
+        """Of each row's responses, as differences of the distribution function by Plackett's integral, mixed for a t."""
+        x, y, grade = frame.x.to_numpy(), frame.y.to_numpy(), frame.grade.cat.codes.to_numpy()
+        cuts = np.array([-1e4, *point[3:6], 1e4])
+        first = (
+            np.array([np.where(grade < 0, -1e4, cuts[grade]), np.where(grade < 0, 1e4, cuts[grade + 1])]) - point[0] * x
+        )
+        second = np.array([np.where(y == 1, 0, -1e4), np.where(y == 0, 0, 1e4)]) - point[1] - point[2] * x
+        a, b = first[:, None], second[None]
+        nodes, weights = np.polynomial.legendre.leggauss(24)
+        radii = 1.5 * (nodes + 1) if self.dof else np.ones(1)
+        shares = 1.5 * weights * stats.chi.pdf(radii, self.dof, scale=self.dof**-0.5) if self.dof else np.ones(1)
+        a, b = a[..., None] * radii, b[..., None] * radii
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        angle = np.arcsin(point[6]) * (nodes[:, None, None, None, None] + 1) / 2
+        slope = np.exp(-(a**2 + b**2 - 2 * a * b * np.sin(angle)) / np.cos(angle) ** 2 / 2)
+        cdf = (ndtr(a) * ndtr(b) + np.arcsin(point[6]) * np.tensordot(weights, slope, 1) / (4 * np.pi)) @ shares
+        return cdf[1, 1] - cdf[0, 1] - cdf[1, 0] + cdf[0, 0]
+
+    def loglik(self, point):
+        return np.log(self.chances(point, self.frame)).sum()
+
+
+class Trips:
+    """A choice among three modes, of which some people lack one."""
+
+    formula, options = "chosen ~ cost | income", CHOICE
+    truth = np.array([-1.0, 0.3, 0.5, -0.2, -0.4, 0.6, 1.5])
+
+    def __init__(self, n=500):
+        rng = np.random.default_rng(0)
+        self.cost, self.income = rng.normal(size=(n, 3)), rng.normal(size=n)
+        self.offered = np.arange(n)[:, None] % 12 != [4, 5, 6]
+        noise = np.pad(rng.multivariate_normal([0, 0], self.sigma(self.truth)[1:, 1:], n), ((0, 0), (1, 0)))
+        self.chosen = np.where(self.offered, self.utilities(self.truth, self.cost) + noise, -np.inf).argmax(1)
+        columns = {"person": np.arange(n).repeat(3), "mode": np.tile(MODES, n), "cost": self.cost.ravel()}
+        picks = (self.chosen[:, None] == np.arange(3)).ravel()
+        self.frame = pd.DataFrame({**columns, "income": self.income.repeat(3), "chosen": picks})[self.offered.ravel()]
+
+    def sigma(self, point):
+        return np.array([[0, 0, 0], [0, 2, point[5]], [0, point[5], point[6]]])
+
+    def utilities(self, point, cost):
+        return point[0] * cost + [0, point[1], point[3]] + self.income[:, None] * [0, point[2], point[4]]
+
+    def chances(self, point, cost):
+        columns = []
+        for mode in range(3):
+            rivals = np.delete(np.arange(3), mode)
+            lead = np.eye(3)[mode] - np.eye(3)[rivals]
+            means = np.where(self.offered[:, rivals], self.utilities(point, cost) @ lead.T, 30)
+            # The tighter bound first suits the quadrature.
+            either = [
+                orthant_log_probs(
+                    means[:, order], (lead @ self.sigma(point) @ lead.T)[order][:, order], np.ones(means.shape)
+                )
+                for order in ([0, 1], [1, 0])
+            ]
+            columns.append(np.exp(np.where(means[:, 0] < means[:, 1], *either)) * self.offered[:, mode])
+        return np.column_stack(columns)
+
+    def loglik(self, point):
+        return np.log(self.chances(point, self.cost)[np.arange(len(self.chosen)), self.chosen]).sum()
+
+
+@pytest.fixture(scope="module", params=[Survey, lambda: Survey(dof=4), Trips], ids=["ordinal", "student", "choice"])
+def case(request):
+    """A model, our fit, and the exact estimates and standard errors."""
+    model = request.param()
+    bounds = [(value - 0.4, value + 0.4) for value in model.truth[:-1]] + [
+        (0.2, 3 if isinstance(model, Trips) else 0.9)
+    ]
+    point = minimize(lambda point: -model.loglik(point), model.truth, bounds=bounds, tol=1e-12).x
+    se = np.sqrt(np.diag(np.linalg.inv(-hessian(model.loglik, point))))
+    return model, torchprobit.fit(model.formula, model.frame, **model.options), point, se
+
+
+def test_the_fit_is_the_exact_maximum(case):
+    model, fit, point, se = case
+    assert fit.converged
+    assert (abs(fit.params - point) < 4 * 0.01 * se).all()
+    assert abs(fit.llf - model.loglik(point)) < 4 * fit.llf_mc_se + 0.002
+    assert (abs(fit.params - model.truth) < stats.norm.isf(0.0005 / len(se)) * fit.bse).all()
+    errors = np.array(
+        [torchprobit.fit(model.formula, model.frame, seed=seed, **model.options).bse for seed in range(8)]
+    )
+    assert (abs(errors.mean(0) - se) < 5 * errors.std(0, ddof=1) / np.sqrt(8) + 0.002 * se).all()
+
+
+@pytest.mark.filterwarnings("ignore::torchprobit.NotConvergedWarning")
+@pytest.mark.parametrize("sampler", [SMC(), Gibbs(chains=16, burn_in=10)], ids=["smc", "gibbs"])
+def test_the_papers_em_climbs_toward_it(case, sampler):
+    model, _, point, _ = case
+    method = MonteCarloEM(particles=64, min_iterations=12, max_iterations=12, reduction_iterations=8)
+    if isinstance(model, Survey):
+        first = point + np.array([0, 0, 0, -0.3, 0.2, 0.3, 0])
+        start = Parameters(first[:3], symmetric(first[6:], 2, 2), first[3:6])
+    else:
+        first = point + np.array([0, 0.4, 0, -0.4, 0, 0, 0])
+        start = Parameters(first[:5], model.sigma(first)[1:, 1:])
+    fit = torchprobit.fit(model.formula, model.frame, method=method, sampler=sampler, start=start, **model.options)
+    # Half a unit of log-likelihood is one standard error.
+    assert (
+        model.loglik(point) - model.loglik(fit.params.to_numpy())
+        < 0.5
+        < (model.loglik(point) - model.loglik(first)) / 10
+    )
+
+
+def test_predictions_effects_draws_and_saving(case, tmp_path):
+    model, fit, _, _ = case
+    fit.save(tmp_path / "fit.json")
+    fit, point = torchprobit.load(tmp_path / "fit.json"), fit.params.to_numpy()
+    if isinstance(model, Trips):
+        event, variable = {"chosen": "car"}, "cost[bus]"
+
+        def chance(point, step=0):
+            return model.chances(point, model.cost + [0, step, 0])[:, 2]
+    else:
+        event, variable = {"grade": "mid", "y": 1}, "x"
+        pattern = model.frame.assign(y=1, grade=pd.Categorical(["mid"] * 300, GRADES))
+
+        def chance(point, step=0):
+            return model.chances(point, pattern.assign(x=pattern.x + step))
+
+    def effect(point):
+        return np.mean(chance(point, 1e-4) - chance(point, -1e-4)) / 2e-4
+
+    found, error = fit.probability(event, return_error=True)
+    assert (abs(found - chance(point)) < 5 * error + 1e-5).all()
+    slope = gradient(effect, point)
+    se = np.sqrt(slope @ fit.cov_params() @ slope)
+    effects = fit.marginal_effects(event).set_index("variable").loc[variable]
+    assert (effects.estimate, effects.se) == pytest.approx((effect(point), se), abs=0.02 * se)
+    hits = (fit.simulate(n_draws=40)[list(event)] == list(event.values())).all(axis=1)
+    assert abs(hits.mean() - found.mean()) < 4 * stats.sem(hits)
+
+
+def test_latent_utilities_agree_with_the_choice():
+    trips = Trips(120)
+    fit = torchprobit.fit(trips.formula, trips.frame, covariance="independent", **CHOICE)
+    with pytest.warns(DroppedRowsWarning):
+        latent = fit.latent_draws().to_numpy()
+    whole = trips.offered.all(1)
+    assert (np.pad(latent[whole], ((0, 0), (1, 0))).argmax(1) == trips.chosen[whole]).all()
+    assert fit.sigma.to_numpy().tolist() == [[2, 1], [1, 2]]
+
+
+def test_another_base_gives_the_same_model():
+    trips = Trips()
+    fits = [
+        torchprobit.fit(trips.formula, trips.frame, levels=order, **CHOICE) for order in (None, ["car", "bus", "walk"])
+    ]
+    assert abs(fits[0].llf - fits[1].llf) < 4 * np.hypot(fits[0].llf_mc_se, fits[1].llf_mc_se) + 0.002
+    assert "The variance of bus minus car is fixed at 2" in fits[1].summary()
+
+
+def test_a_choice_with_a_missing_covariate_is_left_out_whole():
+    frame = Trips().frame
+    with pytest.warns(DroppedRowsWarning, match="3 of"):
+        assert (
+            torchprobit.fit("chosen ~ cost", frame.assign(cost=frame.cost.where(frame.index != 1)), **CHOICE).nobs
+            == 499
+        )
+
+
+def test_two_categories_are_the_binary_fit(households):
+    frame = households.assign(y1=households.y1 + 3)
+    binary, ordinal = (torchprobit.fit("y1 + y3 ~ x", frame, response=response) for response in ("binary", "ordinal"))
+    assert ordinal.params.equals(binary.params)
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_one_ordinal_outcome_agrees_with_statsmodels(long):
+    frame = Survey().frame.dropna(subset="grade").assign(x=lambda frame: 50 + frame.x)
+    peer = OrderedModel(frame.grade, frame[["x"]] - 50, distr="probit").fit(method="newton", disp=0)
+    frame = frame.assign(grade=10 * frame.grade.cat.codes, id=np.arange(270) // 2, t=np.arange(270) % 2)
+    layout = {"id": "id", "occasion": "t", "covariance": "independent"} if long else {}
+    fit = torchprobit.fit("grade ~ x", frame, response="ordinal", **layout)
+    expected = [
+        peer.params.iloc[0],
+        *peer.model.transform_threshold_params(peer.params)[1:-1] + 50 * peer.params.iloc[0],
+    ]
+    assert (abs(fit.params - expected) < 4 * 0.01 * fit.bse).all()
+    assert (fit.llf, fit.bse.iloc[0]) == pytest.approx((peer.llf, peer.bse.iloc[0]), abs=2e-3)
+    assert np.allclose(fit.predict().to_numpy().reshape(-1, 4), peer.predict(), atol=2e-3)
+
+
+def test_thresholds_alone_give_the_categories_shares():
+    frame = Survey().frame
+    fit = torchprobit.fit("grade ~ 1", frame, response="ordinal")
+    assert np.allclose(ndtr(fit.params), frame.grade.value_counts(normalize=True, sort=False).cumsum()[:3], atol=1e-3)
+
+
+def test_the_t_likelihood_agrees_with_scipy(panel):
+    fit = torchprobit.fit(panel.formula, panel.frame.iloc[:180], id="id", occasion="t", latent="student", dof=3)
+    sigma, means, signs = (
+        fit.sigma.to_numpy(),
+        fit.params.iloc[0] + fit.params.iloc[1] * panel.x[:60],
+        2 * panel.y[:60] - 1,
+    )
+    laws = [stats.multivariate_t(shape=sigma * np.outer(sign, sign), df=3, seed=0) for sign in signs]
+    exact = sum(np.log(law.cdf(edge, maxpts=50_000)) for law, edge in zip(laws, means * signs, strict=True))
+    assert abs(fit.llf - exact) < 4 * fit.llf_mc_se + 0.005
+
+
+def test_a_sweep_profiles_the_degrees_of_freedom(command):
+    Survey().frame.to_csv("survey.csv")
+    model = "data=file", "data.path=survey.csv", "data.formula=grade + y ~ x", "levels=grade: low < mid < high < top"
+    command("-m", *model, "response=ordinal", "latent=student", "dof=2,30", "hydra.sweep.dir=sweep")
+    assert pd.read_csv("sweep/comparison.csv").loglik.tolist() == pytest.approx(
+        [torchprobit.load(f"sweep/{job}").llf for job in (0, 1)]
+    )
+    assert "thresholds/grade: mid|high" in EventAccumulator("sweep/0").Reload().Tags()["scalars"]
+
+
+def test_separated_categories_are_reported():
+    frame = Survey().frame
+    with pytest.warns(torchprobit.ProbitWarning) as raised:
+        torchprobit.fit("grade ~ x", frame.assign(grade=frame.x.round().clip(-1, 1)), response="ordinal")
+    assert SeparationWarning in [warning.category for warning in raised]
+
+
+class NormalsOnly(Sampler):
+    def forward(self, target, n_particles, generator):
+        return GHK()(target, n_particles, generator)
+
+
+@pytest.mark.parametrize(
+    ("edit", "options", "cause"),
+    [
+        ({}, {"levels": {"grade": [*GRADES, "beyond"]}}, "'beyond' of 'grade' is empty"),
+        ({}, {"levels": {"grade": GRADES[:3]}}, "value of grade 'top'"),
+        ({}, {"levels": {"grad": GRADES}}, "Did you mean 'grade'"),
+        ({"grade": lambda frame: frame.grade.astype(object)}, {}, "order of the categories"),
+        ({"grade": lambda frame: frame.x}, {}, "300 categories"),
+        ({}, {"invariance": "projected"}, "thresholds set the scale"),
+        ({}, {"latent": "student"}, "needs dof"),
+        ({}, {"dof": 4}, "latent=student"),
+        (
+            {},
+            {"latent": "student", "dof": 4, "sampler": NormalsOnly()},
+            "NormalsOnly sampler does not take a Student t",
+        ),
+        ({}, {"response": "multinomial"}, "long table"),
+    ],
+)
+def test_ordinal_refusals(edit, options, cause):
+    with pytest.raises(ProbitError, match=cause):
+        torchprobit.fit("grade + y ~ x", Survey().frame.assign(**edit), **{"response": "ordinal", **options})
+
+
+@pytest.mark.parametrize(
+    ("formula", "edit", "options", "cause"),
+    [
+        ("chosen ~ cost", {"chosen": lambda frame: frame.chosen | (frame.person == 7)}, {}, "person 7 has chosen 3"),
+        ("chosen ~ 1 | cost", {}, {}, "chooser term cost differs"),
+        ("chosen ~ cost | income", {}, {"response": "binary"}, "one bar"),
+        ("chosen ~ cost", {}, {"covariance": "ar1"}, "not ar1"),
+        ("chosen ~ cost", {}, {"invariance": "projected"}, "projected"),
+        ("chosen ~ cost", {}, {"fixed": {"sigma[bus, car]": 0}}, "fixed entries"),
+        ("chosen ~ cost", {}, {"levels": ["bus", "car"]}, "each alternative once"),
+    ],
+)
+def test_choice_refusals(formula, edit, options, cause):
+    with pytest.raises(ProbitError, match=cause):
+        torchprobit.fit(formula, Trips().frame.assign(**edit), **CHOICE | options)

@@ -1,0 +1,130 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy.stats import chi2
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import torchprobit
+from torchprobit import ProbitError
+from torchprobit.estimator import MultivariateProbit
+
+
+@pytest.fixture(scope="module")
+def small_fit(households):
+    return torchprobit.fit("y1 + y2 ~ x", households)
+
+
+def test_independence_is_tested_against_separate_probits(small_fit, households):
+    apart = [sm.Probit(households[y], sm.add_constant(households.x)).fit(disp=0) for y in ("y1", "y2")]
+    test = small_fit.independence
+    assert test.statistic == pytest.approx(2 * (small_fit.llf - sum(fit.llf for fit in apart)), abs=1e-4)
+    assert test.pvalue == pytest.approx(chi2.sf(test.statistic, 1))
+    assert f"chi2(1) = {test.statistic:.2f}" in small_fit.summary()
+    nested = torchprobit.fit("y1 + y2 ~ x", households, covariance="independent")
+    assert nested.independence is None
+    assert (nested.aic, nested.bic) == pytest.approx(
+        (sum(f.aic for f in apart), 4 * np.log(400) - 2 * sum(f.llf for f in apart)), abs=1e-3
+    )
+    assert nested.lr_test(small_fit).statistic == pytest.approx(test.statistic, abs=1e-3)
+
+
+def test_likelihood_ratios_are_refused_where_they_do_not_hold(small_fit, household_fit, households):
+    clustered = torchprobit.fit("y1 + y2 ~ x + urban", households.assign(town=np.arange(400) // 4), cluster="town")
+    assert clustered.independence.statistic == pytest.approx(clustered.tidy().z.iloc[-1] ** 2)
+    worse = torchprobit.fit("y1 + y2 ~ income + urban", households)
+    for other, cause in (
+        (household_fit, "same rows"),
+        (clustered, "clusters"),
+        (small_fit, "not nested"),
+        (worse, "worse"),
+    ):
+        with pytest.raises(ProbitError, match=cause):
+            small_fit.lr_test(other)
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "weights", "values"),
+    [
+        ("y1: x = y2: x = y3:x", [{"y1: x": 1, "y2: x": -1}, {"y1: x": 1, "y3: x": -1}], [0, 0]),
+        (
+            "2 * y1: x:urban - sigma[y1, y2] = 0.1; y1: log(income)",
+            [{"y1: x:urban": 2, "sigma[y1, y2]": -1}, {"y1: log(income)": 1}],
+            [0.1, 0],
+        ),
+        ("region", [{f"y{i}: region[T.{level}]": 1} for i in (1, 2, 3) for level in ("north", "west")], [0] * 6),
+        (["x", "y1: x"], [{f"y{i}: x": 1} for i in (1, 2, 3)], [0] * 3),
+    ],
+)
+def test_wald_tests(household_fit, hypothesis, weights, values):
+    matrix = np.array([[row.get(name, 0) for name in household_fit.params.index] for row in weights])
+    gap = matrix @ household_fit.params - values
+    test = household_fit.wald_test(hypothesis)
+    assert test.statistic == pytest.approx(
+        gap @ np.linalg.solve(matrix @ household_fit.cov_params().to_numpy() @ matrix.T, gap)
+    )
+    assert test.df == len(values)
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "cause"),
+    [
+        ("y1: age = 0", "Unknown parameter"),
+        ("y1: x * y2: x", "not a linear"),
+        ("y1: x = 0; y1: x = 1", "contradict"),
+        ("", "empty"),
+    ],
+)
+def test_a_wrong_hypothesis_is_named(household_fit, hypothesis, cause):
+    with pytest.raises(ProbitError, match=cause):
+        household_fit.wald_test(hypothesis)
+
+
+def test_tidy_table_and_notebook_summary(households):
+    fit = torchprobit.fit("y1 ~ I(x < 0)", households)
+    peer = sm.Probit(households.y1, sm.add_constant((households.x < 0) * 1)).fit(disp=0)
+    assert np.allclose(fit.tidy(0.1)[["lower", "upper"]], peer.conf_int(0.1), atol=0.04 * peer.bse.max())
+    assert fit.tidy()[["outcome", "term"]].iloc[1].tolist() == ["y1", "I(x < 0)"]
+    assert f"y1: I(x &lt; 0)</th><td>{fit.params.iloc[1]:.4f}</td>" in fit.summary()._repr_html_()
+
+
+def test_plots_show_the_fit(small_fit):
+    figures = {kind: small_fit.plot(kind) for kind in ("coefficients", "correlations", "convergence", "patterns")}
+    assert np.allclose(figures["coefficients"].axes[0].collections[1].get_offsets()[:, 0], small_fit.params[:4])
+    assert np.allclose(figures["correlations"].axes[0].images[0].get_array(), small_fit.sigma)
+    assert len(figures["convergence"].axes[0].lines[0].get_ydata()) == small_fit.iterations
+    assert sum(bar.get_width() for bar in figures["patterns"].axes[0].patches) == 400
+    assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in figures.values())
+
+
+def test_the_estimator_works_in_scikit_learn(small_fit, households):
+    x, y = households[["x"]], households[["y1", "y2"]]
+    pipeline = make_pipeline(StandardScaler(), MultivariateProbit()).fit(x, y)
+    assert np.allclose(pipeline.predict_proba(x), small_fit.predict(), atol=2e-3)
+    assert pipeline.score(x, y) == (pipeline.predict(x) == y).all(axis=1).mean()
+    assert cross_val_score(pipeline, x, y, cv=3, error_score="raise").mean() > y.value_counts(normalize=True).max()
+    for labels in y, y.y1:
+        assert cross_val_score(pipeline, x, labels, cv=3, scoring="roc_auc", error_score="raise").mean() > 0.6
+    with pytest.raises(ProbitError, match="0, 1 or NaN"):
+        pipeline.fit(x, y + 1)
+
+
+@pytest.mark.parametrize("page", ["tutorial", "results", "responses", "truncated"])
+def test_the_docs_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks, names = (
+        re.findall(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text(), re.DOTALL),
+        {},
+    )
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+    if page == "tutorial":
+        assert (tmp_path / "coefficients.png").stat().st_size > 1000
+        assert (names["effects"].lower > 0).all()
+    if page == "truncated":
+        assert (names["loss"].correlation - names["truth"]).abs().max() < 4 * 2 / np.sqrt(len(names["labels"]))

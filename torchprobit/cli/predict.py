@@ -1,0 +1,59 @@
+"""`torchprobit predict`: probabilities for the rows of a file, from a run's folder."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+from torchprobit.atomic import write_whole
+from torchprobit.data import read_table
+from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.reporting.output import as_csv
+from torchprobit.results.result import load
+from torchprobit.truncated.probability import N_PARTICLES
+
+
+def predict(words: list[str]) -> None:
+    given = _parser().parse_args(words)
+    if (
+        given.output
+        and given.output.exists()
+        and any(given.output.samefile(path) for path in (given.run, given.file) if path.exists())
+    ):
+        raise ProbitError(f"The output {given.output} would overwrite an input.")
+    result = load(given.run, trusted=given.trusted)
+    table = read_table(given.file, encoding=given.encoding, separator=given.separator, decimal=given.decimal)
+    table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
+    options = {"given": given.given, "n_particles": given.particles, "seed": given.seed}
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", ProbitWarning)
+        found = (result.pattern_probabilities if given.patterns else result.predict)(table, **options)
+        for event in given.event:
+            found[event] = result.probability(event, table, **options)
+    for message in dict.fromkeys(str(warning.message) for warning in raised):
+        print(f"torchprobit: warning: {message}", file=sys.stderr)
+    text = as_csv(found.reset_index(allow_duplicates=True))
+    if given.output:
+        write_whole(given.output, text.encode())
+    else:
+        sys.stdout.write(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "torchprobit predict", description="Write the marginal probabilities of a file's rows as CSV."
+    )
+    parser.add_argument("run", type=Path, help="a run's folder, or a saved fit")
+    parser.add_argument("file", type=Path, help="a table with the fit's covariates")
+    parser.add_argument("-o", "--output", type=Path, help="the CSV file; by default, standard output")
+    parser.add_argument(
+        "--event", action="append", default=[], help="add a column for any, all, 'at least 2' or 'y1=1, y2=0'"
+    )
+    parser.add_argument("--given", help="make every column conditional on this event")
+    parser.add_argument("--patterns", action="store_true", help="every whole pattern, in place of the marginals")
+    parser.add_argument("--particles", type=int, default=N_PARTICLES)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--trusted", action="store_true", help="allow any Python code in the fit's formula")
+    for option in "encoding", "separator", "decimal":
+        parser.add_argument(f"--{option}", help="of the file, where it is ambiguous")
+    return parser

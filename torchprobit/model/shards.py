@@ -1,0 +1,65 @@
+"""The processes that share a fit. Each holds some of the rows, and they exchange only sums."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+
+
+class Shards:
+    """This process's place among `size` of them; alone by default. `bytes_summed` counts what it has contributed."""
+
+    def __init__(self, rank: int = 0, size: int = 1) -> None:
+        self.rank, self.size, self.bytes_summed = rank, size, 0
+
+    def total(self, part: Tensor) -> Tensor:
+        """The sum of every process's part. All must ask, in the same order."""
+        if self.size == 1:
+            return part
+        total = part.clone(memory_format=torch.contiguous_format)
+        self.bytes_summed += total.nbytes
+        with self._together():
+            dist.all_reduce(total)
+        return total
+
+    def stack_roots(self, root: Tensor) -> Tensor:
+        """From each process's `[n, D]`, one `[m, D]` with the same sum of outer products, and m whatever n is."""
+        if self.size == 1:
+            return root
+        gram = self.total(root.T @ root)
+        scale = gram.diagonal().sqrt().clamp(min=1e-150)
+        values, vectors = torch.linalg.eigh(gram / scale.outer(scale))
+        return (vectors * values.clamp(min=0).sqrt()).T * scale
+
+    def gather(self, part: bytes) -> list[bytes]:
+        """Every process's bytes at the first, and nothing at the others."""
+        if self.size == 1:
+            return [part]
+        parts = [b""] * self.size
+        with self._together():
+            dist.gather_object(part, parts if self.rank == 0 else None)
+        return parts if self.rank == 0 else []
+
+    def scatter(self, parts: list[bytes]) -> bytes:
+        """This process's share of the first one's parts."""
+        if self.size == 1:
+            return parts[0]
+        received = [b""]
+        with self._together():
+            dist.scatter_object_list(received, parts if self.rank == 0 else None)
+        return received[0]
+
+    @contextmanager
+    def _together(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            reason = str(error).splitlines()[0]
+            raise ProbitError(f"Another process of this fit has stopped or does not answer: {reason}") from error
+
+
+ALONE = Shards()

@@ -1,0 +1,124 @@
+"""The changes of covariates whose effects are wanted. Each is made in the table, so it reaches every term."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.data.outcomes import label
+from torchprobit.errors import ProbitError, unknown
+from torchprobit.prediction.rows import Rows
+
+#: Names, or by name the two values to compare.
+Variables = str | Sequence[str] | Mapping[str, Sequence[Any]]
+#: A derivative's step, as a share of the covariate's standard deviation.
+STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Change:
+    """The effect is the probability `after` less that `before`; for a derivative, over the `step` between them."""
+
+    variable: str
+    contrast: str
+    before: Rows
+    after: Rows
+    step: float | None = None
+
+
+def set_at(rows: Rows, at: str | Mapping[str, Any] | None) -> Rows:
+    """Covariates at given values; or with `mean`, each number at its mean. The others stay as observed."""
+    if isinstance(at, Mapping):
+        return rows.with_columns({name: _constant(rows, name, value) for name, value in at.items()})
+    if at is None:
+        return rows
+    if at != "mean":
+        raise ProbitError(f"at must be 'mean' or a mapping from covariates to values, not {at!r}.")
+    weights, groups = rows.weights(), np.zeros(len(rows), dtype=int)
+    if rows.layout is not None:
+        weights, groups = weights[rows.layout.unit], rows.layout.occasion
+    totals = np.bincount(groups, weights).clip(min=1e-300)
+    numbers = [name for name in rows.coder.inputs if name not in rows.coder.columns and not _factor_levels(rows, name)]
+    return rows.with_columns(
+        {name: (np.bincount(groups, weights * _numbers(rows, name)) / totals)[groups] for name in numbers}
+    )
+
+
+def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
+    """A derivative for each number; for dummies, factors and outcomes, each level against the first."""
+    names = list(rows.coder.inputs) if variables is None else [variables] if isinstance(variables, str) else variables
+    for name in names:
+        _require_input(rows, name)
+        levels = variables[name] if isinstance(variables, Mapping) else _levels(rows, name)
+        if isinstance(variables, Mapping) and (not isinstance(levels, list | tuple) or len(levels) != 2):
+            raise ProbitError(f"Give {name} two values to compare, such as (30, 40).")
+        for variable, where in _places(rows, name).items():
+            if not levels:
+                yield _derivative(rows, name, variable, where)
+            for level in levels[1:]:
+                columns = (_constant(rows, name, value) for value in (levels[0], level))
+                before, after = (_with_some(rows, name, column, where) for column in columns)
+                yield Change(variable, f"{label(level)} - {label(levels[0])}", before, after)
+
+
+def _places(rows: Rows, name: str) -> dict[str, np.ndarray]:
+    """The table's rows to change together: all, but for an attribute of the alternatives those of one at a time."""
+    if rows.layout is not None and rows.coder.chooser is not None and name not in rows.coder.chooser.dtypes:
+        return {f"{name}[{text}]": rows.layout.occasion == i for i, text in enumerate(rows.layout.occasions)}
+    return {name: np.ones(len(rows.table), dtype=bool)}
+
+
+def _derivative(rows: Rows, name: str, variable: str, where: np.ndarray) -> Change:
+    values, fitted = _numbers(rows, name), rows.problem.table[name].to_numpy(dtype=float)
+    step = STEP * (fitted.std() or 1.0)
+    if fitted.min() > 0:  # A log needs a step that is small beside the value itself.
+        step = min(step, 100 * STEP * fitted.min())
+    # Splines refuse values beyond the fitted range, so at its ends the step is taken inwards.
+    if np.ptp(fitted):
+        inside = (values >= fitted.min()) & (values <= fitted.max())
+        centres = np.where(inside, values.clip(fitted.min() + 1.01 * step, fitted.max() - 1.01 * step), values)
+    else:
+        centres = values
+    before, after = (_with_some(rows, name, centres + sign * step, where) for sign in (-1, 1))
+    return Change(variable, "slope", before, after, 2 * step)
+
+
+def _with_some(rows: Rows, name: str, column: Any, where: np.ndarray) -> Rows:
+    return rows.with_columns(
+        {name: column if where.all() else np.where(where, column, rows.table[name].astype(object))}
+    )
+
+
+def _constant(rows: Rows, name: str, value: Any) -> Any:
+    _require_input(rows, name)
+    if np.ndim(value) or pd.isna(value):
+        raise ProbitError(f"{name} must be set to one value, not {value!r}.")
+    if (scale := rows.coder.columns.get(name)) is not None:
+        return scale.as_covariate(np.full(len(rows.table), float(scale.code(value))))
+    return np.full(len(rows.table), value)
+
+
+def _levels(rows: Rows, name: str) -> list[Any]:
+    if name in rows.coder.columns:
+        return rows.coder.columns[name].values
+    return _factor_levels(rows, name) or ([0, 1] if rows.problem.table[name].isin([0, 1]).all() else [])
+
+
+def _factor_levels(rows: Rows, name: str) -> list[Any]:
+    return next(
+        (list(builder.factors[name].values()) for builder in rows.coder.builders if name in builder.factors), []
+    )
+
+
+def _numbers(rows: Rows, name: str) -> np.ndarray:
+    try:
+        return rows.table[name].to_numpy(dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ProbitError(f"The column {name!r} must hold numbers: {error}") from error
+
+
+def _require_input(rows: Rows, name: str) -> None:
+    if name not in rows.coder.inputs:
+        raise unknown("covariate", name, rows.coder.inputs)

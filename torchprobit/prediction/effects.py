@@ -1,0 +1,104 @@
+"""Average marginal effects, and their gradients for the delta method."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.model import Observations, Parameters
+from torchprobit.model.parameters import ParameterSpace
+from torchprobit.prediction.changes import Change
+from torchprobit.prediction.events import MOST_PATTERNS, Event
+from torchprobit.prediction.probabilities import bounded, defined, possible
+from torchprobit.prediction.rows import Rows
+from torchprobit.truncated.reweighting import smooth_log_probs
+
+#: Particle coordinates in one autograd graph.
+GRAPH_ELEMENTS = 2**19
+#: A latent mean that moves this much in a derivative's tiny step has jumped.
+JUMP = 1e-2
+
+
+@torch.enable_grad()
+def average_effect(
+    change: Change,
+    event: Event,
+    given: Event,
+    space: ParameterSpace,
+    coordinates: Tensor,
+    n_particles: int,
+    generator: torch.Generator,
+) -> tuple[float, Tensor]:
+    """The weighted mean over rows of the change in P(event | given), and its gradient `[D]` by the coordinates."""
+    if event.least or given.least:
+        raise ProbitError(f"Effects on `at least` are limited to counts that take at most {MOST_PATTERNS} patterns.")
+    rows, coordinates = change.before, coordinates.clone().requires_grad_()
+    # The two ends of a derivative share their particles, so that the noise cancels.
+    groups = [[change.before], [change.after]] if change.step is None else [[change.before, change.after]]
+    joint, condition = ([_Boxes(group, part) for group in groups] for part in (event & given, given))
+    if change.step is not None and joint[0].largest_move(space.unpack(coordinates.detach())) > JUMP:
+        raise ProbitError(
+            f"A term jumps with {change.variable}, so it has no slope. Give it two values in `variables`."
+        )
+    weights = torch.tensor(rows.weights()) * defined(rows, event, given) * condition[0].can_hold()
+    if not weights.any():
+        raise ProbitError("No row has all that this effect is about.")
+    scale = weights / weights.sum() / (change.step or 1)
+    size = max(1, GRAPH_ELEMENTS // max(1, (joint[0].cost + condition[0].cost) * n_particles, 16 * space.n_outcomes))
+    effect, gradient = 0.0, torch.zeros_like(coordinates)
+    for block in weights.nonzero()[:, 0].split(size):
+        parameters = space.unpack(coordinates)
+        above, below = (
+            torch.cat([boxes.probability(block, parameters, n_particles, generator) for boxes in part])
+            for part in (joint, condition)
+        )
+        part = scale[block] @ (above / below).diff(dim=0)[0]
+        effect += part.item()
+        if part.requires_grad:
+            gradient += torch.autograd.grad(part, coordinates)[0]
+    if not (np.isfinite(effect) and gradient.isfinite().all()):
+        raise ProbitError("The condition is too unlikely in some row for this effect to be computed.")
+    return effect, gradient
+
+
+class _Boxes:
+    """An event's boxes in S versions of the same rows."""
+
+    def __init__(self, versions: Sequence[Rows], event: Event) -> None:
+        self.rows, self.n_versions, self.constant = versions[0], len(versions), 0
+        self.boxes: list[tuple[Tensor, np.ndarray, list[Observations]]] = []
+        self.cost = 0
+        for sign, codes in event.boxes(self.rows):
+            if np.isnan(codes).all():
+                self.constant += sign
+                continue
+            observations = [rows.observations(codes) for rows in versions]
+            self.boxes.append((sign * possible(self.rows, codes), codes, observations))
+            width = len(self.rows.coder.outcomes) if observations[0].contrasts is not None else np.isfinite(codes).sum()
+            self.cost += int(width) if width > 1 or np.isfinite(observations[0].dof) else 0
+
+    def can_hold(self) -> Tensor:
+        return torch.stack([torch.full((len(self.rows),), self.constant), *(signs for signs, _, _ in self.boxes)]).any(
+            0
+        )
+
+    def largest_move(self, parameters: Parameters) -> float:
+        """Of an edge relative to its mean, between the first version and the last."""
+        moves = [0.0]
+        for _, _, (before, *_, after) in self.boxes:
+            first, last = before.target(parameters), after.target(parameters)
+            edges = torch.stack([last.lower - first.lower, last.upper - first.upper]) - (last.mean - first.mean)
+            moves.append(float(edges.nan_to_num().abs().max()))
+        return max(moves)
+
+    def probability(
+        self, block: Tensor, parameters: Parameters, n_particles: int, generator: torch.Generator
+    ) -> Tensor:
+        """`[S, n]` for some of the rows, differentiable in the parameters."""
+        total = parameters.sigma.new_full((self.n_versions, len(block)), self.constant)
+        for signs, codes, versions in self.boxes:
+            targets = [bounded(observations[block].target(parameters), self.rows, codes) for observations in versions]
+            total = total + signs[block] * smooth_log_probs(targets, n_particles, generator).exp()
+        return total

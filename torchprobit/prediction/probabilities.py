@@ -1,0 +1,104 @@
+"""The probabilities of events."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprobit.model import Parameters, Target
+from torchprobit.model.particles import PARTICLE_DTYPE
+from torchprobit.prediction.events import Event
+from torchprobit.prediction.rows import Rows
+from torchprobit.samplers import GHK
+from torchprobit.samplers.base import row_blocks
+from torchprobit.truncated.probability import log_prob_and_error
+
+#: A count among particles is a step function, which needs more of them than a box does.
+COUNTING_ROUNDS = 16
+
+
+def probabilities(
+    rows: Rows,
+    parameters: Parameters,
+    events: Mapping[str, Event],
+    given: Event,
+    n_particles: int,
+    generator: torch.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities `[N, events]` given a condition, and their Monte Carlo errors; NaN where not defined."""
+    condition, condition_error = _probability(rows, parameters, given, n_particles, generator)
+    values, errors = [], []
+    for event in events.values():
+        joint, error = _probability(rows, parameters, event & given, n_particles, generator)
+        ratio = (joint / condition).clamp(0, 1).where(defined(rows, event, given) & (condition > 0), torch.nan)
+        values.append(ratio)
+        errors.append(error.hypot(ratio * condition_error) / condition)
+    return torch.stack(values, 1).numpy(), torch.stack(errors, 1).numpy()
+
+
+def observed_probabilities(
+    rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same `[N, 1]` for each unit's own responses."""
+    log_prob, error = log_prob_and_error(
+        rows.observations(rows.observed_codes()).target(parameters), n_particles, generator
+    )
+    return log_prob.exp()[:, None].numpy(), (log_prob.exp() * error)[:, None].numpy()
+
+
+def defined(rows: Rows, *events: Event) -> Tensor:
+    """`[N]`: whether the unit has every occasion that the events are about."""
+    responses = [i for event in events for i in event.responses(len(rows.coder.responses))]
+    return torch.tensor(rows.present[:, responses].all(1))
+
+
+def possible(rows: Rows, codes: np.ndarray) -> Tensor:
+    """`[N]`: false where the codes `[q]` choose an alternative that was not offered."""
+    if rows.layout is not None and rows.coder.specification.is_choice:
+        return torch.tensor(rows.layout.present[:, int(codes[0])])
+    return torch.ones(len(rows), dtype=torch.bool)
+
+
+def bounded(target: Target, rows: Rows, codes: np.ndarray) -> Target:
+    """The target without the coordinates that the codes `[q]` leave open."""
+    return target if rows.coder.specification.is_choice else target.marginal(torch.tensor(~np.isnan(codes)))
+
+
+def _probability(
+    rows: Rows, parameters: Parameters, event: Event, n_particles: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    total, variance = parameters.sigma.new_zeros(2, len(rows))
+    for sign, codes in event.boxes(rows):
+        if np.isnan(codes).all() and not event.least:
+            total += sign
+            continue
+        target = rows.observations(codes).target(parameters)
+        if event.least:
+            edges = rows.observations(np.nan_to_num(codes)).target(parameters)
+            value, error = _counted(
+                target, edges.upper.where(edges.upper.isfinite(), edges.lower), event.least, n_particles, generator
+            )
+        else:
+            log_prob, log_error = log_prob_and_error(bounded(target, rows, codes), n_particles, generator)
+            value = log_prob.exp() * possible(rows, codes)
+            error = value * log_error
+        total += sign * value
+        variance += error.square()
+    return total, variance.sqrt()
+
+
+def _counted(
+    target: Target, edges: Tensor, least: int, n_particles: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The probability `[N]` that z is in the box and above `least` of the edges `[N, p]`, and its error."""
+    rounds, sampler = target.mean.new_empty(COUNTING_ROUNDS, len(target)), GHK()
+    for block in row_blocks(sampler, target, n_particles):
+        for estimate in rounds:
+            particles, _ = sampler(target[block].to(PARTICLE_DTYPE), n_particles, generator)
+            assert particles.log_prob is not None
+            enough = (particles.values > edges[block, None].to(PARTICLE_DTYPE)).sum(2) >= least
+            estimate[block] = particles.log_prob.exp() * (particles.log_weights.exp() * enough).sum(1)
+    # A count of none shows no spread, but leaves the probability open to about one particle's worth.
+    return rounds.mean(0), (rounds.var(0) / COUNTING_ROUNDS + 1 / math.pow(COUNTING_ROUNDS * n_particles, 2)).sqrt()

@@ -1,0 +1,122 @@
+"""A table coded as the fitted one was."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from copy import copy
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchprobit.data.constraints import Constraints
+from torchprobit.data.formulas import require_column
+from torchprobit.data.problem import TableProblem, incomplete_rows, require_table
+from torchprobit.errors import DroppedRowsWarning, ProbitError
+from torchprobit.model import Design, Observations
+
+
+class Rows:
+    """The N units of a table that have all their covariates.
+
+    An outcome that is a covariate of another is not read from the table: it takes each value in question, unless it
+    has been set by `with_columns` or the responses are `observed`.
+    """
+
+    def __init__(self, problem: TableProblem, table: pd.DataFrame | None, observed: bool = False) -> None:
+        self.problem, self.coder, spec = problem, problem.coder, problem.coder.specification
+        table = problem.table if table is None else table
+        require_table(table)
+        self.unread = [] if observed else [name for name in self.coder.columns if name in self.coder.inputs]
+        names = [name for name in (spec.id, spec.occasion, *self.coder.inputs) if name and name not in self.unread]
+        incomplete, _ = incomplete_rows(table, [require_column(table, name) for name in dict.fromkeys(names)], spec)
+        self.source = table[~incomplete]
+        self.table = self.coder.recoded(self.source.drop(columns=self.unread, errors="ignore"))
+        self.layout = self.coder.layout(self.table)
+        if self.layout is None:
+            self.index, self.positions = table.index, np.flatnonzero(~incomplete)
+        else:
+            self.index = pd.Index(pd.factorize(table[spec.id], sort=True)[1], name=spec.id)
+            self.positions = self.index.get_indexer(self.layout.ids)
+        self.designs: dict[bytes, tuple[Design, Tensor]] = {}
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def present(self) -> np.ndarray:
+        """`[N, q]`, whether each response has covariates."""
+        if self.layout is None or self.coder.specification.is_choice:
+            return np.ones((len(self), len(self.coder.responses)), dtype=bool)
+        return self.layout.present
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Rows":
+        """The same units with other covariates. The occasions stay as they are, even if a covariate too."""
+        changed = copy(self)
+        changed.table, changed.designs = self.table.assign(**columns), {}
+        changed.unread = [name for name in self.unread if name not in columns]
+        return changed
+
+    def weights(self) -> np.ndarray:
+        """`[N]`, from those of the fit's columns of weights that the table has."""
+        spec, weights = self.coder.specification, np.ones(len(self))
+        for name in spec.weights, spec.sampling_weights:
+            if name is not None and name in self.source:
+                values = pd.to_numeric(self.source[name], errors="coerce").to_numpy(dtype=float)
+                if not (np.isfinite(values) & (values >= 0)).all() or not values.any():
+                    raise ProbitError(f"The weights {name!r} must be finite numbers, none negative and not all zero.")
+                weights *= values if self.layout is None else self.layout.one_each(values, name)
+        return weights
+
+    def observed_codes(self) -> np.ndarray:
+        """The table's own responses `[N, q]`."""
+        for name in self.coder.columns:
+            require_column(self.source, name)
+        return self.coder.codes(self.source, self.layout)
+
+    def causes(self, responses: Iterable[int]) -> list[int]:
+        """The unread outcomes on which these responses depend, directly or not."""
+        if not self.unread:
+            return []
+        names = list(self.coder.columns)
+        parents = {name: [cause for cause in self.unread if name in self.coder.inputs[cause]] for name in names}
+        try:
+            order = list(TopologicalSorter(parents).static_order())
+        except CycleError as error:
+            loop = " and ".join(error.args[1][1:])
+            raise ProbitError(
+                f"{loop} are covariates of each other, so their probabilities do not add up to 1."
+            ) from None
+        found, wanted = set(), {names[response] for response in responses}
+        for name in reversed(order):
+            if name in wanted or name in found:
+                found.update(parents[name])
+        return sorted(names.index(name) for name in found)
+
+    def design(self, codes: np.ndarray) -> tuple[Design, Tensor]:
+        """The design and offsets `[N, p]` if the responses are `codes` `[q]` or `[N, q]`."""
+        causes = [list(self.coder.columns).index(name) for name in self.unread]
+        values = np.nan_to_num(codes[..., causes])
+        if (key := values.tobytes()) not in self.designs:
+            columns = zip(self.unread, np.broadcast_to(values, (len(self), len(causes))).T, strict=True)
+            table = self.table.assign(**{name: self.coder.columns[name].as_covariate(own) for name, own in columns})
+            fixed = Constraints(self.coder.specification.fixed)
+            matrices, offsets = self.coder.split(self.coder.matrices(table, self.layout), fixed)
+            kept = {outcome: matrix[self.problem.kept[outcome]] for outcome, matrix in matrices.items()}
+            self.designs = {key: self.coder.design(kept, offsets, self.layout)}
+        return self.designs[key]
+
+    def observations(self, codes: np.ndarray) -> Observations:
+        """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open."""
+        design, offsets = self.design(codes)
+        codes = np.broadcast_to(codes, self.present.shape)
+        return self.coder.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
+
+    def frame(self, values: np.ndarray, columns: Any, warn: bool = True) -> pd.DataFrame:
+        """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""
+        frame = pd.DataFrame(values, self.positions, columns).reindex(range(len(self.index))).set_axis(self.index)
+        if warn and (gaps := int(frame.isna().any(axis=1).sum())):
+            reason = "a covariate or occasion is missing, or the condition cannot hold"
+            warnings.warn(DroppedRowsWarning(f"{gaps} of {len(frame)} rows have NaN: {reason}."), stacklevel=4)
+        return frame

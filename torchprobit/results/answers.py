@@ -1,0 +1,240 @@
+"""The questions that a Result answers about rows."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchprobit.data.outcomes import Scale
+from torchprobit.errors import ProbitError, require_count, require_flag, require_memory
+from torchprobit.model import Parameters
+from torchprobit.prediction import draws
+from torchprobit.prediction.changes import Variables, changes, set_at
+from torchprobit.prediction.effects import average_effect
+from torchprobit.prediction.events import Description, Event, marginals, parse_event
+from torchprobit.prediction.probabilities import observed_probabilities, probabilities
+from torchprobit.prediction.rows import Rows
+from torchprobit.results.fitted import Fitted
+from torchprobit.results.tables import wald_columns
+from torchprobit.truncated.probability import N_PARTICLES, power_of_two
+
+MOST_PATTERNS = 4096
+#: An average effect spreads about this many particles over its rows, within the limits for one row.
+EFFECT_PARTICLES, EFFECT_LIMITS = 2**19, (128, 2**15)
+
+
+class Answers(ABC):
+    """Arguments that the methods share.
+
+    Args:
+        data: a table laid out as the fitted one; by default the fitted rows. A long table gives a row for each id.
+        event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`.
+        n_particles, seed: as for `box_log_prob`.
+        return_error: also return the Monte Carlo standard errors, in the same shape.
+    """
+
+    params: pd.Series
+    _fitted: Fitted | None
+
+    @abstractmethod
+    def cov_params(self) -> pd.DataFrame: ...
+
+    def predict(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        given: Description | None = None,
+        n_particles: int = N_PARTICLES,
+        seed: int = 0,
+        return_error: bool = False,
+    ) -> Any:
+        """A DataFrame of marginal probabilities: of each binary outcome being 1, and of each category of the others."""
+        return self._tabulate(self._marginals(), data, given, n_particles, seed, return_error)
+
+    def probability(
+        self,
+        event: Description,
+        data: pd.DataFrame | None = None,
+        *,
+        given: Description | None = None,
+        n_particles: int = N_PARTICLES,
+        seed: int = 0,
+        return_error: bool = False,
+    ) -> Any:
+        """A Series with the probability of an event. `observed` is each row's own pattern."""
+        if event == "observed" and given is None:
+            rows = self._rows(data, observed=True)
+            found = observed_probabilities(rows, self._parameters(), power_of_two(n_particles), _generator(seed))
+            values, errors = (rows.frame(part, ["probability"], warn=part is found[0]) for part in found)
+        else:
+            events = {"probability": parse_event(event, self._scales())}
+            values, errors = self._tabulate(events, data, given, n_particles, seed, return_error=True)
+        return (values["probability"], errors["probability"].rename("error")) if return_error else values["probability"]
+
+    def pattern_probabilities(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        given: Description | None = None,
+        n_particles: int = N_PARTICLES,
+        seed: int = 0,
+        return_error: bool = False,
+    ) -> Any:
+        """A DataFrame with a column for each whole pattern, named as an event."""
+        return self._tabulate(self._patterns(), data, given, n_particles, seed, return_error)
+
+    def pattern_counts(
+        self, data: pd.DataFrame | None = None, *, n_particles: int = 256, seed: int = 0
+    ) -> pd.DataFrame:
+        """The `observed` and `expected` count of each pattern, over the rows with every response."""
+        rows, patterns = self._rows(data), self._patterns()
+        codes = rows.observed_codes()
+        if not (whole := ~np.isnan(codes).any(1)).any():
+            raise ProbitError("No row has every response, so there are no patterns to count.")
+        expected, _ = probabilities(
+            rows, self._parameters(), patterns, Event(), power_of_two(n_particles), _generator(seed)
+        )
+        weights, cells = (
+            rows.weights()[whole],
+            np.ravel_multi_index(tuple(codes[whole].T.astype(int)), [*map(len, self._scales())]),
+        )
+        counts = {"observed": np.bincount(cells, weights, len(patterns)), "expected": weights @ expected[whole]}
+        return pd.DataFrame(counts, pd.Index(list(patterns), name="pattern"))
+
+    def simulate(self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0) -> pd.DataFrame:
+        """New responses, in the table's own values. With `n_draws`, the index gains a first level, `draw`."""
+        rows, scales = self._rows(data), self._scales()
+        codes = draws.simulate(rows, self._parameters(), _checked_draws(n_draws, rows), _generator(seed))
+        frame = _stacked(rows, codes, [scale.name for scale in scales], n_draws)
+        return pd.DataFrame({scale.name: frame[scale.name].map(dict(enumerate(scale.values))) for scale in scales})
+
+    def latent_means(
+        self, data: pd.DataFrame | None = None, *, n_particles: int = N_PARTICLES, seed: int = 0
+    ) -> pd.DataFrame:
+        """The mean of each latent value given the row's responses."""
+        rows = self._rows(data, observed=True)
+        means = draws.latent_means(rows, self._parameters(), power_of_two(n_particles), _generator(seed))
+        return rows.frame(means, rows.coder.outcomes)
+
+    def latent_draws(
+        self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Exact independent draws of the latent values given the row's responses, laid out as by `simulate`."""
+        rows = self._rows(data, observed=True)
+        values = draws.latent_draws(rows, self._parameters(), _checked_draws(n_draws, rows), _generator(seed))
+        return _stacked(rows, values, rows.coder.outcomes, n_draws)
+
+    def marginal_effects(
+        self,
+        event: Description | None = None,
+        data: pd.DataFrame | None = None,
+        *,
+        given: Description | None = None,
+        variables: Variables | None = None,
+        at: str | Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        n_particles: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Effects on a probability, averaged over the rows, with delta-method standard errors.
+
+        Args:
+            event: by default, each of `predict`'s.
+            variables: the covariates, by default all; or by covariate two values to compare, as in `{"age": (30, 40)}`.
+            at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row.
+        """
+        rows, generator, space = set_at(self._rows(data), at), _generator(seed), self._model().space
+        events = self._marginals() if event is None else {_named(event): parse_event(event, self._scales())}
+        condition, coordinates = parse_event(given, self._scales()), torch.tensor(self.params.to_numpy())
+        size = power_of_two(
+            int(np.clip(EFFECT_PARTICLES // len(rows), *EFFECT_LIMITS)) if n_particles is None else n_particles
+        )
+        covariance, found = torch.tensor(self.cov_params().to_numpy()), []
+        for change in changes(rows, variables):
+            for name, each in events.items():
+                effect, gradient = average_effect(change, each, condition, space, coordinates, size, generator)
+                found.append(
+                    (name, change.variable, change.contrast, effect, float(gradient @ covariance @ gradient) ** 0.5)
+                )
+        table = pd.DataFrame(found, columns=["event", "variable", "contrast", "estimate", "se"])
+        table = table.sort_values(
+            "event", key=lambda names: names.map(list(events).index), kind="stable", ignore_index=True
+        )
+        return table.assign(**wald_columns(table["estimate"].to_numpy(float), table["se"].to_numpy(float), alpha))
+
+    def _tabulate(
+        self,
+        events: Mapping[str, Event],
+        data: pd.DataFrame | None,
+        given: Description | None,
+        n_particles: int,
+        seed: int,
+        return_error: bool,
+    ) -> Any:
+        require_flag("return_error", return_error)
+        rows, condition = self._rows(data), parse_event(given, self._scales())
+        require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
+        values, errors = probabilities(
+            rows, self._parameters(), events, condition, power_of_two(n_particles), _generator(seed)
+        )
+        frame = rows.frame(values, list(events))
+        return (frame, rows.frame(errors, list(events), warn=False)) if return_error else frame
+
+    def _patterns(self) -> dict[str, Event]:
+        scales = self._scales()
+        if (count := math.prod(map(len, scales))) > MOST_PATTERNS:
+            raise ProbitError(
+                f"There are {count:,} patterns; the limit is {MOST_PATTERNS:,}. Ask `probability` for some."
+            )
+        return {
+            ", ".join(f"{scale.name}={scale.labels[code]}" for scale, code in zip(scales, codes, strict=True)): Event(
+                [(1, dict(enumerate(codes)))]
+            )
+            for codes in product(*(range(len(scale)) for scale in scales))
+        }
+
+    def _marginals(self) -> dict[str, Event]:
+        return marginals(self._scales(), self._model().specification.is_choice)
+
+    def _model(self) -> Fitted:
+        if self._fitted is None:
+            raise ProbitError(
+                "This result came from a result.json alone, which has no formula or table to predict with."
+            )
+        return self._fitted
+
+    def _rows(self, data: pd.DataFrame | None, observed: bool = False) -> Rows:
+        return Rows(self._model().problem, data, observed)
+
+    def _scales(self) -> list[Scale]:
+        return self._model().problem.coder.responses
+
+    def _parameters(self) -> Parameters:
+        return self._model().space.unpack(torch.tensor(self.params.to_numpy()))
+
+
+def _generator(seed: int) -> torch.Generator:
+    require_count("seed", seed, least=0)
+    return torch.Generator().manual_seed(seed)
+
+
+def _named(event: Description) -> str:
+    return event if isinstance(event, str) else ", ".join(f"{name}={value}" for name, value in event.items())
+
+
+def _checked_draws(n_draws: int | None, rows: Rows) -> int:
+    count = 1 if n_draws is None else n_draws
+    require_count("n_draws", count)
+    require_memory(48 * count * len(rows) * len(rows.coder.outcomes), f"{count:,} draws for each of {len(rows):,} rows")
+    return count
+
+
+def _stacked(rows: Rows, values: np.ndarray, columns: list[str], n_draws: int | None) -> pd.DataFrame:
+    """From `[draws, N, k]`."""
+    frames = [rows.frame(draw, columns, warn=index == 0) for index, draw in enumerate(values)]
+    return frames[0] if n_draws is None else pd.concat(frames, keys=range(n_draws), names=["draw"])

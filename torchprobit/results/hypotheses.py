@@ -1,0 +1,97 @@
+"""Likelihood ratio and Wald tests."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+from scipy.special import chdtrc
+
+from torchprobit.errors import ProbitError, unknown
+
+if TYPE_CHECKING:
+    from torchprobit.results.result import Result
+
+
+@dataclass(frozen=True)
+class ChiSquared:
+    """A test's outcome. `kind` is `likelihood_ratio` or `wald`."""
+
+    kind: str
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic))
+
+    def __repr__(self) -> str:
+        return f"{self.kind.replace('_', ' ')} chi2({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.3g}"
+
+
+def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
+    """The test that estimates `[n]` with this covariance are zero. One that repeats others is not counted."""
+    if np.isnan(covariance).any():
+        raise ProbitError("This fit has no standard errors, so it has no Wald tests. See its warnings.")
+    scale = np.sqrt(covariance.diagonal())
+    if not scale.all():
+        raise ProbitError("Each part of a hypothesis must involve a parameter.")
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    along, kept = vectors.T @ (gaps / scale), values > 1e-12
+    if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(along).max())).any():
+        raise ProbitError("The parts of the hypothesis contradict each other, or are too many for the standard errors.")
+    return ChiSquared("wald", float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum()))
+
+
+def wald_test(result: "Result", hypotheses: str | Sequence[str]) -> ChiSquared:
+    parts = [part for part in (hypotheses.split(";") if isinstance(hypotheses, str) else hypotheses) if part.strip()]
+    if not parts:
+        raise ProbitError("The hypothesis is empty.")
+    rows = np.vstack([_constraints(result, part.strip()) for part in parts])
+    matrix, values = rows[:, :-1], rows[:, -1]
+    return wald(matrix @ result.params.to_numpy() - values, matrix @ result.cov_params().to_numpy() @ matrix.T)
+
+
+def _constraints(result: "Result", text: str) -> np.ndarray:
+    """`[n, D + 1]`: each row's weights on the parameters, then the value of their sum."""
+    names = [name.replace(" ", "") for name in result.params.index]
+    plain = text.replace(" ", "").replace("`", "")
+    if of_term := [
+        i
+        for i, (_, term) in enumerate(result.terms)
+        if re.fullmatch(rf"{re.escape(plain)}(\[[^]]*\])?", term.replace(" ", ""))
+    ]:
+        return np.eye(len(names) + 1)[of_term]
+    # The names hold colons and brackets, which the parser would take for operators.
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    sides = re.sub(rf"(?<![\w.])(?:{known})(?![\w:\[])", lambda name: f"`_{names.index(name[0])}`", plain).split("=")
+    if re.search(r"[^\d.+\-*/()eE]", re.sub(r"`_\d+`", "", "".join(sides))):
+        raise unknown("parameter in", text, result.params.index)
+    equations = [f"{left} = {right}" for left, right in pairwise(sides)] or sides
+    try:
+        parsed = LinearConstraints.from_spec(", ".join(equations), [f"_{i}" for i in range(len(names))])
+    except (FormulaicError, KeyError, RuntimeError, SyntaxError, ValueError, ZeroDivisionError) as error:
+        raise ProbitError(f"{text!r} is not a linear hypothesis such as `y1: age = y2: age`.") from error
+    return np.column_stack([parsed.constraint_matrix, parsed.constraint_values])
+
+
+def lr_test(one: "Result", other: "Result") -> ChiSquared:
+    small, large = sorted((one, other), key=lambda result: len(result.params))
+    if small.nobs != large.nobs or set(small.sigma.index) != set(large.sigma.index):
+        raise ProbitError(
+            f"Nested fits have the same rows and outcomes, but these have {small.nobs:,} rows of "
+            f"{', '.join(small.sigma.index)} and {large.nobs:,} of {', '.join(large.sigma.index)}."
+        )
+    specifications = [result._fitted.specification for result in (small, large) if result._fitted]
+    if any(spec.sampling_weights or spec.cluster for spec in specifications):
+        raise ProbitError("A likelihood ratio test is not valid with sampling weights or clusters. Use wald_test.")
+    if len(small.params) == len(large.params) or len({spec.dof for spec in specifications}) > 1:
+        raise ProbitError("The fits are not nested: neither is the other with fewer parameters. Compare aic or bic.")
+    if large.llf < small.llf - 4 * math.hypot(small.llf_mc_se, large.llf_mc_se) - 0.01:
+        raise ProbitError("The larger model fits worse, so the fits are not nested or it has not converged.")
+    return ChiSquared("likelihood_ratio", max(0.0, 2 * (large.llf - small.llf)), len(large.params) - len(small.params))

@@ -1,0 +1,156 @@
+"""`result.json`, and saved fits: the same document with a `model` that prediction needs. Both are strict JSON."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchprobit.atomic import write_whole
+from torchprobit.data.specification import Specification
+from torchprobit.data.expressions import first_unvetted
+from torchprobit.data.formulas import parse
+from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.model.parameters import ParameterSpace
+from torchprobit.model.patterns import PatternedSpace
+from torchprobit.results.columns import decode_table, encode_table, plain
+from torchprobit.results.fitted import Fitted
+from torchprobit.results.hypotheses import ChiSquared
+
+if TYPE_CHECKING:
+    from torchprobit.results.result import Result
+
+FORMAT = 1
+RESULT_FILE, FIT_FILE = "result.json", "fit.json"
+
+
+def to_document(result: "Result") -> dict[str, Any]:
+    rows, test = zip(result.terms, _nulled(result.params), _nulled(result.bse), strict=False), result.independence
+    return {
+        "format": FORMAT,
+        "converged": result.converged,
+        "n_obs": result.nobs,
+        "outcomes": list(result.sigma.index),
+        "iterations": result.iterations,
+        "seconds": result.seconds,
+        "coefficients": [
+            {"outcome": outcome, "term": term, "estimate": estimate, "se": se} for (outcome, term), estimate, se in rows
+        ],
+        "sigma": _nulled(result.sigma),
+        "sigma_se": _nulled(result.sigma_se),
+        "se_kind": result.se_kind,
+        "mc_error": result.mc_error,
+        "loglik": _nulled(result.llf),
+        "loglik_mc_se": _nulled(result.llf_mc_se),
+        "aic": _nulled(result.aic),
+        "bic": _nulled(result.bic),
+        "independence": test and {**vars(test), "pvalue": test.pvalue},
+        "response": result.response,
+        "parameters": {
+            "names": list(result.params.index),
+            "estimates": _nulled(result.params),
+            "covariance": _nulled(result.cov_params()),
+        },
+        "history": [{name: value for name, value in row.items() if np.isfinite(value)} for row in result.history],
+        "notes": result.notes,
+        "warnings": [{"kind": warning.kind, "message": str(warning)} for warning in result.warnings],
+    }
+
+
+def write(result: "Result", path: Path, with_model: bool) -> None:
+    document = to_document(result)
+    if with_model and result._fitted is not None:
+        document["model"] = _encode_model(result._fitted)
+    write_whole(path, (json.dumps(document, indent=1, allow_nan=False, default=plain) + "\n").encode())
+
+
+def write_run(result: "Result", folder: Path) -> None:
+    """`result.json` comes last, so a folder that has it is complete."""
+    write(result, folder / FIT_FILE, with_model=True)
+    write(result, folder / RESULT_FILE, with_model=False)
+
+
+def read(path: Path, trusted: bool) -> dict[str, Any]:
+    """A Result's fields, from a saved fit, a run's folder or its `result.json`."""
+    if path.is_dir():
+        path = path / (FIT_FILE if (path / FIT_FILE).exists() else RESULT_FILE)
+    if not path.is_file():
+        raise ProbitError(f"There is no saved fit at {path}.")
+    try:
+        document = json.loads(path.read_bytes())
+        if document["format"] != FORMAT:
+            raise ProbitError(
+                f"{path} has format {document['format']}, but this release reads format {FORMAT}. Upgrade torchprobit."
+            )
+        fields = _fields(document)
+    except ProbitError:
+        raise
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
+        raise ProbitError(f"{path} is damaged, or is not a saved fit: {type(error).__name__}: {error}") from error
+    spec = fields["_fitted"] and fields["_fitted"].specification
+    equations = parse(spec.formula, spec.is_choice) if spec and not trusted else []
+    if code := first_unvetted(terms for equation in equations for terms in equation.parts):
+        raise ProbitError(
+            f"The formula in {path} would run the Python code {code!r}. "
+            "If you trust the file, load it with trusted=True (--trusted)."
+        )
+    return fields
+
+
+def _fields(document: dict[str, Any]) -> dict[str, Any]:
+    names, outcomes, test = document["parameters"]["names"], document["outcomes"], document.get("independence")
+    terms = [(row["outcome"], row["term"]) for row in document["coefficients"]]
+    kinds = {kind.kind: kind for kind in ProbitWarning.__subclasses__()}
+    return {
+        **{name: document[name] for name in ("converged", "iterations", "seconds", "se_kind", "mc_error", "notes")},
+        **{name: document[name] for name in ("response", "history") if name in document},
+        **{name: pd.DataFrame(document[name], outcomes, outcomes, dtype=float) for name in ("sigma", "sigma_se")},
+        "params": pd.Series(document["parameters"]["estimates"], names, dtype=float),
+        "llf": float(np.array(document["loglik"], dtype=float)),
+        "llf_mc_se": float(np.array(document["loglik_mc_se"], dtype=float)),
+        "nobs": document["n_obs"],
+        "terms": terms,
+        "warnings": [kinds[warning["kind"]](warning["message"]) for warning in document["warnings"]],
+        "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"]),
+        "_covariance": pd.DataFrame(document["parameters"]["covariance"], names, names, dtype=float),
+        "_fitted": _decode_model(document["model"], terms, len(outcomes)) if "model" in document else None,
+    }
+
+
+def _encode_model(fitted: Fitted) -> dict[str, Any]:
+    space, specification = fitted.space, dict(vars(fitted.specification))
+    if (levels := fitted.specification.levels) is not None:
+        specification["levels"] = (
+            {name: list(own) for name, own in levels.items()} if isinstance(levels, Mapping) else list(levels)
+        )
+    specification["fixed"] = {name: float(value) for name, value in (fitted.specification.fixed or {}).items()}
+    return {
+        "specification": specification,
+        "n_thresholds": space.n_thresholds,
+        "free_entries": space.entries.tolist(),
+        "held_entries": None if space.held is None else space.held.tolist(),
+        "powers_of_rho": space.powers.tolist() if isinstance(space, PatternedSpace) else None,
+        "table": encode_table(fitted.table),
+    }
+
+
+def _decode_model(model: dict[str, Any], terms: list[tuple[str | None, str]], n_outcomes: int) -> Fitted:
+    held, powers = model["held_entries"], model["powers_of_rho"]
+    space = ParameterSpace(
+        len(terms),
+        n_outcomes,
+        torch.tensor(model["free_entries"], dtype=torch.long).view(-1, 2),
+        held=None if held is None else torch.tensor(held, dtype=torch.float64),
+        n_thresholds=model["n_thresholds"],
+    )
+    if powers is not None:
+        space = PatternedSpace(**vars(space), powers=torch.tensor(powers))
+    return Fitted(Specification(**model["specification"]), decode_table(model["table"]), space, terms)
+
+
+def _nulled(values: Any) -> Any:
+    array = np.asarray(values, dtype=float)
+    return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
