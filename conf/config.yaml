@@ -17,6 +17,9 @@ fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
 se: auto # auto, observed, outer_product, robust or cluster
 seed: 0
 device: auto # auto, cpu or cuda
+threads: auto # auto, or how many each job uses
+resume: null # The folder of a run to go on with
+checkpoint_seconds: 5 # The least time between checkpoints; 0 for every iteration, null for none
 start: pairwise # pairwise, independent, or {beta: [...], sigma: [[...]]}
 
 hydra:

@@ -3,7 +3,9 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -11,16 +13,19 @@ import torch
 
 from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.data.specification import Levels
-from torchprobit.errors import ProbitError, choose
+from torchprobit.errors import choose
 from torchprobit.inference.sandwich import resolve_kind, score_covariance
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.structured import structured
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, Conditional, MStep
+from torchprobit.numerics.devices import resolve_device
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
 from torchprobit.samplers import GHK, SMC, Gibbs, Rejection, Sampler
 from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
+from torchprobit.training.checkpoint import Checkpoints, identify, require_one_fit
 
 T = TypeVar("T")
 
@@ -63,6 +68,8 @@ def fit(
     seed: int = 0,
     device: str | torch.device = "auto",
     callbacks: Sequence[Callback] = (),
+    checkpoint: str | Path | None = None,
+    distributed: bool = False,
 ) -> Result:
     """Fit a multivariate probit model by maximum likelihood.
 
@@ -79,6 +86,8 @@ def fit(
         covariance: `unstructured`, `exchangeable`, `ar1` or `independent`.
         start: `pairwise`, `independent`, or Parameters.
         device: `auto` (CUDA if there is one), `cpu` or `cuda`.
+        checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
+        distributed: share the rows with torch.distributed's other processes, which all make the same call.
     """
     engine = _component("method", method, METHODS, Method)
     if sampler is None:
@@ -105,35 +114,37 @@ def fit(
         method=engine,
         start=start,
         callbacks=callbacks,
+        shards=Shards.of_group() if distributed else ALONE,
     )
-    result = fit_problem(problem, trainer, seed, device, se)
+    path = None if checkpoint is None else Path(checkpoint).expanduser()
+    result = fit_problem(problem, trainer, seed, device, se, Checkpoints(path, source=path) if path else None)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
     return result
 
 
 def fit_problem(
-    problem: TableProblem, trainer: Trainer, seed: int = 0, device: str | torch.device = "auto", se: str = "auto"
+    problem: TableProblem,
+    trainer: Trainer,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    se: str = "auto",
+    checkpoints: Checkpoints | None = None,
 ) -> Result:
     """Train and label. The warnings are on the Result, and are not raised."""
     began, kind = time.perf_counter(), resolve_kind(se, problem)
-    estimate = trainer(problem.observations.to(_device(device)), seed)
-    if kind != "observed":
-        covariance = score_covariance(
-            kind, problem, estimate.parameters, estimate.space, estimate.covariance, seed, trainer.shards
-        )
-        estimate = replace(estimate, covariance=covariance, se_kind=kind)
+    observations = problem.observations.to(resolve_device(device))
+    identity = identify(trainer, observations, seed) if checkpoints or trainer.shards.size > 1 else {}
+    require_one_fit(trainer.shards, identity)
+    with checkpoints.attached(trainer, identity) if checkpoints else nullcontext():
+        estimate = trainer(observations, seed)
+        if kind != "observed":
+            point = estimate.parameters, estimate.space, estimate.covariance
+            estimate = replace(
+                estimate, covariance=score_covariance(kind, problem, *point, seed, trainer.shards), se_kind=kind
+            )
     return label(problem, estimate, time.perf_counter() - began)
 
 
 def _component(role: str, choice: str | T, names: Mapping[str, Callable[[], T]], kind: type) -> T:
     return choice if not isinstance(choice, str) and isinstance(choice, kind) else choose(role, choice, names)()
-
-
-def _device(choice: str | torch.device) -> torch.device:
-    if not isinstance(choice, torch.device):
-        best = "cuda" if torch.cuda.is_available() else "cpu"
-        choice = torch.device(choose("device", choice, {"auto": best, "cpu": "cpu", "cuda": "cuda"}))
-    if choice.type == "cuda" and not torch.cuda.is_available():
-        raise ProbitError("device=cuda was asked for, but PyTorch finds no CUDA device here. Use device=cpu.")
-    return choice

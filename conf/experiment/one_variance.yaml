@@ -3,3 +3,4 @@ particles: 4000
 iterations: 60
 reduction_iterations: 10
 intercepts: [-1.1, -1.241, -1.6, -2.0, -3.0, -5.0]
+device: ${device}

@@ -3,3 +3,4 @@ _target_: torchprobit.experiments.simulation.Simulation
 p: 8
 particles: 4000
 iterations: 40
+device: ${device}

@@ -106,7 +106,7 @@ def test_a_sweep_compares_variants_and_outlives_a_failure(command):
 
 @pytest.mark.parametrize("path", sorted(CONF.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_config_defaults_are_those_of_the_code(path):
-    config = OmegaConf.to_container(OmegaConf.load(path))
+    config = OmegaConf.to_container(OmegaConf.create({"device": "auto", "own": OmegaConf.load(path)}).own, resolve=True)
     config = config.get("method", config)
     for name, parameter in inspect.signature(get_object(config["_target_"])).parameters.items():
         if parameter.default is not parameter.empty:

@@ -36,7 +36,7 @@ class Survey:
         self.options = {"response": "ordinal"} | ({"latent": "student", "dof": dof} if dof else {})
 
     def chances(self, point, frame):
-        """Of each row's responses, as differences of the distribution function by Plackett's integral, mixed for a t."""
+        """Of each row's responses, from the distribution function by Plackett's integral, mixed for a t."""
         x, y, grade = frame.x.to_numpy(), frame.y.to_numpy(), frame.grade.cat.codes.to_numpy()
         cuts = np.array([-1e4, *point[3:6], 1e4])
         first = (
@@ -152,7 +152,7 @@ def test_predictions_effects_draws_and_saving(case, tmp_path):
         event, variable = {"chosen": "car"}, "cost[bus]"
 
         def chance(point, step=0):
-            return model.chances(point, model.cost + [0, step, 0])[:, 2]
+            return model.chances(point, model.cost + step * np.eye(3)[1])[:, 2]
     else:
         event, variable = {"grade": "mid", "y": 1}, "x"
         pattern = model.frame.assign(y=1, grade=pd.Categorical(["mid"] * 300, GRADES))

@@ -1,10 +1,13 @@
 """One run of the command: a fit, or a study."""
 
 import logging
-from contextlib import closing
+import shlex
+import sys
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
+import torch.distributed as dist
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.types import RunMode
@@ -12,39 +15,30 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.api import fit_problem
+from torchprobit.cli.processes import set_threads
+from torchprobit.cli.words import MODEL_KEYS
 from torchprobit.data.problem import build_problem
 from torchprobit.data.specification import Levels
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.invariance.structured import structured
 from torchprobit.model import Parameters
+from torchprobit.model.shards import ALONE, Shards
+from torchprobit.numerics.devices import resolve_device
 from torchprobit.reporting.comparison import ERROR_FILE
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
 from torchprobit.results.storage import write_run
 from torchprobit.training import Trainer
+from torchprobit.training.checkpoint import CHECKPOINT_FILE, Checkpoints
 
 log = logging.getLogger(__name__)
 
 ROLES = ("method", "sampler", "mstep", "invariance")
+RESPONSE_KEYS = ("response", "latent", "dof")
 TOP_KEYS = (
-    *ROLES,
-    *[
-        "data",
-        "response",
-        "levels",
-        "latent",
-        "dof",
-        "covariance",
-        "fixed",
-        "se",
-        "experiment",
-        "seed",
-        "device",
-        "start",
-    ],
+    *(*ROLES, *RESPONSE_KEYS, "data", "levels", "covariance", "fixed", "se", "experiment"),
+    *("seed", "device", "threads", "start", "resume", "checkpoint_seconds"),
 )
-#: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
-MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
 
 
 def run_job(config: DictConfig) -> None:
@@ -57,31 +51,54 @@ def run_job(config: DictConfig) -> None:
             raise unknown("option", strays[0], TOP_KEYS)
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise ProbitError(f"Give a value for {' and '.join(missing)}.")
-        report = _build(config.experiment)(folder, config.seed) if "experiment" in config else _fit(config, folder)
+        set_threads(config.threads, hydra.launcher)
+        report = _study(config, folder) if "experiment" in config else _fit(config, folder)
+    except KeyboardInterrupt:
+        if (folder / CHECKPOINT_FILE).exists():
+            print(f"torchprobit: interrupted. To go on: torchprobit {shlex.quote(f'resume={folder}')}", file=sys.stderr)
+        raise
     except Exception as error:
         log.error("%s", error, exc_info=not isinstance(error, ProbitError))
-        (folder / ERROR_FILE).write_text(str(error) or type(error).__name__, encoding="utf-8")
+        with suppress(OSError):  # On a full disk, the first error is the one to report.
+            (folder / ERROR_FILE).write_text(str(error) or type(error).__name__, encoding="utf-8")
         if hydra.mode == RunMode.MULTIRUN:
             return
-        if isinstance(error, ProbitError):  # Exit from here, or Hydra adds a message of its own.
+        if isinstance(error, ProbitError | OSError):  # Exit from here, or Hydra adds a message of its own.
             raise SystemExit(f"torchprobit: {error}") from None
         raise
     else:
         log.info("\n%s", report)
-        if hydra.mode != RunMode.MULTIRUN:
+        if report and hydra.mode != RunMode.MULTIRUN:
             print(f"{report}\n\nWritten to {folder}")
 
 
-def _fit(config: DictConfig, folder: Path) -> str:
+def _study(config: DictConfig, folder: Path) -> str:
+    resolve_device(config.device)
+    if config.resume is not None:
+        raise ProbitError("A study has no checkpoints to resume from.")
+    if config.device == "cuda" and "device" not in config.experiment:
+        raise ProbitError("This study runs only on the CPU.")
+    return _build(config.experiment)(folder, config.seed)
+
+
+def _fit(config: DictConfig, folder: Path) -> str | None:
+    """Of several processes, only the first writes and reports."""
     components = {role: _build(config[role]) for role in ROLES}
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
-    model |= {key: config[key] for key in ("response", "latent", "dof")}
+    model |= {key: config[key] for key in RESPONSE_KEYS}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
     problem = build_problem(frame=_build(table), fixed=_fixed(config.fixed), levels=_levels(config.levels), **model)
     components["invariance"] = structured(components["invariance"], config.covariance, problem)
-    with closing(TensorBoard(folder, problem, _hyperparameters(config))) as board, closing(ProgressBar()) as bar:
-        trainer = Trainer(**components, start=_start(config.start), callbacks=[board, bar])
-        result = fit_problem(problem, trainer, config.seed, config.device, config.se)
+    source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
+    checkpoints = Checkpoints(folder / CHECKPOINT_FILE, source, config.checkpoint_seconds)
+    shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
+    watchers: list[Any] = [] if shards.rank else [TensorBoard(folder, problem, _hyperparameters(config)), ProgressBar()]
+    with ExitStack() as stack:
+        callbacks = [stack.enter_context(closing(watcher)) for watcher in watchers]
+        trainer = Trainer(**components, start=_start(config.start), callbacks=callbacks, shards=shards)
+        result = fit_problem(problem, trainer, config.seed, config.device, config.se, checkpoints)
+    if shards.rank:
+        return None
     write_run(result, folder)
     return result.summary()
 
@@ -136,6 +153,7 @@ def _hyperparameters(config: DictConfig) -> dict[str, Any]:
     """Every key on the command line, which all jobs of a sweep have alike, as TensorBoard needs."""
     hydra = HydraConfig.get()
     keys = [word.partition("=")[0].lstrip("+~") for word in hydra.overrides.task]
+    keys = [key for key in keys if key != "resume"]
     if hydra.mode != RunMode.MULTIRUN:  # Only five columns show at first, and in a sweep these would hide the swept.
         keys += ["data", *ROLES, "seed"]
     values = {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}

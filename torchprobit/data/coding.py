@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchprobit.data.constraints import Constraints
@@ -17,6 +16,7 @@ from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
 from torchprobit.model.observations import Observations
+from torchprobit.numerics.devices import on_host
 
 #: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
 Matrices = Mapping[str | None, pd.DataFrame]
@@ -96,13 +96,11 @@ class Coder:
     def design(self, matrices: Matrices, offsets: Offsets, layout: LongLayout | None) -> tuple[Design, Tensor]:
         """The design, and the offsets `[N, p]`."""
         if layout is None:
-            first, *others = tensors = [torch.tensor(matrix.to_numpy(dtype=float)) for matrix in matrices.values()]
+            first, *others = tensors = [on_host(matrix.to_numpy(dtype=float)) for matrix in matrices.values()]
             same = all(other.equal(first) for other in others)
             design = SharedCovariates(first, len(tensors)) if same else General(tensors)
-            return design, torch.tensor(np.column_stack(list(offsets.values())))
-        spread = torch.tensor(
-            layout.spread(np.column_stack([matrices[None].to_numpy(dtype=float), offsets[None]]), 0.0)
-        )
+            return design, on_host(np.column_stack(list(offsets.values())))
+        spread = on_host(layout.spread(np.column_stack([matrices[None].to_numpy(dtype=float), offsets[None]]), 0.0))
         if self.specification.is_choice:
             spread = spread[:, 1:] - spread[:, :1]
         return SharedCoefficients(spread[..., :-1].contiguous()), spread[..., -1]
@@ -127,9 +125,9 @@ class Coder:
         self, design: Design, offsets: Tensor, codes: np.ndarray, layout: LongLayout | None, weights: Tensor
     ) -> Observations:
         """The boxes of responses `[N, q]`."""
-        responses = torch.tensor(codes)
+        responses = on_host(codes)
         if self.specification.is_choice and layout is not None:
-            offered = torch.tensor(layout.present) & responses.isfinite()
+            offered = on_host(layout.present) & responses.isfinite()
             boxes = Observations.choices(design, responses[:, 0].nan_to_num().long(), offered, weights)
         else:
             boxes = Observations.ordinal(design, responses, [len(scale) for scale in self.responses], weights)

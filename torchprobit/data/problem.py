@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchprobit.data import checks
@@ -17,6 +16,7 @@ from torchprobit.data.long import LongLayout
 from torchprobit.data.specification import Specification
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
 from torchprobit.model.problem import Problem
+from torchprobit.numerics.devices import on_host
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,7 @@ def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TablePro
     checks.require_affordable(len(design), design.n_outcomes, len(terms))
 
     def of_unit(name: str, values: np.ndarray) -> Tensor:
-        return torch.tensor(layout.one_each(values, name) if layout else values)
+        return on_host(layout.one_each(values, name) if layout else values)
 
     counts, sampling = (
         of_unit(name, table[name].to_numpy(dtype=float)) if name else shifts.new_ones(len(design))

@@ -39,6 +39,7 @@ class Simulation:
     p: int = 8
     particles: int = 4000
     iterations: int = 40
+    device: str = "auto"
 
     def __call__(self, folder: Path, seed: int) -> str:
         frame = simulated(self.n, self.p, seed)
@@ -52,7 +53,10 @@ class Simulation:
         )
         smc, gibbs = (
             fit_problem(
-                problem, Trainer(sampler=sampler, mstep=Complete(), invariance=Projected(), method=method), seed
+                problem,
+                Trainer(sampler=sampler, mstep=Complete(), invariance=Projected(), method=method),
+                seed,
+                self.device,
             )
             for sampler in (SMC(), Gibbs())
         )

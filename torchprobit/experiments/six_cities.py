@@ -42,6 +42,7 @@ class CorrelationForm:
     particles: int = 2000
     iterations: int = 40
     reduction_iterations: int = 10
+    device: str = "auto"
 
     def __call__(self, folder: Path, seed: int) -> str:
         problem, runs = _problem(), {}
@@ -59,7 +60,7 @@ class CorrelationForm:
                 min_iterations=self.iterations,
                 max_iterations=self.iterations,
             )
-            runs[name] = _fit(problem, SMC(recycle=recycle), Correlation(), method, seed)
+            runs[name] = _fit(problem, SMC(recycle=recycle), Correlation(), method, seed, self.device)
         fresh, recycled = runs["linear increase"][1], runs["recycled"][1]
         saving = (
             f"Recycling makes the last iteration {fresh[-1] / recycled[-1]:.1f} times as fast (the paper: 15), and "
@@ -76,6 +77,7 @@ class OneVariance:
     iterations: int = 60
     reduction_iterations: int = 10
     intercepts: Sequence[float] = (-1.1, -1.241, -1.6, -2.0, -3.0, -5.0)
+    device: str = "auto"
 
     def __call__(self, folder: Path, seed: int) -> str:
         problem = _problem()
@@ -87,7 +89,10 @@ class OneVariance:
             reduction="step",
         )
         invariances = {"Q": Projected(), "Q-tilde": InvariantQ(), "fixed sigma_11": FirstVariance()}
-        runs = {name: _fit(problem, SMC(), invariance, method, seed) for name, invariance in invariances.items()}
+        runs = {
+            name: _fit(problem, SMC(), invariance, method, seed, self.device)
+            for name, invariance in invariances.items()
+        }
         point, heights = runs["Q"][0].params.to_numpy()[1:], []
         for intercept in self.intercepts:
             height, point = _profile(problem, intercept, point, seed)
@@ -118,12 +123,12 @@ def _problem() -> TableProblem:
 
 
 def _fit(
-    problem: TableProblem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int
+    problem: TableProblem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int, device: str
 ) -> tuple[Result, np.ndarray]:
     """The result, and the seconds that each iteration took."""
     watch = _Stopwatch()
     trainer = Trainer(sampler=sampler, mstep=Complete(), invariance=invariance, method=method, callbacks=[watch])
-    return fit_problem(problem, trainer, seed, "cpu"), np.diff(watch.times)
+    return fit_problem(problem, trainer, seed, device), np.diff(watch.times)
 
 
 def _beside_paper(runs: dict[str, tuple[Result, np.ndarray]]) -> pd.DataFrame:

@@ -48,7 +48,8 @@ class Observations:
             raise ProbitError(f"The responses have shape {list(responses.shape)}, but the design needs {expected}.")
         if not ((responses == 0) | (responses == 1) | responses.isnan()).all():
             raise ProbitError("Binary responses must be 0, 1 or NaN for missing.")
-        weights = responses.new_ones(len(design)) if weights is None else torch.as_tensor(weights).to(responses)
+        weights = responses.new_ones(len(design)) if weights is None else weights
+        weights = torch.as_tensor(weights, dtype=torch.float64, device=device)
         if weights.shape != (len(design),) or not (weights.isfinite() & (weights >= 0)).all():
             raise ProbitError("The weights must be one finite number for each row, and none may be negative.")
         lower = torch.full_like(responses, -torch.inf).masked_fill(responses == 1, 0.0)
@@ -184,11 +185,14 @@ class Observations:
         parts = [
             part.flatten(1) for part in (self.design.covariates, self.lower, self.upper, *others) if part is not None
         ]
-        key = sum(
-            part.atan() @ torch.arange(1, part.shape[1] + 1).to(part).square().mul(i + 1.1).sin()
-            for i, part in enumerate(parts)
-        )
-        sorted_key, order = torch.as_tensor(key).sort(stable=True)
+        key = torch.stack(
+            [
+                part.atan()
+                @ torch.arange(1, part.shape[1] + 1, device=part.device).to(part).square().mul(i + 1.1).sin()
+                for i, part in enumerate(parts)
+            ]
+        ).sum(0)
+        sorted_key, order = key.sort(stable=True)
         tied = (sorted_key.diff().abs() < 1e-12).nonzero()[:, 0]
         same = torch.stack([(part[order[tied]] == part[order[tied + 1]]).all(1) for part in parts]).all(0)
         if not same.any():

@@ -16,6 +16,13 @@ class Shards:
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size, self.bytes_summed = rank, size, 0
 
+    @classmethod
+    def of_group(cls) -> "Shards":
+        """The processes of torch.distributed's default group."""
+        if not (dist.is_available() and dist.is_initialized()):
+            raise ProbitError("A fit over several processes needs torch.distributed.init_process_group first.")
+        return cls(dist.get_rank(), dist.get_world_size())
+
     def total(self, part: Tensor) -> Tensor:
         """The sum of every process's part. All must ask, in the same order."""
         if self.size == 1:

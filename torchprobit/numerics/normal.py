@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchprobit.numerics.devices import can_look
+
 SQRT_HALF = math.sqrt(0.5)
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
 #: Across an interval narrower than this the log density is taken as linear; a difference of two Phis would lose more.
@@ -33,14 +35,21 @@ def truncated_normal(
     draw = torch.special.ndtri(torch.addcmul(below, share, mass).clamp_(max=1 - limits.eps / 2))
     log_mass = mass.log().expand_as(draw)
     far = (mass < limits.tiny / limits.eps).expand_as(draw)
-    if far.any():
+    if not can_look(far):
+        tail = _in_logs(low.double(), high.double(), share.double())
+        draw, log_mass = tail[0].to(draw.dtype).where(far, draw), tail[1].to(draw.dtype).where(far, log_mass)
+    elif far.any():
         log_mass = log_mass.clone()
         tail = _in_logs(*(part.expand_as(draw)[far].double() for part in (low, high, share)))
         draw[far], log_mass[far] = (part.to(draw.dtype) for part in tail)
-    if width is not None and (narrow := width < NARROW[draw.dtype]).any():
+    if width is not None and _may_hold(narrow := width < NARROW[draw.dtype]):
         inside, log_narrow_mass = _on_narrow(high, width, share)
         draw, log_mass = inside.where(narrow, draw), log_narrow_mass.where(narrow, log_mass)
     return draw.clamp_(low, high).mul_(sign), log_mass
+
+
+def _may_hold(marked: Tensor) -> bool:
+    return not can_look(marked) or bool(marked.any())
 
 
 def _on_narrow(high: Tensor, width: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,9 +78,13 @@ def log_interval_mass(lower: Tensor, upper: Tensor, width: Tensor | None = None)
     mass = cdf(high).sub_(cdf(low))
     far = mass < torch.finfo(mass.dtype).tiny / torch.finfo(mass.dtype).eps
     log_mass = mass.log_()
-    if far.any():
+    if not can_look(far):
+        log_mass = (
+            _in_logs(low.double(), high.double(), log_mass.new_ones(()))[1].to(log_mass.dtype).where(far, log_mass)
+        )
+    elif far.any():
         log_mass[far] = _in_logs(low[far].double(), high[far].double(), log_mass.new_ones(()))[1].to(log_mass.dtype)
-    if width is not None and (narrow := width < NARROW[log_mass.dtype]).any():
+    if width is not None and _may_hold(narrow := width < NARROW[log_mass.dtype]):
         return _on_narrow(high, width, high.new_ones(()))[1].where(narrow, log_mass)
     return log_mass
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.parameters import ParameterSpace
+from torchprobit.numerics.devices import on_host
 from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import MOST_PATTERNS, Event
 from torchprobit.prediction.probabilities import bounded, defined, possible
@@ -42,7 +43,7 @@ def average_effect(
         raise ProbitError(
             f"A term jumps with {change.variable}, so it has no slope. Give it two values in `variables`."
         )
-    weights = torch.tensor(rows.weights()) * defined(rows, event, given) * condition[0].can_hold()
+    weights = on_host(rows.weights()) * defined(rows, event, given) * condition[0].can_hold()
     if not weights.any():
         raise ProbitError("No row has all that this effect is about.")
     scale = weights / weights.sum() / (change.step or 1)
@@ -80,9 +81,9 @@ class _Boxes:
             self.cost += int(width) if width > 1 or np.isfinite(observations[0].dof) else 0
 
     def can_hold(self) -> Tensor:
-        return torch.stack([torch.full((len(self.rows),), self.constant), *(signs for signs, _, _ in self.boxes)]).any(
-            0
-        )
+        return torch.stack(
+            [on_host(np.full(len(self.rows), self.constant)), *(signs for signs, _, _ in self.boxes)]
+        ).any(0)
 
     def largest_move(self, parameters: Parameters) -> float:
         """Of an edge relative to its mean, between the first version and the last."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprobit.model import Parameters, Target
 from torchprobit.model.particles import PARTICLE_DTYPE
+from torchprobit.numerics.devices import on_host
 from torchprobit.prediction.events import Event
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers import GHK
@@ -51,19 +52,19 @@ def observed_probabilities(
 def defined(rows: Rows, *events: Event) -> Tensor:
     """`[N]`: whether the unit has every occasion that the events are about."""
     responses = [i for event in events for i in event.responses(len(rows.coder.responses))]
-    return torch.tensor(rows.present[:, responses].all(1))
+    return on_host(rows.present[:, responses].all(1))
 
 
 def possible(rows: Rows, codes: np.ndarray) -> Tensor:
     """`[N]`: false where the codes `[q]` choose an alternative that was not offered."""
     if rows.layout is not None and rows.coder.specification.is_choice:
-        return torch.tensor(rows.layout.present[:, int(codes[0])])
-    return torch.ones(len(rows), dtype=torch.bool)
+        return on_host(rows.layout.present[:, int(codes[0])])
+    return on_host(np.ones(len(rows), dtype=bool))
 
 
 def bounded(target: Target, rows: Rows, codes: np.ndarray) -> Target:
     """The target without the coordinates that the codes `[q]` leave open."""
-    return target if rows.coder.specification.is_choice else target.marginal(torch.tensor(~np.isnan(codes)))
+    return target if rows.coder.specification.is_choice else target.marginal(on_host(~np.isnan(codes)))
 
 
 def _probability(

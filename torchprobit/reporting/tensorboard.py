@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -26,6 +27,10 @@ class TensorBoard(Callback):
         self.began = time.perf_counter()
 
     def on_begin(self, trainer: Trainer, state: State) -> None:
+        if state.iteration:  # A resumed run numbers the sampler's steps on from the earlier one's.
+            earlier = EventAccumulator(self.writer.log_dir, purge_orphaned_data=False).Reload()
+            tags = [tag for tag in earlier.Tags()["scalars"] if tag.startswith("path/")]
+            self.path_steps = max((earlier.Scalars(tag)[-1].step for tag in tags), default=0)
         self._log_parameters(state)
 
     def on_iteration(self, trainer: Trainer, state: State) -> None:

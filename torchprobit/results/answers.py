@@ -13,6 +13,7 @@ import torch
 from torchprobit.data.outcomes import Scale
 from torchprobit.errors import ProbitError, require_count, require_flag, require_memory
 from torchprobit.model import Parameters
+from torchprobit.numerics.devices import on_host
 from torchprobit.prediction import draws
 from torchprobit.prediction.changes import Variables, changes, set_at
 from torchprobit.prediction.effects import average_effect
@@ -150,11 +151,11 @@ class Answers(ABC):
         """
         rows, generator, space = set_at(self._rows(data), at), _generator(seed), self._model().space
         events = self._marginals() if event is None else {_named(event): parse_event(event, self._scales())}
-        condition, coordinates = parse_event(given, self._scales()), torch.tensor(self.params.to_numpy())
+        condition, coordinates = parse_event(given, self._scales()), on_host(self.params.to_numpy())
         size = power_of_two(
             int(np.clip(EFFECT_PARTICLES // len(rows), *EFFECT_LIMITS)) if n_particles is None else n_particles
         )
-        covariance, found = torch.tensor(self.cov_params().to_numpy()), []
+        covariance, found = on_host(self.cov_params().to_numpy()), []
         for change in changes(rows, variables):
             for name, each in events.items():
                 effect, gradient = average_effect(change, each, condition, space, coordinates, size, generator)
@@ -215,7 +216,7 @@ class Answers(ABC):
         return self._model().problem.coder.responses
 
     def _parameters(self) -> Parameters:
-        return self._model().space.unpack(torch.tensor(self.params.to_numpy()))
+        return self._model().space.unpack(on_host(self.params.to_numpy()))
 
 
 def _generator(seed: int) -> torch.Generator:

@@ -30,8 +30,9 @@ FLAGS: dict[str, tuple[type[ProbitWarning], str]] = {
 def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
     space, outcomes = estimate.space, problem.outcomes
     names = problem.parameter_names(space)
-    covariance = torch.full((len(space),) * 2, torch.nan) if estimate.covariance is None else estimate.covariance
-    covariance = covariance.to(estimate.parameters.beta)
+    covariance = estimate.covariance
+    if covariance is None:
+        covariance = estimate.parameters.sigma.new_full((len(space), len(space)), torch.nan)
     entry_errors, covariance = space.entry_errors(covariance, estimate.parameters).cpu(), covariance.cpu()
     row, column = space.entries.cpu().T
     sigma_se = covariance.new_zeros(len(outcomes), len(outcomes))

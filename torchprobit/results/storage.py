@@ -10,12 +10,13 @@ import pandas as pd
 import torch
 
 from torchprobit.atomic import write_whole
-from torchprobit.data.specification import Specification
 from torchprobit.data.expressions import first_unvetted
 from torchprobit.data.formulas import parse
+from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.model.parameters import ParameterSpace
 from torchprobit.model.patterns import PatternedSpace
+from torchprobit.numerics.devices import on_host
 from torchprobit.results.columns import decode_table, encode_table, plain
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.hypotheses import ChiSquared
@@ -142,12 +143,12 @@ def _decode_model(model: dict[str, Any], terms: list[tuple[str | None, str]], n_
     space = ParameterSpace(
         len(terms),
         n_outcomes,
-        torch.tensor(model["free_entries"], dtype=torch.long).view(-1, 2),
-        held=None if held is None else torch.tensor(held, dtype=torch.float64),
+        on_host(model["free_entries"], dtype=torch.long).view(-1, 2),
+        held=None if held is None else on_host(held, dtype=torch.float64),
         n_thresholds=model["n_thresholds"],
     )
     if powers is not None:
-        space = PatternedSpace(**vars(space), powers=torch.tensor(powers))
+        space = PatternedSpace(**vars(space), powers=on_host(powers))
     return Fitted(Specification(**model["specification"]), decode_table(model["table"]), space, terms)
 
 

@@ -15,6 +15,12 @@ template: |
         The paper's algorithm, with other settings.
     torchprobit -m method=smc_em sampler=smc,gibbs,ghk seed=0,1,2
         A sweep, with a table and a plot that compare the variants.
+    torchprobit -m hydra/launcher=parallel seed=0,1,2,3
+        A sweep with a job on each core.
+    torchprobit resume=outputs/runs/FOLDER
+        Go on with a run that was interrupted.
+    torchprobit predict outputs/runs/FOLDER new.csv -o predictions.csv
+        Probabilities for the rows of another file; `predict --help` has more.
     torchprobit experiment=scaling
         One of the paper's studies.
 

@@ -41,6 +41,10 @@ class Density:
     def with_inverse_dof(self, inverse_dof: Tensor | float) -> "Density":
         return replace(self, inverse_dof=torch.zeros_like(self.inverse_dof) + inverse_dof)
 
+    @cached_property
+    def has_student(self) -> bool:
+        return bool(self.inverse_dof.any())
+
     def precision(self) -> Tensor:
         return self.whitener.mT @ self.whitener
 
@@ -51,7 +55,7 @@ class Density:
     def log_kernel(self, points: Tensor) -> Tensor:
         """The log density `[N, M]` of points `[N, p, M]`, less `log_constant`; about LOG_ZERO outside the box."""
         distance = self.squared_distance(points)
-        if self.inverse_dof.any():
+        if self.has_student:
             inverse_dof = self.inverse_dof.clamp(min=1e-12)[:, None]
             log_kernel = distance.mul_(inverse_dof).log1p_().mul_(-(1 / inverse_dof + points.shape[1]) / 2)
         else:

@@ -52,7 +52,7 @@ class GibbsSweep(Kernel):
         points = population.points
         for _ in range(moves):
             spread: Tensor | float = 1.0
-            if density.inverse_dof.any():
+            if density.has_student:
                 dof = 1 / density.inverse_dof.clamp(min=1e-12)[:, None]
                 shape = ((dof + points.shape[1]) / 2).expand_as(population.weights)
                 spread = ((dof + density.squared_distance(points)) / 2 / torch._standard_gamma(shape, generator)).sqrt()

@@ -1,0 +1,172 @@
+"""Real processes, on the loopback interface."""
+
+import dataclasses
+import io
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import torchprobit
+from torchprobit.cli.processes import set_threads
+from torchprobit.training.checkpoint import read_checkpoint
+
+ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Starts one process of a group for each list of words, with no supervisor to end the survivors."""
+    monkeypatch.chdir(tmp_path)
+    started = []
+
+    def start(*commands, **variables):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            group = {
+                "MASTER_ADDR": "127.0.0.1",
+                "MASTER_PORT": str(probe.getsockname()[1]),
+                "WORLD_SIZE": str(len(commands)),
+            }
+        for rank, words in enumerate(commands):
+            environment = ENVIRONMENT | group | variables | {"RANK": str(rank)}
+            started.append(
+                subprocess.Popen([sys.executable, *words], env=environment, stderr=subprocess.PIPE, text=True)
+            )
+        return started[-len(commands) :]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def assert_agree(one, other):
+    assert (abs(one.params - other.params) < 4 * np.hypot(one.mc_error, other.mc_error) * other.bse + 1e-6).all()
+    assert abs(one.llf - other.llf) < 4 * np.hypot(one.llf_mc_se, other.llf_mc_se) + 1e-3
+    assert np.allclose(one.bse, other.bse, rtol=0.03)
+    assert (one.nobs, one.converged) == (other.nobs, True)
+
+
+def test_torchrun_agrees_with_one_process(command):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    loopback = ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    done = subprocess.run(
+        [*torchrun, *loopback, "-m", "torchprobit", "se=robust"],
+        env=ENVIRONMENT,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Log-likelihood") == 1
+    (folder,) = Path("outputs/runs").iterdir()
+    assert len(list(folder.glob("events.*"))) == 1
+    command("se=robust", "hydra.run.dir=alone")
+    assert_agree(torchprobit.load(folder), torchprobit.load("alone"))
+
+
+WORKER = """
+import json, sys, pandas as pd, torch.distributed as dist, torchprobit
+dist.init_process_group("gloo")
+for name, options in json.loads(sys.argv[1]).items():
+    if options.pop("em", False):
+        options["method"] = torchprobit.training.MonteCarloEM(particles=256, reduction_iterations=20)
+    fit = torchprobit.fit(frame=pd.read_csv(f"{name}.csv"), distributed=True, **options)
+    fit.save(f"{name}{dist.get_rank()}.json")
+try:
+    torchprobit.fit("y1 ~ x", pd.read_csv("uneven.csv")[dist.get_rank() :], distributed=True)
+except torchprobit.ProbitError as error:
+    sys.exit(str(error))
+"""
+
+
+def test_uneven_and_empty_shards(start, households):
+    frame = households.assign(grade=households.y1 + households.urban, town=np.arange(400) // 5)
+    tables = {"uneven": frame, "em": frame, "empty": pd.DataFrame({"y": [0, 1], "n": [30, 10]})}
+    fits = {
+        "uneven": {"formula": "grade + y2 ~ x", "response": "ordinal", "cluster": "town"},
+        "empty": {"formula": "y ~ 1", "weights": "n"},
+        "em": {"formula": "y1 ~ x; y2 ~ urban", "sampler": "ghk"},
+    }
+    for name, table in tables.items():
+        table.to_csv(f"{name}.csv")
+    processes = start(*[["-c", WORKER, json.dumps(fits | {"em": fits["em"] | {"em": True}})]] * 3)
+    said = [process.communicate(timeout=300)[1] for process in processes]
+    assert "other data" in said[1], said
+    assert "has stopped" in said[0]
+    for name, options in fits.items():
+        first, last = torchprobit.load(f"{name}0.json"), torchprobit.load(f"{name}2.json")
+        assert first.params.equals(last.params)
+        alone = torchprobit.fit(frame=tables[name], **options)
+        assert_agree(first if first.mc_error else dataclasses.replace(first, mc_error=0.01), alone)
+
+
+def test_a_dead_or_frozen_worker_ends_the_job_and_it_resumes(start):
+    words = [
+        "-m",
+        "torchprobit",
+        "method=smc_em",
+        "method.particles=100",
+        "method.max_iterations=30",
+        "method.reduction_iterations=5",
+    ]
+    words += ["checkpoint_seconds=0", "hydra.run.dir=run"]
+    path, reached = Path("run/checkpoint.bin"), 0
+    for how in signal.SIGKILL, signal.SIGSTOP:
+        first, second = start(words, words, TORCHPROBIT_TIMEOUT="15")
+        while first.poll() is None and not (path.exists() and read_checkpoint(path)[0]["iteration"] > reached):
+            time.sleep(0.005)
+        second.send_signal(how)
+        said = first.communicate(timeout=120)[1]
+        assert "has stopped or does not answer" in said
+        assert first.returncode == 1
+        assert "Traceback" not in said
+        reached = read_checkpoint(path)[0]["iteration"]
+        words = [*words, "resume=run"] if how == signal.SIGKILL else words
+    for own in words, [*words[:-2], "hydra.run.dir=whole"]:
+        assert [process.wait(timeout=300) for process in start(own, own)] == [0, 0]
+    assert torchprobit.load("run").params.equals(torchprobit.load("whole").params)
+
+
+@pytest.mark.parametrize("launcher", ["parallel", "slurm_local"])
+def test_a_launcher_runs_a_sweep_with_a_thread_for_each_job(launcher, command):
+    words = [
+        sys.executable,
+        "-m",
+        "torchprobit",
+        "-m",
+        f"hydra/launcher={launcher}",
+        "seed=0,1",
+        "hydra.sweep.dir=sweep",
+    ]
+    subprocess.run(words, env=os.environ | {"OMP_NUM_THREADS": "2"}, check=True, timeout=300)
+    assert pd.read_csv("sweep/comparison.csv").converged.tolist() == [2]
+    assert torch.load(io.BytesIO(read_checkpoint(Path("sweep/1/checkpoint.bin"))[1]))["threads"] == 1
+    command("seed=1", "hydra.run.dir=alone")
+    assert torchprobit.load("sweep/1").params.equals(torchprobit.load("alone").params)
+
+
+def test_the_slurm_config_composes(command, capsys):
+    command("hydra/launcher=slurm", "hydra.launcher.partition=short", "--cfg", "hydra", "--package", "hydra.launcher")
+    launcher = OmegaConf.create(capsys.readouterr().out)
+    assert (launcher._target_.split(".")[-1], launcher.partition) == ("SlurmLauncher", "short")
+
+
+@pytest.mark.parametrize(("launcher", "threads"), [({"n_jobs": 3}, 5), ({"n_jobs": -1}, 1), ({"cpus_per_task": 4}, 4)])
+def test_jobs_share_the_cores(launcher, threads, monkeypatch):
+    chosen = []
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(16), raising=False)
+    monkeypatch.setattr(torch, "set_num_threads", chosen.append)
+    set_threads("auto", OmegaConf.create(launcher))
+    assert chosen == [threads]

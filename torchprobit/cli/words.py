@@ -1,0 +1,34 @@
+"""The words of a command line, in Hydra's grammar."""
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+
+#: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
+MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
+TEXT_KEYS = {"fixed", "levels", "resume", *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal"))}
+FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
+
+
+def quote(word: str) -> str:
+    """Quote a formula, path or column name, unless the user has."""
+    key, _, value = word.partition("=")
+    if key_of(word) not in TEXT_KEYS | FOLDER_KEYS or value == "null" or value.startswith(("'", '"')):
+        return word
+    text = value if key in FOLDER_KEYS else value.replace("${", r"\${")
+    return f"{key}={QuotedString(text, Quote.single).with_quotes()}"
+
+
+def key_of(word: str) -> str:
+    return word.partition("=")[0].lstrip("+")
+
+
+def value_of(words: list[str], key: str) -> str | None:
+    """The text that quoted words give a key last."""
+    given = [OverridesParser.create().parse_override(word).value() for word in words if key_of(word) == key]
+    return str(given[-1]) if given and given[-1] is not None else None
+
+
+def inserted(words: list[str], added: list[str]) -> list[str]:
+    """Hydra wants its overrides side by side, with any flags before or after."""
+    place = next((i for i, word in enumerate(words) if "=" in word and not word.startswith("-")), len(words))
+    return [*words[:place], *added, *words[place:]]
