@@ -1,6 +1,7 @@
 """Time the default fit on one thread: beside the installed peers, as N and p grow, and for its intervals' coverage.
 
 Usage: benchmark_fit.py peers [FILE FORMULA [ID OCCASION]] | size N P K | coverage [DATA_SETS] | particle
+       | processes [N]
 """
 
 import importlib.util
@@ -17,13 +18,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+import torch.distributed as dist
 
 import torchprobit
 from torchprobit.data import read_table
 from torchprobit.data.problem import build_problem
 from torchprobit.model import Observations, SharedCovariates, Target
 from torchprobit.samplers import GHK
-from torchprobit.training import Accelerated
+from torchprobit.training import Accelerated, Callback, State, Trainer
 
 Timed = tuple[float, np.ndarray]
 
@@ -41,9 +43,13 @@ def simulate(n: int, p: int, k: int, seed: int = 0) -> tuple[str, pd.DataFrame, 
     return formula, outcomes.join(covariates), np.concatenate([beta.ravel(), sigma[np.triu_indices(p, 1)]])
 
 
-def mvtnorm(observations: Observations, points: int) -> Timed | None:
+def has_mvtnorm() -> bool:
     check = ["Rscript", "-e", "stopifnot(packageVersion('mvtnorm') >= '1.2'); library(qrng)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+    return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+
+
+def mvtnorm(observations: Observations, points: int) -> Timed | None:
+    if not has_mvtnorm():
         return None
     design = observations.design
     columns = [design.means(unit).flatten() for unit in torch.eye(design.n_coefficients, dtype=torch.float64)]
@@ -143,10 +149,36 @@ def particle() -> None:
     print(f"{np.median(seconds) / (n * p * 1024) * 1e9:.1f} ns for one coordinate of one particle, set-up included")
 
 
-if __name__ == "__main__":
-    modes: dict[str, Callable[..., None]] = {mode.__name__: mode for mode in (peers, size, coverage, particle)}
-    if len(sys.argv) < 2 or sys.argv[1] not in modes:
-        sys.exit(__doc__)
+def processes(n: str = "100000") -> None:
+    """Run it under torchrun, with one process and with two."""
+    dist.init_process_group("gloo")
+    formula, frame, _ = simulate(int(n), 10, 10)
+    traffic = Traffic()
+    result = torchprobit.fit(formula, frame, device="cpu", distributed=True, callbacks=[traffic])
+    if dist.get_rank() == 0:
+        print(
+            f"N={n}, {dist.get_world_size()} processes: {result.seconds:.1f} s, converged {result.converged},", end=" "
+        )
+        print(f"bytes from each in each iteration {np.diff(traffic.totals).tolist()}")
+    dist.destroy_process_group()
+
+
+class Traffic(Callback):
+    def on_begin(self, trainer: Trainer, state: State) -> None:
+        self.totals = [trainer.shards.bytes_summed]
+
+    def on_iteration(self, trainer: Trainer, state: State) -> None:
+        self.totals.append(trainer.shards.bytes_summed)
+
+
+def run_mode(usage: str | None, *modes: Callable[..., None]) -> None:
+    by_name = {mode.__name__: mode for mode in modes}
+    if len(sys.argv) < 2 or sys.argv[1] not in by_name:
+        sys.exit(usage)
     torch.set_num_threads(1)
     warnings.simplefilter("once", torchprobit.ProbitWarning)
-    modes[sys.argv[1]](*sys.argv[2:])
+    by_name[sys.argv[1]](*sys.argv[2:])
+
+
+if __name__ == "__main__":
+    run_mode(__doc__, peers, size, coverage, particle, processes)

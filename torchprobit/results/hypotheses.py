@@ -31,7 +31,10 @@ class ChiSquared:
         return float(chdtrc(self.df, self.statistic))
 
     def __repr__(self) -> str:
-        return f"{self.kind.replace('_', ' ')} chi2({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.3g}"
+        name = "Wald" if self.kind == "wald" else "likelihood ratio"
+        return (
+            f"{name} chi2({self.df}) = {self.statistic:.2f}, p {f'= {self.pvalue:.3g}' if self.pvalue else '< 1e-300'}"
+        )
 
 
 def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
