@@ -82,12 +82,12 @@ def one_factor_log_prob(mean, loadings, lower, upper):
     """log P(box) `[N]` for unit variances and correlations loadings_i loadings_j, as a differentiable integral."""
     with torch.no_grad():  # Far in the tail the integrand is a narrow peak, so find it first.
         coarse = torch.linspace(-60, 60, 481, dtype=torch.float64).expand(len(mean), -1)
-        peak = coarse.gather(1, _factor_integrand(coarse, mean, loadings, lower, upper).argmax(1, keepdim=True))
+        peak = coarse.gather(1, factor_integrand(coarse, mean, loadings, lower, upper).argmax(1, keepdim=True))
     nodes = peak + torch.linspace(-8, 8, 641, dtype=torch.float64)
-    return _factor_integrand(nodes, mean, loadings, lower, upper).logsumexp(1) + np.log(0.025 / np.sqrt(2 * np.pi))
+    return factor_integrand(nodes, mean, loadings, lower, upper).logsumexp(1) + np.log(0.025 / np.sqrt(2 * np.pi))
 
 
-def _factor_integrand(nodes, mean, loadings, lower, upper):
+def factor_integrand(nodes, mean, loadings, lower, upper):
     centre, scale = mean[:, None] + nodes[..., None] * loadings[..., None, :], (1 - loadings**2).sqrt()[..., None, :]
     low, high = ((edge.clamp(-1e3, 1e3)[:, None] - centre) / scale for edge in (lower, upper))
     low, high = (torch.special.log_ndtr(edge) for edge in (torch.minimum(low, -high), torch.minimum(high, -low)))

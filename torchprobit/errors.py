@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import ClassVar, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
@@ -71,8 +73,14 @@ def unknown(what: str, name: object, known: Iterable[str]) -> ProbitError:
 
 def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse a setting that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ProbitError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_seed(seed: int) -> None:
+    require_count("seed", seed, least=0)
+    if seed >= 2**64:
+        raise ProbitError(f"seed must be below 2**64, not {seed}.")
 
 
 def require_between(name: str, value: object, low: float, high: float = float("inf")) -> None:

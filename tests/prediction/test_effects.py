@@ -78,6 +78,14 @@ def test_the_occasion_may_be_a_covariate(panel):
     assert fit.marginal_effects(variables="t").estimate.to_numpy() == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_slope_follows_a_log_over_many_orders_of_size(households):
+    frame = households.assign(wealth=np.exp(10 + 2 * households.x) * (np.arange(400) > 3))
+    fit = torchprobit.fit("y1 ~ log(wealth + 1)", frame)
+    a, b = fit.params
+    expected = np.mean(b / (frame.wealth + 1) * norm.pdf(a + b * np.log1p(frame.wealth)))
+    assert fit.marginal_effects(seed=np.int64(1)).estimate[0] == pytest.approx(expected, rel=0.005)
+
+
 def test_splines_have_slopes_and_jumps_do_not(households):
     fit = torchprobit.fit("y1 ~ bs(x, df=4) + I(income > 1)", households.assign(income=households.income.round()))
     assert fit.marginal_effects(variables="x").z[0] > 3

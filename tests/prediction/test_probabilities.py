@@ -89,6 +89,27 @@ def test_a_new_table_is_coded_as_the_fitted_one(households):
         fit.predict(new.drop(columns="income"))
 
 
+def test_narrow_integers_dates_and_nullable_flags(households):
+    frame = households.assign(
+        age=(45 + 10 * households.x).round().astype("int8"),
+        day=pd.to_datetime("2020-01-01") + pd.to_timedelta(np.arange(400) % 2, "D"),
+        flag=households.urban.astype("boolean"),
+    )
+    fit = torchprobit.fit("y1 ~ I(age ** 2) + C(day) + C(flag)", frame)
+    a, b, c, d = fit.params
+    expected = stats.norm.cdf(a + b * frame.age.astype(float) ** 2 + c * (np.arange(400) % 2) + d * households.urban)
+    assert fit.predict(frame).y1.to_numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x > np.median(x))", "I(income / income.max())"])
+def test_a_term_that_depends_on_other_rows_does_not_carry_over(households, term):
+    fit = torchprobit.fit(f"y1 ~ {term}", households)
+    assert fit.predict().y1.mean() == pytest.approx(households.y1.mean(), abs=0.01)
+    for question in lambda: fit.predict(households[:5]), fit.marginal_effects:
+        with pytest.raises(ProbitError, match="depends on other rows"):
+            question()
+
+
 def test_offsets_and_fixed_coefficients_enter(households):
     fit = torchprobit.fit("y1 ~ urban + offset(x)", households, fixed={"y1: urban": -0.5})
     expected = stats.norm.cdf(fit.params.iloc[0] - 0.5 * households.urban + households.x)

@@ -39,6 +39,10 @@ def test_likelihood_ratios_are_refused_where_they_do_not_hold(small_fit, househo
     worse = torchprobit.fit("y1 + y2 ~ income + urban", households)
     for other, cause in (
         (household_fit, "same rows"),
+        (
+            torchprobit.fit("y1 + y2 ~ x + urban", households.assign(y2=households.y2.mask(households.x > 1))),
+            "same rows",
+        ),
         (clustered, "clusters"),
         (small_fit, "not nested"),
         (worse, "worse"),
@@ -57,6 +61,7 @@ def test_likelihood_ratios_are_refused_where_they_do_not_hold(small_fit, househo
             [0.1, 0],
         ),
         ("region", [{f"y{i}: region[T.{level}]": 1} for i in (1, 2, 3) for level in ("north", "west")], [0] * 6),
+        ("y1: x = -y2: x; y3: x = -1e-1", [{"y1: x": 1, "y2: x": 1}, {"y3: x": 1}], [0, -0.1]),
         (["x", "y1: x"], [{f"y{i}: x": 1} for i in (1, 2, 3)], [0] * 3),
     ],
 )

@@ -77,6 +77,19 @@ def test_predictions_from_a_runs_folder(command, households, capsys):
             command("predict", *words)
 
 
+def test_a_file_keeps_its_codes_and_its_empty_rows(command, households, capsys):
+    fit = torchprobit.fit("y1 ~ x + C(region)", households.replace({"east": "01", "north": "02"}))
+    Path("run").mkdir()
+    fit.save("run/fit.json")
+    Path("new.csv").write_text("x,region\n1,02\nNA,NA\n2,01\n")
+    command("predict", "run", "new.csv", "-o", "out.csv")
+    expected = fit.predict(pd.DataFrame({"x": [1, 2], "region": ["02", "01"]})).y1
+    assert np.allclose(pd.read_csv("out.csv").y1, [expected[0], np.nan, expected[1]], equal_nan=True)
+    assert "1 of 3 rows" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="overwrite"):
+        command("predict", "run", "new.csv", "-o", "run/fit.json")
+
+
 def test_damaged_newer_and_unsafe_files_are_refused(household_fit, tmp_path):
     household_fit.save(path := tmp_path / "fit.json")
     text = path.read_text()

@@ -103,6 +103,7 @@ def test_other_data_or_settings_and_damage_are_refused(command, households, monk
         with pytest.raises(SystemExit, match=cause):
             command("resume=run", word)
     assert path.read_bytes() == intact
+    assert not Path("run/error.txt").exists()
     damaged = {
         intact[:-1]: "checksum",
         intact[:-900] + bytes([intact[-900] ^ 1]) + intact[-899:]: "checksum",
@@ -119,6 +120,16 @@ def test_other_data_or_settings_and_damage_are_refused(command, households, monk
     monkeypatch.chdir("run")
     command("resume=.", "hydra.run.dir=../copy")
     assert numbers("../copy") == result
+
+
+def test_a_resume_remembers_what_changed_and_spares_a_result_without_a_checkpoint(command):
+    command("seed=30", "method.max_iterations=${seed}", "hydra.run.dir=run")
+    command("resume=run", "se=robust")
+    command("resume=run")
+    assert numbers("run")["se_kind"] == "robust"
+    Path("run/checkpoint.bin").unlink()
+    with pytest.raises(SystemExit, match="has a result, and no checkpoint"):
+        command("resume=run", "data=coal_miners")
 
 
 class MakesFolder:

@@ -102,7 +102,7 @@ def test_it_behaves_as_a_torch_distribution():
     assert law(None, validate_args=False).log_prob(torch.full((3,), 9.0)).isneginf().all()
     with pytest.raises(ProbitError, match="is empty"):
         TruncatedMultivariateNormal(LOC, MATRICES, 1.0, 0.0)
-    with pytest.raises(ProbitError, match="more than 2 degrees"):
+    with pytest.raises(ProbitError, match=r"at least 2\.1 degrees"):
         _ = law(2).variance
 
 
@@ -115,3 +115,16 @@ def test_the_loss_is_the_likelihood_with_missing_labels_left_open():
     )
     with pytest.raises(ProbitError, match="0, 1 or NaN"):
         loss(torch.zeros(2), torch.tensor([0.5, 1]))
+
+
+@pytest.mark.parametrize(
+    ("dof", "lower", "moment", "exact"),
+    [
+        (1.1, 0.0, "mean", 2 * 1.1 / 0.1 * stats.t.pdf(0, 1.1)),
+        (2.1, -math.inf, "variance", 21),
+        (3, -math.inf, "variance", 3),
+    ],
+)
+def test_moments_of_heavy_tails(dof, lower, moment, exact):
+    found = getattr(TruncatedMultivariateStudentT(dof, torch.zeros(30, 1), torch.eye(1), lower, math.inf), moment)
+    assert abs(found.mean() - exact) < 4 * found.std() / math.sqrt(30) + 1e-3 < 0.01 * exact

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from exact import one_factor_log_prob, one_factor_orthants
+from exact import factor_integrand, one_factor_log_prob, one_factor_orthants
 from scipy import stats
 from scipy.integrate import quad
 
@@ -155,3 +155,54 @@ def test_empty_boxes_batches_and_all_of_space():
 def test_bad_input_is_named(changes, cause):
     with pytest.raises(ProbitError, match=cause):
         box_log_prob(**{"mean": tensor([0, 0]), "covariance": pair(0.3), "lower": 0, "upper": INF, **changes})
+
+
+def equal_correlations(p, rho):
+    return torch.full((p, p), rho, dtype=torch.float64).fill_diagonal_(1)
+
+
+def by_fine_integral(rho, lower, upper):
+    """The one-factor integral on a grid fine enough for a correlation near 1."""
+    nodes = torch.linspace(-8, 8, 40_001, dtype=torch.float64).expand(len(lower), -1)
+    terms = factor_integrand(nodes, lower * 0, torch.full_like(lower[0], math.sqrt(rho)), lower, upper)
+    return terms.logsumexp(1) + math.log(4e-4 / math.sqrt(math.tau))
+
+
+@pytest.mark.parametrize("p", [3, 8])
+def test_two_sided_boxes_under_a_nearly_singular_covariance(p, generator):
+    lower = torch.rand(30, p, generator=generator, dtype=torch.float64) * 1.2
+    found, error = box_log_prob(lower * 0, equal_correlations(p, 0.9999), lower, lower + 1, return_error=True)
+    assert ((found - by_fine_integral(0.9999, lower, lower + 1)).abs() < 5 * error).all()
+    assert error.max() < 0.02
+
+
+def test_gradients_under_a_nearly_singular_covariance():
+    lower = torch.zeros(20, 10, dtype=torch.float64, requires_grad=True)
+    (found,) = torch.autograd.grad(
+        box_log_prob(lower.detach(), equal_correlations(10, 0.9999), lower, INF).sum(), lower
+    )
+    (expected,) = torch.autograd.grad(by_fine_integral(0.9999, lower[:1], lower[:1] + 50).sum(), lower)
+    assert ((found.mean(0) - expected[0]).abs() < 5 * found.std(0) / math.sqrt(20)).all()
+    assert 2 * found.std(0).max() < expected[0, 0].abs()  # One run gets each sign right.
+
+
+def test_the_error_allows_for_edges_that_no_particle_reaches():
+    edge = torch.full((30, 10), 4.0, dtype=torch.float64)
+    found, error = box_log_prob(edge * 0, equal_correlations(10, 0.99), -INF, edge, return_error=True)
+    assert ((found - by_fine_integral(0.99, -10 * edge[:1], edge[:1])).abs() < 4 * error).all()
+
+
+def test_second_derivatives_are_refused():
+    with pytest.raises(ProbitError, match="no second derivatives"):
+        torch.autograd.functional.hessian(lambda mean: box_log_prob(mean, pair(0.5), 0, INF), tensor([0, 0]))
+
+
+@pytest.mark.parametrize("dof", [1e5, 1e15, 1e300])
+def test_very_many_degrees_of_freedom(dof):
+    found, error = box_log_prob(tensor([0, 0]), pair(0.5), 0, INF, dof=dof, return_error=True)
+    assert abs(found - math.log(1 / 3)) < 4 * error
+
+
+def test_the_slope_of_a_narrow_interval():
+    mean = tensor([1000]).requires_grad_()
+    assert torch.autograd.grad(box_log_prob(mean, tensor([[1e6]]), 0, 1e-12), mean)[0].item() == pytest.approx(-1e-3)

@@ -9,25 +9,23 @@ from typing import Any
 
 import torch.distributed as dist
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import InstantiationException
 from hydra.types import RunMode
-from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.api import fit_problem
 from torchprobit.cli.processes import set_threads
-from torchprobit.cli.words import MODEL_KEYS
+from torchprobit.cli.resume import Rerecord
+from torchprobit.cli.settings import build, read_fixed, read_levels, read_start
+from torchprobit.cli.words import MODEL_KEYS, key_of
 from torchprobit.data.problem import build_problem
-from torchprobit.data.specification import Levels
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.invariance.structured import structured
-from torchprobit.model import Parameters
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
 from torchprobit.reporting.comparison import ERROR_FILE
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
-from torchprobit.results.storage import write_run
+from torchprobit.results.storage import RESULT_FILE, write_run
 from torchprobit.training import Trainer
 from torchprobit.training.checkpoint import CHECKPOINT_FILE, Checkpoints
 
@@ -59,8 +57,9 @@ def run_job(config: DictConfig) -> None:
         raise
     except Exception as error:
         log.error("%s", error, exc_info=not isinstance(error, ProbitError))
-        with suppress(OSError):  # On a full disk, the first error is the one to report.
-            (folder / ERROR_FILE).write_text(str(error) or type(error).__name__, encoding="utf-8")
+        if config.get("resume") is None or not (folder / RESULT_FILE).exists():  # A refusal does not undo a result.
+            with suppress(OSError):  # On a full disk, the first error is the one to report.
+                (folder / ERROR_FILE).write_text(str(error) or type(error).__name__, encoding="utf-8")
         if hydra.mode == RunMode.MULTIRUN:
             return
         if isinstance(error, ProbitError | OSError):  # Exit from here, or Hydra adds a message of its own.
@@ -78,16 +77,18 @@ def _study(config: DictConfig, folder: Path) -> str:
         raise ProbitError("A study has no checkpoints to resume from.")
     if config.device == "cuda" and "device" not in config.experiment:
         raise ProbitError("This study runs only on the CPU.")
-    return _build(config.experiment)(folder, config.seed)
+    return build(config.experiment)(folder, config.seed)
 
 
 def _fit(config: DictConfig, folder: Path) -> str | None:
     """Of several processes, only the first writes and reports."""
-    components = {role: _build(config[role]) for role in ROLES}
+    components = {role: build(config[role]) for role in ROLES}
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
     model |= {key: config[key] for key in RESPONSE_KEYS}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
-    problem = build_problem(frame=_build(table), fixed=_fixed(config.fixed), levels=_levels(config.levels), **model)
+    problem = build_problem(
+        frame=build(table), fixed=read_fixed(config.fixed), levels=read_levels(config.levels), **model
+    )
     components["invariance"] = structured(components["invariance"], config.covariance, problem)
     source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
     checkpoints = Checkpoints(folder / CHECKPOINT_FILE, source, config.checkpoint_seconds)
@@ -95,7 +96,9 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     watchers: list[Any] = [] if shards.rank else [TensorBoard(folder, problem, _hyperparameters(config)), ProgressBar()]
     with ExitStack() as stack:
         callbacks = [stack.enter_context(closing(watcher)) for watcher in watchers]
-        trainer = Trainer(**components, start=_start(config.start), callbacks=callbacks, shards=shards)
+        if source and not shards.rank:
+            callbacks.append(Rerecord(folder, _overrides(), config))
+        trainer = Trainer(**components, start=read_start(config.start), callbacks=callbacks, shards=shards)
         result = fit_problem(problem, trainer, config.seed, config.device, config.se, checkpoints)
     if shards.rank:
         return None
@@ -103,57 +106,16 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     return result.summary()
 
 
-def _build(node: DictConfig) -> Any:
-    if not isinstance(node, DictConfig):
-        raise ProbitError(f"{node!r} is not one of the choices; --help lists them.")
-    try:
-        factory = instantiate(node, _partial_=True, _convert_="all")
-    except InstantiationException as error:
-        raise ProbitError(f"Cannot build {node._target_}: {error.__cause__ or error}") from error
-    try:
-        return factory()
-    except TypeError as error:
-        raise ProbitError(f"Cannot build {node._target_}: {error}") from error
-
-
-def _fixed(text: Any) -> dict[str, float]:
-    """From `name=value; name=value`, since Hydra's own dictionaries do not allow the names."""
-    try:
-        return {
-            name: float(value)
-            for name, value in (part.rsplit("=", 1) for part in (text or "").split(";") if part.strip())
-        }
-    except (ValueError, AttributeError):
-        raise ProbitError(f"fixed must have the form `name=value; name=value`, not {text!r}.") from None
-
-
-def _levels(text: Any) -> Levels | None:
-    """From `low < mid < high`, or `y1: a < b < c; y2: ...`. Commas also separate."""
-    if text is None:
-        return None
-    parts = [part.split(":", 1) for part in str(text).split(";") if part.strip()]
-    lists = [[level.strip() for level in part[-1].split("<" if "<" in part[-1] else ",")] for part in parts]
-    if all(len(part) == 2 for part in parts):
-        return {part[0].strip(): levels for part, levels in zip(parts, lists, strict=True)}
-    if len(parts) > 1:
-        raise ProbitError(f"levels must have the form `a < b < c` or `y1: a < b < c; y2: d < e < f`, not {text!r}.")
-    return lists[0]
-
-
-def _start(start: Any) -> str | Parameters:
-    if not isinstance(start, DictConfig):
-        return str(start)
-    if set(start) - {"thresholds"} != {"beta", "sigma"}:
-        raise ProbitError("start must be pairwise, independent, or {beta: [...], sigma: [[...]]}.")
-    values: Any = OmegaConf.to_container(start)
-    return Parameters(**values)
+def _overrides() -> list[str]:
+    """The words that set this fit, with any interpolations as they were typed."""
+    words: Any = OmegaConf.to_container(HydraConfig.get().overrides.task, resolve=False)
+    return [word for word in words if key_of(word) != "resume"]
 
 
 def _hyperparameters(config: DictConfig) -> dict[str, Any]:
     """Every key on the command line, which all jobs of a sweep have alike, as TensorBoard needs."""
     hydra = HydraConfig.get()
-    keys = [word.partition("=")[0].lstrip("+~") for word in hydra.overrides.task]
-    keys = [key for key in keys if key != "resume"]
+    keys = [key_of(word).lstrip("~") for word in _overrides()]
     if hydra.mode != RunMode.MULTIRUN:  # Only five columns show at first, and in a sweep these would hide the swept.
         keys += ["data", *ROLES, "seed"]
     values = {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}

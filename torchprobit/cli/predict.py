@@ -6,23 +6,23 @@ import warnings
 from pathlib import Path
 
 from torchprobit.atomic import write_whole
-from torchprobit.data import read_table
+from torchprobit.data.files import read_every_row
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.reporting.output import as_csv
 from torchprobit.results.result import load
+from torchprobit.results.storage import FIT_FILE, RESULT_FILE
+from torchprobit.training.checkpoint import CHECKPOINT_FILE
 from torchprobit.truncated.probability import N_PARTICLES
 
 
 def predict(words: list[str]) -> None:
     given = _parser().parse_args(words)
-    if (
-        given.output
-        and given.output.exists()
-        and any(given.output.samefile(path) for path in (given.run, given.file) if path.exists())
-    ):
+    inputs = [given.file, given.run, *(given.run / name for name in (FIT_FILE, RESULT_FILE, CHECKPOINT_FILE))]
+    if given.output and given.output.exists() and any(path.exists() and path.samefile(given.output) for path in inputs):
         raise ProbitError(f"The output {given.output} would overwrite an input.")
     result = load(given.run, trusted=given.trusted)
-    table = read_table(given.file, encoding=given.encoding, separator=given.separator, decimal=given.decimal)
+    as_text = result._model().problem.coder.worded_columns()
+    table = read_every_row(given.file, given.encoding, given.separator, given.decimal, as_text)
     table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
     options = {"given": given.given, "n_particles": given.particles, "seed": given.seed}
     with warnings.catch_warnings(record=True) as raised:

@@ -2,11 +2,17 @@
 
 from pathlib import Path
 
-from omegaconf import OmegaConf
-from yaml import YAMLError
+import yaml
+from omegaconf import DictConfig, OmegaConf
 
+from torchprobit.atomic import write_whole
 from torchprobit.cli.words import inserted, key_of, quote, value_of
 from torchprobit.errors import ProbitError
+from torchprobit.results.storage import RESULT_FILE
+from torchprobit.training import Callback, State, Trainer
+from torchprobit.training.checkpoint import CHECKPOINT_FILE
+
+RECORD = ".hydra/overrides.yaml"
 
 
 def with_earlier_words(words: list[str]) -> list[str]:
@@ -17,12 +23,14 @@ def with_earlier_words(words: list[str]) -> list[str]:
     if {"-m", "--multirun"} & set(words):
         raise ProbitError("resume takes one run. For a job of a sweep, give that job's folder, without -m.")
     try:
-        earlier = [str(word) for word in OmegaConf.load(folder / ".hydra/overrides.yaml")]
+        earlier = [str(word) for word in yaml.safe_load((folder / RECORD).read_text(encoding="utf-8"))]
         origin = OmegaConf.select(OmegaConf.load(folder / ".hydra/hydra.yaml"), "hydra.runtime.cwd")
-    except (OSError, YAMLError, UnicodeError) as error:
+    except (OSError, yaml.YAMLError, UnicodeError, TypeError) as error:
         raise ProbitError(
             f"Cannot resume: {folder} is not a run's folder, or its record of the settings is damaged."
         ) from error
+    if (folder / RESULT_FILE).exists() and not (folder / CHECKPOINT_FILE).exists():
+        raise ProbitError(f"Cannot resume: {folder} has a result, and no checkpoint.")
     if origin and (path := value_of(earlier, "data.path")) and not path.startswith("~"):
         moved = Path(origin, path)
         if moved.exists():
@@ -30,6 +38,17 @@ def with_earlier_words(words: list[str]) -> list[str]:
     added = [word for word in earlier if key_of(word) not in map(key_of, words)]
     output = value_of(words, "hydra.run.dir")
     if output is None or Path(output).resolve() == folder.resolve():
-        # The record stays as it is, in case this run is refused.
+        # The record stays as it is until the checkpoint has been accepted.
         added += ["hydra.output_subdir=null", *([] if output else [quote(f"hydra.run.dir={folder}")])]
     return inserted(words, added)
+
+
+class Rerecord(Callback):
+    """Brings a folder's record of the settings up to date, for the next `resume`."""
+
+    def __init__(self, folder: Path, words: list[str], config: DictConfig) -> None:
+        self.folder, self.words, self.config = folder, words, config
+
+    def on_begin(self, trainer: Trainer, state: State) -> None:
+        write_whole(self.folder / RECORD, yaml.safe_dump(self.words).encode())
+        write_whole(self.folder / ".hydra/config.yaml", OmegaConf.to_yaml(self.config).encode())

@@ -63,6 +63,13 @@ class Coder:
     def builders(self) -> list[Covariates]:
         return [covariates for _, covariates in self.covariates] + ([self.chooser] if self.chooser else [])
 
+    def worded_columns(self) -> set[str]:
+        """The factors whose levels are text."""
+        factors = [factor for builder in self.builders for factor in builder.factors.items()]
+        return {name for name, levels in factors if all(isinstance(level, str) for level in levels.values())} - set(
+            self.columns
+        )
+
     def layout(self, table: pd.DataFrame) -> LongLayout | None:
         id, occasion = self.specification.id, self.specification.occasion
         return None if id is None or occasion is None else LongLayout(table[id], table[occasion], self.occasions)
@@ -81,6 +88,8 @@ class Coder:
         if self.chooser is None:
             return {None: matrix}
         traits = self.chooser(table)
+        for term, column in traits.items():
+            layout.one_each(column.to_numpy(), f"The chooser term {term}")
         own = {
             f"{alternative}: {term}": column * (layout.occasion == position)
             for position, alternative in enumerate(self.outcomes, start=1)

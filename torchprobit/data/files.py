@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from itertools import islice
 from pathlib import Path
 
@@ -35,6 +35,14 @@ def read_table(
     path: str | Path, *, encoding: str | None = None, separator: str | None = None, decimal: str | None = None
 ) -> pd.DataFrame:
     """Read delimited text, or by its suffix an Excel, Parquet or Stata file. The options settle ambiguous text."""
+    table = read_every_row(path, encoding, separator, decimal)
+    return table if Path(str(path)).suffix.lower() in READERS else table.dropna(how="all").reset_index(drop=True)
+
+
+def read_every_row(
+    path: str | Path, encoding: str | None, separator: str | None, decimal: str | None, as_text: Container[str] = ()
+) -> pd.DataFrame:
+    """Also the rows with every cell missing. The columns `as_text` keep codes such as 01 as they are."""
     path = Path(str(path)).expanduser()
     if not path.is_file():
         raise ProbitError(f"There is no file {path}.")
@@ -43,7 +51,7 @@ def read_table(
     try:
         if reader := READERS.get(path.suffix.lower()):
             return reader(path)
-        return _parse(_decode(path.read_bytes(), encoding), separator, decimal)
+        return _parse(_decode(path.read_bytes(), encoding), separator, decimal, as_text)
     except ImportError as error:
         raise ProbitError(
             f'Reading {path.suffix} files needs an extra: pip install ".[files]" in the clone.'
@@ -66,7 +74,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         ) from error
 
 
-def _parse(text: str, separator: str | None, decimal: str | None) -> pd.DataFrame:
+def _parse(text: str, separator: str | None, decimal: str | None, as_text: Container[str]) -> pd.DataFrame:
     stream = io.StringIO(text, newline=None)
     head = list(islice(stream, 100))
     if not any(line.strip() for line in head):
@@ -87,14 +95,15 @@ def _parse(text: str, separator: str | None, decimal: str | None) -> pd.DataFram
         keep_default_na=False,
         na_values=MISSING,
         decimal=decimal or ".",
+        dtype={name: str for name in rows[header] if name.strip() in as_text},
         low_memory=False,
     )
     if not isinstance(frame.index, pd.RangeIndex):
         raise ProbitError("the rows have more cells than the header has names.")
     frame = frame.rename(columns=str.strip)
     for name in frame.select_dtypes(exclude=["number", "bool"]):
-        frame[name] = _tidy(frame[name], decimal)
-    return frame.dropna(how="all").reset_index(drop=True)
+        frame[name] = _words(frame[name]) if name in as_text else _tidy(frame[name], decimal)
+    return frame
 
 
 def _evenness(lines: list[str], separator: str) -> int:
@@ -103,10 +112,14 @@ def _evenness(lines: list[str], separator: str) -> int:
     return max(widths.values(), default=0)
 
 
+def _words(column: pd.Series) -> pd.Series:
+    text = column.astype("string").str.strip()
+    return text.mask(text.isin(MISSING))
+
+
 def _tidy(column: pd.Series, decimal: str | None) -> pd.Series:
     """Text without its outer spaces, and as numbers if that is all it holds."""
-    text = column.astype("string").str.strip()
-    words = text.mask(text.isin(MISSING))
+    words = _words(column)
     text = words.str.normalize("NFKC").str.replace("\N{MINUS SIGN}", "-")
     present = text.dropna()
     if decimal != "." and present.str.fullmatch(COMMA_NUMBER).all():

@@ -9,12 +9,14 @@ import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from torchprobit.data.expressions import variables
+from torchprobit.data.expressions import first_unvetted, variables
 from torchprobit.data.outcomes import label
 from torchprobit.errors import ProbitError, unknown
 
 #: A number with separators, brackets, a currency or a percent sign.
 DRESSED_NUMBER = r"[\s(+\-$€£]*\d[\d.,'\s]*[)%\-$€£\s]*"
+#: Rows that are evaluated alone, to find terms that depend on the others.
+PROBED_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -110,17 +112,48 @@ class Covariates:
     def _conformed(self, column: pd.Series) -> pd.Series:
         name = str(column.name)
         if name in self.factors:
-            (positions, values), levels = pd.factorize(column), self.factors[name]
-            if strays := [value for value in values if label(value) not in levels]:
-                raise ProbitError(
-                    f"The fitted table never had this value. {unknown(f'level of {name}', label(strays[0]), levels)}"
-                )
-            known = pd.array([levels[label(value)] for value in values], dtype=self.dtypes[name])
+            positions, values = pd.factorize(column)
+            known = pd.array([self._level(name, value) for value in values], dtype=self.dtypes[name])
             return pd.Series(known.take(positions), column.index, self.dtypes[name])
         numbers = pd.to_numeric(column, errors="coerce")
         if numbers.isna().any():
             raise ProbitError(f"The column {name!r} must hold numbers, not {column[numbers.isna()].iloc[0]!r}.")
-        return numbers if isinstance(numbers.dtype, np.dtype) else numbers.astype(float)
+        return _widened(numbers)
+
+    def _level(self, name: str, value: object) -> object:
+        levels = self.factors[name]
+        if label(value) in levels:
+            return levels[label(value)]
+        if alike := [level for text, level in levels.items() if _respelt(text) == _respelt(label(value))]:
+            return alike[0]
+        raise ProbitError(f"The fitted table never had this value. {unknown(f'level of {name}', label(value), levels)}")
+
+    def require_rowwise(self, frame: pd.DataFrame) -> None:
+        """Refuse a term such as `x - x.mean()`, which would mean something else in any table but the fitted `frame`."""
+        if not first_unvetted([self.spec.formula]) and "lag(" not in str(self.spec.formula):
+            return
+        whole = self(frame)
+        for row in np.unique([whole.to_numpy().argmax(0), whole.to_numpy().argmin(0)])[:PROBED_ROWS]:
+            try:
+                changed = whole.columns[~np.isclose(self(frame.iloc[[row]]).iloc[0], whole.iloc[row], atol=0)]
+            except ProbitError as error:
+                changed = pd.Index([str(error)])
+            if len(changed):
+                raise ProbitError(
+                    f"A term depends on other rows, so it does not carry over to other values ({changed[0]}). "
+                    "Use center() or scale(), or make it a column of the table."
+                )
+
+
+def _respelt(text: str) -> str:
+    """The same for a date with and without its midnight, and for True and 1."""
+    return {"True": "1", "False": "0"}.get(text, text.removesuffix(" 00:00:00"))
+
+
+def _widened(numbers: pd.Series) -> pd.Series:
+    """Narrow integers would overflow in a term such as `age ** 2`."""
+    kind = numbers.dtype.kind if isinstance(numbers.dtype, np.dtype) else "f"
+    return numbers if kind == "b" else numbers.astype("int64" if kind in "iu" else "float64")
 
 
 def _evaluate(terms: SimpleFormula | ModelSpec, used: pd.DataFrame) -> tuple[pd.DataFrame, ModelSpec]:
@@ -144,7 +177,7 @@ def _covariate(column: pd.Series, terms: str) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if pd.api.types.is_numeric_dtype(column):
-        return column.infer_objects() if isinstance(column.dtype, np.dtype) else column.astype(float)
+        return _widened(column)
     column = column.astype(str).astype(object)
     values = pd.Series(column.unique())
     strays = values[pd.to_numeric(values, errors="coerce").isna()]

@@ -27,6 +27,10 @@ class TableProblem(Problem):
     table: pd.DataFrame
     kept: dict[str | None, list[str]]
 
+    def require_rowwise(self) -> None:
+        for builder in self.coder.builders:
+            builder.require_rowwise(self.coder.recoded(self.table))
+
 
 def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TableProblem:
     """A wide table has a column for each outcome, and a long one a row for each id and occasion.
@@ -55,7 +59,7 @@ def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TablePro
     codes = coder.codes(table, layout)
     matrices, offsets = coder.split(coder.matrices(coder.recoded(table), layout), constraints)
     if layout and spec.is_choice:
-        matrices, terms = _choice_terms(coder, matrices[None], table, layout, codes[:, 0], found)
+        matrices, terms = _choice_terms(coder, matrices[None], layout, codes[:, 0], found)
     else:
         matrices, terms = _ordered_terms(coder, matrices, table, found)
     design, shifts = coder.design(matrices, offsets, layout)
@@ -147,16 +151,13 @@ def _ordered_terms(
 def _choice_terms(
     coder: Coder,
     matrix: pd.DataFrame,
-    table: pd.DataFrame,
     layout: LongLayout,
     chosen: np.ndarray,
     found: list[ProbitWarning],
 ) -> tuple[Matrices, list[tuple[str | None, str]]]:
     """The same for a choice, where only differences between alternatives count."""
     assert coder.chooser is not None
-    traits = coder.chooser(table)
-    for term, column in traits.items():
-        layout.one_each(column.to_numpy(), f"The chooser term {term}")
+    traits = coder.chooser.spec.column_names
     values, winner = layout.spread(matrix.to_numpy(dtype=float), 0.0), np.nan_to_num(chosen).astype(int)
     rivals = layout.present & (np.arange(values.shape[1]) != winner[:, None]) & ~np.isnan(chosen)[:, None]
     if not rivals.any():
@@ -166,7 +167,7 @@ def _choice_terms(
     if leads.empty:
         raise ProbitError("The choice has no coefficient left to estimate.")
     found += checks.separation(leads, np.ones(len(leads)), coder.responses[0].name)
-    own = {f"{alternative}: {term}": (alternative, term) for alternative in coder.outcomes for term in traits.columns}
+    own = {f"{alternative}: {term}": (alternative, term) for alternative in coder.outcomes for term in traits}
     return {None: matrix[leads.columns]}, [own.get(name, (None, name)) for name in leads.columns]
 
 

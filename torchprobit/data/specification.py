@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from torchprobit.errors import ProbitError, choose
 
 Levels = Sequence[Any] | Mapping[str, Sequence[Any]]
@@ -40,7 +42,9 @@ class Specification:
         if not student and self.dof is not None:
             raise ProbitError("dof is for latent=student.")
         if student and (
-            isinstance(self.dof, bool) or not isinstance(self.dof, int | float) or not 1 <= self.dof < math.inf
+            isinstance(self.dof, bool)
+            or not isinstance(self.dof, int | float | np.number)
+            or not 1 <= self.dof < math.inf
         ):
             raise ProbitError(
                 f"latent=student needs dof, its degrees of freedom: a number of at least 1, not {self.dof!r}."

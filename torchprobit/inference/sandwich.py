@@ -45,7 +45,7 @@ def score_covariance(
     if bread is None:
         return None
     observations, sampler = problem.observations.to(bread.device), GHK()
-    generator = torch.Generator(bread.device).manual_seed(seed)
+    generator = torch.Generator(bread.device).manual_seed(int(seed))
     clusters = problem.clusters.to(bread.device) if kind == "cluster" and problem.clusters is not None else None
     # A count repeats a row, but a sampling weight scales its score.
     squares = observations.weights * (1 if problem.sampling_weights is None else problem.sampling_weights.to(bread))

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from scipy.special import betaln
 from torch import Tensor
 
 
@@ -57,5 +58,5 @@ class Target:
         log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
         if self.is_normal:
             return -distance / 2 - log_volume - p / 2 * math.log(math.tau)
-        constant = math.lgamma((self.dof + p) / 2) - math.lgamma(self.dof / 2) - p / 2 * math.log(self.dof * math.pi)
+        constant = math.lgamma(p / 2) - float(betaln(self.dof / 2, p / 2)) - p / 2 * math.log(self.dof * math.pi)
         return constant - log_volume - (self.dof + p) / 2 * (distance / self.dof).log1p()

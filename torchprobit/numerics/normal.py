@@ -11,6 +11,8 @@ SQRT_HALF = math.sqrt(0.5)
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
 #: Across an interval narrower than this the log density is taken as linear; a difference of two Phis would lose more.
 NARROW = {torch.float32: 1e-2, torch.float64: 1e-5}
+#: This far out the usual formula for the variance has no digits left, and the truncated law is an exponential.
+EXPONENTIAL = 50.0
 
 
 def cdf(x: Tensor) -> Tensor:
@@ -87,6 +89,28 @@ def log_interval_mass(lower: Tensor, upper: Tensor, width: Tensor | None = None)
     if width is not None and _may_hold(narrow := width < NARROW[log_mass.dtype]):
         return _on_narrow(high, width, high.new_ones(()))[1].where(narrow, log_mass)
     return log_mass
+
+
+def mean_and_variance(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the truncated standard normal, in float64."""
+    mean, second = hermite_means(lower, upper, 2)
+    variance, distance = (1 + second - mean.square()).clamp_(1e-18, 1), torch.maximum(lower, -upper)
+    if _may_hold(far := distance > EXPONENTIAL):
+        rate = distance + torch.minimum((upper - lower) / 2, 2 / distance)
+        fall = (rate * (upper - lower)).clamp_(max=100)
+        cut = fall / fall.expm1()
+        mean = ((distance + (1 - cut) / rate) * lower.sign()).where(far, mean)
+        variance = ((1 - cut * (cut + fall)) / rate.square()).where(far, variance)
+    return mean, variance
+
+
+def interval_slopes(lower: Tensor, upper: Tensor, width: Tensor, log_mass: Tensor) -> list[Tensor]:
+    """The derivatives of an interval's log mass: by moving it up, and by widening it downward."""
+    at_lower, at_upper = (
+        (edge.square() / -2 - LOG_SQRT_TAU - log_mass).clamp_(min=-700).exp_() * edge.isfinite()
+        for edge in (lower, upper)
+    )
+    return [(width / 2 - upper).where(width < NARROW[upper.dtype], at_upper - at_lower), at_lower]
 
 
 def hermite_means(lower: Tensor, upper: Tensor, order: int) -> list[Tensor]:

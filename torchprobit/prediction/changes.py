@@ -13,7 +13,7 @@ from torchprobit.prediction.rows import Rows
 
 #: Names, or by name the two values to compare.
 Variables = str | Sequence[str] | Mapping[str, Sequence[Any]]
-#: A derivative's step, as a share of the covariate's standard deviation.
+#: A derivative's step, as a share at most of the covariate's standard deviation.
 STEP = 1e-5
 
 
@@ -30,20 +30,23 @@ class Change:
 
 def set_at(rows: Rows, at: str | Mapping[str, Any] | None) -> Rows:
     """Covariates at given values; or with `mean`, each number at its mean. The others stay as observed."""
-    if isinstance(at, Mapping):
-        return rows.with_columns({name: _constant(rows, name, value) for name, value in at.items()})
+    if isinstance(at, Mapping | pd.Series):
+        return rows.with_columns({str(name): _constant(rows, str(name), value) for name, value in at.items()})
     if at is None:
         return rows
-    if at != "mean":
+    if not isinstance(at, str) or at != "mean":
         raise ProbitError(f"at must be 'mean' or a mapping from covariates to values, not {at!r}.")
-    weights, groups = rows.weights(), np.zeros(len(rows), dtype=int)
-    if rows.layout is not None:
-        weights, groups = weights[rows.layout.unit], rows.layout.occasion
-    totals = np.bincount(groups, weights).clip(min=1e-300)
     numbers = [name for name in rows.coder.inputs if name not in rows.coder.columns and not _factor_levels(rows, name)]
-    return rows.with_columns(
-        {name: (np.bincount(groups, weights * _numbers(rows, name)) / totals)[groups] for name in numbers}
-    )
+    return rows.with_columns({name: _mean(rows, name) for name in numbers})
+
+
+def _mean(rows: Rows, name: str) -> np.ndarray:
+    """For each row of the table, the mean over the units; in a long table, at that row's occasion."""
+    values, weights, layout, chooser = _numbers(rows, name), rows.weights(), rows.layout, rows.coder.chooser
+    if layout is None or (chooser is not None and name in chooser.dtypes):
+        return np.full(len(values), np.average(layout.one_each(values, name) if layout else values, weights=weights))
+    totals, counts = (np.bincount(layout.occasion, weights[layout.unit] * part) for part in (values, 1))
+    return totals[layout.occasion] / counts[layout.occasion].clip(min=1e-300)
 
 
 def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
@@ -72,9 +75,9 @@ def _places(rows: Rows, name: str) -> dict[str, np.ndarray]:
 
 def _derivative(rows: Rows, name: str, variable: str, where: np.ndarray) -> Change:
     values, fitted = _numbers(rows, name), rows.problem.table[name].to_numpy(dtype=float)
-    step = STEP * (fitted.std() or 1.0)
-    if fitted.min() > 0:  # A log needs a step that is small beside the value itself.
-        step = min(step, 100 * STEP * fitted.min())
+    # A log needs a step that is small beside the smallest value, and rounding one that is not beside the largest.
+    sizes = np.abs(fitted[fitted != 0]) if fitted.any() else np.ones(1)
+    step = min(max(STEP * sizes.min(), 1e-10 * sizes.max()), STEP * (fitted.std() or 1.0))
     # Splines refuse values beyond the fitted range, so at its ends the step is taken inwards.
     if np.ptp(fitted):
         inside = (values >= fitted.min()) & (values <= fitted.max())

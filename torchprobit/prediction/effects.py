@@ -14,10 +14,10 @@ from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import MOST_PATTERNS, Event
 from torchprobit.prediction.probabilities import bounded, defined, possible
 from torchprobit.prediction.rows import Rows
-from torchprobit.truncated.reweighting import smooth_log_probs
+from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
-#: Particle coordinates in one autograd graph.
-GRAPH_ELEMENTS = 2**19
+#: Particle coordinates in a block of rows.
+BLOCK_ELEMENTS = 2**18
 #: A latent mean that moves this much in a derivative's tiny step has jumped.
 JUMP = 1e-2
 
@@ -47,7 +47,7 @@ def average_effect(
     if not weights.any():
         raise ProbitError("No row has all that this effect is about.")
     scale = weights / weights.sum() / (change.step or 1)
-    size = max(1, GRAPH_ELEMENTS // max(1, (joint[0].cost + condition[0].cost) * n_particles, 16 * space.n_outcomes))
+    size = max(1, BLOCK_ELEMENTS // max(1, max(joint[0].cost, condition[0].cost) * n_particles, 16 * space.n_outcomes))
     effect, gradient = 0.0, torch.zeros_like(coordinates)
     for block in weights.nonzero()[:, 0].split(size):
         parameters = space.unpack(coordinates)
@@ -78,7 +78,7 @@ class _Boxes:
             observations = [rows.observations(codes) for rows in versions]
             self.boxes.append((sign * possible(self.rows, codes), codes, observations))
             width = len(self.rows.coder.outcomes) if observations[0].contrasts is not None else np.isfinite(codes).sum()
-            self.cost += int(width) if width > 1 or np.isfinite(observations[0].dof) else 0
+            self.cost = max(self.cost, int(width) if width > 1 or np.isfinite(observations[0].dof) else 0)
 
     def can_hold(self) -> Tensor:
         return torch.stack(

@@ -8,6 +8,7 @@ from itertools import combinations, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchprobit.data.outcomes import Scale, label
 from torchprobit.errors import ProbitError, choose
@@ -60,10 +61,9 @@ def parse_event(description: Description | None, scales: list[Scale]) -> Event:
         pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in re.split("[,;]", text)]
         if all(len(pair) == 2 for pair in pairs) and len({name for name, _ in pairs}) == len(pairs):
             description = {name: value.split("|") for name, value in pairs}
-    if not isinstance(description, Mapping):
-        raise ProbitError(
-            f"An event is `any`, `all`, `at least 2`, or a pattern such as `y1=1, y2=0`; not {description!r}."
-        )
+    if not isinstance(description, Mapping | pd.Series):
+        given = repr(description) if isinstance(description, str) else f"a {type(description).__name__}"
+        raise ProbitError(f"An event is `any`, `all`, `at least 2`, or a pattern such as `y1=1, y2=0`; not {given}.")
     positions, allowed = {scale.name: i for i, scale in enumerate(scales)}, {}
     for name, value in description.items():
         i = choose("outcome", label(name), positions)

@@ -26,7 +26,10 @@ class Rows:
 
     def __init__(self, problem: TableProblem, table: pd.DataFrame | None, observed: bool = False) -> None:
         self.problem, self.coder, spec = problem, problem.coder, problem.coder.specification
-        table = problem.table if table is None else table
+        if table is None:
+            table = problem.table
+        else:
+            problem.require_rowwise()
         require_table(table)
         self.unread = [] if observed else [name for name in self.coder.columns if name in self.coder.inputs]
         names = [name for name in (spec.id, spec.occasion, *self.coder.inputs) if name and name not in self.unread]
@@ -39,7 +42,7 @@ class Rows:
         else:
             self.index = pd.Index(pd.factorize(table[spec.id], sort=True)[1], name=spec.id)
             self.positions = self.index.get_indexer(self.layout.ids)
-        self.designs: dict[bytes, tuple[Design, Tensor]] = {}
+        self.designs: dict[tuple[float, ...], tuple[Design, Tensor]] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -53,6 +56,7 @@ class Rows:
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Rows":
         """The same units with other covariates. The occasions stay as they are, even if a covariate too."""
+        self.problem.require_rowwise()
         changed = copy(self)
         changed.table, changed.designs = self.table.assign(**columns), {}
         changed.unread = [name for name in self.unread if name not in columns]
@@ -95,11 +99,10 @@ class Rows:
         return sorted(names.index(name) for name in found)
 
     def design(self, codes: np.ndarray) -> tuple[Design, Tensor]:
-        """The design and offsets `[N, p]` if the responses are `codes` `[q]` or `[N, q]`."""
-        causes = [list(self.coder.columns).index(name) for name in self.unread]
-        values = np.nan_to_num(codes[..., causes])
-        if (key := values.tobytes()) not in self.designs:
-            columns = zip(self.unread, np.broadcast_to(values, (len(self), len(causes))).T, strict=True)
+        """The design and offsets `[N, p]` if the unread outcomes are as in `codes` `[q]`."""
+        key = tuple(np.nan_to_num(codes[list(self.coder.columns).index(name)]) for name in self.unread)
+        if key not in self.designs:
+            columns = zip(self.unread, np.outer(key, np.ones(len(self))), strict=True)
             table = self.table.assign(**{name: self.coder.columns[name].as_covariate(own) for name, own in columns})
             fixed = Constraints(self.coder.specification.fixed)
             matrices, offsets = self.coder.split(self.coder.matrices(table, self.layout), fixed)

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from torchprobit.data.outcomes import Scale
-from torchprobit.errors import ProbitError, require_count, require_flag, require_memory
+from torchprobit.errors import ProbitError, require_count, require_flag, require_memory, require_seed
 from torchprobit.model import Parameters
 from torchprobit.numerics.devices import on_host
 from torchprobit.prediction import draws
@@ -68,7 +68,7 @@ class Answers(ABC):
         return_error: bool = False,
     ) -> Any:
         """A Series with the probability of an event. `observed` is each row's own pattern."""
-        if event == "observed" and given is None:
+        if isinstance(event, str) and event == "observed" and given is None:
             rows = self._rows(data, observed=True)
             found = observed_probabilities(rows, self._parameters(), power_of_two(n_particles), _generator(seed))
             values, errors = (rows.frame(part, ["probability"], warn=part is found[0]) for part in found)
@@ -150,7 +150,7 @@ class Answers(ABC):
             at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row.
         """
         rows, generator, space = set_at(self._rows(data), at), _generator(seed), self._model().space
-        events = self._marginals() if event is None else {_named(event): parse_event(event, self._scales())}
+        events = self._marginals() if event is None else self._event(event)
         condition, coordinates = parse_event(given, self._scales()), on_host(self.params.to_numpy())
         size = power_of_two(
             int(np.clip(EFFECT_PARTICLES // len(rows), *EFFECT_LIMITS)) if n_particles is None else n_particles
@@ -199,6 +199,12 @@ class Answers(ABC):
             for codes in product(*(range(len(scale)) for scale in scales))
         }
 
+    def _event(self, description: Description) -> dict[str, Event]:
+        event = parse_event(description, self._scales())
+        if isinstance(description, str):
+            return {description: event}
+        return {", ".join(f"{name}={value}" for name, value in description.items()): event}
+
     def _marginals(self) -> dict[str, Event]:
         return marginals(self._scales(), self._model().specification.is_choice)
 
@@ -220,19 +226,15 @@ class Answers(ABC):
 
 
 def _generator(seed: int) -> torch.Generator:
-    require_count("seed", seed, least=0)
-    return torch.Generator().manual_seed(seed)
-
-
-def _named(event: Description) -> str:
-    return event if isinstance(event, str) else ", ".join(f"{name}={value}" for name, value in event.items())
+    require_seed(seed)
+    return torch.Generator().manual_seed(int(seed))
 
 
 def _checked_draws(n_draws: int | None, rows: Rows) -> int:
     count = 1 if n_draws is None else n_draws
     require_count("n_draws", count)
     require_memory(48 * count * len(rows) * len(rows.coder.outcomes), f"{count:,} draws for each of {len(rows):,} rows")
-    return count
+    return int(count)
 
 
 def _stacked(rows: Rows, values: np.ndarray, columns: list[str], n_draws: int | None) -> pd.DataFrame:

@@ -26,3 +26,13 @@ class Fitted:
         if problem.terms != self.terms:
             raise ProbitError("The saved formula and table no longer give the terms that were fitted.")
         return problem
+
+    def category_counts(self) -> dict[tuple[str, str | int], float]:
+        """The weight of the rows in each category of each response."""
+        coder, weights = self.problem.coder, self.problem.observations.weights.numpy()
+        codes = coder.codes(self.table, coder.layout(self.table))
+        return {
+            (scale.name, text if self.specification.is_choice else code): float(weights @ (column == code))
+            for scale, column in zip(coder.responses, codes.T, strict=True)
+            for code, text in enumerate(scale.labels)
+        }

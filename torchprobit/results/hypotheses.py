@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -52,7 +53,10 @@ def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
 
 
 def wald_test(result: "Result", hypotheses: str | Sequence[str]) -> ChiSquared:
-    parts = [part for part in (hypotheses.split(";") if isinstance(hypotheses, str) else hypotheses) if part.strip()]
+    texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if not isinstance(texts, Iterable) or not all(isinstance(text, str) for text in texts):
+        raise ProbitError("A hypothesis is text, such as `y1: age = y2: age`, or a list of such.")
+    parts = [part for text in texts for part in text.split(";") if part.strip()]
     if not parts:
         raise ProbitError("The hypothesis is empty.")
     rows = np.vstack([_constraints(result, part.strip()) for part in parts])
@@ -75,7 +79,11 @@ def _constraints(result: "Result", text: str) -> np.ndarray:
     sides = re.sub(rf"(?<![\w.])(?:{known})(?![\w:\[])", lambda name: f"`_{names.index(name[0])}`", plain).split("=")
     if re.search(r"[^\d.+\-*/()eE]", re.sub(r"`_\d+`", "", "".join(sides))):
         raise unknown("parameter in", text, result.params.index)
-    equations = [f"{left} = {right}" for left, right in pairwise(sides)] or sides
+    # The parser takes neither exponents nor a sign straight after the equals.
+    sides = [
+        re.sub(r"(?:\d+\.?\d*|\.\d+)[eE][+-]?\d+", lambda number: f"{Decimal(number[0]):f}", side) for side in sides
+    ]
+    equations = [f"({left}) = ({right})" for left, right in pairwise(sides)] or sides
     try:
         parsed = LinearConstraints.from_spec(", ".join(equations), [f"_{i}" for i in range(len(names))])
     except (FormulaicError, KeyError, RuntimeError, SyntaxError, ValueError, ZeroDivisionError) as error:
@@ -83,12 +91,22 @@ def _constraints(result: "Result", text: str) -> np.ndarray:
     return np.column_stack([parsed.constraint_matrix, parsed.constraint_values])
 
 
+def _same_responses(one: "Result", other: "Result") -> bool:
+    """Whether each category has the same count in both, as far as they have their tables."""
+    if one._fitted is None or other._fitted is None:
+        return set(one.sigma.index) == set(other.sigma.index)
+    first, second = one._fitted.category_counts(), other._fitted.category_counts()
+    return first.keys() == second.keys() and all(math.isclose(first[key], second[key]) for key in first)
+
+
 def lr_test(one: "Result", other: "Result") -> ChiSquared:
+    if not isinstance(other, type(one)):
+        raise ProbitError(f"lr_test takes another Result, not {type(other).__name__}.")
     small, large = sorted((one, other), key=lambda result: len(result.params))
-    if small.nobs != large.nobs or set(small.sigma.index) != set(large.sigma.index):
+    if small.nobs != large.nobs or not _same_responses(small, large):
         raise ProbitError(
-            f"Nested fits have the same rows and outcomes, but these have {small.nobs:,} rows of "
-            f"{', '.join(small.sigma.index)} and {large.nobs:,} of {', '.join(large.sigma.index)}."
+            f"Nested fits have the same rows and outcomes, but these differ: {small.nobs:,} rows of "
+            f"{', '.join(small.sigma.index)}, and {large.nobs:,} of {', '.join(large.sigma.index)}."
         )
     specifications = [result._fitted.specification for result in (small, large) if result._fitted]
     if any(spec.sampling_weights or spec.cluster for spec in specifications):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -36,6 +37,8 @@ def _encode(value: Any) -> Any:
     """A tuple's first item says what it stands for."""
     if isinstance(value, Tensor) or type(value) in PLAIN:
         return value
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, torch.Generator):
         return "generator", value.get_state()
     if isinstance(value, list | tuple):
@@ -75,6 +78,7 @@ def _with_subclasses(classes: Any) -> Iterator[type]:
 
 def describe(name: str, value: Any, depth: int = 6) -> dict[str, str]:
     """A component's class and settings as text, by dotted name."""
+    value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, Tensor):
         return {name: _digest(value)}
     if isinstance(value, PLAIN):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchprobit.errors import ProbitError, require_count
+from torchprobit.errors import ProbitError, require_seed
 from torchprobit.invariance.base import Invariance
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -70,7 +70,7 @@ class Trainer(nn.Module):
     @torch.no_grad()
     def begin(self, observations: Observations, seed: int = 0) -> State:
         """The state at the starting values. All randomness comes from a generator of its own."""
-        require_count("seed", seed, least=0)
+        require_seed(seed)
         if self.invariance.rescales and not observations.is_scale_free():
             raise ProbitError("Offsets, fixed coefficients and thresholds set the scale: use invariance=correlation.")
         observations = observations.shard(self.shards)
@@ -81,7 +81,9 @@ class Trainer(nn.Module):
             observations=observations,
             space=space,
             parameters=parameters,
-            generator=torch.Generator(observations.weights.device).manual_seed(seed + self.shards.rank * SEED_STRIDE),
+            generator=torch.Generator(observations.weights.device).manual_seed(
+                (int(seed) + self.shards.rank * SEED_STRIDE) % 2**64
+            ),
         )
         state = self.method.begin(self.components, state)
         for callback in self.callbacks:

@@ -13,7 +13,9 @@ from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import at_first, cholesky
 
 #: An edge this many standard deviations beyond the mean, on the side where it cuts nothing off, is no edge.
-NO_EDGE = 1e9
+NO_EDGE, NO_STUDENT_EDGE = 1e9, 1e25
+#: In float64, a Student t with more degrees of freedom than this is a normal.
+NORMAL_DOF = 1e16
 
 
 @dataclass(frozen=True)
@@ -65,15 +67,16 @@ def flatten(mean: Tensor, covariance: Tensor, lower: Tensor | float, upper: Tens
     if covariance.ndim > 2:
         covariance = covariance.expand(*shape, p).reshape(-1, p, p)
     mean, lower, upper = (part.expand(shape).reshape(-1, p) for part in (mean, lower, upper))
-    reach = NO_EDGE * covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+    dof = _checked_dof(dof)
+    reach = (NO_EDGE if math.isinf(dof) else NO_STUDENT_EDGE) * covariance.diagonal(dim1=-2, dim2=-1).sqrt()
     lower, upper = lower.masked_fill(lower < mean - reach, -math.inf), upper.masked_fill(upper > mean + reach, math.inf)
-    target = Target(mean, covariance, lower, upper, _checked_dof(dof))
+    target = Target(mean, covariance, lower, upper, dof)
     return Batch(target, shape[:-1], reduce(torch.promote_types, dtypes) if dtypes else torch.float64)
 
 
 def _checked_dof(dof: float | None) -> float:
-    if isinstance(dof, Tensor) and dof.numel() == 1 and not dof.requires_grad:
+    if isinstance(dof, np.number) or (isinstance(dof, Tensor) and dof.numel() == 1 and not dof.requires_grad):
         dof = dof.item()
     if dof is not None and (isinstance(dof, bool) or not isinstance(dof, int | float) or not dof >= 1):
         raise ProbitError(f"dof must be one number of at least 1, and has no gradient; got {dof!r}.")
-    return math.inf if dof is None else float(dof)
+    return math.inf if dof is None or dof > NORMAL_DOF else float(dof)

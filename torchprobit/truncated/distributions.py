@@ -1,7 +1,7 @@
 """`torch.distributions` classes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchprobit.errors import ProbitError, require_count
-from torchprobit.model.particles import Particles
 from torchprobit.numerics.linalg import at_first
 from torchprobit.samplers import GHK, Sampler
 from torchprobit.samplers.base import row_blocks
 from torchprobit.samplers.ghk.exact import draw_exact
 from torchprobit.truncated.batch import flatten
+from torchprobit.truncated.moments import truncated_moments
 from torchprobit.truncated.probability import box_log_prob, power_of_two
 
 
@@ -55,7 +55,7 @@ class _Truncated(Distribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density `[..., *batch]` of values `[..., *batch, p]`. Unvalidated, it is -inf outside the box."""
-        if self._validate_args:
+        if self._validate_args and value.numel():
             self._validate_sample(value)
         target, (p,) = self._batch.target, self.event_shape
         value, _ = torch.broadcast_tensors(value, self.loc)
@@ -99,30 +99,26 @@ class _Truncated(Distribution):
     ) -> tuple[Tensor, Tensor]:
         """Values `[M, *batch, p]` and normalised log weights `[M, *batch]` from a sampler, GHK by default."""
         require_count("n_particles", n_particles)
-        n_rows, p = self._batch.target.mean.shape
+        target, sampler, generator = self._batch.target, sampler or GHK(), self._generator(generator)
+        sampler.require_able(target)
+        n_rows, p = target.mean.shape
         values, log_weights = self.loc.new_empty(n_particles, n_rows, p), self.loc.new_empty(n_particles, n_rows)
-        for rows, particles in self._blocks(sampler or GHK(), n_particles, self._generator(generator)):
+        for rows in row_blocks(sampler, target, n_particles):
+            particles, _ = sampler(target[rows], n_particles, generator)
             values[:, rows], log_weights[:, rows] = particles.values.transpose(0, 1), particles.log_weights.T
+        if values.isnan().any() or log_weights.isnan().any():
+            raise ProbitError(
+                f"The {type(sampler).__name__} sampler returned NaN: a box is too far in the tail for it."
+            )
         values = values.view(n_particles, *self.loc.shape).clamp(self.lower, self.upper)
         return values, log_weights.view(n_particles, *self.batch_shape)
 
-    @torch.no_grad()
-    def _moments(self, order: int) -> tuple[Tensor, Tensor]:
-        target = self._batch.target
-        if target.dof <= order and (target.upper - target.lower).isinf().any():
-            raise ProbitError(f"On an unbounded box this moment needs more than {order} degrees of freedom.")
-        mean, covariance = torch.empty_like(target.mean), target.mean.new_empty(*target.mean.shape, *self.event_shape)
-        for rows, particles in self._blocks(GHK(), self.n_particles, torch.Generator(mean.device).manual_seed(0)):
-            mean[rows], covariance[rows] = particles.mean_and_covariance()
-        return self._batch.restore(mean), self._batch.restore(covariance)
-
-    def _blocks(
-        self, sampler: Sampler, n_particles: int, generator: torch.Generator
-    ) -> Iterator[tuple[slice, Particles]]:
-        target = self._batch.target
-        sampler.require_able(target)
-        for rows in row_blocks(sampler, target, n_particles):
-            yield rows, sampler(target[rows], n_particles, generator)[0]
+    def _moments(self, order: int) -> list[Tensor]:
+        generator = torch.Generator(self.loc.device).manual_seed(0)
+        return [
+            self._batch.restore(part)
+            for part in truncated_moments(self._batch.target, order, self.n_particles, generator)
+        ]
 
     def _generator(self, generator: torch.Generator | None) -> torch.Generator:
         """Without one of the caller's, `torch.manual_seed` governs the draws, as for any distribution."""

@@ -42,6 +42,8 @@ class MultivariateProbitLoss(nn.Module):
                 f"The means and labels must both have shape [..., {self.n_labels}], "
                 f"not {list(means.shape)} and {list(labels.shape)}."
             )
+        if not means.is_floating_point():
+            raise ProbitError(f"The means must be floating point numbers, not {means.dtype}.")
         if not ((labels == 0) | (labels == 1) | labels.isnan()).all():
             raise ProbitError("The labels must be 0, 1 or NaN for missing.")
         lower = torch.full_like(means, -math.inf).masked_fill(labels == 1, 0.0)

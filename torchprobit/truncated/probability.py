@@ -5,20 +5,21 @@ from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchprobit.errors import ProbitError, require_count, require_flag
+from torchprobit.errors import ProbitError, require_count, require_flag, require_seed
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import at_first
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import block_elements, row_blocks
 from torchprobit.samplers.ghk.sampler import estimate_log_prob
+from torchprobit.samplers.ghk.smooth import smooth_log_probs, univariate_log_prob
 from torchprobit.truncated.batch import flatten
-from torchprobit.truncated.reweighting import smooth_log_probs, univariate_log_prob
 
 N_PARTICLES = 1024
 #: More particles than this are drawn in rounds, which bounds the memory.
 ROUND = 2**16
+#: An error this large means that one group of particles has all the weight, and then it bounds nothing.
+COLLAPSED = 0.999
 
 
 @overload
@@ -66,24 +67,27 @@ def box_log_prob(
         seed: the same inputs and seed give the same answer.
         return_error: also return a cautious standard error `[...]` of each log probability.
     """
-    require_count("seed", seed, least=0)
+    require_seed(seed)
     require_flag("return_error", return_error)
     batch = flatten(mean, covariance, lower, upper, dof)
     whole, filled = batch.target, ~batch.empty_boxes()
     target = whole if filled.all() else whole[filled]
     found, found_error = _LogProb.apply(
-        target.mean, target.covariance, target.lower, target.upper, target.dof, power_of_two(n_particles), seed
+        target.mean, target.covariance, target.lower, target.upper, target.dof, power_of_two(n_particles), int(seed)
     )
     log_prob = found.new_full(filled.shape, -math.inf).masked_scatter(filled, found)
     error = found.new_zeros(filled.shape).masked_scatter(filled, found_error)
-    if (failed := filled & ~(log_prob.isfinite() & error.isfinite())).any():
-        raise ProbitError(f"The box{at_first(failed.view(batch.shape))} is too far in the tail to be computed.")
+    if (failed := filled & ~(log_prob.isfinite() & ((error < COLLAPSED) | (error < -1e-12 * log_prob)))).any():
+        raise ProbitError(
+            f"The box{at_first(failed.view(batch.shape))} is too far in the tail, or its covariance too nearly "
+            "singular, to be computed with these particles."
+        )
     return (batch.restore(log_prob), batch.restore(error)) if return_error else batch.restore(log_prob)
 
 
 def power_of_two(n_particles: int) -> int:
     require_count("n_particles", n_particles, least=16)
-    return 1 << (n_particles - 1).bit_length()
+    return 1 << (int(n_particles) - 1).bit_length()
 
 
 def log_prob_and_error(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -123,12 +127,11 @@ class _LogProb(torch.autograd.Function):
         return log_prob, error
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, slope: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         inputs, (dof, n_particles, seed) = context.saved_tensors, context.settings
         generator, size = torch.Generator(slope.device).manual_seed(seed), min(n_particles, ROUND // 4)
         gradients = [torch.zeros_like(part) for part in inputs]
-        block = max(1, 4 * block_elements(slope.device) // (size * inputs[0].shape[1]))
+        block = max(1, block_elements(slope.device) // (size * inputs[0].shape[1]))
         for first in range(0, len(slope), block):
             rows = slice(first, first + block)
             places = [rows, rows if inputs[1].ndim == 3 else slice(None), rows, rows]
@@ -138,7 +141,19 @@ class _LogProb(torch.autograd.Function):
                     (log_prob,) = smooth_log_probs(
                         [Target(leaves[0], leaves[1], leaves[2], leaves[3], dof)], size, generator
                     )
-                parts = torch.autograd.grad(log_prob, leaves, slope[rows] * size / n_particles)
+                parts = torch.autograd.grad(log_prob, leaves, slope[rows].detach() * size / n_particles)
                 for gradient, place, part in zip(gradients, places, parts, strict=True):
                     gradient[place] += part
-        return *gradients, None, None, None
+        return *(_Final.apply(gradient, slope, *inputs) for gradient in gradients), None, None, None
+
+
+class _Final(torch.autograd.Function):
+    """A gradient that says so if it is differentiated again, where autograd would take it for a constant."""
+
+    @staticmethod
+    def forward(context: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(context: Any, slope: Tensor) -> None:
+        raise ProbitError("box_log_prob has no second derivatives.")

@@ -1,15 +1,17 @@
 """What is settled for each row before any particle is drawn: the order of its coordinates, and their tilts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
-from torchprobit.numerics.normal import hermite_means
+from torchprobit.numerics.normal import mean_and_variance
 
-MAX_TILT_STEPS = 60
+MAX_TILT_STEPS = 400
 RADIUS_ROUNDS = 4
 #: For ordering and tilting, a narrower interval acts as one of this width, whose moments can be computed.
 NARROWEST = 1e-4
@@ -23,6 +25,7 @@ class Plan:
         loadings, slopes: `[N, p, p]`; the slopes are strictly lower triangular.
         lower, upper, width, tilt: `[N, p]`. Coordinates are mirrored so that a half-line always has its bound above.
         pull: `[N, p]`, how each coordinate's log probability changes with its shift, at the tilt's saddle point.
+        order, mirrored: `[N, p]`, the coordinate of z drawn at each turn, and whether each of z is mirrored.
         radius: `[N]`, that of a Student t for which the rest is planned; 1 for a normal.
         two_sided: whether any interval has two ends.
     """
@@ -34,15 +37,21 @@ class Plan:
     width: Tensor
     tilt: Tensor
     pull: Tensor
+    order: Tensor
+    mirrored: Tensor
     radius: Tensor
     dof: float
     two_sided: bool
 
     def __getitem__(self, rows: slice | Tensor) -> "Plan":
-        return Plan(*(part[rows] if isinstance(part, Tensor) else part for part in vars(self).values()))  # type: ignore[arg-type]
+        return self._mapped(lambda part: part[rows])
 
     def to(self, dtype: torch.dtype) -> "Plan":
-        return Plan(*(part.to(dtype) if isinstance(part, Tensor) else part for part in vars(self).values()))  # type: ignore[arg-type]
+        return self._mapped(lambda part: part.to(dtype) if part.is_floating_point() else part)
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Plan":
+        parts: list[Any] = [change(part) if isinstance(part, Tensor) else part for part in vars(self).values()]
+        return Plan(*parts)
 
     def log_constant(self) -> Tensor:
         """What the tilt adds to every log weight of a row, `[N]` in float64."""
@@ -69,7 +78,18 @@ def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
     tilts = (slopes * pull[..., None]).sum(1)
     loadings = loadings * (sign / radius)[..., None]
     return Plan(
-        loadings, slopes, lower, upper, width, tilts, pull, radius[:, 0], target.dof, bool(lower.isfinite().any())
+        loadings,
+        slopes,
+        lower,
+        upper,
+        width,
+        tilts,
+        pull,
+        order,
+        sign < 0,
+        radius[:, 0],
+        target.dof,
+        bool(lower.isfinite().any()),
     )
 
 
@@ -111,15 +131,15 @@ def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor
         column -= (columns[:, :k].take_along_dim(pick[:, None], dim=2) * columns[:, :k]).sum(1)
         column = column.div_(scale.gather(1, pick)).mul_(1 - taken).scatter_(1, pick, scale.gather(1, pick))
         low, high = low.gather(1, pick), high.gather(1, pick)
-        mean, second = hermite_means(_widened(low, high), high, 2)
+        mean, left = mean_and_variance(_widened(low, high), high)
         columns[:, k] = column
         variance.addcmul_(column, column, value=-1)
         centre.addcmul_(column, mean)
         taken.scatter_(1, pick, 1.0)
         order.append(pick)
         expected.append(mean)
-        lost.append(mean.square() - second)
-    return torch.cat(order, 1), columns.mT, torch.cat(expected, 1), torch.cat(lost, 1).clamp_(0, 1)
+        lost.append(1 - left)
+    return torch.cat(order, 1), columns.mT, torch.cat(expected, 1), torch.cat(lost, 1)
 
 
 def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Tensor, tolerance: float) -> Tensor:
@@ -130,15 +150,24 @@ def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Ten
     """
     identity = torch.eye(lower.shape[1], dtype=lower.dtype, device=lower.device)
     coupling = unit_root @ unit_root.mT - identity
-    g, rows = expected.clone(), torch.arange(len(lower), device=lower.device)
+    found, rows = expected.clone(), torch.arange(len(lower), device=lower.device)
+    g, step, miss = expected, torch.zeros_like(expected), torch.full_like(expected[:, :1], torch.inf)
     for _ in range(MAX_TILT_STEPS):
-        shift = (coupling * g[rows, None]).sum(2)
-        mean, second = hermite_means(lower - shift, upper - shift, 2)
-        lost_variance = (mean.square() - second).clamp_(0, 1 - 1e-9)
-        step = torch.linalg.solve(torch.addcmul(identity, lost_variance[..., None], coupling), mean - g[rows])
-        g[rows] += step
-        going = step.abs().amax(1) > tolerance
-        if not going.any():
+        trial = g + step
+        shift = (coupling * trial[:, None]).sum(2)
+        mean, variance = mean_and_variance(lower - shift, upper - shift)
+        onward = torch.linalg.solve_ex(torch.addcmul(identity, 1 - variance[..., None], coupling), mean - trial)[0]
+        # Near a singular covariance a whole step may overshoot without end, so one that misses by more is halved.
+        trial_miss = (mean - trial).square().sum(1, keepdim=True)
+        better = trial_miss < miss
+        g, step, miss = trial.where(better, g), onward.where(better, step / 2), trial_miss.where(better, miss)
+        size = step.abs().amax(1, keepdim=True)
+        arrived = better & (size <= tolerance) & (trial_miss < 1)
+        found[rows] = (g + step).where(arrived, g)
+        going = (~arrived & (size > 1e-12))[:, 0].nonzero()[:, 0]
+        if not len(going):
             break
-        rows, coupling, lower, upper = rows[going], coupling[going], lower[going], upper[going]
-    return g
+        rows, coupling, lower, upper, g, step, miss = (
+            part[going] for part in (rows, coupling, lower, upper, g, step, miss)
+        )
+    return found

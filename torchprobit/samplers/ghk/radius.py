@@ -19,8 +19,14 @@ def draw_stretch(uniforms: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, 
 def stretch_at(logits: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, Tensor]:
     """The same from the logits of the uniforms."""
     spread, half = max(1 / dof, 0.5 / math.sqrt(dof)), dof / 2
-    log_stretch = (spread * logits).clamp(-60, 60)
+    log_stretch = (spread * logits).clamp(max=60)
     log_square = 2 * (log_stretch + radius.log()[:, None])
-    log_true = half * (log_square - log_square.expm1()) + half * (math.log(half) - 1) - math.lgamma(half) + math.log(2)
+    # Stirling's series, where the exact terms would cancel.
+    peak = (
+        half * (math.log(half) - 1) - math.lgamma(half)
+        if half < 1e4
+        else math.log(half / math.tau) / 2 - 1 / (12 * half)
+    )
+    log_true = half * (log_square - log_square.expm1()) + peak + math.log(2)
     log_proposed = -logits.abs() - 2 * torch.log1p((-logits.abs()).exp()) - math.log(spread)
     return log_stretch.exp(), (log_true - log_proposed).clamp(min=-1e30)

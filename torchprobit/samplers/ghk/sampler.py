@@ -9,11 +9,11 @@ from torch import Tensor
 from torchprobit.errors import require_count, require_flag
 from torchprobit.model.particles import PARTICLE_DTYPE, Particles
 from torchprobit.model.target import Target
+from torchprobit.numerics.normal import cdf
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box, draw_half_lines
 from torchprobit.samplers.ghk.plan import Plan, make_plan
-from torchprobit.samplers.ghk.points import shifted_sobol
-from torchprobit.samplers.ghk.radius import draw_stretch
+from torchprobit.samplers.ghk.points import plan_points
 
 #: Below this conditional probability, `erfinv` near -1 has too few digits in float32.
 SMALLEST_FAST_MASS = 1e-4
@@ -23,6 +23,8 @@ ROUGH_SHARE = 1e-3
 MOST_CACHED_COORDINATES = 8
 #: The error of a probability is judged from this many consecutive groups of its particles.
 GROUPS = 8
+#: Log weights larger than this lose too many digits in float32.
+LARGEST_SINGLE_LOG = 500
 
 
 class GHK(Sampler):
@@ -70,8 +72,25 @@ def estimate_log_prob(target: Target, n_particles: int, generator: torch.Generat
 
     The error treats the groups as independent. They fill each other's gaps, so it overstates the standard error.
     """
-    plan = make_plan(target, tilt=True).to(PARTICLE_DTYPE)
-    peaks, groups = plan.tilt.new_empty(len(target), 1), plan.tilt.new_empty(len(target), GROUPS)
+    plan = make_plan(target, tilt=True)
+    log_prob, error = plan.tilt.new_empty(2, len(target))
+    far = -plan.log_constant() > LARGEST_SINGLE_LOG
+    for rows, dtype in (~far, PARTICLE_DTYPE), (far, torch.float64):
+        log_prob[rows], error[rows] = _estimate((plan if rows.all() else plan[rows]).to(dtype), n_particles, generator)
+    return log_prob, error.hypot(_unseen(plan, log_prob, n_particles))
+
+
+def _unseen(plan: Plan, log_prob: Tensor, n_particles: int) -> Tensor:
+    """The error `[N]` allowed for edges so rarely crossed that no particle may have felt them."""
+    deviations = (1 + plan.slopes.square().sum(2)).sqrt()
+    outside = (cdf(plan.lower / deviations) + cdf(-plan.upper / deviations))[:, 1:]
+    rare = (outside * (outside * n_particles < 4)).sum(1)
+    return (rare.log() - log_prob).exp().clamp(max=1 / n_particles) / 2
+
+
+def _estimate(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    n_rows, p = plan.tilt.shape
+    peaks, groups = plan.tilt.new_empty(n_rows, 1), plan.tilt.new_empty(n_rows, GROUPS)
     for rows, part in _parts(plan, n_particles):
         _, _, log_weights = _draw(part, n_particles, generator, resample=False, with_last=False)
         peaks[rows] = log_weights.amax(1, keepdim=True)
@@ -79,8 +98,9 @@ def estimate_log_prob(target: Target, n_particles: int, generator: torch.Generat
             log_weights.sub_(peaks[rows]).clamp_(min=-80).exp_().view(-1, GROUPS, n_particles // GROUPS).mean(2)
         )
     peak, mean = peaks[:, 0].double(), groups.double().mean(1)
-    rounding = 2 * torch.finfo(PARTICLE_DTYPE).eps * (target.mean.shape[1] + peak.abs() - plan.log_constant())
-    return peak + mean.log() + plan.log_constant(), (groups.std(1) / mean / math.sqrt(GROUPS)).hypot(rounding)
+    spread = (groups - mean[:, None]).norm(dim=1) / math.sqrt(GROUPS * (GROUPS - 1))
+    rounding = 2 * torch.finfo(groups.dtype).eps * (p + peak.abs() - plan.log_constant())
+    return peak + mean.log() + plan.log_constant(), (spread / mean).hypot(rounding)
 
 
 def _parts(plan: Plan, n_particles: int) -> Iterator[tuple[slice, Plan]]:
@@ -94,7 +114,7 @@ def _draw(
     plan: Plan, n_particles: int, generator: torch.Generator, resample: bool, with_last: bool
 ) -> tuple[Tensor, Tensor | None, Tensor]:
     """x less its tilt `[N, p, M]`, a Student t's stretch `[N, M]`, and the log weights `[N, M]` less a constant."""
-    draws, stretch, log_weights = _points(plan, n_particles, generator)
+    draws, stretch, log_weights = plan_points(plan, n_particles, generator)
     if resample or plan.two_sided:
         return draws, stretch, draw_any_box(plan, draws, stretch, generator if resample else None).add_(log_weights)
     quick, least_mass = draw_half_lines(plan, draws, stretch, with_last)
@@ -103,16 +123,9 @@ def _draw(
         return draws, stretch, log_weights
     rough = (log_weights.softmax(1) * least_mass.lt_(SMALLEST_FAST_MASS)).sum(1)
     if (again := ~(rough < ROUGH_SHARE)).any():
-        careful, its_stretch, its_log_weights = _points(plan[again], n_particles, generator)
+        careful, its_stretch, its_log_weights = plan_points(plan[again], n_particles, generator)
         log_weights[again] = draw_any_box(plan[again], careful, its_stretch).add_(its_log_weights)
         draws[again] = careful
         if stretch is not None and its_stretch is not None:
             stretch[again] = its_stretch
     return draws, stretch, log_weights
-
-
-def _points(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None, Tensor | float]:
-    """Uniforms `[N, p, M]`, and for a Student t the stretch `[N, M]` with its log weight."""
-    (n_rows, p), student = plan.tilt.shape, math.isfinite(plan.dof)
-    uniforms = shifted_sobol(n_rows, p + student, n_particles, generator).to(plan.tilt.dtype)
-    return (uniforms[:, 1:], *draw_stretch(uniforms[:, 0], plan.radius, plan.dof)) if student else (uniforms, None, 0.0)

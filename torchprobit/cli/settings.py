@@ -1,0 +1,57 @@
+"""From the config's nodes and text to objects."""
+
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from torchprobit.data.specification import Levels
+from torchprobit.errors import ProbitError
+from torchprobit.model import Parameters
+
+
+def build(node: DictConfig) -> Any:
+    if not isinstance(node, DictConfig):
+        raise ProbitError(f"{node!r} is not one of the choices; --help lists them.")
+    try:
+        factory = instantiate(node, _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        raise ProbitError(f"Cannot build {node._target_}: {error.__cause__ or error}") from error
+    try:
+        return factory()
+    except TypeError as error:
+        raise ProbitError(f"Cannot build {node._target_}: {error}") from error
+
+
+def read_fixed(text: Any) -> dict[str, float]:
+    """From `name=value; name=value`, since Hydra's own dictionaries do not allow the names."""
+    try:
+        return {
+            name: float(value)
+            for name, value in (part.rsplit("=", 1) for part in (text or "").split(";") if part.strip())
+        }
+    except (ValueError, AttributeError):
+        raise ProbitError(f"fixed must have the form `name=value; name=value`, not {text!r}.") from None
+
+
+def read_levels(text: Any) -> Levels | None:
+    """From `low < mid < high`, or `y1: a < b < c; y2: ...`. Commas also separate."""
+    if text is None:
+        return None
+    parts = [part.split(":", 1) for part in str(text).split(";") if part.strip()]
+    lists = [[level.strip() for level in part[-1].split("<" if "<" in part[-1] else ",")] for part in parts]
+    if all(len(part) == 2 for part in parts):
+        return {part[0].strip(): levels for part, levels in zip(parts, lists, strict=True)}
+    if len(parts) > 1:
+        raise ProbitError(f"levels must have the form `a < b < c` or `y1: a < b < c; y2: d < e < f`, not {text!r}.")
+    return lists[0]
+
+
+def read_start(start: Any) -> str | Parameters:
+    if not isinstance(start, DictConfig):
+        return str(start)
+    if set(start) - {"thresholds"} != {"beta", "sigma"}:
+        raise ProbitError("start must be pairwise, independent, or {beta: [...], sigma: [[...]]}.")
+    values: Any = OmegaConf.to_container(start)
+    return Parameters(**values)

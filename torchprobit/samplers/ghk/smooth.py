@@ -1,0 +1,112 @@
+"""Box probabilities that autograd can differentiate, once.
+
+With the order, the tilts and the uniforms held, GHK's estimate is a smooth function of the plan's slopes and edges. A
+sweep back through the coordinates gives its derivatives by those, and autograd does the small algebra before them.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.target import Target
+from torchprobit.numerics.normal import interval_slopes, log_interval_mass
+from torchprobit.samplers.ghk.draws import draw_any_box
+from torchprobit.samplers.ghk.plan import Plan, make_plan
+from torchprobit.samplers.ghk.points import plan_points
+
+
+def smooth_log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Generator) -> Tensor:
+    """Log probabilities `[S, N]` of S float64 targets that hardly differ, all with the first one's random numbers."""
+    if targets[0].mean.shape[1] == 1 and targets[0].is_normal:
+        return torch.stack([univariate_log_prob(target) for target in targets])
+    with torch.no_grad():
+        anchor = make_plan(targets[0], tilt=True)
+        points = plan_points(anchor, n_particles, generator)
+    log_probs = []
+    for target in targets:
+        live = _plan_for(target, anchor)
+        with torch.no_grad():
+            log_prob, derivatives = _with_derivatives(live, *points)
+        log_probs.append(log_prob + _first_order(derivatives, (live.slopes, live.upper, live.width)))
+    return torch.stack(log_probs)
+
+
+def univariate_log_prob(target: Target) -> Tensor:
+    """The exact log probability `[N]` for one normal coordinate."""
+    mirrored = target.lower - target.mean > target.mean - target.upper
+    upper, width = (_over(part, target.deviations) for part in _edges(target, mirrored))
+    with torch.no_grad():
+        log_mass = log_interval_mass(_lower(upper, width), upper, width)
+        derivatives = interval_slopes(_lower(upper, width), upper, width, log_mass)
+    return log_mass[:, 0] + _first_order(derivatives, (upper, width))
+
+
+def _plan_for(target: Target, anchor: Plan) -> Plan:
+    """The anchor's order, mirrorings and tilts, with this target's slopes and edges."""
+    order, sign = anchor.order, 1 - 2 * anchor.mirrored.double()
+    covariance = target.covariance * sign[:, :, None] * sign[:, None, :]
+    root = torch.linalg.cholesky(covariance.take_along_dim(order[:, :, None], 1).take_along_dim(order[:, None, :], 2))
+    scale = root.diagonal(dim1=1, dim2=2)
+    upper, width = (
+        _over(part.gather(1, order), scale / anchor.radius[:, None]) for part in _edges(target, anchor.mirrored)
+    )
+    return replace(
+        anchor, slopes=(root / scale[..., None]).tril(-1), lower=_lower(upper, width), upper=upper, width=width
+    )
+
+
+def _with_derivatives(
+    plan: Plan, uniforms: Tensor, stretch: Tensor | None, log_radial: Tensor | float
+) -> tuple[Tensor, list[Tensor]]:
+    """The log probability `[N]`, and its derivatives by the plan's slopes, upper edges and widths."""
+    draws = uniforms.clone()
+    log_weights = draw_any_box(plan, draws, stretch).add_(log_radial)
+    x, factor = draws + plan.tilt[..., None], 1.0 if stretch is None else stretch[:, None]
+    shift = plan.tilt[..., None] + plan.slopes @ x
+    lower, upper, width = (
+        plan.lower[..., None] * factor - shift,
+        plan.upper[..., None] * factor - shift,
+        plan.width[..., None] * factor,
+    )
+    by_upper, by_width = interval_slopes(lower, upper, width, log_interval_mass(lower, upper, width))
+    # A draw is a quantile, so it follows each edge as far as the density there is to the density at the draw.
+    with_lower, with_upper = (
+        share * ((draws - edge) * (draws + edge) / 2).clamp_(-700, 700).exp_() * edge.isfinite()
+        for share, edge in ((1 - uniforms, lower), (uniforms, upper))
+    )
+    for k in reversed(range(draws.shape[1] - 1)):
+        by_draw = -torch.baddbmm(plan.tilt[:, k, None, None], plan.slopes[:, None, k + 1 :, k], by_upper[:, k + 1 :])[
+            :, 0
+        ]
+        by_upper[:, k].addcmul_(by_draw, with_lower[:, k] + with_upper[:, k])
+        by_width[:, k].addcmul_(by_draw, with_lower[:, k], value=-1)
+    weights = log_weights.softmax(1)[:, None]
+    by_upper, by_width = ((part * weights).where(weights > 0, 0.0) for part in (by_upper, by_width))
+    log_prob = log_weights.logsumexp(1) + plan.log_constant() - math.log(draws.shape[2])
+    return log_prob, [-by_upper @ x.mT, (by_upper * factor).sum(2), (by_width * factor).sum(2)]
+
+
+def _edges(target: Target, mirrored: Tensor) -> tuple[Tensor, Tensor]:
+    """The centred upper edge and the width, `[N, p]`. The mean enters only the first, which suits a narrow box."""
+    return (target.mean - target.lower).where(mirrored, target.upper - target.mean), target.upper - target.lower
+
+
+def _lower(upper: Tensor, width: Tensor) -> Tensor:
+    return (upper - width).where(width.isfinite(), -torch.inf)
+
+
+def _over(length: Tensor, scale: Tensor) -> Tensor:
+    """A division whose gradient stays finite where the length is not."""
+    return (length.where(length.isfinite(), 0.0) / scale).where(length.isfinite(), length.detach())
+
+
+def _first_order(derivatives: Sequence[Tensor], parts: Sequence[Tensor]) -> Tensor:
+    """Zeros `[N]` that have these derivatives by the parts `[N, ...]`."""
+    finite = [part.where(part.isfinite(), 0.0) for part in parts]
+    terms = [
+        (slope * (part - part.detach())).flatten(1).sum(1) for slope, part in zip(derivatives, finite, strict=True)
+    ]
+    return torch.stack(terms).sum(0)
