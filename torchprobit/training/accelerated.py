@@ -12,7 +12,7 @@ from torchprobit.inference.likelihood import log_likelihood
 from torchprobit.inference.survey import Survey, affordable_particles, survey
 from torchprobit.invariance import Projected
 from torchprobit.training.method import Components, Estimate, Method, State
-from torchprobit.training.newton import NewtonStep, newton_step
+from torchprobit.training.newton import NewtonStep, is_credible, newton_step
 
 FIRST_PARTICLES = 32
 #: The error falls about as this power of the particles: between Monte Carlo's 1/2 and quasi-Monte Carlo's 1.
@@ -21,8 +21,10 @@ ERROR_RATE = 0.8
 LAST_STEP = 10
 #: A gain in log-likelihood too small to pursue, and how many such steps without convergence end the fit.
 SMALL_GAIN, PATIENCE = 0.05, 8
-#: The observed information is dear if it can afford no more particles than this.
-DEAR_INFORMATION = 16
+#: The observed information is dear if it can afford no more particles than the first, and cheap from the second.
+DEAR_INFORMATION, CHEAP_INFORMATION = 16, 1024
+#: In standard errors.
+SHORT_STEP = 0.5
 #: Up to these many rows, at most these many passes and particle coordinates go to steadying the standard errors.
 FEW_ROWS, MOST_PASSES, SPARE_COORDINATES = 500, 24, 5_000_000
 #: In a model that is not quite true the scores' outer product may understate the information by this factor.
@@ -74,7 +76,9 @@ class Accelerated(Method[AcceleratedState]):
             state.least_damping = max(16 * last.damping, 1e-3)
             self._fall_back_on_em(components, state, best)
             return
-        if best and last:
+        if best and best.observed is None and is_credible(here):
+            state.least_damping = 0.0  # What the outer product needed says nothing of the observed information.
+        elif best and last:
             state.least_damping = _next_damping(state, best, last, here)
         state.best, state.step = here, newton_step(state.observations, state.space, here, state.least_damping)
         if state.step is None:
@@ -96,7 +100,7 @@ class Accelerated(Method[AcceleratedState]):
         stalled = state.idle_steps >= PATIENCE or _creeps_to_boundary(state)
         state.finished = state.converged or exhausted or stalled or has_run_away(step.parameters)
         # Go for the precision only when undamped steps have become short; until then just keep above the noise.
-        state.near = step.damping == 0 and (drowned or step.size < 0.5)
+        state.near = step.damping == 0 and (drowned or step.size < SHORT_STEP)
         if not precise and (state.near or drowned):
             wanted = (step.mc_error / self.precision) ** (1 / ERROR_RATE) if state.near else 2
             state.n_particles = min(self.max_particles, state.n_particles * min(8, 2 ** math.ceil(math.log2(wanted))))
@@ -163,9 +167,12 @@ class Accelerated(Method[AcceleratedState]):
 
 def _survey(components: Components, state: AcceleratedState) -> Survey:
     """A pass at the present point. On a large problem the observed information is dear and hardly changes: reuse it."""
-    dear = affordable_particles(state.observations.total_rows(), state.space) <= DEAR_INFORMATION
+    affordable = affordable_particles(state.observations.total_rows(), state.space)
+    dear = affordable <= DEAR_INFORMATION
     reusable = state.best.observed if dear and state.near and state.best and state.step and state.step.exact else None
-    anew = state.near and reusable is None
+    # In a model that is not quite true the outer product misjudges the curvature, and its steps never come near.
+    lagging = affordable >= CHEAP_INFORMATION and state.step is not None and state.step.size < SHORT_STEP
+    anew = (state.near or lagging) and reusable is None
     here = survey(
         state.observations, state.parameters, state.space, components.sampler, state.n_particles, state.generator, anew
     )

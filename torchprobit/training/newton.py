@@ -41,11 +41,8 @@ def newton_step(
     complete = complete_information(observations, here.parameters, space)
     scale = complete.diagonal().rsqrt()
     whitener = torch.linalg.cholesky(here.parameters.sigma).inverse()
-    # Monte Carlo noise can make the observed information indefinite. The outer product of the scores never is.
-    candidates = [(here.outer_product, damping) for damping in DAMPINGS if damping >= least_damping]
-    if here.observed is not None and _factor(here.observed - here.outer_product / 10, scale) is not None:
-        candidates = [(here.observed, damping) for _, damping in candidates]
-    for information, damping in candidates:
+    information = here.observed if here.observed is not None and is_credible(here) else here.outer_product
+    for damping in (damping for damping in DAMPINGS if damping >= least_damping):
         if (root := _factor(information + damping * complete, scale)) is None:
             continue
         step = scale * torch.cholesky_solve((scale * here.score)[:, None], root)[:, 0]
@@ -75,6 +72,13 @@ def newton_step(
                 noise_gain=noise_gain,
             )
     return None
+
+
+def is_credible(here: Survey) -> bool:
+    """Monte Carlo noise can make the observed information indefinite. The outer product of the scores never is."""
+    if here.observed is None:
+        return False
+    return _factor(here.observed - here.outer_product / 10, here.observed.diagonal().abs().clamp(min=1e-300).rsqrt()) is not None
 
 
 def threshold_step(observations: Observations, here: Survey) -> Tensor:
