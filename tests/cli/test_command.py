@@ -18,6 +18,7 @@ from tensorboard.plugins.hparams import metadata
 
 import torchprobit
 from torchprobit.cli.entry import CONF
+from torchprobit.cli.job import OPTIONAL
 
 QUICK = ["method=smc_em", "method.particles=50", "method.max_iterations=4", "method.reduction_iterations=2"]
 DOCS = Path(__file__).parents[2] / "docs"
@@ -82,6 +83,15 @@ def test_a_mistake_ends_with_one_message(command, capsys, words, cause):
     with pytest.raises(SystemExit, match=cause):
         command(*words)
     assert not capsys.readouterr().err
+
+
+def test_a_primary_config_may_leave_the_optional_keys_out(command):
+    command("hydra.run.dir=first")
+    config = OmegaConf.load("first/.hydra/config.yaml")
+    assert {key: config.pop(key) for key in OPTIONAL} == OPTIONAL
+    OmegaConf.save(config, "own.yaml")
+    command("--config-dir", ".", "--config-name", "own", "hydra.run.dir=second")
+    assert read_result("second")["coefficients"] == read_result("first")["coefficients"]
 
 
 def test_help_shows_examples(command, capsys):

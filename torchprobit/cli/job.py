@@ -5,7 +5,7 @@ import shlex
 import sys
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch.distributed as dist
 from hydra.core.hydra_config import HydraConfig
@@ -33,15 +33,22 @@ log = logging.getLogger(__name__)
 
 ROLES = ("method", "sampler", "mstep", "invariance")
 RESPONSE_KEYS = ("response", "latent", "dof")
-TOP_KEYS = (
-    *(*ROLES, *RESPONSE_KEYS, "data", "levels", "covariance", "fixed", "se", "experiment"),
-    *("seed", "device", "threads", "start", "resume", "checkpoint_seconds"),
-)
+#: A primary config of the user's own may leave these out.
+OPTIONAL = {
+    "response": "binary",
+    "levels": None,
+    "latent": "normal",
+    "dof": None,
+    "threads": "auto",
+    "resume": None,
+    "checkpoint_seconds": 5,
+}
+TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
 
 
 def run_job(config: DictConfig) -> None:
     """In a sweep a failure is recorded and the other jobs go on."""
-    hydra = HydraConfig.get()
+    hydra, config = HydraConfig.get(), cast(DictConfig, OmegaConf.merge(OPTIONAL, config))
     folder = Path(hydra.runtime.output_dir)
     (folder / ERROR_FILE).unlink(missing_ok=True)
     try:
@@ -57,7 +64,7 @@ def run_job(config: DictConfig) -> None:
         raise
     except Exception as error:
         log.error("%s", error, exc_info=not isinstance(error, ProbitError))
-        if config.get("resume") is None or not (folder / RESULT_FILE).exists():  # A refusal does not undo a result.
+        if config.resume is None or not (folder / RESULT_FILE).exists():  # A refusal does not undo a result.
             with suppress(OSError):  # On a full disk, the first error is the one to report.
                 (folder / ERROR_FILE).write_text(str(error) or type(error).__name__, encoding="utf-8")
         if hydra.mode == RunMode.MULTIRUN:

@@ -96,7 +96,7 @@ class Covariates:
         self.factors = {
             str(name): {label(level): level for level in pd.factorize(column, sort=True)[1].tolist()}
             for name, column in used.items()
-            if column.dtype.kind not in "iufb" or _is_wrapped(name, written)
+            if column.dtype.kind not in "iufb" or re.search(rf"\bC\({re.escape(str(name))}[,)]", written)
         }
         self.spec = _evaluate(terms, used)[1]
 
@@ -169,10 +169,6 @@ def _evaluate(terms: SimpleFormula | ModelSpec, used: pd.DataFrame) -> tuple[pd.
     return pd.DataFrame(matrix, dtype=float), matrix.model_spec
 
 
-def _is_wrapped(name: object, terms: str) -> bool:
-    return re.search(rf"\bC\({re.escape(str(name))}[,)]", terms) is not None
-
-
 def _covariate(column: pd.Series, terms: str) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
@@ -182,7 +178,7 @@ def _covariate(column: pd.Series, terms: str) -> pd.Series:
     values = pd.Series(column.unique())
     strays = values[pd.to_numeric(values, errors="coerce").isna()]
     words = strays[~strays.str.fullmatch(DRESSED_NUMBER)]
-    if _is_wrapped(column.name, terms) or column.isin(words).mean() > 0.5:
+    if f"C({column.name}" in terms or column.isin(words).mean() > 0.5:
         return column
     example = pd.concat([words, strays, values]).iloc[0]
     raise ProbitError(

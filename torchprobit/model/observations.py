@@ -11,7 +11,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.particles import Particles, RowMoments, mean_and_covariance
+from torchprobit.model.particles import Particles, RadialParticles, RowMoments, mean_and_covariance
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.model.target import Target
 from torchprobit.model.thresholds import Thresholds
@@ -152,7 +152,10 @@ class Observations:
         latent, weights = self.latent(particles), particles.log_weights.exp()
         if math.isinf(self.dof):
             return RowMoments(*mean_and_covariance(latent.values.mT, weights))
-        weights = weights * self.squared_radius(parameters, latent)
+        # On quasi-random points the radius that was drawn gives far less noise than its mean given z.
+        weights = weights * (
+            latent.squared_radius if isinstance(latent, RadialParticles) else self.squared_radius(parameters, latent)
+        )
         mass = weights.sum(1, keepdim=True)
         return RowMoments(*mean_and_covariance(latent.values.mT, weights / mass), mass[:, 0].double())
 

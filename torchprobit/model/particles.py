@@ -99,6 +99,13 @@ class Particles:
         return RowMoments(*self.mean_and_covariance()).summed(weights, self.log_prob)
 
 
+@dataclass(frozen=True, kw_only=True)
+class RadialParticles(Particles):
+    """Particles of a Student t, a normal over s, that know the s^2 `[N, M]` they were drawn with."""
+
+    squared_radius: Tensor
+
+
 def effective_share(weights: Tensor) -> Tensor:
     """ESS / M for normalised weights `[N, M]`."""
     return 1 / (weights.square().sum(-1) * weights.shape[-1])

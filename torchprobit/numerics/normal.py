@@ -107,10 +107,12 @@ def mean_and_variance(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 def interval_slopes(lower: Tensor, upper: Tensor, width: Tensor, log_mass: Tensor) -> list[Tensor]:
     """The derivatives of an interval's log mass: by moving it up, and by widening it downward."""
     at_lower, at_upper = (
-        (edge.square() / -2 - LOG_SQRT_TAU - log_mass).clamp_(min=-700).exp_() * edge.isfinite()
-        for edge in (lower, upper)
+        (edge.square() / -2 - LOG_SQRT_TAU - log_mass).clamp_(min=-700).exp_() for edge in (lower, upper)
     )
-    return [(width / 2 - upper).where(width < NARROW[upper.dtype], at_upper - at_lower), at_lower]
+    by_moving = at_upper - at_lower
+    if _may_hold(narrow := width < NARROW[upper.dtype]):
+        by_moving = (width / 2 - upper).where(narrow, by_moving)
+    return [by_moving, at_lower]
 
 
 def hermite_means(lower: Tensor, upper: Tensor, order: int) -> list[Tensor]:

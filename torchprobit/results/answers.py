@@ -26,7 +26,7 @@ from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
 MOST_PATTERNS = 4096
 #: An average effect spreads about this many particles over its rows, within the limits for one row.
-EFFECT_PARTICLES, EFFECT_LIMITS = 2**19, (128, 2**15)
+EFFECT_PARTICLES, EFFECT_LIMITS = 2**17, (64, 2**15)
 
 
 class Answers(ABC):
@@ -152,6 +152,10 @@ class Answers(ABC):
         rows, generator, space = set_at(self._rows(data), at), _generator(seed), self._model().space
         events = self._marginals() if event is None else self._event(event)
         condition, coordinates = parse_event(given, self._scales()), on_host(self.params.to_numpy())
+        if event is None:  # What the condition settles, nothing affects.
+            events = {
+                name: each for name, each in events.items() if (each & condition).terms not in ([], condition.terms)
+            }
         size = power_of_two(
             int(np.clip(EFFECT_PARTICLES // len(rows), *EFFECT_LIMITS)) if n_particles is None else n_particles
         )

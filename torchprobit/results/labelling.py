@@ -1,5 +1,7 @@
 """From the engine's estimate to a Result with names and warnings."""
 
+from copy import deepcopy
+
 import pandas as pd
 import torch
 from torch import Tensor
@@ -58,7 +60,7 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         response=problem.coder.specification.response,
         independence=_independence(problem, estimate, covariance),
         history=estimate.history,
-        _fitted=Fitted(problem.coder.specification, problem.table, space.to("cpu"), problem.terms),
+        _fitted=Fitted(deepcopy(problem.coder.specification), problem.table, space.to("cpu"), problem.terms),
         _covariance=pd.DataFrame(covariance.numpy(), index=names, columns=names),
     )
 

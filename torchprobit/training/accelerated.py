@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass, field, replace
-
-import torch
-from torch import Tensor
+from functools import partial
 
 from torchprobit.errors import require_between, require_count
-from torchprobit.inference.degeneracy import diagnose, has_run_away, invert, is_nearly_singular
+from torchprobit.inference.degeneracy import diagnose, has_run_away, is_nearly_singular
 from torchprobit.inference.likelihood import log_likelihood
+from torchprobit.inference.steadying import steadied
 from torchprobit.inference.survey import Survey, affordable_particles, survey
 from torchprobit.invariance import Projected
 from torchprobit.training.method import Components, Estimate, Method, State
@@ -25,8 +24,6 @@ SMALL_GAIN, PATIENCE = 0.05, 8
 DEAR_INFORMATION, CHEAP_INFORMATION = 16, 1024
 #: In standard errors.
 SHORT_STEP = 0.5
-#: Up to these many rows, at most these many passes and particle coordinates go to steadying the standard errors.
-FEW_ROWS, MOST_PASSES, SPARE_COORDINATES = 500, 24, 5_000_000
 #: In a model that is not quite true the scores' outer product may understate the information by this factor.
 BENEFIT_OF_DOUBT = 4
 
@@ -123,7 +120,12 @@ class Accelerated(Method[AcceleratedState]):
         else:
             sampler, gain = components.sampler, 0.0
             last = survey(observations, parameters, space, sampler, state.n_particles, state.generator, state.converged)
-        information = last.outer_product if last.observed is None else self._steady(components, state, last.observed)
+        information = last.outer_product
+        if last.observed is not None:
+            again = partial(
+                survey, observations, parameters, space, components.sampler, state.n_particles, state.generator, True
+            )
+            information = steadied(last.observed, again, observations, state.n_particles, self.precision)
         covariance, flags = diagnose(parameters, space, information, state.converged)
         if not flags and (space.entries[:, 0] == space.entries[:, 1]).any():
             # Just off a curved ridge the observed information shows a curvature that the scores know is not there.
@@ -144,25 +146,6 @@ class Accelerated(Method[AcceleratedState]):
             mc_error=step.mc_error if step else None if errors is None else float(errors.max()),
             flags=flags,
         )
-
-    def _steady(self, components: Components, state: AcceleratedState, observed: Tensor) -> Tensor:
-        """Few rows average out little of the observed information's noise, so average it over further passes."""
-        observations, space, draws = state.observations, state.space, [observed]
-        if (n_rows := observations.total_rows()) > FEW_ROWS:
-            return observed
-        for _ in range(min(MOST_PASSES, SPARE_COORDINATES // (n_rows * state.n_particles * space.n_outcomes))):
-            again = survey(
-                observations, state.parameters, space, components.sampler, state.n_particles, state.generator, True
-            )
-            assert again.observed is not None
-            draws.append(again.observed)
-            covariance, _ = invert(torch.stack(draws).mean(0))
-            if covariance is not None and len(draws) >= 4:
-                # To first order, each draw's relative effect on the standard errors.
-                effects = (covariance @ torch.stack(draws) * covariance).sum(2) / covariance.diagonal() / 2
-                if effects.std(0).max() < self.precision / 2 * math.sqrt(len(draws)):
-                    break
-        return torch.stack(draws).mean(0)
 
 
 def _survey(components: Components, state: AcceleratedState) -> Survey:

@@ -78,7 +78,10 @@ def is_credible(here: Survey) -> bool:
     """Monte Carlo noise can make the observed information indefinite. The outer product of the scores never is."""
     if here.observed is None:
         return False
-    return _factor(here.observed - here.outer_product / 10, here.observed.diagonal().abs().clamp(min=1e-300).rsqrt()) is not None
+    return (
+        _factor(here.observed - here.outer_product / 10, here.observed.diagonal().abs().clamp(min=1e-300).rsqrt())
+        is not None
+    )
 
 
 def threshold_step(observations: Observations, here: Survey) -> Tensor:

@@ -1,13 +1,14 @@
 """The radius s of a Student t, which is a normal over s, where dof s^2 is chi-squared.
 
-Log s is proposed from a logistic law about each row's likeliest radius given its box. Both tails are heavier than the
-true law's, so the weights are bounded.
+Log s is proposed from a skewed logistic law about each row's likeliest radius given its box. Both tails are heavier
+than the true law's, so the weights are bounded.
 """
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 
 def draw_stretch(uniforms: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, Tensor]:
@@ -18,8 +19,10 @@ def draw_stretch(uniforms: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, 
 
 def stretch_at(logits: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, Tensor]:
     """The same from the logits of the uniforms."""
-    spread, half = max(1 / dof, 0.5 / math.sqrt(dof)), dof / 2
-    log_stretch = (spread * logits).clamp(max=60)
+    half, left, right = dof / 2, math.hypot(1 / dof, 0.45 / math.sqrt(dof)), min(0.27, 0.3 / math.sqrt(dof))
+    log_below, log_above = logsigmoid(logits), logsigmoid(-logits)
+    mode = 1 / (1 + math.sqrt(right / left))
+    log_stretch = left * (log_below - math.log(mode)) - right * (log_above - math.log1p(-mode))
     log_square = 2 * (log_stretch + radius.log()[:, None])
     # Stirling's series, where the exact terms would cancel.
     peak = (
@@ -28,5 +31,5 @@ def stretch_at(logits: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, Tens
         else math.log(half / math.tau) / 2 - 1 / (12 * half)
     )
     log_true = half * (log_square - log_square.expm1()) + peak + math.log(2)
-    log_proposed = -logits.abs() - 2 * torch.log1p((-logits.abs()).exp()) - math.log(spread)
+    log_proposed = -torch.logaddexp(math.log(left) - log_below, math.log(right) - log_above)
     return log_stretch.exp(), (log_true - log_proposed).clamp(min=-1e30)

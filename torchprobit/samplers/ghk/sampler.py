@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import require_count, require_flag
-from torchprobit.model.particles import PARTICLE_DTYPE, Particles
+from torchprobit.model.particles import PARTICLE_DTYPE, Particles, RadialParticles
 from torchprobit.model.target import Target
 from torchprobit.numerics.normal import cdf
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
@@ -54,6 +54,7 @@ class GHK(Sampler):
         points, log_weights = mean.new_empty(n_rows, p, n_particles), mean.new_empty(n_rows, n_particles)
         offset = working.loadings @ working.tilt[..., None]
         centre, resample = offset + mean[..., None], target.is_normal and p >= self.resample_from
+        radii = []
         for rows, part in _parts(working, n_particles):
             draws, stretch, log_weights[rows] = _draw(part, n_particles, generator, resample, with_last=True)
             torch.bmm(part.loadings, draws, out=points[rows])
@@ -61,9 +62,12 @@ class GHK(Sampler):
                 points[rows].add_(centre[rows])
             else:
                 points[rows].add_(offset[rows]).div_(stretch[:, None]).add_(mean[rows, :, None])
+                radii.append(stretch * part.radius[:, None])
         log_total = log_weights.logsumexp(1)
         log_prob = log_total.double() + working.log_constant() - math.log(n_particles)
         particles = Particles(points.mT, log_weights.sub_(log_total[:, None]).clamp_(min=-80), log_prob)
+        if radii:
+            particles = RadialParticles(**vars(particles), squared_radius=torch.cat(radii).square_())
         return particles, Diagnostics({"ess": particles.ess()})
 
 

@@ -66,27 +66,26 @@ def _with_derivatives(
     log_weights = draw_any_box(plan, draws, stretch).add_(log_radial)
     x, factor = draws + plan.tilt[..., None], 1.0 if stretch is None else stretch[:, None]
     shift = plan.tilt[..., None] + plan.slopes @ x
-    lower, upper, width = (
-        plan.lower[..., None] * factor - shift,
-        plan.upper[..., None] * factor - shift,
-        plan.width[..., None] * factor,
-    )
+    upper = plan.upper[..., None] * factor - shift
+    lower, width = plan.lower[..., None], plan.width[..., None]
+    if plan.two_sided:
+        lower, width = lower * factor - shift, width * factor
     by_upper, by_width = interval_slopes(lower, upper, width, log_interval_mass(lower, upper, width))
     # A draw is a quantile, so it follows each edge as far as the density there is to the density at the draw.
-    with_lower, with_upper = (
-        share * ((draws - edge) * (draws + edge) / 2).clamp_(-700, 700).exp_() * edge.isfinite()
-        for share, edge in ((1 - uniforms, lower), (uniforms, upper))
-    )
+    with_lower = (1 - uniforms) * _density_ratio(lower, draws) if plan.two_sided else torch.zeros_like(lower)
+    with_both = uniforms * _density_ratio(upper, draws) + with_lower
     for k in reversed(range(draws.shape[1] - 1)):
-        by_draw = -torch.baddbmm(plan.tilt[:, k, None, None], plan.slopes[:, None, k + 1 :, k], by_upper[:, k + 1 :])[
-            :, 0
-        ]
-        by_upper[:, k].addcmul_(by_draw, with_lower[:, k] + with_upper[:, k])
-        by_width[:, k].addcmul_(by_draw, with_lower[:, k], value=-1)
+        later = torch.baddbmm(plan.tilt[:, k, None, None], plan.slopes[:, None, k + 1 :, k], by_upper[:, k + 1 :])[:, 0]
+        by_upper[:, k].addcmul_(later, with_both[:, k], value=-1)
+        by_width[:, k].addcmul_(later, with_lower[:, k])
     weights = log_weights.softmax(1)[:, None]
-    by_upper, by_width = ((part * weights).where(weights > 0, 0.0) for part in (by_upper, by_width))
+    by_upper, by_width = (part.mul_(weights) for part in (by_upper, by_width))
     log_prob = log_weights.logsumexp(1) + plan.log_constant() - math.log(draws.shape[2])
     return log_prob, [-by_upper @ x.mT, (by_upper * factor).sum(2), (by_width * factor).sum(2)]
+
+
+def _density_ratio(edge: Tensor, draws: Tensor) -> Tensor:
+    return (draws - edge).mul_(draws + edge).mul_(0.5).clamp_(-700, 700).exp_()
 
 
 def _edges(target: Target, mirrored: Tensor) -> tuple[Tensor, Tensor]:

@@ -192,6 +192,15 @@ def test_another_base_gives_the_same_model():
     assert "The variance of bus minus car is fixed at 2" in fits[1].summary()
 
 
+def test_a_misspecified_choice_on_which_the_outer_product_stalls():
+    rng = np.random.default_rng(10)
+    cost, noise = rng.normal(size=(210, 4)), rng.multivariate_normal(np.zeros(3), 0.3 * np.eye(3) + 1.7, 210)
+    utility = np.pad(noise, ((0, 0), (1, 0))) - cost * rng.lognormal(0, 1.2, (210, 1))
+    columns = {"person": np.arange(210).repeat(4), "mode": np.tile(np.arange(4), 210), "cost": cost.ravel()}
+    frame = pd.DataFrame({**columns, "chosen": (utility == utility.max(1, keepdims=True)).ravel()})
+    assert torchprobit.fit("chosen ~ cost", frame, **CHOICE).converged
+
+
 def test_a_choice_with_a_missing_covariate_is_left_out_whole():
     frame = Trips().frame
     with pytest.warns(DroppedRowsWarning, match="3 of"):
