@@ -7,6 +7,7 @@ from exact import one_factor_orthants
 from scipy import stats
 
 from torchprobit import ProbitError
+from torchprobit.model import Particles
 from torchprobit.samplers import GHK, SMC, Gibbs, Rejection
 from torchprobit.truncated import MultivariateProbitLoss, TruncatedMultivariateNormal, TruncatedMultivariateStudentT
 
@@ -84,6 +85,13 @@ def test_weighted_samples_from_every_sampler(sampler, dof, generator):
         kept = by_rejection(dof, row)
         error = np.sqrt(means[:, row].var(0, ddof=1) / 24 + kept.var(0) / len(kept))
         assert (abs(means[:, row].mean(0) - kept.mean(0)) < 4.5 * error).all()
+
+
+def test_the_particles_sufficient_statistics(generator):
+    values = torch.randn(2, 50, 3, generator=generator, dtype=torch.float64)
+    moments = Particles.equally_weighted(values).moments(torch.tensor([1, 3]).double())
+    assert torch.allclose(moments.mean, values.mean(1))
+    assert torch.allclose(moments.scatter, values[0].T.cov(correction=0) + 3 * values[1].T.cov(correction=0))
 
 
 def test_it_behaves_as_a_torch_distribution():

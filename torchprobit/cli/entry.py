@@ -4,6 +4,7 @@ import io
 import os
 import re
 import sys
+import threading
 from pathlib import Path
 
 import hydra
@@ -39,6 +40,10 @@ def main() -> None:
 def _run_hydra(typed: list[str]) -> None:
     flag_first = sorted(typed, key=lambda word: word not in ("-m", "--multirun"))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and does not print them.
+    # TensorBoard's thread hands a full disk's error on to this one, which reports it.
+    threading.excepthook = lambda raised: (
+        None if isinstance(raised.exc_value, OSError) else threading.__excepthook__(raised)
+    )
     with joined(lambda: with_earlier_words([*map(quote, flag_first)])) as words:
         sys.argv[1:] = words
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(run_job)()
