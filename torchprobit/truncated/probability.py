@@ -141,7 +141,8 @@ class _LogProb(torch.autograd.Function):
                     (log_prob,) = smooth_log_probs(
                         [Target(leaves[0], leaves[1], leaves[2], leaves[3], dof)], size, generator
                     )
-                parts = torch.autograd.grad(log_prob, leaves, slope[rows].detach() * size / n_particles)
+                    total = log_prob @ slope[rows].detach() * size / n_particles
+                parts = torch.autograd.grad(total, leaves)
                 for gradient, place, part in zip(gradients, places, parts, strict=True):
                     gradient[place] += part
         return *(_Final.apply(gradient, slope, *inputs) for gradient in gradients), None, None, None
