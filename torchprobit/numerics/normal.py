@@ -104,6 +104,13 @@ def mean_and_variance(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     return mean, variance
 
 
+def half_line_moments(upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The same with no lower edge, in a quarter of the operations."""
+    upper = upper.clamp(max=20)
+    mean = -math.sqrt(2 / math.pi) / torch.special.erfcx(upper * -SQRT_HALF)
+    return mean, (1 - mean * (mean - upper)).where(upper > -1e3, upper**-2)
+
+
 def interval_slopes(lower: Tensor, upper: Tensor, width: Tensor, log_mass: Tensor) -> list[Tensor]:
     """The derivatives of an interval's log mass: by moving it up, and by widening it downward."""
     at_lower, at_upper = (

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
-from torchprobit.numerics.normal import mean_and_variance
+from torchprobit.numerics.normal import half_line_moments, mean_and_variance
 
 MAX_TILT_STEPS = 400
 RADIUS_ROUNDS = 4
@@ -65,18 +65,17 @@ def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
     lower, upper = target.lower - target.mean, target.upper - target.mean
     sign = 1 - 2 * (lower > -upper).double()
     lower, upper = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
-    radius = torch.ones_like(sign[:, :1]) if target.is_normal else _likely_radius(target, sign, lower, upper)
-    order, loadings, expected, _ = _ordered_root(target.covariance, sign, lower * radius, upper * radius)
-    root = loadings.take_along_dim(order[..., None], dim=1).tril_()
+    width, two_sided = target.upper - target.lower, bool(lower.isfinite().any())
+    radius = torch.ones_like(sign[:, :1]) if target.is_normal else _likely_radius(target, sign, upper, width, two_sided)
+    order, loadings, expected, _ = _ordered_root(target.covariance, sign, upper * radius, width * radius, two_sided)
+    root = loadings.mT.gather(2, order[:, None].expand_as(loadings)).triu_().mT
     scale = root.diagonal(dim1=1, dim2=2)
-    lower, upper, width = (
-        part.gather(1, order) * radius / scale for part in (lower, upper, target.upper - target.lower)
-    )
+    lower, upper, width = (part.gather(1, order) * radius / scale for part in (lower, upper, width))
     unit_root = root / scale[..., None]
-    slopes = unit_root.tril(-1)
-    pull = _saddle_point(unit_root, _widened(lower, upper), upper, expected, tolerance) if tilt else sign * 0
-    tilts = (slopes * pull[..., None]).sum(1)
-    loadings = loadings * (sign / radius)[..., None]
+    slopes = unit_root.mT.triu(1).mT.contiguous()
+    pull = _saddle_point(unit_root, upper, width if two_sided else None, expected, tolerance) if tilt else sign * 0
+    tilts = _times(slopes.mT, pull)
+    loadings *= (sign / radius)[..., None]
     return Plan(
         loadings,
         slopes,
@@ -89,25 +88,35 @@ def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
         sign < 0,
         radius[:, 0],
         target.dof,
-        bool(lower.isfinite().any()),
+        two_sided,
     )
 
 
-def _widened(lower: Tensor, upper: Tensor) -> Tensor:
-    return torch.minimum(lower, upper - NARROWEST)
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """`[N, m, n]` times `[N, n]`. With the vectors on the left, PyTorch has a quicker kernel."""
+    return (vectors[:, None] @ matrices.mT)[:, 0]
 
 
-def _likely_radius(target: Target, sign: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def _moments(upper: Tensor, width: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a standard normal on an interval, or without a width on a half-line."""
+    if width is None:
+        return half_line_moments(upper)
+    return mean_and_variance((upper - width.clamp(min=NARROWEST)).where(width.isfinite(), -torch.inf), upper)
+
+
+def _likely_radius(target: Target, sign: Tensor, upper: Tensor, width: Tensor, two_sided: bool) -> Tensor:
     """Roughly the mode `[N, 1]` of a Student t's log radius given the box, by a fixed point in the normal's moments."""
     radius = torch.ones_like(sign[:, :1])
     for _ in range(RADIUS_ROUNDS):
-        _, _, means, lost = _ordered_root(target.covariance, sign, lower * radius, upper * radius)
+        _, _, means, lost = _ordered_root(target.covariance, sign, upper * radius, width * radius, two_sided)
         distance = (means / radius).square().sum(1, keepdim=True)
         radius = ((target.dof + lost.sum(1, keepdim=True)) / (target.dof + distance)).sqrt()
     return radius
 
 
-def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, ...]:
+def _ordered_root(
+    covariance: Tensor, sign: Tensor, upper: Tensor, width: Tensor, two_sided: bool
+) -> tuple[Tensor, ...]:
     """A pivoted Cholesky factor of each row's mirrored covariance, with the most constrained coordinate next.
 
     Returns the order `[N, p]`, the factor `[N, p, p]` with its rows in the original order, and for each coordinate
@@ -116,46 +125,42 @@ def _ordered_root(covariance: Tensor, sign: Tensor, lower: Tensor, upper: Tensor
     n_rows, p = sign.shape
     columns = sign.new_zeros(n_rows, p, p)
     covariance, rows = covariance.expand(n_rows, p, p), torch.arange(n_rows, device=sign.device)
-    variance, centre, taken = (
-        covariance.diagonal(dim1=1, dim2=2).clone(),
-        torch.zeros_like(sign),
-        torch.zeros_like(sign),
-    )
-    floor, order, expected, lost = 1e-14 * variance, [], [], []
+    variance, (centre, taken) = covariance.diagonal(dim1=1, dim2=2).clone(), sign.new_zeros(2, n_rows, p)
+    floor, order, expected, kept = 1e-14 * variance, [], [], []
     for k in range(p):
         scale = variance.maximum(floor).sqrt_()
-        low, high = (lower - centre) / scale, (upper - centre) / scale
+        high = (upper - centre).div_(scale)
         # How far the box reaches past the conditional mean; for a half-line that ranks as its probability does.
-        pick = torch.minimum(high, high - low).clamp_(max=1e6).add_(taken, alpha=1e30).argmin(1, keepdim=True)
+        reach = torch.minimum(high, width / scale) if two_sided else high
+        pick = reach.clamp(max=1e6).add_(taken, alpha=1e30).argmin(1, keepdim=True)
+        own_scale, high = scale.gather(1, pick), high.gather(1, pick)
         column = covariance[rows, pick[:, 0]] * sign * sign.gather(1, pick)
-        column -= (columns[:, :k].take_along_dim(pick[:, None], dim=2) * columns[:, :k]).sum(1)
-        column = column.div_(scale.gather(1, pick)).mul_(1 - taken).scatter_(1, pick, scale.gather(1, pick))
-        low, high = low.gather(1, pick), high.gather(1, pick)
-        mean, left = mean_and_variance(_widened(low, high), high)
+        column -= _times(columns[:, :k].mT, columns[:, :k].gather(2, pick[:, None].expand(-1, k, 1))[..., 0])
+        column = column.div_(own_scale).mul_(1 - taken).scatter_(1, pick, own_scale)
+        mean, left = _moments(high, width.gather(1, pick) / own_scale if two_sided else None)
         columns[:, k] = column
         variance.addcmul_(column, column, value=-1)
         centre.addcmul_(column, mean)
         taken.scatter_(1, pick, 1.0)
         order.append(pick)
         expected.append(mean)
-        lost.append(1 - left)
-    return torch.cat(order, 1), columns.mT, torch.cat(expected, 1), torch.cat(lost, 1)
+        kept.append(left)
+    return torch.cat(order, 1), columns.mT, torch.cat(expected, 1), 1 - torch.cat(kept, 1)
 
 
-def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Tensor, tolerance: float) -> Tensor:
+def _saddle_point(unit_root: Tensor, upper: Tensor, width: Tensor | None, expected: Tensor, tolerance: float) -> Tensor:
     """The g `[N, p]` of Botev's (2017) minimax tilt. Any tilt gives unbiased weights, so a rough one does.
 
     With g the mean of each tilted coordinate less its tilt, and L the unit root, the tilt is (L' - I) g and the
     intervals are shifted by (L L' - I) g. That leaves p equations for g, solved by Newton's method.
     """
-    identity = torch.eye(lower.shape[1], dtype=lower.dtype, device=lower.device)
-    coupling = unit_root @ unit_root.mT - identity
-    found, rows = expected.clone(), torch.arange(len(lower), device=lower.device)
+    identity = torch.eye(upper.shape[1], dtype=upper.dtype, device=upper.device)
+    coupling = (unit_root @ unit_root.mT).sub_(identity)
+    found, rows = expected.clone(), torch.arange(len(upper), device=upper.device)
     g, step, miss = expected, torch.zeros_like(expected), torch.full_like(expected[:, :1], torch.inf)
     for _ in range(MAX_TILT_STEPS):
         trial = g + step
-        shift = (coupling * trial[:, None]).sum(2)
-        mean, variance = mean_and_variance(lower - shift, upper - shift)
+        mean, variance = _moments(upper[rows] - _times(coupling, trial), None if width is None else width[rows])
         onward = torch.linalg.solve_ex(torch.addcmul(identity, 1 - variance[..., None], coupling), mean - trial)[0]
         # Near a singular covariance a whole step may overshoot without end, so one that misses by more is halved.
         trial_miss = (mean - trial).square().sum(1, keepdim=True)
@@ -167,7 +172,6 @@ def _saddle_point(unit_root: Tensor, lower: Tensor, upper: Tensor, expected: Ten
         going = (~arrived & (size > 1e-12))[:, 0].nonzero()[:, 0]
         if not len(going):
             break
-        rows, coupling, lower, upper, g, step, miss = (
-            part[going] for part in (rows, coupling, lower, upper, g, step, miss)
-        )
+        if len(going) < len(rows):
+            rows, coupling, g, step, miss = (part[going] for part in (rows, coupling, g, step, miss))
     return found

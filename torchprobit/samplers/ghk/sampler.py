@@ -86,7 +86,7 @@ def estimate_log_prob(target: Target, n_particles: int, generator: torch.Generat
 
 def _unseen(plan: Plan, log_prob: Tensor, n_particles: int) -> Tensor:
     """The error `[N]` allowed for edges so rarely crossed that no particle may have felt them."""
-    deviations = (1 + plan.slopes.square().sum(2)).sqrt()
+    deviations = (1 + plan.slopes.norm(dim=2).square()).sqrt()
     outside = (cdf(plan.lower / deviations) + cdf(-plan.upper / deviations))[:, 1:]
     rare = (outside * (outside * n_particles < 4)).sum(1)
     return (rare.log() - log_prob).exp().clamp(max=1 / n_particles) / 2
