@@ -153,13 +153,15 @@ def processes(n: str = "100000") -> None:
     """Run it under torchrun, with one process and with two."""
     dist.init_process_group("gloo")
     formula, frame, _ = simulate(int(n), 10, 10)
-    traffic = Traffic()
-    result = torchprobit.fit(formula, frame, device="cpu", distributed=True, callbacks=[traffic])
+    seconds, sizes = [], set()
+    for seed in range(5):  # The number of iterations varies with the seed.
+        traffic = Traffic()
+        result = torchprobit.fit(formula, frame, seed=seed, device="cpu", distributed=True, callbacks=[traffic])
+        seconds.append(result.seconds)
+        sizes.update(np.diff(traffic.totals).tolist())
     if dist.get_rank() == 0:
-        print(
-            f"N={n}, {dist.get_world_size()} processes: {result.seconds:.1f} s, converged {result.converged},", end=" "
-        )
-        print(f"bytes from each in each iteration {np.diff(traffic.totals).tolist()}")
+        print(f"N={n}, {dist.get_world_size()} processes: {np.mean(seconds):.1f} s {np.round(seconds, 1)},", end=" ")
+        print(f"bytes from each in an iteration {sorted(sizes)}")
     dist.destroy_process_group()
 
 
