@@ -38,13 +38,8 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
         seed: int = 0,
         device: str = "auto",
     ) -> None:
-        self.fit_intercept, self.covariance, self.precision, self.seed, self.device = (
-            fit_intercept,
-            covariance,
-            precision,
-            seed,
-            device,
-        )
+        self.fit_intercept, self.covariance = fit_intercept, covariance
+        self.precision, self.seed, self.device = precision, seed, device
 
     def fit(self, X: Any, Y: Any, sample_weight: Any = None) -> Self:
         """`sample_weight` `[N]` counts each row that many times."""
@@ -86,11 +81,8 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class, tags.classifier_tags.multi_label, tags.target_tags.multi_output = (
-            False,
-            True,
-            True,
-        )
+        tags.classifier_tags.multi_class = False
+        tags.classifier_tags.multi_label = tags.target_tags.multi_output = True
         return tags
 
 

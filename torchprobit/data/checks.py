@@ -23,6 +23,14 @@ COLLINEAR = 1e-11
 FIRST_ROWS = 300
 
 
+def weights(column: pd.Series) -> np.ndarray:
+    """A column of weights as numbers `[rows]`."""
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
+    if not (np.isfinite(values) & (values >= 0)).all() or not values.any():
+        raise ProbitError(f"The weights {column.name!r} must be finite numbers, none negative and not all zero.")
+    return values
+
+
 def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0) -> None:
     """Refuse a problem with too many outcomes, or whose arrays over rows and over parameters cannot fit in memory."""
     if n_outcomes > MAX_OUTCOMES:

@@ -128,21 +128,19 @@ class Covariates:
             return alike[0]
         raise ProbitError(f"The fitted table never had this value. {unknown(f'level of {name}', label(value), levels)}")
 
-    def require_rowwise(self, frame: pd.DataFrame) -> None:
-        """Refuse a term such as `x - x.mean()`, which would mean something else in any table but the fitted `frame`."""
+    def dependent_terms(self, frame: pd.DataFrame) -> list[str]:
+        """Terms that change when a row of the fitted `frame` stands alone, or the error that it then gives."""
         if not first_unvetted([self.spec.formula]) and "lag(" not in str(self.spec.formula):
-            return
+            return []
         whole = self(frame)
         for row in np.unique([whole.to_numpy().argmax(0), whole.to_numpy().argmin(0)])[:PROBED_ROWS]:
             try:
                 changed = whole.columns[~np.isclose(self(frame.iloc[[row]]).iloc[0], whole.iloc[row], atol=0)]
             except ProbitError as error:
-                changed = pd.Index([str(error)])
+                return [str(error)]
             if len(changed):
-                raise ProbitError(
-                    f"A term depends on other rows, so it does not carry over to other values ({changed[0]}). "
-                    "Use center() or scale(), or make it a column of the table."
-                )
+                return list(changed)
+        return []
 
 
 def _respelt(text: str) -> str:

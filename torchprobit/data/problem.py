@@ -1,6 +1,7 @@
 """From a formula and a wide or long table to a Problem."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -28,8 +29,17 @@ class TableProblem(Problem):
     kept: dict[str | None, list[str]]
 
     def require_rowwise(self) -> None:
-        for builder in self.coder.builders:
-            builder.require_rowwise(self.coder.recoded(self.table))
+        """Refuse a term such as `x - x.mean()`, which would mean something else in any table but the fitted one."""
+        if self._dependent_terms:
+            raise ProbitError(
+                f"A term depends on other rows, so it does not carry over to other values "
+                f"({self._dependent_terms[0]}). Use center() or scale(), or make it a column of the table."
+            )
+
+    @cached_property
+    def _dependent_terms(self) -> list[str]:
+        table = self.coder.recoded(self.table)
+        return [term for builder in self.coder.builders for term in builder.dependent_terms(table)]
 
 
 def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TableProblem:
@@ -119,10 +129,7 @@ def _usable_rows(
     found: list[ProbitWarning] = [DroppedRowsWarning(message)] if incomplete.any() else []
     frame = frame[~incomplete]
     for weights in filter(None, (spec.weights, spec.sampling_weights)):
-        counts = pd.to_numeric(frame[weights], errors="coerce").to_numpy(dtype=float)
-        if not (np.isfinite(counts) & (counts >= 0)).all() or not counts.any():
-            raise ProbitError(f"The weights {weights!r} must be finite numbers, none negative and not all zero.")
-        frame = frame[counts > 0]
+        frame = frame[checks.weights(frame[weights]) > 0]
     return frame, found
 
 

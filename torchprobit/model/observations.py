@@ -17,6 +17,14 @@ from torchprobit.model.target import Target
 from torchprobit.model.thresholds import Thresholds
 
 
+def orthants(responses: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower and upper edges `[..., p]`, in float64, of binary responses `[..., p]`."""
+    if not ((responses == 0) | (responses == 1) | responses.isnan()).all():
+        raise ProbitError("Binary responses must be 0, 1 or NaN for missing.")
+    infinite = torch.full_like(responses, torch.inf, dtype=torch.float64)
+    return infinite.neg().masked_fill(responses == 1, 0.0), infinite.masked_fill(responses == 0, 0.0)
+
+
 @dataclass(frozen=True)
 class Observations:
     """Row j says that its latent vector lay in `lower < z <= upper`, each `[N, p]`, and counts `weights[j]` times.
@@ -46,14 +54,11 @@ class Observations:
         if responses.shape != (len(design), design.n_outcomes):
             expected = [len(design), design.n_outcomes]
             raise ProbitError(f"The responses have shape {list(responses.shape)}, but the design needs {expected}.")
-        if not ((responses == 0) | (responses == 1) | responses.isnan()).all():
-            raise ProbitError("Binary responses must be 0, 1 or NaN for missing.")
+        lower, upper = orthants(responses)
         weights = responses.new_ones(len(design)) if weights is None else weights
         weights = torch.as_tensor(weights, dtype=torch.float64, device=device)
         if weights.shape != (len(design),) or not (weights.isfinite() & (weights >= 0)).all():
             raise ProbitError("The weights must be one finite number for each row, and none may be negative.")
-        lower = torch.full_like(responses, -torch.inf).masked_fill(responses == 1, 0.0)
-        upper = torch.full_like(responses, torch.inf).masked_fill(responses == 0, 0.0)
         return cls(design, lower, upper, weights)
 
     @classmethod

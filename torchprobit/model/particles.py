@@ -59,12 +59,11 @@ class Moments:
         def joined(parts: list[Tensor | None]) -> Tensor | None:
             return None if parts[0] is None else torch.cat([part for part in parts if part is not None])
 
-        mean, scatter = (
-            torch.cat([block.mean for block in blocks]),
-            torch.stack([block.scatter for block in blocks]).sum(0),
-        )
         return cls(
-            mean, scatter, joined([block.log_prob for block in blocks]), joined([block.mass for block in blocks])
+            mean=torch.cat([block.mean for block in blocks]),
+            scatter=torch.stack([block.scatter for block in blocks]).sum(0),
+            log_prob=joined([block.log_prob for block in blocks]),
+            mass=joined([block.mass for block in blocks]),
         )
 
 

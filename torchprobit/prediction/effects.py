@@ -14,10 +14,9 @@ from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import MOST_PATTERNS, Event
 from torchprobit.prediction.probabilities import bounded, defined, possible
 from torchprobit.prediction.rows import Rows
+from torchprobit.samplers.base import BLOCK_ELEMENTS
 from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
-#: Particle coordinates in a block of rows.
-BLOCK_ELEMENTS = 2**18
 #: A latent mean that moves this much in a derivative's tiny step has jumped.
 JUMP = 1e-2
 

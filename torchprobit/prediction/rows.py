@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchprobit.data import checks
 from torchprobit.data.constraints import Constraints
 from torchprobit.data.formulas import require_column
 from torchprobit.data.problem import TableProblem, incomplete_rows, require_table
@@ -67,9 +68,7 @@ class Rows:
         spec, weights = self.coder.specification, np.ones(len(self))
         for name in spec.weights, spec.sampling_weights:
             if name is not None and name in self.source:
-                values = pd.to_numeric(self.source[name], errors="coerce").to_numpy(dtype=float)
-                if not (np.isfinite(values) & (values >= 0)).all() or not values.any():
-                    raise ProbitError(f"The weights {name!r} must be finite numbers, none negative and not all zero.")
+                values = checks.weights(self.source[name])
                 weights *= values if self.layout is None else self.layout.one_each(values, name)
         return weights
 

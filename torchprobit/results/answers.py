@@ -24,7 +24,7 @@ from torchprobit.results.fitted import Fitted
 from torchprobit.results.tables import wald_columns
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
-MOST_PATTERNS = 4096
+MOST_PATTERNS_LISTED = 4096
 #: An average effect spreads about this many particles over its rows, within the limits for one row.
 EFFECT_PARTICLES, EFFECT_LIMITS = 2**17, (64, 2**15)
 
@@ -100,10 +100,8 @@ class Answers(ABC):
         expected, _ = probabilities(
             rows, self._parameters(), patterns, Event(), power_of_two(n_particles), _generator(seed)
         )
-        weights, cells = (
-            rows.weights()[whole],
-            np.ravel_multi_index(tuple(codes[whole].T.astype(int)), [*map(len, self._scales())]),
-        )
+        weights = rows.weights()[whole]
+        cells = np.ravel_multi_index(tuple(codes[whole].T.astype(int)), [*map(len, self._scales())])
         counts = {"observed": np.bincount(cells, weights, len(patterns)), "expected": weights @ expected[whole]}
         return pd.DataFrame(counts, pd.Index(list(patterns), name="pattern"))
 
@@ -192,9 +190,9 @@ class Answers(ABC):
 
     def _patterns(self) -> dict[str, Event]:
         scales = self._scales()
-        if (count := math.prod(map(len, scales))) > MOST_PATTERNS:
+        if (count := math.prod(map(len, scales))) > MOST_PATTERNS_LISTED:
             raise ProbitError(
-                f"There are {count:,} patterns; the limit is {MOST_PATTERNS:,}. Ask `probability` for some."
+                f"There are {count:,} patterns; the limit is {MOST_PATTERNS_LISTED:,}. Ask `probability` for some."
             )
         return {
             ", ".join(f"{scale.name}={scale.labels[code]}" for scale, code in zip(scales, codes, strict=True)): Event(

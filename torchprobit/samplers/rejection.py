@@ -1,6 +1,7 @@
 """Rejection sampling: exact, and affordable only while the boxes are likely."""
 
 import torch
+from torch import Tensor
 
 from torchprobit.errors import ProbitError, require_count
 from torchprobit.model.particles import Particles
@@ -41,11 +42,20 @@ class Rejection(Sampler):
             rest = target[active]
             points = draw_untruncated(rest, batch, generator)
             inside = torch.minimum(points - rest.lower[..., None], rest.upper[..., None] - points).amin(1) > 0
-            slots = hits[active, None] + inside.cumsum(1) - 1
-            row, column = (inside & (slots < n_particles)).nonzero(as_tuple=True)
-            values[active[row], slots[row, column]] = points[row, :, column]
             spent += batch
-            hits[active], tries[active] = slots[:, -1] + 1, spent
-            active = active[hits[active] < n_particles]
+            tries[active] = spent
+            active = keep_accepted(values.mT, hits, active, points, inside)
         acceptance = hits.double() / tries
         return Particles.equally_weighted(values, acceptance.log()), Diagnostics({"acceptance": acceptance})
+
+
+def keep_accepted(values: Tensor, hits: Tensor, active: Tensor, points: Tensor, accepted: Tensor) -> Tensor:
+    """Put accepted proposals in the next free places of `values` `[N, p, M]`, and return the rows still short of M.
+
+    `points` `[n, p, B]` and `accepted` `[n, B]` are for the rows `active` `[n]`. `hits` `[N]` counts on, in place.
+    """
+    slots = hits[active, None] + accepted.cumsum(1) - 1
+    row, column = (accepted & (slots < values.shape[2])).nonzero(as_tuple=True)
+    values[active[row], :, slots[row, column]] = points[row, :, column]
+    hits[active] = slots[:, -1] + 1
+    return active[hits[active] < values.shape[2]]

@@ -1,11 +1,10 @@
 """The multivariate probit likelihood as a loss for any network."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from torchprobit.errors import ProbitError, choose, require_count
+from torchprobit.model.observations import orthants
 from torchprobit.truncated.probability import box_log_prob, power_of_two
 
 
@@ -44,10 +43,7 @@ class MultivariateProbitLoss(nn.Module):
             )
         if not means.is_floating_point():
             raise ProbitError(f"The means must be floating point numbers, not {means.dtype}.")
-        if not ((labels == 0) | (labels == 1) | labels.isnan()).all():
-            raise ProbitError("The labels must be 0, 1 or NaN for missing.")
-        lower = torch.full_like(means, -math.inf).masked_fill(labels == 1, 0.0)
-        upper = torch.full_like(means, math.inf).masked_fill(labels == 0, 0.0)
+        lower, upper = (edge.to(means.dtype) for edge in orthants(labels))
         # Like dropout, it takes fresh noise from the global generator while training, and none in evaluation.
         seed = int(torch.randint(2**62, (), device="cpu")) if self.training else 0
         losses = -box_log_prob(

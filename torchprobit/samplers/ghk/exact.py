@@ -15,6 +15,7 @@ from torchprobit.samplers.base import block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.radius import draw_stretch, stretch_at
+from torchprobit.samplers.rejection import keep_accepted
 
 #: Added to the bound for what the search for the saddle point leaves. It costs this share of the proposals.
 MARGIN = 1e-2
@@ -38,10 +39,8 @@ def _fill(values: Tensor, target: Target, generator: torch.Generator, max_propos
     n_rows, p, n_draws = values.shape
     plan = make_plan(target, tilt=True, tolerance=1e-6)
     bound = _largest_log_weight(plan) + MARGIN
-    hits, active = (
-        torch.zeros(n_rows, dtype=torch.long, device=values.device),
-        torch.arange(n_rows, device=values.device),
-    )
+    active = torch.arange(n_rows, device=values.device)
+    hits = torch.zeros_like(active)
     spent, budget = 0, max_proposals * n_draws
     while len(active):
         if spent >= budget or (spent * p > BARREN_WORK and hits.min() == 0):
@@ -67,11 +66,8 @@ def _fill(values: Tensor, target: Target, generator: torch.Generator, max_propos
         kept = uniforms[:, 0].log() < log_share
         points = part.loadings @ (draws + part.tilt[..., None])
         points = (points if stretch is None else points / stretch[:, None]) + target.mean[active, :, None]
-        slots = hits[active, None] + kept.cumsum(1) - 1
-        row, column = (kept & (slots < n_draws)).nonzero(as_tuple=True)
-        values[active[row], :, slots[row, column]] = points[row, :, column]
-        spent, hits[active] = spent + batch, slots[:, -1] + 1
-        active = active[hits[active] < n_draws]
+        spent += batch
+        active = keep_accepted(values, hits, active, points, kept)
 
 
 def _largest_log_weight(plan: Plan) -> Tensor:
