@@ -36,11 +36,13 @@ def row_scores(
     (a, b), scale = space.entries.T, 1.0 if mass is None else mass[:, None]
     residual = mean.double() - observations.design.means(parameters.beta)
     u, spread = residual @ precision, covariance.double() @ precision
-    scores = [observations.design.pull_back(scale * u)]
-    if observations.thresholds is not None:
+    if observations.thresholds is None:
+        scores = [observations.design.pull_back(scale * u)]
+    else:
+        by_mean = scale * u * _answered(observations)
         by_stretch = 1 - scale * (spread.diagonal(dim1=1, dim2=2) + u * residual)
-        local = torch.cat([scale * u, by_stretch], dim=1)
-        scores.append((local[:, None] @ _threshold_effects(observations, parameters))[:, 0])
+        by_threshold = torch.cat([by_mean, by_stretch], dim=1)[:, None] @ _threshold_effects(observations, parameters)
+        scores = [observations.design.pull_back(by_mean), by_threshold[:, 0]]
     scores.append((scale * ((spread.mT @ precision)[:, a, b] + u[:, a] * u[:, b]) - precision[a, b]) * _half(space))
     return space.chain(torch.cat(scores, dim=1), parameters)
 
@@ -100,6 +102,9 @@ def _by_locations(
     `own` `[N, L, L]` becomes `[K, K]`, and `mixed` `[N, L, F]`, the information shared with sigma, `[K, F]`.
     """
     design, counts, p = observations.design, observations.weights, observations.design.n_outcomes
+    if observations.thresholds is not None:
+        answered = _answered(observations).repeat(1, 2)[..., None]
+        own, mixed = own * answered * answered.mT, mixed * answered
     by_beta, with_beta = design.gram(own[:, :p, :p], counts), design.transposed(mixed[:, :p] * counts[:, None, None])
     if observations.thresholds is None:
         return by_beta, with_beta
@@ -108,6 +113,15 @@ def _by_locations(
     reach = own @ counted
     by_location = _symmetric(by_beta, design.transposed(reach[:, :p]), effects.flatten(0, 1).T @ reach.flatten(0, 1))
     return by_location, torch.cat([with_beta, counted.flatten(0, 1).T @ mixed.flatten(0, 1)])
+
+
+def _answered(observations: Observations) -> Tensor:
+    """`[N, p]`: false for a missing response, whose mean the likelihood does not depend on.
+
+    Its particles would give that zero only up to noise, which no threshold shares. With a covariate far from zero,
+    such as a year, the noise would swamp the little that tells its coefficient from the thresholds.
+    """
+    return observations.lower.isfinite() | observations.upper.isfinite()
 
 
 def _threshold_effects(observations: Observations, parameters: Parameters) -> Tensor:

@@ -12,7 +12,7 @@ from torchprobit.inference.likelihood import log_likelihood
 from torchprobit.inference.survey import survey
 from torchprobit.training.e_step import EStep, Kept
 from torchprobit.training.method import Components, Estimate, Method, State
-from torchprobit.training.newton import threshold_step
+from torchprobit.training.newton import location_step
 from torchprobit.training.stopping import only_noise_remains
 
 #: Louis's information is a difference of two larger matrices, so it is averaged over several sets of particles.
@@ -75,14 +75,16 @@ class MonteCarloEM(Method[EMState]):
     def advance(self, components: Components, state: EMState) -> None:
         current = state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
         n_particles = self._n_particles(state)
-        observations, thresholds = state.observations, None
+        observations, located = state.observations, None
         if observations.thresholds is None:
             moments, diagnostics = self._e_step(components, state)(current, n_particles, state.generator)
         else:  # Q does not involve the thresholds, so they take a step on the observed likelihood.
             here = survey(observations, current, state.space, components.sampler, n_particles, state.generator, False)
-            moments, diagnostics, thresholds = here.moments, here.diagnostics, threshold_step(observations, here)
+            moments, diagnostics = here.moments, here.diagnostics
+            located = location_step(observations, state.space, here)
         maximum, gains = components.mstep(observations, moments, current, components.invariance)
-        maximum = replace(maximum, thresholds=thresholds)
+        if located is not None:
+            maximum = replace(located, sigma=maximum.sigma)
         state.iterates.append(state.space.pack(maximum))
         state.metrics = {"particles": n_particles, **diagnostics.means(), **gains}
         state.path = diagnostics.path

@@ -84,14 +84,17 @@ def is_credible(here: Survey) -> bool:
     )
 
 
-def threshold_step(observations: Observations, here: Survey) -> Tensor:
-    """The thresholds `[T]` after a Newton step of their own, on the outer product of the scores."""
-    before = here.parameters.thresholds
-    assert before is not None
-    own = slice(len(here.parameters.beta), len(here.parameters.locations()))
-    step = solve_scaled(here.outer_product[own, own], here.score[own, None])[:, 0]
-    steps = (step / 2**halvings for halvings in range(40))
-    return next((before + step for step in steps if _keeps_gaps(observations, here, before + step)), before)
+def location_step(observations: Observations, space: ParameterSpace, here: Survey) -> Parameters:
+    """The point after a Newton step for the thresholds and coefficients, with sigma held.
+
+    Apart, the two would barely move along a covariate far from zero, whose coefficient acts much as the thresholds do.
+    """
+    # The outer product is small where few rows inform a parameter; the complete information keeps the step short there.
+    curvature = (here.outer_product + complete_information(observations, here.parameters, space)) / 2
+    k, step = space.n_coefficients, torch.zeros_like(here.score)
+    step[:k] = solve_scaled(curvature[:k, :k], here.score[:k, None])[:, 0]
+    points = (space.unpack(space.pack(here.parameters) + step / 2**halvings) for halvings in range(40))
+    return next((point for point in points if _keeps_gaps(observations, here, point.thresholds)), here.parameters)
 
 
 def _keeps_gaps(observations: Observations, here: Survey, thresholds: Tensor | None) -> bool:
