@@ -39,6 +39,12 @@ def test_other_formats(tmp_path, suffix, writer):
     assert_expected(read_table(tmp_path / f"table.{suffix}"))
 
 
+@pytest.mark.parametrize("columns", [["y"], ["y", "âge"]])
+def test_a_header_with_an_unnamed_index_is_no_title(tmp_path, columns):
+    EXPECTED[columns].to_csv(tmp_path / "table.csv")
+    assert read_table(tmp_path / "table.csv")["y"].tolist() == [1, 0, 1]
+
+
 def test_stata(tmp_path):
     EXPECTED.to_stata(tmp_path / "table.dta", write_index=False, version=118)
     assert_expected(read_table(tmp_path / "table.dta"))
@@ -60,7 +66,7 @@ def test_ambiguity_names_the_option_that_settles_it(tmp_path, contents, option, 
 
 @pytest.mark.parametrize(
     ("name", "contents", "cause"),
-    [("a.csv", "", "empty"), ("a.csv", "x,x\n1,2\n", "more than once"), ("a.xlsx", "no workbook", "Cannot read")],
+    [("a.csv", "", "empty"), ("a.csv", "x,x\n1,2\n", "more than once"), ("a.xlsx", "no workbook", "not a zip file")],
 )
 def test_unreadable_files(tmp_path, name, contents, cause):
     (tmp_path / name).write_text(contents)

@@ -23,7 +23,7 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 READERS: dict[str, Callable[[Path], pd.DataFrame]] = {
-    ".xlsx": pd.read_excel,
+    ".xlsx": lambda path: pd.read_excel(path, engine="openpyxl"),
     ".parquet": pd.read_parquet,
     ".dta": pd.read_stata,
 }
@@ -81,9 +81,7 @@ def _parse(text: str, separator: str | None, decimal: str | None, as_text: Conta
         raise ProbitError("the file is empty.")
     separator = separator or max(SEPARATORS, key=lambda candidate: _evenness(head, candidate))
     rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in head]
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    # A title above the header fills fewer cells than it; an index column leaves just one of the header's empty.
-    header = next(i for i, count in enumerate(filled) if count >= max(max(filled) - 1, min(2, max(filled))))
+    header = _header_line(rows)
     names = [name.strip() for name in rows[header]]
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ProbitError(f"the header has {repeated[0]!r} more than once.")
@@ -104,6 +102,14 @@ def _parse(text: str, separator: str | None, decimal: str | None, as_text: Conta
     for name in frame.select_dtypes(exclude=["number", "bool"]):
         frame[name] = _words(frame[name]) if name in as_text else _tidy(frame[name], decimal)
     return frame
+
+
+def _header_line(rows: list[list[str]]) -> int:
+    """A title above the header fills fewer cells than it; an index column leaves just one of the header's empty."""
+    filled = [[bool(cell.strip()) for cell in row] for row in rows]
+    most = max(map(sum, filled))
+    enough = most - 1 if most > 2 else most
+    return next(i for i, cells in enumerate(filled) if sum(cells) >= enough or (most == 2 and cells == [False, True]))
 
 
 def _evenness(lines: list[str], separator: str) -> int:
