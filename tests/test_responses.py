@@ -144,6 +144,29 @@ def test_the_papers_em_climbs_toward_it(case, sampler):
     )
 
 
+@pytest.mark.parametrize("dof", [None, 4])
+def test_a_year_as_covariate_changes_only_the_intercept_and_thresholds(dof):
+    model, kept = Survey(dof), [0, 2, 6]
+    years = model.frame.assign(x=model.frame.x + 2020)
+    centred, raw = (torchprobit.fit(model.formula, frame, **model.options) for frame in (model.frame, years))
+    assert raw.converged
+    assert (abs(raw.params - centred.params) < 4 * np.hypot(0.01, 0.01) * centred.bse).iloc[kept].all()
+    assert (abs(raw.bse / centred.bse - 1) < 4 * np.hypot(0.01, 0.01)).iloc[kept].all()
+
+
+@pytest.mark.filterwarnings("ignore::torchprobit.NotConvergedWarning")
+def test_the_papers_em_moves_the_coefficient_of_a_year():
+    model = Survey()
+    years = model.frame.assign(x=model.frame.x + 2020)
+    best = torchprobit.fit(model.formula, years, **model.options)
+    first = best.params.to_numpy() + 0.3 * np.array([1, 0, 0, 2020, 2020, 2020, 0])
+    start = Parameters(first[:3], symmetric(first[6:], 2, 2), first[3:6])
+    method = MonteCarloEM(particles=64, min_iterations=12, max_iterations=12, reduction_iterations=4)
+    fit = torchprobit.fit(model.formula, years, method=method, sampler="ghk", start=start, **model.options)
+    # Half a unit of log-likelihood is one standard error, and the start is over three away.
+    assert best.llf - fit.llf < 0.5 < 0.3 / best.bse.iloc[0] / 6
+
+
 def test_predictions_effects_draws_and_saving(case, tmp_path):
     model, fit, _, _ = case
     fit.save(tmp_path / "fit.json")
@@ -190,6 +213,24 @@ def test_another_base_gives_the_same_model():
     ]
     assert abs(fits[0].llf - fits[1].llf) < 4 * np.hypot(fits[0].llf_mc_se, fits[1].llf_mc_se) + 0.002
     assert "The variance of bus minus car is fixed at 2" in fits[1].summary()
+    # The root of the statistic is in standard errors, of which each fit may be 0.01 off.
+    roots = [np.sqrt(fit.independence.statistic) for fit in fits]
+    assert abs(roots[0] - roots[1]) < 4 * np.hypot(0.01, 0.01)
+
+    def log_variances(point):
+        return np.log(np.array([point[6], 2 + point[6] - 2 * point[5]]) / 2)
+
+    point = fits[0].params.to_numpy()
+    slopes = np.array([gradient(lambda point, i=i: log_variances(point)[i], point) for i in range(2)])
+    gaps, covariance = log_variances(point), slopes @ fits[0].cov_params().to_numpy() @ slopes.T
+    assert fits[0].independence.statistic == pytest.approx(gaps @ np.linalg.solve(covariance, gaps), rel=1e-4)
+
+
+def test_the_alternative_itself_has_no_effect():
+    fit = torchprobit.fit("chosen ~ cost:mode", Trips(120).frame, covariance="independent", **CHOICE)
+    assert set(fit.marginal_effects("chosen=car").variable) == {f"cost[{mode}]" for mode in MODES}
+    with pytest.raises(ProbitError, match="covariate 'mode'"):
+        fit.marginal_effects(variables="mode")
 
 
 def test_a_misspecified_choice_on_which_the_outer_product_stalls():
@@ -260,6 +301,13 @@ def test_a_sweep_profiles_the_degrees_of_freedom(command):
     assert "thresholds/grade: mid|high" in EventAccumulator("sweep/0").Reload().Tags()["scalars"]
 
 
+def test_a_level_may_begin_with_less_than(command):
+    pd.DataFrame({"hours": ["<5", "5-10", ">10", "<5"] * 5}).to_csv("hours.csv")
+    model = "data=file", "data.path=hours.csv", "data.formula=hours ~ 1", "levels=<5 < 5-10 < >10"
+    command(*model, "response=ordinal", "hydra.run.dir=run")
+    assert list(torchprobit.load("run").params.index) == ["hours: <5|5-10", "hours: 5-10|>10"]
+
+
 def test_separated_categories_are_reported():
     frame = Survey().frame
     with pytest.warns(torchprobit.ProbitWarning) as raised:
@@ -279,6 +327,9 @@ class NormalsOnly(Sampler):
         ({}, {"levels": {"grade": GRADES[:3]}}, "value of grade 'top'"),
         ({}, {"levels": {"grad": GRADES}}, "Did you mean 'grade'"),
         ({"grade": lambda frame: frame.grade.astype(object)}, {}, "order of the categories"),
+        ({"grade": lambda frame: frame.grade.astype(object).astype("category")}, {}, "order of the categories"),
+        ({}, {"levels": {"grade": set(GRADES)}}, "must be a list"),
+        ({}, {"fixed": {"grade: low|mid": 0}}, "fixed thresholds are not supported"),
         ({"grade": lambda frame: frame.x}, {}, "300 categories"),
         ({}, {"invariance": "projected"}, "thresholds set the scale"),
         ({}, {"latent": "student"}, "needs dof"),
@@ -304,7 +355,9 @@ def test_ordinal_refusals(edit, options, cause):
         ("chosen ~ cost | income", {}, {"response": "binary"}, "one bar"),
         ("chosen ~ cost", {}, {"covariance": "ar1"}, "not ar1"),
         ("chosen ~ cost", {}, {"invariance": "projected"}, "projected"),
-        ("chosen ~ cost", {}, {"fixed": {"sigma[bus, car]": 0}}, "fixed entries"),
+        ("chosen ~ cost", {}, {"fixed": {"sigma[bus, car]": 1.2}}, "fixed entries"),
+        ("chosen ~ cost", {}, {"fixed": {"sigma[car, car]": 2}}, "fixed entries"),
+        ("chosen ~ cost | offset(income)", {}, {}, "before the bar"),
         ("chosen ~ cost", {}, {"levels": ["bus", "car"]}, "each alternative once"),
     ],
 )

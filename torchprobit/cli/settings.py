@@ -40,12 +40,18 @@ def read_levels(text: Any) -> Levels | None:
     if text is None:
         return None
     parts = [part.split(":", 1) for part in str(text).split(";") if part.strip()]
-    lists = [[level.strip() for level in part[-1].split("<" if "<" in part[-1] else ",")] for part in parts]
+    lists = [_split_levels(part[-1]) for part in parts]
     if all(len(part) == 2 for part in parts):
         return {part[0].strip(): levels for part, levels in zip(parts, lists, strict=True)}
     if len(parts) > 1:
         raise ProbitError(f"levels must have the form `a < b < c` or `y1: a < b < c; y2: d < e < f`, not {text!r}.")
     return lists[0]
+
+
+def _split_levels(text: str) -> list[str]:
+    """With spaces round each `<`, a label may have one of its own, as `<5` does."""
+    separator = next((mark for mark in (" < ", "<") if mark in text), ",")
+    return [level.strip() for level in text.split(separator)]
 
 
 def read_start(start: Any) -> str | Parameters:

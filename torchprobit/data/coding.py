@@ -51,6 +51,8 @@ class Coder:
         self.covariates = [(equation.outcomes, Covariates(equation.terms, table)) for equation in equations]
         chooser_terms = equations[0].chooser_terms
         self.chooser = None if chooser_terms is None else Covariates(chooser_terms, table)
+        if self.chooser and any(term.startswith("offset(") for term in self.chooser.spec.column_names):
+            raise ProbitError("An offset goes before the bar: one that all alternatives share would cancel.")
         self.responses, self.outcomes, self.occasions = list(self.columns.values()), names, []
         if (occasion := specification.occasion) is not None:
             order = specification.levels_of(occasion) if specification.is_choice else None

@@ -1,7 +1,7 @@
 """Offsets, and parameters held at given values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 
 import numpy as np
@@ -31,6 +31,12 @@ class Constraints:
             if value is not None:
                 held[term] = value
         return matrix.drop(columns=list(held)), matrix[list(held)].to_numpy() @ np.array(list(held.values()))
+
+    def refuse(self, names: Iterable[str], what: str) -> None:
+        """For parameters that exist and cannot be fixed."""
+        for name in names:
+            if name.replace(" ", "") in self.unclaimed:
+                raise ProbitError(f"Cannot fix {name}: fixed {what} are not supported.")
 
     def correlations(self, outcomes: list[str]) -> dict[tuple[int, int], float]:
         """By row and column. Call it last: a name that is still unclaimed is an error."""

@@ -77,8 +77,12 @@ def binary(column: pd.Series) -> Scale:
 def ordinal(column: pd.Series, levels: Sequence[Any] | None) -> Scale:
     """In the order of `levels`, of a categorical column's categories, or of the numbers."""
     name, by_key = str(column.name), _distinct(column)
-    if levels is None and isinstance(column.dtype, pd.CategoricalDtype) and (column.dtype.ordered or len(by_key) > 2):
-        levels = list(column.dtype.categories)
+    if (
+        levels is None
+        and isinstance(kind := column.dtype, pd.CategoricalDtype)
+        and (kind.ordered or (len(by_key) > 2 and _is_deliberate(kind.categories)))
+    ):
+        levels = list(kind.categories)
     if len(by_key) < 2 or (len(by_key) == 2 and levels is None):
         return binary(column)
     if len(by_key) > MAX_CATEGORIES:
@@ -100,6 +104,11 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None) -> Scale:
             "the levels, or merge it with a neighbour."
         )
     return Scale(name, scale.values, f"{name}: {' < '.join(scale.labels)}.")
+
+
+def _is_deliberate(categories: pd.Index) -> bool:
+    """Whether they state an order. `astype("category")` sorts words by the alphabet, which does not."""
+    return not (categories.is_monotonic_increasing and all(isinstance(value, str) for value in categories))
 
 
 def label(value: object) -> str:

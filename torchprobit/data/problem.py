@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -83,9 +83,12 @@ def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TablePro
         for name in (spec.weights, spec.sampling_weights)
     )
     sampling = sampling * counts.sum() / (sampling @ counts)
+    thresholds = terms[design.n_coefficients :]
+    constraints.refuse((f"{outcome}: {term}" if outcome else term for outcome, term in thresholds), "thresholds")
+    if spec.is_choice:
+        entries = (f"sigma[{first}, {second}]" for first, second in product(coder.outcomes, repeat=2))
+        constraints.refuse(entries, "entries of sigma in response=multinomial")
     fixed_correlations = constraints.correlations(coder.outcomes)
-    if fixed_correlations and spec.is_choice:
-        raise ProbitError("response=multinomial does not support fixed entries of sigma.")
     binary = np.array([len(scale) == 2 for scale in coder.responses])
     return TableProblem(
         coder.observations(design, shifts, codes, layout, counts * sampling),

@@ -1,7 +1,7 @@
 """What a user says about a table's model, apart from how it is fitted."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +57,6 @@ class Specification:
     def levels_of(self, column: str) -> list[Any] | None:
         """The order that was given for a column's categories."""
         levels = self.levels.get(column) if isinstance(self.levels, Mapping) else self.levels
-        if isinstance(levels, str):
+        if isinstance(levels, str | Set):
             raise ProbitError(f"levels must be a list of categories, or such a list for each column, not {levels!r}.")
         return None if levels is None else list(levels)

@@ -36,7 +36,7 @@ def set_at(rows: Rows, at: str | Mapping[str, Any] | None) -> Rows:
         return rows
     if not isinstance(at, str) or at != "mean":
         raise ProbitError(f"at must be 'mean' or a mapping from covariates to values, not {at!r}.")
-    numbers = [name for name in rows.coder.inputs if name not in rows.coder.columns and not _factor_levels(rows, name)]
+    numbers = [name for name in _covariates(rows) if name not in rows.coder.columns and not _factor_levels(rows, name)]
     return rows.with_columns({name: _mean(rows, name) for name in numbers})
 
 
@@ -51,7 +51,7 @@ def _mean(rows: Rows, name: str) -> np.ndarray:
 
 def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
     """A derivative for each number; for dummies, factors and outcomes, each level against the first."""
-    names = list(rows.coder.inputs) if variables is None else [variables] if isinstance(variables, str) else variables
+    names = _covariates(rows) if variables is None else [variables] if isinstance(variables, str) else variables
     for name in names:
         _require_input(rows, name)
         levels = variables[name] if isinstance(variables, Mapping) else _levels(rows, name)
@@ -123,5 +123,11 @@ def _numbers(rows: Rows, name: str) -> np.ndarray:
 
 
 def _require_input(rows: Rows, name: str) -> None:
-    if name not in rows.coder.inputs:
-        raise unknown("covariate", name, rows.coder.inputs)
+    if name not in _covariates(rows):
+        raise unknown("covariate", name, _covariates(rows))
+
+
+def _covariates(rows: Rows) -> list[str]:
+    """The columns that can be changed: not the alternative itself, which a term such as `cost:mode` reads."""
+    spec = rows.coder.specification
+    return [name for name in rows.coder.inputs if not (spec.is_choice and name == spec.occasion)]

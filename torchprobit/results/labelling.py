@@ -74,13 +74,27 @@ def _independence(problem: TableProblem, estimate: Estimate, covariance: Tensor)
     if (a != b).all() and not (spec.is_choice or spec.dof or spec.sampling_weights or spec.cluster):
         _, null = independent_probits(problem.observations)
         return ChiSquared("likelihood_ratio", max(0.0, 2 * (estimate.loglik - null)), len(a))
-    gaps, tested = estimate.parameters.sigma.cpu()[a, b], a != b
+    sigma = estimate.parameters.sigma.cpu()
     if spec.is_choice:
-        gaps, tested = gaps - 1 - (a == b).double(), torch.ones_like(tested)
+        gaps, slopes = _unequal_differences(sigma, a, b)
+    else:
+        gaps, slopes = sigma[a, b][a != b], torch.diag(torch.ones_like(sigma[a, b]))[a != b]
     try:
-        return wald(gaps[tested].numpy(), covariance[k:, k:][tested][:, tested].numpy())
+        return wald(gaps.numpy(), (slopes @ covariance[k:, k:] @ slopes.T).numpy())
     except ProbitError:  # The standard errors are missing or singular, which a warning or the summary shows.
         return None
+
+
+def _unequal_differences(sigma: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """For each pair of alternatives, log(variance of their difference / 2) `[F]`, and its slopes by the entries.
+
+    Independent utilities make them all zero. Unlike the entries (a, b) themselves, they give the same Wald test
+    whichever alternatives set the base and the scale.
+    """
+    identity = torch.eye(len(sigma), dtype=sigma.dtype, device=sigma.device)
+    differences = identity[a] - identity[b] * (a != b)[:, None]
+    variances = (differences @ sigma * differences).sum(1)
+    return (variances / 2).log(), differences[:, a] * differences[:, b] * (1 + (a != b)) / variances[:, None]
 
 
 def _warnings(estimate: Estimate, names: list[str]) -> list[ProbitWarning]:
@@ -90,6 +104,6 @@ def _warnings(estimate: Estimate, names: list[str]) -> list[ProbitWarning]:
         more = f" and {len(involved) - 10} more" if len(involved) > 10 else ""
         found.append(warning(f"{cause} {', '.join(names[index] for index in involved[:10])}{more}."))
     if not estimate.converged and not found:
-        advice = "Allow more iterations, or check that the data identify the model."
+        advice = "Allow more iterations or particles, or check that the data identify the model."
         found.append(NotConvergedWarning(f"The fit had not settled after {estimate.iterations} iterations. {advice}"))
     return found
