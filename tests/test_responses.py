@@ -226,6 +226,14 @@ def test_another_base_gives_the_same_model():
     assert fits[0].independence.statistic == pytest.approx(gaps @ np.linalg.solve(covariance, gaps), rel=1e-4)
 
 
+def test_only_differences_of_an_attribute_count_when_choice_sets_differ():
+    trips = Trips()
+    dearer = trips.frame.assign(cost=trips.frame.cost + 2000)
+    plain, moved = (torchprobit.fit(trips.formula, frame, **CHOICE) for frame in (trips.frame, dearer))
+    assert moved.converged
+    assert (abs(moved.params - plain.params) < 4 * np.hypot(0.01, 0.01) * plain.bse).all()
+
+
 def test_the_alternative_itself_has_no_effect():
     fit = torchprobit.fit("chosen ~ cost:mode", Trips(120).frame, covariance="independent", **CHOICE)
     assert set(fit.marginal_effects("chosen=car").variable) == {f"cost[{mode}]" for mode in MODES}

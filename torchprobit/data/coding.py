@@ -113,6 +113,9 @@ class Coder:
             return design, on_host(np.column_stack(list(offsets.values())))
         spread = on_host(layout.spread(np.column_stack([matrices[None].to_numpy(dtype=float), offsets[None]]), 0.0))
         if self.specification.is_choice:
+            # What stands for an alternative not on offer is immaterial, but far from the others it magnifies noise.
+            offered = on_host(layout.present)[..., None]
+            spread = spread.where(offered, spread.sum(1, keepdim=True) / offered.sum(1, keepdim=True))
             spread = spread[:, 1:] - spread[:, :1]
         return SharedCoefficients(spread[..., :-1].contiguous()), spread[..., -1]
 
