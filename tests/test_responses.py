@@ -363,6 +363,7 @@ def test_ordinal_refusals(edit, options, cause):
         ("chosen ~ cost | income", {}, {"response": "binary"}, "one bar"),
         ("chosen ~ cost", {}, {"covariance": "ar1"}, "not ar1"),
         ("chosen ~ cost", {}, {"invariance": "projected"}, "projected"),
+        ("chosen ~ cost", {}, {"fixed": {"sigma[bus, car]": 0}}, "fixed entries"),
         ("chosen ~ cost", {}, {"fixed": {"sigma[bus, car]": 1.2}}, "fixed entries"),
         ("chosen ~ cost", {}, {"fixed": {"sigma[car, car]": 2}}, "fixed entries"),
         ("chosen ~ cost | offset(income)", {}, {}, "before the bar"),

@@ -16,6 +16,7 @@ from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
 from torchprobit.model.observations import Observations
+from torchprobit.model.problem import coefficient_name
 from torchprobit.numerics.devices import on_host
 
 #: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
@@ -93,7 +94,7 @@ class Coder:
         for term, column in traits.items():
             layout.one_each(column.to_numpy(), f"The chooser term {term}")
         own = {
-            f"{alternative}: {term}": column * (layout.occasion == position)
+            coefficient_name(alternative, str(term)): column * (layout.occasion == position)
             for position, alternative in enumerate(self.outcomes, start=1)
             for term, column in traits.items()
         }

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchprobit.errors import ProbitError, unknown
+from torchprobit.model.problem import coefficient_name
 
 
 class Constraints:
@@ -25,9 +26,7 @@ class Constraints:
         """The columns whose coefficients are free, and the offset `[N]` that the others add up to."""
         held = {}
         for term in matrix.columns:
-            value = (
-                1.0 if term.startswith("offset(") else self._claim(term if outcome is None else f"{outcome}: {term}")
-            )
+            value = 1.0 if term.startswith("offset(") else self._claim(coefficient_name(outcome, term))
             if value is not None:
                 held[term] = value
         return matrix.drop(columns=list(held)), matrix[list(held)].to_numpy() @ np.array(list(held.values()))

@@ -16,7 +16,7 @@ from torchprobit.data.formulas import parse, require_column
 from torchprobit.data.long import LongLayout
 from torchprobit.data.specification import Specification
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
-from torchprobit.model.problem import Problem
+from torchprobit.model.problem import Problem, coefficient_name
 from torchprobit.numerics.devices import on_host
 
 
@@ -84,7 +84,7 @@ def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TablePro
     )
     sampling = sampling * counts.sum() / (sampling @ counts)
     thresholds = terms[design.n_coefficients :]
-    constraints.refuse((f"{outcome}: {term}" if outcome else term for outcome, term in thresholds), "thresholds")
+    constraints.refuse((coefficient_name(outcome, term) for outcome, term in thresholds), "thresholds")
     if spec.is_choice:
         entries = (f"sigma[{first}, {second}]" for first, second in product(coder.outcomes, repeat=2))
         constraints.refuse(entries, "entries of sigma in response=multinomial")
@@ -177,7 +177,9 @@ def _choice_terms(
     if leads.empty:
         raise ProbitError("The choice has no coefficient left to estimate.")
     found += checks.separation(leads, np.ones(len(leads)), coder.responses[0].name)
-    own = {f"{alternative}: {term}": (alternative, term) for alternative in coder.outcomes for term in traits}
+    own = {
+        coefficient_name(alternative, term): (alternative, term) for alternative in coder.outcomes for term in traits
+    }
     return {None: matrix[leads.columns]}, [own.get(name, (None, name)) for name in leads.columns]
 
 

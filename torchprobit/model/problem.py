@@ -9,6 +9,11 @@ from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import ParameterSpace
 
 
+def coefficient_name(outcome: str | None, term: str) -> str:
+    """As in `params`. The outcome is None for a shared coefficient."""
+    return term if outcome is None else f"{outcome}: {term}"
+
+
 @dataclass(frozen=True)
 class Problem:
     """What to fit.
@@ -36,5 +41,5 @@ class Problem:
 
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""
-        coefficients = [term if outcome is None else f"{outcome}: {term}" for outcome, term in self.terms]
+        coefficients = [coefficient_name(outcome, term) for outcome, term in self.terms]
         return coefficients + space.sigma_names(self.outcomes)

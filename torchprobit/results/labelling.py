@@ -74,13 +74,14 @@ def _independence(problem: TableProblem, estimate: Estimate, covariance: Tensor)
     if (a != b).all() and not (spec.is_choice or spec.dof or spec.sampling_weights or spec.cluster):
         _, null = independent_probits(problem.observations)
         return ChiSquared("likelihood_ratio", max(0.0, 2 * (estimate.loglik - null)), len(a))
-    sigma = estimate.parameters.sigma.cpu()
+    sigma, covariance = estimate.parameters.sigma.cpu(), covariance[k:, k:]
     if spec.is_choice:
         gaps, slopes = _unequal_differences(sigma, a, b)
+        covariance = slopes @ covariance @ slopes.T
     else:
-        gaps, slopes = sigma[a, b][a != b], torch.diag(torch.ones_like(sigma[a, b]))[a != b]
+        gaps, covariance = sigma[a, b][a != b], covariance[a != b][:, a != b]
     try:
-        return wald(gaps.numpy(), (slopes @ covariance[k:, k:] @ slopes.T).numpy())
+        return wald(gaps.numpy(), covariance.numpy())
     except ProbitError:  # The standard errors are missing or singular, which a warning or the summary shows.
         return None
 

@@ -43,7 +43,7 @@ class MultivariateProbitLoss(nn.Module):
             )
         if not means.is_floating_point():
             raise ProbitError(f"The means must be floating point numbers, not {means.dtype}.")
-        lower, upper = (edge.to(means.dtype) for edge in orthants(labels))
+        lower, upper = orthants(labels)
         # Like dropout, it takes fresh noise from the global generator while training, and none in evaluation.
         seed = int(torch.randint(2**62, (), device="cpu")) if self.training else 0
         losses = -box_log_prob(
