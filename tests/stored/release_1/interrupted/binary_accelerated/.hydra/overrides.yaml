@@ -1,0 +1,4 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='a + b + c ~ x'
+- checkpoint_seconds=0

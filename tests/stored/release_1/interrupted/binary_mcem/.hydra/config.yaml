@@ -1,0 +1,44 @@
+response: binary
+levels: null
+latent: normal
+dof: null
+covariance: unstructured
+fixed: null
+se: auto
+seed: 0
+device: auto
+threads: auto
+resume: null
+checkpoint_seconds: 0
+start: pairwise
+data:
+  _target_: torchprobit.data.read_table
+  path: wide.csv
+  formula: a + b + c ~ x
+  id: null
+  occasion: null
+  weights: null
+  sampling_weights: null
+  cluster: null
+  encoding: null
+  separator: null
+  decimal: null
+sampler:
+  _target_: torchprobit.samplers.Gibbs
+  chains: 64
+  burn_in: 5
+  warm_start: true
+mstep:
+  _target_: torchprobit.mstep.Complete
+  tolerance: 1.0e-06
+invariance:
+  _target_: torchprobit.invariance.Correlation
+method:
+  _target_: torchprobit.training.MonteCarloEM
+  particles: 32
+  first_particles: null
+  min_iterations: 25
+  max_iterations: 12
+  reduction_iterations: 8
+  reduction_particles: null
+  reduction: average

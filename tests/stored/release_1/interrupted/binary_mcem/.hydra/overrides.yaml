@@ -1,0 +1,9 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='a + b + c ~ x'
+- method=mcem
+- method.particles=32
+- method.max_iterations=12
+- method.reduction_iterations=8
+- sampler.burn_in=5
+- checkpoint_seconds=0

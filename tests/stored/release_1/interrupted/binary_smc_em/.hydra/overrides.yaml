@@ -1,0 +1,8 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='a + b + c ~ x'
+- method=smc_em
+- method.particles=32
+- method.max_iterations=12
+- method.reduction_iterations=8
+- checkpoint_seconds=0

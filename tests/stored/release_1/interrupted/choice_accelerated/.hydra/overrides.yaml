@@ -1,0 +1,7 @@
+- data=file
+- data.path='choice.csv'
+- data.formula='y ~ cost'
+- data.id='id'
+- data.occasion='mode'
+- response=multinomial
+- checkpoint_seconds=0

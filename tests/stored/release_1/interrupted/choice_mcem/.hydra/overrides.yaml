@@ -1,0 +1,12 @@
+- data=file
+- data.path='choice.csv'
+- data.formula='y ~ cost'
+- data.id='id'
+- data.occasion='mode'
+- response=multinomial
+- method=mcem
+- method.particles=32
+- method.max_iterations=12
+- method.reduction_iterations=8
+- sampler.burn_in=5
+- checkpoint_seconds=0

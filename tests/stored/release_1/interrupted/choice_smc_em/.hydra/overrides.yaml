@@ -1,0 +1,11 @@
+- data=file
+- data.path='choice.csv'
+- data.formula='y ~ cost'
+- data.id='id'
+- data.occasion='mode'
+- response=multinomial
+- method=smc_em
+- method.particles=32
+- method.max_iterations=12
+- method.reduction_iterations=8
+- checkpoint_seconds=0

@@ -1,0 +1,6 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='grade + a ~ x'
+- response=ordinal
+- 'levels=''grade: low < mid < high'''
+- checkpoint_seconds=0

@@ -1,0 +1,11 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='grade + a ~ x'
+- response=ordinal
+- 'levels=''grade: low < mid < high'''
+- method=mcem
+- method.particles=32
+- method.max_iterations=12
+- method.reduction_iterations=8
+- sampler.burn_in=5
+- checkpoint_seconds=0

@@ -1,0 +1,10 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='grade + a ~ x'
+- response=ordinal
+- 'levels=''grade: low < mid < high'''
+- method=smc_em
+- method.particles=32
+- method.max_iterations=12
+- method.reduction_iterations=8
+- checkpoint_seconds=0

@@ -1,0 +1,4 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='a ~ x + k; granted ~ amount'
+- checkpoint_seconds=0

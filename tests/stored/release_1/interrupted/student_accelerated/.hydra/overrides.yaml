@@ -1,0 +1,7 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='a + b ~ x'
+- latent=student
+- dof=5
+- data.cluster='town'
+- checkpoint_seconds=0

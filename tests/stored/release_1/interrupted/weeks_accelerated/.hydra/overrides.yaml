@@ -1,0 +1,7 @@
+- data=file
+- data.path='long.csv'
+- data.formula='y ~ dose'
+- data.id='id'
+- data.occasion='visit'
+- covariance=ar1
+- checkpoint_seconds=0
