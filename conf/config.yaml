@@ -14,6 +14,7 @@ latent: normal # normal or student
 dof: null # The degrees of freedom of latent=student
 covariance: unstructured # unstructured, exchangeable, ar1 or independent
 fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
+prior: null # weak gives a finite answer where the likelihood has no maximum
 se: auto # auto, observed, outer_product, robust or cluster
 seed: 0
 device: auto # auto, cpu or cuda

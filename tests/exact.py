@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import torch
+from scipy.integrate import quad_vec
 from scipy.optimize import minimize
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, owens_t
 
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -23,6 +24,30 @@ def orthant_log_probs(means, sigma, responses):
         room = (room[..., None] - root[:, :, k, None, None] * draws[:, None]).reshape(len(means), len(sigma), -1)
         weight = ((weight * mass)[..., None] * du).reshape(len(means), -1)
     return np.log((weight * ndtr(room[:, -1] / root[:, -1, -1, None])).sum(1))
+
+
+def bivariate_cdf(h, k, rho):
+    """By Owen's T function, for any correlation."""
+    h, k = (np.where(edge == 0, 1e-100, edge) for edge in (h, k))
+    parts = [owens_t(one, (other - rho * one) / (one * np.sqrt(1 - rho**2))) for one, other in ((h, k), (k, h))]
+    return (ndtr(h) + ndtr(k) - (h * k < 0)) / 2 - sum(parts)
+
+
+def hard_orthant_log_probs(means, sigma, responses):
+    """The same for unit variances in two or three dimensions, with missing responses and any correlations."""
+    signs = np.where(responses == 0, -1.0, 1.0)
+    h, rho = np.where(np.isnan(responses), 12, signs * means).clip(-12, 12).T, sigma * signs[:, None] * signs[..., None]
+    if len(sigma) == 2:
+        return np.log(bivariate_cdf(*h, rho[:, 0, 1]))
+    slopes = rho[:, 0, 1:].T
+    spreads = np.sqrt(1 - slopes**2)
+    partial = (rho[:, 1, 2] - slopes.prod(0)) / spreads.prod(0)
+
+    def integrand(share):
+        x = -9 + share * (h[0].clip(max=9) + 9)
+        return (h[0].clip(max=9) + 9) * np.exp(-(x**2) / 2) * bivariate_cdf(*(h[1:] - slopes * x) / spreads, partial)
+
+    return np.log(quad_vec(integrand, 0, 1, epsabs=1e-8, epsrel=0, norm="max")[0] / np.sqrt(2 * np.pi))
 
 
 def hessian(function, point, step=1e-3):

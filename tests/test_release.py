@@ -16,6 +16,7 @@ from torchprobit.training.checkpoint import read_checkpoint
 
 RELEASE = Path(__file__).parent / "stored" / "release_1"
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())
+ERRORS = json.loads((RELEASE / "prediction_errors.json").read_text())
 RUNS = sorted(folder.name for folder in (RELEASE / "interrupted").iterdir())
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
@@ -49,7 +50,8 @@ def test_a_stored_fit_has_the_same_numbers_and_answers(name, tmp_path):
             continue
         found, error = (part.head(6) for part in fit.predict(return_error=True))
         assert (list(found.columns), list(found.index)) == (expected["columns"], expected["index"])
-        assert (abs(found - np.array(expected["data"], dtype=float)) <= 4 * np.sqrt(2) * error + 1e-9).all(axis=None)
+        noise = np.hypot(error, ERRORS[name])
+        assert (abs(found - np.array(expected["data"], dtype=float)) <= 4 * noise + 1e-9).all(axis=None)
         if expected := ANSWERS[name]["effects"]:
             estimates, se = np.array(expected["data"], dtype=float).T
             effects = fit.marginal_effects()

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,20 +12,22 @@ import pandas as pd
 import torch
 
 from torchprobit.data.problem import TableProblem, build_problem
-from torchprobit.data.specification import Levels
-from torchprobit.errors import choose
+from torchprobit.data.specification import RULES, Levels
+from torchprobit.errors import ProbitError, choose
 from torchprobit.inference.sandwich import resolve_kind, score_covariance
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.structured import structured
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.prior import WeakPrior
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, Conditional, MStep
 from torchprobit.numerics.devices import resolve_device
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
 from torchprobit.samplers import GHK, SMC, Gibbs, Rejection, Sampler
-from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
-from torchprobit.training.checkpoint import Checkpoints, identify, require_one_fit
+from torchprobit.training import Accelerated, Callback, Estimate, Method, MonteCarloEM, Trainer
+from torchprobit.training.checkpoint import Checkpoints, identify, read_checkpoint, require_one_fit
+from torchprobit.training.snapshot import fingerprint
 
 T = TypeVar("T")
 
@@ -58,6 +60,7 @@ def fit(
     levels: Levels | None = None,
     latent: str = "normal",
     dof: float | None = None,
+    prior: str | None = None,
     se: str = "auto",
     method: str | Method[Any] = "accelerated",
     sampler: str | Sampler | None = None,
@@ -81,6 +84,7 @@ def fit(
         response: `binary`, `ordinal` (with which binary outcomes may be mixed), or `multinomial`.
         levels: the categories from the lowest up, for all outcomes or by outcome; or the alternatives, the base first.
         latent, dof: `normal`, or `student` with its degrees of freedom.
+        prior: `weak` adds a mild penalty, which gives a finite estimate where the likelihood has no maximum.
         se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
         covariance: `unstructured`, `exchangeable`, `ar1` or `independent`.
@@ -92,9 +96,11 @@ def fit(
     engine = _component("method", method, METHODS, Method)
     if sampler is None:
         sampler = "gibbs" if method == "mcem" else engine.default_sampler
-    problem = build_problem(
-        formula,
-        frame,
+    path = None if checkpoint is None else Path(checkpoint).expanduser()
+    problem = problem_to_resume(
+        path,
+        formula=formula,
+        frame=frame,
         id=id,
         occasion=occasion,
         weights=weights,
@@ -115,12 +121,25 @@ def fit(
         start=start,
         callbacks=callbacks,
         shards=Shards.of_group() if distributed else ALONE,
+        prior=prior_named(prior, problem),
     )
-    path = None if checkpoint is None else Path(checkpoint).expanduser()
     result = fit_problem(problem, trainer, seed, device, se, Checkpoints(path, source=path) if path else None)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
     return result
+
+
+def problem_to_resume(checkpoint: Path | None, **model: Any) -> TableProblem:
+    """The table's problem. For a checkpoint of the first release, the table is read by that release's rules."""
+    header = read_checkpoint(checkpoint)[0] if checkpoint is not None and checkpoint.is_file() else None
+    if header is None or header.get("rules", header["format"]) == RULES:
+        return build_problem(**model)
+    with suppress(ProbitError):
+        if fingerprint((problem := build_problem(**model)).observations) == header["fit"]["data"]:
+            return problem
+    problem = build_problem(**model, rules=1)
+    note = "Resumed by an earlier release's reading of the table, since corrected. Fit afresh for the new one."
+    return replace(problem, notes=[*problem.notes, note])
 
 
 def fit_problem(
@@ -136,14 +155,29 @@ def fit_problem(
     observations = problem.observations.to(resolve_device(device))
     identity = identify(trainer, observations, seed) if checkpoints or trainer.shards.size > 1 else {}
     require_one_fit(trainer.shards, identity)
-    with checkpoints.attached(trainer, identity) if checkpoints else nullcontext():
+    with checkpoints.attached(trainer, identity, problem.coder.specification.rules) if checkpoints else nullcontext():
         estimate = trainer(observations, seed)
         if kind != "observed":
-            point = estimate.parameters, estimate.space, estimate.covariance
-            estimate = replace(
-                estimate, covariance=score_covariance(kind, problem, *point, seed, trainer.shards), se_kind=kind
-            )
+            estimate = _with_errors_by_scores(estimate, kind, problem, seed)
     return label(problem, estimate, time.perf_counter() - began)
+
+
+def prior_named(name: str | None, problem: TableProblem) -> WeakPrior | None:
+    if name is None or not choose("prior", name, {"none": False, "weak": True}):
+        return None
+    assert problem.spreads is not None
+    return WeakPrior.of_spreads(problem.spreads)
+
+
+def _with_errors_by_scores(estimate: Estimate, kind: str, problem: TableProblem, seed: int) -> Estimate:
+    objective, bread = estimate.objective, estimate.working_covariance
+    assert objective is not None
+    if bread is None or (estimate.se_kind != "observed" and kind != "outer_product"):
+        note = f"The observed information is not positive definite here, so there are no {kind} standard errors."
+        return replace(estimate, covariance=None, working_covariance=None, se_kind=kind, notes=[*estimate.notes, note])
+    working = score_covariance(kind, problem, objective, objective.basis.working(estimate.parameters), bread, seed)
+    covariance = objective.forward @ working @ objective.forward.T / objective.unit
+    return replace(estimate, covariance=covariance, working_covariance=working, se_kind=kind)
 
 
 def _component(role: str, choice: str | T, names: Mapping[str, Callable[[], T]], kind: type) -> T:

@@ -21,7 +21,7 @@ class ProbitWarning(UserWarning):
 
 
 class NotConvergedWarning(ProbitWarning):
-    """The stopping rule was not met."""
+    """A fresh look did not find the estimate at the maximum."""
 
     kind = "not_converged"
 
@@ -54,6 +54,12 @@ class UnidentifiedWarning(ProbitWarning):
     """The data say nothing about some parameter."""
 
     kind = "unidentified"
+
+
+class FewClustersWarning(ProbitWarning):
+    """There are no more clusters than parameters."""
+
+    kind = "few_clusters"
 
 
 class DroppedRowsWarning(ProbitWarning):

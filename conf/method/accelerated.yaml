@@ -7,3 +7,4 @@ method:
   precision: 0.01 # The Monte Carlo error allowed, in standard errors.
   max_particles: 8192
   max_iterations: 100
+  quadrature: true # Exact integrals for up to three normal outcomes.

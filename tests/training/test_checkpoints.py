@@ -108,7 +108,7 @@ def test_other_data_or_settings_and_damage_are_refused(command, households, monk
         intact[:-1]: "checksum",
         intact[:-900] + bytes([intact[-900] ^ 1]) + intact[-899:]: "checksum",
         b"": "not a checkpoint",
-        intact.replace(b" 1 ", b" 2 ", 1): "format 2",
+        intact.replace(b" 2 ", b" 3 ", 1): "format 3",
     }
     for contents, cause in damaged.items():
         path.write_bytes(contents)

@@ -12,12 +12,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchprobit.api import fit_problem
+from torchprobit.api import fit_problem, prior_named, problem_to_resume
 from torchprobit.cli.processes import set_threads
 from torchprobit.cli.resume import Rerecord
 from torchprobit.cli.settings import build, read_fixed, read_levels, read_start
 from torchprobit.cli.words import MODEL_KEYS, key_of
-from torchprobit.data.problem import build_problem
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.invariance.structured import structured
 from torchprobit.model.shards import ALONE, Shards
@@ -39,6 +38,7 @@ OPTIONAL = {
     "levels": None,
     "latent": "normal",
     "dof": None,
+    "prior": None,
     "threads": "auto",
     "resume": None,
     "checkpoint_seconds": 5,
@@ -93,11 +93,12 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
     model |= {key: config[key] for key in RESPONSE_KEYS}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
-    problem = build_problem(
-        frame=build(table), fixed=read_fixed(config.fixed), levels=read_levels(config.levels), **model
+    source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
+    problem = problem_to_resume(
+        source, frame=build(table), fixed=read_fixed(config.fixed), levels=read_levels(config.levels), **model
     )
     components["invariance"] = structured(components["invariance"], config.covariance, problem)
-    source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
+    components["prior"] = prior_named(config.prior, problem)
     checkpoints = Checkpoints(folder / CHECKPOINT_FILE, source, config.checkpoint_seconds)
     shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
     watchers: list[Any] = [] if shards.rank else [TensorBoard(folder, problem, _hyperparameters(config)), ProgressBar()]

@@ -1,26 +1,15 @@
 """Ill-posed models that can be told from the table, before any fitting."""
 
-from collections.abc import Container
-
 import numpy as np
 import pandas as pd
-from scipy.optimize import linprog
 
-from torchprobit.errors import (
-    BoundaryWarning,
-    CollinearWarning,
-    ProbitError,
-    ProbitWarning,
-    SeparationWarning,
-    UnidentifiedWarning,
-    require_memory,
-)
+from torchprobit.errors import CollinearWarning, ProbitError, ProbitWarning, require_memory
+from torchprobit.numerics.linalg import independent_columns
 
 MAX_OUTCOMES = 100
-#: The share of a column's square that earlier columns must leave unexplained.
-COLLINEAR = 1e-11
-#: Rows tried first in the search for separation. If these are not separated, neither is the table.
-FIRST_ROWS = 300
+#: Fractions were rounded when they were written down, so a column of them is determined by the others if they leave
+#: less than this share of its spread. Whole numbers are exact.
+COLLINEAR = 1e-5
 
 
 def weights(column: pd.Series) -> np.ndarray:
@@ -41,71 +30,38 @@ def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0) ->
     )
 
 
-def drop_collinear(matrix: pd.DataFrame, observed: np.ndarray, found: list[ProbitWarning]) -> pd.DataFrame:
+def drop_collinear(matrix: pd.DataFrame, observed: np.ndarray, found: list[ProbitWarning], rules: int) -> pd.DataFrame:
     """The columns that earlier ones do not determine on the `observed` rows `[N]`, as R keeps them."""
-    values = matrix.to_numpy()[observed]
-    gram = values.T @ values
-    size, dropped = gram.diagonal().copy(), []
-    for k, term in enumerate(matrix.columns):
-        if gram[k, k] <= COLLINEAR * size[k]:
-            dropped.append(term)
-        else:
-            gram = gram - np.outer(gram[k], gram[k]) / gram[k, k]
-    if dropped:
+    if matrix.empty:
+        return matrix
+    values: np.ndarray = matrix.to_numpy(dtype=float)[observed]
+    floors = COLLINEAR * np.linalg.norm(values - values.mean(0), axis=0) * (values != values.round()).any(0)
+    if rules == 1:
+        floors = 1e-11**0.5 * np.linalg.norm(values, axis=0)
+    dropped = matrix.columns.delete(independent_columns(np.asarray(np.linalg.qr(values, mode="r")), floors))
+    if len(dropped):
         found.append(CollinearWarning(f"Dropped {', '.join(dropped)}: determined by the other columns."))
     return matrix.drop(columns=dropped)
 
 
-def separation(matrix: pd.DataFrame, response: np.ndarray, outcome: str) -> list[ProbitWarning]:
-    """A warning if some direction of the coefficients improves the fit of some rows and harms none."""
-    observed = ~np.isnan(response)
-    signed = matrix.to_numpy()[observed] * (2 * response[observed, None] - 1)
-    signed /= np.abs(signed).max(0)
-    gain, rows = signed.mean(0), np.arange(0, len(signed), max(1, len(signed) // FIRST_ROWS))
-    # Solve on a few rows, and add those that the answer harms until there are none.
-    for _ in range(50):
-        direction = linprog(-gain, A_ub=-signed[rows], b_ub=np.zeros(len(rows)), bounds=(-1, 1)).x
-        if direction is None or (margin := signed @ direction).max() < 1e-6:
-            break
-        if margin.min() > -1e-7:
-            terms = ", ".join(matrix.columns[np.abs(direction) > 1e-6])
-            message = (
-                f"{terms} can predict {outcome} perfectly in some rows, so their coefficients have no finite estimate."
-            )
-            return [SeparationWarning(message)]
-        rows = np.union1d(rows, np.argsort(margin)[:FIRST_ROWS])
-    return []
-
-
-def at_thresholds(matrix: pd.DataFrame, codes: np.ndarray, names: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
-    """An ordinal response as binary ones: each row lies above the threshold under it, and below the one over it."""
-    above, below = codes > 0, codes < len(names)
-    crossed = np.concatenate([codes[above] - 1, codes[below]]).astype(int)
-    rows = np.hstack(
-        [np.concatenate([matrix.to_numpy()[above], matrix.to_numpy()[below]]), -np.eye(len(names))[crossed]]
-    )
-    return pd.DataFrame(rows, columns=[*matrix.columns, *names]), np.repeat([1.0, 0.0], [above.sum(), below.sum()])
-
-
-def pairs(
-    responses: np.ndarray, binary: np.ndarray, outcomes: list[str], fixed: Container[tuple[int, int]]
-) -> list[ProbitWarning]:
-    """Warnings for pairs of responses `[N, p]` that are never seen together, or are `binary` with an empty cell."""
-    indicators = np.concatenate([responses == 0, responses > 0], axis=1).astype(np.float32)
-    cells = (indicators.T @ indicators).reshape(2, len(outcomes), 2, len(outcomes))
-
-    def named(marked: np.ndarray) -> str:
-        free = [(i, j) for i, j in np.argwhere(np.triu(marked, 1)) if (i, j) not in fixed and (j, i) not in fixed]
-        return "; ".join(f"{outcomes[i]} and {outcomes[j]}" for i, j in free[:10])
-
-    apart = cells.sum((0, 2)) == 0
-    found: list[ProbitWarning] = []
-    if names := named(apart):
-        found.append(
-            UnidentifiedWarning(f"Never observed together, so the data say nothing of their correlation: {names}.")
-        )
-    if names := named((cells.min((0, 2)) == 0) & ~apart & np.outer(binary, binary)):
-        found.append(
-            BoundaryWarning(f"A combination of values never occurs, which drives a correlation to its limit: {names}.")
-        )
+def spreads(matrix: pd.DataFrame, weights: np.ndarray) -> list[float]:
+    """Of each column over the rows with weight `[N]`: the gap if it has two values, else the standard deviation."""
+    found, weights, values = [], weights[weights > 0], matrix.to_numpy()[weights > 0]
+    for column in values.T:
+        low, high, mean = column.min(), column.max(), np.average(column, weights=weights)
+        is_pair = ((column == low) | (column == high)).all()
+        found.append(high - low if is_pair else np.average((column - mean) ** 2, weights=weights) ** 0.5)
     return found
+
+
+def pairs(responses: np.ndarray, binary: np.ndarray) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
+    """The pairs of responses `[N, p]` that are never seen together, and the `binary` ones with an empty cell.
+
+    Where one outcome is seen only for one value of the other, the cells that this selection empties do not count.
+    """
+    indicators = np.concatenate([responses == 0, responses > 0], axis=1).astype(np.float32)
+    cells = (indicators.T @ indicators).reshape(2, len(binary), 2, len(binary))
+    both_vary = cells.sum(0).all(1) & cells.sum(2).all(0)
+    apart, empty = cells.sum((0, 2)) == 0, (cells.min((0, 2)) == 0) & both_vary & np.outer(binary, binary)
+    first, second = ({(i, j) for i, j in np.argwhere(np.triu(marked, 1)).tolist()} for marked in (apart, empty))
+    return first, second

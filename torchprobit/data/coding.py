@@ -24,6 +24,13 @@ Matrices = Mapping[str | None, pd.DataFrame]
 Offsets = Mapping[str | None, np.ndarray]
 
 
+def rows_needed(table: pd.DataFrame, outcomes: list[str], specification: Specification) -> np.ndarray:
+    """`[rows]`: those with a response to one of these outcomes. Every alternative of a choice counts."""
+    if specification.is_choice or specification.rules == 1:
+        return np.ones(len(table), dtype=bool)
+    return table[outcomes].notna().any(axis=1).to_numpy()
+
+
 class Coder:
     """Attributes:
     columns: the Scale of each outcome column.
@@ -49,9 +56,12 @@ class Coder:
             for name in equation.columns(table):
                 self.inputs.setdefault(name, []).extend(equation.outcomes)
         table = self.recoded(table)
-        self.covariates = [(equation.outcomes, Covariates(equation.terms, table)) for equation in equations]
+        self.covariates = [
+            (equation.outcomes, Covariates(equation.terms, table, self.needed(equation.outcomes, table)))
+            for equation in equations
+        ]
         chooser_terms = equations[0].chooser_terms
-        self.chooser = None if chooser_terms is None else Covariates(chooser_terms, table)
+        self.chooser = None if chooser_terms is None else Covariates(chooser_terms, table, self.needed(names, table))
         if self.chooser and any(term.startswith("offset(") for term in self.chooser.spec.column_names):
             raise ProbitError("An offset goes before the bar: one that all alternatives share would cancel.")
         self.responses, self.outcomes, self.occasions = list(self.columns.values()), names, []
@@ -65,6 +75,10 @@ class Coder:
     @property
     def builders(self) -> list[Covariates]:
         return [covariates for _, covariates in self.covariates] + ([self.chooser] if self.chooser else [])
+
+    def needed(self, outcomes: list[str], table: pd.DataFrame) -> np.ndarray:
+        """`[rows]`: whether the covariates of these outcomes matter."""
+        return rows_needed(table, outcomes, self.specification)
 
     def worded_columns(self) -> set[str]:
         """The factors whose levels are text."""
@@ -82,15 +96,18 @@ class Coder:
         scales = [scale for name, scale in self.columns.items() if name in self.inputs and name in table]
         return table.assign(**{scale.name: scale.as_covariate(scale.codes(table[scale.name])) for scale in scales})
 
-    def matrices(self, table: pd.DataFrame, layout: LongLayout | None) -> Matrices:
-        """Every column that the formula makes of a recoded table."""
+    def matrices(self, table: pd.DataFrame, layout: LongLayout | None, to_fit: bool = False) -> Matrices:
+        """Every column that the formula makes of a recoded table, with NaN in the rows that lack a covariate."""
+        made = [
+            (outcomes, covariates(table, self.needed(outcomes, table) if to_fit or self.chooser else None))
+            for outcomes, covariates in self.covariates
+        ]
         if layout is None:
-            made = [(outcomes, covariates(table)) for outcomes, covariates in self.covariates]
             return {outcome: matrix for outcomes, matrix in made for outcome in outcomes}
-        matrix = self.covariates[0][1](table)
+        matrix = made[0][1]
         if self.chooser is None:
             return {None: matrix}
-        traits = self.chooser(table)
+        traits = self.chooser(table, self.needed([], table))
         for term, column in traits.items():
             layout.one_each(column.to_numpy(), f"The chooser term {term}")
         own = {
@@ -106,7 +123,9 @@ class Coder:
         return {key: free for key, (free, _) in parts.items()}, {key: offset for key, (_, offset) in parts.items()}
 
     def design(self, matrices: Matrices, offsets: Offsets, layout: LongLayout | None) -> tuple[Design, Tensor]:
-        """The design, and the offsets `[N, p]`."""
+        """The design, and the offsets `[N, p]`. A row that lacks a covariate has zeros."""
+        matrices = {key: matrix.fillna(0.0) for key, matrix in matrices.items()}
+        offsets = {key: np.nan_to_num(offset) for key, offset in offsets.items()}
         if layout is None:
             first, *others = tensors = [on_host(matrix.to_numpy(dtype=float)) for matrix in matrices.values()]
             same = all(other.equal(first) for other in others)

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,23 @@ def parse(formula: str, is_choice: bool = False) -> list[Equation]:
     return equations
 
 
+def require_acyclic(equations: list[Equation]) -> None:
+    """Refuse outcomes that are covariates of each other, whose probabilities would not add up to 1."""
+    outcomes = {outcome for equation in equations for outcome in equation.outcomes}
+    causes = {
+        outcome: sorted(outcomes & {name for terms in equation.parts for name in variables(terms, outcomes)})
+        for equation in equations
+        for outcome in equation.outcomes
+    }
+    try:
+        TopologicalSorter(causes).prepare()
+    except CycleError as error:
+        raise ProbitError(
+            f"The equations form a cycle, {' -> '.join(error.args[1])}: outcomes that are covariates of each other "
+            "have no likelihood. Take one of them off the right side."
+        ) from None
+
+
 def _equation(text: str, is_choice: bool) -> Equation:
     try:
         parsed = Formula(text)
@@ -85,29 +103,55 @@ def require_column(frame: pd.DataFrame, name: str) -> str:
 class Covariates:
     """Makes model matrices, with the factor levels, centres and knots of the first table.
 
+    A covariate matters only in the rows that are `needed` `[N]`, because they have a response to this equation.
+
     Attributes:
         factors: the levels of each column that is read as a factor, by their labels.
+        unfitted: for such a column, the labels that only the other rows had.
+        is_partial: whether some term was undefined in the other rows.
     """
 
-    def __init__(self, terms: SimpleFormula, frame: pd.DataFrame) -> None:
-        written = str(terms).replace("`", "")
-        used = pd.DataFrame({name: _covariate(frame[name], written) for name in _columns(terms, frame)}, frame.index)
+    def __init__(self, terms: SimpleFormula, frame: pd.DataFrame, needed: np.ndarray) -> None:
+        written, names = str(terms).replace("`", ""), _columns(terms, frame)
+        used = pd.DataFrame({name: _covariate(frame[name][needed], written) for name in names}, frame.index[needed])
         self.dtypes = {str(name): dtype for name, dtype in used.dtypes.items()}
         self.factors = {
             str(name): {label(level): level for level in pd.factorize(column, sort=True)[1].tolist()}
             for name, column in used.items()
             if column.dtype.kind not in "iufb" or re.search(rf"\bC\({re.escape(str(name))}[,)]", written)
         }
-        self.spec = _evaluate(terms, used)[1]
+        self.unfitted = {
+            name: set(map(label, frame[name][~needed].dropna().unique())) - set(levels)
+            for name, levels in self.factors.items()
+        }
+        # Centres and knots are those of every row that can be predicted.
+        matrix, self.spec = _evaluate(terms, self._used(frame)[1])
+        self.is_partial = not np.isfinite(matrix.to_numpy()).all()
+        if self.is_partial:
+            self.spec = _evaluate(terms, used)[1]
 
-    def __call__(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The model matrix `[N, k]` for a table with no missing covariates."""
-        used = pd.DataFrame({name: self._conformed(frame[name]) for name in self.dtypes}, frame.index)
-        matrix, _ = _evaluate(self.spec, used)
-        for term, column in matrix.items():
-            if bad := int((~np.isfinite(column)).sum()):
-                raise ProbitError(f"The term {term!r} is infinite or undefined in {bad} of the rows.")
-        return matrix
+    def __call__(self, frame: pd.DataFrame, needed: np.ndarray | None = None) -> pd.DataFrame:
+        """The model matrix `[N, k]`, with NaN in the rows that lack what it needs."""
+        complete, used = self._used(frame)
+        if not complete.any():
+            return pd.DataFrame(np.nan, range(len(frame)), list(self.spec.column_names))
+        matrix = _evaluate(self.spec, used)[0]
+        if (undefined := ~np.isfinite(matrix.to_numpy())).any():
+            faults = undefined[needed[complete]] if needed is not None else undefined & (not self.is_partial)
+            for term, count in zip(matrix.columns, faults.sum(0), strict=True):
+                if count:
+                    raise ProbitError(f"The term {term!r} is infinite or undefined in {count} of the rows.")
+            matrix.loc[undefined.any(1)] = np.nan
+        return matrix if complete.all() else matrix.set_axis(np.flatnonzero(complete)).reindex(range(len(frame)))
+
+    def _used(self, frame: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame]:
+        """Which rows `[N]` have a known value in each column, and those rows as the fitted table had them."""
+        complete = frame[list(self.dtypes)].notna().all(axis=1).to_numpy()
+        for name, labels in self.unfitted.items():
+            if labels:
+                complete = complete & ~frame[name].map(label).isin(labels).to_numpy()
+        rows = frame if complete.all() else frame[complete]
+        return complete, pd.DataFrame({name: self._conformed(rows[name]) for name in self.dtypes}, rows.index)
 
     def _conformed(self, column: pd.Series) -> pd.Series:
         name = str(column.name)
@@ -133,6 +177,7 @@ class Covariates:
         if not first_unvetted([self.spec.formula]) and "lag(" not in str(self.spec.formula):
             return []
         whole = self(frame)
+        frame, whole = frame[whole.notna().all(axis=1).to_numpy()], whole.dropna()
         for row in np.unique([whole.to_numpy().argmax(0), whole.to_numpy().argmin(0)])[:PROBED_ROWS]:
             try:
                 changed = whole.columns[~np.isclose(self(frame.iloc[[row]]).iloc[0], whole.iloc[row], atol=0)]

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
+from torch import Tensor, float64
 
 from torchprobit.data import checks
-from torchprobit.data.coding import Coder, Matrices
+from torchprobit.data.coding import Coder, Matrices, rows_needed
 from torchprobit.data.constraints import Constraints
-from torchprobit.data.formulas import parse, require_column
+from torchprobit.data.formulas import Equation, parse, require_acyclic, require_column
 from torchprobit.data.long import LongLayout
 from torchprobit.data.specification import Specification
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
@@ -50,13 +50,15 @@ def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TablePro
     spec, constraints = Specification(formula=formula, **options), Constraints(options.get("fixed"))
     require_table(frame)
     equations = parse(formula, spec.is_choice)
+    if spec.rules > 1:
+        require_acyclic(equations)
     columns = [require_column(frame, name) for equation in equations for name in equation.outcomes]
     if spec.id is not None and len(columns) > 1:
         raise ProbitError(f"A long table has one outcome column, but the formula names {len(columns)}.")
     roles = spec.id, spec.occasion, spec.weights, spec.sampling_weights, spec.cluster
     needed = [require_column(frame, name) for name in roles if name]
     needed = list(dict.fromkeys(needed + [name for equation in equations for name in equation.columns(frame)]))
-    table, found = _usable_rows(frame[list(dict.fromkeys(needed + columns))], needed, spec)
+    table, found = _usable_rows(frame[list(dict.fromkeys(needed + columns))], equations, spec)
     sizes = (
         (table[spec.id].nunique(), table[spec.occasion].nunique())
         if spec.id and spec.occasion
@@ -67,7 +69,7 @@ def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TablePro
     coder = Coder(spec, equations, table)
     layout = coder.layout(table)
     codes = coder.codes(table, layout)
-    matrices, offsets = coder.split(coder.matrices(coder.recoded(table), layout), constraints)
+    matrices, offsets = coder.split(coder.matrices(coder.recoded(table), layout, to_fit=True), constraints)
     if layout and spec.is_choice:
         matrices, terms = _choice_terms(coder, matrices[None], layout, codes[:, 0], found)
     else:
@@ -89,14 +91,16 @@ def build_problem(formula: str, frame: pd.DataFrame, **options: Any) -> TablePro
         entries = (f"sigma[{first}, {second}]" for first, second in product(coder.outcomes, repeat=2))
         constraints.refuse(entries, "entries of sigma in response=multinomial")
     fixed_correlations = constraints.correlations(coder.outcomes)
-    binary = np.array([len(scale) == 2 for scale in coder.responses])
+    apart, empty = checks.pairs(codes, np.array([len(scale) == 2 for scale in coder.responses]))
     return TableProblem(
         coder.observations(design, shifts, codes, layout, counts * sampling),
         coder.outcomes,
         terms,
         notes=[*_notes(coder), *constraints.notes()],
         warnings=list({str(warning): warning for warning in found}.values()),
-        pair_warnings=[] if spec.is_choice else checks.pairs(codes, binary, coder.outcomes, fixed_correlations),
+        pairs_apart=apart,
+        pairs_with_empty_cell=empty,
+        spreads=_spreads(coder, matrices, table, terms),
         sampling_weights=sampling if spec.sampling_weights else None,
         clusters=of_unit(spec.cluster, pd.factorize(table[spec.cluster])[0]) if spec.cluster else None,
         fixed_correlations=fixed_correlations,
@@ -113,9 +117,8 @@ def require_table(frame: object) -> None:
         raise ProbitError("The table has no rows.")
 
 
-def incomplete_rows(frame: pd.DataFrame, needed: list[str], spec: Specification) -> tuple[np.ndarray, str]:
-    """Which rows lack a needed value, and in which columns. A choice is lost whole: without a rival it is another."""
-    missing = frame[needed].isna()
+def incomplete_rows(frame: pd.DataFrame, missing: pd.DataFrame, spec: Specification) -> tuple[np.ndarray, str]:
+    """The rows with a cell marked `missing`, and its columns. A choice is lost whole: less a rival it is another."""
     incomplete, where = missing.any(axis=1).to_numpy(), ", ".join(missing.columns[missing.any()])
     if spec.is_choice:
         incomplete = frame[spec.id].isin(frame[spec.id][incomplete]).to_numpy()
@@ -125,11 +128,19 @@ def incomplete_rows(frame: pd.DataFrame, needed: list[str], spec: Specification)
 
 
 def _usable_rows(
-    frame: pd.DataFrame, needed: list[str], spec: Specification
+    frame: pd.DataFrame, equations: list[Equation], spec: Specification
 ) -> tuple[pd.DataFrame, list[ProbitWarning]]:
-    incomplete, where = incomplete_rows(frame, needed, spec)
+    """A covariate matters only for an equation whose response the row has. A row with no response is no loss."""
+    answered = rows_needed(frame, [name for equation in equations for name in equation.outcomes], spec)
+    roles = [name for name in (spec.id, spec.occasion, spec.weights, spec.sampling_weights, spec.cluster) if name]
+    missing = {name: frame[name].isna().to_numpy() for name in roles}
+    for equation in equations:
+        matters = rows_needed(frame, equation.outcomes, spec) | ~answered
+        for name in equation.columns(frame):
+            missing[name] = missing.get(name, False) | (frame[name].isna().to_numpy() & matters)
+    incomplete, where = incomplete_rows(frame, pd.DataFrame(missing, frame.index), spec)
     message = f"Left out {incomplete.sum()} of {len(frame)} rows for missing values in {where}."
-    found: list[ProbitWarning] = [DroppedRowsWarning(message)] if incomplete.any() else []
+    found: list[ProbitWarning] = [DroppedRowsWarning(message)] if (incomplete & answered).any() else []
     frame = frame[~incomplete]
     for weights in filter(None, (spec.weights, spec.sampling_weights)):
         frame = frame[checks.weights(frame[weights]) > 0]
@@ -144,16 +155,16 @@ def _ordered_terms(
     for (key, matrix), scale in zip(matrices.items(), coder.columns.values(), strict=True):
         codes = scale.codes(table[scale.name])
         if len(scale) == 2:
-            kept[key] = checks.drop_collinear(matrix, ~np.isnan(codes), found)
+            kept[key] = checks.drop_collinear(matrix, ~np.isnan(codes), found, coder.specification.rules)
             if kept[key].empty:
                 raise ProbitError(f"The outcome {scale.name!r} has no coefficient left to estimate.")
-            found += checks.separation(kept[key], codes, scale.name)
             continue
         # The thresholds take the intercept's place.
         matrix = matrix.assign(Intercept=1.0)[["Intercept", *matrix.columns.drop("Intercept", errors="ignore")]]
-        kept[key] = checks.drop_collinear(matrix, ~np.isnan(codes), found).drop(columns="Intercept")
+        kept[key] = checks.drop_collinear(matrix, ~np.isnan(codes), found, coder.specification.rules).drop(
+            columns="Intercept"
+        )
         names = [f"{below}|{above}" for below, above in pairwise(scale.labels)]
-        found += checks.separation(*checks.at_thresholds(kept[key], codes, names), scale.name)
         thresholds += [(key, name) for name in names]
     return kept, [(key, term) for key, matrix in kept.items() for term in matrix.columns] + thresholds
 
@@ -173,14 +184,27 @@ def _choice_terms(
     if not rivals.any():
         raise ProbitError("response=multinomial needs choosers with at least two alternatives.")
     leads = pd.DataFrame((values[np.arange(len(values)), winner][:, None] - values)[rivals], columns=matrix.columns)
-    leads = checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found)
+    leads = checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found, coder.specification.rules)
     if leads.empty:
         raise ProbitError("The choice has no coefficient left to estimate.")
-    found += checks.separation(leads, np.ones(len(leads)), coder.responses[0].name)
     own = {
         coefficient_name(alternative, term): (alternative, term) for alternative in coder.outcomes for term in traits
     }
     return {None: matrix[leads.columns]}, [own.get(name, (None, name)) for name in leads.columns]
+
+
+def _spreads(coder: Coder, matrices: Matrices, table: pd.DataFrame, terms: list[tuple[str | None, str]]) -> Tensor:
+    """`[K]`, over the rows that have the column's response, and zero for intercepts and thresholds."""
+    spec, weights = coder.specification, np.ones(len(table))
+    for name in filter(None, (spec.weights, spec.sampling_weights)):
+        weights *= table[name].to_numpy(dtype=float)
+    found = [
+        spread
+        for matrix, outcome in zip(matrices.values(), coder.columns, strict=True)
+        for spread in checks.spreads(matrix, weights * coder.needed([outcome], table))
+    ]
+    found += [0.0] * (len(terms) - len(found))
+    return on_host([s * (term != "Intercept") for (_, term), s in zip(terms, found, strict=True)], float64)
 
 
 def _notes(coder: Coder) -> list[str]:

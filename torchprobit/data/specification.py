@@ -10,6 +10,8 @@ import numpy as np
 from torchprobit.errors import ProbitError, choose
 
 Levels = Sequence[Any] | Mapping[str, Sequence[Any]]
+#: The present rules for reading a table and a formula. Fits that were stored under rules 1 keep those.
+RULES = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,7 @@ class Specification:
     levels: Levels | None = None
     latent: str = "normal"
     dof: float | None = None
+    rules: int = RULES
 
     def __post_init__(self) -> None:
         choose("response", self.response, dict.fromkeys(("binary", "ordinal", "multinomial")))

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchprobit.api import fit_problem
 from torchprobit.data import six_cities
 from torchprobit.data.problem import TableProblem, build_problem
-from torchprobit.inference.information import row_scores
+from torchprobit.inference.louis import Draws, particle_scores
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.mstep import Complete
 from torchprobit.reporting.output import write_table
@@ -151,8 +151,10 @@ def _profile(problem: TableProblem, intercept: float, start: np.ndarray, seed: i
         if torch.linalg.eigvalsh(parameters.sigma)[0] < 1e-3:
             return 1e6, torch.zeros(len(others))
         # The same random numbers at every point make the surface smooth.
-        particles, _ = GHK()(observations.target(parameters), 2**13, torch.Generator().manual_seed(seed))
-        score = observations.weights @ row_scores(observations, parameters, space, *particles.mean_and_covariance())
+        target, generator = observations.target(parameters), torch.Generator().manual_seed(seed)
+        particles, _ = GHK()(target, 2**13, generator)
+        draws = Draws.of(target, particles, generator)
+        score = observations.weights @ particle_scores(observations, parameters, space, draws)
         return -float(observations.weights @ particles.log_prob), -score[1:]
 
     found = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-2, "maxiter": 100})

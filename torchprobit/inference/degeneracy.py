@@ -7,57 +7,56 @@ from torchprobit.model.parameters import Parameters, ParameterSpace
 
 #: An eigenvalue of the scaled information below this is a flat direction.
 FLAT = 1e-10
-#: An eigenvalue of the correlation matrix below the first is the boundary; so is one below the second that still falls.
-SINGULAR, NEARLY_SINGULAR = 1e-3, 0.03
+#: So is one with a larger variance than this, in working coordinates, whose units are latent standard deviations.
+BOUNDLESS = 1e6
+#: A fit that has not settled is at the boundary if its correlation matrix has an eigenvalue below this.
+NEARLY_SINGULAR = 0.03
+#: Below this eigenvalue rounding takes over from the data.
+SINGULAR = 1e-7
 #: A variance this many times another has run away.
 RUNAWAY = 100.0
 
 
-def diagnose(
-    parameters: Parameters, space: ParameterSpace, information: Tensor, settled: bool
-) -> tuple[Tensor | None, dict[str, list[int]]]:
-    """The estimates' covariance `[D, D]` if it exists, and by warning kind the coordinates involved in a degeneracy."""
-    covariance, flat = invert(information)
-    (a, b), deviations = space.leading_entries.T, parameters.sigma.diagonal().sqrt()
-    smallest, direction = _thinnest(parameters.sigma)
-    if smallest < (SINGULAR if settled and covariance is not None else NEARLY_SINGULAR):
-        return covariance, {"boundary": _largest((direction[a] * direction[b]).square(), space.n_coefficients)}
-    if covariance is None:
-        return None, {"ridge": _largest(flat.square().sum(1))}
-    # The data do not determine a correlation whose standard error is above 1, nor a variance whose is above itself.
-    # Half of that is enough to explain why a fit did not settle.
-    vagueness = covariance.diagonal()[space.n_coefficients :] / (deviations[a] * deviations[b]).square()
-    if (vagueness > torch.where(a == b, 1.0 if settled else 0.25, 1.0)).any() or has_run_away(parameters):
-        return covariance, {"ridge": _largest(vagueness, space.n_coefficients)}
-    return covariance, {}
+def invert(information: Tensor, free: Tensor | None = None) -> tuple[Tensor | None, Tensor]:
+    """The inverse `[D, D]` if it is positive definite, and the directions `[D, n]` along which it is not.
 
-
-def invert(information: Tensor) -> tuple[Tensor | None, Tensor]:
-    """The inverse `[D, D]` if it is positive definite, and the directions `[D, n]` along which it is not."""
-    scale = information.diagonal().abs().clamp(min=1e-300).rsqrt()
+    Coordinates that are not `free` `[D]` are held, and have zeros in both.
+    """
+    axes = torch.eye(len(information), dtype=information.dtype, device=information.device)
+    if free is not None:
+        axes, information = axes[:, free], information[free][:, free]
+    scale = information.diagonal().abs().clamp(min=1 / BOUNDLESS).rsqrt()
     values, vectors = torch.linalg.eigh(information * scale[:, None] * scale)
-    covariance = (vectors / values) @ vectors.T * scale[:, None] * scale if values[0] > FLAT else None
-    return covariance, vectors[:, values <= FLAT]
+    directions = axes * scale @ vectors
+    flat = (values <= FLAT) | (directions.square().sum(0) > BOUNDLESS * values)
+    return None if flat.any() else (directions / values) @ directions.T, directions[:, flat]
 
 
-def is_nearly_singular(parameters: Parameters) -> bool:
-    return _thinnest(parameters.sigma)[0] < NEARLY_SINGULAR
+def thinnest(sigma: Tensor) -> float:
+    """The correlation matrix's smallest eigenvalue."""
+    return float(_correlation_axes(sigma)[0][0])
 
 
 def has_run_away(parameters: Parameters) -> bool:
     """Whether sigma is so close to singular, or its variances so unlike, that going on is pointless."""
     variances = parameters.sigma.diagonal()
-    return _thinnest(parameters.sigma)[0] < SINGULAR or bool(variances.max() > RUNAWAY * variances.min())
+    return thinnest(parameters.sigma) < SINGULAR or bool(variances.max() > RUNAWAY * variances.min())
 
 
-def _thinnest(sigma: Tensor) -> tuple[float, Tensor]:
-    """The correlation matrix's smallest eigenvalue, and its direction `[p]`."""
+def at_boundary(parameters: Parameters, space: ParameterSpace) -> Tensor:
+    """`[D - K]`: which parameters of sigma have a sizeable share in a direction that has almost no variance."""
+    (a, b), (values, vectors) = space.leading_entries.T, _correlation_axes(parameters.sigma)
+    thin = vectors[:, values < min(NEARLY_SINGULAR, max(10 * float(values[0]), 1e-3))]
+    shares = (thin @ thin.T)[a, b].square()
+    return shares >= shares.max() / 10
+
+
+def vagueness(parameters: Parameters, space: ParameterSpace, covariance: Tensor) -> Tensor:
+    """`[D - K]`: the squared standard error of each correlation, or of each variance as a share of itself."""
+    (a, b), variances = space.leading_entries.T, parameters.sigma.diagonal()
+    return covariance.diagonal()[space.n_coefficients :] / (variances[a] * variances[b])
+
+
+def _correlation_axes(sigma: Tensor) -> tuple[Tensor, Tensor]:
     scale = sigma.diagonal().rsqrt()
-    values, vectors = torch.linalg.eigh(sigma * scale.outer(scale))
-    return float(values[0]), vectors[:, 0]
-
-
-def _largest(shares: Tensor, offset: int = 0) -> list[int]:
-    """The coordinates with a sizeable share, the largest first."""
-    size, order = shares.sort(descending=True)
-    return (order[size >= size[0] / 10] + offset).tolist()
+    return torch.linalg.eigh(sigma * scale.outer(scale))

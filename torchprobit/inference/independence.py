@@ -1,7 +1,5 @@
 """The exact fit with independent normal outcomes: where EM starts, and what a test of independence compares with."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -10,16 +8,17 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.numerics.linalg import solve_scaled
 from torchprobit.numerics.normal import LOG_SQRT_TAU, hermite_means, log_interval_mass
 
-MAX_NEWTON_STEPS = 25
+MAX_NEWTON_STEPS, MAX_HALVINGS = 100, 30
 #: This much curvature keeps a step defined where a covariate separates an outcome.
 FLOOR = 1e-8
 
 
 def independent_probits(observations: Observations) -> tuple[Parameters, float]:
-    """The maximum and its log-likelihood when sigma is the identity, by Newton's method."""
+    """The maximum and its log-likelihood when sigma is the identity, by Newton's method with step halving."""
     design, weights, thresholds = observations.design, observations.weights, observations.thresholds
     identity, k = torch.eye(design.n_outcomes, dtype=weights.dtype, device=weights.device), design.n_coefficients
     point = Parameters(weights.new_zeros(k), identity, _marginal_thresholds(observations))
+    loglik = _loglik(observations, point)
     for _ in range(MAX_NEWTON_STEPS):
         if thresholds is None:
             score, information = _by_coefficients(observations, point)
@@ -28,14 +27,20 @@ def independent_probits(observations: Observations) -> tuple[Parameters, float]:
             score, information = (torch.stack(parts).sum(0) for parts in zip(*blocks, strict=True))
         score = observations.total(score)
         step = solve_scaled(observations.total(information), score[:, None])[:, 0]
-        if thresholds is not None and point.thresholds is not None:
-            narrowing = -thresholds.gaps(step[k:]) / thresholds.gaps(point.thresholds)
-            step = step / (2 * narrowing.max()).clamp(min=1)
-            point = replace(point, thresholds=point.thresholds + step[k:])
-        point = replace(point, beta=point.beta + step[:k])
+        if thresholds is not None and point.thresholds is not None and len(gaps := thresholds.gaps(point.thresholds)):
+            step = step / (2 * (-thresholds.gaps(step[k:]) / gaps).max()).clamp(min=1)
+        for halvings in range(MAX_HALVINGS):
+            trial = point.with_locations(point.locations() + step / 2**halvings)
+            if (trial_loglik := _loglik(observations, trial)) >= loglik - 1e-12 * abs(loglik):
+                point, loglik = trial, trial_loglik
+                break
         if score @ step < 1e-4:
             break
-    return point, float(observations.total(weights @ log_interval_mass(*_centred(observations, point)).sum(1)))
+    return point, loglik
+
+
+def _loglik(observations: Observations, point: Parameters) -> float:
+    return float(observations.total(observations.weights @ log_interval_mass(*_centred(observations, point)).sum(1)))
 
 
 def _by_coefficients(observations: Observations, point: Parameters) -> tuple[Tensor, Tensor]:

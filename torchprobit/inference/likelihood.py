@@ -1,44 +1,45 @@
 """A fresh log-likelihood with its Monte Carlo error.
 
-The normalising constants carried through recycling drift, and Gibbs has none, so the reported value is drawn anew.
+The normalising constants carried through recycling drift, and Gibbs has none, so the reported value is drawn anew, by
+GHK. The log of an unbiased probability falls short by half its variance, which is added back, as in the paper.
 """
 
 import math
 
 import torch
+from torch import Tensor
 
-from torchprobit.errors import ProbitError, require_count
-from torchprobit.model.observations import Observations
-from torchprobit.model.parameters import Parameters
-from torchprobit.model.particles import PARTICLE_DTYPE
-from torchprobit.samplers import GHK, Sampler
+from torchprobit.model import Observations, Parameters
+from torchprobit.samplers import GHK
 from torchprobit.samplers.base import row_blocks
+from torchprobit.samplers.ghk.sampler import estimate_log_prob
+
+#: About how many rows are drawn a second time to measure the noise.
+REPEATED_ROWS = 256
+
+
+def repeat_stride(observations: Observations) -> int:
+    """Every so many rows, one is drawn twice."""
+    return max(1, observations.total_rows() // REPEATED_ROWS)
 
 
 def log_likelihood(
-    observations: Observations,
-    parameters: Parameters,
-    generator: torch.Generator,
-    sampler: Sampler | None = None,
-    n_particles: int = 512,
-    replicates: int = 8,
+    observations: Observations, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[float, float]:
-    """The log-likelihood and its standard error, from independent runs of a sampler (GHK by default) on each row.
+    """The log-likelihood and its standard error."""
+    stride, own = repeat_stride(observations), torch.arange(len(observations), device=observations.weights.device)
+    target = observations.target(parameters)[torch.cat([own, own[::stride]])]
+    blocks = row_blocks(GHK(), target, min(n_particles, 128))  # No particles are kept, so the plans set the blocks.
+    parts = [estimate_log_prob(target[rows], n_particles, generator) for rows in blocks]
+    log_prob, error = (torch.cat(part) for part in zip(*parts, strict=True))
+    loglik, se = summed_log_probs(observations, log_prob[own], log_prob[own[::stride]] - log_prob[len(own) :], stride)
+    # Two draws may agree by luck where a few rows hold most of the noise. GHK's own errors overstate it about twofold.
+    return loglik, max(se, math.sqrt(observations.total((observations.weights * error[own]).square().sum())) / 2)
 
-    The log of an unbiased probability falls short by half its variance, which is added back as in the paper.
-    """
-    require_count("replicates", replicates, least=2)
-    sampler = GHK() if sampler is None else sampler
-    split = observations.balanced()
-    target = split.target(parameters).to(PARTICLE_DTYPE)
-    total = variance = 0.0
-    for rows in row_blocks(sampler, target, n_particles):
-        runs = [sampler(target[rows], n_particles, generator)[0].log_prob for _ in range(replicates)]
-        if any(run is None for run in runs):
-            raise ProbitError(f"The {type(sampler).__name__} sampler does not estimate probabilities.")
-        log_probs = torch.stack([run for run in runs if run is not None])
-        pooled = log_probs.logsumexp(0) - math.log(replicates)
-        row_variance = (log_probs - pooled).exp().var(0) / replicates
-        total += float(split.weights[rows] @ (pooled + row_variance / 2))
-        variance += float(split.weights[rows].square() @ row_variance)
-    return float(split.total(total)), math.sqrt(split.total(variance))
+
+def summed_log_probs(observations: Observations, log_prob: Tensor, gaps: Tensor, stride: int) -> tuple[float, float]:
+    """The same from each row's log probability `[N]`, and the gaps between two draws of every stride-th."""
+    # A squared gap is twice a variance, and each repeated row stands for many.
+    weights, variances = observations.weights, gaps.square() / 2 * len(log_prob) / len(gaps)
+    loglik = observations.total(weights @ log_prob + weights[::stride] @ variances / 2)
+    return float(loglik), math.sqrt(observations.total(weights[::stride].square() @ variances))

@@ -51,7 +51,7 @@ class Design(ABC):
 
     def transposed(self, vectors: Tensor) -> Tensor:
         """The sum of X_j' v_j: `[N, p, ...]` to `[K, ...]`."""
-        parts = [torch.tensordot(self._of_outcome(i).T, vectors[:, i], dims=1) for i in range(self.n_outcomes)]
+        parts = [torch.tensordot(self.of_outcome(i).T, vectors[:, i], dims=1) for i in range(self.n_outcomes)]
         return torch.stack(parts).sum(0) if self.owner is None else torch.cat(parts)
 
     @abstractmethod
@@ -60,12 +60,12 @@ class Design(ABC):
 
     def diagonal_gram(self, diagonals: Tensor) -> Tensor:
         """The sum of X_j' diag(d_j) X_j: `[N, p]` to `[K, K]`."""
-        blocks = [self._of_outcome(i) for i in range(self.n_outcomes)]
+        blocks = [self.of_outcome(i) for i in range(self.n_outcomes)]
         grams = [(block * diagonals[:, i, None]).T @ block for i, block in enumerate(blocks)]
         return torch.stack(grams).sum(0) if self.owner is None else torch.block_diag(*grams)
 
     @abstractmethod
-    def _of_outcome(self, outcome: int) -> Tensor:
+    def of_outcome(self, outcome: int) -> Tensor:
         """The covariates `[N, k]` of one outcome."""
 
 
@@ -96,7 +96,7 @@ class General(Design):
             return weighted @ self.covariates * matrices[self.owner][:, self.owner]
         return torch.cat([weighted[self.owner == i] @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
 
-    def _of_outcome(self, outcome: int) -> Tensor:
+    def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates[:, self.owner == outcome]
 
 
@@ -122,7 +122,7 @@ class SharedCovariates(Design):
             return torch.kron(matrices.contiguous(), weighted @ self.covariates)
         return torch.cat([weighted @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
 
-    def _of_outcome(self, outcome: int) -> Tensor:
+    def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates
 
 
@@ -144,7 +144,7 @@ class SharedCoefficients(Design):
         weighted = self.covariates * weights[:, None, None]
         return weighted.flatten(0, 1).T @ (matrices @ self.covariates).flatten(0, 1)
 
-    def _of_outcome(self, outcome: int) -> Tensor:
+    def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates[:, outcome]
 
 

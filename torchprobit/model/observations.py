@@ -105,9 +105,8 @@ class Observations:
         """This process's rows. One with none gets a row that weighs nothing, so that no code meets an empty batch."""
         if shards.size == 1:
             return self
-        if shards.rank >= len(self):
-            return replace(self[:1], weights=self.weights[:1] * 0, shards=shards)
-        return replace(self[torch.arange(shards.rank, len(self), shards.size, device=self.lower.device)], shards=shards)
+        own = self[torch.arange(len(self), device=self.lower.device)[shards.rows(len(self))]]
+        return replace(own, weights=own.weights * (shards.rank < len(self)), shards=shards)
 
     def total(self, part: Tensor | float) -> Tensor:
         """A sum over these rows, completed with those of the other processes."""
@@ -123,6 +122,10 @@ class Observations:
         """Adding known offsets `[N, p]` to the means is moving the boxes the other way."""
         offsets = self._contrasted(offsets)
         return replace(self, lower=self.lower - offsets, upper=self.upper - offsets)
+
+    def bounded(self) -> Tensor:
+        """`[N, p, 2]`: whether each interval has a lower and an upper edge."""
+        return torch.stack([self.lower.isfinite(), self.upper.isfinite()], dim=2)
 
     def is_scale_free(self) -> bool:
         """Whether scaling each latent coordinate leaves every box as it is, as only plain binary responses do."""

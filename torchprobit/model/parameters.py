@@ -20,6 +20,11 @@ class Parameters:
         """The coefficients, then any thresholds."""
         return self.beta if self.thresholds is None else torch.cat([self.beta, self.thresholds])
 
+    def with_locations(self, locations: Tensor, n_thresholds: int | None = None) -> "Parameters":
+        """The same sigma with other locations, of which by default as many are thresholds."""
+        k = len(self.beta) if n_thresholds is None else len(locations) - n_thresholds
+        return Parameters(locations[:k], self.sigma, locations[k:] if len(locations) > k else None)
+
 
 @dataclass(frozen=True)
 class ParameterSpace:
@@ -73,6 +78,15 @@ class ParameterSpace:
         sigma[row, column] = sigma[column, row] = coordinates[self.n_coefficients :]
         k = self.n_coefficients - self.n_thresholds
         return Parameters(coordinates[:k], sigma, coordinates[k : self.n_coefficients] if self.n_thresholds else None)
+
+    def halves(self) -> Tensor:
+        """`[F]`: one half for a variance, and one for a covariance, which stands in sigma twice."""
+        return 1 - (self.entries[:, 0] == self.entries[:, 1]).double() / 2
+
+    def kronecker(self, left: Tensor, right: Tensor) -> Tensor:
+        """The symmetrised Kronecker product `[F, F]` of two `[p, p]`, on the free entries."""
+        (a, b), half = self.entries.T, self.halves()
+        return (left[a][:, a] * right[b][:, b] + left[a][:, b] * right[b][:, a]) * half.outer(half)
 
     def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
         """From derivatives `[..., K + F]` by the coefficients and entries to those `[..., D]` by the coordinates."""

@@ -23,7 +23,8 @@ class Problem:
         terms: outcome and term of each of the K coefficients; the outcome is None for a shared one.
         notes: lines for the summary, such as which value of an outcome counts as 1.
         warnings: what reading the table gave cause for.
-        pair_warnings: those that apply only if each pair of outcomes has a correlation of its own.
+        pairs_apart, pairs_with_empty_cell: outcomes that are never seen together, or never in some pair of values.
+        spreads: `[K]`, the standard deviation of each coefficient's column, as the weak prior defines it.
         sampling_weights: `[N]` with mean 1; the observations' weights are these times the counts.
         clusters: `[N]`, each row's cluster, numbered from 0.
         fixed_correlations: by row and column.
@@ -34,7 +35,9 @@ class Problem:
     terms: list[tuple[str | None, str]]
     notes: list[str] = field(default_factory=list)
     warnings: list[ProbitWarning] = field(default_factory=list)
-    pair_warnings: list[ProbitWarning] = field(default_factory=list)
+    pairs_apart: set[tuple[int, int]] = field(default_factory=set)
+    pairs_with_empty_cell: set[tuple[int, int]] = field(default_factory=set)
+    spreads: Tensor | None = None
     sampling_weights: Tensor | None = None
     clusters: Tensor | None = None
     fixed_correlations: dict[tuple[int, int], float] = field(default_factory=dict)

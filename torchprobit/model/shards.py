@@ -23,6 +23,10 @@ class Shards:
             raise ProbitError("A fit over several processes needs torch.distributed.init_process_group first.")
         return cls(dist.get_rank(), dist.get_world_size())
 
+    def rows(self, n_rows: int) -> slice:
+        """This process's rows. One that would have none is given the first, which it must give no weight."""
+        return slice(self.rank, None, self.size) if self.rank < n_rows else slice(1)
+
     def total(self, part: Tensor) -> Tensor:
         """The sum of every process's part. All must ask, in the same order."""
         if self.size == 1:

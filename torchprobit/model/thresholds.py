@@ -36,8 +36,8 @@ class Thresholds:
         return by_edge.new_zeros(*by_edge.shape[:2], len(self) + 1).scatter_add_(2, self.index, by_edge)[..., :-1]
 
     def gaps(self, values: Tensor) -> Tensor:
-        """The distances between neighbouring thresholds."""
-        return values.diff()[self.scale.diff() == 0]
+        """The distances between neighbouring thresholds `[..., T]`."""
+        return values.diff()[..., self.scale.diff() == 0]
 
     def blocks(self) -> list[slice]:
         """Rows in blocks small enough for `spread`."""

@@ -1,9 +1,13 @@
 """Small linear algebra that fails with a reason."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+
+#: A QR factorisation keeps each column to about this share of its length.
+ROUNDING = 1e-13
 
 
 def cholesky(covariance: Tensor) -> Tensor:
@@ -37,3 +41,21 @@ def solve_scaled(gram: Tensor, right: Tensor) -> Tensor:
     if failed or not root.isfinite().all():
         raise ProbitError("The covariates are collinear, so the coefficients have no unique estimate.")
     return scale * torch.cholesky_solve(scale * right, root)
+
+
+def independent_columns(root: np.ndarray, floors: np.ndarray | None = None) -> list[int]:
+    """The columns that earlier ones do not determine, of a matrix with this R factor `[m, k]`.
+
+    A column is determined if what they leave of its length is rounding error, or is under its floor `[k]`.
+    """
+    lengths, kept = np.linalg.norm(root, axis=0), []
+    basis, inverse = np.zeros(root.shape), np.zeros((root.shape[1],) * 2)
+    for k, column in enumerate(root.T):
+        along = basis.T @ column
+        along += basis.T @ (column - basis @ along)  # A second pass restores the digits that the first one cancelled.
+        rest, weights = column - basis @ along, inverse @ along
+        rounding = ROUNDING * (lengths[k] + np.abs(weights) @ lengths)
+        if (length := np.linalg.norm(rest)) > max(rounding, 0 if floors is None else floors[k]):
+            basis[:, k], inverse[:, k], inverse[k, k] = rest / length, -weights / length, 1 / length
+            kept.append(k)
+    return kept

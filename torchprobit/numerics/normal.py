@@ -111,6 +111,14 @@ def half_line_moments(upper: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (1 - mean * (mean - upper)).where(upper > -1e3, upper**-2)
 
 
+def half_line_hazard(upper: Tensor) -> Tensor:
+    """phi(x) / Phi(x), quickly and in float32 too. Beyond -12, where Phi underflows, it follows its asymptote."""
+    near = upper.clamp(-12, 7)
+    beyond = (near - upper).clamp_(min=0)
+    hazard = near.square().mul_(-0.5).sub_(LOG_SQRT_TAU).exp_().div_(cdf(near))
+    return hazard.add_(beyond).addcdiv_(beyond, beyond + 12, value=-1 / 12)
+
+
 def interval_slopes(lower: Tensor, upper: Tensor, width: Tensor, log_mass: Tensor) -> list[Tensor]:
     """The derivatives of an interval's log mass: by moving it up, and by widening it downward."""
     at_lower, at_upper = (

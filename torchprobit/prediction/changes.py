@@ -44,7 +44,8 @@ def _mean(rows: Rows, name: str) -> np.ndarray:
     """For each row of the table, the mean over the units; in a long table, at that row's occasion."""
     values, weights, layout, chooser = _numbers(rows, name), rows.weights(), rows.layout, rows.coder.chooser
     if layout is None or (chooser is not None and name in chooser.dtypes):
-        return np.full(len(values), np.average(layout.one_each(values, name) if layout else values, weights=weights))
+        own = layout.one_each(values, name) if layout else values
+        return np.full(len(values), np.average(np.nan_to_num(own), weights=weights * ~np.isnan(own)))
     totals, counts = (np.bincount(layout.occasion, weights[layout.unit] * part) for part in (values, 1))
     return totals[layout.occasion] / counts[layout.occasion].clip(min=1e-300)
 
@@ -74,7 +75,7 @@ def _places(rows: Rows, name: str) -> dict[str, np.ndarray]:
 
 
 def _derivative(rows: Rows, name: str, variable: str, where: np.ndarray) -> Change:
-    values, fitted = _numbers(rows, name), rows.problem.table[name].to_numpy(dtype=float)
+    values, fitted = _numbers(rows, name), rows.problem.table[name].dropna().to_numpy(dtype=float)
     # A log needs a step that is small beside the smallest value, and rounding one that is not beside the largest.
     sizes = np.abs(fitted[fitted != 0]) if fitted.any() else np.ones(1)
     step = min(max(STEP * sizes.min(), 1e-10 * sizes.max()), STEP * (fitted.std() or 1.0))
@@ -89,6 +90,7 @@ def _derivative(rows: Rows, name: str, variable: str, where: np.ndarray) -> Chan
 
 
 def _with_some(rows: Rows, name: str, column: Any, where: np.ndarray) -> Rows:
+    where = where & rows.table[name].notna().to_numpy() if name in rows.table else where
     return rows.with_columns(
         {name: column if where.all() else np.where(where, column, rows.table[name].astype(object))}
     )
@@ -106,7 +108,7 @@ def _constant(rows: Rows, name: str, value: Any) -> Any:
 def _levels(rows: Rows, name: str) -> list[Any]:
     if name in rows.coder.columns:
         return rows.coder.columns[name].values
-    return _factor_levels(rows, name) or ([0, 1] if rows.problem.table[name].isin([0, 1]).all() else [])
+    return _factor_levels(rows, name) or ([0, 1] if rows.problem.table[name].dropna().isin([0, 1]).all() else [])
 
 
 def _factor_levels(rows: Rows, name: str) -> list[Any]:
@@ -117,7 +119,7 @@ def _factor_levels(rows: Rows, name: str) -> list[Any]:
 
 def _numbers(rows: Rows, name: str) -> np.ndarray:
     try:
-        return rows.table[name].to_numpy(dtype=float)
+        return rows.table[name].to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ProbitError(f"The column {name!r} must hold numbers: {error}") from error
 

@@ -61,7 +61,6 @@ def _as_latent(rows: Rows, points: Tensor) -> np.ndarray:
     codes = rows.observed_codes()
     contrasts, (_, offsets) = rows.observations(codes).contrasts, rows.design(codes)
     values = ((points if contrasts is None else contrasts @ points) + offsets[..., None]).permute(2, 0, 1).numpy()
-    if rows.layout is None:
-        return values
-    present = rows.layout.present
-    return np.where(present if contrasts is None else present[:, 1:] & present[:, :1], values, np.nan)
+    if rows.layout is None or contrasts is None:
+        return np.where(rows.present & rows.explained()[:, None], values, np.nan)
+    return np.where(rows.layout.present[:, 1:] & rows.layout.present[:, :1], values, np.nan)

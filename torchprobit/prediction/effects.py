@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.parameters import ParameterSpace
 from torchprobit.numerics.devices import on_host
@@ -42,7 +43,12 @@ def average_effect(
         raise ProbitError(
             f"A term jumps with {change.variable}, so it has no slope. Give it two values in `variables`."
         )
-    weights = on_host(rows.weights()) * defined(rows, event, given) * condition[0].can_hold()
+    weights = (
+        on_host(rows.weights())
+        * defined(rows, event, given)
+        * defined(change.after, event, given)
+        * condition[0].can_hold()
+    )
     if not weights.any():
         raise ProbitError("No row has all that this effect is about.")
     scale = weights / weights.sum() / (change.step or 1)
@@ -100,5 +106,9 @@ class _Boxes:
         total = parameters.sigma.new_full((self.n_versions, len(block)), self.constant)
         for signs, codes, versions in self.boxes:
             targets = [bounded(observations[block].target(parameters), self.rows, codes) for observations in versions]
-            total = total + signs[block] * smooth_log_probs(targets, n_particles, generator).exp()
+            if targets[0].mean.shape[1] > 1 and has_quadrature(targets[0]):
+                log_probs = torch.stack([exact_log_prob(target) for target in targets])
+            else:
+                log_probs = smooth_log_probs(targets, n_particles, generator)
+            total = total + signs[block] * log_probs.exp()
         return total

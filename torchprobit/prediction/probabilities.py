@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Parameters, Target
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.devices import on_host
@@ -43,10 +44,9 @@ def observed_probabilities(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same `[N, 1]` for each unit's own responses."""
-    log_prob, error = log_prob_and_error(
-        rows.observations(rows.observed_codes()).target(parameters), n_particles, generator
-    )
-    return log_prob.exp()[:, None].numpy(), (log_prob.exp() * error)[:, None].numpy()
+    log_prob, error = _log_prob(rows.observations(rows.observed_codes()).target(parameters), n_particles, generator)
+    chances = log_prob.exp().where(on_host(rows.explained()), torch.nan)
+    return chances[:, None].numpy(), (chances * error)[:, None].numpy()
 
 
 def defined(rows: Rows, *events: Event) -> Tensor:
@@ -82,12 +82,18 @@ def _probability(
                 target, edges.upper.where(edges.upper.isfinite(), edges.lower), event.least, n_particles, generator
             )
         else:
-            log_prob, log_error = log_prob_and_error(bounded(target, rows, codes), n_particles, generator)
+            log_prob, log_error = _log_prob(bounded(target, rows, codes), n_particles, generator)
             value = log_prob.exp() * possible(rows, codes)
             error = value * log_error
         total += sign * value
         variance += error.square()
     return total, variance.sqrt()
+
+
+def _log_prob(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    if not has_quadrature(target):
+        return log_prob_and_error(target, n_particles, generator)
+    return (log_prob := exact_log_prob(target)), torch.zeros_like(log_prob)
 
 
 def _counted(

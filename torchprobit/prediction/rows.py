@@ -19,7 +19,7 @@ from torchprobit.model import Design, Observations
 
 
 class Rows:
-    """The N units of a table that have all their covariates.
+    """The N units of a table that have the covariates of some equation.
 
     An outcome that is a covariate of another is not read from the table: it takes each value in question, unless it
     has been set by `with_columns` or the responses are `observed`.
@@ -34,7 +34,11 @@ class Rows:
         require_table(table)
         self.unread = [] if observed else [name for name in self.coder.columns if name in self.coder.inputs]
         names = [name for name in (spec.id, spec.occasion, *self.coder.inputs) if name and name not in self.unread]
-        incomplete, _ = incomplete_rows(table, [require_column(table, name) for name in dict.fromkeys(names)], spec)
+        missing = table[[require_column(table, name) for name in dict.fromkeys(names)]].isna()
+        if spec.id is None:
+            lacking = [missing.filter(list(builder.dtypes)).any(axis=1).to_numpy() for builder in self.coder.builders]
+            missing = missing & np.all(lacking, axis=0)[:, None]
+        incomplete, _ = incomplete_rows(table, missing, spec)
         self.source = table[~incomplete]
         self.table = self.coder.recoded(self.source.drop(columns=self.unread, errors="ignore"))
         self.layout = self.coder.layout(self.table)
@@ -43,17 +47,20 @@ class Rows:
         else:
             self.index = pd.Index(pd.factorize(table[spec.id], sort=True)[1], name=spec.id)
             self.positions = self.index.get_indexer(self.layout.ids)
-        self.designs: dict[tuple[float, ...], tuple[Design, Tensor]] = {}
+        self.designs: dict[tuple[float, ...], tuple[Design, Tensor, np.ndarray]] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
 
     @property
     def present(self) -> np.ndarray:
-        """`[N, q]`, whether each response has covariates."""
-        if self.layout is None or self.coder.specification.is_choice:
-            return np.ones((len(self), len(self.coder.responses)), dtype=bool)
-        return self.layout.present
+        """`[N, q]`, whether each response has its covariates, and so have those that it depends on."""
+        if self.coder.specification.is_choice:
+            return np.ones((len(self), 1), dtype=bool)
+        if not self.designs:
+            self.design(np.zeros(len(self.coder.responses)))
+        *_, own = next(iter(self.designs.values()))
+        return np.column_stack([own[:, [i, *self.causes([i])]].all(1) for i in range(own.shape[1])])
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Rows":
         """The same units with other covariates. The occasions stay as they are, even if a covariate too."""
@@ -77,6 +84,10 @@ class Rows:
         for name in self.coder.columns:
             require_column(self.source, name)
         return self.coder.codes(self.source, self.layout)
+
+    def explained(self) -> np.ndarray:
+        """`[N]`: whether each of the unit's own responses has its covariates."""
+        return (self.present | np.isnan(self.observed_codes())).all(1)
 
     def causes(self, responses: Iterable[int]) -> list[int]:
         """The unread outcomes on which these responses depend, directly or not."""
@@ -106,13 +117,15 @@ class Rows:
             fixed = Constraints(self.coder.specification.fixed)
             matrices, offsets = self.coder.split(self.coder.matrices(table, self.layout), fixed)
             kept = {outcome: matrix[self.problem.kept[outcome]] for outcome, matrix in matrices.items()}
-            self.designs = {key: self.coder.design(kept, offsets, self.layout)}
-        return self.designs[key]
+            whole = np.column_stack([matrix.notna().all(axis=1) for matrix in matrices.values()])
+            present = whole if self.layout is None else self.layout.spread(whole[:, 0], False)
+            self.designs = {key: (*self.coder.design(kept, offsets, self.layout), present)}
+        return self.designs[key][:2]
 
     def observations(self, codes: np.ndarray) -> Observations:
         """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open."""
         design, offsets = self.design(codes)
-        codes = np.broadcast_to(codes, self.present.shape)
+        codes = np.broadcast_to(codes, (len(self), len(self.coder.responses)))
         return self.coder.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
 
     def frame(self, values: np.ndarray, columns: Any, warn: bool = True) -> pd.DataFrame:

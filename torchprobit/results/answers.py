@@ -22,6 +22,7 @@ from torchprobit.prediction.probabilities import observed_probabilities, probabi
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.tables import wald_columns
+from torchprobit.results.uncertainty import Uncertainty
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
 MOST_PATTERNS_LISTED = 4096
@@ -43,7 +44,7 @@ class Answers(ABC):
     _fitted: Fitted | None
 
     @abstractmethod
-    def cov_params(self) -> pd.DataFrame: ...
+    def _spread(self) -> Uncertainty: ...
 
     def predict(
         self,
@@ -95,7 +96,7 @@ class Answers(ABC):
         """The `observed` and `expected` count of each pattern, over the rows with every response."""
         rows, patterns = self._rows(data), self._patterns()
         codes = rows.observed_codes()
-        if not (whole := ~np.isnan(codes).any(1)).any():
+        if not (whole := ~np.isnan(codes).any(1) & rows.present.all(1)).any():
             raise ProbitError("No row has every response, so there are no patterns to count.")
         expected, _ = probabilities(
             rows, self._parameters(), patterns, Event(), power_of_two(n_particles), _generator(seed)
@@ -157,13 +158,12 @@ class Answers(ABC):
         size = power_of_two(
             int(np.clip(EFFECT_PARTICLES // len(rows), *EFFECT_LIMITS)) if n_particles is None else n_particles
         )
-        covariance, found = on_host(self.cov_params().to_numpy()), []
+        spread, found = self._spread(), []
         for change in changes(rows, variables):
             for name, each in events.items():
                 effect, gradient = average_effect(change, each, condition, space, coordinates, size, generator)
-                found.append(
-                    (name, change.variable, change.contrast, effect, float(gradient @ covariance @ gradient) ** 0.5)
-                )
+                se = np.sqrt(spread.of(gradient.numpy()[None]).clip(min=0)).item()
+                found.append((name, change.variable, change.contrast, effect, se))
         table = pd.DataFrame(found, columns=["event", "variable", "contrast", "estimate", "se"])
         table = table.sort_values(
             "event", key=lambda names: names.map(list(events).index), kind="stable", ignore_index=True

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -13,7 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc
 
-from torchprobit.errors import ProbitError, unknown
+from torchprobit.errors import NotConvergedWarning, ProbitError, unknown
 
 if TYPE_CHECKING:
     from torchprobit.results.result import Result
@@ -38,10 +39,19 @@ class ChiSquared:
         )
 
 
+@dataclass(frozen=True)
+class Assumptions:
+    """What decides whether two log-likelihoods can be compared. `dof` is that of a Student t."""
+
+    sampling_weights: bool = False
+    clusters: bool = False
+    dof: float | None = None
+
+
 def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
     """The test that estimates `[n]` with this covariance are zero. One that repeats others is not counted."""
     if np.isnan(covariance).any():
-        raise ProbitError("This fit has no standard errors, so it has no Wald tests. See its warnings.")
+        raise ProbitError("A Wald test needs standard errors, and this hypothesis has none. See the fit's warnings.")
     scale = np.sqrt(covariance.diagonal())
     if not scale.all():
         raise ProbitError("Each part of a hypothesis must involve a parameter.")
@@ -61,7 +71,7 @@ def wald_test(result: "Result", hypotheses: str | Sequence[str]) -> ChiSquared:
         raise ProbitError("The hypothesis is empty.")
     rows = np.vstack([_constraints(result, part.strip()) for part in parts])
     matrix, values = rows[:, :-1], rows[:, -1]
-    return wald(matrix @ result.params.to_numpy() - values, matrix @ result.cov_params().to_numpy() @ matrix.T)
+    return wald(matrix @ result.params.to_numpy() - values, result._spread().of(matrix))
 
 
 def _constraints(result: "Result", text: str) -> np.ndarray:
@@ -108,11 +118,14 @@ def lr_test(one: "Result", other: "Result") -> ChiSquared:
             f"Nested fits have the same rows and outcomes, but these differ: {small.nobs:,} rows of "
             f"{', '.join(small.sigma.index)}, and {large.nobs:,} of {', '.join(large.sigma.index)}."
         )
-    specifications = [result._fitted.specification for result in (small, large) if result._fitted]
-    if any(spec.sampling_weights or spec.cluster for spec in specifications):
+    if small.prior or large.prior:
+        raise ProbitError("A likelihood ratio test is not valid with a prior. Use wald_test.")
+    if any(result._assumptions.sampling_weights or result._assumptions.clusters for result in (small, large)):
         raise ProbitError("A likelihood ratio test is not valid with sampling weights or clusters. Use wald_test.")
-    if len(small.params) == len(large.params) or len({spec.dof for spec in specifications}) > 1:
+    if len(small.params) == len(large.params) or small._assumptions.dof != large._assumptions.dof:
         raise ProbitError("The fits are not nested: neither is the other with fewer parameters. Compare aic or bic.")
     if large.llf < small.llf - 4 * math.hypot(small.llf_mc_se, large.llf_mc_se) - 0.01:
         raise ProbitError("The larger model fits worse, so the fits are not nested or it has not converged.")
+    if any(isinstance(warning, NotConvergedWarning) for result in (small, large) for warning in result.warnings):
+        warnings.warn(NotConvergedWarning("A fit is short of its maximum, so this test may be off."), stacklevel=3)
     return ChiSquared("likelihood_ratio", max(0.0, 2 * (large.llf - small.llf)), len(large.params) - len(small.params))

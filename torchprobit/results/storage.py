@@ -1,6 +1,7 @@
 """`result.json`, and saved fits: the same document with a `model` that prediction needs. Both are strict JSON."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +20,8 @@ from torchprobit.model.patterns import PatternedSpace
 from torchprobit.numerics.devices import on_host
 from torchprobit.results.columns import decode_table, encode_table, plain
 from torchprobit.results.fitted import Fitted
-from torchprobit.results.hypotheses import ChiSquared
+from torchprobit.results.hypotheses import Assumptions, ChiSquared
+from torchprobit.results.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from torchprobit.results.result import Result
@@ -55,6 +57,10 @@ def to_document(result: "Result") -> dict[str, Any]:
             "estimates": _nulled(result.params),
             "covariance": _nulled(result.cov_params()),
         },
+        **({} if result._uncertainty is None else {"uncertainty": _encode_uncertainty(result._uncertainty)}),
+        "prior": result.prior,
+        "diverging": result.diverging,
+        "assumptions": dict(vars(result._assumptions)),
         "history": [{name: value for name, value in row.items() if np.isfinite(value)} for row in result.history],
         "notes": result.notes,
         "warnings": [{"kind": warning.kind, "message": str(warning)} for warning in result.warnings],
@@ -107,7 +113,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     kinds = {kind.kind: kind for kind in ProbitWarning.__subclasses__()}
     return {
         **{name: document[name] for name in ("converged", "iterations", "seconds", "se_kind", "mc_error", "notes")},
-        **{name: document[name] for name in ("response", "history") if name in document},
+        **{name: document[name] for name in ("response", "history", "prior", "diverging") if name in document},
         **{name: pd.DataFrame(document[name], outcomes, outcomes, dtype=float) for name in ("sigma", "sigma_se")},
         "params": pd.Series(document["parameters"]["estimates"], names, dtype=float),
         "llf": float(np.array(document["loglik"], dtype=float)),
@@ -117,8 +123,37 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "warnings": [kinds[warning["kind"]](warning["message"]) for warning in document["warnings"]],
         "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"]),
         "_covariance": pd.DataFrame(document["parameters"]["covariance"], names, names, dtype=float),
+        "_assumptions": _assumptions(document),
+        "_uncertainty": _decode_uncertainty(document["uncertainty"]) if "uncertainty" in document else None,
         "_fitted": _decode_model(document["model"], terms, len(outcomes)) if "model" in document else None,
     }
+
+
+def _assumptions(document: dict[str, Any]) -> Assumptions:
+    """The first release did not write them. Its saved fit has the options, and its `result.json` has their traces."""
+    if "assumptions" in document:
+        return Assumptions(**document["assumptions"])
+    if spec := document.get("model", {}).get("specification"):
+        return Assumptions(bool(spec["sampling_weights"]), bool(spec["cluster"]), spec["dof"])
+    dof = re.search(r"Student t with (\S+) degrees", " ".join(document["notes"]))
+    by_ratio = (document.get("independence") or {}).get("kind") == "likelihood_ratio"
+    weighted = document["se_kind"] == "robust" and not by_ratio
+    return Assumptions(weighted, document["se_kind"] == "cluster", float(dof[1]) if dof else None)
+
+
+def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
+    parts = vars(uncertainty).items()
+    return {
+        name: None if part is None else {"shape": [*part.shape], "values": part.ravel().tolist()}
+        for name, part in parts
+    }
+
+
+def _decode_uncertainty(document: dict[str, Any]) -> Uncertainty:
+    parts = {
+        name: part and np.array(part["values"], dtype=float).reshape(part["shape"]) for name, part in document.items()
+    }
+    return Uncertainty(**parts)
 
 
 def _encode_model(fitted: Fitted) -> dict[str, Any]:
@@ -149,7 +184,7 @@ def _decode_model(model: dict[str, Any], terms: list[tuple[str | None, str]], n_
     )
     if powers is not None:
         space = PatternedSpace(**vars(space), powers=on_host(powers))
-    return Fitted(Specification(**model["specification"]), decode_table(model["table"]), space, terms)
+    return Fitted(Specification(**{"rules": 1} | model["specification"]), decode_table(model["table"]), space, terms)
 
 
 def _nulled(values: Any) -> Any:

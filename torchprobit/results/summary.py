@@ -33,7 +33,7 @@ def summarise(result: "Result") -> Summary:
         [
             str(name),
             _number(row.estimate),
-            _number(row.se),
+            "diverges" if name in result.diverging else _number(row.se),
             _fixed(row.z, 2),
             _fixed(row.p_value, 3),
             _number(row.lower),
@@ -59,23 +59,33 @@ def _above(result: "Result") -> list[str]:
         "ordinal": f"Multivariate ordinal probit: {len(result.sigma)} outcomes",
         "multinomial": f"Multinomial probit: {len(result.sigma) + 1} alternatives",
     }
+    kinds = {warning.kind for warning in result.warnings}
     status = "Converged" if result.converged else "NOT converged"
-    precision = "" if result.mc_error is None else f"; Monte Carlo error {result.mc_error:.3f} standard errors"
+    if result.diverging and not kinds & {"not_converged", "boundary", "ridge"}:
+        status = "NO maximum; reached the supremum"
+    precision = f"; Monte Carlo error {result.mc_error:.3f} standard errors" if result.mc_error else ""
+    noise = f"Monte Carlo standard error {result.llf_mc_se:.3f}" if result.llf_mc_se else "exact"
+    caveat = ""
+    if result._assumptions.sampling_weights:
+        caveat = " (of a pseudo-likelihood: with sampling weights they do not compare models)"
+    elif result.prior:
+        caveat = " (at the penalised estimates, so only a rough guide)"
     return [
         f"{model[result.response]}, {result.nobs:,} observations",
-        f"Log-likelihood {result.llf:.3f} (Monte Carlo standard error {result.llf_mc_se:.3f})",
-        f"AIC {result.aic:.1f}, BIC {result.bic:.1f}",
+        *(["Penalised by the weak prior, which the log-likelihood leaves out"] if result.prior else []),
+        f"Log-likelihood {result.llf:.3f} ({noise})",
+        f"AIC {result.aic:.1f}, BIC {result.bic:.1f}{caveat}",
         f"{status} after {result.iterations} iterations in {result.seconds:.2f} s{precision}",
     ]
 
 
 def _below(result: "Result") -> list[str]:
     null = "Independent utilities of equal variance" if result.response == "multinomial" else "Independence"
-    if result.response != "multinomial" and result._fitted and result._fitted.specification.dof:
+    if result.response != "multinomial" and result._assumptions.dof:
         null = "No correlation"
     return [
         *([f"{null}: {result.independence}."] if result.independence else []),
-        f"Standard errors: {result.se_kind.replace('_', ' ')}.",
+        f"Standard errors: {result.se_kind.replace('_', ' ')}{', penalised' if result.prior else ''}.",
         *result.notes,
         *(f"Warning ({warning.kind}): {warning}" for warning in result.warnings),
     ]

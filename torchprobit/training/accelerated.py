@@ -1,45 +1,61 @@
-"""Newton's method on the Monte Carlo likelihood, with EM as its safeguard and particles set by the precision wanted."""
+"""Newton's method in a trust region, with EM as its fallback and particles set by the precision wanted."""
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 
-from torchprobit.errors import require_between, require_count
-from torchprobit.inference.degeneracy import diagnose, has_run_away, is_nearly_singular
-from torchprobit.inference.likelihood import log_likelihood
-from torchprobit.inference.steadying import steadied
-from torchprobit.inference.survey import Survey, affordable_particles, survey
+from torchprobit.errors import require_between, require_count, require_flag
+from torchprobit.inference.degeneracy import NEARLY_SINGULAR, has_run_away, thinnest
+from torchprobit.inference.evaluation import Evaluation, evaluate, evaluate_exactly
+from torchprobit.inference.exact import has_quadrature
 from torchprobit.invariance import Projected
+from torchprobit.model import Parameters
+from torchprobit.model.objective import Objective
+from torchprobit.samplers import GHK
+from torchprobit.training import verdict
+from torchprobit.training.e_step import EStep
 from torchprobit.training.method import Components, Estimate, Method, State
-from torchprobit.training.newton import NewtonStep, is_credible, newton_step
+from torchprobit.training.particles import (
+    FIRST_PARTICLES,
+    LEFT_BY_A_STEP,
+    after_step,
+    most_for_information,
+    particles_for,
+)
+from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, measured_gain, next_radius, propose
 
-FIRST_PARTICLES = 32
-#: The error falls about as this power of the particles: between Monte Carlo's 1/2 and quasi-Monte Carlo's 1.
-ERROR_RATE = 0.8
-#: The last step may be this many times the precision, since a Newton step leaves only a few percent of its length.
-LAST_STEP = 10
-#: A gain in log-likelihood too small to pursue, and how many such steps without convergence end the fit.
-SMALL_GAIN, PATIENCE = 0.05, 8
-#: The observed information is dear if it can afford no more particles than the first, and cheap from the second.
-DEAR_INFORMATION, CHEAP_INFORMATION = 16, 1024
-#: In standard errors.
+FIRST_RADIUS = 4.0
+#: After a step shorter than this, in standard errors, the observed information is worth its cost.
 SHORT_STEP = 0.5
-#: In a model that is not quite true the scores' outer product may understate the information by this factor.
-BENEFIT_OF_DOUBT = 4
+#: A fit has stalled when so many iterations together gain less than this; without noise, when a step promises less.
+PATIENCE, SMALL_GAIN, NO_GAIN = 8, 0.5, 1e-11
 
 
 @dataclass(kw_only=True)
 class AcceleratedState(State):
-    """Attributes: `best`, the last survey that was no worse than the one before, and `step`, the step made from it."""
+    """All points but `parameters` are in the working coordinates.
 
-    n_particles: int
-    best: Survey | None = None
-    step: NewtonStep | None = None
-    least_damping: float = 0.0
-    near: bool = False
-    idle_steps: int = 0
-    damped_logliks: list[float] = field(default_factory=list)
-    converged: bool = False
+    Attributes:
+        working: the objective on merged rows.
+        point: the next to be tried.
+        second_start: where to start again if an exact fit ends at a boundary.
+        here, step: the last evaluation that was accepted, and the step from it to `point`, unless that is EM's.
+        best: the evaluation whose value is the most surely high.
+        gains: of each iteration.
+        stop: why the fit ended: `precise`, `particles` or `stalled`.
+    """
+
+    working: Objective
+    is_exact: bool
+    point: Parameters
+    second_start: Parameters | None
+    n_particles: int = FIRST_PARTICLES
+    for_information: int = FIRST_PARTICLES
+    radius: float = FIRST_RADIUS
+    here: Evaluation | None = None
+    step: Step | None = None
+    best: Evaluation | None = None
+    gains: list[float] = field(default_factory=list)
+    stop: str | None = None
 
 
 class Accelerated(Method[AcceleratedState]):
@@ -47,133 +63,203 @@ class Accelerated(Method[AcceleratedState]):
 
     Args:
         precision: the Monte Carlo error allowed in any estimate, in units of its standard error.
-        max_particles, max_iterations: bounds on the work. A fit that they stop is reported as not converged.
+        max_particles, max_iterations: bounds on the work.
+        quadrature: for up to three normal outcomes, replace the default sampler by exact integrals.
     """
 
     default_sampler = "ghk"
+    takes_prior = True
 
-    def __init__(self, *, precision: float = 0.01, max_particles: int = 8192, max_iterations: int = 100) -> None:
+    def __init__(
+        self, *, precision: float = 0.01, max_particles: int = 8192, max_iterations: int = 100, quadrature: bool = True
+    ) -> None:
         require_between("precision", precision, 0, 1)
         require_count("max_particles", max_particles, least=FIRST_PARTICLES)
         require_count("max_iterations", max_iterations)
+        require_flag("quadrature", quadrature)
         self.precision, self.max_particles, self.max_iterations = precision, max_particles, max_iterations
+        self.quadrature = quadrature
 
     def begin(self, components: Components, state: State) -> AcceleratedState:
-        state.observations = state.observations.balanced()
-        return AcceleratedState(**vars(state), n_particles=FIRST_PARTICLES)
+        objective, sampler = state.objective, components.sampler
+        rows = objective.observations
+        is_exact = self.quadrature and has_quadrature(rows) and type(sampler) is GHK and sampler.tilt
+        working = replace(objective, observations=rows.merge_identical_rows() if is_exact else rows.balanced())
+        point = objective.basis.working(state.parameters)
+        state.parameters = objective.basis.reported(point)
+        apart = replace(point, sigma=point.sigma.diagonal().diag())
+        again = apart if is_exact and state.space.held is None and not _are_equal(point, apart) else None
+        return AcceleratedState(**vars(state), working=working, is_exact=is_exact, point=point, second_start=again)
 
     def advance(self, components: Components, state: AcceleratedState) -> None:
-        here = _survey(components, state)
-        state.metrics = {"particles": state.n_particles, **here.diagnostics.means()}
-        state.path = here.diagnostics.path
-        if not math.isnan(here.loglik):
-            state.metrics["loglik"] = here.loglik
-        best, last = state.best, state.step
-        if best and last and here.loglik < best.loglik - 3 * math.hypot(here.loglik_se, best.loglik_se) - 1e-3:
-            state.least_damping = max(16 * last.damping, 1e-3)
-            self._fall_back_on_em(components, state, best)
-            return
-        if best and best.observed is None and is_credible(here):
-            state.least_damping = 0.0  # What the outer product needed says nothing of the observed information.
-        elif best and last:
-            state.least_damping = _next_damping(state, best, last, here)
-        state.best, state.step = here, newton_step(state.observations, state.space, here, state.least_damping)
-        if state.step is None:
-            self._fall_back_on_em(components, state, here)
+        _follow_parameters(state)
+        trial = _evaluate(components, state)
+        state.metrics = {} if state.is_exact else {"particles": state.n_particles, **trial.diagnostics.means()}
+        state.path = trial.diagnostics.path
+        if not math.isnan(trial.loglik):
+            state.metrics["loglik"] = trial.loglik * state.working.unit
+        after_em, accepted = state.step is None, _try(state, trial)
+        assert state.here is not None
+        if not accepted and not after_em and not state.is_exact and state.working.prior is None:
+            state.step, state.point = None, _em_step(components, state, state.here)
         else:
-            self._take(state, state.step, here.loglik)
+            state.step = propose(state.working, state.here, state.radius)
+            state.point = state.step.parameters
+            if not state.is_exact:
+                state.metrics["mc_error"] = state.step.error
+        state.stop = self._reason_to_stop(state, state.here, state.step if accepted else None)
+        state.finished = state.stop is not None
+        if state.stop == "stalled":
+            state.point = state.here.parameters
+            _start_again_from_a_boundary(state, state.here)
+        elif state.step is not None and not (state.finished or state.is_exact):
+            counts, most = (state.n_particles, state.for_information), self._most_particles(state)
+            state.n_particles, state.for_information = after_step(
+                state.step, self.precision, max(SMALL_GAIN, _small_gain(state)), counts, most
+            )
+        state.parameters = state.working.basis.reported(state.point)
 
-    def _take(self, state: AcceleratedState, step: NewtonStep, loglik: float) -> None:
-        state.parameters = step.parameters
-        state.metrics["mc_error"] = step.mc_error
-        precise = step.mc_error <= self.precision
-        state.converged = step.exact and precise and step.size <= LAST_STEP * self.precision
-        state.damped_logliks = [*state.damped_logliks, loglik] if step.damping else []
-        state.idle_steps += (
-            step.gain - step.noise_gain < SMALL_GAIN and step.mc_error < 5 * self.precision and not step.exact
-        )
-        drowned = step.gain < 3 * step.noise_gain
-        exhausted = drowned and state.n_particles == self.max_particles and not precise
-        stalled = state.idle_steps >= PATIENCE or _creeps_to_boundary(state)
-        state.finished = state.converged or exhausted or stalled or has_run_away(step.parameters)
-        # Go for the precision only when undamped steps have become short; until then just keep above the noise.
-        state.near = step.damping == 0 and (drowned or step.size < SHORT_STEP)
-        if not precise and (state.near or drowned):
-            wanted = (step.mc_error / self.precision) ** (1 / ERROR_RATE) if state.near else 2
-            state.n_particles = min(self.max_particles, state.n_particles * min(8, 2 ** math.ceil(math.log2(wanted))))
-
-    def _fall_back_on_em(self, components: Components, state: AcceleratedState, start: Survey) -> None:
-        design, invariance = state.observations.design, components.invariance
-        if state.observations.is_scale_free() and state.space.leading_entries.equal(Projected().space(design).entries):
-            invariance = Projected()  # The same model, with the longer steps of parameter expansion.
-        raised, figures = components.mstep(state.observations, start.moments, start.parameters, invariance)
-        state.parameters = replace(raised, thresholds=start.parameters.thresholds)
-        state.metrics |= figures
-        state.step = None
+    def _reason_to_stop(self, state: AcceleratedState, here: Evaluation, step: Step | None) -> str | None:
+        if has_run_away(here.parameters):
+            return "stalled"
+        if state.is_exact:
+            return "stalled" if state.step is not None and state.step.gain < NO_GAIN else None
+        if step is not None and step.is_observed and step.is_whole:
+            left = max(step.error, step.bend, LEFT_BY_A_STEP * step.size)
+            if left <= self.precision:
+                return "precise"
+            if (
+                state.n_particles == self.max_particles
+                and left <= step.error
+                and step.size < 2 * SIGNIFICANT * step.error
+            ):
+                return "particles"
+        patience, small_gain = PATIENCE, min(SMALL_GAIN, _small_gain(state))
+        is_cut_short = state.step is None or not state.step.is_whole
+        if state.working.prior is None and is_cut_short and thinnest(here.parameters.sigma) < NEARLY_SINGULAR:
+            patience, small_gain = PATIENCE // 2, _small_gain(state)
+        return "stalled" if len(state.gains) >= patience and sum(state.gains[-patience:]) < small_gain else None
 
     def conclude(self, components: Components, state: AcceleratedState) -> Estimate:
-        observations, parameters, space = state.observations, state.parameters, state.space
-        last, step = state.best, state.step if state.converged else None
-        # A step of one standard error changes the standard errors by about 5 / sqrt(N) of themselves.
-        if last and step and 5 * step.size / math.sqrt(observations.total_weight()) < self.precision:
-            gain = step.gain  # So short a step that the survey before it serves.
-        else:
-            sampler, gain = components.sampler, 0.0
-            last = survey(observations, parameters, space, sampler, state.n_particles, state.generator, state.converged)
-        information = last.outer_product
-        if last.observed is not None:
-            again = partial(
-                survey, observations, parameters, space, components.sampler, state.n_particles, state.generator, True
-            )
-            information = steadied(last.observed, again, observations, state.n_particles, self.precision)
-        covariance, flags = diagnose(parameters, space, information, state.converged)
-        if not flags and (space.entries[:, 0] == space.entries[:, 1]).any():
-            # Just off a curved ridge the observed information shows a curvature that the scores know is not there.
-            flags = diagnose(parameters, space, BENEFIT_OF_DOUBT * last.outer_product, state.converged)[1]
-        loglik, loglik_mc_se = last.loglik + gain, last.loglik_se
-        if not state.converged or math.isnan(loglik):
-            loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
-        errors = None if covariance is None else last.errors(covariance) / covariance.diagonal().sqrt()
-        return Estimate(
-            parameters=parameters,
-            space=space,
-            covariance=covariance,
-            se_kind="outer_product" if last.observed is None else "observed",
-            loglik=loglik,
-            loglik_mc_se=loglik_mc_se,
-            converged=state.converged and not flags,
-            iterations=state.iteration,
-            mc_error=step.mc_error if step else None if errors is None else float(errors.max()),
-            flags=flags,
+        _follow_parameters(state)
+        look, best = self._look(state, state.point), state.best
+        if best is not None and is_worse(look, best.value, best.loglik_se):
+            state.stop = state.stop and "stalled"
+            look = self._look(state, best.parameters)
+        step = state.step if state.stop in ("precise", "particles") else None
+        estimate = verdict.judge(
+            state.working,
+            look,
+            state.iteration,
+            self._shortfall(state),
+            mc_error=None if step is None else max(step.error, step.bend),
+            precision=self.precision,
+            stalled=state.stop == "stalled",
+        )
+        if estimate.converged and estimate.mc_error and estimate.mc_error > self.precision:
+            limit = "max_iterations" if state.stop is None else "max_particles"
+            note = f"The precision reached is {estimate.mc_error:.3f} standard errors, not {self.precision:g}."
+            return replace(estimate, notes=[*estimate.notes, f"{note} Raise method.{limit} for more."])
+        return estimate
+
+    def _look(self, state: AcceleratedState, point: Parameters) -> Evaluation:
+        objective, here, step = state.working, state.here, state.step
+        if here is not None and here.observed is not None and _are_equal(here.parameters, point):
+            return verdict.with_close_loglik(objective, here, self.precision, state.n_particles, state.generator)
+        if state.is_exact:
+            return evaluate_exactly(objective, point)
+        n_particles = state.for_information
+        if state.stop in ("precise", "particles") and here is not None and step is not None:
+            # The last pass tells how many particles the look needs.
+            n_particles = particles_for(verdict.CLOSE_ENOUGH / 2, step.error, state.n_particles, state.n_particles)
+            if (covariance := verdict.Distance.of(here, here.outer_product.diagonal() > 0).covariance) is not None:
+                error = here.error_of_standard_errors(covariance)
+                most = self._most_particles(state)[1]
+                n_particles = max(n_particles, particles_for(self.precision, error, state.for_information, most))
+        most = n_particles if state.stop == "stalled" else self.max_particles
+        return verdict.look_closely(objective, point, self.precision, range(n_particles, most), state.generator)
+
+    def _most_particles(self, state: AcceleratedState) -> tuple[int, int]:
+        return self.max_particles, min(
+            self.max_particles, most_for_information(state.working.observations.total_rows())
         )
 
+    def _shortfall(self, state: AcceleratedState) -> str:
+        if state.stop is None:
+            return f"It met its limit of {self.max_iterations} iterations. Raise method.max_iterations."
+        if not state.is_exact and state.n_particles == self.max_particles:
+            return f"It met its limit of {self.max_particles} particles. Raise method.max_particles."
+        return "The likelihood had ceased to rise, so the data may barely determine the model. Try prior=weak."
 
-def _survey(components: Components, state: AcceleratedState) -> Survey:
-    """A pass at the present point. On a large problem the observed information is dear and hardly changes: reuse it."""
-    affordable = affordable_particles(state.observations.total_rows(), state.space)
-    dear = affordable <= DEAR_INFORMATION
-    reusable = state.best.observed if dear and state.near and state.best and state.step and state.step.exact else None
-    # In a model that is not quite true the outer product misjudges the curvature, and its steps never come near.
-    lagging = affordable >= CHEAP_INFORMATION and state.step is not None and state.step.size < SHORT_STEP
-    anew = (state.near or lagging) and reusable is None
-    here = survey(
-        state.observations, state.parameters, state.space, components.sampler, state.n_particles, state.generator, anew
+
+def _small_gain(state: AcceleratedState) -> float:
+    """About what a tenth of a standard error in every parameter is worth, twice over."""
+    return len(state.space) / 100
+
+
+def _start_again_from_a_boundary(state: AcceleratedState, here: Evaluation) -> None:
+    """A small table may have a higher maximum inside, and exact steps are cheap: try once more from independence."""
+    if state.second_start is not None and "boundary" in verdict.judge(state.working, here, 0, "", stalled=True).flags:
+        state.point, state.second_start, state.radius = state.second_start, None, FIRST_RADIUS
+        state.here = state.step = state.stop = None
+        state.finished = False
+
+
+def _follow_parameters(state: AcceleratedState) -> None:
+    """Go on from `state.parameters` if a callback, or an older checkpoint, has set them."""
+    if not _are_equal(state.parameters, state.working.basis.reported(state.point)):
+        state.point = state.working.basis.working(state.parameters)
+        state.here = state.step = state.best = state.stop = None
+
+
+def _are_equal(one: Parameters, other: Parameters) -> bool:
+    return one.locations().equal(other.locations()) and one.sigma.equal(other.sigma)
+
+
+def _evaluate(components: Components, state: AcceleratedState) -> Evaluation:
+    """A pass at the next point, with the observed information once steps are short or the outer product has failed."""
+    objective, step = state.working, state.step
+    if state.is_exact:
+        return evaluate_exactly(objective, state.point)
+    is_short = step is not None and step.size < max(SHORT_STEP, SIGNIFICANT * step.error)
+    observed = is_short or state.radius < FIRST_RADIUS or (state.here is not None and state.here.observed is not None)
+    return evaluate(
+        objective, state.point, components.sampler, state.n_particles, state.generator, state.for_information * observed
     )
-    return here if anew else replace(here, observed=reusable)
 
 
-def _creeps_to_boundary(state: AcceleratedState) -> bool:
-    """Whether sigma is nearly singular, and the last PATIENCE steps, all damped, gained under one unit together."""
-    earlier, recent = state.damped_logliks[:-PATIENCE], state.damped_logliks[-PATIENCE:]
-    return bool(earlier) and max(recent) < max(earlier) + 1 and is_nearly_singular(state.parameters)
+def _try(state: AcceleratedState, trial: Evaluation) -> bool:
+    """Accept the trial unless it is worse, and adjust the radius by how much of its promise it kept."""
+    accepted = True
+    if (here := state.here) is not None:
+        gain, gain_se = measured_gain(state.working, here, trial, state.step.noise_gain if state.step else 0.0)
+        if math.isnan(trial.loglik):
+            accepted = gain > -SIGNIFICANT * gain_se
+        else:
+            accepted = not is_worse(trial, here.value, here.loglik_se)
+        if state.step is not None:
+            radius = next_radius(state.radius, state.step, gain, gain_se)
+            state.radius = radius if accepted else min(radius, state.step.length / 4)
+        state.gains.append(max(gain, 0.0) * accepted)
+    if accepted:
+        state.here = trial
+        if state.best is None or _assured(trial) > _assured(state.best):
+            state.best = trial
+    return accepted
 
 
-def _next_damping(state: AcceleratedState, before: Survey, step: NewtonStep, after: Survey) -> float:
-    """More damping if the slope along the step turned well past zero, and less if the step fell short."""
-    direction = state.space.pack(after.parameters) - state.space.pack(before.parameters)
-    slope_left = float(after.score @ direction / (before.score @ direction))
-    if slope_left < -0.5 and step.gain > SMALL_GAIN:
-        return max(4 * step.damping, 1e-3)
-    if slope_left < -0.2 and step.gain > SMALL_GAIN:
-        return state.least_damping
-    return state.least_damping / 4 if state.least_damping > 1e-3 else 0.0
+def _assured(evaluation: Evaluation) -> float:
+    return evaluation.value - SIGNIFICANT * evaluation.loglik_se
+
+
+def _em_step(components: Components, state: AcceleratedState, here: Evaluation) -> Parameters:
+    observations, invariance = state.working.observations, components.invariance
+    expanded = Projected().space(observations.design).entries
+    if observations.is_scale_free() and state.space.leading_entries.equal(expanded):
+        invariance = Projected()  # The same model, with the longer steps of parameter expansion.
+    moments, _ = EStep(components.sampler, observations, state.n_particles, None)(
+        here.parameters, state.n_particles, state.generator
+    )
+    raised, figures = components.mstep(observations, moments, here.parameters, invariance)
+    state.metrics |= figures
+    return replace(raised, thresholds=here.parameters.thresholds)

@@ -30,7 +30,7 @@ from torchprobit.training.trainer import Callback, Trainer
 log = logging.getLogger(__name__)
 
 CHECKPOINT_FILE = "checkpoint.bin"
-SIGNATURE, FORMAT = b"torchprobit-checkpoint", 1
+SIGNATURE, FORMAT = b"torchprobit-checkpoint", 2
 #: Whatever the interval asked for, fitting goes on this many times as long as the last checkpoint took to write.
 LEAST_WORK = 20
 
@@ -42,6 +42,7 @@ def identify(trainer: Trainer, observations: Observations, seed: int) -> dict[st
         "method": trainer.method,
         "start": trainer.start,
         "seed": seed,
+        "prior": None if trainer.prior is None else "weak",
         "dof": observations.dof,
         "device": observations.weights.device.type,
         "processes": trainer.shards.size,
@@ -84,9 +85,9 @@ class Checkpoints(Callback):
         self.identity: dict[str, str] = {}
 
     @contextmanager
-    def attached(self, trainer: Trainer, identity: dict[str, str]) -> Iterator[None]:
-        """It goes first, so that the other callbacks begin at the restored state."""
-        self.identity, threads = identity, torch.get_num_threads()
+    def attached(self, trainer: Trainer, identity: dict[str, str], rules: int) -> Iterator[None]:
+        """It goes first, so that the other callbacks begin at the restored state. `rules` read the table."""
+        self.identity, self.rules, threads = identity, rules, torch.get_num_threads()
         trainer.callbacks.insert(0, self)
         try:
             yield
@@ -102,7 +103,8 @@ class Checkpoints(Callback):
                 saved = torch.load(io.BytesIO(own), map_location="cpu", weights_only=True)
             except (pickle.UnpicklingError, RuntimeError) as error:
                 raise ProbitError(f"{self.source} holds more than tensors and numbers, so it is not loaded.") from error
-            snapshot.restore(state, saved["state"])
+            captured = saved["state"] if "format" in saved else snapshot.from_format_1(saved["state"], state)
+            snapshot.restore(state, captured)
             trainer.load_state_dict(saved["modules"])
             torch.set_num_threads(saved["threads"])  # They set the order of sums, and so the last digits.
             log.info("Resumed after iteration %d.", state.iteration)
@@ -118,6 +120,7 @@ class Checkpoints(Callback):
         began = time.monotonic()
         try:
             saved = {
+                "format": FORMAT,
                 "state": snapshot.capture(state),
                 "modules": dict(trainer.state_dict()),
                 "threads": torch.get_num_threads(),
@@ -128,8 +131,8 @@ class Checkpoints(Callback):
             return
         torch.save(saved, own := io.BytesIO())
         if parts := trainer.shards.gather(own.getvalue()):
-            header = json.dumps({"iteration": state.iteration, "fit": self.identity, "sizes": [*map(len, parts)]})
-            body = b"".join([header.encode(), b"\n", *parts])
+            header = {"iteration": state.iteration, "fit": self.identity, "rules": self.rules}
+            body = b"".join([json.dumps(header | {"sizes": [*map(len, parts)]}).encode(), b"\n", *parts])
             write_whole(
                 self.path, b"%s %d %s\n" % (SIGNATURE, FORMAT, hashlib.sha256(body).hexdigest().encode()) + body
             )
@@ -138,7 +141,7 @@ class Checkpoints(Callback):
 
     def _read(self, path: Path) -> list[bytes]:
         header, states = read_checkpoint(path)
-        if difference := first_difference(header["fit"], self.identity):
+        if difference := first_difference({"prior": "None"} | header["fit"], self.identity):
             raise ProbitError(f"Cannot resume: the checkpoint {path} is of a fit with {difference}.")
         return [states[first:last] for first, last in pairwise(accumulate(header["sizes"], initial=0))]
 
@@ -149,9 +152,9 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], bytes]:
     signature, version, checksum = [*first_line.split(b" "), b"", b""][:3]
     if signature != SIGNATURE or not version.isdigit():
         raise ProbitError(f"Cannot resume: {path} is damaged, or is not a checkpoint.")
-    if int(version) != FORMAT:
-        raise ProbitError(f"Cannot resume: {path} has format {int(version)}, but this release reads format {FORMAT}.")
+    if not 1 <= int(version) <= FORMAT:
+        raise ProbitError(f"Cannot resume: {path} has format {int(version)}, but this release reads up to {FORMAT}.")
     if hashlib.sha256(body).hexdigest().encode() != checksum:
         raise ProbitError(f"Cannot resume: {path} is damaged; its contents do not match their checksum.")
     header, _, states = body.partition(b"\n")
-    return json.loads(header), states
+    return json.loads(header) | {"format": int(version)}, states

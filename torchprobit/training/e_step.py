@@ -18,10 +18,15 @@ Kept = dict[int, tuple[Particles, Target]]
 class EStep:
     """Runs a sampler block by block, and leaves the particles in `kept` if it recycles them."""
 
-    def __init__(self, sampler: Sampler, observations: Observations, most_particles: int, kept: Kept) -> None:
-        self.sampler, self.observations, self.most_particles, self.kept = sampler, observations, most_particles, kept
+    def __init__(self, sampler: Sampler, observations: Observations, most_particles: int, kept: Kept | None) -> None:
+        self.sampler, self.observations, self.most_particles, self.kept = (
+            sampler,
+            observations,
+            most_particles,
+            {} if kept is None else kept,
+        )
         # Thresholds move the boxes, which `Sampler.update` does not allow.
-        self.recycles = sampler.recycles and observations.thresholds is None
+        self.recycles = sampler.recycles and kept is not None and observations.thresholds is None
         if self.recycles:
             n_bytes = (
                 len(observations) * most_particles * (observations.design.n_outcomes + 1) * PARTICLE_DTYPE.itemsize

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.invariance.base import Invariance
+from torchprobit.model.objective import Objective
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters, ParameterSpace
 from torchprobit.mstep.base import MStep
@@ -31,6 +32,8 @@ class State:
             of the sampler's diagnostics. A figure that was not measured is absent.
         path: the sampler's path in the last iteration, as in `Diagnostics.path`.
         history: the metrics of every iteration so far.
+        objective: the same rows in working coordinates, with any prior.
+        independent_loglik: the highest log-likelihood with independent normal outcomes, if it has been found.
     """
 
     observations: Observations
@@ -42,6 +45,11 @@ class State:
     metrics: dict[str, float] = field(default_factory=dict)
     path: dict[str, Tensor] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
+    objective: Objective = None  # type: ignore[assignment]
+    independent_loglik: float | None = None
+
+    def __post_init__(self) -> None:
+        self.objective = self.objective or Objective.of(self.observations, self.space, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +60,11 @@ class Estimate:
         covariance: `[D, D]`, of the estimates in the coordinates of `space`; None where it does not exist.
         se_kind: what the covariance is the inverse of, such as `observed`.
         mc_error: the largest Monte Carlo error of an estimate, in standard errors; None if not measured.
-        flags: by warning kind (`ridge`, `boundary`), the coordinates of `space` that it involves.
-        history: as in State.
+        flags: by warning kind (`ridge`, `boundary`, `unidentified`), the coordinates of `space` that it involves.
+        shortfall: if it is short of a maximum that may exist, the limit that was met and the setting that lifts it.
+        notes: lines for the summary.
+        history, objective, independent_loglik: as in State; the Trainer fills them in.
+        working_covariance: `[d, d]`, the covariance in the objective's coordinates and weights.
     """
 
     parameters: Parameters
@@ -66,7 +77,12 @@ class Estimate:
     iterations: int
     mc_error: float | None = None
     flags: dict[str, list[int]] = field(default_factory=dict)
+    shortfall: str | None = None
+    notes: list[str] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
+    objective: Objective | None = None
+    independent_loglik: float | None = None
+    working_covariance: Tensor | None = None
 
 
 S = TypeVar("S", bound=State)
@@ -79,6 +95,8 @@ class Method(ABC, Generic[S]):
     max_iterations: int
     #: The name of the sampler that `fit` uses unless told otherwise.
     default_sampler = "smc"
+    #: Whether it maximises the likelihood together with `state.objective.prior`.
+    takes_prior = False
 
     @abstractmethod
     def begin(self, components: Components, state: State) -> S:

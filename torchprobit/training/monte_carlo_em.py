@@ -6,33 +6,44 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import choose, require_count
-from torchprobit.inference.degeneracy import diagnose
-from torchprobit.inference.information import louis_information
-from torchprobit.inference.likelihood import log_likelihood
-from torchprobit.inference.survey import survey
+from torchprobit.inference.evaluation import Evaluation, evaluate, evaluate_exactly
+from torchprobit.inference.exact import has_quadrature
+from torchprobit.model import Parameters
+from torchprobit.model.basis import Basis
+from torchprobit.model.objective import Objective
+from torchprobit.numerics.linalg import solve_scaled
+from torchprobit.training import verdict
 from torchprobit.training.e_step import EStep, Kept
 from torchprobit.training.method import Components, Estimate, Method, State
-from torchprobit.training.newton import location_step
 from torchprobit.training.stopping import only_noise_remains
+from torchprobit.training.trust_region import is_safe
 
-#: Louis's information is a difference of two larger matrices, so it is averaged over several sets of particles.
-INFORMATION_DRAWS = 4
 #: Rows with counts become up to this many lighter ones.
 MOST_COPIES = 2000
+#: The particles of the look that gives the verdict, and the Monte Carlo error that it aims at, in standard errors.
+LOOK_PARTICLES, LOOK_PRECISION = range(256, 8192), 0.01
+#: A step for the thresholds needs only a rough curvature.
+LOCATION_PARTICLES = 64
 
 
 @dataclass(kw_only=True)
 class EMState(State):
-    """Attributes: `iterates`, EM's coordinates `[D]` so far, and `search_ended`, the search's last iteration."""
+    """Attributes:
+    working: the rows that EM runs on, in the user's own coordinates unless those would not do.
+    iterates: EM's coordinates `[D]` so far.
+    search_ended: the search's last iteration.
+    """
 
+    working: Objective
     kept: Kept = field(default_factory=dict)
     iterates: list[Tensor] = field(default_factory=list)
     search_ended: int | None = None
-    converged: bool = False
 
 
 class MonteCarloEM(Method[EMState]):
     """EM until only noise remains, then further iterations that reduce the variance.
+
+    If a fresh look then finds the estimate short of the maximum, and iterations remain, the search goes on.
 
     Args:
         particles: for each row.
@@ -69,66 +80,79 @@ class MonteCarloEM(Method[EMState]):
         self.runs_on = choose("reduction", reduction, {"average": True, "step": False})
 
     def begin(self, components: Components, state: State) -> EMState:
-        state.observations = state.observations.split_heavy_rows(MOST_COPIES)
-        return EMState(**vars(state), iterates=[state.space.pack(state.parameters)])
+        working = state.objective
+        if not working.basis.is_essential:
+            working = Objective(state.observations, state.space, Basis.identity(state.observations))
+        working = replace(working, observations=working.observations.split_heavy_rows(MOST_COPIES))
+        return EMState(**vars(state), working=working, iterates=[state.space.pack(state.parameters)])
 
     def advance(self, components: Components, state: EMState) -> None:
-        current = state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
-        n_particles = self._n_particles(state)
-        observations, located = state.observations, None
-        if observations.thresholds is None:
-            moments, diagnostics = self._e_step(components, state)(current, n_particles, state.generator)
-        else:  # Q does not involve the thresholds, so they take a step on the observed likelihood.
-            here = survey(observations, current, state.space, components.sampler, n_particles, state.generator, False)
-            moments, diagnostics = here.moments, here.diagnostics
-            located = location_step(observations, state.space, here)
-        maximum, gains = components.mstep(observations, moments, current, components.invariance)
-        if located is not None:
-            maximum = replace(located, sigma=maximum.sigma)
+        maximum = self._em_step(
+            components, state, state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
+        )
         state.iterates.append(state.space.pack(maximum))
-        state.metrics = {"particles": n_particles, **diagnostics.means(), **gains}
-        state.path = diagnostics.path
-        if moments.log_prob is not None and not moments.log_prob.isnan().all():
-            state.metrics["loglik"] = float(observations.total(observations.weights @ moments.log_prob))
         if state.search_ended is None:
             state.parameters = maximum
-            state.converged = state.iteration >= self.shortest_search and only_noise_remains(state.iterates)
-            if state.converged or state.iteration >= self.longest_search:
+            settled = state.iteration >= self.shortest_search and only_noise_remains(state.iterates)
+            if settled or state.iteration >= self.longest_search:
                 state.search_ended = state.iteration
         else:
             share = 1 / (state.iteration - state.search_ended)
             state.parameters = state.space.unpack(state.space.pack(state.parameters).lerp(state.iterates[-1], share))
-            state.converged = state.converged or (self.runs_on and only_noise_remains(state.iterates))
         state.finished = state.search_ended == state.iteration - self.reduction_iterations
+        if state.finished and state.iteration < self.longest_search and self.conclude(components, state).shortfall:
+            state.finished, state.search_ended = False, None
 
     def conclude(self, components: Components, state: EMState) -> Estimate:
-        observations, parameters, space = state.observations, state.parameters, state.space
-        information = torch.zeros(len(space), len(space), dtype=torch.float64, device=parameters.beta.device)
-        e_step = self._e_step(components, state)
-        for _ in range(INFORMATION_DRAWS):
-            for block, particles, _ in e_step.draw(parameters, self.reduction_particles, state.generator):
-                information += louis_information(block, parameters, space, particles)
-        covariance, flags = diagnose(
-            parameters, space, observations.total(information) / INFORMATION_DRAWS, state.converged
+        objective, rows = state.objective, state.objective.observations
+        point = objective.basis.working(state.parameters)
+        if has_quadrature(rows):
+            look = evaluate_exactly(replace(objective, observations=rows.merge_identical_rows()), point)
+        else:  # With a copy of the generator, the verdict is that of the look which ended the search.
+            generator = torch.Generator(state.generator.device).set_state(state.generator.get_state())
+            balanced = replace(objective, observations=rows.balanced())
+            look = verdict.look_closely(balanced, point, LOOK_PRECISION, LOOK_PARTICLES, generator, LOOK_PRECISION)
+        shortfall = (
+            f"It met its limit of {self.longest_search} iterations with {self.particles} particles. Raise "
+            "method.max_iterations or method.particles, or use method=accelerated."
         )
-        loglik, loglik_mc_se = log_likelihood(observations, parameters, state.generator)
-        return Estimate(
-            parameters=parameters,
-            space=space,
-            covariance=covariance,
-            se_kind="observed",
-            loglik=loglik,
-            loglik_mc_se=loglik_mc_se,
-            converged=state.converged and not flags,
-            iterations=state.iteration,
-            flags=flags,
-        )
+        return verdict.judge(objective, look, state.iteration, shortfall)
 
-    def _e_step(self, components: Components, state: EMState) -> EStep:
-        return EStep(components.sampler, state.observations, max(self.particles, self.first_particles), state.kept)
+    def _em_step(self, components: Components, state: EMState, parameters: Parameters) -> Parameters:
+        working, n_particles, located = state.working, self._n_particles(state), None
+        observations, point = working.observations, working.basis.working(parameters)
+        if observations.thresholds is None:
+            e_step = EStep(components.sampler, observations, max(self.particles, self.first_particles), state.kept)
+            moments, diagnostics = e_step(point, n_particles, state.generator)
+        else:  # Q does not involve the thresholds, so they take a step on the observed likelihood.
+            here = evaluate(
+                working, point, components.sampler, n_particles, state.generator, LOCATION_PARTICLES, with_moments=True
+            )
+            assert here.moments is not None
+            moments, diagnostics, located = here.moments, here.diagnostics, _location_step(working, here)
+        maximum, gains = components.mstep(observations, moments, point, components.invariance)
+        state.metrics, state.path = {"particles": n_particles, **diagnostics.means(), **gains}, diagnostics.path
+        if moments.log_prob is not None and not moments.log_prob.isnan().all():
+            state.metrics["loglik"] = working.unit * float(observations.total(observations.weights @ moments.log_prob))
+        return working.basis.reported(maximum if located is None else replace(located, sigma=maximum.sigma))
 
     def _n_particles(self, state: EMState) -> int:
         if state.search_ended is not None:
             return self.reduction_particles
         progress = min(1, (state.iteration - 1) / max(1, self.shortest_search - 1))
         return round(self.first_particles + progress * (self.particles - self.first_particles))
+
+
+def _location_step(objective: Objective, here: Evaluation) -> Parameters:
+    """The point after a Newton step for the thresholds and coefficients, with sigma held.
+
+    Apart, the two would barely move along a covariate far from zero, whose coefficient acts much as the thresholds do.
+    """
+    point, k = here.parameters, objective.space.n_coefficients
+    assert here.observed is not None
+    # Noise may leave the observed information indefinite, and the outer product is small where few rows inform a term.
+    values, vectors = torch.linalg.eigh(here.observed[:k, :k])
+    curvature = (here.outer_product[:k, :k] + (vectors * values.abs()) @ vectors.T) / 2
+    step = solve_scaled(curvature, here.score[:k, None])[:, 0]
+    trials = (point.with_locations(point.locations() + step / 2**halvings) for halvings in range(40))
+    return next((trial for trial in trials if is_safe(objective, point, trial)), point)

@@ -10,27 +10,43 @@ import torch
 from torch import Tensor, nn
 
 from torchprobit.errors import ProbitError
-from torchprobit.inference.survey import Survey
+from torchprobit.inference.evaluation import Evaluation
 from torchprobit.model import Moments, Observations, Parameters, Particles, Target
+from torchprobit.model.objective import Objective
 from torchprobit.samplers import Diagnostics
 from torchprobit.training.method import State
-from torchprobit.training.newton import NewtonStep
+from torchprobit.training.trust_region import Step
 
 #: The dataclasses that a state may hold, with their subclasses. Loading makes no other kind of object.
-RECORDS = (Parameters, Moments, Particles, Target, Diagnostics, Survey, NewtonStep)
-#: `Trainer.begin` makes these again from the data and settings.
-REBUILT = ("observations", "space")
+RECORDS = (Parameters, Moments, Particles, Target, Diagnostics, Evaluation, Step)
+#: `Trainer.begin` makes these, and any Objective, again from the data and settings.
+REBUILT = ("observations", "space", "independent_loglik")
 PLAIN = (bool, int, float, str, type(None))
 
 
 def capture(state: State) -> dict[str, Any]:
     """Containers of tensors and numbers only."""
-    return {name: _encode(value) for name, value in vars(state).items() if name not in REBUILT}
+    return {
+        name: _encode(value)
+        for name, value in vars(state).items()
+        if name not in REBUILT and not isinstance(value, Objective)
+    }
 
 
 def restore(state: State, captured: dict[str, Any]) -> None:
     device = state.generator.device
     vars(state).update({name: _decode(value, device) for name, value in captured.items()})
+
+
+def from_format_1(captured: dict[str, Any], state: State) -> dict[str, Any]:
+    """Format 1's accelerated state steered another optimiser: keep its last checked point and its particles."""
+    if "least_damping" in captured:
+        outdated = ("best", "step", "least_damping", "near", "idle_steps", "damped_logliks", "converged", "finished")
+        checked = {} if captured["best"] is None else {"parameters": captured["best"][1]["parameters"]}
+        return {name: value for name, value in captured.items() if name not in outdated} | checked
+    if "search_ended" in captured and state.objective.basis.is_essential:  # Its particles are of other boxes.
+        return captured | {"kept": {}}
+    return captured
 
 
 def _encode(value: Any) -> Any:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
 from torchprobit.inference.independence import independent_probits
+from torchprobit.model.objective import Objective
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters, ParameterSpace
 from torchprobit.numerics.linalg import cholesky
@@ -18,15 +19,25 @@ SERIES_TERMS = 6
 SMALLEST_EIGENVALUE = 0.05
 
 
-def starting_values(observations: Observations, space: ParameterSpace, start: str | Parameters) -> Parameters:
-    """`independent`, `pairwise`, or given parameters, which are checked."""
-    if isinstance(start, Parameters):
-        return _checked(start, space, observations)
-    pairwise = choose("start", start, {"pairwise": True, "independent": False})
-    if observations.contrasts is not None:  # Independent utilities, all alike.
+def starting_values(
+    observations: Observations, space: ParameterSpace, objective: Objective, start: str | Parameters
+) -> tuple[Parameters, float | None]:
+    """`independent`, `pairwise`, or given parameters, which are checked; and the independent fit's log-likelihood."""
+    pairwise = not isinstance(start, Parameters) and choose("start", start, {"pairwise": True, "independent": False})
+    if observations.contrasts is None:
+        apart, loglik = independent_probits(objective.observations)
+        independent_loglik = loglik * objective.unit
+    else:  # Independent utilities, all alike.
         identity = torch.eye(space.n_outcomes, dtype=torch.float64, device=observations.weights.device)
-        return Parameters(identity.new_zeros(space.n_coefficients), identity + 1)
-    apart, _ = independent_probits(observations)
+        apart, independent_loglik = Parameters(identity.new_zeros(objective.space.n_coefficients), identity + 1), None
+    if isinstance(start, Parameters):
+        return _checked(start, space, observations), independent_loglik
+    point = apart if observations.contrasts is not None else _with_correlations(objective, apart, pairwise)
+    return objective.basis.reported(point), independent_loglik
+
+
+def _with_correlations(objective: Objective, apart: Parameters, pairwise: bool) -> Parameters:
+    observations, space = objective.observations, objective.space
     sigma = bend(pairwise_correlations(observations, apart)) if pairwise else apart.sigma
     # Putting fixed correlations in may undo the bending, so alternate between the two requirements.
     for _ in range(MAX_BENDS):

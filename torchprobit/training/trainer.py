@@ -9,8 +9,10 @@ from torch import nn
 
 from torchprobit.errors import ProbitError, require_seed
 from torchprobit.invariance.base import Invariance
+from torchprobit.model.objective import Objective
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.prior import WeakPrior
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep.base import MStep
 from torchprobit.samplers.base import Sampler
@@ -40,6 +42,7 @@ class Trainer(nn.Module):
     Args:
         start: `pairwise`, `independent`, or the starting parameters.
         shards: the processes to share the rows with. Each must be given all the observations and the same seed.
+        prior: added to the log-likelihood, if the method takes one.
     """
 
     def __init__(
@@ -52,10 +55,12 @@ class Trainer(nn.Module):
         start: str | Parameters = "pairwise",
         callbacks: Sequence[Callback] = (),
         shards: Shards = ALONE,
+        prior: WeakPrior | None = None,
     ) -> None:
         super().__init__()
         self.sampler, self.mstep, self.invariance = sampler, mstep, invariance
         self.method, self.start, self.callbacks, self.shards = method, start, list(callbacks), shards
+        self.prior = prior
 
     @property
     def components(self) -> Components:
@@ -73,14 +78,20 @@ class Trainer(nn.Module):
         require_seed(seed)
         if self.invariance.rescales and not observations.is_scale_free():
             raise ProbitError("Offsets, fixed coefficients and thresholds set the scale: use invariance=correlation.")
-        observations = observations.shard(self.shards)
+        if self.prior is not None and not self.method.takes_prior:
+            raise ProbitError("prior=weak needs method=accelerated: EM's M step maximises the likelihood alone.")
         space = self.invariance.space(observations.design).with_thresholds(len(observations.thresholds or ()))
-        parameters = starting_values(observations, space, self.start)
+        objective = Objective.of(observations, space, self.prior)
+        objective = replace(objective, observations=objective.observations.shard(self.shards))
+        observations = observations.shard(self.shards)
+        parameters, independent_loglik = starting_values(observations, space, objective, self.start)
         self.sampler.require_able(observations[:1].target(parameters))
         state = State(
             observations=observations,
             space=space,
             parameters=parameters,
+            objective=objective,
+            independent_loglik=independent_loglik,
             generator=torch.Generator(observations.weights.device).manual_seed(
                 (int(seed) + self.shards.rank * SEED_STRIDE) % 2**64
             ),
@@ -103,7 +114,13 @@ class Trainer(nn.Module):
     @torch.no_grad()
     def conclude(self, state: State) -> Estimate:
         """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
-        estimate = replace(self.method.conclude(self.components, state), history=state.history)
+        estimate, objective = self.method.conclude(self.components, state), state.objective
+        estimate = replace(
+            estimate, history=state.history, objective=objective, independent_loglik=state.independent_loglik
+        )
+        if estimate.working_covariance is None and estimate.covariance is not None:
+            working = objective.backward @ estimate.covariance @ objective.backward.T * objective.unit
+            estimate = replace(estimate, working_covariance=working)
         for callback in self.callbacks:
             callback.on_end(self, estimate)
         return estimate

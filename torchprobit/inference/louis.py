@@ -1,0 +1,305 @@
+"""Scores and observed information from particles: Fisher's and Louis's (1982) identities, Rao-Blackwellised.
+
+Let r = z - mean, W the inverse of the covariance, and u = W r. A derivative of a box's probability P by the means a, b,
+..., over P, is the mean of a Hermite polynomial in u: u_a, then u_a u_b - W_ab, and so on. A derivative by the entry
+(a, b) of the covariance is one by both means. Those are the two identities, and their noise is that of the complete
+data, however little a response tells.
+
+So the first coordinate, a, is integrated out exactly, given the others. That leaves its edges:
+
+    d/dx_e of E[f(r)] P, over P  =  E[g_e f(r with r_a at x_e)],
+
+where the hazard g_e is the conditional density at the edge x_e, over the conditional mass of the interval, with a minus
+for a lower edge. Moving r_a there by d = x_e - r_a adds d W_a to u. A hazard is nearly zero wherever its edge is idle,
+which cuts the noise of scores about threefold, and that of the information more.
+
+A Student t is a normal over a radius s. Given s, r and the edges are multiplied by it, and so is a derivative by one.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torchprobit.inference import chain
+from torchprobit.inference.chain import BoxCurvature, BoxSlopes
+from torchprobit.model import Observations, Parameters, Particles, Target
+from torchprobit.model.parameters import ParameterSpace
+from torchprobit.model.particles import RadialParticles
+from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, half_line_hazard, log_interval_mass
+from torchprobit.numerics.quadrature import finite_edges
+from torchprobit.samplers.base import block_elements
+from torchprobit.samplers.independent import chi_squared
+
+
+def particle_scores(
+    observations: Observations, parameters: Parameters, space: ParameterSpace, draws: "Draws"
+) -> Tensor:
+    """Each row's score, `[N, D]`."""
+    scores = observations.weights.new_empty(len(observations), len(space))
+    for rows, box in _boxes(observations, parameters, space):
+        scores[rows] = chain.row_scores(observations[rows], parameters, space, box.slopes(draws[rows]))
+    return scores
+
+
+def particle_information(
+    observations: Observations, parameters: Parameters, space: ParameterSpace, draws: "Draws"
+) -> Tensor:
+    """The observed information `[D, D]` in these rows."""
+    parts = [
+        chain.information(
+            observations[rows], parameters, space, *box.curvature(draws[rows], observations.weights[rows])
+        )
+        for rows, box in _boxes(observations, parameters, space)
+    ]
+    return torch.stack(parts).sum(0)
+
+
+def _boxes(
+    observations: Observations, parameters: Parameters, space: ParameterSpace
+) -> Iterator[tuple[slice | Tensor, "_Box"]]:
+    """The rows that share a box covariance, as all do but for a choice."""
+    target = observations.target(parameters)
+    if observations.contrasts is None:
+        yield slice(None), _Box(target, target.covariance, space.entries, None)
+        return
+    entries = torch.triu_indices(space.n_outcomes, space.n_outcomes, device=space.entries.device).T
+    contrasts, kinds = observations.contrasts.unique(dim=0, return_inverse=True)
+    for kind, contrast in enumerate(contrasts):
+        own = target[rows := (kinds == kind).nonzero()[:, 0]]
+        yield rows, _Box(own, own.covariance[0], entries, chain.entry_map(contrast[None], entries, space))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Points `[N, p, M]`, normalised log weights `[N, M]`, and a Student t's radius `[N, M]`."""
+
+    points: Tensor
+    log_weights: Tensor
+    radius: Tensor | None
+
+    @classmethod
+    def of(cls, target: Target, particles: Particles, generator: torch.Generator) -> "Draws":
+        """A particle that does not know its radius gets one, drawn given its value."""
+        points = particles.values.mT
+        if target.is_normal or isinstance(particles, RadialParticles):
+            radius = particles.squared_radius.sqrt() if isinstance(particles, RadialParticles) else None
+            return cls(points, particles.log_weights, radius)
+        centred = points - target.mean[..., None]
+        distance = (centred * (target.covariance.inverse() @ centred)).sum(1)
+        squared = chi_squared(target.dof + points.shape[1], distance, generator) / (target.dof + distance)
+        return cls(points, particles.log_weights, squared.sqrt())
+
+    def __getitem__(self, rows: slice | Tensor) -> "Draws":
+        return Draws(self.points[rows], self.log_weights[rows], None if self.radius is None else self.radius[rows])
+
+    def halves(self, count: int) -> Iterator["Draws"]:
+        """Of the first `count` particles."""
+        for half in slice(count // 2), slice(count // 2, count):
+            radius = None if self.radius is None else self.radius[:, half]
+            yield Draws(self.points[..., half], self.log_weights[:, half].clamp(min=-1e30).log_softmax(1), radius)
+
+
+@dataclass(frozen=True)
+class _Faces:
+    """Some rows' particles, with the coordinates first so that a sum over rows and particles is one matrix product.
+
+    r and u are `[p, n, M]`, d and the weighted hazards g `[p E, n, M]`, and s `[n, M]`.
+    """
+
+    r: Tensor
+    u: Tensor
+    d: Tensor
+    g: Tensor
+    s: Tensor | None
+
+    def scaled(self, values: Tensor) -> Tensor:
+        return values if self.s is None else values * self.s
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Sums over each row's particles, for each edge. u is at the edge, and v holds its products u_a u_b for a <= b.
+
+    Attributes:
+        first: `[N, p E]`, of s g.
+        with_u: `[N, p E, p]`, of g u; `with_mean`, the same times s^2.
+        with_v: `[N, p E, G]`, of s g v.
+        with_stretch: `[N, p E, p]`, of s g u_b r_b; only where an interval has two ends.
+    """
+
+    first: Tensor
+    with_u: Tensor
+    with_mean: Tensor
+    with_v: Tensor
+    with_stretch: Tensor
+
+
+class _Box:
+    """The derivatives of N rows that share a covariance `[p, p]`, by their edges and its `entries` `[G, 2]`."""
+
+    def __init__(self, target: Target, covariance: Tensor, entries: Tensor, entry_map: Tensor | None) -> None:
+        self.entry_map = entry_map
+        self.mean, self.precision, (self.a, self.b) = target.mean, covariance.inverse(), entries.T
+        self.lower, self.upper, p = target.lower - target.mean, target.upper - target.mean, len(covariance)
+        self.edges, self.signs = finite_edges(self.lower, self.upper)
+        self.deviations, self.halves = covariance.diagonal().sqrt(), 1 - (self.a == self.b).double() / 2
+        #: The row of W for the coordinate of each edge, `[p E, p]`.
+        self.moves = self.precision.repeat_interleave(self.edges.shape[2], dim=0)
+        #: Where each pair of coordinates stands among the products, `[p, p]`.
+        first, second = torch.triu_indices(p, p, device=entries.device)
+        self.places = entries.new_empty(p, p)
+        self.places[first, second] = self.places[second, first] = torch.arange(len(first), device=entries.device)
+
+    def slopes(self, draws: Draws) -> BoxSlopes:
+        by_edge, with_u = [], []
+        for _, faces in self._faces(draws, 4 * len(self.moves)):
+            by_edge.append(faces.scaled(faces.g).sum(2).T)
+            with_u.append(self._with_u(faces.g, faces))
+        # Either coordinate of an entry may be the one integrated out. The one whose edges are more idle is less noisy.
+        a, b, second = self.a, self.b, self._by_means(torch.cat(with_u), dim=1)
+        active = cdf(self.lower / self.deviations) + cdf(-self.upper / self.deviations)
+        active = active.clamp(min=1e-3) * self.signs.any(2)
+        share = (active[:, b] / (active[:, a] + active[:, b])).nan_to_num()
+        by_entry = (share * second[:, a, b] + (1 - share) * second[:, b, a]) * self.halves
+        return BoxSlopes(self.signs, torch.cat(by_edge).double(), by_entry, self.entry_map)
+
+    def curvature(self, draws: Draws, weights: Tensor) -> tuple[BoxSlopes, BoxCurvature]:
+        a, b, p, precision = self.a, self.b, len(self.precision), self.precision
+        n_pairs = p * (p + 1) // 2 if len(a) else 0
+        parts, totals = [], [weights.new_zeros(shape) for shape in ((n_pairs, n_pairs), (p, n_pairs), (p, p), (p,))]
+        for rows, faces in self._faces(draws, n_pairs + p, least_particles=4 * n_pairs):
+            v = _products(faces.u) if n_pairs else faces.u[:0]
+            parts.append(self._row_sums(faces, v))
+            for total, part in zip(
+                totals, self._fourth_order_sums(faces, v, weights[rows]) if n_pairs else (), strict=False
+            ):
+                total += part
+        sums = _Sums(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(_Sums)))
+        second = self._by_means(sums.with_u, dim=1)
+        by_entry = (second[:, a, b] + second[:, b, a]) / 2
+        edge_entry = (sums.with_v - sums.first[..., None] * (precision[a, b] + by_entry[:, None])) * self.halves
+        entry_entry = totals[0]
+        if n_pairs:
+            fourth = self._fourth_derivatives(totals, torch.tensordot(weights, second, dims=1))
+            entry_entry = (fourth - (by_entry.T * weights) @ by_entry) * self.halves.outer(self.halves)
+        if self.entry_map is not None:
+            entry_entry = self.entry_map[0].T @ entry_entry @ self.entry_map[0]
+        slopes = BoxSlopes(self.signs, sums.first, by_entry * self.halves, self.entry_map)
+        return slopes, BoxCurvature(self._edge_edge(sums), edge_entry, entry_entry)
+
+    def _faces(self, draws: Draws, width: int, least_particles: int = 0) -> Iterator[tuple[slice, _Faces]]:
+        """In parts small enough that `width` numbers for each particle stay in the cache."""
+        (n_rows, _, n_particles), dtype = draws.points.shape, draws.points.dtype
+        size = max(1, max(2 * block_elements(self.mean.device) // width, least_particles) // n_particles)
+        precision = self.precision.to(dtype)
+        mean, edges, signs = (
+            part.to(dtype).movedim(0, -1).contiguous()[..., None] for part in (self.mean, self.edges, self.signs)
+        )
+        scale = precision.diagonal().sqrt()[:, None, None, None]
+        for first in range(0, n_rows, size):
+            rows = slice(first, first + size)
+            r = draws.points[rows].transpose(0, 1).clone(memory_format=torch.contiguous_format).sub_(mean[:, rows])
+            x, sign, s = edges[:, :, rows], signs[:, :, rows], None if draws.radius is None else draws.radius[rows]
+            if s is not None:
+                r, x = r.mul_(s), x * s
+            u, d = (precision @ r.flatten(1)).view(r.shape), x - r[:, None]
+            standardised = torch.addcmul(u[:, None] / scale, d, scale)
+            if x.shape[1] == 1:
+                hazard = half_line_hazard(standardised.mul_(sign))
+            else:
+                hazard = _interval_hazard(standardised, sign, (x[:, 1] - x[:, 0]) * scale[:, 0])
+            g = hazard.mul_(sign * scale).mul_(draws.log_weights[rows].clamp(min=-30).exp_())
+            yield rows, _Faces(r, u, d.flatten(0, 1), g.flatten(0, 1), s)
+
+    def _by_means(self, by_edge: Tensor, dim: int) -> Tensor:
+        """From a derivative by each of the p E edges, along that dimension, to one by each of the p means."""
+        return -by_edge if self.edges.shape[2] == 1 else -by_edge.unflatten(dim, (-1, 2)).sum(dim + 1)
+
+    def _with_u(self, weights: Tensor, faces: _Faces) -> Tensor:
+        """The sums `[n, p E, p]` of `weights` `[p E, n, M]` times u at the edge."""
+        return _by_row(weights, faces.u) + self.moves * (weights * faces.d).sum(2).T[..., None]
+
+    def _row_sums(self, faces: _Faces, v: Tensor) -> _Sums:
+        a, b, moves, g = self.a, self.b, self.moves, faces.scaled(faces.g)
+        moved, with_u = g * faces.d, self._with_u(faces.g, faces)
+        once, twice = _by_row(moved, faces.u), (moved * faces.d).sum(2).T[..., None]
+        with_v = _by_row(g, v)[..., self.places[a, b]]
+        with_v += moves[:, a] * (once + moves * twice)[..., b] + moves[:, b] * once[..., a]
+        with_stretch = with_u[..., :0]
+        if self.edges.shape[2] == 2:
+            with_stretch = _by_row(g, faces.u * faces.r) + moves * _by_row(moved, faces.r)
+        with_mean = with_u if faces.s is None else self._with_u(faces.scaled(g), faces)
+        return _Sums(g.sum(2).T.double(), with_u, with_mean, with_v, with_stretch)
+
+    def _fourth_order_sums(self, faces: _Faces, v: Tensor, weights: Tensor) -> list[Tensor]:
+        """Over rows too, of (h_0 u' + u h_0') v, h_1 v, h_2 u and h_3, with h_k = -g d^k over a coordinate's edges."""
+        g, powers = faces.g * weights.to(v.dtype)[:, None], []
+        for k in range(4):
+            g = g.mul_(faces.d) if k else g
+            powers.append(self._by_means(g, dim=0).flatten(1))
+        u, v = faces.u.flatten(1), v.flatten(1)
+        return [_products(u, powers[0]) @ v.T, powers[1] @ v.T, powers[2] @ u.T, powers[3].sum(1)]
+
+    def _fourth_derivatives(self, sums: list[Tensor], second: Tensor) -> Tensor:
+        """The weighted sum `[G, G]` of d^4 P / P by the means of two entries, from `_fourth_order_sums`.
+
+        With i integrated out it is the mean of h_0 (u_j u_c u_d - W_jc u_d - W_jd u_c - W_cd u_j), with u at the edge.
+        """
+        (plain, once, twice, thrice), c, d, precision, places = sums, self.a, self.b, self.precision, self.places
+
+        def moved(i: Tensor, j: Tensor) -> Tensor:
+            own, other, between = precision[i], precision[j], precision[i, j, None]
+            with_one = once[i[:, None], places[j]] + between * twice[i]
+            with_two = twice[i, j, None] + between * thrice[i, None]
+            by_pair = own[:, :, None] * (with_one + own * with_two / 2)[:, None] - other[:, :, None] * second[i, None]
+            return (
+                by_pair[:, c, d]
+                + by_pair[:, d, c]
+                + between * once[:, places[c, d]][i]
+                - second[i, j, None] * precision[c, d]
+            )
+
+        fourth = (plain[places[c, d]][:, places[c, d]] + moved(c, d) + moved(d, c)) / 2
+        return (fourth + fourth.T) / 2
+
+    def _edge_edge(self, sums: _Sums) -> Tensor:
+        """Of another coordinate's two edges, a shift moves both alike, and a stretch each as far as it lies out."""
+        second, (_, p, n_edges) = -sums.with_mean, self.edges.shape
+        if n_edges == 2:
+            (lower, upper), has = self.edges[:, None].unbind(3), (self.signs != 0)[:, None]
+            by_upper = (sums.first[..., None] - sums.with_stretch - lower * second) / (upper - lower)
+            by_upper = by_upper.where(has.all(3), second * has[..., 1])
+            edges = torch.arange(2 * p, device=second.device)[:, None]
+            by_upper = (second * (edges % 2)).where(edges // 2 == torch.arange(p, device=second.device), by_upper)
+            second = torch.stack([second - by_upper, by_upper], dim=3).flatten(2)
+        exists = (self.signs != 0).flatten(1)
+        second = (second + second.mT) / 2 * exists[:, :, None] * exists[:, None, :]
+        return second - sums.first[:, :, None] * sums.first[:, None, :]
+
+
+def _by_row(left: Tensor, right: Tensor) -> Tensor:
+    """Sums `[n, i, j]` in float64 over the particles of `[i, n, M]` times `[j, n, M]`."""
+    return (left.transpose(0, 1) @ right.permute(1, 2, 0)).double()
+
+
+def _products(u: Tensor, other: Tensor | None = None) -> Tensor:
+    """From `[p, ...]`, u_a u_b for a <= b, or with another factor, u_a other_b + other_a u_b."""
+    products = u.new_empty(len(u) * (len(u) + 1) // 2, *u.shape[1:])
+    for a, part in enumerate(products.split([*range(len(u), 0, -1)])):
+        torch.mul(u[a], u[a:] if other is None else other[a:], out=part)
+        if other is not None:
+            part.addcmul_(other[a], u[a:])
+    return products
+
+
+def _interval_hazard(standardised: Tensor, signs: Tensor, width: Tensor) -> Tensor:
+    """The density at two edges `[p, 2, n, M]` over the mass between them. An edge without a sign is infinite."""
+    lower, upper = (
+        standardised[:, 0].where(signs[:, 0] != 0, -math.inf),
+        standardised[:, 1].where(signs[:, 1] != 0, math.inf),
+    )
+    log_mass = log_interval_mass(lower, upper, width.where(signs.all(1), math.inf))
+    return standardised.square_().mul_(-0.5).sub_(log_mass[:, None] + LOG_SQRT_TAU).clamp_(-25, 25).exp_()

@@ -1,0 +1,181 @@
+"""The coordinates in which a fit is made, and the way between them and the user's.
+
+With orthonormal covariates neither a covariate's origin nor its units can reach a step or a verdict. Under separation
+the coordinates are those of the limiting model, and the user's parameters lie far along the direction that diverges.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.linalg import block_diag
+from scipy.special import ndtri, stdtrit
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
+from torchprobit.model.equation import Equation
+from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.separation import diverging, limit_of
+from torchprobit.model.thresholds import Thresholds
+
+#: Diverging parameters are reported where each edge that recedes cuts off no more than this probability.
+RECEDED = 1e-10
+#: With a larger condition number of the scaled covariates, a covariance in the user's coordinates loses digits.
+ILL_CONDITIONED = 1e4
+
+
+@dataclass(frozen=True)
+class Divergence:
+    """Attributes:
+    rows, edges: the n rows with an edge that recedes, and which of their edges `[n, p, 2]` do.
+    direction: `[K]`, along which they all do.
+    directions: `[K, r]`, all that the limiting model leaves open.
+    """
+
+    rows: Observations
+    edges: Tensor
+    direction: Tensor
+    directions: Tensor
+
+    def far_along(self, parameters: Parameters) -> Parameters:
+        """The nearest point along the direction whose likelihood is that of the limit."""
+        dof, locations = self.rows.dof, parameters.locations()
+        wanted = -float(ndtri(RECEDED) if math.isinf(dof) else stdtrit(dof, RECEDED))
+        slacks = self._slacks(parameters)
+        rates = self._slacks(parameters.with_locations(locations + self.direction)) - slacks
+        return parameters.with_locations(locations + ((wanted - slacks) / rates).max() * self.direction)
+
+    def _slacks(self, parameters: Parameters) -> Tensor:
+        target = self.rows.target(parameters)
+        slacks = torch.stack([target.mean - target.lower, target.upper - target.mean], dim=2)
+        return (slacks / target.deviations[..., None])[self.edges]
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A linear map between the user's K locations, coefficients and then thresholds, and k working ones.
+
+    Attributes:
+        forward, backward: `[K, k]` and `[k, K]`.
+        n_thresholds: how many of the user's locations, and of the working ones, are thresholds.
+    """
+
+    forward: Tensor
+    backward: Tensor
+    n_thresholds: tuple[int, int]
+    divergence: Divergence | None = None
+
+    @classmethod
+    def identity(cls, observations: Observations) -> Self:
+        count, like = len(observations.thresholds or ()), observations.weights
+        identity = torch.eye(observations.design.n_coefficients + count, dtype=like.dtype, device=like.device)
+        return cls(identity, identity, (count, count))
+
+    @property
+    def is_essential(self) -> bool:
+        """Whether the user's own coordinates would not do."""
+        if self.divergence is not None:
+            return True
+        return bool(torch.linalg.cond(self.backward / self.backward.norm(dim=0)) > ILL_CONDITIONED)
+
+    def working(self, parameters: Parameters) -> Parameters:
+        return parameters.with_locations(self.backward @ parameters.locations(), self.n_thresholds[1])
+
+    def reported(self, point: Parameters) -> Parameters:
+        parameters = point.with_locations(self.forward @ point.locations(), self.n_thresholds[0])
+        return parameters if self.divergence is None else self.divergence.far_along(parameters)
+
+
+def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observations, Basis]:
+    """The same rows with orthonormal covariates, and if `take_limit` without the edges that separation removes."""
+    design, like = observations.design, observations.weights
+    if observations.contrasts is not None and design.owner is not None:  # A contrast would mix the equations.
+        return observations, Basis.identity(observations)
+    equations, places = _equations(observations)
+    limits, directions = equations, [np.zeros(len(place)) for place in places]
+    if take_limit:
+        limits, directions = map(list, zip(*map(limit_of, equations), strict=True))
+    separated = any(limit is not equation for limit, equation in zip(limits, equations, strict=True))
+    if any(equation.orthonormal.idle.size for equation in equations):
+        raise ProbitError("The covariates are collinear, so the coefficients have no unique estimate.")
+    bounded = like.new_tensor(_by_cell([limit.bounded for limit in limits], design), dtype=torch.bool)
+    bases = [limit.orthonormal for limit in limits]
+    shared = isinstance(design, SharedCovariates) and not separated and observations.thresholds is None
+    if shared:  # One basis for all outcomes keeps the design small.
+        bases = [replace(equations[0], bounded=bounded.any(1).cpu().numpy()).orthonormal] * len(bases)
+    # Each equation has its coefficients and then its thresholds; the model has all coefficients first.
+    is_threshold = [np.arange(len(each.backward)) >= each.covariates.shape[1] for each in bases]
+    rows, columns = np.argsort(np.concatenate(places)), np.argsort(np.concatenate(is_threshold), kind="stable")
+    forward = like.new_tensor(block_diag(*(each.forward for each in bases))[rows][:, columns])
+    backward = like.new_tensor(block_diag(*(each.backward for each in bases))[columns][:, rows])
+    working: Design
+    if shared:
+        working = SharedCovariates(like.new_tensor(bases[0].covariates), design.n_outcomes)
+    elif design.owner is not None:
+        working = General([like.new_tensor(each.covariates) for each in bases])
+    elif observations.contrasts is None:
+        working = SharedCoefficients(like.new_tensor(bases[0].covariates).unflatten(0, (len(design), -1)))
+    else:
+        working = SharedCoefficients(design.covariates @ forward)
+    thresholds, divergence = _remaining_thresholds(observations, limits, places, bounded), None
+    result = replace(observations, design=working, thresholds=thresholds)
+    if separated:
+        receding = observations.bounded() & ~bounded & (like > 0)[:, None, None]
+        lower = observations.lower.where(bounded[..., 0], -torch.inf)
+        result = replace(result, lower=lower, upper=observations.upper.where(bounded[..., 1], torch.inf))
+        divergence = Divergence(
+            observations[receding.any(2).any(1)],
+            receding[receding.any(2).any(1)],
+            like.new_tensor(np.concatenate(directions)[rows]),
+            like.new_tensor(block_diag(*map(diverging, equations, limits))[rows]),
+        )
+    return result, Basis(forward, backward, (len(observations.thresholds or ()), len(thresholds or ())), divergence)
+
+
+def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndarray]]:
+    """One for each outcome, or one for all if they share coefficients; and where each has its locations."""
+    design, count = observations.design, len(observations.thresholds or ())
+    bounded = (observations.bounded() & (observations.weights > 0)[:, None, None]).cpu().numpy()
+    index = np.broadcast_to(0, bounded.shape)
+    if observations.thresholds is not None:
+        index = observations.thresholds.index.cpu().numpy()
+    if design.owner is None:
+        covariates = design.covariates if observations.contrasts is None else observations.contrasts @ design.covariates
+        equation = Equation(covariates.flatten(0, 1).cpu().numpy(), bounded.reshape(-1, 2), index.reshape(-1, 2), count)
+        return [equation], [np.arange(design.n_coefficients + count)]
+    equations, places = [], []
+    for i in range(design.n_outcomes):
+        own = np.setdiff1d(index[:, i], count) if count else np.zeros(0, dtype=int)
+        local = np.searchsorted(own, index[:, i])
+        equations.append(Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(own)))
+        places.append(np.concatenate([np.flatnonzero(design.owner.cpu() == i), design.n_coefficients + own]))
+    return equations, places
+
+
+def _by_cell(parts: Sequence[np.ndarray], design: Design) -> np.ndarray:
+    """From `[n, 2]` for each equation to `[N, p, 2]`."""
+    return np.stack(parts, axis=1).reshape(len(design), design.n_outcomes, 2)
+
+
+def _remaining_thresholds(
+    observations: Observations, limits: Sequence[Equation], places: Sequence[np.ndarray], bounded: Tensor
+) -> Thresholds | None:
+    """Those that are still at some edge, numbered afresh."""
+    if (thresholds := observations.thresholds) is None:
+        return None
+    kept: list[int] = []
+    scales: list[int] = []
+    for limit, place in zip(limits, places, strict=True):
+        own = place[limit.covariates.shape[1] :] - observations.design.n_coefficients
+        kept += own[limit.orthonormal.thresholds].tolist()
+        scales += (len(scales) + limit.orthonormal.runs).tolist()
+    if not kept:
+        return None
+    numbers = thresholds.scale.new_full((len(thresholds) + 1,), len(kept))
+    numbers[kept] = torch.arange(len(kept), device=numbers.device)
+    return Thresholds(numbers[thresholds.index].where(bounded, len(kept)), thresholds.scale.new_tensor(scales))

@@ -1,0 +1,55 @@
+"""What a fit maximises."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.basis import Basis, orthonormalise
+from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import ParameterSpace
+from torchprobit.model.prior import WeakPrior
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The log-likelihood of the observations, plus any prior, as a function on a space of working coordinates.
+
+    Attributes:
+        basis: leads from the user's parameters to the working ones, and back.
+        unit: the user's weight that counts as 1 here. Weights that are shares would make every tolerance too loose.
+    """
+
+    observations: Observations
+    space: ParameterSpace
+    basis: Basis
+    prior: WeakPrior | None = None
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, observations: Observations, space: ParameterSpace, prior: WeakPrior | None) -> "Objective":
+        """From the user's rows, all of them, and the user's space."""
+        weights = observations.weights[observations.weights > 0]
+        unit = min(1.0, float(weights.median())) if weights.mean() < 1 - 1e-9 else 1.0
+        working, basis = orthonormalise(observations, take_limit=prior is None)
+        return cls(
+            replace(working, weights=working.weights / unit),
+            replace(space, n_coefficients=len(basis.backward), n_thresholds=basis.n_thresholds[1]),
+            basis,
+            None if prior is None else WeakPrior(prior.root.to(weights) @ basis.forward, prior.weight / unit),
+            unit,
+        )
+
+    @property
+    def forward(self) -> Tensor:
+        """The slopes `[D, d]` of the user's coordinates by the working ones."""
+        return self._with_sigma(self.basis.forward)
+
+    @property
+    def backward(self) -> Tensor:
+        """The slopes `[d, D]` of the working coordinates by the user's."""
+        return self._with_sigma(self.basis.backward)
+
+    def _with_sigma(self, like: Tensor) -> Tensor:
+        identity = torch.eye(len(self.space) - self.space.n_coefficients, dtype=like.dtype, device=like.device)
+        return torch.block_diag(like, identity)

@@ -1,0 +1,102 @@
+"""Separation: a direction of an equation's locations that widens some slacks and narrows none.
+
+Along it the likelihood rises for ever, toward that of the same data without the edges that recede (Albert and Anderson
+1984; Geyer 2009). That limiting model has a proper maximum, which is the supremum.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linprog
+from scipy.special import expit
+
+from torchprobit.model.equation import Equation
+
+#: Edges on which a proof of overlap is tried, and those that a linear program takes on at a time.
+PROOF_EDGES, PROGRAM_EDGES = 2000, 300
+MAX_PROOF_STEPS, MAX_PROGRAM_ROUNDS = 12, 200
+#: For slopes and directions of length about 1, a smaller change of a slack is rounding error.
+LEVEL = 1e-8
+#: A coordinate whose share of a direction is smaller takes no part in it.
+NO_SHARE = 1e-7
+
+
+def limit_of(equation: Equation) -> tuple[Equation, np.ndarray]:
+    """The equation without the edges that recede, and a direction `[k + T]` along which they all do."""
+    (cells, sides), basis = equation.bounded.nonzero(), equation.orthonormal
+    unchanged, stride = (equation, np.zeros(len(basis.forward))), max(1, len(cells) // PROOF_EDGES)
+    if not basis.forward.size or _proves_overlap(equation.slopes(cells[::stride], sides[::stride])):
+        return unchanged
+    slopes = equation.slopes(cells, sides)
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
+    receding = _receding(slopes)
+    while receding.any():
+        bounded = equation.bounded.copy()
+        bounded[cells[receding], sides[receding]] = False
+        limit = replace(equation, bounded=bounded)
+        # The program's tolerance may pass an edge that no direction can move without moving another the wrong way.
+        idle = np.linalg.qr(basis.backward @ limit.orthonormal.idle)[0]
+        rates = slopes[receding] @ idle
+        if (moves := np.linalg.norm(rates, axis=1) > LEVEL).all():
+            direction = _widest(rates)
+            return (limit, basis.forward @ idle @ direction) if (rates @ direction).min() > 0 else unchanged
+        receding[receding] = moves
+    return unchanged
+
+
+def diverging(equation: Equation, limit: Equation) -> np.ndarray:
+    """The directions `[k + T, r]` that the limit leaves open, each of length 1 in its effect on the slacks."""
+    basis = equation.orthonormal
+    directions = basis.forward @ np.linalg.qr(basis.backward @ limit.orthonormal.idle)[0]
+    shares = np.linalg.norm(directions, axis=1) / np.linalg.norm(basis.forward, axis=1)
+    return directions * (shares > NO_SHARE)[:, None]
+
+
+def _proves_overlap(slopes: np.ndarray) -> bool:
+    """Whether weights w > 0 from a logistic fit rule out separation, which spares most tables the programs.
+
+    If A d >= 0 for the slopes A and a unit vector d, then |A'w| >= w'A d >= d'A'WA d / the longest row of A.
+    """
+    direction, longest = np.zeros(slopes.shape[1]), np.linalg.norm(slopes, axis=1).max()
+    for _ in range(MAX_PROOF_STEPS):
+        weights = expit(-slopes @ direction)
+        score, information = weights @ slopes, (slopes.T * weights * (1 - weights)) @ slopes
+        if (least := np.linalg.eigvalsh(information)[0]) < 1e-6:
+            return False
+        if least > 2 * np.linalg.norm(score) * longest:
+            return True
+        direction += np.linalg.solve(information, score)
+    return False
+
+
+def _receding(slopes: np.ndarray) -> np.ndarray:
+    """`[e]`: the largest set of edges that can recede together. Each round frees a direction, or is the last."""
+    receding = np.zeros(len(slopes), dtype=bool)
+    for _ in range(slopes.shape[1]):
+        rest = slopes[~receding]
+        if not len(rest) or not (found := rest @ _maximise(rest.mean(0), rest) > 10 * LEVEL).any():
+            break
+        receding[~receding] = found
+    return receding
+
+
+def _widest(rates: np.ndarray) -> np.ndarray:
+    """The direction `[r]` in which the slowest of these edges `[e, r]` recedes the fastest."""
+    with_least = np.column_stack([rates, -np.ones(len(rates))])
+    return _maximise(np.eye(with_least.shape[1])[-1], with_least)[:-1]
+
+
+def _maximise(gain: np.ndarray, constraints: np.ndarray) -> np.ndarray:
+    """The d in a unit cube that maximises gain'd with `constraints` d >= 0, which are taken on as they are broken."""
+    rows = np.arange(0, len(constraints), max(1, len(constraints) // PROGRAM_EDGES))
+    for _ in range(MAX_PROGRAM_ROUNDS):
+        options = {"primal_feasibility_tolerance": LEVEL / 10}
+        found = linprog(-gain, A_ub=-constraints[rows], b_ub=np.zeros(len(rows)), bounds=(-1, 1), options=options).x
+        if found is None:
+            break
+        margins = constraints @ found
+        margins[rows] = 0
+        if margins.min() > -LEVEL / 10:
+            return found
+        rows = np.union1d(rows, np.argsort(margins)[:PROGRAM_EDGES])
+    return np.zeros_like(gain)

@@ -1,0 +1,127 @@
+"""What the verdict and the table together say is wrong with a fit, in words."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from torchprobit.data.problem import TableProblem
+from torchprobit.errors import (
+    BoundaryWarning,
+    FewClustersWarning,
+    NotConvergedWarning,
+    ProbitWarning,
+    RidgeWarning,
+    SeparationWarning,
+    UnidentifiedWarning,
+)
+from torchprobit.training.method import Estimate
+
+MOST_NAMED = 10
+
+
+class Findings:
+    """Attributes: `diverging`, `unidentified`, `empty_cells`, `boundary` and `ridge`, each a list of coordinates."""
+
+    def __init__(self, problem: TableProblem, estimate: Estimate) -> None:
+        self.problem, self.estimate, space, objective = problem, estimate, estimate.space, estimate.objective
+        assert objective is not None
+        self.names, self.has_prior = problem.parameter_names(space), objective.prior is not None
+        divergence = objective.basis.divergence
+        self.diverging = [] if divergence is None else divergence.directions.any(1).nonzero()[:, 0].tolist()
+        # What the table says of a pair matters only if the pair has a correlation of its own.
+        entries = space.entries.tolist() if len(space.entries) == len(space.leading_entries) else []
+        self.pairs = {space.n_coefficients + place: (i, j) for place, (i, j) in enumerate(entries)}
+        self.apart = [place for place, pair in self.pairs.items() if pair in problem.pairs_apart]
+        self.unidentified = sorted({*estimate.flags.get("unidentified", []), *([] if self.has_prior else self.apart)})
+        # With covariates an empty cell may leave a proper maximum, but only exact integrals can show that.
+        is_proper = estimate.mc_error == 0 and not {"boundary", "ridge"} & set(estimate.flags)
+        self.empty_cells = [
+            place
+            for place, pair in self.pairs.items()
+            if pair in problem.pairs_with_empty_cell and not (self.has_prior or is_proper or place in self.unidentified)
+        ]
+        self.boundary, self.ridge = (
+            [place for place in estimate.flags.get(kind, []) if place not in self.empty_cells]
+            for kind in ("boundary", "ridge")
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.converged and not (self.diverging or self.unidentified or self.empty_cells)
+
+    @property
+    def without_errors(self) -> list[int]:
+        """Those of sigma's coordinates whose standard errors would mean nothing."""
+        return sorted({*self.unidentified, *self.empty_cells, *self.boundary})
+
+    def warnings(self) -> list[ProbitWarning]:
+        estimate, found = self.estimate, self._separations()
+        if self.apart:
+            cause = "Never observed together, so the data say nothing of their correlation"
+            found.append(UnidentifiedWarning(f"{cause}: {self._outcomes(self.apart)}."))
+        if others := [place for place in self.unidentified if place not in self.apart]:
+            cause = "No row leaves both outcomes in doubt, so the data say nothing of"
+            found.append(UnidentifiedWarning(f"{cause} {self._parameters(others)}."))
+        if self.empty_cells:
+            found.append(
+                BoundaryWarning(
+                    "A combination of values never occurs, which drives a correlation to its limit, where it has no "
+                    f"standard error: {self._outcomes(self.empty_cells)}. Use prior=weak for an estimate inside it."
+                )
+            )
+        if self.boundary:
+            found.append(
+                BoundaryWarning(
+                    f"The likelihood rises toward a singular covariance, through {self._parameters(self.boundary)}. "
+                    "Those have no standard errors, and the others' take them as known. Use prior=weak for an "
+                    "estimate inside the boundary."
+                )
+            )
+        if self.ridge:
+            cause = "The likelihood is flat or still rising along a direction that involves"
+            found.append(RidgeWarning(f"{cause} {self._parameters(self.ridge)}."))
+        if estimate.shortfall or not (estimate.converged or estimate.flags or self.diverging):
+            advice = estimate.shortfall or "Allow more iterations or particles."
+            found.append(
+                NotConvergedWarning(f"The fit was not at the maximum after {estimate.iterations} iterations. {advice}")
+            )
+        return found + self._few_clusters()
+
+    def _separations(self) -> list[ProbitWarning]:
+        by_outcome, coder = defaultdict(list), self.problem.coder
+        for place in self.diverging:
+            outcome, term = self.problem.terms[place]
+            if outcome in coder.columns and not coder.specification.is_choice:
+                by_outcome[outcome].append(term)
+            else:
+                by_outcome[next(iter(coder.columns))].append(self.names[place])
+        return [
+            SeparationWarning(
+                f"Some rows of {outcome} are predicted perfectly, so these terms diverge and have no finite estimate: "
+                f"{_listed(terms, ', ')}. The rest of the fit is that of their limit. Use prior=weak for finite "
+                "estimates."
+            )
+            for outcome, terms in by_outcome.items()
+        ]
+
+    def _few_clusters(self) -> list[ProbitWarning]:
+        clusters, size = self.problem.clusters, len(self.names)
+        if self.estimate.se_kind != "cluster" or clusters is None or (count := int(clusters.max()) + 1) > size:
+            return []
+        return [
+            FewClustersWarning(
+                f"There are only {count} clusters for {size} parameters, so the standard errors are unreliable, "
+                "usually too small. Cluster at a finer level, or make the cluster a factor and use se=robust."
+            )
+        ]
+
+    def _outcomes(self, places: Sequence[int]) -> str:
+        pairs = [" and ".join(self.problem.outcomes[i] for i in self.pairs[place]) for place in places]
+        return _listed(pairs, "; ")
+
+    def _parameters(self, places: Sequence[int]) -> str:
+        return _listed([self.names[place] for place in places], ", ")
+
+
+def _listed(names: Sequence[str], separator: str) -> str:
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return separator.join(names[:MOST_NAMED]) + more
