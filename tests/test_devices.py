@@ -57,7 +57,8 @@ def test_every_component_follows_the_device(name, device, households, panel, tmp
         fit.save(tmp_path / "fit.json")
         fit = torchprobit.load(tmp_path / "fit.json")
         answers = fit.predict(), fit.simulate(), fit.latent_draws(), fit.marginal_effects(n_particles=16)
-    assert np.allclose(fit.params, expected.params, atol=0 if device == "cpu" else 0.3)
+    # Both fits have the same device and seed, so only the order of a GPU's sums can differ.
+    assert np.allclose(fit.params, expected.params, rtol=0, atol=0 if device == "cpu" else 1e-4)
     assert all(len(answer) for answer in answers)
 
 

@@ -76,7 +76,9 @@ def test_a_stored_run_resumes_to_what_it_would_have_reached(name, command):
     fit, whole = torchprobit.load("run"), torchprobit.load(RELEASE / "finished" / Path(name).name)
     assert (list(fit.params.index), fit.nobs) == (list(whole.params.index), whole.nobs)
     assert fit.history[:reached] == whole.history[:reached]
-    # The last correlation of `selection` is not identified, and the paper's EM has 8 iterates of 32 particles.
-    compared = slice(3) if "selection" in name else slice(len(whole.terms))
-    noise = 0.01 if "accelerated" in name else np.sqrt(15 / (8 * 32))
-    assert (abs(fit.params - whole.params) / whole.bse.fillna(fit.bse))[compared].max() < 4 * np.sqrt(2) * noise
+    if "selection" in name:  # The release ended this one short of a boundary, by as much as its mc_error says.
+        assert 0 <= fit.llf - whole.llf < whole.mc_error**2 / 2
+        return
+    noise = 0.01 if "accelerated" in name else np.sqrt(15 / (8 * 32))  # EM has 8 iterates of 32 particles.
+    distances = abs(fit.params - whole.params) / whole.bse.fillna(fit.bse)
+    assert distances[: len(whole.terms)].max() < 4 * np.sqrt(2) * noise

@@ -5,11 +5,17 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from torchprobit import fit
+from torchprobit.data import simulated
 from torchprobit.reporting.output import write_table
+from torchprobit.training import start
 
 
 @pytest.fixture
-def study(command):
+def study(command, monkeypatch):
+    # The pairwise start is so near the maximum that it would pass for a fit.
+    monkeypatch.setattr(start, "pairwise_correlations", lambda observations, apart: apart.sigma)
+
     def run(name, settings):
         command(f"experiment={name}", *(f"experiment.{word}" for word in settings.split()), "hydra.run.dir=.")
         return pd.read_csv(f"{name}.csv", index_col=0)
@@ -32,19 +38,27 @@ def test_smc_vs_gibbs(study):
 
 
 def test_six_cities(study):
-    table = study("six_cities", "particles=60 iterations=3 reduction_iterations=1")
-    assert table.loc["Intercept"].to_numpy() == pytest.approx(-1122, abs=62)
+    table = study("six_cities", "particles=100 iterations=25 reduction_iterations=1")
+    ours, papers = table.loc["log-likelihood"].to_numpy().reshape(-1, 2).T
+    # An iterate's Monte Carlo error costs about D r / 2M, for 10 parameters, 10 times as much information missing as
+    # observed, and 50 effective particles. Independence is 115 lower.
+    assert ours == pytest.approx(papers, abs=2 * 10 * 10 / (2 * 50))
 
 
 def test_one_variance(study):
-    study("one_variance", "particles=50 iterations=3 reduction_iterations=1 intercepts=[-1.241,-1.6]")
+    table = study("one_variance", "particles=100 iterations=25 reduction_iterations=1 intercepts=[-1.241,-1.6]")
+    ours, papers = table.loc["log-likelihood"].to_numpy().reshape(-1, 2).T
+    assert ours == pytest.approx(papers, abs=2 * 13 * 10 / (2 * 50))
     at_the_papers_estimate, further = pd.read_csv("ridge.csv")["profile"]
     assert at_the_papers_estimate == pytest.approx(-792.834, abs=0.01)
     assert further > at_the_papers_estimate + 0.05
 
 
 def test_simulation(study):
-    table = study("simulation", "n=200 p=3 particles=100 iterations=5")
+    table = study("simulation", "n=400 p=3 particles=100 iterations=40")
+    formula = "y ~ x1 + x2 + x3 + x4 + x5 + x6"
+    exact = fit(formula, simulated(400, 3, 0), id="id", occasion="t", invariance="projected")
+    assert table.loc["loglik", ["SMC EM", "Gibbs MCEM"]].to_numpy() == pytest.approx(exact.llf, abs=0.5)
     assert table.loc["distance from the other", "SMC EM"] < table.loc["distance from truth", "SMC EM"]
 
 

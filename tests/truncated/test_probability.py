@@ -178,12 +178,12 @@ def test_two_sided_boxes_under_a_nearly_singular_covariance(p, generator):
 
 def test_gradients_under_a_nearly_singular_covariance():
     lower = torch.zeros(20, 10, dtype=torch.float64, requires_grad=True)
-    (found,) = torch.autograd.grad(
-        box_log_prob(lower.detach(), equal_correlations(10, 0.9999), lower, INF).sum(), lower
-    )
+    log_prob = box_log_prob(lower.detach(), equal_correlations(10, 0.9999), lower, INF, n_particles=2**14)
+    (found,) = torch.autograd.grad(log_prob.sum(), lower)
     (expected,) = torch.autograd.grad(by_fine_integral(0.9999, lower[:1], lower[:1] + 50).sum(), lower)
-    assert ((found.mean(0) - expected[0]).abs() < 5 * found.std(0) / math.sqrt(20)).all()
-    assert 2 * found.std(0).max() < expected[0, 0].abs()  # One run gets each sign right.
+    allowed = 4 * found.std(0) / math.sqrt(20)
+    assert ((found.mean(0) - expected[0]).abs() < allowed).all()
+    assert (allowed < 0.03 * expected[0].abs()).all()  # So a bias of 3% in any entry would show.
 
 
 def test_the_error_allows_for_edges_that_no_particle_reaches():
