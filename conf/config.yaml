@@ -9,7 +9,7 @@ defaults:
   - override hydra/help: torchprobit
 
 response: binary # binary, ordinal or multinomial
-levels: null # The order of categories or alternatives, such as "low < mid < high"
+levels: null # The order of categories, occasions or alternatives, such as "low < mid < high"
 latent: normal # normal or student
 dof: null # The degrees of freedom of latent=student
 covariance: unstructured # unstructured, exchangeable, ar1 or independent
@@ -20,6 +20,7 @@ seed: 0
 device: auto # auto, cpu or cuda
 threads: auto # auto, or how many each job uses
 resume: null # The folder of a run to go on with
+trusted: false # Whether that folder's settings and formula may run code
 checkpoint_seconds: 5 # The least time between checkpoints; 0 for every iteration, null for none
 start: pairwise # pairwise, independent, or {beta: [...], sigma: [[...]]}
 

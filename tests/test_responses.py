@@ -265,7 +265,7 @@ class NormalsOnly(Sampler):
             {"latent": "student", "dof": 4, "sampler": NormalsOnly()},
             "NormalsOnly sampler does not take a Student t",
         ),
-        ({}, {"response": "multinomial"}, "long table"),
+        ({}, {"response": "multinomial"}, "one outcome column"),
     ],
 )
 def test_ordinal_refusals(edit, options, cause):

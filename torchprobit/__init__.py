@@ -1,6 +1,9 @@
 """Maximum likelihood for multivariate probit models by sequential Monte Carlo EM."""
 
-from torchprobit.api import fit
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
 from torchprobit.errors import (
     BoundaryWarning,
     CollinearWarning,
@@ -13,8 +16,14 @@ from torchprobit.errors import (
     SeparationWarning,
     UnidentifiedWarning,
 )
-from torchprobit.results.result import Result, load
-from torchprobit.truncated import box_log_prob
+
+if TYPE_CHECKING:
+    from torchprobit.api import fit
+    from torchprobit.results.result import Result, load
+    from torchprobit.truncated import box_log_prob
+
+#: These need torch, which takes seconds to import, so each is imported when it is first used.
+_HOMES = {"fit": "api", "Result": "results.result", "load": "results.result", "box_log_prob": "truncated"}
 
 __all__ = [
     "BoundaryWarning",
@@ -32,3 +41,15 @@ __all__ = [
     "fit",
     "load",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -48,7 +48,7 @@ INVARIANCES: dict[str, Callable[[], Invariance]] = {
 
 def fit(
     formula: str,
-    frame: pd.DataFrame,
+    frame: pd.DataFrame | str | Path,
     *,
     id: str | None = None,
     occasion: str | None = None,
@@ -78,11 +78,13 @@ def fit(
 
     Args:
         formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one.
+        frame: a pandas, polars or Arrow table; or a file, of which only the columns in use are typed.
         id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
         weights, sampling_weights, cluster: columns of counts, of survey weights, and of cluster labels.
         fixed: values for coefficients or correlations, by the names they would have in `Result.params`.
         response: `binary`, `ordinal` (with which binary outcomes may be mixed), or `multinomial`.
-        levels: the categories from the lowest up, for all outcomes or by outcome; or the alternatives, the base first.
+        levels: the categories from the lowest up, for all outcomes or by column, which may be that of the occasions; or
+            the alternatives, the base first.
         latent, dof: `normal`, or `student` with its degrees of freedom.
         prior: `weak` adds a mild penalty, which gives a finite estimate where the likelihood has no maximum.
         se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
@@ -155,7 +157,7 @@ def fit_problem(
     observations = problem.observations.to(resolve_device(device))
     identity = identify(trainer, observations, seed) if checkpoints or trainer.shards.size > 1 else {}
     require_one_fit(trainer.shards, identity)
-    with checkpoints.attached(trainer, identity, problem.coder.specification.rules) if checkpoints else nullcontext():
+    with checkpoints.attached(trainer, identity, problem.coding.specification.rules) if checkpoints else nullcontext():
         estimate = trainer(observations, seed)
         if kind != "observed":
             estimate = _with_errors_by_scores(estimate, kind, problem, seed)

@@ -1,13 +1,12 @@
 """The errors and warnings that users meet."""
 
-import os
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from numbers import Integral
 from typing import ClassVar, TypeVar
 
-import numpy as np
-
 T = TypeVar("T")
+MOST_PARTICLES = 2**24
 
 
 class ProbitError(ValueError):
@@ -79,8 +78,16 @@ def unknown(what: str, name: object, known: Iterable[str]) -> ProbitError:
 
 def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse a setting that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ProbitError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_particles(name: str, value: int, least: int) -> None:
+    require_count(name, value, least)
+    if value > MOST_PARTICLES:
+        raise ProbitError(
+            f"{name} is {value:,}, beyond any time and memory; the limit is {MOST_PARTICLES:,} for a row."
+        )
 
 
 def require_seed(seed: int) -> None:
@@ -107,9 +114,3 @@ def choose(what: str, name: object, options: Mapping[str, T]) -> T:
     if not isinstance(name, str) or name not in options:
         raise unknown(what, name, options)
     return options[name]
-
-
-def require_memory(n_bytes: int, what: str) -> None:
-    """Refuse work that needs more memory than the machine has, where the system tells."""
-    if hasattr(os, "sysconf") and n_bytes > (total := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
-        raise ProbitError(f"{what} need about {n_bytes / 1e9:.0f} GB of memory; this machine has {total / 1e9:.0f} GB.")

@@ -9,3 +9,6 @@ cluster: null
 encoding: null # These three are detected; give them where the file is ambiguous.
 separator: null
 decimal: null
+sheet: null # Of a workbook; by default, the one with the formula's columns.
+missing: null # Codes that mean missing, such as -99.
+text: null # Columns to keep as they are written.

@@ -118,7 +118,7 @@ def test_the_estimator_works_in_scikit_learn(small_fit, households):
         pipeline.fit(x, y + 1)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "results", "responses", "truncated"])
+@pytest.mark.parametrize("page", ["tutorial", "results", "responses", "truncated", "data"])
 def test_the_docs_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = (

@@ -9,7 +9,7 @@ from scipy import stats
 
 import torchprobit
 from torchprobit import ProbitError
-from torchprobit.results.columns import decode_table, encode_table
+from torchprobit.data.records import decode_table, encode_table
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -96,7 +96,7 @@ def test_damaged_newer_and_unsafe_files_are_refused(household_fit, tmp_path):
     edits = {
         text[: len(text) // 2]: "damaged",
         "[]": "not a saved fit",
-        text.replace('"format": 1', '"format": 2'): "format 2",
+        text.replace('"format": 2', '"format": 3'): "format 3",
         text.replace("+ log(income) +", f"+ I(open('{tmp_path / 'made'}', 'w')) +"): "would run",
         text.replace("+ log(income) +", f"+ center(open('{tmp_path / 'made'}', 'w')) +"): "would run",
         text.replace("+ log(income) +", "+ np.load(income) +"): "would run",

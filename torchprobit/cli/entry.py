@@ -15,7 +15,7 @@ from torchprobit.cli.job import run_job
 from torchprobit.cli.predict import predict
 from torchprobit.cli.processes import joined
 from torchprobit.cli.resume import with_earlier_words
-from torchprobit.cli.words import quote
+from torchprobit.cli.words import inserted, quote
 from torchprobit.errors import ProbitError
 
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -23,7 +23,7 @@ PACKAGE = Path(__file__).resolve().parents[1]
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 
 
-def main() -> None:
+def run_command() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow code page must not cost a finished fit its summary.
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -33,11 +33,11 @@ def main() -> None:
             _run_hydra(sys.argv[1:])
     except (HydraException, OmegaConfBaseException, OSError, ProbitError) as error:
         sys.exit(f"torchprobit: {_message(error)}")
-    except KeyboardInterrupt:
-        sys.exit(130)
 
 
 def _run_hydra(typed: list[str]) -> None:
+    if "--trusted" in typed:
+        typed = inserted([word for word in typed if word != "--trusted"], ["++trusted=true"])
     flag_first = sorted(typed, key=lambda word: word not in ("-m", "--multirun"))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and does not print them.
     # TensorBoard's thread hands a full disk's error on to this one, which reports it.

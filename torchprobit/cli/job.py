@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchprobit.api import fit_problem, prior_named, problem_to_resume
 from torchprobit.cli.processes import set_threads
 from torchprobit.cli.resume import Rerecord
-from torchprobit.cli.settings import build, read_fixed, read_levels, read_start
+from torchprobit.cli.settings import build, read_fixed, read_levels, read_start, table_of
 from torchprobit.cli.words import MODEL_KEYS, key_of
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.invariance.structured import structured
@@ -41,6 +41,7 @@ OPTIONAL = {
     "prior": None,
     "threads": "auto",
     "resume": None,
+    "trusted": False,
     "checkpoint_seconds": 5,
 }
 TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
@@ -94,8 +95,14 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     model |= {key: config[key] for key in RESPONSE_KEYS}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
     source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
+    distrusted = None if config.resume is None or config.trusted is True else str(config.resume)
     problem = problem_to_resume(
-        source, frame=build(table), fixed=read_fixed(config.fixed), levels=read_levels(config.levels), **model
+        source,
+        frame=table_of(table),
+        distrusted=distrusted,
+        fixed=read_fixed(config.fixed),
+        levels=read_levels(config.levels),
+        **model,
     )
     components["invariance"] = structured(components["invariance"], config.covariance, problem)
     components["prior"] = prior_named(config.prior, problem)
@@ -117,7 +124,7 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
 def _overrides() -> list[str]:
     """The words that set this fit, with any interpolations as they were typed."""
     words: Any = OmegaConf.to_container(HydraConfig.get().overrides.task, resolve=False)
-    return [word for word in words if key_of(word) != "resume"]
+    return [word for word in words if key_of(word) not in ("resume", "trusted")]
 
 
 def _hyperparameters(config: DictConfig) -> dict[str, Any]:

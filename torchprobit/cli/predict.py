@@ -6,13 +6,17 @@ import warnings
 from pathlib import Path
 
 from torchprobit.atomic import write_whole
-from torchprobit.data.files import read_every_row
+from torchprobit.cli.settings import read_missing
+from torchprobit.data.other_tables import read_like
+from torchprobit.data.reading import TableFile
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.reporting.output import as_csv
 from torchprobit.results.result import load
 from torchprobit.results.storage import FIT_FILE, RESULT_FILE
 from torchprobit.training.checkpoint import CHECKPOINT_FILE
 from torchprobit.truncated.probability import N_PARTICLES
+
+FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "missing")
 
 
 def predict(words: list[str]) -> None:
@@ -21,8 +25,8 @@ def predict(words: list[str]) -> None:
     if given.output and given.output.exists() and any(path.exists() and path.samefile(given.output) for path in inputs):
         raise ProbitError(f"The output {given.output} would overwrite an input.")
     result = load(given.run, trusted=given.trusted)
-    as_text = result._model().problem.coder.worded_columns()
-    table = read_every_row(given.file, given.encoding, given.separator, given.decimal, as_text)
+    reading = {option: getattr(given, option) for option in FILE_OPTIONS} | {"missing": read_missing(given.missing)}
+    table = read_like(result._model().coded.coding, TableFile(given.file, **reading))
     table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
     options = {"given": given.given, "n_particles": given.particles, "seed": given.seed}
     with warnings.catch_warnings(record=True) as raised:
@@ -54,6 +58,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--particles", type=int, default=N_PARTICLES)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--trusted", action="store_true", help="allow any Python code in the fit's formula")
-    for option in "encoding", "separator", "decimal":
-        parser.add_argument(f"--{option}", help="of the file, where it is ambiguous")
+    for option in FILE_OPTIONS:
+        parser.add_argument(f"--{option}", help="of the file, as for a fit")
     return parser

@@ -1,5 +1,6 @@
 """From the config's nodes and text to objects."""
 
+from dataclasses import replace
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -9,6 +10,8 @@ from omegaconf import DictConfig, OmegaConf
 from torchprobit.data.specification import Levels
 from torchprobit.errors import ProbitError
 from torchprobit.model import Parameters
+
+READ_TABLE = "torchprobit.data.read_table"
 
 
 def build(node: DictConfig) -> Any:
@@ -22,6 +25,25 @@ def build(node: DictConfig) -> Any:
         return factory()
     except TypeError as error:
         raise ProbitError(f"Cannot build {node._target_}: {error}") from error
+
+
+def table_of(node: DictConfig) -> Any:
+    """A file is left unread until it is known what its columns are for."""
+    if node.get("_target_") != READ_TABLE:
+        return build(node)
+    file = build(DictConfig({**node, "_target_": "torchprobit.data.reading.TableFile"}))
+    return replace(file, missing=read_missing(file.missing))
+
+
+def read_missing(given: Any) -> Any:
+    """Also from `-99, -98`, or `age: -99; income: 0, -1`."""
+    if not isinstance(given, str):
+        return given
+    parts = [[side.strip() for side in part.split(": ", 1)] for part in given.split(";") if part.strip()]
+    codes = [[code.strip() for code in part[-1].split(",")] for part in parts]
+    if parts and all(len(part) == 2 for part in parts):
+        return {part[0]: own for part, own in zip(parts, codes, strict=True)}
+    return [code for own in codes for code in own]
 
 
 def read_fixed(text: Any) -> dict[str, float]:

@@ -5,14 +5,24 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
 MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
-TEXT_KEYS = {"fixed", "levels", "resume", *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal"))}
+TEXT_KEYS = {
+    "fixed",
+    "levels",
+    "resume",
+    *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal", "sheet")),
+}
+#: These take text, or one of Hydra's own lists.
+LIST_KEYS = {"data.missing", "data.text"}
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 
 
 def quote(word: str) -> str:
     """Quote a formula, path or column name, unless the user has."""
     key, _, value = word.partition("=")
-    if key_of(word) not in TEXT_KEYS | FOLDER_KEYS or value == "null" or value.startswith(("'", '"')):
+    is_text = key_of(word) in TEXT_KEYS | FOLDER_KEYS or (
+        key_of(word) in LIST_KEYS and not value.startswith(("[", "{"))
+    )
+    if not is_text or value == "null" or value.startswith(("'", '"')):
         return word
     text = value if key in FOLDER_KEYS else value.replace("${", r"\${")
     return f"{key}={QuotedString(text, Quote.single).with_quotes()}"

@@ -1,15 +1,15 @@
 """Ill-posed models that can be told from the table, before any fitting."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
-from torchprobit.errors import CollinearWarning, ProbitError, ProbitWarning, require_memory
+from torchprobit.errors import CollinearWarning, ProbitError, ProbitWarning
+from torchprobit.memory import require_memory
 from torchprobit.numerics.linalg import independent_columns
 
 MAX_OUTCOMES = 100
-#: Fractions were rounded when they were written down, so a column of them is determined by the others if they leave
-#: less than this share of its spread. Whole numbers are exact.
-COLLINEAR = 1e-5
 
 
 def weights(column: pd.Series) -> np.ndarray:
@@ -30,14 +30,16 @@ def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0) ->
     )
 
 
-def drop_collinear(matrix: pd.DataFrame, observed: np.ndarray, found: list[ProbitWarning], rules: int) -> pd.DataFrame:
+def drop_collinear(
+    matrix: pd.DataFrame,
+    observed: np.ndarray,
+    found: list[ProbitWarning],
+    floors_of: Callable[[np.ndarray], np.ndarray],
+) -> pd.DataFrame:
     """The columns that earlier ones do not determine on the `observed` rows `[N]`, as R keeps them."""
     if matrix.empty:
         return matrix
-    values: np.ndarray = matrix.to_numpy(dtype=float)[observed]
-    floors = COLLINEAR * np.linalg.norm(values - values.mean(0), axis=0) * (values != values.round()).any(0)
-    if rules == 1:
-        floors = 1e-11**0.5 * np.linalg.norm(values, axis=0)
+    floors = floors_of(values := matrix.to_numpy(dtype=float)[observed])
     dropped = matrix.columns.delete(independent_columns(np.asarray(np.linalg.qr(values, mode="r")), floors))
     if len(dropped):
         found.append(CollinearWarning(f"Dropped {', '.join(dropped)}: determined by the other columns."))

@@ -2,21 +2,30 @@
 
 import math
 from collections.abc import Mapping, Sequence, Set
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from torchprobit.data.roles import Role
 from torchprobit.errors import ProbitError, choose
 
 Levels = Sequence[Any] | Mapping[str, Sequence[Any]]
 #: The present rules for reading a table and a formula. Fits that were stored under rules 1 keep those.
 RULES = 2
+ROLES = {
+    "id": Role.ID | Role.LABEL,
+    "occasion": Role.OCCASION,
+    "weights": Role.WEIGHT,
+    "sampling_weights": Role.WEIGHT,
+    "cluster": Role.LABEL,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """The keywords of `fit` that have these names. With the table, they are enough to build the Problem again."""
+    """The keywords of `fit` that have these names."""
 
     formula: str
     id: str | None = None
@@ -36,12 +45,13 @@ class Specification:
         student = choose("latent", self.latent, {"normal": False, "student": True})
         if (self.id is None) != (self.occasion is None):
             raise ProbitError("A long table needs both id and occasion.")
-        if self.is_choice and self.id is None:
-            raise ProbitError(
-                "response=multinomial needs a long table: id names the chooser, occasion the alternative."
-            )
-        if self.levels is not None and self.response == "binary":
-            raise ProbitError("levels are for response=ordinal and response=multinomial.")
+        for option in "fixed", "levels":  # The user's own may change later.
+            object.__setattr__(self, option, deepcopy(getattr(self, option)))
+        for option in ROLES:
+            if (name := getattr(self, option)) is not None:
+                if not isinstance(name, str | int):
+                    raise ProbitError(f"{option} must be the name of a column, not a {type(name).__name__}.")
+                object.__setattr__(self, option, str(name))
         if not student and self.dof is not None:
             raise ProbitError("dof is for latent=student.")
         if student and (
@@ -54,8 +64,17 @@ class Specification:
             )
 
     @property
-    def is_choice(self) -> bool:
-        return self.response == "multinomial"
+    def roles(self) -> dict[str, Role]:
+        """Of the columns that the options name."""
+        found: dict[str, Role] = {}
+        for option, role in ROLES.items():
+            if name := getattr(self, option):
+                found[name] = found.get(name, Role.NONE) | role
+        return found
+
+    @property
+    def has_chooser_rows(self) -> bool:
+        return self.response == "multinomial" and self.id is None
 
     def levels_of(self, column: str) -> list[Any] | None:
         """The order that was given for a column's categories."""

@@ -112,6 +112,12 @@ def structured(invariance: Invariance, covariance: str, problem: Problem) -> Inv
     """The invariance, restricted to the covariance structure of that name and to any fixed correlations."""
     if problem.observations.contrasts is not None:
         return _for_choices(invariance, covariance)
+    if covariance == "ar1" and problem.unordered and len(problem.outcomes) > 2:
+        raise ProbitError(
+            f"covariance=ar1 needs the order of {problem.unordered}, which is not plain from "
+            f"{', '.join(problem.outcomes)}. Give it with the option levels, as in "
+            f'"levels={problem.unordered}: {problem.outcomes[0]} < {problem.outcomes[1]} < ...".'
+        )
     fixed = problem.fixed_correlations
     structures = {
         "unstructured": PartlyFixed(correlations=fixed) if fixed else invariance,

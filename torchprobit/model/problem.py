@@ -28,6 +28,7 @@ class Problem:
         sampling_weights: `[N]` with mean 1; the observations' weights are these times the counts.
         clusters: `[N]`, each row's cluster, numbered from 0.
         fixed_correlations: by row and column.
+        unordered: the column of occasions, if their order is not plain.
     """
 
     observations: Observations
@@ -41,6 +42,7 @@ class Problem:
     sampling_weights: Tensor | None = None
     clusters: Tensor | None = None
     fixed_correlations: dict[tuple[int, int], float] = field(default_factory=dict)
+    unordered: str | None = None
 
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""

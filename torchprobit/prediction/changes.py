@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchprobit.data.outcomes import label
+from torchprobit.data.tidying import as_numbers
+from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.prediction.rows import Rows
 
@@ -36,14 +37,16 @@ def set_at(rows: Rows, at: str | Mapping[str, Any] | None) -> Rows:
         return rows
     if not isinstance(at, str) or at != "mean":
         raise ProbitError(f"at must be 'mean' or a mapping from covariates to values, not {at!r}.")
-    numbers = [name for name in _covariates(rows) if name not in rows.coder.columns and not _factor_levels(rows, name)]
+    numbers = [
+        name for name in rows.coding.changeable() if name not in rows.coding.columns and name not in rows.coding.factors
+    ]
     return rows.with_columns({name: _mean(rows, name) for name in numbers})
 
 
 def _mean(rows: Rows, name: str) -> np.ndarray:
     """For each row of the table, the mean over the units; in a long table, at that row's occasion."""
-    values, weights, layout, chooser = _numbers(rows, name), rows.weights(), rows.layout, rows.coder.chooser
-    if layout is None or (chooser is not None and name in chooser.dtypes):
+    values, weights, layout = _numbers(rows, name), rows.weights(), rows.layout
+    if layout is None or rows.coding.describes_the_unit(name):
         own = layout.one_each(values, name) if layout else values
         return np.full(len(values), np.average(np.nan_to_num(own), weights=weights * ~np.isnan(own)))
     totals, counts = (np.bincount(layout.occasion, weights[layout.unit] * part) for part in (values, 1))
@@ -52,13 +55,13 @@ def _mean(rows: Rows, name: str) -> np.ndarray:
 
 def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
     """A derivative for each number; for dummies, factors and outcomes, each level against the first."""
-    names = _covariates(rows) if variables is None else [variables] if isinstance(variables, str) else variables
+    names = rows.coding.changeable() if variables is None else [variables] if isinstance(variables, str) else variables
     for name in names:
         _require_input(rows, name)
         levels = variables[name] if isinstance(variables, Mapping) else _levels(rows, name)
         if isinstance(variables, Mapping) and (not isinstance(levels, list | tuple) or len(levels) != 2):
             raise ProbitError(f"Give {name} two values to compare, such as (30, 40).")
-        for variable, where in _places(rows, name).items():
+        for variable, where in rows.coding.places_of_change(name, rows.layout, len(rows.table)).items():
             if not levels:
                 yield _derivative(rows, name, variable, where)
             for level in levels[1:]:
@@ -67,15 +70,8 @@ def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
                 yield Change(variable, f"{label(level)} - {label(levels[0])}", before, after)
 
 
-def _places(rows: Rows, name: str) -> dict[str, np.ndarray]:
-    """The table's rows to change together: all, but for an attribute of the alternatives those of one at a time."""
-    if rows.layout is not None and rows.coder.chooser is not None and name not in rows.coder.chooser.dtypes:
-        return {f"{name}[{text}]": rows.layout.occasion == i for i, text in enumerate(rows.layout.occasions)}
-    return {name: np.ones(len(rows.table), dtype=bool)}
-
-
 def _derivative(rows: Rows, name: str, variable: str, where: np.ndarray) -> Change:
-    values, fitted = _numbers(rows, name), rows.problem.table[name].dropna().to_numpy(dtype=float)
+    values, fitted = _numbers(rows, name), rows.fitted.table[name].dropna().to_numpy(dtype=float)
     # A log needs a step that is small beside the smallest value, and rounding one that is not beside the largest.
     sizes = np.abs(fitted[fitted != 0]) if fitted.any() else np.ones(1)
     step = min(max(STEP * sizes.min(), 1e-10 * sizes.max()), STEP * (fitted.std() or 1.0))
@@ -100,21 +96,17 @@ def _constant(rows: Rows, name: str, value: Any) -> Any:
     _require_input(rows, name)
     if np.ndim(value) or pd.isna(value):
         raise ProbitError(f"{name} must be set to one value, not {value!r}.")
-    if (scale := rows.coder.columns.get(name)) is not None:
+    if (scale := rows.coding.columns.get(name)) is not None:
         return scale.as_covariate(np.full(len(rows.table), float(scale.code(value))))
+    if name not in rows.coding.factors:
+        value = as_numbers(pd.Series([value], name=name), rows.coding.dates.get(name)).iloc[0]
     return np.full(len(rows.table), value)
 
 
 def _levels(rows: Rows, name: str) -> list[Any]:
-    if name in rows.coder.columns:
-        return rows.coder.columns[name].values
-    return _factor_levels(rows, name) or ([0, 1] if rows.problem.table[name].dropna().isin([0, 1]).all() else [])
-
-
-def _factor_levels(rows: Rows, name: str) -> list[Any]:
-    return next(
-        (list(builder.factors[name].values()) for builder in rows.coder.builders if name in builder.factors), []
-    )
+    if name in rows.coding.columns:
+        return rows.coding.columns[name].values
+    return rows.coding.factors.get(name) or ([0, 1] if rows.fitted.table[name].dropna().isin([0, 1]).all() else [])
 
 
 def _numbers(rows: Rows, name: str) -> np.ndarray:
@@ -125,11 +117,5 @@ def _numbers(rows: Rows, name: str) -> np.ndarray:
 
 
 def _require_input(rows: Rows, name: str) -> None:
-    if name not in _covariates(rows):
-        raise unknown("covariate", name, _covariates(rows))
-
-
-def _covariates(rows: Rows) -> list[str]:
-    """The columns that can be changed: not the alternative itself, which a term such as `cost:mode` reads."""
-    spec = rows.coder.specification
-    return [name for name in rows.coder.inputs if not (spec.is_choice and name == spec.occasion)]
+    if name not in rows.coding.changeable():
+        raise unknown("covariate", name, rows.coding.changeable())

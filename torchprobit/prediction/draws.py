@@ -15,7 +15,7 @@ MAX_PROPOSALS = 10_000
 
 def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
     """Codes `[draws, N, q]`, with NaN for an absent occasion."""
-    q = len(rows.coder.responses)
+    q = len(rows.coding.responses)
     law = rows.observations(np.full(q, np.nan)).target(parameters)
     noise = draw_untruncated(Target(law.mean * 0, parameters.sigma, law.lower, law.upper, law.dof), n_draws, generator)
     causes, codes = rows.causes(range(q)), np.zeros((n_draws, len(rows), q))
@@ -31,11 +31,11 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
 
 def _responses(rows: Rows, parameters: Parameters, latent: np.ndarray) -> np.ndarray:
     """`[draws, N, p]` to `[draws, N, q]`."""
-    if rows.layout is not None and rows.coder.specification.is_choice:
+    if rows.layout is not None and rows.coding.specification.response == "multinomial":
         utilities = np.pad(latent, ((0, 0), (0, 0), (1, 0)))
         return np.where(rows.layout.present, utilities, -np.inf).argmax(2)[..., None]
     columns, first = [], 0
-    for i, scale in enumerate(rows.coder.responses):
+    for i, scale in enumerate(rows.coding.responses):
         thresholds = np.zeros(1)
         if len(scale) > 2 and parameters.thresholds is not None:
             thresholds = parameters.thresholds[first : first + len(scale) - 1].numpy()

@@ -82,7 +82,9 @@ class _Boxes:
                 continue
             observations = [rows.observations(codes) for rows in versions]
             self.boxes.append((sign * possible(self.rows, codes), codes, observations))
-            width = len(self.rows.coder.outcomes) if observations[0].contrasts is not None else np.isfinite(codes).sum()
+            width = (
+                len(self.rows.coding.outcomes) if observations[0].contrasts is not None else np.isfinite(codes).sum()
+            )
             self.cost = max(self.cost, int(width) if width > 1 or np.isfinite(observations[0].dof) else 0)
 
     def can_hold(self) -> Tensor:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchprobit.data.outcomes import Scale, label
+from torchprobit.data.categories import Categories
+from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError, choose
 from torchprobit.prediction.rows import Rows
 
@@ -43,7 +44,7 @@ class Event:
 
     def boxes(self, rows: Rows) -> Iterator[tuple[int, np.ndarray]]:
         """Each sign with its codes `[q]`. An open outcome that is a covariate of the others takes each value."""
-        scales = rows.coder.responses
+        scales = rows.coding.responses
         for sign, pattern in self.terms:
             causes = [i for i in rows.causes(range(len(scales)) if self.least else pattern) if i not in pattern]
             for values in product(*(range(len(scales[i])) for i in causes)):
@@ -52,13 +53,13 @@ class Event:
                 yield sign, codes
 
 
-def parse_event(description: Description | None, scales: list[Scale]) -> Event:
+def parse_event(description: Description | None, scales: list[Categories]) -> Event:
     if description is None:
         return Event()
     if isinstance(description, str):
         if count := re.fullmatch(r"any|all|at[ _]least[ _](\d+)", text := description.strip()):
             return _at_least({"any": 1, "all": len(scales)}.get(text) or int(count[1]), scales)
-        pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in re.split("[,;]", text)]
+        pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in re.split(r"[,;](?![^(]*\))", text)]
         if all(len(pair) == 2 for pair in pairs) and len({name for name, _ in pairs}) == len(pairs):
             description = {name: value.split("|") for name, value in pairs}
     if not isinstance(description, Mapping | pd.Series):
@@ -74,19 +75,7 @@ def parse_event(description: Description | None, scales: list[Scale]) -> Event:
     return Event([(1, dict(zip(allowed, codes, strict=True))) for codes in product(*allowed.values())])
 
 
-def marginals(scales: list[Scale], is_choice: bool) -> dict[str, Event]:
-    """By name: each binary outcome being 1, and each category of the others."""
-    if is_choice:
-        return {text: Event([(1, {0: code})]) for code, text in enumerate(scales[0].labels)}
-    return {
-        scale.name if len(scale) == 2 else f"{scale.name}={text}": Event([(1, {i: code})])
-        for i, scale in enumerate(scales)
-        for code, text in enumerate(scale.labels)
-        if len(scale) > 2 or code == 1
-    }
-
-
-def _at_least(k: int, scales: list[Scale]) -> Event:
+def _at_least(k: int, scales: list[Categories]) -> Event:
     q = len(scales)
     if any(len(scale) != 2 for scale in scales):
         raise ProbitError("`any`, `all` and `at least` are for binary outcomes. Name the categories instead.")

@@ -51,20 +51,20 @@ def observed_probabilities(
 
 def defined(rows: Rows, *events: Event) -> Tensor:
     """`[N]`: whether the unit has every occasion that the events are about."""
-    responses = [i for event in events for i in event.responses(len(rows.coder.responses))]
+    responses = [i for event in events for i in event.responses(len(rows.coding.responses))]
     return on_host(rows.present[:, responses].all(1))
 
 
 def possible(rows: Rows, codes: np.ndarray) -> Tensor:
     """`[N]`: false where the codes `[q]` choose an alternative that was not offered."""
-    if rows.layout is not None and rows.coder.specification.is_choice:
+    if rows.layout is not None and rows.coding.specification.response == "multinomial":
         return on_host(rows.layout.present[:, int(codes[0])])
     return on_host(np.ones(len(rows), dtype=bool))
 
 
 def bounded(target: Target, rows: Rows, codes: np.ndarray) -> Target:
     """The target without the coordinates that the codes `[q]` leave open."""
-    return target if rows.coder.specification.is_choice else target.marginal(on_host(~np.isnan(codes)))
+    return target if rows.coding.specification.response == "multinomial" else target.marginal(on_host(~np.isnan(codes)))
 
 
 def _probability(

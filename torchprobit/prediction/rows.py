@@ -11,11 +11,13 @@ import pandas as pd
 from torch import Tensor
 
 from torchprobit.data import checks
-from torchprobit.data.constraints import Constraints
-from torchprobit.data.formulas import require_column
-from torchprobit.data.problem import TableProblem, incomplete_rows, require_table
+from torchprobit.data.coding.constraints import Constraints
+from torchprobit.data.formulas.equations import require_name
+from torchprobit.data.other_tables import conformed
+from torchprobit.data.tables import incomplete_rows
 from torchprobit.errors import DroppedRowsWarning, ProbitError
 from torchprobit.model import Design, Observations
+from torchprobit.prediction.fitted_table import FittedTable
 
 
 class Rows:
@@ -25,28 +27,28 @@ class Rows:
     has been set by `with_columns` or the responses are `observed`.
     """
 
-    def __init__(self, problem: TableProblem, table: pd.DataFrame | None, observed: bool = False) -> None:
-        self.problem, self.coder, spec = problem, problem.coder, problem.coder.specification
-        if table is None:
-            table = problem.table
-        else:
-            problem.require_rowwise()
-        require_table(table)
-        self.unread = [] if observed else [name for name in self.coder.columns if name in self.coder.inputs]
-        names = [name for name in (spec.id, spec.occasion, *self.coder.inputs) if name and name not in self.unread]
-        missing = table[[require_column(table, name) for name in dict.fromkeys(names)]].isna()
+    def __init__(self, fitted: FittedTable, data: Any = None, observed: bool = False) -> None:
+        self.fitted, self.coding, spec = fitted, fitted.coding, fitted.coding.specification
+        if data is not None:
+            fitted.require_rowwise()
+        table = fitted.table if data is None else conformed(self.coding, data)
+        self.unread = [] if observed else [name for name in self.coding.columns if name in self.coding.inputs]
+        names = [name for name in (spec.id, spec.occasion, *self.coding.inputs) if name and name not in self.unread]
+        missing = table[[require_name(name, table.columns) for name in dict.fromkeys(names)]].isna()
         if spec.id is None:
-            lacking = [missing.filter(list(builder.dtypes)).any(axis=1).to_numpy() for builder in self.coder.builders]
+            lacking = [missing.filter(each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
             missing = missing & np.all(lacking, axis=0)[:, None]
-        incomplete, _ = incomplete_rows(table, missing, spec)
+        incomplete, _ = incomplete_rows(type(self.coding), spec, table, missing)
         self.source = table[~incomplete]
-        self.table = self.coder.recoded(self.source.drop(columns=self.unread, errors="ignore"))
-        self.layout = self.coder.layout(self.table)
+        self.table = self.coding.recoded(self.source.drop(columns=self.unread, errors="ignore"))
+        self.layout = self.coding.layout(self.table)
         if self.layout is None:
             self.index, self.positions = table.index, np.flatnonzero(~incomplete)
         else:
             self.index = pd.Index(pd.factorize(table[spec.id], sort=True)[1], name=spec.id)
             self.positions = self.index.get_indexer(self.layout.ids)
+            if self.coding.attributes:  # Each chooser had a row, with its own place in the index.
+                self.index = table.index[~table[spec.id].duplicated().to_numpy()]
         self.designs: dict[tuple[float, ...], tuple[Design, Tensor, np.ndarray]] = {}
 
     def __len__(self) -> int:
@@ -55,16 +57,14 @@ class Rows:
     @property
     def present(self) -> np.ndarray:
         """`[N, q]`, whether each response has its covariates, and so have those that it depends on."""
-        if self.coder.specification.is_choice:
-            return np.ones((len(self), 1), dtype=bool)
         if not self.designs:
-            self.design(np.zeros(len(self.coder.responses)))
+            self.design(np.zeros(len(self.coding.responses)))
         *_, own = next(iter(self.designs.values()))
         return np.column_stack([own[:, [i, *self.causes([i])]].all(1) for i in range(own.shape[1])])
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Rows":
         """The same units with other covariates. The occasions stay as they are, even if a covariate too."""
-        self.problem.require_rowwise()
+        self.fitted.require_rowwise()
         changed = copy(self)
         changed.table, changed.designs = self.table.assign(**columns), {}
         changed.unread = [name for name in self.unread if name not in columns]
@@ -72,7 +72,7 @@ class Rows:
 
     def weights(self) -> np.ndarray:
         """`[N]`, from those of the fit's columns of weights that the table has."""
-        spec, weights = self.coder.specification, np.ones(len(self))
+        spec, weights = self.coding.specification, np.ones(len(self))
         for name in spec.weights, spec.sampling_weights:
             if name is not None and name in self.source:
                 values = checks.weights(self.source[name])
@@ -81,9 +81,9 @@ class Rows:
 
     def observed_codes(self) -> np.ndarray:
         """The table's own responses `[N, q]`."""
-        for name in self.coder.columns:
-            require_column(self.source, name)
-        return self.coder.codes(self.source, self.layout)
+        for name in self.coding.columns:
+            require_name(name, self.source.columns)
+        return self.coding.codes(self.source, self.layout)
 
     def explained(self) -> np.ndarray:
         """`[N]`: whether each of the unit's own responses has its covariates."""
@@ -93,8 +93,8 @@ class Rows:
         """The unread outcomes on which these responses depend, directly or not."""
         if not self.unread:
             return []
-        names = list(self.coder.columns)
-        parents = {name: [cause for cause in self.unread if name in self.coder.inputs[cause]] for name in names}
+        names = list(self.coding.columns)
+        parents = {name: [cause for cause in self.unread if name in self.coding.inputs[cause]] for name in names}
         try:
             order = list(TopologicalSorter(parents).static_order())
         except CycleError as error:
@@ -110,23 +110,24 @@ class Rows:
 
     def design(self, codes: np.ndarray) -> tuple[Design, Tensor]:
         """The design and offsets `[N, p]` if the unread outcomes are as in `codes` `[q]`."""
-        key = tuple(np.nan_to_num(codes[list(self.coder.columns).index(name)]) for name in self.unread)
+        key = tuple(np.nan_to_num(codes[list(self.coding.columns).index(name)]) for name in self.unread)
         if key not in self.designs:
             columns = zip(self.unread, np.outer(key, np.ones(len(self))), strict=True)
-            table = self.table.assign(**{name: self.coder.columns[name].as_covariate(own) for name, own in columns})
-            fixed = Constraints(self.coder.specification.fixed)
-            matrices, offsets = self.coder.split(self.coder.matrices(table, self.layout), fixed)
-            kept = {outcome: matrix[self.problem.kept[outcome]] for outcome, matrix in matrices.items()}
-            whole = np.column_stack([matrix.notna().all(axis=1) for matrix in matrices.values()])
-            present = whole if self.layout is None else self.layout.spread(whole[:, 0], False)
-            self.designs = {key: (*self.coder.design(kept, offsets, self.layout), present)}
+            table = self.table.assign(**{name: self.coding.columns[name].as_covariate(own) for name, own in columns})
+            fixed = Constraints(self.coding.specification.fixed)
+            matrices, offsets = self.coding.split(
+                self.coding.matrices(table, self.layout, [None] * len(self.coding.equations)), fixed
+            )
+            kept = {outcome: matrix[self.coding.kept[outcome]] for outcome, matrix in matrices.items()}
+            present = self.coding.present(matrices, self.layout)
+            self.designs = {key: (*self.coding.design(kept, offsets, self.layout), present)}
         return self.designs[key][:2]
 
     def observations(self, codes: np.ndarray) -> Observations:
         """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open."""
         design, offsets = self.design(codes)
-        codes = np.broadcast_to(codes, (len(self), len(self.coder.responses)))
-        return self.coder.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
+        codes = np.broadcast_to(codes, (len(self), len(self.coding.responses)))
+        return self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
 
     def frame(self, values: np.ndarray, columns: Any, warn: bool = True) -> pd.DataFrame:
         """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""

@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchprobit.data.outcomes import Scale
-from torchprobit.errors import ProbitError, require_count, require_flag, require_memory, require_seed
+from torchprobit.data.categories import Categories
+from torchprobit.errors import ProbitError, require_count, require_flag, require_seed
+from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.numerics.devices import on_host
 from torchprobit.prediction import draws
 from torchprobit.prediction.changes import Variables, changes, set_at
 from torchprobit.prediction.effects import average_effect
-from torchprobit.prediction.events import Description, Event, marginals, parse_event
+from torchprobit.prediction.events import Description, Event, parse_event
 from torchprobit.prediction.probabilities import observed_probabilities, probabilities
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.fitted import Fitted
@@ -34,7 +35,7 @@ class Answers(ABC):
     """Arguments that the methods share.
 
     Args:
-        data: a table laid out as the fitted one; by default the fitted rows. A long table gives a row for each id.
+        data: a table or file like the fitted one; by default the fitted rows. A long table gives a row for each id.
         event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`.
         n_particles, seed: as for `box_log_prob`.
         return_error: also return the Monte Carlo standard errors, in the same shape.
@@ -119,7 +120,7 @@ class Answers(ABC):
         """The mean of each latent value given the row's responses."""
         rows = self._rows(data, observed=True)
         means = draws.latent_means(rows, self._parameters(), power_of_two(n_particles), _generator(seed))
-        return rows.frame(means, rows.coder.outcomes)
+        return rows.frame(means, rows.coding.outcomes)
 
     def latent_draws(
         self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0
@@ -127,7 +128,7 @@ class Answers(ABC):
         """Exact independent draws of the latent values given the row's responses, laid out as by `simulate`."""
         rows = self._rows(data, observed=True)
         values = draws.latent_draws(rows, self._parameters(), _checked_draws(n_draws, rows), _generator(seed))
-        return _stacked(rows, values, rows.coder.outcomes, n_draws)
+        return _stacked(rows, values, rows.coding.outcomes, n_draws)
 
     def marginal_effects(
         self,
@@ -208,7 +209,7 @@ class Answers(ABC):
         return {", ".join(f"{name}={value}" for name, value in description.items()): event}
 
     def _marginals(self) -> dict[str, Event]:
-        return marginals(self._scales(), self._model().specification.is_choice)
+        return {name: Event([(1, {i: code})]) for name, (i, code) in self._model().coded.coding.marginals().items()}
 
     def _model(self) -> Fitted:
         if self._fitted is None:
@@ -218,10 +219,10 @@ class Answers(ABC):
         return self._fitted
 
     def _rows(self, data: pd.DataFrame | None, observed: bool = False) -> Rows:
-        return Rows(self._model().problem, data, observed)
+        return Rows(self._model().coded, data, observed)
 
-    def _scales(self) -> list[Scale]:
-        return self._model().problem.coder.responses
+    def _scales(self) -> list[Categories]:
+        return self._model().coded.coding.responses
 
     def _parameters(self) -> Parameters:
         return self._model().space.unpack(on_host(self.params.to_numpy()))
@@ -235,7 +236,9 @@ def _generator(seed: int) -> torch.Generator:
 def _checked_draws(n_draws: int | None, rows: Rows) -> int:
     count = 1 if n_draws is None else n_draws
     require_count("n_draws", count)
-    require_memory(48 * count * len(rows) * len(rows.coder.outcomes), f"{count:,} draws for each of {len(rows):,} rows")
+    require_memory(
+        48 * count * len(rows) * len(rows.coding.outcomes), f"{count:,} draws for each of {len(rows):,} rows"
+    )
     return int(count)
 
 

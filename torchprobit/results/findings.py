@@ -87,13 +87,13 @@ class Findings:
         return found + self._few_clusters()
 
     def _separations(self) -> list[ProbitWarning]:
-        by_outcome, coder = defaultdict(list), self.problem.coder
+        by_outcome, coding = defaultdict(list), self.problem.coding
         for place in self.diverging:
             outcome, term = self.problem.terms[place]
-            if outcome in coder.columns and not coder.specification.is_choice:
+            if outcome in coding.columns and coding.specification.response != "multinomial":
                 by_outcome[outcome].append(term)
             else:
-                by_outcome[next(iter(coder.columns))].append(self.names[place])
+                by_outcome[next(iter(coding.columns))].append(self.names[place])
         return [
             SeparationWarning(
                 f"Some rows of {outcome} are predicted perfectly, so these terms diverge and have no finite estimate: "

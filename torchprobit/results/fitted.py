@@ -5,34 +5,39 @@ from functools import cached_property
 
 import pandas as pd
 
-from torchprobit.data.problem import TableProblem, build_problem
+from torchprobit.data.coding import Coding
+from torchprobit.data.problem import build_problem
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError
 from torchprobit.model.parameters import ParameterSpace
+from torchprobit.prediction.fitted_table import FittedTable
+from torchprobit.prediction.rows import Rows
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """The table stands in for all that the formula learnt from it, such as levels, centres and knots."""
+    """Attributes: `stored`, the coding. A saved fit of format 1 has none, and learns it again by its own rules."""
 
     specification: Specification
     table: pd.DataFrame
     space: ParameterSpace
     terms: list[tuple[str | None, str]]
+    stored: Coding | None = None
 
     @cached_property
-    def problem(self) -> TableProblem:
+    def coded(self) -> FittedTable:
+        if self.stored is not None:
+            return FittedTable(self.stored, self.table)
         problem = build_problem(frame=self.table, **vars(self.specification))
         if problem.terms != self.terms:
             raise ProbitError("The saved formula and table no longer give the terms that were fitted.")
-        return problem
+        return FittedTable(problem.coding, self.table)
 
     def category_counts(self) -> dict[tuple[str, str | int], float]:
         """The weight of the rows in each category of each response."""
-        coder, weights = self.problem.coder, self.problem.observations.weights.numpy()
-        codes = coder.codes(self.table, coder.layout(self.table))
+        coding, rows = self.coded.coding, Rows(self.coded, observed=True)
         return {
-            (scale.name, text if self.specification.is_choice else code): float(weights @ (column == code))
-            for scale, column in zip(coder.responses, codes.T, strict=True)
-            for code, text in enumerate(scale.labels)
+            (categories.name, key): float(rows.weights() @ (column == code))
+            for categories, column in zip(coding.responses, rows.observed_codes().T, strict=True)
+            for code, key in enumerate(coding.category_keys(categories))
         }

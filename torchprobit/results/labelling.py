@@ -1,7 +1,5 @@
 """From the engine's estimate to a Result with names and warnings."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandas as pd
 import torch
@@ -18,7 +16,7 @@ from torchprobit.training.method import Estimate
 
 
 def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
-    space, outcomes, spec = estimate.space, problem.outcomes, problem.coder.specification
+    space, outcomes, spec = estimate.space, problem.outcomes, problem.coding.specification
     names, findings = problem.parameter_names(space), Findings(problem, estimate)
     uncertainty = _uncertainty(estimate, findings.without_errors)
     covariance = uncertainty.of_parameters()
@@ -29,7 +27,7 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
     total = float(problem.observations.weights.sum())
     prior = None if estimate.objective is None or estimate.objective.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
-    by_ratio = prior is None and assumptions == Assumptions() and not spec.is_choice
+    by_ratio = prior is None and assumptions == Assumptions() and spec.response != "multinomial"
     return Result(
         params=pd.Series(space.pack(estimate.parameters).cpu().numpy(), index=names),
         sigma=pd.DataFrame(estimate.parameters.sigma.cpu().numpy(), index=outcomes, columns=outcomes),
@@ -51,7 +49,7 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         prior=prior,
         diverging=[names[index] for index in findings.diverging],
         _assumptions=assumptions,
-        _fitted=Fitted(deepcopy(spec), problem.table, space.to("cpu"), problem.terms),
+        _fitted=Fitted(spec, problem.table, space.to("cpu"), problem.terms, problem.coding),
         _covariance=pd.DataFrame(covariance, index=names, columns=names),
         _uncertainty=None if uncertainty.is_plain else uncertainty,
     )
@@ -80,13 +78,15 @@ def _independence(
     space, sigma = estimate.space.to("cpu"), estimate.parameters.sigma.cpu()
     (a, b), k = space.leading_entries.T, space.n_coefficients
     tested = [i for i in range(len(a)) if k + i not in unidentified and a[i] != b[i]]
-    if not (len(a) if problem.coder.specification.is_choice else tested) or any(problem.fixed_correlations.values()):
+    if not (len(a) if (problem.coding.specification.response == "multinomial") else tested) or any(
+        problem.fixed_correlations.values()
+    ):
         return None
     if by_ratio and (a != b).all() and estimate.independent_loglik is not None:
         return ChiSquared(
             "likelihood_ratio", max(0.0, 2 * (estimate.loglik - estimate.independent_loglik)), len(tested)
         )
-    if problem.coder.specification.is_choice:
+    if problem.coding.specification.response == "multinomial":
         gaps, slopes = (part.numpy() for part in _unequal_differences(sigma, a, b))
     else:
         gaps, slopes = sigma[a, b].numpy()[tested], np.eye(len(a))[tested]

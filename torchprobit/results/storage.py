@@ -11,14 +11,15 @@ import pandas as pd
 import torch
 
 from torchprobit.atomic import write_whole
-from torchprobit.data.expressions import first_unvetted
-from torchprobit.data.formulas import parse
+from torchprobit.data.coding import coding_for
+from torchprobit.data.formulas.equations import require_vetted
+from torchprobit.data.records import decode_table, encode_table, plain
+from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.model.parameters import ParameterSpace
 from torchprobit.model.patterns import PatternedSpace
 from torchprobit.numerics.devices import on_host
-from torchprobit.results.columns import decode_table, encode_table, plain
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.hypotheses import Assumptions, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
@@ -26,14 +27,14 @@ from torchprobit.results.uncertainty import Uncertainty
 if TYPE_CHECKING:
     from torchprobit.results.result import Result
 
-FORMAT = 1
+RESULT_FORMAT, FIT_FORMAT = 1, 2
 RESULT_FILE, FIT_FILE = "result.json", "fit.json"
 
 
 def to_document(result: "Result") -> dict[str, Any]:
     rows, test = zip(result.terms, _nulled(result.params), _nulled(result.bse), strict=False), result.independence
     return {
-        "format": FORMAT,
+        "format": RESULT_FORMAT,
         "converged": result.converged,
         "n_obs": result.nobs,
         "outcomes": list(result.sigma.index),
@@ -70,7 +71,7 @@ def to_document(result: "Result") -> dict[str, Any]:
 def write(result: "Result", path: Path, with_model: bool) -> None:
     document = to_document(result)
     if with_model and result._fitted is not None:
-        document["model"] = _encode_model(result._fitted)
+        document |= {"format": FIT_FORMAT, "model": _encode_model(result._fitted)}
     write_whole(path, (json.dumps(document, indent=1, allow_nan=False, default=plain) + "\n").encode())
 
 
@@ -88,22 +89,18 @@ def read(path: Path, trusted: bool) -> dict[str, Any]:
         raise ProbitError(f"There is no saved fit at {path}.")
     try:
         document = json.loads(path.read_bytes())
-        if document["format"] != FORMAT:
+        if document["format"] not in range(1, 1 + (newest := FIT_FORMAT if "model" in document else RESULT_FORMAT)):
             raise ProbitError(
-                f"{path} has format {document['format']}, but this release reads format {FORMAT}. Upgrade torchprobit."
+                f"{path} has format {document['format']}, but this release reads up to {newest}. Upgrade torchprobit."
             )
         fields = _fields(document)
     except ProbitError:
         raise
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
         raise ProbitError(f"{path} is damaged, or is not a saved fit: {type(error).__name__}: {error}") from error
-    spec = fields["_fitted"] and fields["_fitted"].specification
-    equations = parse(spec.formula, spec.is_choice) if spec and not trusted else []
-    if code := first_unvetted(terms for equation in equations for terms in equation.parts):
-        raise ProbitError(
-            f"The formula in {path} would run the Python code {code!r}. "
-            "If you trust the file, load it with trusted=True (--trusted)."
-        )
+    if (fitted := fields["_fitted"]) and not trusted:
+        spec = fitted.specification
+        require_vetted(fitted.stored.equations if fitted.stored else rules_of(spec).equations(spec, [])[0], str(path))
     return fields
 
 
@@ -169,6 +166,7 @@ def _encode_model(fitted: Fitted) -> dict[str, Any]:
         "free_entries": space.entries.tolist(),
         "held_entries": None if space.held is None else space.held.tolist(),
         "powers_of_rho": space.powers.tolist() if isinstance(space, PatternedSpace) else None,
+        "coding": fitted.coded.coding.record(),
         "table": encode_table(fitted.table),
     }
 
@@ -184,7 +182,9 @@ def _decode_model(model: dict[str, Any], terms: list[tuple[str | None, str]], n_
     )
     if powers is not None:
         space = PatternedSpace(**vars(space), powers=on_host(powers))
-    return Fitted(Specification(**{"rules": 1} | model["specification"]), decode_table(model["table"]), space, terms)
+    spec = Specification(**{"rules": 1} | model["specification"])
+    coding = coding_for(spec).from_record(spec, model["coding"]) if "coding" in model else None
+    return Fitted(spec, decode_table(model["table"]), space, terms, coding)
 
 
 def _nulled(values: Any) -> Any:

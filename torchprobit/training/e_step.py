@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from torchprobit.errors import require_memory
+from torchprobit.memory import require_memory
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.particles import PARTICLE_DTYPE, Moments, Particles
@@ -31,7 +31,11 @@ class EStep:
             n_bytes = (
                 len(observations) * most_particles * (observations.design.n_outcomes + 1) * PARTICLE_DTYPE.itemsize
             )
-            require_memory(n_bytes, f"{most_particles:,} recycled particles for each of {len(observations):,} rows")
+            require_memory(
+                n_bytes,
+                f"{most_particles:,} recycled particles for each of {len(observations):,} rows",
+                observations.weights.device,
+            )
 
     def draw(
         self, parameters: Parameters, n_particles: int, generator: torch.Generator

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchprobit.errors import choose, require_count
+from torchprobit.errors import choose, require_count, require_particles
 from torchprobit.inference.evaluation import Evaluation, evaluate, evaluate_exactly
 from torchprobit.inference.exact import has_quadrature
 from torchprobit.model import Parameters
@@ -80,6 +80,7 @@ class MonteCarloEM(Method[EMState]):
         self.runs_on = choose("reduction", reduction, {"average": True, "step": False})
 
     def begin(self, components: Components, state: State) -> EMState:
+        require_particles("particles", max(self.particles, self.first_particles, self.reduction_particles), least=10)
         working = state.objective
         if not working.basis.is_essential:
             working = Objective(state.observations, state.space, Basis.identity(state.observations))

@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor
 
-from torchprobit.errors import ProbitError, require_count, require_flag, require_seed
+from torchprobit.errors import ProbitError, require_flag, require_particles, require_seed
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import at_first
 from torchprobit.samplers import GHK
@@ -86,7 +86,7 @@ def box_log_prob(
 
 
 def power_of_two(n_particles: int) -> int:
-    require_count("n_particles", n_particles, least=16)
+    require_particles("n_particles", n_particles, least=16)
     return 1 << (int(n_particles) - 1).bit_length()
 
 

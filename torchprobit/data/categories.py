@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchprobit.data.values.words import label, no_then_yes
 from torchprobit.errors import ProbitError, unknown
 
 WORDS = {"0": 0, "false": 0, "no": 0, "n": 0, "1": 1, "true": 1, "yes": 1, "y": 1}
@@ -14,7 +15,7 @@ MAX_CATEGORIES = 50
 
 
 @dataclass(frozen=True)
-class Scale:
+class Categories:
     """A column's categories in order, as the table wrote them, and a note for the summary where that is not plain."""
 
     name: str
@@ -54,37 +55,45 @@ class Scale:
         return pd.Categorical.from_codes(positions, pd.Index(self.labels))
 
 
-def binary(column: pd.Series) -> Scale:
-    """Beyond 0/1, true/false, yes/no and y/n, the larger number, later category or alphabetically later word is 1."""
+def binary(column: pd.Series, levels: Sequence[Any] | None = None, know_pairs: bool = True) -> Categories:
+    """The value that is 1: the later of `levels`, the yes of a usual pair, or else the one that sorts later."""
     by_key = _distinct(column)
     shown = ", ".join(map(str, list(by_key.values())[:6])) + (", ..." if len(by_key) > 6 else "")
     if len(by_key) > 2:
         raise ProbitError(
             f"The outcome {column.name!r} is not binary: it has {len(by_key)} values ({shown}). "
-            "If they are ordered categories, use response=ordinal."
+            "If they are ordered categories, use response=ordinal. If one means missing, read the file with the option "
+            "missing."
         )
     if len(by_key) < 2:
         found = f"is always {shown}" if by_key else "is never observed"
         raise ProbitError(f"The outcome {column.name!r} {found}, so it cannot be modelled.")
+    if levels is not None:
+        values = [_as_written(level, by_key) for level in levels]
+        if sorted(map(_key, values), key=str) != sorted(by_key, key=str):
+            raise ProbitError(f"The levels of {column.name!r} must be its two values, the 0 and then the 1: {shown}.")
+        return Categories(str(column.name), values, f"{column.name}: {values[1]} counts as 1.")
+    if know_pairs and set(by_key) != {0, 1} and (pair := no_then_yes(*map(label, by_key.values()))):
+        return binary(column, pair)
     if len({type(key) for key in by_key}) > 1:
-        raise ProbitError(f"The outcome {column.name!r} mixes two codings: {shown}.")
+        raise ProbitError(f"The outcome {column.name!r} mixes two codings: {shown}. Give levels, the 0 and then the 1.")
     plain = set(by_key) == {0, 1}
     keys = by_key if isinstance(column.dtype, pd.CategoricalDtype) and not plain else sorted(by_key)
     values = [by_key[key] for key in keys]
-    return Scale(str(column.name), values, None if plain else f"{column.name}: {values[1]} counts as 1.")
+    return Categories(str(column.name), values, None if plain else f"{column.name}: {values[1]} counts as 1.")
 
 
-def ordinal(column: pd.Series, levels: Sequence[Any] | None) -> Scale:
+def ordinal(column: pd.Series, levels: Sequence[Any] | None, know_pairs: bool = True) -> Categories:
     """In the order of `levels`, of a categorical column's categories, or of the numbers."""
     name, by_key = str(column.name), _distinct(column)
     if (
         levels is None
         and isinstance(kind := column.dtype, pd.CategoricalDtype)
-        and (kind.ordered or (len(by_key) > 2 and _is_deliberate(kind.categories)))
+        and (kind.ordered or (len(by_key) > 2 and is_deliberate(kind.categories)))
     ):
         levels = list(kind.categories)
     if len(by_key) < 2 or (len(by_key) == 2 and levels is None):
-        return binary(column)
+        return binary(column, None, know_pairs)
     if len(by_key) > MAX_CATEGORIES:
         raise ProbitError(f"The outcome {name!r} has {len(by_key)} categories; the limit is {MAX_CATEGORIES}.")
     if levels is None:
@@ -94,7 +103,7 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None) -> Scale:
                 "levels from the lowest up, or make the column an ordered categorical."
             )
         levels = [by_key[key] for key in sorted(by_key)]
-    scale = Scale(name, [value.item() if isinstance(value, np.generic) else value for value in levels])
+    scale = Categories(name, [value.item() if isinstance(value, np.generic) else value for value in levels])
     if len(set(scale.labels)) < len(scale):
         raise ProbitError(f"The levels of {name!r} repeat a category.")
     seen = set(scale.codes(column))
@@ -103,17 +112,16 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None) -> Scale:
             f"The category {empty[0]!r} of {name!r} is empty, so its threshold cannot be estimated. Leave it out of "
             "the levels, or merge it with a neighbour."
         )
-    return Scale(name, scale.values, f"{name}: {' < '.join(scale.labels)}.")
+    return Categories(name, scale.values, f"{name}: {' < '.join(scale.labels)}.")
 
 
-def _is_deliberate(categories: pd.Index) -> bool:
+def is_deliberate(categories: pd.Index) -> bool:
     """Whether they state an order. `astype("category")` sorts words by the alphabet, which does not."""
     return not (categories.is_monotonic_increasing and all(isinstance(value, str) for value in categories))
 
 
-def label(value: object) -> str:
-    """The same for 1 and 1.0."""
-    return str(int(value) if isinstance(value, float | np.floating) and float(value).is_integer() else value)
+def _as_written(level: object, by_key: dict[Any, Any]) -> Any:
+    return by_key.get(_key(level), level)
 
 
 def _distinct(column: pd.Series) -> dict[Any, Any]:
@@ -125,7 +133,7 @@ def _distinct(column: pd.Series) -> dict[Any, Any]:
 
 
 def _key(value: object) -> float | str:
-    word = str(value).strip().casefold()
+    word = " ".join(str(value).split()).casefold()
     try:
         return float(WORDS.get(word, word))
     except ValueError:

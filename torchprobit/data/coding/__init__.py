@@ -1,0 +1,13 @@
+"""How a table becomes designs and boxes: learnt from the fitted table, and applied in the same way to any other."""
+
+from torchprobit.data.coding.base import Coding
+from torchprobit.data.coding.choice import ChoiceCoding
+from torchprobit.data.coding.long import LongCoding
+from torchprobit.data.coding.wide import WideCoding
+from torchprobit.data.specification import Specification
+
+
+def coding_for(specification: Specification) -> type[Coding]:
+    if specification.response == "multinomial":
+        return ChoiceCoding
+    return WideCoding if specification.id is None else LongCoding

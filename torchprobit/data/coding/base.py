@@ -1,0 +1,263 @@
+"""What every layout of table shares."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchprobit.data import checks
+from torchprobit.data.categories import Categories
+from torchprobit.data.coding.constraints import Constraints
+from torchprobit.data.coding.layout import LongLayout
+from torchprobit.data.formulas.covariates import Covariates
+from torchprobit.data.formulas.equations import Equation
+from torchprobit.data.records import plain
+from torchprobit.data.rules import rules_of
+from torchprobit.data.specification import Specification
+from torchprobit.errors import ProbitError, ProbitWarning, unknown
+from torchprobit.model.design import Design
+from torchprobit.model.observations import Observations
+from torchprobit.numerics.devices import on_host
+
+#: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
+Matrices = Mapping[str | None, pd.DataFrame]
+Offsets = Mapping[str | None, np.ndarray]
+#: The outcome and term of each coefficient.
+Terms = list[tuple[str | None, str]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coding(ABC):
+    """All that the fitted table taught. A unit, which is a row or an id, has q responses and p latent coordinates.
+
+    Attributes:
+        columns: the categories of each outcome column.
+        covariates: of each part of each equation, in order.
+        occasions: the labels of a long table's, in order; `is_ordered` says whether that order was plain.
+        dates: for each covariate that is a date, the order of its day, month and year.
+        attributes: for a choice with a row for each chooser, the column that holds each attribute of each alternative.
+        kept: the columns of the model matrices that have a free coefficient.
+    """
+
+    specification: Specification
+    equations: list[Equation]
+    columns: dict[str, Categories]
+    covariates: list[Covariates]
+    occasions: list[str] = field(default_factory=list)
+    is_ordered: bool = True
+    dates: dict[str, str] = field(default_factory=dict)
+    attributes: dict[str, list[str]] = field(default_factory=dict)
+    kept: dict[str | None, list[str]] = field(default_factory=dict)
+
+    # Learning
+
+    @classmethod
+    def checked(cls, specification: Specification, equations: list[Equation]) -> list[Equation]:
+        """The equations, if this layout can take them."""
+        if barred := [equation for equation in equations if len(equation.parts) > 1]:
+            raise ProbitError(
+                f"The formula {barred[0].right!r} may have one bar with response=multinomial, and else none."
+            )
+        if empty := [equation for equation in equations if not len(equation.parts[0])]:
+            raise ProbitError(f"The formula for {empty[0].outcomes[0]} must have the form `y1 + y2 ~ x`.")
+        return equations
+
+    @classmethod
+    def rows_needed(cls, specification: Specification, table: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
+        """`[rows]`: whether the covariates of these outcomes matter."""
+        return rules_of(specification).rows_needed(table[outcomes])
+
+    @classmethod
+    def lost_with(cls, specification: Specification, table: pd.DataFrame, incomplete: np.ndarray) -> np.ndarray:
+        """`[rows]`: those that are of no use without the `incomplete` ones, and those themselves."""
+        return incomplete
+
+    @classmethod
+    def learn(cls, specification: Specification, equations: list[Equation], table: pd.DataFrame, **known: Any) -> Self:
+        rules, names = rules_of(specification), [name for equation in equations for name in equation.outcomes]
+        if isinstance(specification.levels, Mapping):
+            with_levels = [*names, *filter(None, [specification.occasion])]
+            if strays := [name for name in specification.levels if name not in with_levels]:
+                raise unknown("column in levels", strays[0], with_levels)
+        columns = {name: cls._categories(specification, table[name]) for name in names}
+        read = {name for equation in equations for name in equation.inputs(table.columns)}
+        recoded = _recoded(table, [columns[name] for name in names if name in read])
+        covariates = [
+            rules.covariates(terms, recoded, cls.rows_needed(specification, table, equation.outcomes), specification)
+            for equation in equations
+            for terms in equation.parts
+        ]
+        known |= cls._occasions(specification, table)
+        return cls(specification=specification, equations=equations, columns=columns, covariates=covariates, **known)
+
+    @classmethod
+    def _categories(cls, specification: Specification, column: pd.Series) -> Categories:
+        return rules_of(specification).categories(
+            specification.response, column, specification.levels_of(str(column.name))
+        )
+
+    @classmethod
+    def _occasions(cls, specification: Specification, table: pd.DataFrame) -> dict[str, Any]:
+        return {}
+
+    def identified(self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning]) -> tuple[Matrices, Terms]:
+        """The matrices without their collinear columns, and the names of the coefficients and thresholds."""
+        kept, thresholds, floors = {}, [], rules_of(self.specification).collinear_floors
+        for (key, matrix), categories in zip(matrices.items(), self.columns.values(), strict=True):
+            observed = ~np.isnan(categories.codes(table[categories.name]))
+            if len(categories) == 2:
+                kept[key] = checks.drop_collinear(matrix, observed, found, floors)
+                if kept[key].empty:
+                    raise ProbitError(f"The outcome {categories.name!r} has no coefficient left to estimate.")
+                continue
+            # The thresholds take the intercept's place.
+            matrix = matrix.assign(Intercept=1.0)[["Intercept", *matrix.columns.drop("Intercept", errors="ignore")]]
+            kept[key] = checks.drop_collinear(matrix, observed, found, floors).drop(columns="Intercept")
+            thresholds += [(key, f"{below}|{above}") for below, above in pairwise(categories.labels)]
+        return kept, [(key, term) for key, matrix in kept.items() for term in matrix.columns] + thresholds
+
+    def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
+        return constraints.correlations(self.outcomes)
+
+    def notes(self) -> list[str]:
+        return [categories.note for categories in self.columns.values() if categories.note]
+
+    # What was learnt
+
+    @property
+    @abstractmethod
+    def outcomes(self) -> list[str]:
+        """The names of the p latent coordinates."""
+
+    @property
+    @abstractmethod
+    def responses(self) -> list[Categories]:
+        """Of each of a unit's q responses: of its outcomes, of its occasions, or of its one choice."""
+
+    @cached_property
+    def inputs(self) -> dict[str, list[str]]:
+        """The columns that the covariates read, each with the outcome columns whose equations read it."""
+        owners = [equation.outcomes for equation in self.equations for _ in equation.parts]
+        found: dict[str, list[str]] = {}
+        for outcomes, covariates in zip(owners, self.covariates, strict=True):
+            for name in covariates.inputs:
+                found.setdefault(name, []).extend(outcomes)
+        return found
+
+    @cached_property
+    def factors(self) -> dict[str, list[Any]]:
+        """The levels of each column that some equation reads as a factor."""
+        return {name: own.tolist() for each in reversed(self.covariates) for name, own in each.factors.items()}
+
+    def marginals(self) -> dict[str, tuple[int, int]]:
+        """By the name of its column in a prediction, a response and a category: 1 if binary, and else each."""
+        return {
+            categories.name if len(categories) == 2 else f"{categories.name}={text}": (i, code)
+            for i, categories in enumerate(self.responses)
+            for code, text in enumerate(categories.labels)
+            if len(categories) > 2 or code == 1
+        }
+
+    def category_keys(self, categories: Categories) -> Sequence[str | int]:
+        """What makes a category the same one in two fits of a table."""
+        return range(len(categories))
+
+    def changeable(self) -> list[str]:
+        """The covariates that have effects."""
+        return list(self.inputs)
+
+    def places_of_change(self, name: str, layout: LongLayout | None, n_rows: int) -> dict[str, np.ndarray]:
+        """By the name of an effect, the rows `[rows]` in which the covariate changes together."""
+        return {name: np.ones(n_rows, dtype=bool)}
+
+    def describes_the_unit(self, name: str) -> bool:
+        """Whether a covariate has one value for each unit."""
+        return True
+
+    # Applying it
+
+    def layout(self, table: pd.DataFrame) -> LongLayout | None:
+        return None
+
+    def recoded(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with each outcome that is also a covariate in its form as one."""
+        return _recoded(table, [each for name, each in self.columns.items() if name in self.inputs and name in table])
+
+    @abstractmethod
+    def matrices(self, table: pd.DataFrame, layout: Any, needed: Sequence[np.ndarray | None]) -> Matrices:
+        """Every column that the formula makes of a recoded table, with NaN in the rows that lack a covariate.
+
+        A term may not be undefined in the rows that an equation has `needed`.
+        """
+
+    def split(self, matrices: Matrices, constraints: Constraints) -> tuple[Matrices, Offsets]:
+        """The columns whose coefficients are free, and the offsets `[rows]` that the others add up to."""
+        parts = {key: constraints.split(matrix, key) for key, matrix in matrices.items()}
+        return {key: free for key, (free, _) in parts.items()}, {key: offset for key, (_, offset) in parts.items()}
+
+    @abstractmethod
+    def design(self, matrices: Matrices, offsets: Offsets, layout: Any) -> tuple[Design, Tensor]:
+        """The design, and the offsets `[N, p]`. A row that lacks a covariate has zeros."""
+
+    def present(self, matrices: Matrices, layout: Any) -> np.ndarray:
+        """`[N, q]`: whether each response has its covariates."""
+        return np.column_stack([matrix.notna().all(axis=1) for matrix in matrices.values()])
+
+    def codes(self, table: pd.DataFrame, layout: Any) -> np.ndarray:
+        """The responses `[N, q]` in a table that is not recoded, with NaN for missing."""
+        return np.column_stack([categories.codes(table[name]) for name, categories in self.columns.items()])
+
+    def observations(
+        self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor
+    ) -> Observations:
+        """The boxes of responses `[N, q]`."""
+        boxes = self._boxes(design, on_host(codes), layout, weights)
+        return replace(boxes.with_offsets(offsets), dof=float(self.specification.dof or math.inf))
+
+    def _boxes(self, design: Design, responses: Tensor, layout: Any, weights: Tensor) -> Observations:
+        return Observations.ordinal(design, responses, [*map(len, self.responses)], weights)
+
+    # Storing it
+
+    def record(self) -> dict[str, Any]:
+        """All but the specification, as JSON can hold it."""
+        return {
+            "equations": [
+                {"outcomes": each.outcomes, "right": each.right, "computed": each.computed} for each in self.equations
+            ],
+            "categories": {name: [*map(plain, each.values)] for name, each in self.columns.items()},
+            "covariates": [each.record() for each in self.covariates],
+            "occasions": self.occasions,
+            "occasions_are_ordered": self.is_ordered,
+            "dates": self.dates,
+            "attributes": self.attributes,
+            "kept": [[key, names] for key, names in self.kept.items()],
+        }
+
+    @classmethod
+    def from_record(cls, specification: Specification, record: dict[str, Any]) -> Self:
+        """Runs nothing of the formula."""
+        equations = [Equation(each["outcomes"], each["right"], each["computed"]) for each in record["equations"]]
+        parts = [terms for equation in equations for terms in equation.parts]
+        return cls(
+            specification=specification,
+            equations=equations,
+            columns={name: Categories(name, values) for name, values in record["categories"].items()},
+            covariates=[Covariates.from_record(*each) for each in zip(parts, record["covariates"], strict=True)],
+            occasions=record["occasions"],
+            is_ordered=record["occasions_are_ordered"],
+            dates=record["dates"],
+            attributes=record["attributes"],
+            kept=dict(record["kept"]),
+        )
+
+
+def _recoded(table: pd.DataFrame, outcomes: list[Categories]) -> pd.DataFrame:
+    return table.assign(**{each.name: each.as_covariate(each.codes(table[each.name])) for each in outcomes})

@@ -1,0 +1,168 @@
+"""A choice: a row for each chooser and alternative on offer, and an outcome that marks the one chosen.
+
+The latent coordinates are the utilities' differences from that of the first alternative, the base.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchprobit.data import checks
+from torchprobit.data.categories import Categories
+from torchprobit.data.coding.base import Coding, Matrices, Terms
+from torchprobit.data.coding.constraints import Constraints
+from torchprobit.data.coding.layout import LongLayout
+from torchprobit.data.coding.long import LongCoding, in_given_order, require_one_outcome
+from torchprobit.data.formulas.covariates import Covariates
+from torchprobit.data.formulas.equations import Equation
+from torchprobit.data.rules import rules_of
+from torchprobit.data.specification import Specification
+from torchprobit.data.values.words import label
+from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.model.design import Design
+from torchprobit.model.observations import Observations
+from torchprobit.model.problem import coefficient_name
+from torchprobit.numerics.devices import on_host
+
+
+class ChoiceCoding(LongCoding):
+    @classmethod
+    def checked(cls, specification: Specification, equations: list[Equation]) -> list[Equation]:
+        """With no bar, the choosers have just the constants, if the formula has those."""
+        require_one_outcome(equations)
+        (equation,) = equations
+        if len(equation.parts) > 2:
+            raise ProbitError(f"The formula {equation.right!r} may have one bar with response=multinomial, not more.")
+        if len(equation.parts) == 1:
+            equation = replace(
+                equation, right=f"{equation.right} | {int(any(term == '1' for term in equation.parts[0]))}"
+            )
+        return [equation]
+
+    @classmethod
+    def rows_needed(cls, specification: Specification, table: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
+        return np.ones(len(table), dtype=bool)
+
+    @classmethod
+    def lost_with(cls, specification: Specification, table: pd.DataFrame, incomplete: np.ndarray) -> np.ndarray:
+        """A choice is lost whole: less a rival it is another."""
+        return table[specification.id].isin(table[specification.id][incomplete]).to_numpy()
+
+    @classmethod
+    def learn(cls, specification: Specification, equations: list[Equation], table: pd.DataFrame, **known: Any) -> Self:
+        coding = super().learn(specification, equations, table, **known)
+        if any(term.startswith("offset(") for term in coding.chooser.names):
+            raise ProbitError("An offset goes before the bar: one that all alternatives share would cancel.")
+        return coding
+
+    @classmethod
+    def _categories(cls, specification: Specification, column: pd.Series) -> Categories:
+        levels = specification.levels_of(str(column.name)) if isinstance(specification.levels, dict) else None
+        return rules_of(specification).categories("binary", column, levels)
+
+    @classmethod
+    def _occasions(cls, specification: Specification, table: pd.DataFrame) -> dict[str, Any]:
+        """In the order given; else words are in that of the table, and numbers and categories in their own."""
+        column = table[specification.occasion]
+        if column.nunique() < 2:
+            raise ProbitError(f"response=multinomial needs at least two alternatives, but {column.name} has one.")
+        if (order := specification.levels_of(str(column.name))) is not None:
+            return {"occasions": in_given_order(column, order, "alternative")}
+        has_order = column.dtype.kind in "iufb" or isinstance(column.dtype, pd.CategoricalDtype)
+        return {"occasions": [*map(label, pd.factorize(column, sort=has_order)[1])]}
+
+    def identified(self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning]) -> tuple[Matrices, Terms]:
+        """Only differences between alternatives count."""
+        matrix, layout = matrices[None], self.layout(table)
+        chosen = self.codes(table, layout)[:, 0]
+        values, winner = layout.spread(matrix.to_numpy(dtype=float), 0.0), np.nan_to_num(chosen).astype(int)
+        rivals = layout.present & (np.arange(values.shape[1]) != winner[:, None]) & ~np.isnan(chosen)[:, None]
+        if not rivals.any():
+            raise ProbitError("response=multinomial needs choosers with at least two alternatives.")
+        leads = pd.DataFrame((values[np.arange(len(values)), winner][:, None] - values)[rivals], columns=matrix.columns)
+        floors = rules_of(self.specification).collinear_floors
+        if (leads := checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found, floors)).empty:
+            raise ProbitError("The choice has no coefficient left to estimate.")
+        own = {coefficient_name(*pair): pair for pair in product(self.outcomes, self.chooser.names)}
+        return {None: matrix[leads.columns]}, [own.get(name, (None, name)) for name in leads.columns]
+
+    def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
+        entries = (f"sigma[{first}, {second}]" for first, second in product(self.outcomes, repeat=2))
+        constraints.refuse(entries, "entries of sigma in response=multinomial")
+        return super().fixed_correlations(constraints)
+
+    def notes(self) -> list[str]:
+        base, first = self.occasions[:2]
+        scale = f"Utilities are differences from {base}. The variance of {first} minus {base} is fixed at 2."
+        return [*Coding.notes(self), scale]
+
+    @property
+    def chooser(self) -> Covariates:
+        """The terms after the bar."""
+        return self.covariates[1]
+
+    @property
+    def outcomes(self) -> list[str]:
+        return self.occasions[1:]
+
+    @property
+    def responses(self) -> list[Categories]:
+        return [Categories(next(iter(self.columns)), self.occasions)]
+
+    def marginals(self) -> dict[str, tuple[int, int]]:
+        return {text: (0, code) for code, text in enumerate(self.occasions)}
+
+    def category_keys(self, categories: Categories) -> Sequence[str]:
+        return categories.labels
+
+    def changeable(self) -> list[str]:
+        """Not the alternative itself, which a term such as `cost:mode` reads."""
+        return [name for name in self.inputs if name != self.specification.occasion]
+
+    def places_of_change(self, name: str, layout: LongLayout | None, n_rows: int) -> dict[str, np.ndarray]:
+        """An attribute changes for one alternative at a time."""
+        if layout is None or self.describes_the_unit(name):
+            return super().places_of_change(name, layout, n_rows)
+        return {f"{name}[{text}]": layout.occasion == i for i, text in enumerate(self.occasions)}
+
+    def describes_the_unit(self, name: str) -> bool:
+        return name in self.chooser.inputs
+
+    def matrices(self, table: pd.DataFrame, layout: LongLayout, needed: Sequence[np.ndarray | None]) -> Matrices:
+        matrix, traits = (covariates(table, np.ones(len(table), dtype=bool)) for covariates in self.covariates)
+        for term, column in traits.items():
+            layout.one_each(column.to_numpy(), f"The chooser term {term}")
+        own = {
+            coefficient_name(alternative, str(term)): column * (layout.occasion == position)
+            for position, alternative in enumerate(self.outcomes, start=1)
+            for term, column in traits.items()
+        }
+        return {None: matrix.drop(columns="Intercept", errors="ignore").assign(**own)}
+
+    def _by_coordinate(self, by_occasion: Tensor, layout: LongLayout) -> Tensor:
+        # What stands for an alternative not on offer is immaterial, but far from the others it magnifies noise.
+        offered = on_host(layout.present)[..., None]
+        filled = by_occasion.where(offered, by_occasion.sum(1, keepdim=True) / offered.sum(1, keepdim=True))
+        return filled[:, 1:] - filled[:, :1]
+
+    def present(self, matrices: Matrices, layout: LongLayout) -> np.ndarray:
+        return np.ones((len(layout.ids), 1), dtype=bool)
+
+    def codes(self, table: pd.DataFrame, layout: LongLayout) -> np.ndarray:
+        marks = super().codes(table, layout)
+        picks, unknowns = (marks == 1).sum(1), (np.isnan(marks) & layout.present).any(1)
+        if (wrong := (picks > 1) | ((picks == 0) & ~unknowns)).any():
+            raise ProbitError(
+                f"{self.specification.id} {layout.ids[wrong.argmax()]} has chosen {picks[wrong.argmax()]} "
+                "alternatives. response=multinomial needs exactly one for each."
+            )
+        return np.where(picks == 1, (marks == 1).argmax(1), np.nan)[:, None]
+
+    def _boxes(self, design: Design, responses: Tensor, layout: LongLayout, weights: Tensor) -> Observations:
+        offered = on_host(layout.present) & responses.isfinite()
+        return Observations.choices(design, responses[:, 0].nan_to_num().long(), offered, weights)

@@ -1,0 +1,190 @@
+"""A formula's equations."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+
+from formulaic import Formula, SimpleFormula
+
+from torchprobit.data.formulas import operators
+from torchprobit.data.formulas.expressions import first_unvetted, variables
+from torchprobit.data.formulas.spelling import quoted, respelt, split, tokens_of
+from torchprobit.errors import ProbitError, unknown
+
+FORM = "must have the form `y1 + y2 ~ x`"
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`outcomes ~ right`, where `right` is in formulaic's own spelling and may have a bar.
+
+    Attributes:
+        computed: those of the outcomes that are expressions, not columns.
+    """
+
+    outcomes: list[str]
+    right: str
+    computed: list[str] = field(default_factory=list)
+
+    @cached_property
+    def parts(self) -> list[SimpleFormula]:
+        """The terms before the bar, and any after it."""
+        return terms_of(self.right)
+
+    def inputs(self, columns: Collection[str]) -> list[str]:
+        """The names that the terms read."""
+        return list(dict.fromkeys(name for terms in self.parts for name in sorted(variables(terms, columns))))
+
+    def sources(self, columns: Collection[str]) -> list[str]:
+        """The names that the outcomes read."""
+        read = [
+            sorted(variables(terms_of(name)[0], columns)) if name in self.computed else [name] for name in self.outcomes
+        ]
+        return list(dict.fromkeys(name for names in read for name in names))
+
+
+def terms_of(right: str) -> list[SimpleFormula]:
+    with reading(right):
+        parsed = Formula(f"_ ~ {right}").rhs
+    parts = list(parsed) if isinstance(parsed, tuple) else [parsed]
+    if not all(isinstance(terms, SimpleFormula) for terms in parts):
+        raise ProbitError(f"The formula with {right.strip()!r} {FORM}.")
+    return parts
+
+
+@contextmanager
+def reading(text: str) -> Iterator[None]:
+    try:
+        yield
+    except ProbitError:
+        raise
+    except Exception as error:  # Formulaic lets many kinds through.
+        cause = (str(error) or type(error).__name__).splitlines()[0]
+        advice = " Put a name with spaces or signs in backticks." * cause.startswith("Missing operator")
+        raise ProbitError(f"Cannot read the formula at {text.strip()!r}: {cause}{advice}") from error
+
+
+def names_in(formula: str) -> set[str]:
+    """Whatever in the text might be a column's name."""
+    return {token.strip("`") for token in tokens_of(str(formula)) if re.match(r"[\w`]", token)}
+
+
+def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) -> tuple[list[Equation], list[str]]:
+    """The equations, which semicolons separate, and notes on how they were read.
+
+    A dot stands for the columns that are neither outcomes nor `reserved`.
+    """
+    notes: list[str] = []
+    sides, known = [], set(columns)
+    for tokens in split([";", *tokens_of(str(formula))], ";"):
+        if text := "".join(tokens[1:]).strip():
+            if len(parts := split(tokens[1:], "~")) != 2 or not all("".join(part).strip("~ \n") for part in parts):
+                raise ProbitError(f"The formula {text!r} {FORM}.")
+            sides.append((_left_side(parts[0], columns, notes), parts[1][1:]))
+    taken = {*reserved, *(name for left, _ in sides for name in left.sources(known))}
+    others = [name for name in columns if name not in taken and not re.fullmatch(r"Unnamed: \d+", name)]
+    equations = []
+    for left, tokens in sides:
+        right = respelt(tokens, known, f"({' + '.join(map(quoted, others)) or 1})").strip()
+        if "." in tokens:
+            notes.append(f"The dot stands for {listed(others) or 'no column'}.")
+        with reading(right):
+            notes += operators.examine(right)
+        equations.append(Equation(left.outcomes, right, left.computed))
+    require_distinct(equations, known)
+    _require_acyclic(equations)
+    return equations, list(dict.fromkeys(notes))
+
+
+def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> Equation:
+    """Names, expressions, patterns such as `sp_*`, ranges such as `y1:y8`, and any of them taken away again."""
+    outcomes: list[str] = []
+    text, computed = "".join(tokens).strip(), []
+    if inside := re.fullmatch(r"(?:cbind|c)?\((.*)\)", text, re.DOTALL):
+        tokens = tokens_of(inside[1]) if len(split(tokens, "+", "-")) == 1 else tokens
+    for sign, *own in [["+", *tokens]] if text in columns else split(["+", *tokens], "+", "-", ",")[1:]:
+        item = "".join(own).strip()
+        if item not in columns and re.match(r"[\w.]+\s*\(|\{", item):
+            computed.append(name := _expression(respelt(tokens_of(item), columns)))
+            names = [name]
+        elif len(names := _selected(item, columns)) > 1:
+            notes.append(f"{item} stands for {listed(names)}.")
+        if sign == "-" and not set(names) <= set(outcomes):
+            raise ProbitError(f"{text!r} takes away {item}, which is not among the outcomes. A range is written y1:y8.")
+        outcomes = [name for name in outcomes if name not in names] if sign == "-" else [*outcomes, *names]
+    return Equation(list(dict.fromkeys(outcomes)), "1", computed)
+
+
+def _expression(text: str) -> str:
+    """As formulaic names it."""
+    terms = [term for term in terms_of(f"I({text[1:-1]})" if text.startswith("{") else text)[0] if term != "1"]
+    if len(terms) != 1 or len(terms[0].factors) != 1:
+        raise ProbitError(f"The outcome {text!r} must be one expression, such as I(visits > 0).")
+    return terms[0].factors[0].expr
+
+
+def _selected(item: str, columns: Sequence[str]) -> list[str]:
+    if item in columns or re.fullmatch(r"`[^`]*`", item):
+        return [item if item in columns else item[1:-1]]
+    if len(ends := split(tokens_of(item), ":")) == 2:
+        names = ["".join(end).strip(" :`") for end in ends]
+        first, last = sorted(columns.index(require_name(name, columns)) for name in names)
+        return list(columns[first : last + 1])
+    if {"*", "?"} & set(item):
+        if not (found := [name for name in columns if fnmatchcase(name, item)]):
+            raise ProbitError(f"No column matches {item}. The table has {listed(columns)}.")
+        return found
+    if re.search("[<>=]", item):
+        raise ProbitError(f"An outcome that is computed goes inside I(), as in I({item}).")
+    return [item]
+
+
+def require_name(name: str, columns: Collection[str]) -> str:
+    if name not in columns:
+        raise unknown("column", name, columns)
+    return name
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    return (
+        ", ".join(names) if len(names) <= most else f"{', '.join(names[: most - 1])}, ..., {names[-1]} ({len(names)})"
+    )
+
+
+def require_distinct(equations: list[Equation], columns: Collection[str]) -> None:
+    seen: set[str] = set()
+    for equation in equations:
+        if repeated := seen & set(equation.outcomes):
+            raise ProbitError(f"The outcome {min(repeated)!r} has more than one equation.")
+        if both := set(equation.sources(columns)) & set(equation.inputs(columns)):
+            raise ProbitError(f"{min(both)!r} is on both sides of an equation.")
+        seen.update(equation.outcomes)
+    if not seen:
+        raise ProbitError("The formula is empty. Write it as `y1 + y2 ~ x`.")
+
+
+def _require_acyclic(equations: list[Equation]) -> None:
+    """Refuse outcomes that are covariates of each other, whose probabilities would not add up to 1."""
+    sources = [name for equation in equations for name in equation.sources(())]
+    causes = {name: equation.inputs(sources) for equation in equations for name in equation.sources(())}
+    try:
+        TopologicalSorter(causes).prepare()
+    except CycleError as error:
+        raise ProbitError(
+            f"The equations form a cycle, {' -> '.join(error.args[1])}: outcomes that are covariates of each other "
+            "have no likelihood. Take one of them off the right side."
+        ) from None
+
+
+def require_vetted(equations: list[Equation], origin: str) -> None:
+    """Refuse a formula from elsewhere that would run more than the usual transforms."""
+    outcomes = [terms for equation in equations for name in equation.computed for terms in terms_of(name)]
+    if code := first_unvetted([*outcomes, *(terms for equation in equations for terms in equation.parts)]):
+        raise ProbitError(
+            f"The formula in {origin} would run the Python code {code!r}. If you trust it, say so with trusted=True "
+            "in Python, or --trusted in the command."
+        )

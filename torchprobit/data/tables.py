@@ -1,0 +1,155 @@
+"""The rows and columns of a user's table that a model uses, each column in the type that its role calls for."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.data import checks, choosers
+from torchprobit.data.coding import Coding, coding_for
+from torchprobit.data.formulas.covariates import fractional_inputs
+from torchprobit.data.formulas.equations import Equation, names_in, require_name, require_vetted, terms_of
+from torchprobit.data.formulas.evaluation import value_of
+from torchprobit.data.formulas.expressions import Expression, bare_names, expressions_in
+from torchprobit.data.roles import Role
+from torchprobit.data.rules import rules_of
+from torchprobit.data.sources import Source, read_columns, source_of
+from torchprobit.data.specification import Specification
+from torchprobit.data.tidying import Tidying
+from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
+
+
+@dataclass(frozen=True)
+class UsedTable:
+    """Attributes: `known`, what a Coding must remember of how the table was read."""
+
+    specification: Specification
+    equations: list[Equation]
+    table: pd.DataFrame
+    notes: list[str]
+    warnings: list[ProbitWarning] = field(default_factory=list)
+    known: dict[str, Any] = field(default_factory=dict)
+
+
+def used_table(spec: Specification, data: Any, distrusted: str | None) -> UsedTable:
+    """A formula that came from the `distrusted` place may run only the usual transforms."""
+    rules, kind = rules_of(spec), coding_for(spec)
+    source = source_of(data, {*names_in(spec.formula), *spec.roles})
+    equations, notes = rules.equations(spec, source.names)
+    equations = kind.checked(spec, equations)
+    if distrusted:
+        require_vetted(equations, distrusted)
+    roles = roles_of(equations, source.names, spec.roles)
+    if spec.has_chooser_rows:
+        used = _from_chooser_rows(spec, equations, source, roles)
+        roles = roles_of(equations, used.table.columns, used.specification.roles)
+    else:
+        used = UsedTable(spec, equations, *read_columns(source, roles))
+    parts = [terms for each in equations for terms in [*each.parts, *(terms_of(name)[0] for name in each.computed)]]
+    tidying = Tidying({word for terms in parts for each in expressions_in(terms) for word in each.texts()})
+    table, found = _usable_rows(used, _tidied(used, roles, tidying), kind)
+    notes = [*used.notes, *notes, *tidying.notes]
+    return UsedTable(used.specification, equations, table, notes, found, used.known | {"dates": tidying.dates})
+
+
+def roles_of(equations: list[Equation], columns: Collection[str], given: dict[str, Role]) -> dict[str, Role]:
+    """Of every column in use. `given` has those that options name."""
+    found = list(given.items())
+    for equation in equations:
+        for terms in [*equation.parts, *(terms_of(name)[0] for name in equation.computed)]:
+            found += [(name, Role.COVARIATE) for name in sorted(bare_names(terms))]
+            for each in expressions_in(terms):
+                factors = [each.name_of(call.args[0]) for call in each.calls("C") if call.args]
+                for name in (read := each.variables(columns)):
+                    found.append((name, Role.FACTOR if read.count(name) == factors.count(name) else Role.COVARIATE))
+    found += [(name, Role.OUTCOME) for each in equations for name in each.outcomes if name not in each.computed]
+    roles: dict[str, Role] = {}
+    for name, role in found:
+        roles[name] = roles.get(name, Role.NONE) | role
+    return roles
+
+
+def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd.DataFrame:
+    """Each as far as the table has its columns. It is missing where one of them is, though `NaN > 0` is false."""
+    for name in (name for equation in equations for name in equation.computed):
+        inputs = set((expression := Expression(name)).variables(table.columns))
+        if inputs <= set(table):
+            known = table[list(inputs)].notna().all(axis=1).to_numpy()
+            rows = table[known].astype(dict.fromkeys(fractional_inputs(terms_of(name)[0], table), float))
+            value = value_of(expression, rows)
+            if np.shape(value := getattr(value, "__wrapped__", value)) != (known.sum(),):
+                raise ProbitError(f"The outcome {name} must have one value for each row.")
+            value = pd.Series(np.asarray(value), np.flatnonzero(known))
+            value = value.astype(int) if value.dtype == bool else value
+            table = table.assign(**{name: value.reindex(range(len(table))).to_numpy()})
+    return table
+
+
+def incomplete_rows(
+    kind: type[Coding], spec: Specification, table: pd.DataFrame, missing: pd.DataFrame
+) -> tuple[np.ndarray, str]:
+    """The rows that are lost to the cells marked `missing`, and the columns of those."""
+    incomplete = kind.lost_with(spec, table, missing.any(axis=1).to_numpy())
+    where = ", ".join(missing.columns[missing.any()])
+    if incomplete.all():
+        raise ProbitError(f"No row is left: each has a missing value in {where}.")
+    return incomplete, where
+
+
+def _from_chooser_rows(
+    spec: Specification, equations: list[Equation], source: Source, roles: dict[str, Role]
+) -> UsedTable:
+    (outcome,) = equations[0].outcomes
+    if equations[0].computed:
+        raise ProbitError("With a row for each chooser, the outcome is the column that names the alternative chosen.")
+    chosen, tidying = source.frame({require_name(outcome, source.names): Role.OCCASION})[outcome], Tidying()
+    chosen = tidying.column(chosen, Role.OCCASION, np.ones(len(chosen), dtype=bool))
+    alternatives = choosers.alternatives_of(chosen, spec.levels_of(outcome))
+    checks.require_affordable(len(chosen), len(alternatives) - 1)
+    own = {name: role for name, role in roles.items() if name in source.names} | {outcome: Role.OCCASION}
+    spread = [name for name in roles if name not in own and name != choosers.ALTERNATIVE]
+    attributes = {name: choosers.attribute_columns(name, alternatives, source.names) for name in spread}
+    wide, notes = read_columns(source, own | {column: roles[name] for name in spread for column in attributes[name]})
+    long = choosers.as_long(wide, outcome, alternatives, attributes)
+    notes += [*tidying.notes, *(f"{name} is read from {', '.join(columns)}." for name, columns in attributes.items())]
+    if gaps := len(wide) * len(alternatives) - len(long):
+        notes.append(f"In {gaps} cases an alternative has no attributes, and so is taken as not on offer.")
+    spec = replace(spec, id=choosers.CHOOSER, occasion=choosers.ALTERNATIVE, levels=alternatives)
+    return UsedTable(spec, equations, long, notes, known={"attributes": {outcome: [], **attributes}})
+
+
+def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.DataFrame:
+    """The outcomes come first, since they say in which rows a covariate matters."""
+    spec, table, everywhere = used.specification, used.table, np.ones(len(used.table), dtype=bool)
+    rules, first = rules_of(spec), {name for each in used.equations for name in each.sources(roles)}
+    table = table.assign(
+        **{name: rules.tidied(tidying, table[name], roles[name], everywhere) for name in roles if name in first}
+    )
+    table = with_computed_outcomes(table, used.equations)
+    needed = {name: everywhere for name in spec.roles}
+    for equation in used.equations:
+        rows = coding_for(spec).rows_needed(spec, table, equation.outcomes)
+        needed |= {name: needed.get(name, False) | rows for name in equation.inputs(roles)}
+    return table.assign(
+        **{name: rules.tidied(tidying, table[name], roles[name], needed[name]) for name in roles if name not in first}
+    )
+
+
+def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tuple[pd.DataFrame, list[ProbitWarning]]:
+    """A covariate matters only for an equation whose response the row has. A row with no response is no loss."""
+    spec = used.specification
+    answered = kind.rows_needed(spec, table, [name for equation in used.equations for name in equation.outcomes])
+    missing = {name: table[name].isna().to_numpy() for name in spec.roles}
+    for equation in used.equations:
+        matters = kind.rows_needed(spec, table, equation.outcomes) | ~answered
+        for name in equation.inputs(table.columns):
+            missing[name] = missing.get(name, False) | (table[name].isna().to_numpy() & matters)
+    incomplete, where = incomplete_rows(kind, spec, table, pd.DataFrame(missing, table.index))
+    marks = pd.Series(incomplete).groupby(table[spec.id].to_numpy()).any() if used.known else incomplete
+    message = f"Left out {marks.sum()} of {len(marks)} rows for missing values in {where}."
+    table = table[~incomplete]
+    for weights in filter(None, (spec.weights, spec.sampling_weights)):
+        table = table[checks.weights(table[weights]) > 0]
+    return table, [DroppedRowsWarning(message)] if (incomplete & answered).any() else []

@@ -1,0 +1,80 @@
+"""Dates in their usual spellings."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+MONTH_NAMES = "january february march april may june july august september october november december"
+DAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
+#: By name and by any abbreviation of three letters or more, from 1.
+MONTHS, WEEKDAYS = (
+    {name[:length]: place for place, name in enumerate(names.split(), start=1) for length in range(3, len(name) + 1)}
+    for names in (MONTH_NAMES, DAY_NAMES)
+)
+#: Where the day, the month and the year stand in a date that is all digits.
+ORDERS = ("dmy", "mdy", "ymd")
+EPOCH = datetime(1970, 1, 1)
+TIME = re.compile(r",?[ t](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
+#: As POSIX has it, a year of two digits below this is in the 2000s.
+PIVOT = 69
+
+
+def readings(texts: Sequence[str]) -> dict[str, np.ndarray]:
+    """By order, the days since 1970 `[n]`, for each different way to read every one of the texts as a date."""
+    found: dict[str, np.ndarray] = {}
+    for order in ORDERS:
+        days = []
+        for text in texts:
+            if (day := day_of(text, order)) is None:
+                break
+            days.append(day)
+        if texts and len(days) == len(texts) and not any(np.array_equal(days, other) for other in found.values()):
+            found[order] = np.array(days)
+    return found
+
+
+def days_of(moments: pd.Series) -> pd.Series:
+    """Dates as days since 1970, or durations as days."""
+    if moments.dtype.kind == "M":
+        moments = pd.to_datetime(moments, utc=True) - pd.Timestamp(EPOCH, tz="UTC")
+    return pd.to_timedelta(moments) / pd.Timedelta(days=1)
+
+
+def day_of(text: str, order: str) -> float | None:
+    """Days since 1970, or None if the text is no date in that order."""
+    try:
+        if re.match(r"\d{4}-\d\d-\d\d", text):
+            moment = datetime.fromisoformat(text)
+            moment = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+        else:
+            moment = _moment(text.casefold(), order)
+    except (ValueError, OverflowError):
+        return None
+    return (moment - EPOCH) / timedelta(days=1)
+
+
+def _moment(text: str, order: str) -> datetime:
+    clock = timedelta()
+    if time := TIME.search(text):
+        hours = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
+        text, clock = text[: time.start()], timedelta(hours=hours, minutes=int(time[2]), seconds=float(time[3] or 0))
+    words = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
+    words = [word for word in words if word not in WEEKDAYS and word != "of"]
+    if len(words) != 3:
+        raise ValueError(text)
+    if len(words[0]) == 4 and words[0].isdigit():
+        order = "ymd"
+    elif words[0] in MONTHS or words[1] in MONTHS:
+        order = "mdy" if words[0] in MONTHS else "dmy"
+    elif re.fullmatch(r"\d\d?\. ?\d\d?\. ?\d{4}|\d\d\.\d\d\.\d\d", text):
+        order = "dmy"
+    elif not re.fullmatch(r"\d\d-\d\d?-\d\d?" if order == "ymd" else r"\d\d?([/-])\d\d?\1\d+", text):
+        raise ValueError(text)
+    day, month, year = (words[order.index(part)] for part in "dmy")
+    if len(year) not in (2, 4):
+        raise ValueError(text)
+    century = 0 if len(year) == 4 else 2000 if int(year) < PIVOT else 1900
+    return datetime(century + int(year), MONTHS.get(month) or int(month), int(day)) + clock

@@ -1,0 +1,138 @@
+"""Numbers as people write them: with decimal commas, grouped thousands, and currency or percent signs."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchprobit.errors import ProbitError
+
+#: So many cells are tried before a whole column is.
+SAMPLE = 2000
+UNITS = "[$€£¥₹%]"
+GRAMMARS = {
+    point: rf"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
+    rf"(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][+-]?\d+)?$"
+    for point, group in (".,", ",.")
+}
+#: A whole number, or one whose only mark could be either.
+EITHER_WAY = r"^[+-]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})$"
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What is known of a table's decimal mark apart from the column in hand.
+
+    Attributes:
+        given: by the user.
+        shown: returns the marks that the table's other columns show beyond doubt.
+        separator: of the cells, in a text file.
+        has_points: whether some of the cells are a workbook's true numbers, written out with a decimal point.
+    """
+
+    given: str | None = None
+    shown: Callable[[], set[str]] = set
+    separator: str | None = None
+    has_points: bool = False
+
+    def settle(self, name: str, cells: pa.Array, example: str) -> str:
+        """The decimal mark of a column that can be read both ways, as `example` can."""
+        if self.given:
+            return self.given
+        shown, mark = self.shown(), "," if "," in example else "."
+        if len(shown) == 1:
+            return min(shown)
+        # Whoever groups thousands does so in every number, and whoever pads 1.25 to 1.250 pads 950 too.
+        is_decimal = _any_match(cells, r"^[+-]?\d{4,}$") or (
+            mark == "."
+            and self.separator != ";"
+            and not (_any_match(cells, r"^\d\d+$") and _any_match(cells, r"\...0"))
+        )
+        if is_decimal and not shown:
+            return mark
+        raise ProbitError(
+            f"In the column {name!r}, {example} could have a decimal or a thousands mark. Say which mark is the "
+            "decimal one with the option decimal, as in data.decimal=, or data.decimal=."
+        )
+
+
+def read_numbers(cells: pa.Array, name: str, notation: Notation) -> tuple[np.ndarray, str | None] | None:
+    """Trimmed text with nulls as numbers `[N]`, and a note if that took a guess. None if some cell is no number."""
+    sample = cells[:SAMPLE].drop_null()
+    if (numbers := _plain(cells, sample)) is not None and (
+        numbers.dtype.kind == "i" or not (_all_match(sample, EITHER_WAY) and _all_match(cells, EITHER_WAY))
+    ):
+        return numbers, None
+    if not look_numeric(sample) or (bare := _undressed(cells)) is None:
+        return None
+    by_point, by_comma = (pc.match_substring_regex(bare, grammar) for grammar in GRAMMARS.values())
+    if not _all(pc.or_(by_point, by_comma)):
+        return None
+    own = {mark for mark, other in ((".", by_comma), (",", by_point)) if not _all(other)}
+    doubtful = bare.filter(pc.and_(pc.and_(by_point, by_comma), pc.match_substring_regex(bare, "[.,]")))
+    mark = min(own, default=".")
+    if notation.has_points:
+        mark = "."
+    elif len(own) != 1 and len(doubtful):
+        mark = notation.settle(name, bare, doubtful[0].as_py())
+    uses_comma = by_comma if mark == "," else pc.invert(by_point)
+    with_point = pc.replace_substring(pc.replace_substring(bare, ".", ""), ",", ".")
+    written = pc.if_else(uses_comma, with_point, pc.replace_substring(bare, ",", ""))
+    written = pc.replace_substring(pc.replace_substring(written, " ", ""), "'", "")
+    if (numbers := _plain(written, written[:SAMPLE])) is None:
+        return None
+    changed = pc.not_equal(pc.replace_substring(cells, "\N{MINUS SIGN}", "-"), written)
+    if (row := pc.index(changed, True).as_py()) < 0:
+        return numbers, None
+    return numbers, f"{name}: numbers such as {cells[row]} are read as {numbers[row]:.12g}."
+
+
+def look_numeric(cells: pa.Array) -> bool:
+    bare = _undressed(cells)
+    return bare is not None and (_all_match(bare, "|".join(GRAMMARS.values())) or _plain(cells, cells) is not None)
+
+
+def decimal_marks(cells: pa.Array) -> set[str]:
+    """The one mark with which all of these are numbers, if there is just one."""
+    bare = _undressed(cells)
+    marks = {mark for mark, grammar in GRAMMARS.items() if bare is not None and _all_match(bare, grammar)}
+    return marks if len(marks) == 1 else set()
+
+
+def _plain(cells: pa.Array, sample: pa.Array) -> np.ndarray | None:
+    """As Python writes them. Whole numbers stay whole unless some are missing."""
+    is_whole = not cells.null_count and _all_match(sample, r"^-?\d+$")
+    for kind in [pa.int64(), pa.float64()] if is_whole else [pa.float64()]:
+        with suppress(pa.ArrowInvalid):
+            sample.cast(kind)
+            return cells.cast(kind).to_numpy(zero_copy_only=False)
+    return None
+
+
+def _undressed(cells: pa.Array) -> pa.Array | None:
+    """Without a unit, and with any minus sign in front. None if the units differ."""
+    if _all_match(cells, r"^-?[\d.,]*$"):
+        return cells
+    cells = pc.replace_substring_regex(pc.utf8_normalize(cells, "NFKC"), "^[\N{MINUS SIGN}\N{EN DASH}]", "-")
+    cells = pc.replace_substring(cells, "\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    units = pc.struct_field(pc.extract_regex(cells, f"(?P<unit>{UNITS})"), 0).drop_null().unique().to_pylist()
+    if len(units) > 1 or (units == ["%"] and not _all_match(cells, r"%|^0$")):
+        return None
+    cells = pc.replace_substring_regex(cells, rf"^'|^([-+(]?){UNITS} ?| ?{UNITS}(\)?)$", r"\1\2")
+    negative = r"^\((.*)\)$|^(.*\d)-$"  # As accountants write it; but if every cell is so, they are codes.
+    return cells if _all_match(cells, negative) else pc.replace_substring_regex(cells, negative, r"-\1\2")
+
+
+def _all(marks: pa.Array) -> bool:
+    return pc.all(marks, min_count=0).as_py()
+
+
+def _all_match(cells: pa.Array, pattern: str) -> bool:
+    return _all(pc.match_substring_regex(cells, pattern))
+
+
+def _any_match(cells: pa.Array, pattern: str) -> bool:
+    return pc.any(pc.match_substring_regex(cells, pattern), min_count=0).as_py()

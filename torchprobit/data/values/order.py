@@ -1,0 +1,94 @@
+"""The order that people mean by labels such as `Week 10`, `Mar`, `3 months` and `Baseline`."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
+
+from torchprobit.data.values import dates
+from torchprobit.data.values.words import folded
+
+FIRST = re.compile(r"screening|base(?:line)?|bl|pre(?:[ -]?\w+)?|before|start|initial|entry|birth")
+LAST = re.compile(r"follow[ -]?up|fu|final|end|exit|last")
+SERIES = (
+    "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth",
+    "one two three four five six seven eight nine ten eleven twelve",
+    "i ii iii iv v vi vii viii ix x xi xii",
+    "a b c d e f g h i j k l",
+    "early mid middle during late after post",
+    "morning noon afternoon evening night",
+)
+DAYS_IN = {"h": 1 / 24, "hr": 1 / 24, "hour": 1 / 24, "d": 1, "day": 1, "w": 7, "wk": 7, "week": 7}
+DAYS_IN |= {"m": 30.44, "mo": 30.44, "month": 30.44, "y": 365.25, "yr": 365.25, "year": 365.25}
+#: A dash is a minus sign only at the start, or after a space or a lone letter's bracket.
+NUMBER = re.compile(r"((?:(?<![^ (])-)?\d+(?:\.\d+)?)")
+
+
+def plain_order(labels: Sequence[str], are_in_order: bool) -> list[str] | None:
+    """The labels from first to last, or None if people could differ on it.
+
+    `are_in_order` says that the rows of every id have them in the order given, which settles where a cycle begins.
+    """
+    words = {text: folded(text) for text in labels}
+    first, last = ([text for text in labels if end.fullmatch(words[text])] for end in (FIRST, LAST))
+    if sorted(words[text] for text in first) == ["baseline", "screening"]:
+        first.sort(key=words.__getitem__, reverse=True)
+    elif len(first) > 1 or len(last) > 1:
+        return None
+    rest = [text for text in labels if text not in first + last]
+    orders = {tuple(rest)} if len(rest) < 2 else set()
+    for keys in _sort_keys([words[text] for text in rest], are_in_order) if len(rest) > 1 else ():
+        if len(set(keys)) == len(keys) and not (first and isinstance(keys[0], tuple) and min(keys)[0] < 0):
+            orders.add(tuple(text for _, text in sorted(zip(keys, rest, strict=True))))
+    return [*first, *orders.pop(), *last] if len(orders) == 1 else None
+
+
+def _sort_keys(words: list[str], are_in_order: bool) -> Iterator[list[Any]]:
+    """One list of keys for each way to read the words."""
+    if as_dates := dates.readings(words):
+        yield from (days.tolist() for days in as_dates.values())
+    elif cycle := next((each for each in (dates.MONTHS, dates.WEEKDAYS) if {*map(_bare, words)} <= set(each)), None):
+        yield from _round_the_calendar([cycle[_bare(word)] for word in words], max(cycle.values()), are_in_order)
+    elif any(NUMBER.search(word) for word in words):
+        yield from _by_numbers(words)
+    else:
+        common = set.intersection(*(set(re.split(r"[ _-]", word)) for word in words))
+        own = [" ".join(part for part in re.split(r"[ _-]", word) if part not in common) for word in words]
+        own = [re.sub(r"^post-?\w+", "post", word) for word in own]
+        yield from ([*map(series.index, own)] for series in map(str.split, SERIES) if set(own) <= set(series))
+
+
+def _bare(word: str) -> str:
+    return word.removesuffix(".")
+
+
+def _round_the_calendar(places: list[int], length: int, are_in_order: bool) -> Iterator[list[int]]:
+    """Nov, Dec, Jan goes as the table has it. Shuffled, months that cluster round the new year could begin anywhere."""
+    as_written, steps = [(place - places[0]) % length for place in places], [b - a for a, b in pairwise(sorted(places))]
+    if are_in_order and as_written == sorted(as_written):
+        yield as_written
+    elif 2 * (length - sum(steps)) >= max(steps):
+        yield places
+
+
+def _by_numbers(words: list[str]) -> Iterator[list[tuple[float, ...]]]:
+    """Labels that differ only in their numbers and months, or in the unit of one number."""
+    dated = [
+        re.sub(r"[^\W\d_]+", lambda word: f"#{dates.MONTHS[word[0]]}#" if word[0] in dates.MONTHS else word[0], each)
+        for each in words
+    ]
+    parts = [NUMBER.split(word) for word in dated]
+    numbers = [tuple(map(float, each[1::2])) for each in parts]
+    frames = [tuple(re.sub(r"[\W_]|s\b|^(?:st|nd|rd|th)\b", "", text) for text in each[::2]) for each in parts]
+    if len(set(frames)) > 1:
+        if all(len(frame) == 2 and "".join(frame) in DAYS_IN for frame in frames):
+            yield [(number * DAYS_IN["".join(frame)],) for (number,), frame in zip(numbers, frames, strict=True)]
+    elif len(numbers[0]) > 1 and all(each[-1] > 1000 >= each[0] for each in numbers):  # A year at the end.
+        yield [each[::-1] for each in numbers]
+    else:
+        yield numbers
+        if len(numbers[0]) == 1:
+            if any(re.search(r"\.\d+0$", each[1]) for each in parts):  # 1.10 may come after 1.9.
+                yield [tuple(map(float, each[1].split("."))) for each in parts]
+        elif (dated != words or not any(frames[0])) and numbers[0][0] < 1000:
+            yield [each[::-1] for each in numbers]  # `Jan 24` and `03/04` do not say which part counts for more.

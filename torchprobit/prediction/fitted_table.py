@@ -1,0 +1,28 @@
+"""The fitted table with its coding."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from torchprobit.data.coding import Coding
+from torchprobit.errors import ProbitError
+
+
+@dataclass(frozen=True)
+class FittedTable:
+    coding: Coding
+    table: pd.DataFrame
+
+    def require_rowwise(self) -> None:
+        """Refuse a term such as `x - x.mean()`, which would mean something else in any table but the fitted one."""
+        if self._dependent_terms:
+            raise ProbitError(
+                f"A term depends on other rows, so it does not carry over to other values "
+                f"({self._dependent_terms[0]}). Use center() or scale(), or make it a column of the table."
+            )
+
+    @cached_property
+    def _dependent_terms(self) -> list[str]:
+        table = self.coding.recoded(self.table)
+        return [term for covariates in self.coding.covariates for term in covariates.dependent_terms(table)]
