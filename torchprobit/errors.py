@@ -70,7 +70,8 @@ class DroppedRowsWarning(ProbitWarning):
 def unknown(what: str, name: object, known: Iterable[str]) -> ProbitError:
     """The error for a name that is not among the known ones, with the nearest as a suggestion."""
     choices = list(known)
-    nearest = get_close_matches(str(name), choices, n=1)
+    nearest = [each for each in choices if each.casefold() == str(name).casefold()]
+    nearest += get_close_matches(str(name), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
     return ProbitError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")

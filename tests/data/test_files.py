@@ -170,6 +170,11 @@ def test_na_is_a_level_where_the_file_shows_that(saved, contents, is_level):
     assert read_table(path, missing="NA").iloc[:, 0].notna().tolist() == [True, False, True]
 
 
+def test_a_header_in_another_letter_case(saved):
+    problem = build_problem("y ~ C(c)", saved("Y,C\n0,1\n1,2\n1,1\n0,2\n"))
+    assert (problem.terms[1], problem.notes[0]) == (("y", "C(c)[T.2]"), "The column Y is taken for y.")
+
+
 def test_missing_codes(saved):
     path = saved("id,y,x,g\n99,0,-99.0,a\n2,1,99,refused\n3,99,1,b\n4,0,2,b\n5,1,3,a\n")
     assert read_table(path, missing={"x": -99}).isna().sum().tolist() == [0, 0, 1, 0]

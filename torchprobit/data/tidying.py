@@ -95,7 +95,9 @@ class Tidying:
     def _one_case(self, column: pd.Series) -> pd.Series:
         spellings = one_spelling(column.value_counts().to_dict(), self.words)  # type: ignore[arg-type]
         if changed := [f"{word} as {kept}" for word, kept in spellings.items() if word != kept]:
-            self.notes.append(f"{column.name}: letter case is ignored, so read {', '.join(changed[:4])}.")
+            self.notes.append(
+                f"{column.name}: letter case and full stops are ignored, so read {', '.join(changed[:4])}."
+            )
             return column.map(spellings).astype(object)
         return column
 

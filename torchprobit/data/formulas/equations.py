@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 from formulaic import Formula, SimpleFormula
 
@@ -70,7 +71,8 @@ def reading(text: str) -> Iterator[None]:
 
 def names_in(formula: str) -> set[str]:
     """Whatever in the text might be a column's name."""
-    return {token.strip("`") for token in tokens_of(str(formula)) if re.match(r"[\w`]", token)}
+    pairs = pairwise([*tokens_of(str(formula)), ""])
+    return {token.strip("`") for token, after in pairs if re.match(r"[\w`]", token) and after != "("}
 
 
 def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) -> tuple[list[Equation], list[str]]:

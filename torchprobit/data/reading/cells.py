@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchprobit.data.values.words import MISSING, NO_NUMBER, trimmed
+from torchprobit.data.values.words import MISSING, NO_NUMBER, folded, trimmed
 from torchprobit.errors import ProbitError
 
 #: The header is sought in so many rows, and the rows below it are judged by as many.
@@ -46,6 +46,21 @@ class Cells:
     def noting(self, *notes: str) -> "Cells":
         return replace(self, notes=[*self.notes, *notes])
 
+    def respelt(self, hints: Collection[str]) -> "Cells":
+        """With the spelling in `hints` of each name that differs from one only in letter case."""
+        wanted, counts = (
+            {folded(name): name for name in hints if name not in self.names},
+            Counter(map(folded, self.names)),
+        )
+        changes = {
+            name: wanted[key]
+            for name in self.names
+            if name not in hints and counts[key := folded(name)] == 1 and key in wanted
+        }
+        labels = {changes.get(name, name): own for name, own in self.labels.items()}
+        cells = replace(self, names=[changes.get(name, name) for name in self.names], labels=labels)
+        return cells.noting(*(f"The column {name} is taken for {hint}." for name, hint in changes.items()))
+
     def without(self, rows: Sequence[int] | np.ndarray) -> "Cells":
         if not len(rows):
             return self
@@ -76,7 +91,7 @@ def header_row(rows: Rows, hints: Collection[str]) -> int:
 
 
 def count_hints(row: Sequence[str], hints: Collection[str]) -> int:
-    return len({name for name in map(trimmed, row) if name in hints and not NUMERIC.fullmatch(name)})
+    return len({*map(folded, row)} & {folded(name) for name in hints if not NUMERIC.fullmatch(name)})
 
 
 def cleaned(cells: Cells, keep_empty_rows: bool) -> Cells:
@@ -99,8 +114,11 @@ def cleaned(cells: Cells, keep_empty_rows: bool) -> Cells:
 
 
 def _stripped(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    stripped = pc.utf8_trim(column.fill_null("") if column.null_count else column, " \t\r\n\u00a0\u200b\u3000\ufeff")
-    return column if stripped.equals(column) else stripped  # The copy is let go, which halves the memory.
+    column = column.fill_null("") if column.null_count else column
+    # As signed bytes, spaces and all beyond ASCII are at most 32. Most columns have none, and need no copy.
+    if all(np.frombuffer(chunk.buffers()[2] or b"", np.int8).min(initial=127) > 32 for chunk in column.chunks):
+        return column
+    return pc.utf8_trim(column, " \t\r\n\u00a0\u200b\u3000\ufeff")
 
 
 def _rows_where(cells: Cells, texts: Sequence[Sequence[str]]) -> np.ndarray:

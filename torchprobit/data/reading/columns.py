@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchprobit.data.values.words import MISSING, NO_NUMBER, SPREADSHEET_ERRORS
 from torchprobit.errors import ProbitError, unknown
 
 Missing = str | float | Sequence[str | float] | Mapping[str, Any] | None
+ABSENT = [*MISSING, *SPREADSHEET_ERRORS, "NA"]
 TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 PLACE = re.compile("region|country|continent|nation|iso|market|geo|territory", re.IGNORECASE)
 #: The key of `DataFrame.attrs` under which `read_table` leaves, for `fit`, what it guessed.
@@ -46,7 +48,8 @@ class Columns:
                 raise unknown("column", name, self.names)
 
     def frame(self, roles: Mapping[str, Role]) -> pd.DataFrame:
-        columns = {name: self._typed(name, role) for name, role in roles.items()}
+        with ThreadPoolExecutor(pa.cpu_count()) as threads:
+            columns = dict(zip(roles, threads.map(self._typed, roles, roles.values()), strict=True))
         frame = pd.DataFrame(columns, pd.RangeIndex(len(self.cells.columns[0])), copy=False)
         frame = frame if self.cells.index is None else frame.set_axis(self.cells.index)
         if any(self.notes.values()) or self.merged:
@@ -61,36 +64,43 @@ class Columns:
         column = self.cells.columns[place := self.names.index(name)]
         if not isinstance(column, pd.Series):
             notation = Notation(has_points=True) if place in self.cells.with_points else self.notation
-            return self._from_text(name, column.combine_chunks(), role, notation)
+            return self._from_text(name, column, role, notation)
         column = column.reset_index(drop=True)
         if pd.api.types.infer_dtype(column) == "string":
             words = pc.utf8_trim_whitespace(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
             return self._words(name, self._without(name, words, self._codes(name, role)), role)
         return self._labelled(name, self._without_codes(name, column, role), role)
 
-    def _from_text(self, name: str, cells: pa.Array, role: Role, notation: Notation) -> Any:
-        cells = self._without(name, _blanked(cells, [""]), self._codes(name, role))
+    def _from_text(self, name: str, cells: pa.ChunkedArray, role: Role, notation: Notation) -> Any:
+        cells = self._without(name, cells, self._codes(name, role))
         if name in self.text:
-            return cells.to_pandas()
-        # The whole column is searched for other words only if the usual ones do not leave numbers.
-        present = _blanked(cells, [*MISSING, *SPREADSHEET_ERRORS, "NA"])
-        found = read_numbers(present, name, notation) if Role.LABEL not in role else None
-        if found is None:
-            others = [word for word in present.unique()[:SAMPLE].drop_null().to_pylist() if NO_NUMBER.fullmatch(word)]
-            if others and look_numeric(_blanked(present[:SAMPLE], others).drop_null()):
-                present = self._without(name, present, others)
-                found = read_numbers(present, name, notation) if Role.LABEL not in role else None
+            return _blanked(cells, [""]).to_pandas()
         if Role.LABEL in role:
-            return self._labels(name, cells, present, role, notation)
+            return self._labels(name, cells, self._among_numbers(name, cells), role, notation)
+        present = cells  # Most columns have no word for missing, and need no search for one.
+        if (found := read_numbers(cells, name, notation)) is None:
+            present = _blanked(cells, ABSENT)
+            found = read_numbers(present, name, notation)
+        if found is None and (present := self._among_numbers(name, cells)).null_count:
+            found = read_numbers(present, name, notation)
         if found is None:
             return self._words(name, cells, role)
         numbers, note = found
         if role.is_only_a_name or role == Role.NONE:
             if (pair := _two_spellings(present, numbers)) and role.is_only_a_name:
                 return present.to_pandas()
-            self.merged |= {name: pair} if pair else {}
+            self.merged.update({name: pair} if pair else {})
         self._note(name, note)
-        return self._without_codes(name, pd.Series(numbers), role)
+        return self._without_codes(name, pd.Series(numbers, copy=not numbers.flags.writeable), role)
+
+    def _among_numbers(self, name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
+        """Without the usual words for missing; and if the rest are numbers, without any word that is no number."""
+        present = _blanked(cells, ABSENT)
+        others = [
+            word for word in present.unique().drop_null()[: 100 * SAMPLE].to_pylist() if NO_NUMBER.fullmatch(word)
+        ]
+        is_numeric = others and (rest := _blanked(present[:SAMPLE], others).drop_null()) and look_numeric(rest)
+        return self._without(name, present, others) if is_numeric else present
 
     def _labels(self, name: str, cells: pa.Array, present: pa.Array, role: Role, notation: Notation) -> Any:
         """Ids and clusters are numbers only if nothing of their spelling is lost."""
@@ -122,7 +132,7 @@ class Columns:
             return bool(levels)
         if (gaps := self._gaps)["NA"] or (len(levels) == 2 and no_then_yes(*levels)):
             return False
-        is_common = 2 * (len(levels) + 1) * pc.equal(cells, "NA").true_count > len(cells)
+        is_common = 2 * (len(levels) + 1) * pc.sum(pc.equal(cells, "NA")).as_py() > len(cells)
         return are_codes(levels) or (is_common and (gaps[""] or bool(PLACE.search(name))))
 
     @cached_property
@@ -136,11 +146,7 @@ class Columns:
 
     def _decimal_marks(self) -> set[str]:
         samples = [sample for place, sample in self._samples() if place not in self.cells.with_points]
-        return {
-            mark
-            for sample in samples
-            for mark in decimal_marks(_blanked(sample, [*MISSING, *SPREADSHEET_ERRORS, "NA", "-"]))
-        }
+        return {mark for sample in samples for mark in decimal_marks(_blanked(sample, [*ABSENT, "-"]))}
 
     def _samples(self) -> Iterator[tuple[int, pa.Array]]:
         for place, column in enumerate(self.cells.columns):
@@ -193,20 +199,17 @@ class Columns:
 
 def _blanked(cells: pa.Array, words: Sequence[str]) -> pa.Array:
     """With nulls for these words."""
-    if not words or not (marked := pc.is_in(cells, pa.array(words, pa.string()))).true_count:
+    if not words or not pc.any(marked := pc.is_in(cells, pa.array(words, pa.string()))).as_py():
         return cells
     return pc.if_else(marked, None, cells)
 
 
-def _two_spellings(cells: pa.Array, numbers: np.ndarray) -> str | None:
+def _two_spellings(cells: pa.ChunkedArray, numbers: np.ndarray) -> str | None:
     """Two cells that are one number, such as `1.1 and 1.10`. A column with a negative number holds no labels."""
-    if (numbers < 0).any() or len(distinct := cells.unique().drop_null()) == len(
-        pa.array(numbers, from_pandas=True).unique().drop_null()
-    ):
+    if (numbers < 0).any() or (pc.max(pc.binary_length(cells)).as_py() or 0) < 2:
         return None
-    values = pd.Series(numbers[pc.index_in(distinct, cells).to_numpy()], distinct.to_pylist())
-    return (
-        " and ".join(values.index[values == values[values.duplicated()].iloc[0]][:2])
-        if values.duplicated().any()
-        else None
-    )
+    if len(distinct := cells.unique().drop_null()) <= pd.Series(numbers).nunique():
+        return None
+    values = pd.Series(numbers[pc.index_in(distinct, cells.combine_chunks()).to_numpy()], distinct.to_pylist()).dropna()
+    repeated = values[values.duplicated()]
+    return " and ".join(values.index[values == repeated.iloc[0]][:2]) if len(repeated) else None

@@ -19,7 +19,8 @@ from torchprobit.errors import ProbitError
 SEPARATORS = ("\t", ";", ",", "|")
 NAMED_SEPARATORS = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " "}
 ID_NAME = re.compile(r"(?:.*[\W_])?(?:id|row|no|nr|case|obs|subject)", re.IGNORECASE)
-BLOCK_BYTES = 2**24
+#: Arrow parses so much at a time, which stays in the cache. No row may be longer.
+BLOCK_BYTES = 2**20
 
 
 def read_delimited(raw: bytes, encoding: str | None, separator: str | None, hints: Collection[str]) -> Cells:
@@ -117,17 +118,20 @@ def _columns(
     text: pa.Buffer, separator: str, n_names: int, width: int, bare_na_is_missing: bool
 ) -> tuple[list[pa.ChunkedArray], list[str]]:
     """The first `n_names` columns of rows that mostly have `width` cells, and the rows that lack some."""
-    names, uneven = [str(place) for place in range(width)], {}
+    names = [str(place) for place in range(width)]
+    uneven: dict[int, str] = {}
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-        uneven[row.number - 1] = row.text
+        uneven[(row.number or 0) - 1] = row.text
         return "skip"
 
     table = pa.table(dict.fromkeys(names, pa.array([], pa.string())))
-    if text.size:
+    # Only on one thread does Arrow number the uneven rows. A second thread is worth trying on a large file.
+    for use_threads in [True] * (text.size > 8 * BLOCK_BYTES) + [False] * (text.size > 0):
+        uneven.clear()
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=BLOCK_BYTES),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=use_threads, block_size=BLOCK_BYTES),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, invalid_row_handler=set_aside),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
@@ -137,6 +141,8 @@ def _columns(
                 quoted_strings_can_be_null=False,
             ),
         )
+        if not uneven:
+            break
     rows = {place: _cells_of(line, separator) for place, line in uneven.items()}
     spilt = [uneven[place] for place, row in rows.items() if "".join(row[n_names:]).strip()]
     for column in table.columns[n_names:]:

@@ -40,7 +40,7 @@ def as_utf8(raw: bytes, encoding: str | None, hints: Collection[str]) -> tuple[b
             [f"The file is not UTF-8, and is read as {page}. The option encoding overrides that."],
         )
     if b"\0" in raw[:SAMPLE_BYTES].rstrip(b"\0"):
-        raise ProbitError("it is neither text nor in a format that is known here.")
+        raise ProbitError("it has NUL bytes, so it is neither text nor in a format that is known here.")
     return raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0"), notes
 
 

@@ -58,7 +58,7 @@ class TableFile:
             raise ProbitError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         formats = Formats(self.encoding, self.separator, hints, keep_empty_rows)
         try:
-            cells = self._chosen(formats.tables(path.name, path.read_bytes()), hints)
+            cells = self._chosen(formats.tables(path.name, path.read_bytes()), hints).respelt(hints)
         except ImportError as error:
             raise ProbitError(f'Reading {path.name} needs an extra: pip install ".[files]" in the clone.') from error
         except (KeyboardInterrupt, SystemExit):

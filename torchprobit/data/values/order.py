@@ -47,8 +47,8 @@ def _sort_keys(words: list[str], are_in_order: bool) -> Iterator[list[Any]]:
     """One list of keys for each way to read the words."""
     if as_dates := dates.readings(words):
         yield from (days.tolist() for days in as_dates.values())
-    elif cycle := next((each for each in (dates.MONTHS, dates.WEEKDAYS) if {*map(_bare, words)} <= set(each)), None):
-        yield from _round_the_calendar([cycle[_bare(word)] for word in words], max(cycle.values()), are_in_order)
+    elif cycle := next((each for each in (dates.MONTHS, dates.WEEKDAYS) if set(words) <= set(each)), None):
+        yield from _round_the_calendar([cycle[word] for word in words], max(cycle.values()), are_in_order)
     elif any(NUMBER.search(word) for word in words):
         yield from _by_numbers(words)
     else:
@@ -56,10 +56,6 @@ def _sort_keys(words: list[str], are_in_order: bool) -> Iterator[list[Any]]:
         own = [" ".join(part for part in re.split(r"[ _-]", word) if part not in common) for word in words]
         own = [re.sub(r"^post-?\w+", "post", word) for word in own]
         yield from ([*map(series.index, own)] for series in map(str.split, SERIES) if set(own) <= set(series))
-
-
-def _bare(word: str) -> str:
-    return word.removesuffix(".")
 
 
 def _round_the_calendar(places: list[int], length: int, are_in_order: bool) -> Iterator[list[int]]:

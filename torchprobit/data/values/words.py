@@ -34,14 +34,15 @@ def trimmed(text: str) -> str:
 
 
 def folded(text: str) -> str:
-    return trimmed(text).casefold()
+    """The same in any letter case or width, and with or without a full stop after a word."""
+    return re.sub(r"(?<=[^\W\d])\.$", "", unicodedata.normalize("NFKC", trimmed(text)).casefold())
 
 
 def one_spelling(counts: Mapping[str, int], preferred: Collection[str] = ()) -> dict[str, str]:
-    """Each word's spelling among those that differ only in letter case: a preferred one, or the commonest."""
+    """Each word's spelling among those that `folded` makes one: a preferred one, or the commonest."""
     groups: dict[str, list[str]] = {}
     for word in sorted(counts, key=lambda word: (word not in preferred, -counts[word], word)):
-        groups.setdefault(word.casefold(), []).append(word)
+        groups.setdefault(folded(word), []).append(word)
     if any(_are_genotypes(group) for group in groups.values()):
         return {word: word for word in counts}
     return {word: group[0] for group in groups.values() for word in group}
