@@ -12,7 +12,7 @@ import pytest
 from interface import describe_interface
 
 import torchprobit
-from torchprobit.training.checkpoint import read_checkpoint
+from torchprobit.checkpoints.file import read_checkpoint
 
 RELEASE = Path(__file__).parent / "stored" / "release_1"
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())

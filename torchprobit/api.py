@@ -2,48 +2,33 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 import torch
 
+from torchprobit.assembly import assemble
+from torchprobit.checkpoints.file import read_checkpoint
+from torchprobit.checkpoints.identity import fingerprint, identify, require_one_fit
+from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.data.specification import RULES, Levels
-from torchprobit.errors import ProbitError, choose
+from torchprobit.errors import ProbitError
 from torchprobit.inference.sandwich import resolve_kind, score_covariance
-from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
-from torchprobit.invariance.structured import structured
+from torchprobit.invariance import Invariance
+from torchprobit.model.covariances import Covariance
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.prior import WeakPrior
 from torchprobit.model.shards import ALONE, Shards
-from torchprobit.mstep import Complete, Conditional, MStep
+from torchprobit.mstep import MStep
 from torchprobit.numerics.devices import resolve_device
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
-from torchprobit.samplers import GHK, SMC, Gibbs, Rejection, Sampler
-from torchprobit.training import Accelerated, Callback, Estimate, Method, MonteCarloEM, Trainer
-from torchprobit.training.checkpoint import Checkpoints, identify, read_checkpoint, require_one_fit
-from torchprobit.training.snapshot import fingerprint
-
-T = TypeVar("T")
-
-METHODS: dict[str, Callable[[], Method[Any]]] = {
-    "accelerated": Accelerated,
-    "smc_em": MonteCarloEM,
-    "mcem": MonteCarloEM,
-}
-SAMPLERS: dict[str, Callable[[], Sampler]] = {"smc": SMC, "gibbs": Gibbs, "rejection": Rejection, "ghk": GHK}
-MSTEPS: dict[str, Callable[[], MStep]] = {"complete": Complete, "conditional": Conditional}
-INVARIANCES: dict[str, Callable[[], Invariance]] = {
-    "correlation": Correlation,
-    "first_variance": FirstVariance,
-    "projected": Projected,
-    "invariant_q": InvariantQ,
-}
+from torchprobit.samplers import Sampler
+from torchprobit.training import Callback, Estimate, Method, Trainer
 
 
 def fit(
@@ -66,7 +51,7 @@ def fit(
     sampler: str | Sampler | None = None,
     mstep: str | MStep = "complete",
     invariance: str | Invariance = "correlation",
-    covariance: str = "unstructured",
+    covariance: str | Covariance = "unstructured",
     start: str | Parameters = "pairwise",
     seed: int = 0,
     device: str | torch.device = "auto",
@@ -89,15 +74,12 @@ def fit(
         prior: `weak` adds a mild penalty, which gives a finite estimate where the likelihood has no maximum.
         se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
-        covariance: `unstructured`, `exchangeable`, `ar1` or `independent`.
+        covariance: `unstructured`, `exchangeable`, `ar1`, `independent`, or a `model.Pattern` of your own.
         start: `pairwise`, `independent`, or Parameters.
         device: `auto` (CUDA if there is one), `cpu` or `cuda`.
         checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
         distributed: share the rows with torch.distributed's other processes, which all make the same call.
     """
-    engine = _component("method", method, METHODS, Method)
-    if sampler is None:
-        sampler = "gibbs" if method == "mcem" else engine.default_sampler
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     problem = problem_to_resume(
         path,
@@ -114,16 +96,10 @@ def fit(
         latent=latent,
         dof=dof,
     )
-    scale = _component("invariance", invariance, INVARIANCES, Invariance)
-    trainer = Trainer(
-        sampler=_component("sampler", sampler, SAMPLERS, Sampler),
-        mstep=_component("mstep", mstep, MSTEPS, MStep),
-        invariance=structured(scale, covariance, problem),
-        method=engine,
-        start=start,
-        callbacks=callbacks,
-        shards=Shards.of_group() if distributed else ALONE,
-        prior=prior_named(prior, problem),
+    parts: dict[str, Any] = {"method": method, "sampler": sampler, "mstep": mstep, "invariance": invariance}
+    shards = Shards.of_group() if distributed else ALONE
+    trainer = assemble(
+        problem, **parts, covariance=covariance, prior=prior, start=start, callbacks=callbacks, shards=shards
     )
     result = fit_problem(problem, trainer, seed, device, se, Checkpoints(path, source=path) if path else None)
     for warning in result.warnings:
@@ -164,23 +140,12 @@ def fit_problem(
     return label(problem, estimate, time.perf_counter() - began)
 
 
-def prior_named(name: str | None, problem: TableProblem) -> WeakPrior | None:
-    if name is None or not choose("prior", name, {"none": False, "weak": True}):
-        return None
-    assert problem.spreads is not None
-    return WeakPrior.of_spreads(problem.spreads)
-
-
 def _with_errors_by_scores(estimate: Estimate, kind: str, problem: TableProblem, seed: int) -> Estimate:
-    objective, bread = estimate.objective, estimate.working_covariance
-    assert objective is not None
+    model, bread = estimate.model, estimate.working_covariance
+    assert model is not None
     if bread is None or (estimate.se_kind != "observed" and kind != "outer_product"):
         note = f"The observed information is not positive definite here, so there are no {kind} standard errors."
         return replace(estimate, covariance=None, working_covariance=None, se_kind=kind, notes=[*estimate.notes, note])
-    working = score_covariance(kind, problem, objective, objective.basis.working(estimate.parameters), bread, seed)
-    covariance = objective.forward @ working @ objective.forward.T / objective.unit
+    working = score_covariance(kind, problem, model, model.basis.working(estimate.parameters), bread, seed)
+    covariance = model.forward @ working @ model.forward.T / model.unit
     return replace(estimate, covariance=covariance, working_covariance=working, se_kind=kind)
-
-
-def _component(role: str, choice: str | T, names: Mapping[str, Callable[[], T]], kind: type) -> T:
-    return choice if not isinstance(choice, str) and isinstance(choice, kind) else choose(role, choice, names)()

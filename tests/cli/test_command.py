@@ -17,8 +17,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import torchprobit
+from torchprobit.assembly import METHODS, SAMPLERS, assemble
 from torchprobit.cli.entry import CONF
 from torchprobit.cli.job import OPTIONAL
+from torchprobit.data.problem import build_problem
 
 QUICK = ["method=smc_em", "method.particles=50", "method.max_iterations=4", "method.reduction_iterations=2"]
 DOCS = Path(__file__).parents[2] / "docs"
@@ -123,6 +125,18 @@ def test_config_defaults_are_those_of_the_code(path):
             assert np.array_equal(config[name], parameter.default), name
 
 
+def test_the_commands_defaults_are_those_of_fit():
+    config = OmegaConf.load(CONF / "config.yaml")
+    defaults = {key: value for choice in config.pop("defaults")[1:] for key, value in choice.items()} | dict(config)
+    for function in torchprobit.fit, assemble:
+        for name, parameter in inspect.signature(function).parameters.items():
+            assert name == "sampler" or defaults.get(name, parameter.default) == parameter.default, name
+    for name in METHODS:
+        (choice,) = OmegaConf.load(CONF / f"method/{name}.yaml").defaults
+        sampler = assemble(build_problem("y ~ 1", pd.DataFrame({"y": [0, 1]})), method=name).sampler
+        assert type(sampler) is SAMPLERS[choice["override /sampler"]]
+
+
 def test_the_page_on_extending_works(tmp_path):
     page = (DOCS / "extending.md").read_text()
     for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", page, re.DOTALL):
@@ -135,7 +149,8 @@ def test_the_page_on_extending_works(tmp_path):
     assert read_result(folder)["n_obs"] == 50
 
     names = {}
-    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], names)
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-2:]), names)
+    assert names["result"].converged
     estimate = names["estimate"]
     assert ((estimate.parameters.beta - 1).abs() < 4 * estimate.covariance.diagonal()[:3].sqrt()).all()
 

@@ -18,8 +18,8 @@ import torch
 from omegaconf import OmegaConf
 
 import torchprobit
+from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.cli.processes import set_threads
-from torchprobit.training.checkpoint import read_checkpoint
 
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 

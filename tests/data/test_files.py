@@ -238,7 +238,7 @@ def test_polars_and_arrow_tables(households, convert):
         ("a.csv", "id,y,x\n1,0,2,5\n2,1,3,5\n", "more cells than"),
         ("a.csv", 'y,x\n1,"a\n0,b\n1,c\n', "quote is not closed"),
         ("a.txt", "y x z\n" + "1 2 3\n" * 30 + "1 3\n", "not plain which one"),
-        ("a.rds", gzip.compress(b"X\n"), "rds files are not read"),
+        ("a.rds", gzip.compress(b"X\n", mtime=0), "rds files are not read"),
         ("a.bin", bytes(range(256)) * 4, "neither text"),
     ],
 )

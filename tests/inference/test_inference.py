@@ -4,13 +4,14 @@ import torch
 from exact import gradient, hessian
 from models import Survey, Trips
 
+from torchprobit.assembly import assemble
 from torchprobit.data.problem import build_problem
-from torchprobit.inference.evaluation import evaluate, evaluate_exactly
+from torchprobit.inference.evaluation import evaluate
+from torchprobit.inference.integrators import MonteCarlo, Quadrature
 from torchprobit.inference.likelihood import log_likelihood
 from torchprobit.invariance import Correlation, FirstVariance
-from torchprobit.invariance.structured import structured
 from torchprobit.model.basis import Basis
-from torchprobit.model.objective import Objective
+from torchprobit.model.model import Model
 from torchprobit.samplers import GHK, Gibbs
 
 #: Away from the maximum, where no term of the Hessian vanishes.
@@ -18,11 +19,11 @@ POINT = np.array([0.1, 0.6, 0.3, -0.1, 1.4, 0.4, 0.7])
 
 
 def at(point, problem, invariance):
-    """The objective in the user's own coordinates, and the point."""
+    """The model in the user's own coordinates, and the point."""
     rows = problem.observations
-    space = structured(invariance, "unstructured", problem).space(rows.design)
-    space = space.with_thresholds(len(rows.thresholds or ()))
-    return Objective(rows, space, Basis.identity(rows)), space.unpack(torch.tensor(point))
+    space = assemble(problem, invariance=invariance).invariance.space(rows.design)
+    space = space.with_thresholds(rows.response.n_thresholds)
+    return Model(rows, space, Basis.identity(rows)), space.unpack(torch.tensor(point))
 
 
 @pytest.fixture
@@ -32,7 +33,7 @@ def model(panel):
 
 @pytest.fixture(scope="module", params=["variances", "ordinal", "student", "choice"])
 def case(request, panel):
-    """An objective and a point, with the value, score and information there by an independent likelihood."""
+    """An model and a point, with the value, score and information there by an independent likelihood."""
     if request.param == "variances":
         point, loglik = POINT, lambda point: panel.loglik(point, 1)
         found = at(POINT, build_problem(panel.formula, panel.frame, id="id", occasion="t"), FirstVariance())
@@ -51,28 +52,28 @@ def assert_mean(replicates, expected, slack):
 
 @pytest.mark.parametrize("sampler", [GHK(), Gibbs(burn_in=30)], ids=["ghk", "gibbs"])
 def test_score_and_information_agree_with_numerical_derivatives(case, sampler, generator):
-    objective, point, _, score, information = case
-    runs = [evaluate(objective, point, sampler, 1024, generator, 1024) for _ in range(20)]
+    model, point, _, score, information = case
+    runs = [evaluate(model, point, MonteCarlo(sampler, 1024, generator), 1024) for _ in range(20)]
     assert_mean([run.score for run in runs], score, slack=1e-3)
     assert_mean([run.observed for run in runs], information, slack=1e-2)
 
 
 @pytest.mark.parametrize("case", ["variances", "ordinal", "choice"], indirect=True)
 def test_exact_derivatives_agree_with_numerical_ones(case):
-    objective, point, loglik, score, information = case
-    found = evaluate_exactly(objective, point)
+    model, point, loglik, score, information = case
+    found = evaluate(model, point, Quadrature())
     assert found.loglik == pytest.approx(loglik, abs=1e-3)
     assert found.score.numpy() == pytest.approx(score, abs=2e-3)
     assert found.observed.numpy() == pytest.approx(information, abs=2e-2)
 
 
 def test_log_likelihood_is_within_its_error(panel, model, generator):
-    loglik, se = log_likelihood(model[0].observations, model[1], 64, generator)
+    loglik, se = log_likelihood(*model, 64, generator)
     assert abs(loglik - panel.loglik(POINT, 1)) < 4 * se < 0.2
 
 
 def test_reported_noise_matches_the_spread_over_runs(model, generator):
-    runs = [evaluate(*model, GHK(), 64, generator) for _ in range(100)]
+    runs = [evaluate(*model, MonteCarlo(GHK(), 64, generator)) for _ in range(100)]
     # The standard deviation of 100 runs is itself uncertain by 7%.
     assert np.std([run.loglik for run in runs]) == pytest.approx(np.mean([run.loglik_se for run in runs]), rel=0.28)
     stated = torch.stack([run.noise.square().sum(0) for run in runs]).mean(0).sqrt()

@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 
 from torchprobit import ProbitError
 from torchprobit.invariance import Correlation, FirstVariance, InvariantQ, Projected
-from torchprobit.invariance.fixed_point import constrained_covariance
 from torchprobit.model import General, Moments, Observations, Parameters, SharedCoefficients, SharedCovariates
+from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.mstep import Complete, Conditional
 
 N, P = 40, 3

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 import torchprobit
 from torchprobit import ProbitError
+from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.training import Accelerated, Callback
-from torchprobit.training.checkpoint import read_checkpoint
 
 STORED = Path(__file__).parents[1] / "stored"
 EM = ["method=smc_em", "method.particles=100", "method.max_iterations=30", "method.reduction_iterations=5"]
@@ -130,6 +131,15 @@ def test_a_resume_remembers_what_changed_and_spares_a_result_without_a_checkpoin
     Path("run/checkpoint.bin").unlink()
     with pytest.raises(SystemExit, match="has a result, and no checkpoint"):
         command("resume=run", "data=coal_miners")
+
+
+@pytest.mark.parametrize("words", [[], SHORT_EM, [*SHORT_EM, "latent=student", "dof=4", "sampler=gibbs"]])
+def test_all_that_is_saved_has_a_name_in_the_schema(command, words):
+    command(*words, "checkpoint_seconds=0", "hydra.run.dir=run")
+    header, states = read_checkpoint(Path("run/checkpoint.bin"))
+    assert "'own " not in repr(torch.load(io.BytesIO(states))["state"])
+    config = OmegaConf.load("run/.hydra/config.yaml")
+    assert all(key.split(".")[1] in config[key.split(".")[0]] for key in header["fit"] if "." in key)
 
 
 class MakesFolder:

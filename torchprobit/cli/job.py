@@ -1,5 +1,6 @@
 """One run of the command: a fit, or a study."""
 
+import inspect
 import logging
 import shlex
 import sys
@@ -12,38 +13,29 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchprobit.api import fit_problem, prior_named, problem_to_resume
+from torchprobit.api import fit, fit_problem, problem_to_resume
+from torchprobit.assembly import assemble
+from torchprobit.checkpoints.file import CHECKPOINT_FILE
+from torchprobit.checkpoints.saving import SECONDS, Checkpoints
 from torchprobit.cli.processes import set_threads
 from torchprobit.cli.resume import Rerecord
 from torchprobit.cli.settings import build, read_fixed, read_levels, read_start, table_of
 from torchprobit.cli.words import MODEL_KEYS, key_of
 from torchprobit.errors import ProbitError, unknown
-from torchprobit.invariance.structured import structured
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
 from torchprobit.reporting.comparison import ERROR_FILE
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
 from torchprobit.results.storage import RESULT_FILE, write_run
-from torchprobit.training import Trainer
-from torchprobit.training.checkpoint import CHECKPOINT_FILE, Checkpoints
 
 log = logging.getLogger(__name__)
 
 ROLES = ("method", "sampler", "mstep", "invariance")
 RESPONSE_KEYS = ("response", "latent", "dof")
 #: A primary config of the user's own may leave these out.
-OPTIONAL = {
-    "response": "binary",
-    "levels": None,
-    "latent": "normal",
-    "dof": None,
-    "prior": None,
-    "threads": "auto",
-    "resume": None,
-    "trusted": False,
-    "checkpoint_seconds": 5,
-}
+OPTIONAL = {key: inspect.signature(fit).parameters[key].default for key in (*RESPONSE_KEYS, "levels", "prior")}
+OPTIONAL |= {"threads": "auto", "resume": None, "trusted": False, "checkpoint_seconds": SECONDS}
 TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
 
 
@@ -104,8 +96,8 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
         levels=read_levels(config.levels),
         **model,
     )
-    components["invariance"] = structured(components["invariance"], config.covariance, problem)
-    components["prior"] = prior_named(config.prior, problem)
+    covariance = build(config.covariance) if isinstance(config.covariance, DictConfig) else config.covariance
+    components |= {"covariance": covariance, "prior": config.prior}
     checkpoints = Checkpoints(folder / CHECKPOINT_FILE, source, config.checkpoint_seconds)
     shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
     watchers: list[Any] = [] if shards.rank else [TensorBoard(folder, problem, _hyperparameters(config)), ProgressBar()]
@@ -113,7 +105,7 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
         callbacks = [stack.enter_context(closing(watcher)) for watcher in watchers]
         if source and not shards.rank:
             callbacks.append(Rerecord(folder, _overrides(), config))
-        trainer = Trainer(**components, start=read_start(config.start), callbacks=callbacks, shards=shards)
+        trainer = assemble(problem, **components, start=read_start(config.start), callbacks=callbacks, shards=shards)
         result = fit_problem(problem, trainer, config.seed, config.device, config.se, checkpoints)
     if shards.rank:
         return None

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 from torchprobit.atomic import write_whole
+from torchprobit.checkpoints.file import CHECKPOINT_FILE
 from torchprobit.cli.settings import read_missing
 from torchprobit.data.other_tables import read_like
 from torchprobit.data.reading import TableFile
@@ -13,7 +14,6 @@ from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.reporting.output import as_csv
 from torchprobit.results.result import load
 from torchprobit.results.storage import FIT_FILE, RESULT_FILE
-from torchprobit.training.checkpoint import CHECKPOINT_FILE
 from torchprobit.truncated.probability import N_PARTICLES
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "missing")

@@ -9,11 +9,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.atomic import write_whole
+from torchprobit.checkpoints.file import CHECKPOINT_FILE
 from torchprobit.cli.words import TEXT_KEYS, inserted, key_of, quote, value_of
 from torchprobit.errors import ProbitError
 from torchprobit.results.storage import RESULT_FILE
 from torchprobit.training import Callback, State, Trainer
-from torchprobit.training.checkpoint import CHECKPOINT_FILE
 
 RECORD = ".hydra/overrides.yaml"
 

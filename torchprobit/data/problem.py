@@ -13,6 +13,7 @@ from torchprobit.data.coding.base import Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.specification import Specification
 from torchprobit.data.tables import used_table
+from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
 from torchprobit.numerics.devices import on_host
 
@@ -56,9 +57,7 @@ def build_problem(formula: str, frame: Any, *, distrusted: str | None = None, **
     constraints.refuse((coefficient_name(*term) for term in terms[design.n_coefficients :]), "thresholds")
     fixed_correlations = coding.fixed_correlations(constraints)
     apart, empty = checks.pairs(codes, np.array([len(categories) == 2 for categories in coding.responses]))
-    notes = [*used.notes, *coding.notes(), *constraints.notes()]
-    if spec.dof is not None:
-        notes.append(f"The latent vector is a Student t with {spec.dof:g} degrees of freedom; sigma is its scale.")
+    notes = [*used.notes, *coding.notes(), *constraints.notes(), *latent_of(spec.dof).notes()]
     return TableProblem(
         coding.observations(design, shifts, codes, layout, counts * sampling),
         coding.outcomes,

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchprobit.data.roles import Role
 from torchprobit.errors import ProbitError, choose
+from torchprobit.model.responses import RESPONSES
 
 Levels = Sequence[Any] | Mapping[str, Sequence[Any]]
 #: The present rules for reading a table and a formula. Fits that were stored under rules 1 keep those.
@@ -41,7 +42,7 @@ class Specification:
     rules: int = RULES
 
     def __post_init__(self) -> None:
-        choose("response", self.response, dict.fromkeys(("binary", "ordinal", "multinomial")))
+        choose("response", self.response, RESPONSES)
         student = choose("latent", self.latent, {"normal": False, "student": True})
         if (self.id is None) != (self.occasion is None):
             raise ProbitError("A long table needs both id and occasion.")

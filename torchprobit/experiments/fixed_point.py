@@ -11,9 +11,9 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torchprobit.invariance.fixed_point import constrained_covariance
-from torchprobit.model.parameters import ParameterSpace
+from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.q_function import deviance
+from torchprobit.model.space import ParameterSpace
 from torchprobit.reporting.output import write_table
 
 PAPER_SPEED_UP = {4: 13, 6: 40, 8: 100}

@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 from torchprobit.api import fit_problem
+from torchprobit.assembly import assemble
 from torchprobit.data.problem import build_problem
 from torchprobit.data.simulate import PAPER_BETA, simulated, simulated_sigma
-from torchprobit.invariance import Projected
-from torchprobit.mstep import Complete
 from torchprobit.reporting.output import write_table
-from torchprobit.samplers import SMC, Gibbs
-from torchprobit.training import MonteCarloEM, Trainer
+from torchprobit.training import MonteCarloEM
 
 FIGURES = (
     "distance from truth",
@@ -54,11 +52,11 @@ class Simulation:
         smc, gibbs = (
             fit_problem(
                 problem,
-                Trainer(sampler=sampler, mstep=Complete(), invariance=Projected(), method=method),
+                assemble(problem, sampler=sampler, invariance="projected", method=method),
                 seed,
                 self.device,
             )
-            for sampler in (SMC(), Gibbs())
+            for sampler in ("smc", "gibbs")
         )
         ours = {
             name: (

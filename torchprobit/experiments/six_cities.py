@@ -12,11 +12,14 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchprobit.api import fit_problem
+from torchprobit.assembly import assemble
 from torchprobit.data import six_cities
 from torchprobit.data.problem import TableProblem, build_problem
-from torchprobit.inference.louis import Draws, particle_scores
+from torchprobit.inference.evaluation import evaluate
+from torchprobit.inference.integrators import MonteCarlo
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
-from torchprobit.mstep import Complete
+from torchprobit.model.basis import Basis
+from torchprobit.model.model import Model
 from torchprobit.reporting.output import write_table
 from torchprobit.results.plots import new_figure
 from torchprobit.results.result import Result
@@ -127,7 +130,7 @@ def _fit(
 ) -> tuple[Result, np.ndarray]:
     """The result, and the seconds that each iteration took."""
     watch = _Stopwatch()
-    trainer = Trainer(sampler=sampler, mstep=Complete(), invariance=invariance, method=method, callbacks=[watch])
+    trainer = assemble(problem, sampler=sampler, invariance=invariance, method=method, callbacks=[watch])
     return fit_problem(problem, trainer, seed, device), np.diff(watch.times)
 
 
@@ -151,11 +154,9 @@ def _profile(problem: TableProblem, intercept: float, start: np.ndarray, seed: i
         if torch.linalg.eigvalsh(parameters.sigma)[0] < 1e-3:
             return 1e6, torch.zeros(len(others))
         # The same random numbers at every point make the surface smooth.
-        target, generator = observations.target(parameters), torch.Generator().manual_seed(seed)
-        particles, _ = GHK()(target, 2**13, generator)
-        draws = Draws.of(target, particles, generator)
-        score = observations.weights @ particle_scores(observations, parameters, space, draws)
-        return -float(observations.weights @ particles.log_prob), -score[1:]
+        integrator = MonteCarlo(GHK(), 2**13, torch.Generator().manual_seed(seed))
+        here = evaluate(Model(observations, space, Basis.identity(observations)), parameters, integrator)
+        return -here.loglik, -here.score[1:]
 
     found = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-2, "maxiter": 100})
     return -float(found.fun), found.x

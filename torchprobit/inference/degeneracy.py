@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchprobit.model.parameters import Parameters, ParameterSpace
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.space import ParameterSpace
 
 #: An eigenvalue of the scaled information below this is a flat direction.
 FLAT = 1e-10
@@ -54,7 +55,11 @@ def at_boundary(parameters: Parameters, space: ParameterSpace) -> Tensor:
 def vagueness(parameters: Parameters, space: ParameterSpace, covariance: Tensor) -> Tensor:
     """`[D - K]`: the squared standard error of each correlation, or of each variance as a share of itself."""
     (a, b), variances = space.leading_entries.T, parameters.sigma.diagonal()
-    return covariance.diagonal()[space.n_coefficients :] / (variances[a] * variances[b])
+    return (
+        covariance.diagonal()[space.n_coefficients :]
+        * space.leading_slopes(parameters) ** 2
+        / (variances[a] * variances[b])
+    )
 
 
 def _correlation_axes(sigma: Tensor) -> tuple[Tensor, Tensor]:

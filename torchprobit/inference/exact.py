@@ -1,23 +1,22 @@
 """The likelihood, scores and information of up to three normal outcomes, without particles."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchprobit.inference import chain
 from torchprobit.inference.chain import BoxCurvature, BoxSlopes
+from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
-from torchprobit.model.parameters import Parameters, ParameterSpace
+from torchprobit.model.parameters import Parameters
 from torchprobit.model.target import Target
 from torchprobit.numerics.box_derivatives import BoxDerivatives
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS, log_box_probability
 
-BLOCK_ROWS, BLOCK_SCORES = 4096, 2**20
+BLOCK_ROWS = 4096
 
 
 def has_quadrature(boxes: Observations | Target) -> bool:
-    return boxes.lower.shape[1] <= MOST_DIMENSIONS and math.isinf(boxes.dof)
+    return boxes.lower.shape[1] <= MOST_DIMENSIONS and not boxes.family.n_radii
 
 
 def exact_log_prob(target: Target) -> Tensor:
@@ -39,22 +38,15 @@ def exact_log_prob(target: Target) -> Tensor:
     return box.log_prob + (box.gradient * (variables - variables.detach())).sum(1)
 
 
-def exact_blocks(observations: Observations, space: ParameterSpace) -> list[slice]:
-    size = max(1, min(BLOCK_ROWS, BLOCK_SCORES // max(1, len(space))))
-    return [slice(first, first + size) for first in range(0, len(observations), size)]
-
-
-def exact_terms(
-    observations: Observations, parameters: Parameters, space: ParameterSpace
-) -> tuple[Tensor, Tensor, Tensor]:
+def exact_terms(model: Model, point: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's log probability `[N]` and score `[N, D]`, and the observed information `[D, D]` in all."""
-    target = observations.target(parameters)
+    target, weights = model.observations.target(point), model.observations.weights
     box = BoxDerivatives(target.lower - target.mean, target.upper - target.mean, target.covariance)
-    contrasts, n = observations.contrasts, box.signs[0].numel()
-    contrasts = torch.eye(space.n_outcomes, device=box.signs.device).double()[None] if contrasts is None else contrasts
-    entry_map = chain.entry_map(contrasts, space.entries.new_tensor(box.entries), space)
+    entry_map, n = (
+        model.response.entry_map(model.space.entries.new_tensor(box.entries), model.space),
+        box.signs[0].numel(),
+    )
     slopes = BoxSlopes(box.signs, box.gradient[:, :n], box.gradient[:, n:], entry_map)
-    entry_entry = torch.tensordot(observations.weights, entry_map.mT @ box.hessian[:, n:, n:] @ entry_map, dims=1)
+    entry_entry = torch.tensordot(weights, entry_map.mT @ box.hessian[:, n:, n:] @ entry_map, dims=1)
     second = BoxCurvature(box.hessian[:, :n, :n], box.hessian[:, :n, n:], entry_entry)
-    point = observations, parameters, space
-    return box.log_prob, chain.row_scores(*point, slopes), chain.information(*point, slopes, second)
+    return box.log_prob, chain.row_scores(model, point, slopes), chain.information(model, point, slopes, second)

@@ -13,7 +13,7 @@ where the hazard g_e is the conditional density at the edge x_e, over the condit
 for a lower edge. Moving r_a there by d = x_e - r_a adds d W_a to u. A hazard is nearly zero wherever its edge is idle,
 which cuts the noise of scores about threefold, and that of the information more.
 
-A Student t is a normal over a radius s. Given s, r and the edges are multiplied by it, and so is a derivative by one.
+A latent vector is a normal over a radius s, which multiplies r, the edges, and a derivative by an edge.
 """
 
 import math
@@ -25,81 +25,57 @@ from torch import Tensor
 
 from torchprobit.inference import chain
 from torchprobit.inference.chain import BoxCurvature, BoxSlopes
-from torchprobit.model import Observations, Parameters, Particles, Target
-from torchprobit.model.parameters import ParameterSpace
-from torchprobit.model.particles import RadialParticles
+from torchprobit.model import Parameters, Particles, Target
+from torchprobit.model.model import Model
+from torchprobit.model.radius import Radii
 from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, half_line_hazard, log_interval_mass
 from torchprobit.numerics.quadrature import finite_edges
 from torchprobit.samplers.base import block_elements
-from torchprobit.samplers.independent import chi_squared
 
 
-def particle_scores(
-    observations: Observations, parameters: Parameters, space: ParameterSpace, draws: "Draws"
-) -> Tensor:
+def particle_scores(model: Model, point: Parameters, draws: "Draws") -> Tensor:
     """Each row's score, `[N, D]`."""
-    scores = observations.weights.new_empty(len(observations), len(space))
-    for rows, box in _boxes(observations, parameters, space):
-        scores[rows] = chain.row_scores(observations[rows], parameters, space, box.slopes(draws[rows]))
+    scores = point.sigma.new_empty(len(model.observations), len(model.space))
+    for rows, box in _boxes(model, point):
+        scores[rows] = chain.row_scores(model[rows], point, box.slopes(draws[rows]))
     return scores
 
 
-def particle_information(
-    observations: Observations, parameters: Parameters, space: ParameterSpace, draws: "Draws"
-) -> Tensor:
+def particle_information(model: Model, point: Parameters, draws: "Draws") -> Tensor:
     """The observed information `[D, D]` in these rows."""
     parts = [
-        chain.information(
-            observations[rows], parameters, space, *box.curvature(draws[rows], observations.weights[rows])
-        )
-        for rows, box in _boxes(observations, parameters, space)
+        chain.information(model[rows], point, *box.curvature(draws[rows], model.observations.weights[rows]))
+        for rows, box in _boxes(model, point)
     ]
     return torch.stack(parts).sum(0)
 
 
-def _boxes(
-    observations: Observations, parameters: Parameters, space: ParameterSpace
-) -> Iterator[tuple[slice | Tensor, "_Box"]]:
-    """The rows that share a box covariance, as all do but for a choice."""
-    target = observations.target(parameters)
-    if observations.contrasts is None:
-        yield slice(None), _Box(target, target.covariance, space.entries, None)
-        return
-    entries = torch.triu_indices(space.n_outcomes, space.n_outcomes, device=space.entries.device).T
-    contrasts, kinds = observations.contrasts.unique(dim=0, return_inverse=True)
-    for kind, contrast in enumerate(contrasts):
-        own = target[rows := (kinds == kind).nonzero()[:, 0]]
-        yield rows, _Box(own, own.covariance[0], entries, chain.entry_map(contrast[None], entries, space))
+def _boxes(model: Model, point: Parameters) -> Iterator[tuple[slice | Tensor, "_Box"]]:
+    target = model.observations.target(point)
+    for rows, covariance, entries, entry_map in model.response.shared_boxes(point.sigma, model.space):
+        yield rows, _Box(target[rows], covariance, entries, entry_map)
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Points `[N, p, M]`, normalised log weights `[N, M]`, and a Student t's radius `[N, M]`."""
+    """Points `[N, p, M]`, normalised log weights `[N, M]`, and radii."""
 
     points: Tensor
     log_weights: Tensor
-    radius: Tensor | None
+    radii: Radii
 
     @classmethod
     def of(cls, target: Target, particles: Particles, generator: torch.Generator) -> "Draws":
-        """A particle that does not know its radius gets one, drawn given its value."""
-        points = particles.values.mT
-        if target.is_normal or isinstance(particles, RadialParticles):
-            radius = particles.squared_radius.sqrt() if isinstance(particles, RadialParticles) else None
-            return cls(points, particles.log_weights, radius)
-        centred = points - target.mean[..., None]
-        distance = (centred * (target.covariance.inverse() @ centred)).sum(1)
-        squared = chi_squared(target.dof + points.shape[1], distance, generator) / (target.dof + distance)
-        return cls(points, particles.log_weights, squared.sqrt())
+        return cls(particles.values.mT, particles.log_weights, target.radii_of(particles, generator))
 
     def __getitem__(self, rows: slice | Tensor) -> "Draws":
-        return Draws(self.points[rows], self.log_weights[rows], None if self.radius is None else self.radius[rows])
+        return Draws(self.points[rows], self.log_weights[rows], self.radii[rows])
 
     def halves(self, count: int) -> Iterator["Draws"]:
         """Of the first `count` particles."""
         for half in slice(count // 2), slice(count // 2, count):
-            radius = None if self.radius is None else self.radius[:, half]
-            yield Draws(self.points[..., half], self.log_weights[:, half].clamp(min=-1e30).log_softmax(1), radius)
+            log_weights = self.log_weights[:, half].clamp(min=-1e30).log_softmax(1)
+            yield Draws(self.points[..., half], log_weights, self.radii[:, half])
 
 
 @dataclass(frozen=True)
@@ -113,10 +89,7 @@ class _Faces:
     u: Tensor
     d: Tensor
     g: Tensor
-    s: Tensor | None
-
-    def scaled(self, values: Tensor) -> Tensor:
-        return values if self.s is None else values * self.s
+    s: Radii
 
 
 @dataclass(frozen=True)
@@ -156,7 +129,7 @@ class _Box:
     def slopes(self, draws: Draws) -> BoxSlopes:
         by_edge, with_u = [], []
         for _, faces in self._faces(draws, 4 * len(self.moves)):
-            by_edge.append(faces.scaled(faces.g).sum(2).T)
+            by_edge.append(faces.s.times(faces.g).sum(2).T)
             with_u.append(self._with_u(faces.g, faces))
         # Either coordinate of an entry may be the one integrated out. The one whose edges are more idle is less noisy.
         a, b, second = self.a, self.b, self._by_means(torch.cat(with_u), dim=1)
@@ -202,9 +175,8 @@ class _Box:
         for first in range(0, n_rows, size):
             rows = slice(first, first + size)
             r = draws.points[rows].transpose(0, 1).clone(memory_format=torch.contiguous_format).sub_(mean[:, rows])
-            x, sign, s = edges[:, :, rows], signs[:, :, rows], None if draws.radius is None else draws.radius[rows]
-            if s is not None:
-                r, x = r.mul_(s), x * s
+            x, sign, s = edges[:, :, rows], signs[:, :, rows], draws.radii[rows]
+            r, x = s.times(r), s.times(x)
             u, d = (precision @ r.flatten(1)).view(r.shape), x - r[:, None]
             standardised = torch.addcmul(u[:, None] / scale, d, scale)
             if x.shape[1] == 1:
@@ -223,7 +195,7 @@ class _Box:
         return _by_row(weights, faces.u) + self.moves * (weights * faces.d).sum(2).T[..., None]
 
     def _row_sums(self, faces: _Faces, v: Tensor) -> _Sums:
-        a, b, moves, g = self.a, self.b, self.moves, faces.scaled(faces.g)
+        a, b, moves, g = self.a, self.b, self.moves, faces.s.times(faces.g)
         moved, with_u = g * faces.d, self._with_u(faces.g, faces)
         once, twice = _by_row(moved, faces.u), (moved * faces.d).sum(2).T[..., None]
         with_v = _by_row(g, v)[..., self.places[a, b]]
@@ -231,7 +203,7 @@ class _Box:
         with_stretch = with_u[..., :0]
         if self.edges.shape[2] == 2:
             with_stretch = _by_row(g, faces.u * faces.r) + moves * _by_row(moved, faces.r)
-        with_mean = with_u if faces.s is None else self._with_u(faces.scaled(g), faces)
+        with_mean = with_u if g is faces.g else self._with_u(faces.s.times(g), faces)
         return _Sums(g.sum(2).T.double(), with_u, with_mean, with_v, with_stretch)
 
     def _fourth_order_sums(self, faces: _Faces, v: Tensor, weights: Tensor) -> list[Tensor]:

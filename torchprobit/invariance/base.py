@@ -10,12 +10,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchprobit.model.configured import Configured
 from torchprobit.model.design import Design
-from torchprobit.model.parameters import Parameters, ParameterSpace
+from torchprobit.model.parameters import Parameters
 from torchprobit.model.q_function import QFunction
+from torchprobit.model.space import ParameterSpace
 
 
-class Invariance(nn.Module, ABC):
+class Invariance(Configured, nn.Module, ABC):
     """Fixes the scale of the latent vector, and says how Q is maximised over sigma under that choice."""
 
     #: Whether it relies on the likelihood being flat along the scalings.

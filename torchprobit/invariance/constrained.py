@@ -1,14 +1,17 @@
 """Invariances that hold variances at 1 while Q is maximised."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.invariance.base import Invariance, fewest_unit_variances
-from torchprobit.invariance.fixed_point import constrained_covariance
 from torchprobit.model.design import Design
+from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.q_function import QFunction
+from torchprobit.model.space import ParameterSpace
 
 
 class Correlation(Invariance):
@@ -27,6 +30,8 @@ class Correlation(Invariance):
 class FirstVariance(Invariance):
     """Only the first variance is 1, which identifies a model with shared coefficients."""
 
+    _variance = 1.0
+
     def unit_variances(self, design: Design) -> Tensor:
         if design.owner is not None and design.n_outcomes > 1:
             raise ProbitError(
@@ -36,11 +41,19 @@ class FirstVariance(Invariance):
         return fewest_unit_variances(design)
 
     def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
-        return with_first_variance(q, parameters.beta, 1.0)
+        """The fixed point in closed form: the regression of the other coordinates on the first is unconstrained."""
+        scatter = q.scatter(parameters.beta)
+        slopes = scatter[0] / scatter[0, 0]
+        return Parameters(parameters.beta, scatter + (self._variance - scatter[0, 0]) * slopes.outer(slopes))
 
 
-def with_first_variance(q: QFunction, beta: Tensor, variance: float) -> Parameters:
-    """The fixed point in closed form: the regression of the other coordinates on the first is unconstrained."""
-    scatter = q.scatter(beta)
-    slopes = scatter[0] / scatter[0, 0]
-    return Parameters(beta, scatter + (variance - scatter[0, 0]) * slopes.outer(slopes))
+class Differenced(FirstVariance):
+    """For differences from a base. The first has variance 2, as if the terms were independent with variance 1."""
+
+    _variance = 2.0
+
+    def space(self, design: Design) -> ParameterSpace:
+        return replace(super().space(design), held=self.unit_variances(design).double().diag().fill_diagonal_(1) + 1)
+
+    def project(self, design: Design, parameters: Parameters) -> Parameters:
+        return parameters

@@ -1,11 +1,18 @@
-"""Invariances that let the scale move while Q is maximised."""
+"""Invariances that let the scale move while Q is maximised.
+
+`Projected` takes sigma = S, the paper's equation 9, and rescales afterwards. `InvariantQ` maximises its equation 19,
+
+    Q-tilde = -N/2 (log |Omega| + tr(Omega^-1 S(beta / d))),
+
+over a correlation matrix Omega `[p, p]` by equation 23, and over the free scales d `[p]` or `[1]` by least squares.
+"""
 
 import torch
 from torch import Tensor
 
 from torchprobit.invariance.base import Invariance, fewest_unit_variances
-from torchprobit.invariance.fixed_point import constrained_covariance
 from torchprobit.model.design import Design
+from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.q_function import QFunction
 

@@ -1,5 +1,6 @@
 """The model apart from any engine: designs, boxes, parameters and sufficient statistics."""
 
+from torchprobit.model.covariances import Covariance, Pattern
 from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -7,12 +8,14 @@ from torchprobit.model.particles import Moments, Particles
 from torchprobit.model.target import Target
 
 __all__ = [
+    "Covariance",
     "Design",
     "General",
     "Moments",
     "Observations",
     "Parameters",
     "Particles",
+    "Pattern",
     "SharedCoefficients",
     "SharedCovariates",
     "Target",

@@ -4,7 +4,6 @@ With orthonormal covariates neither a covariate's origin nor its units can reach
 the coordinates are those of the limiting model, and the user's parameters lie far along the direction that diverges.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,7 +11,6 @@ from typing import Self
 import numpy as np
 import torch
 from scipy.linalg import block_diag
-from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
@@ -21,7 +19,6 @@ from torchprobit.model.equation import Equation
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.separation import diverging, limit_of
-from torchprobit.model.thresholds import Thresholds
 
 #: Diverging parameters are reported where each edge that recedes cuts off no more than this probability.
 RECEDED = 1e-10
@@ -44,8 +41,7 @@ class Divergence:
 
     def far_along(self, parameters: Parameters) -> Parameters:
         """The nearest point along the direction whose likelihood is that of the limit."""
-        dof, locations = self.rows.dof, parameters.locations()
-        wanted = -float(ndtri(RECEDED) if math.isinf(dof) else stdtrit(dof, RECEDED))
+        wanted, locations = -self.rows.family.quantile(RECEDED), parameters.locations()
         slacks = self._slacks(parameters)
         rates = self._slacks(parameters.with_locations(locations + self.direction)) - slacks
         return parameters.with_locations(locations + ((wanted - slacks) / rates).max() * self.direction)
@@ -72,7 +68,7 @@ class Basis:
 
     @classmethod
     def identity(cls, observations: Observations) -> Self:
-        count, like = len(observations.thresholds or ()), observations.weights
+        count, like = observations.response.n_thresholds, observations.weights
         identity = torch.eye(observations.design.n_coefficients + count, dtype=like.dtype, device=like.device)
         return cls(identity, identity, (count, count))
 
@@ -93,8 +89,8 @@ class Basis:
 
 def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observations, Basis]:
     """The same rows with orthonormal covariates, and if `take_limit` without the edges that separation removes."""
-    design, like = observations.design, observations.weights
-    if observations.contrasts is not None and design.owner is not None:  # A contrast would mix the equations.
+    design, like, response = observations.design, observations.weights, observations.response
+    if not response.is_coordinatewise and design.owner is not None:  # A contrast would mix the equations.
         return observations, Basis.identity(observations)
     equations, places = _equations(observations)
     limits, directions = equations, [np.zeros(len(place)) for place in places]
@@ -105,7 +101,7 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
         raise ProbitError("The covariates are collinear, so the coefficients have no unique estimate.")
     bounded = like.new_tensor(_by_cell([limit.bounded for limit in limits], design), dtype=torch.bool)
     bases = [limit.orthonormal for limit in limits]
-    shared = isinstance(design, SharedCovariates) and not separated and observations.thresholds is None
+    shared = isinstance(design, SharedCovariates) and not separated and not response.n_thresholds
     if shared:  # One basis for all outcomes keeps the design small.
         bases = [replace(equations[0], bounded=bounded.any(1).cpu().numpy()).orthonormal] * len(bases)
     # Each equation has its coefficients and then its thresholds; the model has all coefficients first.
@@ -118,12 +114,12 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
         working = SharedCovariates(like.new_tensor(bases[0].covariates), design.n_outcomes)
     elif design.owner is not None:
         working = General([like.new_tensor(each.covariates) for each in bases])
-    elif observations.contrasts is None:
+    elif response.is_coordinatewise:
         working = SharedCoefficients(like.new_tensor(bases[0].covariates).unflatten(0, (len(design), -1)))
     else:
         working = SharedCoefficients(design.covariates @ forward)
-    thresholds, divergence = _remaining_thresholds(observations, limits, places, bounded), None
-    result = replace(observations, design=working, thresholds=thresholds)
+    remaining = response.keeping(*_remaining_thresholds(limits, places, design.n_coefficients), bounded)
+    result, divergence = replace(observations.with_response(remaining), design=working), None
     if separated:
         receding = observations.bounded() & ~bounded & (like > 0)[:, None, None]
         lower = observations.lower.where(bounded[..., 0], -torch.inf)
@@ -134,18 +130,16 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
             like.new_tensor(np.concatenate(directions)[rows]),
             like.new_tensor(block_diag(*map(diverging, equations, limits))[rows]),
         )
-    return result, Basis(forward, backward, (len(observations.thresholds or ()), len(thresholds or ())), divergence)
+    return result, Basis(forward, backward, (response.n_thresholds, remaining.n_thresholds), divergence)
 
 
 def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndarray]]:
     """One for each outcome, or one for all if they share coefficients; and where each has its locations."""
-    design, count = observations.design, len(observations.thresholds or ())
+    design, response, count = observations.design, observations.response, observations.response.n_thresholds
     bounded = (observations.bounded() & (observations.weights > 0)[:, None, None]).cpu().numpy()
-    index = np.broadcast_to(0, bounded.shape)
-    if observations.thresholds is not None:
-        index = observations.thresholds.index.cpu().numpy()
+    index = response.threshold_at_edges(observations.lower).cpu().numpy()
     if design.owner is None:
-        covariates = design.covariates if observations.contrasts is None else observations.contrasts @ design.covariates
+        covariates = response.contrasted(design.covariates)
         equation = Equation(covariates.flatten(0, 1).cpu().numpy(), bounded.reshape(-1, 2), index.reshape(-1, 2), count)
         return [equation], [np.arange(design.n_coefficients + count)]
     equations, places = [], []
@@ -163,19 +157,12 @@ def _by_cell(parts: Sequence[np.ndarray], design: Design) -> np.ndarray:
 
 
 def _remaining_thresholds(
-    observations: Observations, limits: Sequence[Equation], places: Sequence[np.ndarray], bounded: Tensor
-) -> Thresholds | None:
-    """Those that are still at some edge, numbered afresh."""
-    if (thresholds := observations.thresholds) is None:
-        return None
+    limits: Sequence[Equation], places: Sequence[np.ndarray], k: int
+) -> tuple[list[int], list[int]]:
+    """Those that are still at some edge, and the run within which each ascends."""
     kept: list[int] = []
-    scales: list[int] = []
+    runs: list[int] = []
     for limit, place in zip(limits, places, strict=True):
-        own = place[limit.covariates.shape[1] :] - observations.design.n_coefficients
-        kept += own[limit.orthonormal.thresholds].tolist()
-        scales += (len(scales) + limit.orthonormal.runs).tolist()
-    if not kept:
-        return None
-    numbers = thresholds.scale.new_full((len(thresholds) + 1,), len(kept))
-    numbers[kept] = torch.arange(len(kept), device=numbers.device)
-    return Thresholds(numbers[thresholds.index].where(bounded, len(kept)), thresholds.scale.new_tensor(scales))
+        kept += (place[limit.covariates.shape[1] :] - k)[limit.orthonormal.thresholds].tolist()
+        runs += (len(runs) + limit.orthonormal.runs).tolist()
+    return kept, runs

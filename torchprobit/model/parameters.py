@@ -1,8 +1,6 @@
-"""The paper's psi, and its coordinates once the scale is fixed."""
+"""The paper's psi."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -20,84 +18,11 @@ class Parameters:
         """The coefficients, then any thresholds."""
         return self.beta if self.thresholds is None else torch.cat([self.beta, self.thresholds])
 
+    def cuts(self) -> Tensor:
+        """The thresholds `[T]`, of which there may be none."""
+        return self.locations()[len(self.beta) :]
+
     def with_locations(self, locations: Tensor, n_thresholds: int | None = None) -> "Parameters":
         """The same sigma with other locations, of which by default as many are thresholds."""
         k = len(self.beta) if n_thresholds is None else len(locations) - n_thresholds
         return Parameters(locations[:k], self.sigma, locations[k:] if len(locations) > k else None)
-
-
-@dataclass(frozen=True)
-class ParameterSpace:
-    """The D free coordinates of an identified model: the K coefficients, then those that set F entries of sigma.
-
-    Attributes:
-        entries: `[F, 2]`, row and column (row <= column) of each free entry.
-        held: `[p, p]`, the values of the other entries, if not the identity's.
-        n_thresholds: how many of the K, the last ones, are thresholds.
-    """
-
-    n_coefficients: int
-    n_outcomes: int
-    entries: Tensor
-    held: Tensor | None = field(default=None, kw_only=True)
-    n_thresholds: int = field(default=0, kw_only=True)
-
-    @classmethod
-    def with_unit_variances(cls, n_coefficients: int, unit: Tensor) -> "ParameterSpace":
-        """Everything is free but the variances marked in `unit` `[p]`, which are 1."""
-        return cls(n_coefficients, len(unit), (~torch.diag(unit)).triu().nonzero())
-
-    def with_thresholds(self, count: int) -> Self:
-        return replace(self, n_coefficients=self.n_coefficients + count, n_thresholds=count)
-
-    def to(self, device: torch.device | str) -> Self:
-        moved: dict[str, Any] = {name: part.to(device) for name, part in vars(self).items() if isinstance(part, Tensor)}
-        return replace(self, **moved)
-
-    def __len__(self) -> int:
-        return self.n_coefficients + len(self.leading_entries)
-
-    @property
-    def leading_entries(self) -> Tensor:
-        """`[D - K, 2]`, the entry of sigma that each coordinate after the coefficients equals."""
-        return self.entries
-
-    def sigma_names(self, outcomes: Sequence[str]) -> list[str]:
-        return [f"sigma[{outcomes[i]}, {outcomes[j]}]" for i, j in self.entries.tolist()]
-
-    def pack(self, parameters: Parameters) -> Tensor:
-        """The coordinates `[D]` of a point of this space."""
-        row, column = self.entries.T
-        return torch.cat([parameters.locations(), parameters.sigma[row, column]])
-
-    def unpack(self, coordinates: Tensor) -> Parameters:
-        """The point with these coordinates `[D]`."""
-        row, column = self.entries.T
-        sigma = torch.eye(self.n_outcomes, dtype=coordinates.dtype, device=coordinates.device)
-        sigma = sigma if self.held is None else self.held.to(sigma, copy=True)
-        sigma[row, column] = sigma[column, row] = coordinates[self.n_coefficients :]
-        k = self.n_coefficients - self.n_thresholds
-        return Parameters(coordinates[:k], sigma, coordinates[k : self.n_coefficients] if self.n_thresholds else None)
-
-    def halves(self) -> Tensor:
-        """`[F]`: one half for a variance, and one for a covariance, which stands in sigma twice."""
-        return 1 - (self.entries[:, 0] == self.entries[:, 1]).double() / 2
-
-    def kronecker(self, left: Tensor, right: Tensor) -> Tensor:
-        """The symmetrised Kronecker product `[F, F]` of two `[p, p]`, on the free entries."""
-        (a, b), half = self.entries.T, self.halves()
-        return (left[a][:, a] * right[b][:, b] + left[a][:, b] * right[b][:, a]) * half.outer(half)
-
-    def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
-        """From derivatives `[..., K + F]` by the coefficients and entries to those `[..., D]` by the coordinates."""
-        return slopes
-
-    def chain_information(
-        self, information: Tensor, parameters: Parameters, entry_score: Tensor | None = None
-    ) -> Tensor:
-        """The same for an information matrix. The observed one also needs the score `[F]` of the entries."""
-        return information
-
-    def entry_errors(self, covariance: Tensor, parameters: Parameters) -> Tensor:
-        """The standard errors `[F]` of the entries, from the coordinates' covariance `[D, D]`."""
-        return covariance.diagonal()[self.n_coefficients :].sqrt()

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprobit.model.parameters import Parameters, ParameterSpace
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.space import ParameterSpace
 
 SCALE = 2.5
 

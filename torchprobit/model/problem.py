@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitWarning
 from torchprobit.model.observations import Observations
-from torchprobit.model.parameters import ParameterSpace
+from torchprobit.model.space import ParameterSpace
 
 
 def coefficient_name(outcome: str | None, term: str) -> str:

@@ -1,4 +1,10 @@
-"""Q, the expected complete-data log-likelihood, as a function of the parameters given the moments."""
+"""Q, the expected complete-data log-likelihood, as a function of the parameters given the moments.
+
+    Q = -N/2 (log |sigma| + tr(sigma^-1 S)),    S = the mean over rows of E[(z - X beta)(z - X beta)'],
+
+which is the paper's equation 6, with S and sigma `[p, p]`. Given sigma, the best beta `[K]` is generalised least
+squares on the mean of z: its equation 11.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,10 @@
 """The processes that share a fit. Each holds some of the rows, and they exchange only sums."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Self
 
 import torch
 import torch.distributed as dist
@@ -74,3 +77,31 @@ class Shards:
 
 
 ALONE = Shards()
+
+
+class Sharing(ABC):
+    """Rows that may be one process's share."""
+
+    weights: Tensor
+    shards: Shards
+
+    @abstractmethod
+    def _reweighted(self, rows: Tensor, weights: Tensor) -> Self: ...
+
+    def shard(self, shards: Shards) -> Self:
+        """This process's rows. One with none gets a row that weighs nothing, so that no code meets an empty batch."""
+        if shards.size == 1:
+            return self
+        rows = torch.arange(count := len(self.weights), device=self.weights.device)[shards.rows(count)]
+        own = self._reweighted(rows, self.weights[rows] * (shards.rank < count))
+        return replace(own, shards=shards)  # type: ignore[type-var]
+
+    def total(self, part: Tensor | float) -> Tensor:
+        """A sum over these rows, completed with those of the other processes."""
+        return self.shards.total(part if isinstance(part, Tensor) else self.weights.new_full((), part))
+
+    def total_weight(self) -> Tensor:
+        return self.total(self.weights.sum())
+
+    def total_rows(self) -> int:
+        return int(self.total(len(self.weights)))

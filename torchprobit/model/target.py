@@ -4,8 +4,11 @@ import math
 from dataclasses import dataclass
 
 import torch
-from scipy.special import betaln
 from torch import Tensor
+
+from torchprobit.model.latent import Latent, latent_of
+from torchprobit.model.particles import Particles, RadialParticles
+from torchprobit.model.radius import DrawnRadii, Radii
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,10 @@ class Target:
         return Target(self.mean[:, kept], covariance, self.lower[:, kept], self.upper[:, kept], self.dof)
 
     @property
+    def family(self) -> Latent:
+        return latent_of(self.dof)
+
+    @property
     def is_normal(self) -> bool:
         return math.isinf(self.dof)
 
@@ -49,14 +56,19 @@ class Target:
         """The roots of the covariance's diagonal, `[N, p]`."""
         return self.covariance.diagonal(dim1=-2, dim2=-1).sqrt().expand_as(self.mean)
 
+    def squared_distance(self, points: Tensor) -> Tensor:
+        """The squared Mahalanobis distance `[N, M]` of points `[N, p, M]`."""
+        whitener = torch.linalg.cholesky(self.covariance.double()).inverse().to(points.dtype)
+        return (whitener @ (points - self.mean.to(points.dtype)[..., None])).square().sum(1)
+
     def log_density(self, points: Tensor) -> Tensor:
         """The untruncated log density `[N, M]` of points `[N, p, M]`."""
-        root, p = torch.linalg.cholesky(self.covariance), points.shape[1]
-        identity = torch.eye(p, dtype=root.dtype, device=root.device)
-        whitener = torch.linalg.solve_triangular(root, identity, upper=False)
-        distance = (whitener @ (points - self.mean[..., None])).square().sum(1)
-        log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        if self.is_normal:
-            return -distance / 2 - log_volume - p / 2 * math.log(math.tau)
-        constant = math.lgamma(p / 2) - float(betaln(self.dof / 2, p / 2)) - p / 2 * math.log(self.dof * math.pi)
-        return constant - log_volume - (self.dof + p) / 2 * (distance / self.dof).log1p()
+        log_volume = torch.linalg.cholesky(self.covariance).diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        return self.family.log_density(self.squared_distance(points), points.shape[1]) - log_volume
+
+    def radii_of(self, particles: Particles, generator: torch.Generator) -> Radii:
+        """Those that the particles were drawn with, or else a draw given their values."""
+        if isinstance(particles, RadialParticles):
+            return DrawnRadii(particles.squared_radius.sqrt())
+        points = particles.values.mT
+        return self.family.draw_radii_given(lambda: self.squared_distance(points), points.shape[1], generator)

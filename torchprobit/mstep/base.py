@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from torch import nn
 
 from torchprobit.invariance.base import Invariance
+from torchprobit.model.configured import Configured
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.particles import Moments
 
 
-class MStep(nn.Module, ABC):
+class MStep(Configured, nn.Module, ABC):
     """Raises Q, the expected complete-data log-likelihood, within an invariance."""
 
     @abstractmethod

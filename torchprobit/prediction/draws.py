@@ -25,23 +25,8 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
             alike = (codes[..., causes] == values).all(2)
             design, offsets = rows.design(codes[alike][0])
             latent += alike[..., None] * (design.means(parameters.beta) + offsets).numpy()
-        codes = _responses(rows, parameters, latent)
+        codes = rows.coding.codes_of(latent, parameters.cuts().numpy(), rows.layout)
     return np.where(rows.present, codes, np.nan)
-
-
-def _responses(rows: Rows, parameters: Parameters, latent: np.ndarray) -> np.ndarray:
-    """`[draws, N, p]` to `[draws, N, q]`."""
-    if rows.layout is not None and rows.coding.specification.response == "multinomial":
-        utilities = np.pad(latent, ((0, 0), (0, 0), (1, 0)))
-        return np.where(rows.layout.present, utilities, -np.inf).argmax(2)[..., None]
-    columns, first = [], 0
-    for i, scale in enumerate(rows.coding.responses):
-        thresholds = np.zeros(1)
-        if len(scale) > 2 and parameters.thresholds is not None:
-            thresholds = parameters.thresholds[first : first + len(scale) - 1].numpy()
-            first += len(thresholds) if rows.layout is None else 0
-        columns.append(np.searchsorted(thresholds, latent[..., i]))
-    return np.stack(columns, axis=2).astype(float)
 
 
 def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> np.ndarray:
@@ -59,8 +44,6 @@ def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: to
 def _as_latent(rows: Rows, points: Tensor) -> np.ndarray:
     """From `[N, p, M]` in the boxes' coordinates to `[M, N, p]` with the offsets, and NaN where a row is absent."""
     codes = rows.observed_codes()
-    contrasts, (_, offsets) = rows.observations(codes).contrasts, rows.design(codes)
-    values = ((points if contrasts is None else contrasts @ points) + offsets[..., None]).permute(2, 0, 1).numpy()
-    if rows.layout is None or contrasts is None:
-        return np.where(rows.present & rows.explained()[:, None], values, np.nan)
-    return np.where(rows.layout.present[:, 1:] & rows.layout.present[:, :1], values, np.nan)
+    response, (_, offsets) = rows.observations(codes).response, rows.design(codes)
+    values = (response.contrasted(points) + offsets[..., None]).permute(2, 0, 1).numpy()
+    return np.where(rows.coding.has_latent(rows.present & rows.explained()[:, None], rows.layout), values, np.nan)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Observations, Parameters
-from torchprobit.model.parameters import ParameterSpace
+from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.devices import on_host
 from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import MOST_PATTERNS, Event
@@ -82,10 +82,8 @@ class _Boxes:
                 continue
             observations = [rows.observations(codes) for rows in versions]
             self.boxes.append((sign * possible(self.rows, codes), codes, observations))
-            width = (
-                len(self.rows.coding.outcomes) if observations[0].contrasts is not None else np.isfinite(codes).sum()
-            )
-            self.cost = max(self.cost, int(width) if width > 1 or np.isfinite(observations[0].dof) else 0)
+            width = int(self.rows.coding.coordinates_of(codes).sum())
+            self.cost = max(self.cost, width if width + observations[0].family.n_radii > 1 else 0)
 
     def can_hold(self) -> Tensor:
         return torch.stack(

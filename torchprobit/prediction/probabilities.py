@@ -57,14 +57,12 @@ def defined(rows: Rows, *events: Event) -> Tensor:
 
 def possible(rows: Rows, codes: np.ndarray) -> Tensor:
     """`[N]`: false where the codes `[q]` choose an alternative that was not offered."""
-    if rows.layout is not None and rows.coding.specification.response == "multinomial":
-        return on_host(rows.layout.present[:, int(codes[0])])
-    return on_host(np.ones(len(rows), dtype=bool))
+    return on_host(rows.coding.can_occur(codes, rows.layout, len(rows)))
 
 
 def bounded(target: Target, rows: Rows, codes: np.ndarray) -> Target:
     """The target without the coordinates that the codes `[q]` leave open."""
-    return target if rows.coding.specification.response == "multinomial" else target.marginal(on_host(~np.isnan(codes)))
+    return target.marginal(on_host(rows.coding.coordinates_of(codes)))
 
 
 def _probability(

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -63,12 +64,6 @@ class TensorBoard(Callback):
 
     def _log_parameters(self, state: State) -> None:
         named = zip(self.problem.parameter_names(state.space), state.space.pack(state.parameters).tolist(), strict=True)
-        for index, (name, value) in enumerate(list(named)[:MOST_PARAMETERS]):
-            group = (
-                "beta"
-                if index < len(state.parameters.beta)
-                else "thresholds"
-                if index < state.space.n_coefficients
-                else "sigma"
-            )
+        groups = ["beta"] * len(state.parameters.beta) + ["thresholds"] * state.space.n_thresholds
+        for (name, value), group in islice(zip(named, chain(groups, repeat("sigma")), strict=False), MOST_PARAMETERS):
             self.writer.add_scalar(f"{group}/{name}", value, state.iteration)

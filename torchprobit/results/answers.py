@@ -1,7 +1,6 @@
 """The questions that a Result answers about rows."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from itertools import product
 from typing import Any
@@ -21,9 +20,9 @@ from torchprobit.prediction.effects import average_effect
 from torchprobit.prediction.events import Description, Event, parse_event
 from torchprobit.prediction.probabilities import observed_probabilities, probabilities
 from torchprobit.prediction.rows import Rows
+from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
-from torchprobit.results.tables import wald_columns
-from torchprobit.results.uncertainty import Uncertainty
+from torchprobit.results.statistics import wald_columns
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
 MOST_PATTERNS_LISTED = 4096
@@ -31,7 +30,7 @@ MOST_PATTERNS_LISTED = 4096
 EFFECT_PARTICLES, EFFECT_LIMITS = 2**17, (64, 2**15)
 
 
-class Answers(ABC):
+class Answers(Estimates):
     """Arguments that the methods share.
 
     Args:
@@ -40,12 +39,6 @@ class Answers(ABC):
         n_particles, seed: as for `box_log_prob`.
         return_error: also return the Monte Carlo standard errors, in the same shape.
     """
-
-    params: pd.Series
-    _fitted: Fitted | None
-
-    @abstractmethod
-    def _spread(self) -> Uncertainty: ...
 
     def predict(
         self,

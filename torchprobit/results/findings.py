@@ -22,14 +22,13 @@ class Findings:
     """Attributes: `diverging`, `unidentified`, `empty_cells`, `boundary` and `ridge`, each a list of coordinates."""
 
     def __init__(self, problem: TableProblem, estimate: Estimate) -> None:
-        self.problem, self.estimate, space, objective = problem, estimate, estimate.space, estimate.objective
-        assert objective is not None
-        self.names, self.has_prior = problem.parameter_names(space), objective.prior is not None
-        divergence = objective.basis.divergence
+        self.problem, self.estimate, space, model = problem, estimate, estimate.space, estimate.model
+        assert model is not None
+        self.names, self.has_prior = problem.parameter_names(space), model.prior is not None
+        divergence = model.basis.divergence
         self.diverging = [] if divergence is None else divergence.directions.any(1).nonzero()[:, 0].tolist()
         # What the table says of a pair matters only if the pair has a correlation of its own.
-        entries = space.entries.tolist() if len(space.entries) == len(space.leading_entries) else []
-        self.pairs = {space.n_coefficients + place: (i, j) for place, (i, j) in enumerate(entries)}
+        self.pairs = space.own_pairs()
         self.apart = [place for place, pair in self.pairs.items() if pair in problem.pairs_apart]
         self.unidentified = sorted({*estimate.flags.get("unidentified", []), *([] if self.has_prior else self.apart)})
         # With covariates an empty cell may leave a proper maximum, but only exact integrals can show that.
@@ -87,13 +86,9 @@ class Findings:
         return found + self._few_clusters()
 
     def _separations(self) -> list[ProbitWarning]:
-        by_outcome, coding = defaultdict(list), self.problem.coding
-        for place in self.diverging:
-            outcome, term = self.problem.terms[place]
-            if outcome in coding.columns and coding.specification.response != "multinomial":
-                by_outcome[outcome].append(term)
-            else:
-                by_outcome[next(iter(coding.columns))].append(self.names[place])
+        by_outcome = defaultdict(list)
+        for outcome, term in (self.problem.coding.outcome_of(self.problem.terms[place]) for place in self.diverging):
+            by_outcome[outcome].append(term)
         return [
             SeparationWarning(
                 f"Some rows of {outcome} are predicted perfectly, so these terms diverge and have no finite estimate: "

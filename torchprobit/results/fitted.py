@@ -9,7 +9,7 @@ from torchprobit.data.coding import Coding
 from torchprobit.data.problem import build_problem
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError
-from torchprobit.model.parameters import ParameterSpace
+from torchprobit.model.space import ParameterSpace
 from torchprobit.prediction.fitted_table import FittedTable
 from torchprobit.prediction.rows import Rows
 

@@ -4,65 +4,19 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
-from scipy.special import chdtrc
 
 from torchprobit.errors import NotConvergedWarning, ProbitError, unknown
-
-if TYPE_CHECKING:
-    from torchprobit.results.result import Result
-
-
-@dataclass(frozen=True)
-class ChiSquared:
-    """A test's outcome. `kind` is `likelihood_ratio` or `wald`."""
-
-    kind: str
-    statistic: float
-    df: int
-
-    @property
-    def pvalue(self) -> float:
-        return float(chdtrc(self.df, self.statistic))
-
-    def __repr__(self) -> str:
-        name = "Wald" if self.kind == "wald" else "likelihood ratio"
-        return (
-            f"{name} chi2({self.df}) = {self.statistic:.2f}, p {f'= {self.pvalue:.3g}' if self.pvalue else '< 1e-300'}"
-        )
+from torchprobit.results.estimates import Estimates
+from torchprobit.results.statistics import ChiSquared, wald
 
 
-@dataclass(frozen=True)
-class Assumptions:
-    """What decides whether two log-likelihoods can be compared. `dof` is that of a Student t."""
-
-    sampling_weights: bool = False
-    clusters: bool = False
-    dof: float | None = None
-
-
-def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
-    """The test that estimates `[n]` with this covariance are zero. One that repeats others is not counted."""
-    if np.isnan(covariance).any():
-        raise ProbitError("A Wald test needs standard errors, and this hypothesis has none. See the fit's warnings.")
-    scale = np.sqrt(covariance.diagonal())
-    if not scale.all():
-        raise ProbitError("Each part of a hypothesis must involve a parameter.")
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    along, kept = vectors.T @ (gaps / scale), values > 1e-12
-    if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(along).max())).any():
-        raise ProbitError("The parts of the hypothesis contradict each other, or are too many for the standard errors.")
-    return ChiSquared("wald", float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum()))
-
-
-def wald_test(result: "Result", hypotheses: str | Sequence[str]) -> ChiSquared:
+def wald_test(result: Estimates, hypotheses: str | Sequence[str]) -> ChiSquared:
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if not isinstance(texts, Iterable) or not all(isinstance(text, str) for text in texts):
         raise ProbitError("A hypothesis is text, such as `y1: age = y2: age`, or a list of such.")
@@ -74,7 +28,7 @@ def wald_test(result: "Result", hypotheses: str | Sequence[str]) -> ChiSquared:
     return wald(matrix @ result.params.to_numpy() - values, result._spread().of(matrix))
 
 
-def _constraints(result: "Result", text: str) -> np.ndarray:
+def _constraints(result: Estimates, text: str) -> np.ndarray:
     """`[n, D + 1]`: each row's weights on the parameters, then the value of their sum."""
     names = [name.replace(" ", "") for name in result.params.index]
     plain = text.replace(" ", "").replace("`", "")
@@ -101,7 +55,7 @@ def _constraints(result: "Result", text: str) -> np.ndarray:
     return np.column_stack([parsed.constraint_matrix, parsed.constraint_values])
 
 
-def _same_responses(one: "Result", other: "Result") -> bool:
+def _same_responses(one: Estimates, other: Estimates) -> bool:
     """Whether each category has the same count in both, as far as they have their tables."""
     if one._fitted is None or other._fitted is None:
         return set(one.sigma.index) == set(other.sigma.index)
@@ -109,7 +63,7 @@ def _same_responses(one: "Result", other: "Result") -> bool:
     return first.keys() == second.keys() and all(math.isclose(first[key], second[key]) for key in first)
 
 
-def lr_test(one: "Result", other: "Result") -> ChiSquared:
+def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
     if not isinstance(other, type(one)):
         raise ProbitError(f"lr_test takes another Result, not {type(other).__name__}.")
     small, large = sorted((one, other), key=lambda result: len(result.params))

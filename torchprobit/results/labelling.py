@@ -2,15 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from torchprobit.data.problem import TableProblem
 from torchprobit.errors import ProbitError
 from torchprobit.results.findings import Findings
 from torchprobit.results.fitted import Fitted
-from torchprobit.results.hypotheses import Assumptions, ChiSquared, wald
 from torchprobit.results.result import Result
+from torchprobit.results.statistics import Assumptions, ChiSquared, wald
 from torchprobit.results.uncertainty import Uncertainty
 from torchprobit.training.method import Estimate
 
@@ -25,9 +23,9 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
     sigma_se = entry_errors.new_zeros(len(outcomes), len(outcomes))
     sigma_se[row, column] = sigma_se[column, row] = entry_errors
     total = float(problem.observations.weights.sum())
-    prior = None if estimate.objective is None or estimate.objective.prior is None else "weak"
+    prior = None if estimate.model is None or estimate.model.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
-    by_ratio = prior is None and assumptions == Assumptions() and spec.response != "multinomial"
+    by_ratio = prior is None and assumptions == Assumptions()
     return Result(
         params=pd.Series(space.pack(estimate.parameters).cpu().numpy(), index=names),
         sigma=pd.DataFrame(estimate.parameters.sigma.cpu().numpy(), index=outcomes, columns=outcomes),
@@ -49,60 +47,44 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         prior=prior,
         diverging=[names[index] for index in findings.diverging],
         _assumptions=assumptions,
-        _fitted=Fitted(spec, problem.table, space.to("cpu"), problem.terms, problem.coding),
+        _fitted=Fitted(spec, problem.table, space.near(estimate.parameters).to("cpu"), problem.terms, problem.coding),
         _covariance=pd.DataFrame(covariance, index=names, columns=names),
         _uncertainty=None if uncertainty.is_plain else uncertainty,
     )
 
 
 def _uncertainty(estimate: Estimate, held: list[int]) -> Uncertainty:
-    size, objective = len(estimate.space), estimate.objective
+    size, model = len(estimate.space), estimate.model
     if estimate.covariance is None:
         return Uncertainty.plain(np.full((size, size), np.nan))
-    assert objective is not None
+    assert model is not None
     assert estimate.working_covariance is not None
     undetermined = np.eye(size)[:, held] if held else np.zeros((size, 0))
-    if not objective.basis.is_essential:
+    if not model.basis.is_essential:
         return Uncertainty(estimate.covariance.cpu().numpy(), None, undetermined)
-    if (divergence := objective.basis.divergence) is not None:
+    if (divergence := model.basis.divergence) is not None:
         diverging = divergence.directions.cpu().numpy()
         undetermined = np.hstack([np.pad(diverging, ((0, size - len(diverging)), (0, 0))), undetermined])
-    inner = estimate.working_covariance / objective.unit
-    return Uncertainty(inner.cpu().numpy(), objective.forward.cpu().numpy(), undetermined)
+    inner = estimate.working_covariance / model.unit
+    return Uncertainty(inner.cpu().numpy(), model.forward.cpu().numpy(), undetermined)
 
 
 def _independence(
     problem: TableProblem, estimate: Estimate, uncertainty: Uncertainty, unidentified: list[int], by_ratio: bool
 ) -> ChiSquared | None:
     """By likelihood ratio where that is valid and the independent fit is exact, and else by Wald's test."""
-    space, sigma = estimate.space.to("cpu"), estimate.parameters.sigma.cpu()
-    (a, b), k = space.leading_entries.T, space.n_coefficients
-    tested = [i for i in range(len(a)) if k + i not in unidentified and a[i] != b[i]]
-    if not (len(a) if (problem.coding.specification.response == "multinomial") else tested) or any(
-        problem.fixed_correlations.values()
-    ):
+    space, k = estimate.space, estimate.space.n_coefficients
+    values = space.pack(estimate.parameters)[k:]
+    gaps, slopes = (
+        part.cpu().numpy() for part in problem.observations.response.departures_from_independence(space, values)
+    )
+    tested = ~slopes[:, [place - k for place in unidentified]].any(1)
+    if not tested.any() or any(problem.fixed_correlations.values()):
         return None
-    if by_ratio and (a != b).all() and estimate.independent_loglik is not None:
-        return ChiSquared(
-            "likelihood_ratio", max(0.0, 2 * (estimate.loglik - estimate.independent_loglik)), len(tested)
-        )
-    if problem.coding.specification.response == "multinomial":
-        gaps, slopes = (part.numpy() for part in _unequal_differences(sigma, a, b))
-    else:
-        gaps, slopes = sigma[a, b].numpy()[tested], np.eye(len(a))[tested]
+    if by_ratio and len(gaps) == len(values) and estimate.independent_loglik is not None:
+        statistic = max(0.0, 2 * (estimate.loglik - estimate.independent_loglik))
+        return ChiSquared("likelihood_ratio", statistic, int(tested.sum()))
     try:
-        return wald(gaps, uncertainty.of(np.pad(slopes, ((0, 0), (k, 0)))))
+        return wald(gaps[tested], uncertainty.of(np.pad(slopes[tested], ((0, 0), (k, 0)))))
     except ProbitError:  # The standard errors are missing or singular, which a warning or the summary shows.
         return None
-
-
-def _unequal_differences(sigma: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """For each pair of alternatives, log(variance of their difference / 2) `[F]`, and its slopes by the entries.
-
-    Independent utilities make them all zero. Unlike the entries (a, b) themselves, they give the same Wald test
-    whichever alternatives set the base and the scale.
-    """
-    identity = torch.eye(len(sigma), dtype=sigma.dtype, device=sigma.device)
-    differences = identity[a] - identity[b] * (a != b)[:, None]
-    variances = (differences @ sigma * differences).sum(1)
-    return (variances / 2).log(), differences[:, a] * differences[:, b] * (1 + (a != b)) / variances[:, None]

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from torchprobit.errors import ProbitError
+from torchprobit.results.answers import Answers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from torchprobit.results.result import Result
 
 MOST_PATTERNS_SHOWN = 32
 
@@ -23,7 +22,7 @@ def new_figure(width: float, height: float) -> "Figure":
     return NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
 
 
-def coefficients(result: "Result") -> "Figure":
+def coefficients(result: Answers) -> "Figure":
     table = result.tidy().iloc[: len(result.terms)]
     figure = new_figure(7, min(1.2 + 0.25 * len(table), 200))
     axes, places = figure.subplots(), np.arange(len(table))
@@ -36,7 +35,7 @@ def coefficients(result: "Result") -> "Figure":
     return figure
 
 
-def correlations(result: "Result") -> "Figure":
+def correlations(result: Answers) -> "Figure":
     sigma, p = result.sigma.to_numpy(), len(result.sigma)
     matrix, side = sigma / np.sqrt(np.outer(sigma.diagonal(), sigma.diagonal())), min(3 + 0.35 * p, 16)
     figure = new_figure(side + 1, side)
@@ -49,7 +48,7 @@ def correlations(result: "Result") -> "Figure":
     return figure
 
 
-def convergence(result: "Result") -> "Figure":
+def convergence(result: Answers) -> "Figure":
     history = pd.DataFrame(result.history, range(1, len(result.history) + 1))
     titles = {"loglik": "log-likelihood", "q": "Q", "mc_error": "Monte Carlo error", "particles": "particles"}
     if not (shown := [name for name in titles if name in history]):
@@ -65,7 +64,7 @@ def convergence(result: "Result") -> "Figure":
     return figure
 
 
-def patterns(result: "Result") -> "Figure":
+def patterns(result: Answers) -> "Figure":
     counts = result.pattern_counts().nlargest(MOST_PATTERNS_SHOWN, ["observed", "expected"])
     figure = new_figure(6 + 0.07 * max(map(len, counts.index)), 1.2 + 0.25 * len(counts))
     axes, places = figure.subplots(), np.arange(len(counts))
@@ -77,6 +76,6 @@ def patterns(result: "Result") -> "Figure":
     return figure
 
 
-PLOTS: dict[str, Callable[["Result"], "Figure"]] = {
+PLOTS: dict[str, Callable[[Answers], "Figure"]] = {
     plot.__name__: plot for plot in (coefficients, correlations, convergence, patterns)
 }

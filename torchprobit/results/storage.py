@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,21 +17,19 @@ from torchprobit.data.records import decode_table, encode_table, plain
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning
-from torchprobit.model.parameters import ParameterSpace
-from torchprobit.model.patterns import PatternedSpace
+from torchprobit.model.covariances.patterns import PatternSpace, Tangent
+from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.devices import on_host
+from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
-from torchprobit.results.hypotheses import Assumptions, ChiSquared
+from torchprobit.results.statistics import Assumptions, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
-
-if TYPE_CHECKING:
-    from torchprobit.results.result import Result
 
 RESULT_FORMAT, FIT_FORMAT = 1, 2
 RESULT_FILE, FIT_FILE = "result.json", "fit.json"
 
 
-def to_document(result: "Result") -> dict[str, Any]:
+def to_document(result: Estimates) -> dict[str, Any]:
     rows, test = zip(result.terms, _nulled(result.params), _nulled(result.bse), strict=False), result.independence
     return {
         "format": RESULT_FORMAT,
@@ -68,14 +66,14 @@ def to_document(result: "Result") -> dict[str, Any]:
     }
 
 
-def write(result: "Result", path: Path, with_model: bool) -> None:
+def write(result: Estimates, path: Path, with_model: bool) -> None:
     document = to_document(result)
     if with_model and result._fitted is not None:
-        document |= {"format": FIT_FORMAT, "model": _encode_model(result._fitted)}
+        document |= {"format": FIT_FORMAT, "model": _encode_model(result._fitted, result.params)}
     write_whole(path, (json.dumps(document, indent=1, allow_nan=False, default=plain) + "\n").encode())
 
 
-def write_run(result: "Result", folder: Path) -> None:
+def write_run(result: Estimates, folder: Path) -> None:
     """`result.json` comes last, so a folder that has it is complete."""
     write(result, folder / FIT_FILE, with_model=True)
     write(result, folder / RESULT_FILE, with_model=False)
@@ -122,7 +120,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "_covariance": pd.DataFrame(document["parameters"]["covariance"], names, names, dtype=float),
         "_assumptions": _assumptions(document),
         "_uncertainty": _decode_uncertainty(document["uncertainty"]) if "uncertainty" in document else None,
-        "_fitted": _decode_model(document["model"], terms, len(outcomes)) if "model" in document else None,
+        "_fitted": _decode_model(document, terms) if "model" in document else None,
     }
 
 
@@ -153,7 +151,8 @@ def _decode_uncertainty(document: dict[str, Any]) -> Uncertainty:
     return Uncertainty(**parts)
 
 
-def _encode_model(fitted: Fitted) -> dict[str, Any]:
+def _encode_model(fitted: Fitted, estimates: pd.Series) -> dict[str, Any]:
+    slopes = fitted.space.entry_slopes(fitted.space.unpack(on_host(estimates.to_numpy())))
     space, specification = fitted.space, dict(vars(fitted.specification))
     if (levels := fitted.specification.levels) is not None:
         specification["levels"] = (
@@ -165,23 +164,27 @@ def _encode_model(fitted: Fitted) -> dict[str, Any]:
         "n_thresholds": space.n_thresholds,
         "free_entries": space.entries.tolist(),
         "held_entries": None if space.held is None else space.held.tolist(),
-        "powers_of_rho": space.powers.tolist() if isinstance(space, PatternedSpace) else None,
+        "entry_slopes": None if slopes is None else slopes.tolist(),
         "coding": fitted.coded.coding.record(),
         "table": encode_table(fitted.table),
     }
 
 
-def _decode_model(model: dict[str, Any], terms: list[tuple[str | None, str]], n_outcomes: int) -> Fitted:
-    held, powers = model["held_entries"], model["powers_of_rho"]
+def _decode_model(document: dict[str, Any], terms: list[tuple[str | None, str]]) -> Fitted:
+    model, sigma = document["model"], on_host(document["sigma"], dtype=torch.float64)
+    held, values = model["held_entries"], sigma.new_tensor(document["parameters"]["estimates"][len(terms) :])
     space = ParameterSpace(
         len(terms),
-        n_outcomes,
+        len(sigma),
         on_host(model["free_entries"], dtype=torch.long).view(-1, 2),
         held=None if held is None else on_host(held, dtype=torch.float64),
         n_thresholds=model["n_thresholds"],
     )
-    if powers is not None:
-        space = PatternedSpace(**vars(space), powers=on_host(powers))
+    slopes = model.get("entry_slopes")
+    if powers := model.get("powers_of_rho"):  # Format 1 had only these patterns.
+        slopes = [[power * float(values[0]) ** (power - 1)] for power in powers]
+    if slopes is not None:
+        space = PatternSpace(**vars(space), pattern=Tangent(sigma, values, sigma.new_tensor(slopes)), zeros=values * 0)
     spec = Specification(**{"rules": 1} | model["specification"])
     coding = coding_for(spec).from_record(spec, model["coding"]) if "coding" in model else None
     return Fitted(spec, decode_table(model["table"]), space, terms, coding)

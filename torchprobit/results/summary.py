@@ -3,15 +3,15 @@
 import html
 import io
 import math
-from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-if TYPE_CHECKING:
-    from torchprobit.results.result import Result
+from torchprobit.model.latent import latent_of
+from torchprobit.model.responses import RESPONSES
+from torchprobit.results.estimates import Estimates
 
 HEADINGS = ("", "estimate", "std. error", "z", "P>|z|", "[0.025", "0.975]")
 
@@ -28,7 +28,7 @@ class Summary(str):
         return self.markup
 
 
-def summarise(result: "Result") -> Summary:
+def summarise(result: Estimates) -> Summary:
     rows = [
         [
             str(name),
@@ -53,12 +53,7 @@ def summarise(result: "Result") -> Summary:
     return summary
 
 
-def _above(result: "Result") -> list[str]:
-    model = {
-        "binary": f"Multivariate probit: {len(result.sigma)} outcomes",
-        "ordinal": f"Multivariate ordinal probit: {len(result.sigma)} outcomes",
-        "multinomial": f"Multinomial probit: {len(result.sigma) + 1} alternatives",
-    }
+def _above(result: Estimates) -> list[str]:
     kinds = {warning.kind for warning in result.warnings}
     status = "Converged" if result.converged else "NOT converged"
     if result.diverging and not kinds & {"not_converged", "boundary", "ridge"}:
@@ -71,7 +66,7 @@ def _above(result: "Result") -> list[str]:
     elif result.prior:
         caveat = " (at the penalised estimates, so only a rough guide)"
     return [
-        f"{model[result.response]}, {result.nobs:,} observations",
+        f"{RESPONSES[result.response].title(len(result.sigma))}, {result.nobs:,} observations",
         *(["Penalised by the weak prior, which the log-likelihood leaves out"] if result.prior else []),
         f"Log-likelihood {result.llf:.3f} ({noise})",
         f"AIC {result.aic:.1f}, BIC {result.bic:.1f}{caveat}",
@@ -79,10 +74,9 @@ def _above(result: "Result") -> list[str]:
     ]
 
 
-def _below(result: "Result") -> list[str]:
-    null = "Independent utilities of equal variance" if result.response == "multinomial" else "Independence"
-    if result.response != "multinomial" and result._assumptions.dof:
-        null = "No correlation"
+def _below(result: Estimates) -> list[str]:
+    shares_a_radius = latent_of(result._assumptions.dof).n_radii
+    null = RESPONSES[result.response].null_hypothesis or ("No correlation" if shares_a_radius else "Independence")
     return [
         *([f"{null}: {result.independence}."] if result.independence else []),
         f"Standard errors: {result.se_kind.replace('_', ' ')}{', penalised' if result.prior else ''}.",

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchprobit.errors import ProbitError
+from torchprobit.model.configured import Configured
+from torchprobit.model.observations import Observations
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
 
@@ -25,11 +27,11 @@ def block_elements(device: torch.device) -> int:
     return BLOCK_ELEMENTS * (1 if device.type == "cpu" else GPU_FACTOR)
 
 
-def row_blocks(sampler: "Sampler", target: Target, n_particles: int) -> list[slice]:
-    """The target's rows, in the blocks that suit the sampler and the device."""
-    factor = block_elements(target.mean.device) // BLOCK_ELEMENTS
-    size = factor * sampler.rows_per_block(n_particles, target.mean.shape[1])
-    return [slice(first, first + size) for first in range(0, len(target), size)]
+def row_blocks(sampler: "Sampler", boxes: Target | Observations, n_particles: int) -> list[slice]:
+    """The rows, in the blocks that suit the sampler and the device."""
+    factor = block_elements(boxes.lower.device) // BLOCK_ELEMENTS
+    size = factor * sampler.rows_per_block(n_particles, boxes.lower.shape[1])
+    return [slice(first, first + size) for first in range(0, len(boxes), size)]
 
 
 @dataclass
@@ -53,7 +55,7 @@ class Diagnostics:
         return {name: float(values.double().mean()) for name, values in self.rows.items()}
 
 
-class Sampler(nn.Module, ABC):
+class Sampler(Configured, nn.Module, ABC):
     """Draws weighted particles from a batch of truncated normals. dtype and device follow the target."""
 
     #: Whether the Trainer should keep the particles between EM iterations and call `update` with them.

@@ -1,17 +1,24 @@
-"""The Gibbs sampler: each coordinate in turn from its univariate truncated normal given the others."""
+"""The Gibbs sampler: each coordinate in turn from its univariate truncated normal given the others (Geweke 1991).
+
+With W `[p, p]` the precision and s the radius,
+
+    z_i | the rest  ~  N(mean_i - sum over k != i of W_ik (z_k - mean_k) / W_ii,  1 / (s^2 W_ii)),  cut to its interval.
+"""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchprobit.errors import require_count, require_flag
 from torchprobit.model.particles import Particles
+from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import truncated_normal
 from torchprobit.samplers.base import Diagnostics, Sampler
-from torchprobit.samplers.independent import chi_squared, draw_independent, is_independent
+from torchprobit.samplers.independent import draw_independent, is_independent
 
 
 class Gibbs(Sampler):
@@ -56,21 +63,19 @@ class Gibbs(Sampler):
         precision = torch.cholesky_inverse(cholesky(target.covariance.double())).to(heads.dtype)
         precision = precision[None] if precision.ndim == 2 else precision
         n_kept = math.ceil(n_particles / heads.shape[-1])
-        kept = []
+        kept, distance = [], partial(_squared_distance, heads, target.mean, precision)
         for index in range(-burn_in, n_kept):
-            spread = 1.0 if target.is_normal else _spread(heads, target, precision, generator)
-            sweep(heads, target.mean, precision, target.lower, target.upper, generator, spread)
+            radii = target.family.draw_radii_given(distance, heads.shape[1], generator)
+            sweep(heads, target.mean, precision, target.lower, target.upper, generator, radii)
             if index >= 0:
                 kept.append(heads.clone())
         particles = Particles.equally_weighted(torch.cat(kept, dim=-1)[..., -n_particles:].mT)
         return particles, Diagnostics({"steps": heads.new_full((len(target),), burn_in + n_kept)})
 
 
-def _spread(points: Tensor, target: Target, precision: Tensor, generator: torch.Generator) -> Tensor:
-    """One over a Student t's radius `[N, M]`, drawn given the points."""
-    centred = points - target.mean[..., None]
-    distance = (centred * (precision @ centred)).sum(1)
-    return ((target.dof + distance) / chi_squared(target.dof + points.shape[1], distance, generator)).sqrt()
+def _squared_distance(points: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+    centred = points - mean[..., None]
+    return (centred * (precision @ centred)).sum(1)
 
 
 def sweep(
@@ -80,19 +85,19 @@ def sweep(
     lower: Tensor,
     upper: Tensor,
     generator: torch.Generator,
-    spread: Tensor | float = 1.0,
+    radii: Radii,
 ) -> None:
     """One Gibbs sweep over points `[N, p, M]`, in place.
 
-    The mean and bounds are `[N, p]` and the precision `[N or 1, p, p]`. `spread` `[N, M]` scales each point's standard
-    deviations, for a Student t.
+    The mean and bounds are `[N, p]` and the precision `[N or 1, p, p]`. Each point's radius divides its standard
+    deviations.
     """
     diagonal = precision.diagonal(dim1=-2, dim2=-1)
     slopes = -(precision - torch.diag_embed(diagonal)).div(diagonal[..., None]).expand(len(points), -1, -1)
     intercepts = mean[..., None] - slopes @ mean[..., None]
     for i in range(points.shape[1]):
         centre = torch.baddbmm(intercepts[:, i, None], slopes[:, i, None], points).squeeze(1)
-        scale = diagonal[:, i, None].rsqrt() * spread
+        scale = radii.dividing(diagonal[:, i, None].rsqrt())
         low, high = lower[:, i, None], upper[:, i, None]
         uniform = torch.empty_like(centre).uniform_(generator=generator)
         draw, _ = truncated_normal((low - centre) / scale, (high - centre) / scale, uniform)

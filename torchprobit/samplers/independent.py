@@ -10,8 +10,8 @@ from torchprobit.numerics.normal import truncated_normal
 
 
 def is_independent(target: Target) -> bool:
-    """The coordinates of a Student t share its radius, so they never are."""
-    return target.is_normal and not target.covariance.triu(1).any()
+    """Coordinates that share a random radius never are."""
+    return not target.family.n_radii and not target.covariance.triu(1).any()
 
 
 def draw_independent(target: Target, n_particles: int, generator: torch.Generator) -> Particles:
@@ -27,14 +27,5 @@ def draw_independent(target: Target, n_particles: int, generator: torch.Generato
 def draw_untruncated(target: Target, n_draws: int, generator: torch.Generator) -> Tensor:
     """Independent draws `[N, p, M]` that ignore the box."""
     noise = target.mean.new_empty(*target.mean.shape, n_draws).normal_(generator=generator)
-    points = cholesky(target.covariance) @ noise
-    if not target.is_normal:
-        points *= (chi_squared(target.dof, noise[:, 0], generator) / target.dof).rsqrt()[:, None]
-    return points.add_(target.mean[..., None])
-
-
-def chi_squared(dof: float, like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws with the shape `[N, M]` of `like`. PyTorch's public gamma distribution takes no generator."""
-    if dof in (1, 2, 3, 4):  # A few normals are quicker than one gamma.
-        return like.new_empty(len(like), int(dof), like.shape[1]).normal_(generator=generator).square_().sum(1)
-    return 2 * torch._standard_gamma(torch.full_like(like, dof / 2), generator=generator)
+    radii = target.family.draw_radii(noise[:, 0], generator)
+    return radii[:, None].dividing(cholesky(target.covariance) @ noise).add_(target.mean[..., None])

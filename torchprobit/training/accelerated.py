@@ -5,14 +5,15 @@ from dataclasses import dataclass, field, replace
 
 from torchprobit.errors import require_between, require_count, require_flag
 from torchprobit.inference.degeneracy import NEARLY_SINGULAR, has_run_away, thinnest
-from torchprobit.inference.evaluation import Evaluation, evaluate, evaluate_exactly
+from torchprobit.inference.e_step import moments_of
+from torchprobit.inference.evaluation import Evaluation, evaluate
 from torchprobit.inference.exact import has_quadrature
+from torchprobit.inference.integrators import MonteCarlo, Quadrature
 from torchprobit.invariance import Projected
 from torchprobit.model import Parameters
-from torchprobit.model.objective import Objective
+from torchprobit.model.model import Model
 from torchprobit.samplers import GHK
 from torchprobit.training import verdict
-from torchprobit.training.e_step import EStep
 from torchprobit.training.method import Components, Estimate, Method, State
 from torchprobit.training.particles import (
     FIRST_PARTICLES,
@@ -35,7 +36,7 @@ class AcceleratedState(State):
     """All points but `parameters` are in the working coordinates.
 
     Attributes:
-        working: the objective on merged rows.
+        working: the model on merged rows.
         point: the next to be tried.
         second_start: where to start again if an exact fit ends at a boundary.
         here, step: the last evaluation that was accepted, and the step from it to `point`, unless that is EM's.
@@ -44,7 +45,7 @@ class AcceleratedState(State):
         stop: why the fit ended: `precise`, `particles` or `stalled`.
     """
 
-    working: Objective
+    working: Model
     is_exact: bool
     point: Parameters
     second_start: Parameters | None
@@ -81,12 +82,12 @@ class Accelerated(Method[AcceleratedState]):
         self.quadrature = quadrature
 
     def begin(self, components: Components, state: State) -> AcceleratedState:
-        objective, sampler = state.objective, components.sampler
-        rows = objective.observations
+        model, sampler = state.model, components.sampler
+        rows = model.observations
         is_exact = self.quadrature and has_quadrature(rows) and type(sampler) is GHK and sampler.tilt
-        working = replace(objective, observations=rows.merge_identical_rows() if is_exact else rows.balanced())
-        point = objective.basis.working(state.parameters)
-        state.parameters = objective.basis.reported(point)
+        working = model.on(rows.merge_identical_rows() if is_exact else rows.balanced())
+        point = model.basis.working(state.parameters)
+        state.parameters = model.basis.reported(point)
         apart = replace(point, sigma=point.sigma.diagonal().diag())
         again = apart if is_exact and state.space.held is None and not _are_equal(point, apart) else None
         return AcceleratedState(**vars(state), working=working, is_exact=is_exact, point=point, second_start=again)
@@ -163,11 +164,11 @@ class Accelerated(Method[AcceleratedState]):
         return estimate
 
     def _look(self, state: AcceleratedState, point: Parameters) -> Evaluation:
-        objective, here, step = state.working, state.here, state.step
+        model, here, step = state.working, state.here, state.step
         if here is not None and here.observed is not None and _are_equal(here.parameters, point):
-            return verdict.with_close_loglik(objective, here, self.precision, state.n_particles, state.generator)
+            return verdict.with_close_loglik(model, here, self.precision, state.n_particles, state.generator)
         if state.is_exact:
-            return evaluate_exactly(objective, point)
+            return evaluate(model, point, Quadrature())
         n_particles = state.for_information
         if state.stop in ("precise", "particles") and here is not None and step is not None:
             # The last pass tells how many particles the look needs.
@@ -177,7 +178,7 @@ class Accelerated(Method[AcceleratedState]):
                 most = self._most_particles(state)[1]
                 n_particles = max(n_particles, particles_for(self.precision, error, state.for_information, most))
         most = n_particles if state.stop == "stalled" else self.max_particles
-        return verdict.look_closely(objective, point, self.precision, range(n_particles, most), state.generator)
+        return verdict.look_closely(model, point, self.precision, range(n_particles, most), state.generator)
 
     def _most_particles(self, state: AcceleratedState) -> tuple[int, int]:
         return self.max_particles, min(
@@ -218,14 +219,13 @@ def _are_equal(one: Parameters, other: Parameters) -> bool:
 
 def _evaluate(components: Components, state: AcceleratedState) -> Evaluation:
     """A pass at the next point, with the observed information once steps are short or the outer product has failed."""
-    objective, step = state.working, state.step
+    model, step = state.working, state.step
     if state.is_exact:
-        return evaluate_exactly(objective, state.point)
+        return evaluate(model, state.point, Quadrature())
     is_short = step is not None and step.size < max(SHORT_STEP, SIGNIFICANT * step.error)
     observed = is_short or state.radius < FIRST_RADIUS or (state.here is not None and state.here.observed is not None)
-    return evaluate(
-        objective, state.point, components.sampler, state.n_particles, state.generator, state.for_information * observed
-    )
+    integrator = MonteCarlo(components.sampler, state.n_particles, state.generator)
+    return evaluate(model, state.point, integrator, state.for_information * observed)
 
 
 def _try(state: AcceleratedState, trial: Evaluation) -> bool:
@@ -257,9 +257,8 @@ def _em_step(components: Components, state: AcceleratedState, here: Evaluation) 
     expanded = Projected().space(observations.design).entries
     if observations.is_scale_free() and state.space.leading_entries.equal(expanded):
         invariance = Projected()  # The same model, with the longer steps of parameter expansion.
-    moments, _ = EStep(components.sampler, observations, state.n_particles, None)(
-        here.parameters, state.n_particles, state.generator
-    )
+    integrator = MonteCarlo(components.sampler, state.n_particles, state.generator)
+    moments, _ = moments_of(state.working, here.parameters, integrator)
     raised, figures = components.mstep(observations, moments, here.parameters, invariance)
     state.metrics |= figures
-    return replace(raised, thresholds=here.parameters.thresholds)
+    return replace(here.parameters, beta=raised.beta, sigma=raised.sigma)

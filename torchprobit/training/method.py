@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchprobit.invariance.base import Invariance
-from torchprobit.model.objective import Objective
+from torchprobit.model.configured import Configured
+from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
-from torchprobit.model.parameters import Parameters, ParameterSpace
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.space import ParameterSpace
 from torchprobit.mstep.base import MStep
 from torchprobit.samplers.base import Sampler
 
@@ -32,7 +34,7 @@ class State:
             of the sampler's diagnostics. A figure that was not measured is absent.
         path: the sampler's path in the last iteration, as in `Diagnostics.path`.
         history: the metrics of every iteration so far.
-        objective: the same rows in working coordinates, with any prior.
+        model: the same rows in working coordinates, with any prior.
         independent_loglik: the highest log-likelihood with independent normal outcomes, if it has been found.
     """
 
@@ -45,11 +47,11 @@ class State:
     metrics: dict[str, float] = field(default_factory=dict)
     path: dict[str, Tensor] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
-    objective: Objective = None  # type: ignore[assignment]
+    model: Model = None  # type: ignore[assignment]
     independent_loglik: float | None = None
 
     def __post_init__(self) -> None:
-        self.objective = self.objective or Objective.of(self.observations, self.space, None)
+        self.model = self.model or Model.of(self.observations, self.space, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,8 +65,8 @@ class Estimate:
         flags: by warning kind (`ridge`, `boundary`, `unidentified`), the coordinates of `space` that it involves.
         shortfall: if it is short of a maximum that may exist, the limit that was met and the setting that lifts it.
         notes: lines for the summary.
-        history, objective, independent_loglik: as in State; the Trainer fills them in.
-        working_covariance: `[d, d]`, the covariance in the objective's coordinates and weights.
+        history, model, independent_loglik: as in State; the Trainer fills them in.
+        working_covariance: `[d, d]`, the covariance in the model's coordinates and weights.
     """
 
     parameters: Parameters
@@ -80,7 +82,7 @@ class Estimate:
     shortfall: str | None = None
     notes: list[str] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
-    objective: Objective | None = None
+    model: Model | None = None
     independent_loglik: float | None = None
     working_covariance: Tensor | None = None
 
@@ -88,14 +90,14 @@ class Estimate:
 S = TypeVar("S", bound=State)
 
 
-class Method(ABC, Generic[S]):
+class Method(Configured, ABC, Generic[S]):
     """Decides how many particles to draw, how to update the parameters, and when to stop."""
 
     #: The most iterations that a fit can take.
     max_iterations: int
     #: The name of the sampler that `fit` uses unless told otherwise.
     default_sampler = "smc"
-    #: Whether it maximises the likelihood together with `state.objective.prior`.
+    #: Whether it maximises the likelihood together with `state.model.prior`.
     takes_prior = False
 
     @abstractmethod

@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import choose, require_count, require_particles
-from torchprobit.inference.evaluation import Evaluation, evaluate, evaluate_exactly
+from torchprobit.inference.e_step import moments_of
+from torchprobit.inference.evaluation import Evaluation, evaluate
 from torchprobit.inference.exact import has_quadrature
+from torchprobit.inference.integrators import Kept, MonteCarlo, Quadrature
+from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.model.basis import Basis
-from torchprobit.model.objective import Objective
+from torchprobit.model.model import Model
+from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.linalg import solve_scaled
 from torchprobit.training import verdict
-from torchprobit.training.e_step import EStep, Kept
 from torchprobit.training.method import Components, Estimate, Method, State
 from torchprobit.training.stopping import only_noise_remains
 from torchprobit.training.trust_region import is_safe
@@ -34,7 +37,7 @@ class EMState(State):
     search_ended: the search's last iteration.
     """
 
-    working: Objective
+    working: Model
     kept: Kept = field(default_factory=dict)
     iterates: list[Tensor] = field(default_factory=list)
     search_ended: int | None = None
@@ -81,10 +84,14 @@ class MonteCarloEM(Method[EMState]):
 
     def begin(self, components: Components, state: State) -> EMState:
         require_particles("particles", max(self.particles, self.first_particles, self.reduction_particles), least=10)
-        working = state.objective
+        working = state.model
         if not working.basis.is_essential:
-            working = Objective(state.observations, state.space, Basis.identity(state.observations))
-        working = replace(working, observations=working.observations.split_heavy_rows(MOST_COPIES))
+            working = Model(state.observations, state.space, Basis.identity(state.observations))
+        working = working.on(rows := working.observations.split_heavy_rows(MOST_COPIES))
+        if components.sampler.recycles:
+            n_bytes = len(rows) * self.particles * (state.space.n_outcomes + 1) * PARTICLE_DTYPE.itemsize
+            what = f"{self.particles:,} recycled particles for each of {len(rows):,} rows"
+            require_memory(n_bytes, what, rows.weights.device)
         return EMState(**vars(state), working=working, iterates=[state.space.pack(state.parameters)])
 
     def advance(self, components: Components, state: EMState) -> None:
@@ -105,29 +112,30 @@ class MonteCarloEM(Method[EMState]):
             state.finished, state.search_ended = False, None
 
     def conclude(self, components: Components, state: EMState) -> Estimate:
-        objective, rows = state.objective, state.objective.observations
-        point = objective.basis.working(state.parameters)
+        model, rows = state.model, state.model.observations
+        point = model.basis.working(state.parameters)
         if has_quadrature(rows):
-            look = evaluate_exactly(replace(objective, observations=rows.merge_identical_rows()), point)
+            look = evaluate(model.on(rows.merge_identical_rows()), point, Quadrature())
         else:  # With a copy of the generator, the verdict is that of the look which ended the search.
             generator = torch.Generator(state.generator.device).set_state(state.generator.get_state())
-            balanced = replace(objective, observations=rows.balanced())
+            balanced = model.on(rows.balanced())
             look = verdict.look_closely(balanced, point, LOOK_PRECISION, LOOK_PARTICLES, generator, LOOK_PRECISION)
         shortfall = (
             f"It met its limit of {self.longest_search} iterations with {self.particles} particles. Raise "
             "method.max_iterations or method.particles, or use method=accelerated."
         )
-        return verdict.judge(objective, look, state.iteration, shortfall)
+        return verdict.judge(model, look, state.iteration, shortfall)
 
     def _em_step(self, components: Components, state: EMState, parameters: Parameters) -> Parameters:
         working, n_particles, located = state.working, self._n_particles(state), None
         observations, point = working.observations, working.basis.working(parameters)
-        if observations.thresholds is None:
-            e_step = EStep(components.sampler, observations, max(self.particles, self.first_particles), state.kept)
-            moments, diagnostics = e_step(point, n_particles, state.generator)
-        else:  # Q does not involve the thresholds, so they take a step on the observed likelihood.
+        sampler, generator = components.sampler, state.generator
+        if not working.space.n_thresholds:
+            kept, most = state.kept if sampler.recycles else None, max(self.particles, self.first_particles)
+            moments, diagnostics = moments_of(working, point, MonteCarlo(sampler, n_particles, generator, kept, most))
+        else:  # Q has no thresholds, so they take a step on the likelihood. That moves the boxes: nothing is recycled.
             here = evaluate(
-                working, point, components.sampler, n_particles, state.generator, LOCATION_PARTICLES, with_moments=True
+                working, point, MonteCarlo(sampler, n_particles, generator), LOCATION_PARTICLES, moments=True
             )
             assert here.moments is not None
             moments, diagnostics, located = here.moments, here.diagnostics, _location_step(working, here)
@@ -144,16 +152,16 @@ class MonteCarloEM(Method[EMState]):
         return round(self.first_particles + progress * (self.particles - self.first_particles))
 
 
-def _location_step(objective: Objective, here: Evaluation) -> Parameters:
+def _location_step(model: Model, here: Evaluation) -> Parameters:
     """The point after a Newton step for the thresholds and coefficients, with sigma held.
 
     Apart, the two would barely move along a covariate far from zero, whose coefficient acts much as the thresholds do.
     """
-    point, k = here.parameters, objective.space.n_coefficients
+    point, k = here.parameters, model.space.n_coefficients
     assert here.observed is not None
     # Noise may leave the observed information indefinite, and the outer product is small where few rows inform a term.
     values, vectors = torch.linalg.eigh(here.observed[:k, :k])
     curvature = (here.outer_product[:k, :k] + (vectors * values.abs()) @ vectors.T) / 2
     step = solve_scaled(curvature, here.score[:k, None])[:, 0]
     trials = (point.with_locations(point.locations() + step / 2**halvings) for halvings in range(40))
-    return next((trial for trial in trials if is_safe(objective, point, trial)), point)
+    return next((trial for trial in trials if is_safe(model, point, trial)), point)

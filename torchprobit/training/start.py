@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
 from torchprobit.inference.independence import independent_probits
-from torchprobit.model.objective import Objective
+from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
-from torchprobit.model.parameters import Parameters, ParameterSpace
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.responses import Response
+from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import hermite_means, log_interval_mass
 
@@ -20,24 +22,24 @@ SMALLEST_EIGENVALUE = 0.05
 
 
 def starting_values(
-    observations: Observations, space: ParameterSpace, objective: Objective, start: str | Parameters
+    model: Model, space: ParameterSpace, start: str | Parameters, response: Response
 ) -> tuple[Parameters, float | None]:
-    """`independent`, `pairwise`, or given parameters, which are checked; and the independent fit's log-likelihood."""
+    """`independent`, `pairwise`, or given parameters, which are checked; and the independent fit's log-likelihood.
+
+    The `space` and the `response` are in the user's coordinates, as the starting values are.
+    """
     pairwise = not isinstance(start, Parameters) and choose("start", start, {"pairwise": True, "independent": False})
-    if observations.contrasts is None:
-        apart, loglik = independent_probits(objective.observations)
-        independent_loglik = loglik * objective.unit
-    else:  # Independent utilities, all alike.
-        identity = torch.eye(space.n_outcomes, dtype=torch.float64, device=observations.weights.device)
-        apart, independent_loglik = Parameters(identity.new_zeros(objective.space.n_coefficients), identity + 1), None
-    if isinstance(start, Parameters):
-        return _checked(start, space, observations), independent_loglik
-    point = apart if observations.contrasts is not None else _with_correlations(objective, apart, pairwise)
-    return objective.basis.reported(point), independent_loglik
+    ones, independent_loglik = model.observations.weights.new_ones(space.n_outcomes), None
+    point = Parameters(ones.new_zeros(model.space.n_coefficients), response.independent_sigma(ones.diag()))
+    if response.is_coordinatewise:
+        apart, loglik = independent_probits(model.observations)
+        point, independent_loglik = _with_correlations(model, apart, pairwise), loglik * model.unit
+    given = _checked(start, space, response, ones) if isinstance(start, Parameters) else None
+    return given or model.basis.reported(point), independent_loglik
 
 
-def _with_correlations(objective: Objective, apart: Parameters, pairwise: bool) -> Parameters:
-    observations, space = objective.observations, objective.space
+def _with_correlations(model: Model, apart: Parameters, pairwise: bool) -> Parameters:
+    observations, space = model.observations, model.space
     sigma = bend(pairwise_correlations(observations, apart)) if pairwise else apart.sigma
     # Putting fixed correlations in may undo the bending, so alternate between the two requirements.
     for _ in range(MAX_BENDS):
@@ -59,12 +61,7 @@ def pairwise_correlations(observations: Observations, apart: Parameters) -> Tens
     lower, upper = target.lower - target.mean, target.upper - target.mean
     weights = observations.weights[:, None]
     hermite = hermite_means(lower, upper, SERIES_TERMS)
-    # E[residual * He_k] over both values of a binary response, from the observed one and its odds.
-    log_mass = log_interval_mass(lower, upper)
-    odds = (log_mass.exp() / -log_mass.expm1()).nan_to_num(posinf=0.0)
-    loadings = [odds * hermite[0] * term for term in hermite]
-    if observations.thresholds is not None:  # With more categories there are no odds; keep the linear term.
-        loadings = [hermite[0].square() - hermite[1]]
+    loadings = observations.response.residual_loadings(hermite, log_interval_mass(lower, upper))
     observed = total((hermite[0] * weights).T @ hermite[0])
     series = [total((term * weights).T @ term) / math.factorial(k) for k, term in enumerate(loadings, start=1)]
     low, high = torch.full_like(observed, -0.95), torch.full_like(observed, 0.95)
@@ -86,8 +83,8 @@ def bend(correlation: Tensor) -> Tensor:
     return (correlation * (1 - SMALLEST_EIGENVALUE) / (1 - smallest)).fill_diagonal_(1.0)
 
 
-def _checked(start: Parameters, space: ParameterSpace, observations: Observations) -> Parameters:
-    like, parts = observations.weights, (start.beta, start.sigma, () if start.thresholds is None else start.thresholds)
+def _checked(start: Parameters, space: ParameterSpace, response: Response, like: Tensor) -> Parameters:
+    parts = start.beta, start.sigma, () if start.thresholds is None else start.thresholds
     try:
         beta, sigma, thresholds = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in parts)
     except (TypeError, ValueError) as error:
@@ -98,9 +95,7 @@ def _checked(start: Parameters, space: ParameterSpace, observations: Observation
     cholesky(sigma)
     if len(thresholds) != space.n_thresholds:
         raise ProbitError(f"The starting values need {space.n_thresholds} thresholds.")
-    if observations.thresholds and not (
-        thresholds.isfinite().all() and (observations.thresholds.gaps(thresholds) > 0).all()
-    ):
+    if not (thresholds.isfinite().all() and (response.gaps(thresholds) > 0).all()):
         raise ProbitError("Each outcome's starting thresholds must be finite and ascending.")
     inside = space.unpack(space.pack(Parameters(beta, sigma, thresholds)))
     if not torch.allclose(inside.sigma, sigma, atol=1e-6):

@@ -9,7 +9,10 @@ from torch import nn
 
 from torchprobit.errors import ProbitError, require_seed
 from torchprobit.invariance.base import Invariance
-from torchprobit.model.objective import Objective
+from torchprobit.invariance.constrained import Correlation, Differenced
+from torchprobit.invariance.restricted import Restricted
+from torchprobit.model.covariances import Covariance, Unstructured
+from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
@@ -42,6 +45,7 @@ class Trainer(nn.Module):
     Args:
         start: `pairwise`, `independent`, or the starting parameters.
         shards: the processes to share the rows with. Each must be given all the observations and the same seed.
+        covariance: the structure of sigma; by default none.
         prior: added to the log-likelihood, if the method takes one.
     """
 
@@ -55,16 +59,20 @@ class Trainer(nn.Module):
         start: str | Parameters = "pairwise",
         callbacks: Sequence[Callback] = (),
         shards: Shards = ALONE,
+        covariance: Covariance | None = None,
         prior: WeakPrior | None = None,
     ) -> None:
         super().__init__()
         self.sampler, self.mstep, self.invariance = sampler, mstep, invariance
         self.method, self.start, self.callbacks, self.shards = method, start, list(callbacks), shards
-        self.prior = prior
+        self.covariance, self.prior = covariance or Unstructured(), prior
+        if self.covariance.restricts and not isinstance(invariance, Correlation | Differenced):
+            raise ProbitError("A fixed correlation or a pattern of correlations needs invariance=correlation.")
 
     @property
     def components(self) -> Components:
-        return Components(self.sampler, self.mstep, self.invariance)
+        invariance = Restricted(self.invariance, self.covariance) if self.covariance.restricts else self.invariance
+        return Components(self.sampler, self.mstep, invariance)
 
     def forward(self, observations: Observations, seed: int = 0) -> Estimate:
         state = self.begin(observations, seed)
@@ -80,17 +88,19 @@ class Trainer(nn.Module):
             raise ProbitError("Offsets, fixed coefficients and thresholds set the scale: use invariance=correlation.")
         if self.prior is not None and not self.method.takes_prior:
             raise ProbitError("prior=weak needs method=accelerated: EM's M step maximises the likelihood alone.")
-        space = self.invariance.space(observations.design).with_thresholds(len(observations.thresholds or ()))
-        objective = Objective.of(observations, space, self.prior)
-        objective = replace(objective, observations=objective.observations.shard(self.shards))
+        space = self.components.invariance.space(observations.design).with_thresholds(
+            observations.response.n_thresholds
+        )
+        model = Model.of(observations, space, self.prior)
+        model = model.on(model.observations.shard(self.shards))
         observations = observations.shard(self.shards)
-        parameters, independent_loglik = starting_values(observations, space, objective, self.start)
+        parameters, independent_loglik = starting_values(model, space, self.start, observations.response)
         self.sampler.require_able(observations[:1].target(parameters))
         state = State(
             observations=observations,
             space=space,
             parameters=parameters,
-            objective=objective,
+            model=model,
             independent_loglik=independent_loglik,
             generator=torch.Generator(observations.weights.device).manual_seed(
                 (int(seed) + self.shards.rank * SEED_STRIDE) % 2**64
@@ -114,12 +124,10 @@ class Trainer(nn.Module):
     @torch.no_grad()
     def conclude(self, state: State) -> Estimate:
         """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
-        estimate, objective = self.method.conclude(self.components, state), state.objective
-        estimate = replace(
-            estimate, history=state.history, objective=objective, independent_loglik=state.independent_loglik
-        )
+        estimate, model = self.method.conclude(self.components, state), state.model
+        estimate = replace(estimate, history=state.history, model=model, independent_loglik=state.independent_loglik)
         if estimate.working_covariance is None and estimate.covariance is not None:
-            working = objective.backward @ estimate.covariance @ objective.backward.T * objective.unit
+            working = model.backward @ estimate.covariance @ model.backward.T * model.unit
             estimate = replace(estimate, working_covariance=working)
         for callback in self.callbacks:
             callback.on_end(self, estimate)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchprobit.inference.evaluation import Evaluation
 from torchprobit.model import Parameters
-from torchprobit.model.objective import Objective
+from torchprobit.model.model import Model
 
 #: Along no direction may the latent variance, nor may a gap between thresholds, change by a larger factor in a step.
 LARGEST_CHANGE = 2.5
@@ -52,10 +52,10 @@ class Step:
     bend: float
 
 
-def propose(objective: Objective, here: Evaluation, radius: float) -> Step:
+def propose(model: Model, here: Evaluation, radius: float) -> Step:
     """The model's best step within the radius, or within less if that would change too much or rest on noise."""
-    space, information = objective.space, here.outer_product if here.observed is None else here.observed
-    whitener = whiten(objective, here.parameters)
+    space, information = model.space, here.outer_product if here.observed is None else here.observed
+    whitener = whiten(model, here.parameters)
     values, vectors = torch.linalg.eigh(whitener.T @ information @ whitener)
     axes = whitener @ vectors
     curvatures, slopes = values.cpu().numpy(), (here.score @ axes).cpu().numpy()
@@ -69,7 +69,7 @@ def propose(objective: Objective, here: Evaluation, radius: float) -> Step:
         # Noise in the information moves the step by this much, along the axes.
         bend = noise @ along / (values + damping)
         too_bent = float(bend @ (bend * (values + damping))) / 2 > BENT * gain
-        if not too_bent and is_safe(objective, here.parameters, parameters):
+        if not too_bent and is_safe(model, here.parameters, parameters):
             break
         radius, is_blurred = length * SHORTENING, is_blurred or too_bent
     covariance = (axes / (values + damping)) @ axes.T
@@ -88,11 +88,9 @@ def propose(objective: Objective, here: Evaluation, radius: float) -> Step:
     )
 
 
-def measured_gain(
-    objective: Objective, before: Evaluation, after: Evaluation, noise_gain: float
-) -> tuple[float, float]:
+def measured_gain(model: Model, before: Evaluation, after: Evaluation, noise_gain: float) -> tuple[float, float]:
     """The rise and its Monte Carlo error: from the two values, or from the two slopes if that is the less noisy."""
-    step = objective.space.pack(after.parameters) - objective.space.pack(before.parameters)
+    step = model.space.pack(after.parameters) - model.space.pack(before.parameters)
     by_values = math.hypot(before.loglik_se, after.loglik_se)
     by_slopes = float((torch.cat([before.noise, after.noise]) @ step).norm()) / 2
     if by_values <= by_slopes or is_worse(after, before.value, before.loglik_se):
@@ -116,24 +114,20 @@ def next_radius(radius: float, step: Step, gain: float, gain_se: float) -> float
     return max(radius, 2 * step.length) if at_best > promise / 2 else radius
 
 
-def is_safe(objective: Objective, old: Parameters, new: Parameters) -> bool:
+def is_safe(model: Model, old: Parameters, new: Parameters) -> bool:
     """Whether sigma and the gaps between thresholds change by less than LARGEST_CHANGE."""
     whitener = torch.linalg.cholesky(old.sigma).inverse()
     change = torch.linalg.eigvalsh(whitener @ new.sigma @ whitener.T)
-    if (thresholds := objective.observations.thresholds) is not None:
-        assert old.thresholds is not None
-        assert new.thresholds is not None
-        change = torch.cat([change, thresholds.gaps(new.thresholds) / thresholds.gaps(old.thresholds)])
+    change = torch.cat([change, model.response.gaps(new.cuts()) / model.response.gaps(old.cuts())])
     return bool(change.min() > 1 / LARGEST_CHANGE and change.max() < LARGEST_CHANGE)
 
 
-def whiten(objective: Objective, point: Parameters) -> Tensor:
+def whiten(model: Model, point: Parameters) -> Tensor:
     """W `[D, D]` with W'M W = I for the metric M at this point."""
-    space, precision, k = objective.space, point.sigma.inverse(), len(point.beta)
+    space, precision, k = model.space, point.sigma.inverse(), len(point.beta)
     by_location = torch.eye(space.n_coefficients, dtype=precision.dtype, device=precision.device)
-    if (thresholds := objective.observations.thresholds) is not None and point.thresholds is not None:
-        shares = thresholds.gaps(by_location[k:, k:]) / thresholds.gaps(point.thresholds)
-        by_location[k:, k:] += shares @ shares.T
+    shares = model.response.gaps(by_location[k:, k:]) / model.response.gaps(point.cuts())
+    by_location[k:, k:] += shares @ shares.T
     metric = space.chain_information(torch.block_diag(by_location, 2 * space.kronecker(precision, precision)), point)
     values, vectors = torch.linalg.eigh(metric[space.n_coefficients :, space.n_coefficients :])
     by_sigma = vectors * values.clamp(min=1e-15 * largest(values)).rsqrt()

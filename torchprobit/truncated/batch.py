@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+from torchprobit.model.latent import latent_of
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import at_first, cholesky
 
-#: An edge this many standard deviations beyond the mean, on the side where it cuts nothing off, is no edge.
-NO_EDGE, NO_STUDENT_EDGE = 1e9, 1e25
 #: In float64, a Student t with more degrees of freedom than this is a normal.
 NORMAL_DOF = 1e16
 
@@ -68,7 +67,7 @@ def flatten(mean: Tensor, covariance: Tensor, lower: Tensor | float, upper: Tens
         covariance = covariance.expand(*shape, p).reshape(-1, p, p)
     mean, lower, upper = (part.expand(shape).reshape(-1, p) for part in (mean, lower, upper))
     dof = _checked_dof(dof)
-    reach = (NO_EDGE if math.isinf(dof) else NO_STUDENT_EDGE) * covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+    reach = latent_of(dof).reach * covariance.diagonal(dim1=-2, dim2=-1).sqrt()
     lower, upper = lower.masked_fill(lower < mean - reach, -math.inf), upper.masked_fill(upper > mean + reach, math.inf)
     target = Target(mean, covariance, lower, upper, dof)
     return Batch(target, shape[:-1], reduce(torch.promote_types, dtypes) if dtypes else torch.float64)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprobit.errors import ProbitError, choose, require_count
-from torchprobit.model.observations import orthants
+from torchprobit.model.responses.binary import orthants
 from torchprobit.truncated.probability import box_log_prob, power_of_two
 
 

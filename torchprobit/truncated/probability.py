@@ -12,7 +12,7 @@ from torchprobit.numerics.linalg import at_first
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import block_elements, row_blocks
 from torchprobit.samplers.ghk.sampler import estimate_log_prob
-from torchprobit.samplers.ghk.smooth import smooth_log_probs, univariate_log_prob
+from torchprobit.samplers.ghk.smooth import is_univariate_normal, smooth_log_probs, univariate_log_prob
 from torchprobit.truncated.batch import flatten
 
 N_PARTICLES = 1024
@@ -93,7 +93,7 @@ def power_of_two(n_particles: int) -> int:
 def log_prob_and_error(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """`[N]` each, without gradients, for a float64 target with no empty box and a power of 2 of particles."""
     log_prob, error = target.mean.new_zeros(2, len(target))
-    if target.mean.shape[1] == 1 and target.is_normal:
+    if is_univariate_normal(target):
         return univariate_log_prob(target), error
     size = min(n_particles, ROUND)
     for rows in row_blocks(GHK(), target, min(size, 128)):  # No particles are kept, so only the plans set the blocks.

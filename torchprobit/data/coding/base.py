@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import cycle, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning, unknown
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
+from torchprobit.model.problem import coefficient_name
 from torchprobit.numerics.devices import on_host
 
 #: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
@@ -223,6 +224,29 @@ class Coding(ABC):
 
     def _boxes(self, design: Design, responses: Tensor, layout: Any, weights: Tensor) -> Observations:
         return Observations.ordinal(design, responses, [*map(len, self.responses)], weights)
+
+    def can_occur(self, codes: np.ndarray, layout: Any, n_units: int) -> np.ndarray:
+        """`[N]`: whether a unit could have these responses `[q]`."""
+        return np.ones(n_units, dtype=bool)
+
+    def coordinates_of(self, codes: np.ndarray) -> np.ndarray:
+        """`[p]`: the latent coordinates that these responses `[q]`, NaN where open, are about."""
+        return ~np.isnan(codes)
+
+    def codes_of(self, latent: np.ndarray, thresholds: np.ndarray, layout: Any) -> np.ndarray:
+        """The responses `[..., N, q]` that latent values `[..., N, p]` give."""
+        sizes = [len(each) - 1 if len(each) > 2 else 0 for each in self.columns.values()]
+        cuts = cycle([own if len(own) else np.zeros(1) for own in np.split(thresholds, np.cumsum(sizes)[:-1])])
+        columns = [np.searchsorted(own, values) for values, own in zip(np.moveaxis(latent, -1, 0), cuts, strict=False)]
+        return np.stack(columns, axis=-1).astype(float)
+
+    def has_latent(self, has_response: np.ndarray, layout: Any) -> np.ndarray:
+        """`[N, p]`: the latent values that are defined, given the responses `[N, q]` that are."""
+        return has_response
+
+    def outcome_of(self, term: tuple[str | None, str]) -> tuple[str, str]:
+        """The outcome column that a coefficient belongs to, and its name there."""
+        return (term[0], term[1]) if term[0] in self.columns else (next(iter(self.columns)), coefficient_name(*term))
 
     # Storing it
 

@@ -163,6 +163,19 @@ class ChoiceCoding(LongCoding):
             )
         return np.where(picks == 1, (marks == 1).argmax(1), np.nan)[:, None]
 
+    def can_occur(self, codes: np.ndarray, layout: LongLayout, n_units: int) -> np.ndarray:
+        return layout.present[:, int(codes[0])]
+
+    def coordinates_of(self, codes: np.ndarray) -> np.ndarray:
+        return np.ones(len(self.outcomes), dtype=bool)
+
+    def codes_of(self, latent: np.ndarray, thresholds: np.ndarray, layout: LongLayout) -> np.ndarray:
+        utilities = np.concatenate([np.zeros_like(latent[..., :1]), latent], axis=-1)
+        return np.where(layout.present, utilities, -np.inf).argmax(-1)[..., None]
+
+    def has_latent(self, has_response: np.ndarray, layout: LongLayout) -> np.ndarray:
+        return layout.present[:, 1:] & layout.present[:, :1]
+
     def _boxes(self, design: Design, responses: Tensor, layout: LongLayout, weights: Tensor) -> Observations:
         offered = on_host(layout.present) & responses.isfinite()
         return Observations.choices(design, responses[:, 0].nan_to_num().long(), offered, weights)

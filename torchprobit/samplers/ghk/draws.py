@@ -1,7 +1,13 @@
 """The draws: one coordinate after another, each from its truncated normal given the earlier ones.
 
+    x_k = tilt_k + Phi^-1(Phi(a_k) + u_k (Phi(b_k) - Phi(a_k))),
+    weight = product over k of (Phi(b_k) - Phi(a_k)) exp(tilt_k^2 / 2 - tilt_k x_k),
+
+where a_k and b_k are the plan's edges times the particle's radius, less tilt_k + (slopes x)_k. This is the GHK
+simulator (Geweke 1991; Hajivassiliou and McFadden 1998; Keane 1994), with Botev's (2017) tilt.
+
 Both functions turn uniforms `[N, p, M]` into x less its tilt, in place, and return the log weights `[N, M]` up to the
-tilt's own constant. `stretch` `[N, M]` multiplies each particle's bounds, for a Student t.
+tilt's own constant.
 """
 
 import math
@@ -10,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.model.particles import effective_share
+from torchprobit.model.radius import Radii
 from torchprobit.numerics.normal import SQRT_HALF, truncated_normal
 from torchprobit.numerics.resampling import ancestors, systematic
 from torchprobit.samplers.ghk.plan import Plan
@@ -20,14 +27,14 @@ RESAMPLE_BELOW, RESAMPLE_EVERY = 0.25, 8
 FACTORS = 8
 
 
-def draw_half_lines(plan: Plan, draws: Tensor, stretch: Tensor | None, with_last: bool) -> tuple[Tensor, Tensor]:
+def draw_half_lines(plan: Plan, draws: Tensor, radii: Radii, with_last: bool) -> tuple[Tensor, Tensor]:
     """The hot loop. Also returns each particle's smallest conditional probability `[N, M]`.
 
     The weights do not depend on the last coordinate, which is left undrawn unless `with_last`.
     """
     _, p, n_particles = draws.shape
     # The loop works on x / sqrt(2) and twice the mass, which are what erfinv and erfc deal in.
-    upper = plan.upper[..., None] if stretch is None else plan.upper[..., None] * stretch[:, None]
+    upper = radii[:, None].times(plan.upper[..., None])
     intercepts = (_offsets(plan) - upper).mul_(SQRT_HALF).clamp_(min=-1e30)
     edge = 1 - torch.finfo(draws.dtype).eps / 2
     mass = intercepts[:, 0].clamp(max=9).erfc().expand(-1, n_particles).clone()
@@ -48,24 +55,21 @@ def draw_half_lines(plan: Plan, draws: Tensor, stretch: Tensor | None, with_last
     log_weights.add_(product.log_()).sub_((plan.tilt[:, None] @ draws)[:, 0], alpha=math.sqrt(2))
     if with_last:
         draws.mul_(math.sqrt(2))
-    return log_weights, least_mass.mul_(0.5)
+    return radii.weighing(log_weights), least_mass.mul_(0.5)
 
 
-def draw_any_box(plan: Plan, draws: Tensor, stretch: Tensor | None, resampler: torch.Generator | None = None) -> Tensor:
+def draw_any_box(plan: Plan, draws: Tensor, radii: Radii, resampler: torch.Generator | None = None) -> Tensor:
     """Tail-safe, and several times slower than `draw_half_lines`. It resamples if given a generator for that."""
     offsets, log_weights = _offsets(plan), torch.zeros_like(draws[:, 0])
     for k, coordinate in enumerate(draws.unbind(1)):
         if resampler is not None and k and k % RESAMPLE_EVERY == 0:
             _resample(plan, draws[:, :k], log_weights, resampler)
         shift = torch.baddbmm(offsets[:, k, None], plan.slopes[:, k, None, :k], draws[:, :k])[:, 0]
-        lower, upper, width = (
-            part[:, k, None] if stretch is None else part[:, k, None] * stretch
-            for part in (plan.lower, plan.upper, plan.width)
-        )
+        lower, upper, width = (radii.times(part[:, k, None]) for part in (plan.lower, plan.upper, plan.width))
         draw, log_mass = truncated_normal(lower - shift, upper - shift, coordinate, width)
         coordinate.copy_(draw)
         log_weights.add_(log_mass).addcmul_(plan.tilt[:, k, None], draw, value=-1)
-    return log_weights
+    return radii.weighing(log_weights)
 
 
 def _resample(plan: Plan, drawn: Tensor, log_weights: Tensor, generator: torch.Generator) -> None:

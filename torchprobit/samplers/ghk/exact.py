@@ -3,8 +3,6 @@
 A particle's log weight is concave in x, and at the tilt's saddle point its slope is zero, so there it is largest.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -14,13 +12,10 @@ from torchprobit.numerics.normal import log_interval_mass
 from torchprobit.samplers.base import block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
-from torchprobit.samplers.ghk.radius import draw_stretch, stretch_at
 from torchprobit.samplers.rejection import keep_accepted
 
 #: Added to the bound for what the search for the saddle point leaves. It costs this share of the proposals.
 MARGIN = 1e-2
-#: The logit of a float64 uniform is never larger.
-LARGEST_LOGIT = 37.0
 #: Coordinates that a row may use up without one acceptance; then more is hopeless.
 BARREN_WORK = 2e7
 
@@ -53,19 +48,15 @@ def _fill(values: Tensor, target: Target, generator: torch.Generator, max_propos
         )
         part = plan[active]
         uniforms = values.new_empty(len(active), p + 2, batch).uniform_(1e-16, 1, generator=generator)
-        draws, stretch = uniforms[:, 2:], None
-        log_share = -bound[active, None]
-        if not target.is_normal:
-            stretch, log_radial = draw_stretch(uniforms[:, 1], part.radius, part.dof)
-            log_share = log_share + log_radial
-        log_share = log_share + draw_any_box(part, draws, stretch)
+        draws, radii = uniforms[:, 2:], part.family.propose_radii(uniforms[:, 1:2], part.radius)
+        log_share = draw_any_box(part, draws, radii) - bound[active, None]
         if not (log_share <= 0).all():
             raise ProbitError(
                 "The tilt of one box could not be found precisely enough for exact draws. Take a weighted sample."
             )
         kept = uniforms[:, 0].log() < log_share
         points = part.loadings @ (draws + part.tilt[..., None])
-        points = (points if stretch is None else points / stretch[:, None]) + target.mean[active, :, None]
+        points = radii[:, None].dividing(points) + target.mean[active, :, None]
         spent += batch
         active = keep_accepted(values, hits, active, points, kept)
 
@@ -78,10 +69,4 @@ def _largest_log_weight(plan: Plan) -> Tensor:
         log_mass = log_interval_mass(plan.lower * stretch - shift, plan.upper * stretch - shift, plan.width * stretch)
         return (log_mass - plan.tilt * plan.pull).sum(1)
 
-    if math.isinf(plan.dof):
-        return at_saddle(1.0)
-    # It is concave in x and the stretch together, so it lies under its tangent; that leaves a search along a line.
-    slope = (at_saddle(1 + 1e-4) - at_saddle(1 - 1e-4)) / 2e-4
-    logits = torch.linspace(-LARGEST_LOGIT, LARGEST_LOGIT, 1501, dtype=shift.dtype, device=shift.device)
-    stretch, log_radial = stretch_at(logits[None], plan.radius, plan.dof)
-    return at_saddle(1.0) + (log_radial + slope[:, None] * (stretch - 1)).amax(1)
+    return plan.family.largest_log_weight(at_saddle, plan.radius)

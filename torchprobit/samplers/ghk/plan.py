@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprobit.model.latent import Latent
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import half_line_moments, mean_and_variance
 
 MAX_TILT_STEPS = 400
-RADIUS_ROUNDS = 4
 #: For ordering and tilting, a narrower interval acts as one of this width, whose moments can be computed.
 NARROWEST = 1e-4
 
@@ -26,7 +26,7 @@ class Plan:
         lower, upper, width, tilt: `[N, p]`. Coordinates are mirrored so that a half-line always has its bound above.
         pull: `[N, p]`, how each coordinate's log probability changes with its shift, at the tilt's saddle point.
         order, mirrored: `[N, p]`, the coordinate of z drawn at each turn, and whether each of z is mirrored.
-        radius: `[N]`, that of a Student t for which the rest is planned; 1 for a normal.
+        radius: `[N]`, the family's likely one, for which the rest is planned.
         two_sided: whether any interval has two ends.
     """
 
@@ -40,7 +40,7 @@ class Plan:
     order: Tensor
     mirrored: Tensor
     radius: Tensor
-    dof: float
+    family: Latent
     two_sided: bool
 
     def __getitem__(self, rows: slice | Tensor) -> "Plan":
@@ -66,8 +66,12 @@ def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
     sign = 1 - 2 * (lower > -upper).double()
     lower, upper = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
     width, two_sided = target.upper - target.lower, bool(lower.isfinite().any())
-    radius = torch.ones_like(sign[:, :1]) if target.is_normal else _likely_radius(target, sign, upper, width, two_sided)
-    order, loadings, expected, _ = _ordered_root(target.covariance, sign, upper * radius, width * radius, two_sided)
+
+    def root_at(radius: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return _ordered_root(target.covariance, sign, upper * radius, width * radius, two_sided)
+
+    radius = target.family.likely_radius(lambda radius: root_at(radius)[2:], torch.ones_like(sign[:, :1]))
+    order, loadings, expected, _ = root_at(radius)
     root = loadings.mT.gather(2, order[:, None].expand_as(loadings)).triu_().mT
     scale = root.diagonal(dim1=1, dim2=2)
     lower, upper, width = (part.gather(1, order) * radius / scale for part in (lower, upper, width))
@@ -76,20 +80,8 @@ def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
     pull = _saddle_point(unit_root, upper, width if two_sided else None, expected, tolerance) if tilt else sign * 0
     tilts = _times(slopes.mT, pull)
     loadings *= (sign / radius)[..., None]
-    return Plan(
-        loadings,
-        slopes,
-        lower,
-        upper,
-        width,
-        tilts,
-        pull,
-        order,
-        sign < 0,
-        radius[:, 0],
-        target.dof,
-        two_sided,
-    )
+    parts = loadings, slopes, lower, upper, width, tilts, pull, order, sign < 0, radius[:, 0]
+    return Plan(*parts, target.family, two_sided)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -104,19 +96,9 @@ def _moments(upper: Tensor, width: Tensor | None) -> tuple[Tensor, Tensor]:
     return mean_and_variance((upper - width.clamp(min=NARROWEST)).where(width.isfinite(), -torch.inf), upper)
 
 
-def _likely_radius(target: Target, sign: Tensor, upper: Tensor, width: Tensor, two_sided: bool) -> Tensor:
-    """Roughly the mode `[N, 1]` of a Student t's log radius given the box, by a fixed point in the normal's moments."""
-    radius = torch.ones_like(sign[:, :1])
-    for _ in range(RADIUS_ROUNDS):
-        _, _, means, lost = _ordered_root(target.covariance, sign, upper * radius, width * radius, two_sided)
-        distance = (means / radius).square().sum(1, keepdim=True)
-        radius = ((target.dof + lost.sum(1, keepdim=True)) / (target.dof + distance)).sqrt()
-    return radius
-
-
 def _ordered_root(
     covariance: Tensor, sign: Tensor, upper: Tensor, width: Tensor, two_sided: bool
-) -> tuple[Tensor, ...]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A pivoted Cholesky factor of each row's mirrored covariance, with the most constrained coordinate next.
 
     Returns the order `[N, p]`, the factor `[N, p, p]` with its rows in the original order, and for each coordinate

@@ -1,25 +1,22 @@
 """Randomised quasi-Monte Carlo points."""
 
-import math
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
+from torchprobit.model.radius import Radii
 from torchprobit.samplers.ghk.plan import Plan
-from torchprobit.samplers.ghk.radius import draw_stretch
 
 MANTISSA_BITS = 23
 BITS_OF_ONE = 0x3F800000
 
 
-def plan_points(
-    plan: Plan, n_particles: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor | None, Tensor | float]:
-    """Uniforms `[N, p, M]`, and for a Student t the stretch `[N, M]` with its log weight."""
-    (n_rows, p), student = plan.tilt.shape, math.isfinite(plan.dof)
-    uniforms = shifted_sobol(n_rows, p + student, n_particles, generator).to(plan.tilt.dtype)
-    return (uniforms[:, 1:], *draw_stretch(uniforms[:, 0], plan.radius, plan.dof)) if student else (uniforms, None, 0.0)
+def plan_points(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Radii]:
+    """Uniforms `[N, p, M]`, and the radii as multiples of the plan's."""
+    (n_rows, p), extra = plan.tilt.shape, plan.family.n_radii
+    uniforms = shifted_sobol(n_rows, p + extra, n_particles, generator).to(plan.tilt.dtype)
+    return uniforms[:, extra:], plan.family.propose_radii(uniforms[:, :extra], plan.radius)
 
 
 def shifted_sobol(n_rows: int, p: int, n_points: int, generator: torch.Generator) -> Tensor:

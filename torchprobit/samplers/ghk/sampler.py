@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import require_count, require_flag
-from torchprobit.model.particles import PARTICLE_DTYPE, Particles, RadialParticles
+from torchprobit.model.particles import PARTICLE_DTYPE, Particles
+from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
 from torchprobit.numerics.normal import cdf
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
@@ -53,21 +54,16 @@ class GHK(Sampler):
         working = plan.to(mean.dtype)
         points, log_weights = mean.new_empty(n_rows, p, n_particles), mean.new_empty(n_rows, n_particles)
         offset = working.loadings @ working.tilt[..., None]
-        centre, resample = offset + mean[..., None], target.is_normal and p >= self.resample_from
-        radii = []
+        resample, radii = p >= self.resample_from and not target.family.n_radii, []
         for rows, part in _parts(working, n_particles):
-            draws, stretch, log_weights[rows] = _draw(part, n_particles, generator, resample, with_last=True)
-            torch.bmm(part.loadings, draws, out=points[rows])
-            if stretch is None:
-                points[rows].add_(centre[rows])
-            else:
-                points[rows].add_(offset[rows]).div_(stretch[:, None]).add_(mean[rows, :, None])
-                radii.append(stretch * part.radius[:, None])
+            draws, own, log_weights[rows] = _draw(part, n_particles, generator, resample, with_last=True)
+            centre = own[:, None].dividing(offset[rows]) + mean[rows, :, None]
+            torch.bmm(part.loadings, own[:, None].dividing(draws), out=points[rows]).add_(centre)
+            radii.append(own)
         log_total = log_weights.logsumexp(1)
         log_prob = log_total.double() + working.log_constant() - math.log(n_particles)
         particles = Particles(points.mT, log_weights.sub_(log_total[:, None]).clamp_(min=-80), log_prob)
-        if radii:
-            particles = RadialParticles(**vars(particles), squared_radius=torch.cat(radii).square_())
+        particles = radii[0].join(radii[1:], working.radius, particles)
         return particles, Diagnostics({"ess": particles.ess()})
 
 
@@ -116,20 +112,17 @@ def _parts(plan: Plan, n_particles: int) -> Iterator[tuple[slice, Plan]]:
 
 def _draw(
     plan: Plan, n_particles: int, generator: torch.Generator, resample: bool, with_last: bool
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """x less its tilt `[N, p, M]`, a Student t's stretch `[N, M]`, and the log weights `[N, M]` less a constant."""
-    draws, stretch, log_weights = plan_points(plan, n_particles, generator)
+) -> tuple[Tensor, Radii, Tensor]:
+    """x less its tilt `[N, p, M]`, the radii, and the log weights `[N, M]` less a constant."""
+    draws, radii = plan_points(plan, n_particles, generator)
     if resample or plan.two_sided:
-        return draws, stretch, draw_any_box(plan, draws, stretch, generator if resample else None).add_(log_weights)
-    quick, least_mass = draw_half_lines(plan, draws, stretch, with_last)
-    log_weights = quick if stretch is None else quick.add_(log_weights)
+        return draws, radii, draw_any_box(plan, draws, radii, generator if resample else None)
+    log_weights, least_mass = draw_half_lines(plan, draws, radii, with_last)
     if least_mass.min() >= SMALLEST_FAST_MASS:
-        return draws, stretch, log_weights
+        return draws, radii, log_weights
     rough = (log_weights.softmax(1) * least_mass.lt_(SMALLEST_FAST_MASS)).sum(1)
     if (again := ~(rough < ROUGH_SHARE)).any():
-        careful, its_stretch, its_log_weights = plan_points(plan[again], n_particles, generator)
-        log_weights[again] = draw_any_box(plan[again], careful, its_stretch).add_(its_log_weights)
-        draws[again] = careful
-        if stretch is not None and its_stretch is not None:
-            stretch[again] = its_stretch
-    return draws, stretch, log_weights
+        careful, its_radii = plan_points(plan[again], n_particles, generator)
+        log_weights[again] = draw_any_box(plan[again], careful, its_radii)
+        draws[again], radii[again] = careful, its_radii
+    return draws, radii, log_weights

@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
 from torchprobit.numerics.normal import interval_slopes, log_interval_mass
 from torchprobit.samplers.ghk.draws import draw_any_box
@@ -20,7 +21,7 @@ from torchprobit.samplers.ghk.points import plan_points
 
 def smooth_log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Generator) -> Tensor:
     """Log probabilities `[S, N]` of S float64 targets that hardly differ, all with the first one's random numbers."""
-    if targets[0].mean.shape[1] == 1 and targets[0].is_normal:
+    if is_univariate_normal(targets[0]):
         return torch.stack([univariate_log_prob(target) for target in targets])
     with torch.no_grad():
         anchor = make_plan(targets[0], tilt=True)
@@ -32,6 +33,10 @@ def smooth_log_probs(targets: Sequence[Target], n_particles: int, generator: tor
             log_prob, derivatives = _with_derivatives(live, *points)
         log_probs.append(log_prob + _first_order(derivatives, (live.slopes, live.upper, live.width)))
     return torch.stack(log_probs)
+
+
+def is_univariate_normal(target: Target) -> bool:
+    return target.mean.shape[1] + target.family.n_radii == 1
 
 
 def univariate_log_prob(target: Target) -> Tensor:
@@ -58,18 +63,16 @@ def _plan_for(target: Target, anchor: Plan) -> Plan:
     )
 
 
-def _with_derivatives(
-    plan: Plan, uniforms: Tensor, stretch: Tensor | None, log_radial: Tensor | float
-) -> tuple[Tensor, list[Tensor]]:
+def _with_derivatives(plan: Plan, uniforms: Tensor, radii: Radii) -> tuple[Tensor, list[Tensor]]:
     """The log probability `[N]`, and its derivatives by the plan's slopes, upper edges and widths."""
     draws = uniforms.clone()
-    log_weights = draw_any_box(plan, draws, stretch).add_(log_radial)
-    x, factor = draws + plan.tilt[..., None], 1.0 if stretch is None else stretch[:, None]
+    log_weights = draw_any_box(plan, draws, radii)
+    x, stretched = draws + plan.tilt[..., None], radii[:, None].times
     shift = plan.tilt[..., None] + plan.slopes @ x
-    upper = plan.upper[..., None] * factor - shift
+    upper = stretched(plan.upper[..., None]) - shift
     lower, width = plan.lower[..., None], plan.width[..., None]
     if plan.two_sided:
-        lower, width = lower * factor - shift, width * factor
+        lower, width = stretched(lower) - shift, stretched(width)
     by_upper, by_width = interval_slopes(lower, upper, width, log_interval_mass(lower, upper, width))
     # A draw is a quantile, so it follows each edge as far as the density there is to the density at the draw.
     with_lower = (1 - uniforms) * _density_ratio(lower, draws) if plan.two_sided else torch.zeros_like(lower)
@@ -81,7 +84,7 @@ def _with_derivatives(
     weights = log_weights.softmax(1)[:, None]
     by_upper, by_width = (part.mul_(weights) for part in (by_upper, by_width))
     log_prob = log_weights.logsumexp(1) + plan.log_constant() - math.log(draws.shape[2])
-    return log_prob, [-by_upper @ x.mT, (by_upper * factor).sum(2), (by_width * factor).sum(2)]
+    return log_prob, [-by_upper @ x.mT, stretched(by_upper).sum(2), stretched(by_width).sum(2)]
 
 
 def _density_ratio(edge: Tensor, draws: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchprobit.model.radius import DrawnRadii, Radii
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import cholesky
 
@@ -51,6 +52,14 @@ class Density:
     def squared_distance(self, points: Tensor) -> Tensor:
         """The squared Mahalanobis distance `[N, M]` of points `[N, p, M]`."""
         return (self.whitener @ points).sub_(self.whitener @ self.mean[..., None]).square_().sum(1)
+
+    def draw_radii(self, points: Tensor, generator: torch.Generator) -> Radii:
+        """Given points `[N, p, M]`. Along a path each row has degrees of freedom of its own."""
+        if not self.has_student:
+            return Radii()
+        dof, distance = 1 / self.inverse_dof.clamp(min=1e-12)[:, None], self.squared_distance(points)
+        shape = ((dof + points.shape[1]) / 2).expand_as(distance)
+        return DrawnRadii((2 * torch._standard_gamma(shape, generator) / (dof + distance)).sqrt())
 
     def log_kernel(self, points: Tensor) -> Tensor:
         """The log density `[N, M]` of points `[N, p, M]`, less `log_constant`; about LOG_ZERO outside the box."""

@@ -1,4 +1,8 @@
-"""Markov moves that leave a population's density as it is."""
+"""Markov moves that leave a population's density as it is.
+
+The random walk proposes z + N(0, kappa times the particles' covariance), and steers each row's kappa `[N]` by the
+paper's equation 2: log kappa += xi (acceptance - the rate aimed at).
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -46,17 +50,13 @@ class RandomWalk(Kernel):
 
 
 class GibbsSweep(Kernel):
-    """Gibbs sweeps. A Student t is a normal given its chi-square scale, which is drawn first."""
+    """Gibbs sweeps, each given a fresh draw of the particles' radii."""
 
     def __call__(self, population: Population, density: Density, moves: int, generator: torch.Generator) -> None:
         points = population.points
         for _ in range(moves):
-            spread: Tensor | float = 1.0
-            if density.has_student:
-                dof = 1 / density.inverse_dof.clamp(min=1e-12)[:, None]
-                shape = ((dof + points.shape[1]) / 2).expand_as(population.weights)
-                spread = ((dof + density.squared_distance(points)) / 2 / torch._standard_gamma(shape, generator)).sqrt()
-            sweep(points, density.mean, density.precision(), density.lower, density.upper, generator, spread)
+            radii = density.draw_radii(points, generator)
+            sweep(points, density.mean, density.precision(), density.lower, density.upper, generator, radii)
         population.log_kernel = density.log_kernel(points)
         population.acceptance = torch.ones_like(population.acceptance)
 

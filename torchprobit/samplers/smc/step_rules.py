@@ -1,4 +1,8 @@
-"""How far theta goes in a step."""
+"""How far theta `[N]` goes in a step.
+
+The aim is the paper's equation 13, ESS(theta) = ESS*: the step after which a set share of the particles is left.
+`ExactESS` solves it, and `RobbinsMonro` follows it by stochastic approximation, after the paper's equation 14.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""The paper's fixed point for the covariance that maximises Q with some entries, usually the variances, held."""
+"""The sigma that maximises Q with some entries, usually the variances, held: the paper's equation 23,
+
+    Omega <- S + Omega A Omega,
+
+where all are `[p, p]`, and A is zero except at the held entries, which it keeps as they are.
+"""
 
 import torch
 from torch import Tensor
@@ -11,7 +16,7 @@ TOLERANCE = 1e-9
 
 
 def constrained_covariance(scatter: Tensor, start: Tensor, held: Tensor) -> Tensor:
-    """Iterate Omega <- S + Omega A Omega, with the A that keeps the entries marked in `held` `[p, p]` as they start.
+    """With the entries marked in `held` `[p, p]` as they start.
 
     The paper's iteration can diverge when the diagonal of S is far from 1. But each of its steps is a Fisher scoring
     step within the constraint, and so points uphill: halving it until Q rises keeps Omega positive definite and makes

@@ -1,4 +1,4 @@
-"""What a fit maximises."""
+"""The one value that says what is being fitted."""
 
 from dataclasses import dataclass, replace
 
@@ -7,15 +7,18 @@ from torch import Tensor
 
 from torchprobit.model.basis import Basis, orthonormalise
 from torchprobit.model.observations import Observations
-from torchprobit.model.parameters import ParameterSpace
 from torchprobit.model.prior import WeakPrior
+from torchprobit.model.responses import Response
+from torchprobit.model.space import ParameterSpace
 
 
 @dataclass(frozen=True)
-class Objective:
+class Model:
     """The log-likelihood of the observations, plus any prior, as a function on a space of working coordinates.
 
     Attributes:
+        observations: the design, the response and the latent family of the rows.
+        space: the free parameters, which the invariance and the covariance have settled.
         basis: leads from the user's parameters to the working ones, and back.
         unit: the user's weight that counts as 1 here. Weights that are shares would make every tolerance too loose.
     """
@@ -27,7 +30,7 @@ class Objective:
     unit: float = 1.0
 
     @classmethod
-    def of(cls, observations: Observations, space: ParameterSpace, prior: WeakPrior | None) -> "Objective":
+    def of(cls, observations: Observations, space: ParameterSpace, prior: WeakPrior | None) -> "Model":
         """From the user's rows, all of them, and the user's space."""
         weights = observations.weights[observations.weights > 0]
         unit = min(1.0, float(weights.median())) if weights.mean() < 1 - 1e-9 else 1.0
@@ -39,6 +42,17 @@ class Objective:
             None if prior is None else WeakPrior(prior.root.to(weights) @ basis.forward, prior.weight / unit),
             unit,
         )
+
+    def __getitem__(self, rows: slice | Tensor) -> "Model":
+        return self.on(self.observations[rows])
+
+    def on(self, observations: Observations) -> "Model":
+        """The same model of other rows, or of these in another arrangement."""
+        return replace(self, observations=observations)
+
+    @property
+    def response(self) -> Response:
+        return self.observations.response
 
     @property
     def forward(self) -> Tensor:

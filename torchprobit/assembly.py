@@ -1,0 +1,99 @@
+"""The one place that turns choices, by name or as objects, into a Trainer."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from torchprobit.errors import ProbitError, choose
+from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
+from torchprobit.invariance.constrained import Differenced
+from torchprobit.model.covariances import AR1, Covariance, Exchangeable, Independent, Unstructured
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.prior import WeakPrior
+from torchprobit.model.problem import Problem
+from torchprobit.model.shards import ALONE, Shards
+from torchprobit.mstep import Complete, Conditional, MStep
+from torchprobit.samplers import GHK, SMC, Gibbs, Rejection, Sampler
+from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
+
+T = TypeVar("T")
+
+METHODS: dict[str, Callable[[], Method[Any]]] = {
+    "accelerated": Accelerated,
+    "smc_em": MonteCarloEM,
+    "mcem": MonteCarloEM,
+}
+SAMPLERS: dict[str, Callable[[], Sampler]] = {"smc": SMC, "gibbs": Gibbs, "rejection": Rejection, "ghk": GHK}
+MSTEPS: dict[str, Callable[[], MStep]] = {"complete": Complete, "conditional": Conditional}
+INVARIANCES: dict[str, Callable[[], Invariance]] = {
+    "correlation": Correlation,
+    "first_variance": FirstVariance,
+    "projected": Projected,
+    "invariant_q": InvariantQ,
+}
+COVARIANCES: dict[str, Callable[[], Covariance]] = {
+    "unstructured": Unstructured,
+    "exchangeable": Exchangeable,
+    "ar1": AR1,
+    "independent": Independent,
+}
+
+
+def assemble(
+    problem: Problem,
+    *,
+    method: str | Method[Any] = "accelerated",
+    sampler: str | Sampler | None = None,
+    mstep: str | MStep = "complete",
+    invariance: str | Invariance = "correlation",
+    covariance: str | Covariance = "unstructured",
+    prior: str | None = None,
+    start: str | Parameters = "pairwise",
+    callbacks: Sequence[Callback] = (),
+    shards: Shards = ALONE,
+) -> Trainer:
+    """The arguments are those of `fit`."""
+    engine = _component("method", method, METHODS, Method)
+    if sampler is None:
+        sampler = "gibbs" if method == "mcem" else engine.default_sampler
+    structure = _structure(_component("covariance", covariance, COVARIANCES, Covariance), problem)
+    has_prior = prior is not None and choose("prior", prior, {"none": False, "weak": True})
+    return Trainer(
+        sampler=_component("sampler", sampler, SAMPLERS, Sampler),
+        mstep=_component("mstep", mstep, MSTEPS, MStep),
+        invariance=_suited(_component("invariance", invariance, INVARIANCES, Invariance), structure, problem),
+        covariance=structure,
+        method=engine,
+        start=start,
+        callbacks=callbacks,
+        shards=shards,
+        prior=WeakPrior.of_spreads(problem.spreads) if has_prior and problem.spreads is not None else None,
+    )
+
+
+def _structure(covariance: Covariance, problem: Problem) -> Covariance:
+    if covariance.needs_order and problem.unordered and len(problem.outcomes) > 2:
+        raise ProbitError(
+            f"covariance={covariance.name} needs the order of {problem.unordered}, which is not plain from "
+            f"{', '.join(problem.outcomes)}. Give it with the option levels, as in "
+            f'"levels={problem.unordered}: {problem.outcomes[0]} < {problem.outcomes[1]} < ...".'
+        )
+    return covariance.with_fixed(problem.fixed_correlations) if problem.fixed_correlations else covariance
+
+
+def _suited(invariance: Invariance, covariance: Covariance, problem: Problem) -> Invariance:
+    """Differences from a base have one way to fix their scale, which stands in for the two that hold variances."""
+    if problem.observations.response.is_coordinatewise:
+        return invariance
+    if type(invariance) not in (Correlation, FirstVariance):
+        raise ProbitError(
+            "response=multinomial fixes one variance. It does not support invariance=projected or invariant_q."
+        )
+    if not covariance.suits_differences:
+        raise ProbitError(
+            f"response=multinomial supports covariance=unstructured and independent, not {covariance.name}."
+        )
+    return Differenced()
+
+
+def _component(role: str, choice: str | T, names: Mapping[str, Callable[[], T]], kind: type) -> T:
+    return choice if not isinstance(choice, str) and isinstance(choice, kind) else choose(role, choice, names)()

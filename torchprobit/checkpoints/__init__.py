@@ -1,0 +1,1 @@
+"""Saving a fit as it goes, and going on from there."""

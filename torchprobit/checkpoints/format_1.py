@@ -1,0 +1,72 @@
+"""From checkpoints of format 1, which named the classes and attributes of the first release, to the present schema."""
+
+from typing import Any
+
+from torchprobit.checkpoints.schema import OWN
+from torchprobit.training.method import State
+
+KEYS = {"path": "sampler_path", "n_particles": "particles", "kept": "recycled"}
+KINDS = {
+    name: name.lower() for name in ("Parameters", "Moments", "Target", "Particles", "Diagnostics", "generator", "tuple")
+}
+KINDS |= {"TunedParticles": "particles with kappa", "RadialParticles": "particles with radii"}
+#: Its default method steered another optimiser with these.
+OUTDATED = ("best", "step", "least_damping", "near", "idle_steps", "damped_logliks", "converged", "finished")
+SETTINGS = {
+    "sampler.annealer.moves": "sampler.moves",
+    "sampler.annealer.ess_threshold": "sampler.ess_threshold",
+    "sampler.annealer.kernel.acceptance": "sampler.acceptance",
+    "sampler.annealer.kernel.gain": "sampler.kappa_gain",
+    "sampler.annealer.kernel": "sampler.kernel",
+    "sampler.annealer.step_rule": "sampler.step_rule",
+    "sampler.annealer.scheme": "sampler.resampling",
+    "sampler.student": "sampler.bridge",
+    "sampler.recycles": "sampler.warm_start",
+    "method.runs_on": "method.reduction",
+    "method.longest_search": "method.max_iterations",
+}
+VALUES = {
+    "sampler.kernel": {"RandomWalk": "random_walk", "GibbsSweep": "gibbs"},
+    "sampler.step_rule": {"RobbinsMonro": "robbins_monro", "ExactESS": "exact", "FixedSchedule": "fixed"},
+    "sampler.resampling": {},
+    "sampler.bridge": {"True": "student", "False": "gaussian"},
+    "method.reduction": {"True": "average", "False": "step"},
+}
+
+
+def migrated_state(old: dict[str, Any], state: State) -> dict[str, Any]:
+    """Of the default method, the last checked point and its particles are kept."""
+    if "least_damping" in old:
+        checked = {} if old["best"] is None else {"parameters": old["best"][1]["parameters"]}
+        old = {name: value for name, value in old.items() if name not in OUTDATED} | checked
+    elif "search_ended" in old and state.model.basis.is_essential:  # Its particles are of other boxes.
+        old = old | {"kept": {}}
+    return {KEYS.get(name, name): _retagged(value) for name, value in old.items()}
+
+
+def _retagged(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return KINDS.get(value[0], OWN + value[0]), _retagged(value[1])
+    if isinstance(value, dict):
+        return {key: _retagged(item) for key, item in value.items()}
+    return [*map(_retagged, value)] if isinstance(value, list) else value
+
+
+def migrated_identity(old: dict[str, str]) -> dict[str, str]:
+    """A setting that cannot be told from what was stored is left out, and so is not compared."""
+    new = old | {SETTINGS[key]: text for key, text in old.items() if key in SETTINGS} | {"prior": "None"}
+    new |= {key: repr(VALUES[key].get(new[key], new[key])) for key in VALUES if key in new}
+    if "sampler.rescales" in old:
+        routes = {("True", "True"): "rescale", ("True", "False"): "reweight"}
+        new["sampler.recycle"] = repr(routes.get((old["sampler.recycles"], old["sampler.rescales"]), "fresh"))
+    for key in "method.first_particles", "method.reduction_particles":
+        if key in old and old[key] == old.get("method.particles"):
+            del new[key]
+    if old.get("method.shortest_search") != old.get("method.longest_search"):
+        new["method.min_iterations"] = old["method.shortest_search"]
+    # The structure of sigma was a kind of invariance.
+    pattern = {"clone": "AR1", "ones_like": "Exchangeable"}.get(old.get("invariance.powers", ""))
+    structure = pattern or {"Independent": "Independent", "PartlyFixed": "FixedEntries"}.get(old["invariance"])
+    new["covariance"] = structure or ("Independent" if old.get("invariance.independent") == "True" else "Unstructured")
+    new |= {key.replace("invariance", "covariance"): text for key, text in old.items() if ".correlations" in key}
+    return new | ({"invariance": "Correlation"} if structure else {})

@@ -1,0 +1,130 @@
+"""What a checkpoint holds of a fit's state, under names of its own.
+
+In each table the key is the name in the file, which never changes, and the value is the attribute that it stands for
+today. A rename in the code changes only the latter. Whatever else a user's method or particles hold is kept under its
+own name. Loading makes no other kind of object than these.
+"""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.inference.evaluation import Evaluation
+from torchprobit.model import Moments, Parameters, Particles, Target
+from torchprobit.model.model import Model
+from torchprobit.model.particles import RadialParticles
+from torchprobit.samplers import Diagnostics
+from torchprobit.samplers.smc.sampler import TunedParticles
+from torchprobit.training.method import State
+from torchprobit.training.trust_region import Step
+
+
+def _table(same: str, **others: str) -> dict[str, str]:
+    return {name: name for name in same.split()} | others
+
+
+STATE = _table(
+    "parameters generator iteration finished metrics history point second_start radius step best gains stop iterates",
+    sampler_path="path",
+    uses_quadrature="is_exact",
+    particles="n_particles",
+    information_particles="for_information",
+    accepted="here",
+    recycled="kept",
+    search_ended="search_ended",
+)
+RECORDS: dict[str, tuple[type, dict[str, str]]] = {
+    "parameters": (Parameters, _table("beta sigma thresholds")),
+    "moments": (Moments, _table("mean scatter log_prob mass")),
+    "target": (Target, _table("mean covariance lower upper dof")),
+    "particles": (Particles, _table("values log_weights log_prob")),
+    "particles with kappa": (TunedParticles, _table("values log_weights log_prob log_kappa")),
+    "particles with radii": (RadialParticles, _table("values log_weights log_prob squared_radius")),
+    "diagnostics": (Diagnostics, _table("rows path")),
+    "evaluation": (
+        Evaluation,
+        _table(
+            "parameters loglik loglik_se log_prior score outer_product moments diagnostics",
+            information="observed",
+            information_noise="observed_noise",
+            score_noise="noise",
+            score_bias="bias",
+        ),
+    ),
+    "step": (Step, _table("parameters length is_whole is_observed is_blurred size error gain noise_gain bend")),
+}
+#: `Trainer.begin` makes these, and any Model, again from the data and settings.
+REBUILT = ("observations", "space", "independent_loglik")
+OWN = "own "
+PLAIN = (bool, int, float, str, type(None))
+
+
+def capture(state: State) -> dict[str, Any]:
+    """Containers of tensors and numbers only."""
+    saved = {name: value for name, value in vars(state).items() if name not in REBUILT and not isinstance(value, Model)}
+    return _stored(saved, STATE)
+
+
+def restore(state: State, captured: dict[str, Any]) -> None:
+    vars(state).update(_attributes(captured, STATE, state.generator.device))
+
+
+def _stored(attributes: dict[str, Any], table: dict[str, str]) -> dict[str, Any]:
+    keys = {attribute: key for key, attribute in table.items()}
+    return {keys.get(name, OWN + name): _encode(value) for name, value in attributes.items()}
+
+
+def _attributes(stored: dict[str, Any], table: dict[str, str], device: torch.device) -> dict[str, Any]:
+    return {table.get(key, key.removeprefix(OWN)): _decode(value, device) for key, value in stored.items()}
+
+
+def _encode(value: Any) -> Any:
+    """A tuple's first item says what it stands for."""
+    if isinstance(value, Tensor) or type(value) in PLAIN:
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, torch.Generator):
+        return "generator", value.get_state()
+    if isinstance(value, list | tuple):
+        return [*map(_encode, value)] if isinstance(value, list) else ("tuple", [*map(_encode, value)])
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    for kind, (record, table) in reversed(RECORDS.items()):
+        if isinstance(value, record):
+            parts = {part.name: getattr(value, part.name) for part in fields(value)}  # type: ignore[arg-type]
+            return kind if type(value) is record else OWN + type(value).__name__, _stored(parts, table)
+    raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
+
+
+def _decode(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, list):
+        return [_decode(item, device) for item in value]
+    if isinstance(value, dict):
+        return {key: _decode(item, device) for key, item in value.items()}
+    if not isinstance(value, tuple):
+        return value
+    kind, contents = value
+    if kind == "generator":
+        return torch.Generator(device).set_state(contents)
+    if kind == "tuple":
+        return tuple(_decode(contents, device))
+    for name, (record, table) in reversed(RECORDS.items()):
+        kinds = {OWN + own.__name__: own for own in _subclasses(record)} | {name: record}
+        if kind in kinds:
+            return kinds[kind](**_attributes(contents, table, device))
+    raise ProbitError(f"The checkpoint holds a {kind.removeprefix(OWN)}, which these components do not define.")
+
+
+def _subclasses(record: type) -> Iterator[type]:
+    children: list[type] = record.__subclasses__()
+    for each in children:
+        yield each
+        yield from _subclasses(each)

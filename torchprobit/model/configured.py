@@ -1,0 +1,22 @@
+"""Components that remember the settings they were made with."""
+
+import inspect
+from typing import Any, Self
+
+
+class Configured:
+    """A component's settings are its constructor's arguments: public names, which outlast any change to its inside."""
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        made = super().__new__(cls)
+        vars(made)["_arguments"] = args, kwargs
+        return made
+
+    def _settings(self) -> dict[str, Any]:
+        """With the defaults."""
+        args, kwargs = self._arguments
+        bound = inspect.signature(type(self).__init__).bind(self, *args, **kwargs)
+        bound.apply_defaults()
+        return {name: value for name, value in list(bound.arguments.items())[1:] if name not in ("args", "kwargs")}

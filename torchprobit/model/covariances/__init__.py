@@ -1,0 +1,7 @@
+"""What sigma is, given its parameters."""
+
+from torchprobit.model.covariances.base import Covariance
+from torchprobit.model.covariances.entries import FixedEntries, Independent, Unstructured
+from torchprobit.model.covariances.patterns import AR1, Exchangeable, Pattern
+
+__all__ = ["AR1", "Covariance", "Exchangeable", "FixedEntries", "Independent", "Pattern", "Unstructured"]

@@ -1,0 +1,57 @@
+"""The same data in other rows: identical ones merged, and heavy ones split so that particles follow weight."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor
+
+
+class Merging(ABC):
+    weights: Tensor
+
+    @abstractmethod
+    def _reweighted(self, rows: Tensor, weights: Tensor) -> Self: ...
+
+    @abstractmethod
+    def _identifying_parts(self) -> list[Tensor]:
+        """All `[N, ...]` that must be equal for two rows to be the same."""
+
+    def balanced(self) -> Self:
+        """The same data in few rows of like weight: identical rows merged, and the heaviest then split."""
+        merged = self.merge_identical_rows()
+        # The copies that a given precision needs grow with the total count.
+        copies = min(4096, max(128, int(self.weights.sum()) // 128))
+        return merged.split_heavy_rows(max(len(merged.weights), copies))
+
+    def split_heavy_rows(self, most_rows: int) -> Self:
+        """The same data with a row of large weight as several lighter ones, about `most_rows` more at the most.
+
+        A weight multiplies its row's Monte Carlo error. The copies give the row particles in proportion.
+        """
+        heaviest = max(1.0, float(self.weights.sum()) / most_rows)
+        copies = (self.weights / heaviest).round().clamp(min=1).long()
+        if (copies == 1).all():
+            return self
+        rows = torch.repeat_interleave(copies)
+        return self._reweighted(rows, (self.weights / copies)[rows])
+
+    def merge_identical_rows(self) -> Self:
+        """The same data with each distinct row once, and the weights added up."""
+        # One number for each row is far quicker to sort than the rows, which are then compared with their neighbours.
+        parts = [part.flatten(1).double() for part in self._identifying_parts()]
+        key = torch.stack(
+            [
+                part.atan()
+                @ torch.arange(1, part.shape[1] + 1, device=part.device).to(part).square().mul(i + 1.1).sin()
+                for i, part in enumerate(parts)
+            ]
+        ).sum(0)
+        sorted_key, order = key.sort(stable=True)
+        tied = (sorted_key.diff().abs() < 1e-12).nonzero()[:, 0]
+        same = torch.stack([(part[order[tied]] == part[order[tied + 1]]).all(1) for part in parts]).all(0)
+        if not same.any():
+            return self
+        first = torch.ones_like(order, dtype=torch.bool).index_fill_(0, tied[same] + 1, False)
+        weights = self.weights.new_zeros(int(first.sum())).index_add_(0, first.cumsum(0) - 1, self.weights[order])
+        return self._reweighted(order[first], weights)

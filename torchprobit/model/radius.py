@@ -1,0 +1,90 @@
+"""The particles' radii s, which divide a normal vector to make a latent one. See `latent`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchprobit.model.particles import Particles, RadialParticles
+
+
+class Radii:
+    """All 1, at no cost. An index selects among rows and particles `[N, M]`, and may add a dimension between them."""
+
+    def __getitem__(self, index: object) -> "Radii":
+        return self
+
+    def __setitem__(self, rows: Tensor, other: "Radii") -> None:
+        pass
+
+    def times(self, values: Tensor) -> Tensor:
+        return values
+
+    def dividing(self, values: Tensor) -> Tensor:
+        return values
+
+    def weighing(self, log_weights: Tensor) -> Tensor:
+        """Log weights with those of the radii added."""
+        return log_weights
+
+    def join(self, others: Sequence["Radii"], likely: Tensor, particles: Particles) -> Particles:
+        """Particles that know their radii, which are these and the later rows' times the `likely` ones `[N]`."""
+        return particles
+
+
+@dataclass(frozen=True)
+class DrawnRadii(Radii):
+    values: Tensor
+    log_weights: Tensor | None = None
+
+    def __getitem__(self, index: Any) -> Radii:
+        return DrawnRadii(self.values[index], None if self.log_weights is None else self.log_weights[index])
+
+    def __setitem__(self, rows: Tensor, other: Radii) -> None:
+        self.values[rows] = other.times(self.values.new_ones(()))
+
+    def times(self, values: Tensor) -> Tensor:
+        return values * self.values
+
+    def dividing(self, values: Tensor) -> Tensor:
+        return values / self.values
+
+    def weighing(self, log_weights: Tensor) -> Tensor:
+        return log_weights if self.log_weights is None else log_weights + self.log_weights
+
+    def join(self, others: Sequence[Radii], likely: Tensor, particles: Particles) -> Particles:
+        multiples = torch.cat([each.times(likely.new_ones(())) for each in (self, *others)])
+        return RadialParticles(**vars(particles), squared_radius=(multiples * likely[:, None]).square_())
+
+
+def chi_squared(dof: float, like: Tensor, generator: torch.Generator) -> Tensor:
+    """Draws with the shape `[N, M]` of `like`. PyTorch's public gamma distribution takes no generator."""
+    if dof in (1, 2, 3, 4):  # A few normals are quicker than one gamma.
+        return like.new_empty(len(like), int(dof), like.shape[1]).normal_(generator=generator).square_().sum(1)
+    return 2 * torch._standard_gamma(torch.full_like(like, dof / 2), generator=generator)
+
+
+def stretch_at(logits: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, Tensor]:
+    """From logits of uniforms `[N, M]`, a Student t's s as a multiple of `radius` `[N]`, and its log weight.
+
+    Log s is proposed from a skewed logistic law about that radius. Both tails are heavier than the true law's, so the
+    weights are bounded.
+    """
+    half, left, right = dof / 2, math.hypot(1 / dof, 0.45 / math.sqrt(dof)), min(0.27, 0.3 / math.sqrt(dof))
+    log_below, log_above = logsigmoid(logits), logsigmoid(-logits)
+    mode = 1 / (1 + math.sqrt(right / left))
+    log_stretch = left * (log_below - math.log(mode)) - right * (log_above - math.log1p(-mode))
+    log_square = 2 * (log_stretch + radius.log()[:, None])
+    # Stirling's series, where the exact terms would cancel.
+    peak = (
+        half * (math.log(half) - 1) - math.lgamma(half)
+        if half < 1e4
+        else math.log(half / math.tau) / 2 - 1 / (12 * half)
+    )
+    log_true = half * (log_square - log_square.expm1()) + peak + math.log(2)
+    log_proposed = -torch.logaddexp(math.log(left) - log_below, math.log(right) - log_above)
+    return log_stretch.exp(), (log_true - log_proposed).clamp(min=-1e30)

@@ -1,0 +1,133 @@
+"""What every kind of response is.
+
+A row's response says that  lower + t < C z <= upper + t,  for its latent vector z. The contrast C `[p, p]` and the
+thresholds t at the edges are what sets the kinds apart. By default C is the identity and there are no thresholds.
+
+Shapes: N rows, p coordinates with E edges each, T thresholds, and F free entries of sigma.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.design import Design
+from torchprobit.model.space import ParameterSpace
+
+
+class SharedBox(NamedTuple):
+    """Rows whose boxes have one covariance, G of its entries `[G, 2]`, and their slopes by the free ones of sigma."""
+
+    rows: slice | Tensor
+    covariance: Tensor
+    entries: Tensor
+    entry_map: Tensor | None
+
+
+class Response(ABC):
+    """The responses of N rows.
+
+    Attributes:
+        is_coordinatewise: whether each coordinate has a response of its own, and so is a probit when taken alone. If
+            not, the coordinates are differences from a base.
+        null_hypothesis: what the test of independence is called, if not by the usual name.
+    """
+
+    is_coordinatewise: ClassVar[bool] = True
+    null_hypothesis: ClassVar[str | None] = None
+
+    @staticmethod
+    @abstractmethod
+    def title(n_outcomes: int) -> str:
+        """Of the summary."""
+
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether scaling each coordinate leaves boxes with edges at zero as they are."""
+        return self.is_coordinatewise and not self.n_thresholds
+
+    def identifying_parts(self) -> list[Tensor]:
+        """What must be equal `[N, ...]`, beside their covariates and edges, for two rows to be the same."""
+        return []
+
+    def independent_sigma(self, identity: Tensor) -> Tensor:
+        return identity
+
+    def departures_from_independence(self, space: ParameterSpace, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Functions `[n]` of sigma's coordinates `[D - K]` that independence makes zero, and their slopes by those."""
+        is_correlation = space.leading_entries.diff()[:, 0] != 0
+        return values[is_correlation], values.new_ones(len(values)).diag()[is_correlation]
+
+    # The contrast
+
+    def contrasted(self, columns: Tensor) -> Tensor:
+        """C times `[N, p, n]`. It is its own inverse."""
+        return columns
+
+    def pulled_back(self, slopes: Tensor) -> Tensor:
+        """C' times `[N, p, n]`."""
+        return slopes
+
+    def box_covariance(self, sigma: Tensor) -> Tensor:
+        """C sigma C', `[p, p]` or `[N, p, p]`."""
+        return sigma
+
+    def entry_map(self, entries: Tensor, space: ParameterSpace) -> Tensor:
+        """The slopes `[1 or N, G, F]` of these entries `[G, 2]` of the box's covariance by the free ones of sigma."""
+        return (entries[:, None] == space.entries).all(2).double()[None]
+
+    def shared_boxes(self, sigma: Tensor, space: ParameterSpace) -> Iterator[SharedBox]:
+        yield SharedBox(slice(None), sigma, space.entries, None)
+
+    # The thresholds
+
+    @property
+    def n_thresholds(self) -> int:
+        return 0
+
+    def edges(self, lower: Tensor, upper: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+        """`[N, p]` each, with the thresholds `[T]` added."""
+        return lower, upper
+
+    def threshold_at_edges(self, like: Tensor) -> Tensor:
+        """`[N, p, 2]` for edges like `[N, p]`: the threshold at each, or T for none."""
+        return like.new_zeros((), dtype=torch.long).expand(*like.shape, 2)
+
+    def gaps(self, values: Tensor) -> Tensor:
+        """Between those thresholds `[..., T]` that must ascend."""
+        return values
+
+    def by_thresholds(self, signs: Tensor, by_edge: Tensor) -> Tensor:
+        """Derivatives `[N, n, p E]` by edges with these signs `[N, p, E]`, as derivatives `[N, n, T]`."""
+        return by_edge[..., :0]
+
+    def summed_by_thresholds(self, signs: Tensor, by_edge: Tensor) -> Tensor:
+        """The same from `[N, p E, n]`, summed over the rows: `[T, n]`."""
+        return by_edge.new_zeros(0, by_edge.shape[2])
+
+    def keeping(self, kept: list[int], runs: list[int], bounded: Tensor) -> "Response":
+        """With only these thresholds, which ascend within each run, at the edges that are `bounded` `[N, p, 2]`."""
+        return self
+
+    # The start
+
+    def category_weights(self, weights: Tensor) -> Tensor:
+        """`[2, T]`: the weight of the cells just above each threshold, and just below it."""
+        return weights.new_zeros(2, 0)
+
+    def marginal_thresholds(self, category_weights: Tensor) -> Tensor:
+        """Those `[T]` that give each category its share when the coefficients are zero."""
+        return category_weights[0]
+
+    def threshold_terms(self, design: Design, weights: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """For independent normals with these centred edges, their score `[T]` and information `[K + T, T]`."""
+        return weights.new_zeros(0), weights.new_zeros(design.n_coefficients, 0)
+
+    def residual_loadings(self, hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
+        """E[residual He_k] `[N, p]` over a cell's possible responses, from the observed one's means of each He_k.
+
+        By default only the linear term, as the observed one estimates it.
+        """
+        return [hermite[0].square() - hermite[1]]

@@ -1,0 +1,74 @@
+"""One choice among p + 1 alternatives. z holds p utilities less that of the base, alternative 0.
+
+The contrast turns z into each rival's utility less the chosen one's, all of which are below zero.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.responses.base import Response, SharedBox
+from torchprobit.model.space import ParameterSpace
+
+
+@dataclass(frozen=True)
+class Choice(Response):
+    """Attributes: `contrasts` `[N, p, p]`."""
+
+    contrasts: Tensor
+
+    is_coordinatewise = False
+    null_hypothesis = "Independent utilities of equal variance"
+
+    @staticmethod
+    def of(chosen: Tensor, offered: Tensor) -> tuple[Tensor, Tensor]:
+        """From `[N]` and `[N, p + 1]`, the contrasts, and which of their rows `[N, p]` are rivals on offer."""
+        picked = torch.nn.functional.one_hot(chosen, offered.shape[1])[:, 1:].bool()
+        # Alternative 0 takes the chosen one's place.
+        contrasts = torch.diag_embed((~picked).double()) - picked[:, None, :].double()
+        return contrasts, offered[:, 1:].where(~picked, offered[:, :1])
+
+    @staticmethod
+    def title(n_outcomes: int) -> str:
+        return f"Multinomial probit: {n_outcomes + 1} alternatives"
+
+    def identifying_parts(self) -> list[Tensor]:
+        return [self.contrasts]
+
+    def independent_sigma(self, identity: Tensor) -> Tensor:
+        return identity + 1
+
+    def departures_from_independence(self, space: ParameterSpace, values: Tensor) -> tuple[Tensor, Tensor]:
+        """For each pair of alternatives, log(variance of their difference / 2).
+
+        Unlike the entries themselves, these give the same Wald test whichever alternatives set the base and the scale.
+        """
+        (a, b), sigma = space.entries.T, space.unpack(torch.cat([values.new_zeros(space.n_coefficients), values])).sigma
+        identity = sigma.new_ones(len(sigma)).diag()
+        differences = identity[a] - identity[b] * (a != b)[:, None]
+        variances = (differences @ sigma * differences).sum(1)
+        return (variances / 2).log(), differences[:, a] * differences[:, b] * (1 + (a != b)) / variances[:, None]
+
+    def contrasted(self, columns: Tensor) -> Tensor:
+        return self.contrasts.to(columns.dtype) @ columns
+
+    def pulled_back(self, slopes: Tensor) -> Tensor:
+        return self.contrasts.mT @ slopes
+
+    def box_covariance(self, sigma: Tensor) -> Tensor:
+        return self.contrasts @ sigma @ self.contrasts.mT
+
+    def entry_map(self, entries: Tensor, space: ParameterSpace) -> Tensor:
+        (a, b), left, right = space.entries.T, self.contrasts[:, entries[:, 0]], self.contrasts[:, entries[:, 1]]
+        return (left[..., a] * right[..., b] + left[..., b] * right[..., a]) * space.halves()
+
+    def shared_boxes(self, sigma: Tensor, space: ParameterSpace) -> Iterator[SharedBox]:
+        """Those that chose the same alternative, whose column of the contrast is the one with no 1."""
+        entries = torch.triu_indices(len(sigma), len(sigma), device=sigma.device).T
+        is_chosen = self.contrasts.diagonal(dim1=1, dim2=2) < 0
+        chosen = (is_chosen * torch.arange(1, len(sigma) + 1, device=sigma.device)).sum(1)
+        for alternative in chosen.unique():
+            own = Choice(self.contrasts[(rows := (chosen == alternative).nonzero()[:, 0])[:1]])
+            yield SharedBox(rows, own.box_covariance(sigma)[0], entries, own.entry_map(entries, space))

@@ -1,0 +1,91 @@
+"""A fit's numbers, with their names."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.errors import ProbitWarning
+from torchprobit.results.fitted import Fitted
+from torchprobit.results.statistics import Assumptions, ChiSquared, wald_columns
+from torchprobit.results.uncertainty import Uncertainty
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Estimates:
+    """Estimates under the names that statsmodels uses.
+
+    Attributes:
+        params: the K coefficients and thresholds, then the free parameters of sigma.
+        sigma, sigma_se: the latent covariance `[p, p]` and its standard errors, which are zero where it is fixed.
+        llf, llf_mc_se: a fresh estimate of the log-likelihood, and its Monte Carlo standard error.
+        nobs: the number of rows, or the sum of their counts.
+        se_kind: the information matrix behind the standard errors. One that does not exist is NaN, with a warning.
+        mc_error: the largest Monte Carlo error of an estimate in standard errors; 0 if the fit is exact.
+        terms: outcome and term of each coefficient; the outcome is None for a shared one.
+        independence: the test against independent outcomes; None where that is no special case of the model.
+        history: the figures of each iteration.
+        prior: `weak` if the estimates are penalised; `llf` is the plain log-likelihood all the same.
+        diverging: the parameters that separation leaves with no finite estimate.
+    """
+
+    params: pd.Series
+    sigma: pd.DataFrame
+    sigma_se: pd.DataFrame
+    llf: float
+    llf_mc_se: float
+    nobs: float
+    converged: bool
+    iterations: int
+    seconds: float
+    se_kind: str
+    mc_error: float | None
+    terms: list[tuple[str | None, str]]
+    notes: list[str]
+    warnings: list[ProbitWarning]
+    response: str = "binary"
+    independence: ChiSquared | None = None
+    history: list[dict[str, float]] = field(default_factory=list)
+    prior: str | None = None
+    diverging: list[str] = field(default_factory=list)
+    _assumptions: Assumptions = field(default_factory=Assumptions)
+    _covariance: pd.DataFrame
+    _uncertainty: Uncertainty | None = None
+    _fitted: Fitted | None = None
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return pd.Series(np.sqrt(np.diag(self._covariance)), index=self.params.index)
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.params) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * len(self.params) - 2 * self.llf
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        return self._covariance.copy()
+
+    def _spread(self) -> Uncertainty:
+        return self._uncertainty or Uncertainty.plain(self._covariance.to_numpy())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals. Those of correlations are made on Fisher's z scale, so they stay inside (-1, 1)."""
+        return self.tidy(alpha)[["lower", "upper"]]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each parameter: `outcome`, `term`, `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
+        estimate, se, k = self.params.to_numpy(), self.bse.to_numpy(), len(self.terms)
+        columns = wald_columns(estimate, se, alpha)
+        if np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all():
+            # A pattern's own parameter need not be a correlation.
+            own = k + np.flatnonzero(np.isin(estimate[k:].round(10), self.sigma.to_numpy().round(10)))
+            for end in columns["lower"], columns["upper"]:
+                end[own] = np.tanh(np.arctanh(estimate[own]) + (end[own] - estimate[own]) / (1 - estimate[own] ** 2))
+        terms = [*self.terms, *((None, name) for name in self.params.index[k:])]
+        return pd.DataFrame(terms, self.params.index, ["outcome", "term"]).assign(estimate=estimate, se=se, **columns)

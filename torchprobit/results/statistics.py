@@ -1,0 +1,57 @@
+"""Wald's tests and intervals, and the outcome of a test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtr, ndtri
+
+from torchprobit.errors import ProbitError, require_between
+
+
+@dataclass(frozen=True)
+class ChiSquared:
+    """A test's outcome. `kind` is `likelihood_ratio` or `wald`."""
+
+    kind: str
+    statistic: float
+    df: int
+
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic))
+
+    def __repr__(self) -> str:
+        name = "Wald" if self.kind == "wald" else "likelihood ratio"
+        return (
+            f"{name} chi2({self.df}) = {self.statistic:.2f}, p {f'= {self.pvalue:.3g}' if self.pvalue else '< 1e-300'}"
+        )
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What decides whether two log-likelihoods can be compared. `dof` is that of a Student t."""
+
+    sampling_weights: bool = False
+    clusters: bool = False
+    dof: float | None = None
+
+
+def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
+    """The test that estimates `[n]` with this covariance are zero. One that repeats others is not counted."""
+    if np.isnan(covariance).any():
+        raise ProbitError("A Wald test needs standard errors, and this hypothesis has none. See the fit's warnings.")
+    scale = np.sqrt(covariance.diagonal())
+    if not scale.all():
+        raise ProbitError("Each part of a hypothesis must involve a parameter.")
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    along, kept = vectors.T @ (gaps / scale), values > 1e-12
+    if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(along).max())).any():
+        raise ProbitError("The parts of the hypothesis contradict each other, or are too many for the standard errors.")
+    return ChiSquared("wald", float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum()))
+
+
+def wald_columns(estimate: np.ndarray, se: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+    """`z`, `p_value`, `lower` and `upper`. An effect that is zero by the model's form has z = 0."""
+    require_between("alpha", alpha, 0, 1)
+    z, reach = np.divide(estimate, se, out=np.zeros_like(estimate), where=se != 0), ndtri(1 - alpha / 2) * se
+    return {"z": z, "p_value": 2 * ndtr(-np.abs(z)), "lower": estimate - reach, "upper": estimate + reach}
