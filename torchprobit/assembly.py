@@ -75,7 +75,7 @@ def _structure(covariance: Covariance, problem: Problem) -> Covariance:
         raise ProbitError(
             f"covariance={covariance.name} needs the order of {problem.unordered}, which is not plain from "
             f"{', '.join(problem.outcomes)}. Give it with the option levels, as in "
-            f'"levels={problem.unordered}: {problem.outcomes[0]} < {problem.outcomes[1]} < ...".'
+            f'"levels={problem.unordered}: FIRST < SECOND < ...".'
         )
     return covariance.with_fixed(problem.fixed_correlations) if problem.fixed_correlations else covariance
 

@@ -14,6 +14,7 @@ import pyreadstat
 import pytest
 import xlwt
 
+import torchprobit
 from torchprobit import ProbitError, fit
 from torchprobit.data import read_table
 from torchprobit.data.problem import build_problem
@@ -124,12 +125,13 @@ def test_row_numbers_shift_no_column(saved, contents):
         (["1.250", "950"], "2,5", [1250, 950]),
         (["1.250", "0.950"], "2", [1.25, 0.95]),
         (["1,250", "950"], "2.5", [1250, 950]),
-        (["1,250", "950"], "2,5", [1.25, 950]),
+        (["1,250", "9"], "2,5", [1.25, 9]),
         (["1.250,5", "2.000"], "2", [1250.5, 2000]),
         (["1 250", "2\u00a0000,5"], "2", [1250, 2000.5]),
         (["1'250.5", "2\u2019000"], "2", [1250.5, 2000]),
         (["1,23,456", "12"], "2", [123456, 12]),
         (["$1,250.50", "($3.00)"], "2", [1250.5, -3]),
+        (["$26,224", "$3,000"], "2", [26224, 3000]),
         (["12 %", "7,5%"], "2", [12, 7.5]),
     ],
 )
@@ -161,6 +163,7 @@ def test_the_formulas_names_tell_the_code_page(saved, page, words):
         ('"g","x"\n"EU",1\nNA,2\n"AS",3\n', False),
         ("g,x\nEU,NA\nNA,2\nAS,3\n", False),
         ("g,x\nM,1\nNA,2\nF,3\n", False),
+        ("g,x\nLOW,1\nNA,2\nMID,3\n", False),
         ("g,x\nYES,1\nNA,2\nNO,3\n", False),
     ],
 )
@@ -173,6 +176,43 @@ def test_na_is_a_level_where_the_file_shows_that(saved, contents, is_level):
 def test_a_header_in_another_letter_case(saved):
     problem = build_problem("y ~ C(c)", saved("Y,C\n0,1\n1,2\n1,1\n0,2\n"))
     assert (problem.terms[1], problem.notes[0]) == (("y", "C(c)[T.2]"), "The column Y is taken for y.")
+
+
+@pytest.mark.parametrize("contents", ["x;version\n1.190;1.1\n950;1.2\n", "x\ty\n1.191\t0\n951\t1\n"])
+def test_numbers_that_look_grouped_are_never_taken_for_decimals(saved, contents):
+    with pytest.raises(ProbitError, match="option decimal"):
+        read_table(saved(contents))
+
+
+@pytest.mark.parametrize(
+    ("contents", "n_rows"),
+    [
+        ("profile,age\nyoung,25\nold,65\naverage,45\n", 3),
+        ("g,h\nnorth,a\n" + "west,b\n" * 6, 7),
+        ("ward,y\n" + "Spine,1\n" * 300 + "Total,0\n" * 5, 305),
+        ("ward,y\n" + "Spine,1\n" * 30 + "Total knee,0\n", 31),
+        ("ward,y\n" + "Spine,1\n" * 30 + "Total,30\n", 30),
+        ("id,age,y\n" + "7,40,1\n8,50,0\n" * 15 + ",1350,15\n", 30),
+    ],
+)
+def test_only_rows_that_are_no_data_are_skipped(saved, contents, n_rows):
+    assert len(read_table(saved(contents))) == n_rows
+
+
+def test_prediction_reads_a_file_as_the_fitted_one_was(saved, households, tmp_path):
+    table = households.assign(rent=(1000 + 300 * households.x).round().astype(int), age=households.urban * 9 + 30)
+    written = table.assign(
+        rent=table.rent.map("{:,}".format).str.replace(",", "."), age=table.age.mask(table.x > 2, -99)
+    )
+    path = saved(written.to_csv(sep=";", decimal=","))
+    fit("y1 ~ rent + age", read_table(path, missing=-99)).save(tmp_path / "fit")
+    result = torchprobit.load(tmp_path / "fit")
+    with pytest.warns(UserWarning, match=r"1 of 2 rows have NaN|read as"):
+        found = result.predict(saved("rent;age\n1.190;30\n1.200;-99\n", "new.csv")).y1
+    assert found[0] == result.predict(pd.DataFrame({"rent": [1190], "age": 30})).y1[0]
+    assert np.isnan(found[1])
+    with pytest.warns(UserWarning, match="45% are read as 45"):
+        result.predict(pd.DataFrame({"rent": ["45%"], "age": 30}))
 
 
 def test_missing_codes(saved):

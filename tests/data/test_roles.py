@@ -29,6 +29,8 @@ ORDERS = [
     "01.02.2024, 02.02.2024, 01.03.2024",
     "30dec2023, 09jan2024, 02mar2024",
     "pre, mid, post",
+    "11am, 12pm, 1pm, 2:30 pm",
+    "15m, 30m, 1h, 2h",
     "first visit, second visit, third visit, fourth visit",
 ]
 
@@ -51,8 +53,9 @@ def test_occasions_are_in_the_order_that_people_mean(order):
         assert f"t: {' < '.join(labels)}." in occasions(table).notes
 
 
-def test_months_across_the_new_year_follow_the_table():
-    assert occasions(long_table(["Nov", "Dec", "Jan"], shuffled=False)).outcomes == ["Nov", "Dec", "Jan"]
+@pytest.mark.parametrize("order", ["Nov Dec Jan", "Q3-23 Q4-23 Q1-24", "FY99 FY00 FY01", "0,25h 0,5h 1,0h"])
+def test_of_two_readings_the_one_that_the_rows_follow(order):
+    assert occasions(long_table(order.split(), shuffled=False)).outcomes == order.split()
 
 
 @pytest.mark.parametrize(
@@ -144,6 +147,8 @@ def test_a_date_is_a_number_of_days(households, spelling, tmp_path):
 def test_an_ambiguous_date_and_an_id_are_refused_as_covariates(households):
     with pytest.raises(ProbitError, match="its day or its month first"):
         build_problem("y1 ~ day", households.assign(day=["01/02/2024", "03/04/2024"] * 200))
+    with pytest.raises(ProbitError, match="century of 01/30/50"):
+        build_problem("y1 ~ day", households.assign(day=["01/30/50", "03/14/84"] * 200))
     with pytest.raises(ProbitError, match="house is a factor with 400 levels"):
         build_problem("y1 ~ house", households.reset_index())
 
@@ -158,6 +163,7 @@ def test_a_choice_with_a_row_for_each_chooser(tmp_path):
     for data in None, wide.drop(columns="mode"):
         assert result.predict(data).equals(expected.predict().set_axis(wide.index))
     assert result.marginal_effects("mode=car").se.equals(expected.marginal_effects("chosen=car").se)
+    assert len(build_problem("mode ~ cost | `cost.bus`", wide.dropna(), response="multinomial").terms) == 5
     with pytest.raises(ProbitError, match="alternative bus, cost has no column"):
         fit("mode ~ cost", wide.drop(columns="cost.bus"), response="multinomial")
 

@@ -10,7 +10,7 @@ from torchprobit.checkpoints.file import CHECKPOINT_FILE
 from torchprobit.cli.settings import read_missing
 from torchprobit.data.other_tables import read_like
 from torchprobit.data.reading import TableFile
-from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.errors import ProbitError
 from torchprobit.reporting.output import as_csv
 from torchprobit.results.result import load
 from torchprobit.results.storage import FIT_FILE, RESULT_FILE
@@ -26,11 +26,11 @@ def predict(words: list[str]) -> None:
         raise ProbitError(f"The output {given.output} would overwrite an input.")
     result = load(given.run, trusted=given.trusted)
     reading = {option: getattr(given, option) for option in FILE_OPTIONS} | {"missing": read_missing(given.missing)}
-    table = read_like(result._model().coded.coding, TableFile(given.file, **reading))
-    table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
     options = {"given": given.given, "n_particles": given.particles, "seed": given.seed}
     with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", ProbitWarning)
+        warnings.simplefilter("always", UserWarning)
+        table = read_like(result._model().coded.coding, TableFile(given.file, **reading))
+        table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
         found = (result.pattern_probabilities if given.patterns else result.predict)(table, **options)
         for event in given.event:
             found[event] = result.probability(event, table, **options)

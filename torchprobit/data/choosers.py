@@ -53,9 +53,7 @@ def as_long(
     if taken := {CHOOSER, ALTERNATIVE} & set(wide):
         raise ProbitError(f"With a row for each chooser, the name {min(taken)!r} is needed. Rename that column.")
     chooser, alternative = np.divmod(np.arange(len(wide) * len(alternatives)), len(alternatives))
-    own = {name for names in attributes.values() for name in names}
-    long = wide[[name for name in wide if name not in own]].iloc[chooser]
-    long = long.copy()
+    long = wide.iloc[chooser].copy()
     long[CHOOSER], long[ALTERNATIVE] = chooser, pd.Categorical.from_codes(alternative, pd.Index(alternatives))
     for attribute, names in attributes.items():
         columns = [_typed(wide[name]) for name in names]

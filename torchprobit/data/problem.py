@@ -13,6 +13,7 @@ from torchprobit.data.coding.base import Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.specification import Specification
 from torchprobit.data.tables import used_table
+from torchprobit.errors import ProbitError
 from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
 from torchprobit.numerics.devices import on_host
@@ -38,7 +39,10 @@ def build_problem(formula: str, frame: Any, *, distrusted: str | None = None, **
     else:
         checks.require_affordable(len(table), sum(len(equation.outcomes) for equation in equations))
 
-    coding = coding_for(spec).learn(spec, equations, table, **used.known)
+    try:
+        coding = coding_for(spec).learn(spec, equations, table, **used.known)
+    except ProbitError as error:  # The rows that were left out may be the cause.
+        raise ProbitError(" ".join(map(str, [error, *found]))) from None
     layout, needed = coding.layout(table), [coding.rows_needed(spec, table, each.outcomes) for each in equations]
     codes = coding.codes(table, layout)
     matrices, offsets = coding.split(coding.matrices(coding.recoded(table), layout, needed), constraints)

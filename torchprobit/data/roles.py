@@ -4,7 +4,9 @@ from enum import Flag, auto
 
 
 class Role(Flag):
-    """A column may have several. `FACTOR` is a covariate inside `C()`, and `LABEL` a cluster or an id."""
+    """A column may have several. `FACTOR` is a covariate inside `C()`, `LABEL` a cluster or an id, and
+    `NUMBER` what can be nothing else, such as a weight.
+    """
 
     NONE = 0
     OUTCOME = auto()
@@ -13,9 +15,9 @@ class Role(Flag):
     ID = auto()
     LABEL = auto()
     OCCASION = auto()
-    WEIGHT = auto()
+    NUMBER = auto()
 
     @property
     def is_only_a_name(self) -> bool:
         """Whether two spellings of one number are two values."""
-        return bool(self & (Role.LABEL | Role.FACTOR)) and not self & (Role.COVARIATE | Role.WEIGHT | Role.OUTCOME)
+        return bool(self & (Role.LABEL | Role.FACTOR)) and not self & (Role.COVARIATE | Role.NUMBER | Role.OUTCOME)

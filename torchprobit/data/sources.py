@@ -55,10 +55,14 @@ def source_of(data: Any, hints: Collection[str], keep_empty_rows: bool = False) 
     return data.open(hints, keep_empty_rows) if isinstance(data, TableFile) else InMemory(data)
 
 
-def read_columns(source: Source, roles: Mapping[str, Role]) -> tuple[pd.DataFrame, list[str]]:
-    """The columns in use, and what was guessed in reading them."""
+def read_columns(source: Source, roles: Mapping[str, Role]) -> tuple[pd.DataFrame, list[str], dict[str, Any]]:
+    """The columns in use, what was guessed in reading them, and the options that another such file needs."""
     frame = source.frame(roles)
-    notes, frame.attrs = frame.attrs.get(READING, {}).get("notes", {}), {}
+    reading, frame.attrs = frame.attrs.get(READING, {}), {}
     if not len(frame):
         raise ProbitError("The table has no rows.")
-    return frame, [note for name in ["", *roles] for note in notes.get(name, [])]
+    return (
+        frame,
+        [note for name in ["", *roles] for note in reading.get("notes", {}).get(name, [])],
+        reading.get("options", {}),
+    )

@@ -18,8 +18,8 @@ RULES = 2
 ROLES = {
     "id": Role.ID | Role.LABEL,
     "occasion": Role.OCCASION,
-    "weights": Role.WEIGHT,
-    "sampling_weights": Role.WEIGHT,
+    "weights": Role.NUMBER,
+    "sampling_weights": Role.NUMBER,
     "cluster": Role.LABEL,
 }
 

@@ -46,7 +46,8 @@ def used_table(spec: Specification, data: Any, distrusted: str | None) -> UsedTa
         used = _from_chooser_rows(spec, equations, source, roles)
         roles = roles_of(equations, used.table.columns, used.specification.roles)
     else:
-        used = UsedTable(spec, equations, *read_columns(source, roles))
+        table, guesses, options = read_columns(source, roles)
+        used = UsedTable(spec, equations, table, guesses, known={"reading": options})
     parts = [terms for each in equations for terms in [*each.parts, *(terms_of(name)[0] for name in each.computed)]]
     tidying = Tidying({word for terms in parts for each in expressions_in(terms) for word in each.texts()})
     table, found = _usable_rows(used, _tidied(used, roles, tidying), kind)
@@ -111,13 +112,17 @@ def _from_chooser_rows(
     own = {name: role for name, role in roles.items() if name in source.names} | {outcome: Role.OCCASION}
     spread = [name for name in roles if name not in own and name != choosers.ALTERNATIVE]
     attributes = {name: choosers.attribute_columns(name, alternatives, source.names) for name in spread}
-    wide, notes = read_columns(source, own | {column: roles[name] for name in spread for column in attributes[name]})
+    wide, notes, options = read_columns(
+        source, own | {column: roles[name] for name in spread for column in attributes[name]}
+    )
     long = choosers.as_long(wide, outcome, alternatives, attributes)
     notes += [*tidying.notes, *(f"{name} is read from {', '.join(columns)}." for name, columns in attributes.items())]
     if gaps := len(wide) * len(alternatives) - len(long):
         notes.append(f"In {gaps} cases an alternative has no attributes, and so is taken as not on offer.")
     spec = replace(spec, id=choosers.CHOOSER, occasion=choosers.ALTERNATIVE, levels=alternatives)
-    return UsedTable(spec, equations, long, notes, known={"attributes": {outcome: [], **attributes}})
+    return UsedTable(
+        spec, equations, long, notes, known={"reading": options, "attributes": {outcome: [], **attributes}}
+    )
 
 
 def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.DataFrame:
@@ -147,7 +152,7 @@ def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tu
         for name in equation.inputs(table.columns):
             missing[name] = missing.get(name, False) | (table[name].isna().to_numpy() & matters)
     incomplete, where = incomplete_rows(kind, spec, table, pd.DataFrame(missing, table.index))
-    marks = pd.Series(incomplete).groupby(table[spec.id].to_numpy()).any() if used.known else incomplete
+    marks = pd.Series(incomplete).groupby(table[spec.id].to_numpy()).any() if "attributes" in used.known else incomplete
     message = f"Left out {marks.sum()} of {len(marks)} rows for missing values in {where}."
     table = table[~incomplete]
     for weights in filter(None, (spec.weights, spec.sampling_weights)):

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import warnings
 from collections.abc import Collection
 from decimal import Decimal
 
@@ -20,6 +21,8 @@ from torchprobit.errors import ProbitError
 DRESSED_NUMBER = re.compile(r"[\s(+\-$€£]*\d[\d.,'\s]*(?:[eE][+-]?\d+)?[)%\-$€£\s]*")
 #: A number with a unit. With more values than this, a column of them is no factor.
 MEASURE, MOST_MEASURES = re.compile(r"[<>~]? ?[\d.,]+ ?[^\W\d]{0,6}"), 20
+#: In days since 1970: a year of two digits that comes out after 2040 is as likely a birth in the 1900s.
+LATEST_SHORT_YEAR = 70 * 365
 USUAL_CODES = (-9, -99, -999, -9999, -88, -98, 999, 9999, 99999)
 
 
@@ -37,7 +40,7 @@ class Tidying:
 
     def column(self, column: pd.Series, role: Role, needed: np.ndarray) -> pd.Series:
         """Its kind is judged by the rows that are `needed` `[N]`."""
-        is_number = bool(role & (Role.COVARIATE | Role.WEIGHT))
+        is_number = bool(role & (Role.COVARIATE | Role.NUMBER))
         may_be_date = Role.COVARIATE in role and not role & (Role.OCCASION | Role.OUTCOME | Role.FACTOR)
         may_be_date = may_be_date and not any(dates.readings([word]) for word in self.words)
         column = _plainly_typed(column, is_number)
@@ -56,6 +59,9 @@ class Tidying:
                 return self._dates(column, texts, readings)
             if not role & (Role.OCCASION | Role.FACTOR):
                 _require_words(column[needed].dropna(), may_be_date)
+        if Role.LABEL in role and (labels := pd.Series(column.dropna().unique())).str.casefold().duplicated().any():
+            twin = labels[labels.str.casefold().duplicated()].iloc[0]
+            self.notes.append(f"{column.name}: labels that differ only in letter case, such as {twin}, are kept apart.")
         return column if Role.LABEL in role or Role.OUTCOME in role else self._one_case(column)
 
     def _trimmed(self, column: pd.Series) -> pd.Series:
@@ -78,6 +84,10 @@ class Tidying:
                 f"Write the dates as 2024-01-31, or write C({column.name}) if it is a factor."
             )
         ((order, days),) = readings.items()
+        if days.max() > LATEST_SHORT_YEAR and not re.search(r"\d{4}", latest := texts[days.argmax()]):
+            raise ProbitError(
+                f"In the column {column.name!r}, the century of {latest} is not plain. Write its year whole."
+            )
         return self._as_days(self._mapped(column, texts, days), order)
 
     def _mapped(self, column: pd.Series, texts: list[str], values: np.ndarray) -> pd.Series:
@@ -112,7 +122,7 @@ class Tidying:
                 )
 
 
-def as_numbers(column: pd.Series, date_order: str | None) -> pd.Series:
+def as_numbers(column: pd.Series, date_order: str | None, decimal: str | None = None) -> pd.Series:
     """A covariate of another table that was a number in the fitted one, or a date in this order."""
     column = _plainly_typed(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column, True)
     if column.dtype.kind in "mM" and date_order:
@@ -122,8 +132,10 @@ def as_numbers(column: pd.Series, date_order: str | None) -> pd.Series:
     column = column.map(lambda value: trimmed(label(value)), na_action="ignore")
     texts = [text for text in column.dropna().unique() if text and not NO_NUMBER.fullmatch(text)]
     values: list[float | None] | np.ndarray
-    if (found := read_numbers(pa.array(texts, pa.string()), str(column.name), Notation())) is not None:
+    if (found := read_numbers(pa.array(texts, pa.string()), str(column.name), Notation(decimal))) is not None:
         values = found[0]
+        if found[1]:
+            warnings.warn(found[1], stacklevel=1)
     elif date_order:
         values = [dates.day_of(text, date_order) for text in texts]
     else:

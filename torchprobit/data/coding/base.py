@@ -44,6 +44,7 @@ class Coding(ABC):
         occasions: the labels of a long table's, in order; `is_ordered` says whether that order was plain.
         dates: for each covariate that is a date, the order of its day, month and year.
         attributes: for a choice with a row for each chooser, the column that holds each attribute of each alternative.
+        reading: the `decimal` and `missing` of the fitted file, where it had any.
         kept: the columns of the model matrices that have a free coefficient.
     """
 
@@ -55,6 +56,7 @@ class Coding(ABC):
     is_ordered: bool = True
     dates: dict[str, str] = field(default_factory=dict)
     attributes: dict[str, list[str]] = field(default_factory=dict)
+    reading: dict[str, Any] = field(default_factory=dict)
     kept: dict[str | None, list[str]] = field(default_factory=dict)
 
     # Learning
@@ -262,6 +264,7 @@ class Coding(ABC):
             "occasions_are_ordered": self.is_ordered,
             "dates": self.dates,
             "attributes": self.attributes,
+            "reading": self.reading,
             "kept": [[key, names] for key, names in self.kept.items()],
         }
 
@@ -279,6 +282,7 @@ class Coding(ABC):
             is_ordered=record["occasions_are_ordered"],
             dates=record["dates"],
             attributes=record["attributes"],
+            reading=record["reading"],
             kept=dict(record["kept"]),
         )
 

@@ -2,9 +2,11 @@
 
 import ast
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,9 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from torchprobit.data.formulas.expressions import CONTEXT, Expression, expressions_in
+from torchprobit.data.formulas.expressions import CONTEXT, Expression, bare_names, expressions_in
+from torchprobit.data.values import dates
+from torchprobit.data.values.words import folded
 from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
 
@@ -54,6 +58,7 @@ def model_matrix(terms: SimpleFormula | ModelSpec, table: pd.DataFrame) -> tuple
 def value_of(expression: Expression, table: pd.DataFrame) -> Any:
     """Before any coding as a factor."""
     _require_modest(expression)
+    _require_comparable(expression, table)
     with _evaluating(expression.text):
         columns = {name: table[name].reset_index(drop=True) for name in expression.variables(table.columns)}
         return stateful_eval(
@@ -63,9 +68,8 @@ def value_of(expression: Expression, table: pd.DataFrame) -> Any:
 
 def require_small(terms: SimpleFormula, table: pd.DataFrame, n_rows: float) -> None:
     """Refuse, by name, the term that would make the model matrix too large. `n_rows` counts the rows' weights."""
-    values = {name: table[name] for name in table} | {
-        each.text: value_of(each, table) for each in expressions_in(terms)
-    }
+    values = {name: table[name] for name in bare_names(terms)}
+    values |= {each.text: value_of(each, table) for each in expressions_in(terms)}
     widths = {text: _width(text, value, n_rows) for text, value in values.items()}
     sizes = {str(term): math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms}
     total, largest = sum(sizes.values()), max(sizes, key=sizes.__getitem__, default="")
@@ -94,6 +98,31 @@ def _width(text: str, value: Any, n_rows: float) -> int:
             "of the formula; for rows that belong together there are the options cluster and id."
         )
     return max(1, levels - 1)
+
+
+def _require_comparable(expression: Expression, table: pd.DataFrame) -> None:
+    """Refuse a comparison of a column with a constant that would be false, or in the wrong order, for its spelling."""
+    for node in (node for node in expression.nodes if isinstance(node, ast.Compare)):
+        for one, other in permutations([node.left, *node.comparators], 2):
+            if (name := expression.name_of(one)) in table and isinstance(other, ast.Constant):
+                column, constant = table[name].dropna(), other.value
+                values = [] if column.dtype.kind in "iufb" else [*column.unique()]
+                words = [value for value in values if isinstance(value, str)]
+                if isinstance(constant, str):
+                    respelt = constant not in words and folded(constant) in map(folded, words)
+                    unlike_dates = not isinstance(node.ops[0], ast.Eq | ast.NotEq) and any(
+                        dates.readings([text]) and not re.match(r"\d{4}-\d\d-\d\d", text)
+                        for text in [constant, *words[:1]]
+                    )
+                    is_wrong = respelt or unlike_dates or column.dtype.kind in "iufb"
+                else:
+                    is_wrong = bool(words) and len(words) == len(values) and constant is not None
+                if is_wrong:
+                    raise ProbitError(
+                        f"In {expression.text}, {constant!r} is compared with {name}, whose values are written as "
+                        f"{', '.join(map(repr, column.drop_duplicates().head(4).tolist()))}. Write it as they are, "
+                        "and dates on both sides as 2024-01-31."
+                    )
 
 
 def _require_modest(expression: Expression) -> None:

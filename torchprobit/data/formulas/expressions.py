@@ -6,7 +6,7 @@ Formulaic's own list of variables runs the arguments of a transform such as `cen
 import ast
 import builtins
 import re
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 
 import numpy as np
 from formulaic import SimpleFormula
@@ -16,7 +16,13 @@ from formulaic.transforms import TRANSFORMS
 from torchprobit.errors import ProbitError
 
 #: What a formula may call beside formulaic's transforms.
-CONTEXT = {"offset": lambda values: values, "sqrt": np.sqrt, "ln": np.log, "log1p": np.log1p}
+CONTEXT: dict[str, Callable[..., object]] = {
+    "offset": lambda values: values,
+    "sqrt": np.sqrt,
+    "ln": np.log,
+    "log1p": np.log1p,
+}
+CONTEXT["log"] = lambda values, base=np.e: np.log(values) / np.log(base)
 FUNCTIONS = {*TRANSFORMS, *CONTEXT, "abs"} - {"np", "contr"}
 ATTRIBUTES = {
     "np": {name for name, member in vars(np).items() if isinstance(member, np.ufunc)}

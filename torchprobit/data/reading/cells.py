@@ -17,8 +17,9 @@ from torchprobit.errors import ProbitError
 HEAD = 200
 #: Under the header and at the foot, at most so many rows may be something other than data.
 MOST_EXTRA_ROWS = 3
+FEWEST_FOR_A_TOTAL = 10
 NUMERIC = re.compile(r"[^\w]{0,3}\d[\d.,' \u00a0\u202f]*(?:[eE][+-]?\d+)?[^\w]{0,2}")
-TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average)\b.{0,12}", re.IGNORECASE)
+TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 Rows = Sequence[Sequence[str]]
 
 
@@ -107,7 +108,7 @@ def cleaned(cells: Cells, keep_empty_rows: bool) -> Cells:
         cells = cells.without(range(count)).noting(note + (f" with the next {count - 1}." if count > 1 else "."))
     for _ in range(MOST_EXTRA_ROWS):
         last = len(cells.columns[0]) - 1
-        if last < 2 or not _is_footer(row := cells.rows(last, 1)[0], cells.rows(0, min(HEAD, last))):
+        if last < 2 or not _is_footer(row := cells.rows(last, 1)[0], cells, last):
             break
         cells = cells.without([last]).noting(f"The row {_shown(row)} at the foot is no data, and is skipped.")
     return cells
@@ -140,6 +141,10 @@ def _further_headers(head: Rows) -> int:
         verdicts = [_is_odd(cell, column) for cell, *column in zip(head[count], *body, strict=True)]
         if False in verdicts or verdicts.count(True) < min(2, len(verdicts)):
             break
+        # A level of its own in each column may be chance. A question is a phrase, or stands above numbers.
+        odd = [(cell, below) for cell, below, verdict in zip(head[count], body[-1], verdicts, strict=True) if verdict]
+        if not any(NUMERIC.fullmatch(below) or cell.count(" ") > 1 or "?" in cell for cell, below in odd):
+            break
     return count
 
 
@@ -153,17 +158,28 @@ def _is_odd(cell: str, column: Sequence[str]) -> bool | None:
     return cell.casefold() not in map(str.casefold, values) if 3 * len(values) <= values.total() else None
 
 
-def _is_footer(row: Sequence[str], head: Rows) -> bool:
-    first, *others = [(cell, column) for cell, *column in zip(row, *head, strict=True) if cell] or [("", [])]
-    cell, column = first
-    if TOTAL.fullmatch(cell):
-        return cell not in column
-    is_remark = bool(row[0]) and not others and len(row) > 1 and not NUMERIC.fullmatch(cell)
-    return (
-        is_remark
-        and (" " in cell or cell.startswith("#"))
-        and _is_odd(cell, [*filter(cell.__ne__, column)][:-2]) is not False
-    )
+def _is_footer(row: Sequence[str], cells: Cells, place: int) -> bool:
+    """A remark, a row that says it is a total, or one that is."""
+    filled, head = [i for i, cell in enumerate(row) if cell], cells.rows(0, min(HEAD, place))
+    if not filled:
+        return False
+    cell, above = row[filled[0]], [each[filled[0]] for each in head]
+    is_alone = pc.index(cells.columns[filled[0]], cell).as_py() == place
+    if TOTAL.fullmatch(cell) and is_alone and (place >= FEWEST_FOR_A_TOTAL or NUMERIC.fullmatch(above[0])):
+        return True
+    if filled == [0] and len(row) > 1 and not NUMERIC.fullmatch(cell) and (" " in cell or cell.startswith("#")):
+        return is_alone and _is_odd(cell, above[:-2]) is not False
+    sums = (_is_sum(row[i], [each[i] for each in head], cells.columns[i][:place]) for i in filled)
+    return place >= FEWEST_FOR_A_TOTAL and sum(sums) > 1
+
+
+def _is_sum(cell: str, head: Sequence[str], column: pa.ChunkedArray) -> bool:
+    """Of whole numbers, and far above each, as no real row is."""
+    if not all(text.isdecimal() for text in (cell, *filter(None, head))):
+        return False
+    if int(cell) <= 2 * max(int(text or 0) for text in head):
+        return False
+    return pd.to_numeric(column.to_pandas(), errors="coerce").sum() == int(cell)
 
 
 def _shown(row: Sequence[str]) -> str:

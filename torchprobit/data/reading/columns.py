@@ -14,13 +14,14 @@ import pyarrow.compute as pc
 from torchprobit.data.reading.cells import Cells
 from torchprobit.data.roles import Role
 from torchprobit.data.values.numbers import SAMPLE, Notation, decimal_marks, look_numeric, read_numbers
-from torchprobit.data.values.words import MISSING, NO_NUMBER, SPREADSHEET_ERRORS, are_codes, label, no_then_yes
+from torchprobit.data.values.words import MISSING, NO_NUMBER, SPREADSHEET_ERRORS, label, no_then_yes
 from torchprobit.errors import ProbitError, unknown
 
 Missing = str | float | Sequence[str | float] | Mapping[str, Any] | None
 ABSENT = [*MISSING, *SPREADSHEET_ERRORS, "NA"]
 TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 PLACE = re.compile("region|country|continent|nation|iso|market|geo|territory", re.IGNORECASE)
+PLACES = {"EU", "EMEA", "APAC", "LATAM", "US", "UK", "GB", "FR", "ZA", "BW"}
 #: The key of `DataFrame.attrs` under which `read_table` leaves, for `fit`, what it guessed.
 READING = "torchprobit"
 
@@ -52,8 +53,11 @@ class Columns:
             columns = dict(zip(roles, threads.map(self._typed, roles, roles.values()), strict=True))
         frame = pd.DataFrame(columns, pd.RangeIndex(len(self.cells.columns[0])), copy=False)
         frame = frame if self.cells.index is None else frame.set_axis(self.cells.index)
-        if any(self.notes.values()) or self.merged:
-            frame.attrs[READING] = {"notes": self.notes, "merged": self.merged}
+        shown = self.notation.shown() if self.cells.separator else set()
+        options = {"decimal": self.notation.given or ("," if shown == {","} else None), "missing": self.missing}
+        options = {name: value for name, value in options.items() if value is not None}
+        if any(self.notes.values()) or self.merged or options:
+            frame.attrs[READING] = {"notes": self.notes, "merged": self.merged, "options": options}
         return frame
 
     def _typed(self, name: str, role: Role) -> Any:
@@ -133,7 +137,8 @@ class Columns:
         if (gaps := self._gaps)["NA"] or (len(levels) == 2 and no_then_yes(*levels)):
             return False
         is_common = 2 * (len(levels) + 1) * pc.sum(pc.equal(cells, "NA")).as_py() > len(cells)
-        return are_codes(levels) or (is_common and (gaps[""] or bool(PLACE.search(name))))
+        is_place, are_codes = bool(PLACE.search(name)), all(word.isupper() for word in levels)
+        return bool(levels & PLACES) or (is_place and are_codes) or (is_common and (is_place or gaps[""]))
 
     @cached_property
     def _gaps(self) -> dict[str, bool]:
@@ -159,7 +164,7 @@ class Columns:
             self.cells.labels.get(name),
             sorted(column.dropna().unique()) if name in self.cells.labels else [],
         )
-        if not labels or role & (Role.LABEL | Role.WEIGHT) or not (used := [code for code in codes if code in labels]):
+        if not labels or role & (Role.LABEL | Role.NUMBER) or not (used := [code for code in codes if code in labels]):
             return column
         words = [labels[code].strip() for code in used]
         if len(set(words)) == len(codes):
@@ -169,11 +174,7 @@ class Columns:
         return column
 
     def _codes(self, name: str, role: Role) -> list[str]:
-        """An id of 99 is someone's id, unless its own column was given that code."""
-        given = (
-            self.missing.get(name) if isinstance(self.missing, Mapping) else None if Role.ID in role else self.missing
-        )
-        return [] if given is None else [label(code).strip() for code in np.ravel(np.array(given, dtype=object))]
+        return missing_codes(self.missing, name, role)
 
     def _without(self, name: str, cells: pa.Array, words: list[str]) -> pa.Array:
         blanked = _blanked(cells, words)
@@ -181,10 +182,9 @@ class Columns:
         return blanked
 
     def _without_codes(self, name: str, column: pd.Series, role: Role) -> pd.Series:
-        """Also those that were written another way, as -99.0 is."""
         if not (codes := self._codes(name, role)):
             return column
-        marked = column.isin([*codes, *pd.to_numeric(pd.Series(codes), errors="coerce").dropna()])
+        marked = is_code(column, codes)
         self._note_missing(name, int(marked.sum()), codes)
         column = column.mask(marked)
         return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
@@ -195,6 +195,17 @@ class Columns:
     def _note(self, name: str, note: str | None) -> None:
         if note:
             self.notes.setdefault(name, []).append(note)
+
+
+def missing_codes(missing: Missing, name: str, role: Role) -> list[str]:
+    """An id of 99 is someone's id, unless its own column was given that code."""
+    given = missing.get(name) if isinstance(missing, Mapping) else None if Role.ID in role else missing
+    return [] if given is None else [label(code).strip() for code in np.ravel(np.array(given, dtype=object))]
+
+
+def is_code(column: pd.Series, codes: list[str]) -> pd.Series:
+    """Also where it was written another way, as -99.0 is."""
+    return column.isin([*codes, *pd.to_numeric(pd.Series(codes), errors="coerce").dropna()])
 
 
 def _blanked(cells: pa.Array, words: Sequence[str]) -> pa.Array:

@@ -17,7 +17,7 @@ MONTHS, WEEKDAYS = (
 #: Where the day, the month and the year stand in a date that is all digits.
 ORDERS = ("dmy", "mdy", "ymd")
 EPOCH = datetime(1970, 1, 1)
-TIME = re.compile(r",?[ t](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
+TIME = re.compile(r"(?:,?[ t]|(?<=\d{4}):)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 #: As POSIX has it, a year of two digits below this is in the 2000s.
 PIVOT = 69
 
@@ -47,7 +47,7 @@ def day_of(text: str, order: str) -> float | None:
     """Days since 1970, or None if the text is no date in that order."""
     try:
         if re.match(r"\d{4}-\d\d-\d\d", text):
-            moment = datetime.fromisoformat(text)
+            moment = datetime.fromisoformat(text.upper().removesuffix(" UTC"))
             moment = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
         else:
             moment = _moment(text.casefold(), order)

@@ -12,7 +12,7 @@ from torchprobit.errors import ProbitError
 
 #: So many cells are tried before a whole column is.
 SAMPLE = 2000
-UNITS = "[$€£¥₹%]"
+UNITS = r"(?:[A-Z]{0,2}\$|[€£¥₹%]|EUR|USD|CHF|GBP|kr|zł)"
 GRAMMARS = {
     point: rf"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"
     rf"(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][+-]?\d+)?$"
@@ -43,15 +43,12 @@ class Notation:
         if self.given:
             return self.given
         shown, mark = self.shown(), "," if "," in example else "."
-        if len(shown) == 1:
-            return min(shown)
         # Whoever groups thousands does so in every number, and whoever pads 1.25 to 1.250 pads 950 too.
-        is_decimal = _any_match(cells, r"^[+-]?\d{4,}$") or (
-            mark == "."
-            and self.separator != ";"
-            and not (_any_match(cells, r"^\d\d+$") and _any_match(cells, r"\...0"))
-        )
-        if is_decimal and not shown:
+        is_ungrouped = _any_match(cells, r"^[+-]?\d{4,}$")
+        looks_grouped = _any_match(cells, r"^\d{3}$") or (_any_match(cells, r"^\d\d$") and _any_match(cells, r"\D..0$"))
+        if len(shown) == 1 and (shown != {mark} or is_ungrouped or not looks_grouped):
+            return min(shown)
+        if not shown and (is_ungrouped or (mark == "." and self.separator != ";" and not looks_grouped)):
             return mark
         raise ProbitError(
             f"In the column {name!r}, {example} could have a decimal or a thousands mark. Say which mark is the "
@@ -74,7 +71,7 @@ def read_numbers(cells: pa.Array, name: str, notation: Notation) -> tuple[np.nda
     own = {mark for mark, other in ((".", by_comma), (",", by_point)) if not _all(other)}
     doubtful = bare.filter(pc.and_(pc.and_(by_point, by_comma), pc.match_substring_regex(bare, "[.,]")))
     mark = min(own, default=".")
-    if notation.has_points:
+    if notation.has_points or (not notation.given and len(own) != 1 and _any_match(cells, "^-?[$£]")):
         mark = "."
     elif len(own) != 1 and len(doubtful):
         mark = notation.settle(name, bare, doubtful[0].as_py())
@@ -86,7 +83,9 @@ def read_numbers(cells: pa.Array, name: str, notation: Notation) -> tuple[np.nda
         return None
     changed = pc.not_equal(pc.replace_substring(cells, "\N{MINUS SIGN}", "-"), written)
     if (row := pc.index(changed, True).as_py()) < 0:
-        return numbers, None
+        if own or not len(doubtful) or notation.separator in (",", None) or notation.given:
+            return numbers, None
+        row = pc.index(bare, doubtful[0]).as_py()
     return numbers, f"{name}: numbers such as {cells[row]} are read as {numbers[row]:.12g}."
 
 

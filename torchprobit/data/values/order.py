@@ -18,9 +18,21 @@ SERIES = (
     "early mid middle during late after post",
     "morning noon afternoon evening night",
 )
-DAYS_IN = {"h": 1 / 24, "hr": 1 / 24, "hour": 1 / 24, "d": 1, "day": 1, "w": 7, "wk": 7, "week": 7}
-DAYS_IN |= {"m": 30.44, "mo": 30.44, "month": 30.44, "y": 365.25, "yr": 365.25, "year": 365.25}
-#: A dash is a minus sign only at the start, or after a space or a lone letter's bracket.
+DAYS_IN = {
+    "min": 1 / 1440,
+    "minute": 1 / 1440,
+    "h": 1 / 24,
+    "hr": 1 / 24,
+    "hour": 1 / 24,
+    "d": 1,
+    "day": 1,
+    "w": 7,
+    "wk": 7,
+    "week": 7,
+}
+DAYS_IN |= {"mo": 30.44, "month": 30.44, "y": 365.25, "yr": 365.25, "year": 365.25}
+CLOCK = re.compile(r"(\d\d?)(?:[:.](\d\d))? ?([ap])\.?m")
+#: A dash is a minus sign only at the start, or after a space or a bracket.
 NUMBER = re.compile(r"((?:(?<![^ (])-)?\d+(?:\.\d+)?)")
 
 
@@ -40,6 +52,8 @@ def plain_order(labels: Sequence[str], are_in_order: bool) -> list[str] | None:
     for keys in _sort_keys([words[text] for text in rest], are_in_order) if len(rest) > 1 else ():
         if len(set(keys)) == len(keys) and not (first and isinstance(keys[0], tuple) and min(keys)[0] < 0):
             orders.add(tuple(text for _, text in sorted(zip(keys, rest, strict=True))))
+    if are_in_order and tuple(rest) in orders:  # Of several readings, the table's own.
+        orders = {tuple(rest)}
     return [*first, *orders.pop(), *last] if len(orders) == 1 else None
 
 
@@ -49,8 +63,10 @@ def _sort_keys(words: list[str], are_in_order: bool) -> Iterator[list[Any]]:
         yield from (days.tolist() for days in as_dates.values())
     elif cycle := next((each for each in (dates.MONTHS, dates.WEEKDAYS) if set(words) <= set(each)), None):
         yield from _round_the_calendar([cycle[word] for word in words], max(cycle.values()), are_in_order)
+    elif all(times := [CLOCK.fullmatch(word) for word in words]):
+        yield [(int(each[1]) % 12 + 12 * (each[3] == "p"), int(each[2] or 0)) for each in times if each]
     elif any(NUMBER.search(word) for word in words):
-        yield from _by_numbers(words)
+        yield from _by_numbers([re.sub(r"(?<=\d),(?=\d)", ".", word) for word in words])
     else:
         common = set.intersection(*(set(re.split(r"[ _-]", word)) for word in words))
         own = [" ".join(part for part in re.split(r"[ _-]", word) if part not in common) for word in words]
@@ -77,14 +93,19 @@ def _by_numbers(words: list[str]) -> Iterator[list[tuple[float, ...]]]:
     numbers = [tuple(map(float, each[1::2])) for each in parts]
     frames = [tuple(re.sub(r"[\W_]|s\b|^(?:st|nd|rd|th)\b", "", text) for text in each[::2]) for each in parts]
     if len(set(frames)) > 1:
-        if all(len(frame) == 2 and "".join(frame) in DAYS_IN for frame in frames):
-            yield [(number * DAYS_IN["".join(frame)],) for (number,), frame in zip(numbers, frames, strict=True)]
-    elif len(numbers[0]) > 1 and all(each[-1] > 1000 >= each[0] for each in numbers):  # A year at the end.
-        yield [each[::-1] for each in numbers]
+        units = DAYS_IN | {"m": DAYS_IN["min" if ("", "h") in frames else "month"]}
+        if all(len(frame) == 2 and "".join(frame) in units for frame in frames):
+            yield [(number * units["".join(frame)],) for (number,), frame in zip(numbers, frames, strict=True)]
+    elif len(numbers[0]) > 1:
+        ends_in_year = all(each[-1] > 1000 >= each[0] for each in numbers)
+        if not ends_in_year:
+            yield numbers
+        # `Jan 24`, `Q3 23` and `03/04` do not say which part counts for more.
+        if ends_in_year or (numbers[0][0] < 1000 and (dated != words or frames[0][0] in ("", "q", "h", "s"))):
+            yield [each[::-1] for each in numbers]
     else:
         yield numbers
-        if len(numbers[0]) == 1:
-            if any(re.search(r"\.\d+0$", each[1]) for each in parts):  # 1.10 may come after 1.9.
-                yield [tuple(map(float, each[1].split("."))) for each in parts]
-        elif (dated != words or not any(frames[0])) and numbers[0][0] < 1000:
-            yield [each[::-1] for each in numbers]  # `Jan 24` and `03/04` do not say which part counts for more.
+        if any(re.search(r"\.\d+0$", each[1]) for each in parts):  # 1.10 may come after 1.9.
+            yield [tuple(map(float, each[1].split("."))) for each in parts]
+        elif all(len(each[1]) == 2 for each in parts) and max(numbers) > (90,) and min(numbers) < (10,):
+            yield [((number + 50) % 100,) for (number,) in numbers]  # Years round 2000.

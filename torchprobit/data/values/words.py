@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -51,11 +51,6 @@ def one_spelling(counts: Mapping[str, int], preferred: Collection[str] = ()) -> 
 def _are_genotypes(spellings: list[str]) -> bool:
     """As in AA, Aa and aa, where the case is the meaning."""
     return len(spellings) > 1 and bool(re.fullmatch(r"(?:(.)\1)+", spellings[0].casefold()))
-
-
-def are_codes(words: Iterable[str]) -> bool:
-    """Whether `NA` would be at home among these, as it is among countries and regions."""
-    return all(re.fullmatch("[A-Z]{2,5}", word) for word in words)
 
 
 def no_then_yes(one: str, other: str) -> tuple[str, str] | None:
