@@ -1,11 +1,12 @@
 """Time the paper's recycled run on Six Cities: 40 iterations, 2,000 particles for each of the 537 children.
 
-Usage: benchmark_smc_em.py [--seeds 3] [--peer-seconds S], where S is the time of the authors' R code on this machine.
+Usage: benchmark_smc_em.py [--seeds 9] [--peer-seconds S], where S is the time of the authors' R code on this machine.
 """
 
 import argparse
 import resource
 import time
+import warnings
 
 import numpy as np
 import torch
@@ -24,10 +25,11 @@ class LastIteration(Callback):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--peer-seconds", type=float)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore", torchprobit.NotConvergedWarning)  # The runs have a fixed length.
     exact = torchprobit.fit(frame=six_cities(), method=Accelerated(precision=0.002, max_particles=2**16), **MODEL)
     paper = MonteCarloEM(particles=2000, min_iterations=40, max_iterations=40, reduction_iterations=0)
     # Averaging the later iterations gives like accuracy from fewer particles.

@@ -19,6 +19,13 @@ def generator():
     return torch.Generator().manual_seed(0)
 
 
+@pytest.fixture(params=["compiled", "torch"])
+def backend(request, monkeypatch):
+    """Holds the kernels and the torch code to the same answers."""
+    monkeypatch.setenv("TORCHPROBIT_KERNELS", "1" if request.param == "compiled" else "0")
+    return request.param
+
+
 @pytest.fixture(scope="session")
 def panel():
     return Panel()

@@ -114,6 +114,7 @@ def host_reads(sampler, p, generator, two_sided=False):
 
 
 def test_the_particle_loops_read_nothing_back(generator, monkeypatch):
+    monkeypatch.setenv("TORCHPROBIT_KERNELS", "0")
     monkeypatch.setattr(normal, "can_look", lambda tensor: False)
     for two_sided in False, True:
         assert 0 < host_reads(GHK(), 3, generator, two_sided)[0] == host_reads(GHK(), 30, generator, two_sided)[0]

@@ -136,7 +136,8 @@ def fit_problem(
     with checkpoints.attached(trainer, identity, problem.coding.specification.rules) if checkpoints else nullcontext():
         estimate = trainer(observations, seed)
         if kind != "observed":
-            estimate = _with_errors_by_scores(estimate, kind, problem, seed)
+            with trainer.threads(observations):
+                estimate = _with_errors_by_scores(estimate, kind, problem, seed)
     return label(problem, estimate, time.perf_counter() - began)
 
 

@@ -50,8 +50,13 @@ def assert_mean(replicates, expected, slack):
     assert (np.abs(replicates.mean(0) - expected) < 5 * error + slack).all()
 
 
-@pytest.mark.parametrize("sampler", [GHK(), Gibbs(burn_in=30)], ids=["ghk", "gibbs"])
-def test_score_and_information_agree_with_numerical_derivatives(case, sampler, generator):
+@pytest.mark.parametrize(
+    ("sampler", "backend"),
+    [(GHK(), "compiled"), (GHK(), "torch"), (Gibbs(burn_in=30), "compiled")],
+    ids=["fused", "ghk", "gibbs"],
+    indirect=["backend"],
+)
+def test_score_and_information_agree_with_numerical_derivatives(case, sampler, backend, generator):
     model, point, _, score, information = case
     runs = [evaluate(model, point, MonteCarlo(sampler, 1024, generator), 1024) for _ in range(20)]
     assert_mean([run.score for run in runs], score, slack=1e-3)

@@ -65,7 +65,7 @@ def assert_follows(particles, box):
 
 @every_sampler
 @pytest.mark.parametrize(("box", "dtype"), [("orthant", torch.float32), ("interval and missing", torch.float64)])
-def test_draws_follow_the_target(sampler, box, dtype, generator):
+def test_draws_follow_the_target(sampler, box, dtype, generator, backend):
     goal = target(box, dtype=dtype)
     particles, diagnostics = sampler(goal, 1024, generator)
     assert (particles.values.shape, particles.values.dtype) == ((REPLICATES, 1024, 3), dtype)
@@ -76,7 +76,7 @@ def test_draws_follow_the_target(sampler, box, dtype, generator):
 
 
 @every_sampler
-def test_update_reaches_the_new_target(sampler, generator):
+def test_update_reaches_the_new_target(sampler, generator, backend):
     # One mean changes sign and one starts at zero, where the paper's rescaling does not exist.
     source = target(mean=[-0.55, -0.2, 0.0], sigma=0.8 * SIGMA + 0.2 * np.eye(3))
     particles, _ = sampler(source, 700, generator)

@@ -12,7 +12,6 @@ from typing import Any
 from torchprobit.atomic import write_whole
 from torchprobit.errors import ProbitError
 
-CHECKPOINT_FILE = "checkpoint.bin"
 SIGNATURE, FORMAT = b"torchprobit-checkpoint", 2
 
 

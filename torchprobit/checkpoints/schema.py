@@ -52,6 +52,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             "parameters loglik loglik_se log_prior score outer_product moments diagnostics",
             information="observed",
             information_noise="observed_noise",
+            information_moved="moved",
             score_noise="noise",
             score_bias="bias",
         ),

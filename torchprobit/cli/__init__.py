@@ -1,24 +1,16 @@
-"""The `torchprobit` command."""
+"""The `torchprobit` command. Each part is imported when it is needed, so that `--help` does not wait for torch."""
 
-import os
-import signal
 import sys
-import threading
+
+from torchprobit.cli.interrupts import INTERRUPTED, importing
 
 __all__ = ["main"]
-INTERRUPTED = 130
 
 
 def main() -> None:
-    # An extension module that is interrupted as it loads may raise anything, or abort. Nothing is open yet, so leave.
-    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if is_ours := is_ours and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, lambda *_: os._exit(INTERRUPTED))
     try:
-        from torchprobit.cli.entry import run_command
-
-        if is_ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        with importing():
+            from torchprobit.cli.entry import run_command
         run_command()
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

@@ -5,15 +5,15 @@ import os
 import re
 import sys
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import hydra
 from hydra.errors import HydraException
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchprobit.cli.job import run_job
-from torchprobit.cli.predict import predict
-from torchprobit.cli.processes import joined
+from torchprobit.cli.interrupts import importing
 from torchprobit.cli.resume import with_earlier_words
 from torchprobit.cli.words import inserted, quote
 from torchprobit.errors import ProbitError
@@ -28,6 +28,8 @@ def run_command() -> None:
         sys.stdout.reconfigure(errors="replace")
     try:
         if sys.argv[1:2] == ["predict"]:
+            with importing():
+                from torchprobit.cli.predict import predict
             predict(sys.argv[2:])
         else:
             _run_hydra(sys.argv[1:])
@@ -44,9 +46,23 @@ def _run_hydra(typed: list[str]) -> None:
     threading.excepthook = lambda raised: (
         None if isinstance(raised.exc_value, OSError) else threading.__excepthook__(raised)
     )
-    with joined(lambda: with_earlier_words([*map(quote, flag_first)])) as words:
+    with _with_other_processes([*map(quote, flag_first)]) as words:
         sys.argv[1:] = words
-        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(run_job)()
+        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_run_job)()
+
+
+def _with_other_processes(words: list[str]) -> AbstractContextManager[list[str]]:
+    if os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ:
+        return nullcontext(with_earlier_words(words))
+    with importing():
+        from torchprobit.cli.processes import joined
+    return joined(lambda: with_earlier_words(words))
+
+
+def _run_job(config: DictConfig) -> None:
+    with importing():
+        from torchprobit.cli.job import run_job
+    run_job(config)
 
 
 def _message(error: Exception) -> str:

@@ -9,25 +9,27 @@ from pathlib import Path
 from typing import Any, cast
 
 import torch.distributed as dist
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.api import fit, fit_problem, problem_to_resume
 from torchprobit.assembly import assemble
-from torchprobit.checkpoints.file import CHECKPOINT_FILE
+from torchprobit.atomic import write_whole
 from torchprobit.checkpoints.saving import SECONDS, Checkpoints
 from torchprobit.cli.processes import set_threads
-from torchprobit.cli.resume import Rerecord
+from torchprobit.cli.resume import RECORD
 from torchprobit.cli.settings import build, read_fixed, read_levels, read_start, table_of
 from torchprobit.cli.words import MODEL_KEYS, key_of
 from torchprobit.errors import ProbitError, unknown
+from torchprobit.filenames import CHECKPOINT_FILE, ERROR_FILE, RESULT_FILE
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
-from torchprobit.reporting.comparison import ERROR_FILE
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
-from torchprobit.results.storage import RESULT_FILE, write_run
+from torchprobit.results.storage import write_run
+from torchprobit.training import Callback, State, Trainer
 
 log = logging.getLogger(__name__)
 
@@ -111,6 +113,17 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
         return None
     write_run(result, folder)
     return result.summary()
+
+
+class Rerecord(Callback):
+    """Brings a folder's record of the settings up to date, for the next `resume`."""
+
+    def __init__(self, folder: Path, words: list[str], config: DictConfig) -> None:
+        self.folder, self.words, self.config = folder, words, config
+
+    def on_begin(self, trainer: Trainer, state: State) -> None:
+        write_whole(self.folder / RECORD, yaml.safe_dump(self.words).encode())
+        write_whole(self.folder / ".hydra/config.yaml", OmegaConf.to_yaml(self.config).encode())
 
 
 def _overrides() -> list[str]:

@@ -6,14 +6,13 @@ import warnings
 from pathlib import Path
 
 from torchprobit.atomic import write_whole
-from torchprobit.checkpoints.file import CHECKPOINT_FILE
 from torchprobit.cli.settings import read_missing
 from torchprobit.data.other_tables import read_like
 from torchprobit.data.reading import TableFile
 from torchprobit.errors import ProbitError
+from torchprobit.filenames import CHECKPOINT_FILE, FIT_FILE, RESULT_FILE
 from torchprobit.reporting.output import as_csv
 from torchprobit.results.result import load
-from torchprobit.results.storage import FIT_FILE, RESULT_FILE
 from torchprobit.truncated.probability import N_PARTICLES
 
 FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "missing")

@@ -21,10 +21,7 @@ TIMEOUT = 600
 
 @contextmanager
 def joined(make_words: Callable[[], list[str]]) -> Iterator[list[str]]:
-    """Join any other processes, and yield this one's command line. The first process makes it for all."""
-    if os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ:
-        yield make_words()
-        return
+    """Join the other processes, and yield this one's command line. The first process makes it for all."""
     seconds = os.environ.get("TORCHPROBIT_TIMEOUT", str(TIMEOUT))
     require_count("TORCHPROBIT_TIMEOUT", int(seconds) if seconds.isdigit() else seconds)
     if with_cuda := torch.cuda.is_available() and dist.is_nccl_available():

@@ -6,14 +6,10 @@ from pathlib import Path
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
 
-from torchprobit.atomic import write_whole
-from torchprobit.checkpoints.file import CHECKPOINT_FILE
 from torchprobit.cli.words import TEXT_KEYS, inserted, key_of, quote, value_of
 from torchprobit.errors import ProbitError
-from torchprobit.results.storage import RESULT_FILE
-from torchprobit.training import Callback, State, Trainer
+from torchprobit.filenames import CHECKPOINT_FILE, RESULT_FILE
 
 RECORD = ".hydra/overrides.yaml"
 
@@ -71,14 +67,3 @@ def _holds_no_code(value: object) -> bool:
     if isinstance(value, list):
         return all(map(_holds_no_code, value))
     return "${" not in re.sub(r"(?<!\\)\\\$\{|\$\{[A-Za-z][\w.]*\}", "", str(value))
-
-
-class Rerecord(Callback):
-    """Brings a folder's record of the settings up to date, for the next `resume`."""
-
-    def __init__(self, folder: Path, words: list[str], config: DictConfig) -> None:
-        self.folder, self.words, self.config = folder, words, config
-
-    def on_begin(self, trainer: Trainer, state: State) -> None:
-        write_whole(self.folder / RECORD, yaml.safe_dump(self.words).encode())
-        write_whole(self.folder / ".hydra/config.yaml", OmegaConf.to_yaml(self.config).encode())

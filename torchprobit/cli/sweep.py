@@ -6,14 +6,15 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from torchprobit.reporting.comparison import ERROR_FILE, compare
-from torchprobit.results.storage import RESULT_FILE
+from torchprobit.filenames import ERROR_FILE, RESULT_FILE
 
 
 class CompareJobs(Callback):
     """Prints and writes the comparison, and ends the command with a failure if any job failed."""
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        from torchprobit.reporting.comparison import compare  # Hydra makes this callback for every run.
+
         folder = Path(config.hydra.sweep.dir)
         jobs = {
             path.parents[1]: dict(str(word).lstrip("+").partition("=")[::2] for word in OmegaConf.load(path))

@@ -43,7 +43,7 @@ def drop_collinear(
     dropped = matrix.columns.delete(independent_columns(np.asarray(np.linalg.qr(values, mode="r")), floors))
     if len(dropped):
         found.append(CollinearWarning(f"Dropped {', '.join(dropped)}: determined by the other columns."))
-    return matrix.drop(columns=dropped)
+    return matrix.drop(columns=dropped) if len(dropped) else matrix
 
 
 def spreads(matrix: pd.DataFrame, weights: np.ndarray) -> list[float]:

@@ -85,10 +85,12 @@ def _spreads(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Ter
     spec, weights = coding.specification, np.ones(len(table))
     for name in filter(None, (spec.weights, spec.sampling_weights)):
         weights *= table[name].to_numpy(dtype=float)
-    found = [
-        spread
-        for matrix, outcome in zip(matrices.values(), coding.columns, strict=True)
-        for spread in checks.spreads(matrix, weights * coding.rows_needed(spec, table, [outcome]))
-    ]
+    found: list[float] = []
+    known: dict[tuple[int, bytes], list[float]] = {}  # Outcomes often share their matrix and their rows.
+    for matrix, outcome in zip(matrices.values(), coding.columns, strict=True):
+        rows = coding.rows_needed(spec, table, [outcome])
+        if (key := (id(matrix), rows.tobytes())) not in known:
+            known[key] = checks.spreads(matrix, weights * rows)
+        found += known[key]
     found += [0.0] * (len(terms) - len(found))
     return on_host([s * (term != "Intercept") for (_, term), s in zip(terms, found, strict=True)], float64)

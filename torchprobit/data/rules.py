@@ -37,9 +37,13 @@ class Rules:
     def tidied(self, tidying: Tidying, column: pd.Series, role: Role, needed: np.ndarray) -> pd.Series:
         return tidying.column(column, role, needed)
 
-    def rows_needed(self, responses: pd.DataFrame) -> np.ndarray:
+    def rows_needed(self, table: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
         """`[rows]`: a covariate matters only where its equation has a response."""
-        return responses.notna().any(axis=1).to_numpy()
+        lacking = np.ones(len(table), dtype=bool)
+        for name in outcomes:
+            if not (lacking := lacking & pd.isna(table[name].array)).any():
+                break
+        return ~lacking
 
     def categories(self, response: str, column: pd.Series, levels: Sequence[Any] | None) -> Categories:
         return {"binary": binary, "ordinal": ordinal}[response](column, levels, self.knows_pairs)
@@ -87,8 +91,8 @@ class FirstRules(Rules):
     def tidied(self, tidying: Tidying, column: pd.Series, role: Role, needed: np.ndarray) -> pd.Series:
         return column
 
-    def rows_needed(self, responses: pd.DataFrame) -> np.ndarray:
-        return np.ones(len(responses), dtype=bool)
+    def rows_needed(self, table: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
+        return np.ones(len(table), dtype=bool)
 
     def occasions(self, column: pd.Series, ids: pd.Series) -> tuple[list[str], bool]:
         return [*map(label, pd.factorize(column, sort=True)[1])], True

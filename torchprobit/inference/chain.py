@@ -31,7 +31,7 @@ class BoxSlopes:
 
 @dataclass(frozen=True)
 class BoxCurvature:
-    """The second derivatives: `[N, p E, p E]`, `[N, p E, G]`, and the weighted sum `[F, F]` by the free entries."""
+    """Second derivatives times the rows' weights: `[N, p E, p E]`, `[N, p E, G]`, and their sum `[F, F]`."""
 
     edge_edge: Tensor
     edge_entry: Tensor
@@ -40,7 +40,7 @@ class BoxCurvature:
 
 def row_scores(model: Model, point: Parameters, slopes: BoxSlopes) -> Tensor:
     """`[N, D]`."""
-    by_coefficient = model.observations.design.pull_back(_by_means(model, slopes.by_edge[..., None])[..., 0])
+    by_coefficient = model.observations.design.pull_back(-_by_shifts(model, slopes.by_edge[..., None])[..., 0])
     by_threshold = model.response.by_thresholds(slopes.signs, slopes.by_edge[:, None])[:, 0]
     by_entry = _by_free_entries(slopes, slopes.by_entry[:, None])[:, 0]
     return model.space.chain(torch.cat([by_coefficient, by_threshold, by_entry], dim=1), point)
@@ -48,31 +48,31 @@ def row_scores(model: Model, point: Parameters, slopes: BoxSlopes) -> Tensor:
 
 def information(model: Model, point: Parameters, slopes: BoxSlopes, second: BoxCurvature) -> Tensor:
     """The observed information `[D, D]` in these rows."""
-    design, weights, response = model.observations.design, model.observations.weights, model.response
-    with_thresholds = response.by_thresholds(slopes.signs, second.edge_edge)
-    with_others = (
-        torch.cat([with_thresholds, _by_free_entries(slopes, second.edge_entry)], dim=2) * weights[:, None, None]
-    )
-    of_thresholds, t = response.summed_by_thresholds(slopes.signs, with_others), response.n_thresholds
-    whole = _symmetric(
-        design.gram(_by_means(model, _by_means(model, second.edge_edge).mT), weights),
-        design.transposed(_by_means(model, with_others)),
-        _symmetric(of_thresholds[:, :t], of_thresholds[:, t:], second.entry_entry),
+    design, response, signs = model.observations.design, model.response, slopes.signs
+    with_means, with_entries = _by_shifts(model, second.edge_edge), _by_free_entries(slopes, second.edge_entry)
+    with_thresholds = design.transposed(response.by_thresholds(signs, with_means))
+    own = design.gram(_by_shifts(model, with_means.mT), torch.ones_like(with_means[:, 0, 0]))
+    mixed = -design.transposed(_by_shifts(model, with_entries)), response.summed_by_thresholds(signs, with_entries)
+    by_locations = _symmetric(own, -with_thresholds, response.between_thresholds(signs, second.edge_edge))
+    whole, weights = (
+        _symmetric(by_locations.double(), torch.cat(mixed).double(), second.entry_entry),
+        model.observations.weights,
     )
     entry_score = weights @ _by_free_entries(slopes, slopes.by_entry[:, None])[:, 0]
     return model.space.chain_information(-whole, point, entry_score)
 
 
-def _by_means(model: Model, by_edge: Tensor) -> Tensor:
-    """`[N, p E, n]` to `[N, p, n]`."""
-    return model.response.pulled_back(-by_edge.unflatten(1, (model.space.n_outcomes, -1)).sum(2))
+def _by_shifts(model: Model, by_edge: Tensor) -> Tensor:
+    """`[N, p E, n]` to `[N, p, n]`: by moving the box along each latent coordinate, as lowering that mean does."""
+    is_paired = by_edge.shape[1] > model.space.n_outcomes
+    return model.response.pulled_back(by_edge[:, ::2] + by_edge[:, 1::2] if is_paired else by_edge)
 
 
 def _by_free_entries(slopes: BoxSlopes, by_entry: Tensor) -> Tensor:
     """`[N, n, G]` to `[N, n, F]`."""
     if slopes.entry_map is None:
         return by_entry
-    return by_entry @ (slopes.entry_map[0] if len(slopes.entry_map) == 1 else slopes.entry_map)
+    return by_entry @ (slopes.entry_map[0] if len(slopes.entry_map) == 1 else slopes.entry_map).to(by_entry.dtype)
 
 
 def _symmetric(first: Tensor, between: Tensor, second: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchprobit.model import Moments, Parameters
 from torchprobit.model.model import Model
+from torchprobit.numerics.threads import in_order
 from torchprobit.samplers.base import Diagnostics
 
 #: About how many rows are drawn a second time.
@@ -36,12 +37,14 @@ class Terms:
     Attributes:
         log_prob: `[n]`, NaN if the sampler gives none; `log_prob_error` `[n]` is the integrator's own, if it has one.
         scores: `[n, D]`.
+        outer_product: `[D, D]`, the scores' weighted sum of them, which `e_step` fills in.
         halves: `[2, D, D]`, the observed information from each half of the particles.
     """
 
     log_prob: Tensor
     log_prob_error: Tensor | None = None
     scores: Tensor | None = None
+    outer_product: Tensor | None = None
     halves: Tensor | None = None
     moments: Moments | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
@@ -62,7 +65,7 @@ class Integrator(ABC):
     is_exact = False
 
     @abstractmethod
-    def blocks(self, model: Model, point: Parameters) -> list[slice]:
+    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
         """Of the model's rows."""
 
     @abstractmethod
@@ -73,7 +76,8 @@ class Integrator(ABC):
 def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Wanted) -> Iterator[Block]:
     observations = model.observations
     stride = max(1, observations.total_rows() // REPEATED_ROWS) if wanted.noise and not integrator.is_exact else 0
-    for rows in integrator.blocks(model, point):
+
+    def work(rows: slice) -> Block:
         batch, weights = observations[rows], observations.weights[rows]
         own = torch.arange(n := len(weights), device=weights.device)
         if len(repeated := own[-rows.start % stride :: stride] if stride else own[:0]):
@@ -89,8 +93,11 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
             log_prob=found.log_prob[:n],
             log_prob_error=None if errors is None else errors[:n],
             scores=None if scores is None else scores[:n],
+            outer_product=None if scores is None else (scores[:n].T * weights) @ scores[:n],
         )
-        yield Block(rows, weights, terms, repeated, gaps)
+        return Block(rows, weights, terms, repeated, gaps)
+
+    return in_order(work, integrator.blocks(model, wanted))
 
 
 def moments_of(model: Model, point: Parameters, integrator: Integrator) -> tuple[Moments, Diagnostics]:

@@ -22,6 +22,7 @@ class Evaluation:
         score: `[D]`.
         outer_product, observed: two kinds of information `[D, D]`; the costlier and noisier second is optional.
         observed_noise: `[D, D]`, a draw like the Monte Carlo error of the observed information.
+        moved: how far, in the trust region's metric, the point is from where the observed information was taken.
         noise: `[n, D]`, whose sum of outer products is the score's Monte Carlo covariance; n is 0 if it is exact.
         bias: `[D]`, of the score, from normalising the weights.
         moments: what an M step needs, if it was asked for.
@@ -35,6 +36,7 @@ class Evaluation:
     outer_product: Tensor
     observed: Tensor | None
     observed_noise: Tensor | None = None
+    moved: float = 0.0
     noise: Tensor
     bias: Tensor
     moments: Moments | None = None
@@ -57,6 +59,9 @@ class Evaluation:
             / 2
         )
 
+    def with_information_of(self, other: "Evaluation", distance: float) -> "Evaluation":
+        return replace(self, observed=other.observed, observed_noise=other.observed_noise, moved=other.moved + distance)
+
     def errors(self, covariance: Tensor) -> Tensor:
         """The root mean square Monte Carlo error `[n]` of `score @ covariance`, for a matrix `[D, n]`."""
         return ((self.noise @ covariance).square().sum(0) + (self.bias @ covariance).square()).sqrt()
@@ -74,9 +79,10 @@ def evaluate(
         terms, scores, gaps = block.terms, block.terms.scores, block.gaps.scores
         assert scores is not None
         assert gaps is not None
+        assert terms.outer_product is not None
         loglik.add(block)
         score += block.weights @ scores
-        products[0].addmm_(scores.T * block.weights, scores)
+        products[0] += terms.outer_product
         if terms.halves is not None:
             products[1:] += terms.halves
         score_gaps.append(gaps * block.weights[block.repeated, None])

@@ -48,5 +48,6 @@ def exact_terms(model: Model, point: Parameters) -> tuple[Tensor, Tensor, Tensor
     )
     slopes = BoxSlopes(box.signs, box.gradient[:, :n], box.gradient[:, n:], entry_map)
     entry_entry = torch.tensordot(weights, entry_map.mT @ box.hessian[:, n:, n:] @ entry_map, dims=1)
-    second = BoxCurvature(box.hessian[:, :n, :n], box.hessian[:, :n, n:], entry_entry)
+    weighted = box.hessian[:, :n] * weights[:, None, None]
+    second = BoxCurvature(weighted[..., :n], weighted[..., n:], entry_entry)
     return box.log_prob, chain.row_scores(model, point, slopes), chain.information(model, point, slopes, second)

@@ -5,15 +5,22 @@
 with edges and means `[N, p]`. It is concave in the coefficients and thresholds, so Newton's method finds its maximum.
 """
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
+from torchprobit.errors import ProbitError
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.numerics.linalg import solve_scaled
 from torchprobit.numerics.normal import hermite_means, log_interval_mass
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 100, 30
+#: A fit to about so many rows saves most of the steps on all of them.
+ROUGH_ROWS = 4096
+#: In working coordinates, a larger coefficient of that fit shows that its rows are separated.
+LARGEST_ROUGH = 4.0
 #: This much curvature keeps a step defined where a covariate separates an outcome.
 FLOOR = 1e-8
 
@@ -29,37 +36,39 @@ def independent_probits(observations: Observations) -> tuple[Parameters, float]:
     identity, k = torch.eye(design.n_outcomes, dtype=weights.dtype, device=weights.device), design.n_coefficients
     thresholds = response.marginal_thresholds(total(response.category_weights(weights)))
     point = Parameters(weights.new_zeros(k), identity).with_locations(torch.cat([weights.new_zeros(k), thresholds]))
-    loglik = _loglik(observations, point)
+    if (stride := observations.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds:
+        with suppress(ProbitError):  # A term may be absent from so few rows.
+            rough = independent_probits(observations[::stride])[0]
+            point = rough if rough.beta.abs().max() < LARGEST_ROUGH else point
+    here = _Point(observations, point)
     for _ in range(MAX_NEWTON_STEPS):
-        score, information = map(total, _derivatives(observations, point))
+        score, information = map(total, here.derivatives())
         step = solve_scaled(information, score[:, None])[:, 0]
         if len(gaps := response.gaps(point.cuts())):
             step = step / (2 * (-response.gaps(step[k:]) / gaps).max()).clamp(min=1)
         for halvings in range(MAX_HALVINGS):
-            trial = point.with_locations(point.locations() + step / 2**halvings)
-            if (trial_loglik := _loglik(observations, trial)) >= loglik - 1e-12 * abs(loglik):
-                point, loglik = trial, trial_loglik
+            trial = _Point(observations, point.with_locations(point.locations() + step / 2**halvings))
+            if trial.loglik >= here.loglik - 1e-12 * abs(here.loglik):
+                here, point = trial, trial.parameters
                 break
-        if score @ step < 1e-4:
+        if score @ step < 1e-3:  # The step just taken leaves about the square of this.
             break
-    return point, loglik
+    return point, here.loglik
 
 
-def _loglik(observations: Observations, point: Parameters) -> float:
-    return float(observations.total(observations.weights @ log_interval_mass(*_centred(observations, point)).sum(1)))
+class _Point:
+    def __init__(self, observations: Observations, parameters: Parameters) -> None:
+        self.observations, self.parameters, target = observations, parameters, observations.target(parameters)
+        self.edges = target.lower - target.mean, target.upper - target.mean
+        self.log_mass = log_interval_mass(*self.edges)
+        self.loglik = float(observations.total(observations.weights @ self.log_mass.sum(1)))
 
-
-def _derivatives(observations: Observations, point: Parameters) -> tuple[Tensor, Tensor]:
-    """The score `[K + T]` and the information `[K + T, K + T]`."""
-    design, weights, k = observations.design, observations.weights, observations.design.n_coefficients
-    mean, second = hermite_means(*(edges := _centred(observations, point)), 2)
-    own = design.diagonal_gram((mean.square() - second).clamp(min=FLOOR) * weights[:, None])
-    by_threshold, with_thresholds = observations.response.threshold_terms(design, weights, *edges)
-    with_thresholds[k:].diagonal().add_(FLOOR * weights.sum())
-    information = torch.cat([torch.cat([own, with_thresholds[:k]], dim=1), with_thresholds.T])
-    return torch.cat([design.transposed(mean * weights[:, None]), by_threshold]), information
-
-
-def _centred(observations: Observations, point: Parameters) -> tuple[Tensor, Tensor]:
-    target = observations.target(point)
-    return target.lower - target.mean, target.upper - target.mean
+    def derivatives(self) -> tuple[Tensor, Tensor]:
+        """The score `[K + T]` and the information `[K + T, K + T]`."""
+        design, weights, k = self.observations.design, self.observations.weights, len(self.parameters.beta)
+        mean, second = hermite_means(*self.edges, 2, self.log_mass)
+        own = design.diagonal_gram((mean.square() - second).clamp(min=FLOOR) * weights[:, None])
+        by_threshold, with_thresholds = self.observations.response.threshold_terms(design, weights, *self.edges)
+        with_thresholds[k:].diagonal().add_(FLOOR * weights.sum())
+        information = torch.cat([torch.cat([own, with_thresholds[:k]], dim=1), with_thresholds.T])
+        return torch.cat([design.transposed(mean * weights[:, None]), by_threshold]), information

@@ -1,23 +1,27 @@
 """The ways to take an E step's expectations."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import torch
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference import exact
 from torchprobit.inference.e_step import Integrator, Terms, Wanted
+from torchprobit.inference.fused import fused_blocks, fused_terms
 from torchprobit.inference.louis import Draws, particle_information, particle_scores
 from torchprobit.model import Parameters, Particles, Target
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
+from torchprobit.numerics.threads import Streams
 from torchprobit.samplers import GHK
-from torchprobit.samplers.base import Sampler, row_blocks
-from torchprobit.samplers.ghk.sampler import estimate_log_prob
+from torchprobit.samplers.base import Diagnostics, Sampler, row_blocks
+from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_blocks
 
 #: The last particles of each block and their target, by the block's first row.
 Kept = dict[int, tuple[Particles, Target]]
 BLOCK_SCORES = 2**20
+#: Further out than this many standard deviations, Louis's terms cancel to more digits than float32 has.
+DEEPEST_SINGLE = 8
 
 
 class Quadrature(Integrator):
@@ -25,7 +29,7 @@ class Quadrature(Integrator):
 
     is_exact = True
 
-    def blocks(self, model: Model, point: Parameters) -> list[slice]:
+    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
         size = max(1, min(exact.BLOCK_ROWS, BLOCK_SCORES // max(1, len(model.space))))
         return [slice(first, first + size) for first in range(0, len(model.observations), size)]
 
@@ -34,38 +38,86 @@ class Quadrature(Integrator):
         return Terms(log_prob=log_prob, scores=scores, halves=information.expand(2, -1, -1))
 
 
-@dataclass(frozen=True)
 class MonteCarlo(Integrator):
-    """By any sampler's particles.
+    """By any sampler's particles, for one pass. Where it can, GHK goes through its fused kernel and keeps none.
 
-    Attributes:
+    Args:
         kept: where to leave the particles and find them again, if they are recycled.
         most_particles: that any pass will have, if more than this one; the blocks must not change between passes.
     """
 
-    sampler: Sampler
-    n_particles: int
-    generator: torch.Generator
-    kept: Kept | None = None
-    most_particles: int = 0
+    def __init__(
+        self,
+        sampler: Sampler,
+        n_particles: int,
+        generator: torch.Generator,
+        kept: Kept | None = None,
+        most_particles: int = 0,
+    ) -> None:
+        self.sampler, self.n_particles, self.streams = sampler, n_particles, Streams(generator)
+        self.kept, self.most_particles = kept, max(n_particles, most_particles)
 
-    def blocks(self, model: Model, point: Parameters) -> list[slice]:
-        return row_blocks(self.sampler, model.observations, max(self.n_particles, self.most_particles))
+    def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
+        sampler = self.sampler
+        return (
+            type(sampler) is GHK
+            and not (wanted.moments or sampler._forward_hooks)
+            and sampler.is_fused(model.observations)
+        )
+
+    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
+        if self._may_fuse(model, wanted):
+            return fused_blocks(model, wanted)
+        blocks = row_blocks(self.sampler, model.observations, self.most_particles)
+        if self.kept:  # A checkpoint of another release may have had other blocks.
+            sizes = {rows.start: len(model.observations.weights[rows]) for rows in blocks}
+            for first in [first for first, (_, target) in self.kept.items() if sizes.get(first) != len(target)]:
+                del self.kept[first]
+        return blocks
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        observations, n = batch.observations, rows.stop - rows.start
-        target = observations.target(point).to(PARTICLE_DTYPE)
-        if self.kept and rows.start in self.kept:
-            particles, diagnostics = self.sampler.update(
-                *self.kept[rows.start], target, self.n_particles, self.generator
+        generator, n = self.streams[rows], rows.stop - rows.start
+        if not self._may_fuse(batch, wanted):
+            return self._by_particles(batch, point, wanted, rows.start, n, generator)
+        assert isinstance(self.sampler, GHK)
+        terms, hard = fused_terms(batch, point, wanted, n, self.sampler.tilt, self.n_particles, generator)
+        for part in (
+            hard.split(self.sampler.rows_per_block(self.n_particles, batch.space.n_outcomes)) if len(hard) else ()
+        ):
+            careful = self._by_particles(
+                batch[part], point, wanted, rows.start, len(part), generator, self.sampler.in_torch
             )
+            assert terms.scores is not None
+            assert careful.scores is not None
+            terms.log_prob[part], terms.scores[part] = careful.log_prob, careful.scores
+            terms.diagnostics.rows["ess"][part] = careful.diagnostics.rows["ess"].double()
+            if terms.halves is not None and careful.halves is not None:
+                terms.halves.add_(careful.halves)
+        return terms
+
+    def _by_particles(
+        self,
+        batch: Model,
+        point: Parameters,
+        wanted: Wanted,
+        first: int,
+        n: int,
+        generator: torch.Generator,
+        draw: Callable[..., tuple[Particles, Diagnostics]] | None = None,
+    ) -> Terms:
+        observations = batch.observations
+        target = observations.target(point)
+        is_far = wanted.scores and self.kept is None and (draw is not None or target.depth().max() > DEEPEST_SINGLE)
+        target = target if is_far else target.to(PARTICLE_DTYPE)
+        if self.kept and first in self.kept:
+            particles, diagnostics = self.sampler.update(*self.kept[first], target, self.n_particles, generator)
         else:
-            particles, diagnostics = self.sampler(target, self.n_particles, self.generator)
+            particles, diagnostics = (draw or self.sampler)(target, self.n_particles, generator)
         if self.kept is not None:
-            self.kept[rows.start] = particles, target
+            self.kept[first] = particles, target
         scores = halves = moments = None
         if wanted.scores:
-            scores = particle_scores(batch, point, draws := Draws.of(target, particles, self.generator))
+            scores = particle_scores(batch, point, draws := Draws.of(target, particles, generator))
             if not scores.isfinite().all():
                 raise ProbitError("The sampler returned particles or weights that are NaN or infinite.")
             if wanted.information:
@@ -80,18 +132,17 @@ class MonteCarlo(Integrator):
         return Terms(log_prob=log_prob, scores=scores, halves=halves, moments=moments, diagnostics=diagnostics)
 
 
-@dataclass(frozen=True)
 class Probabilities(Integrator):
     """By GHK, with their errors and nothing else."""
 
-    n_particles: int
-    generator: torch.Generator
+    def __init__(self, n_particles: int, generator: torch.Generator) -> None:
+        self.n_particles, self.streams = n_particles, Streams(generator)
 
-    def blocks(self, model: Model, point: Parameters) -> list[slice]:
-        return row_blocks(GHK(), model.observations, min(self.n_particles, 128))  # No particles are kept.
+    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
+        return probability_blocks(model.observations)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        log_prob, error = estimate_log_prob(batch.observations.target(point), self.n_particles, self.generator)
+        log_prob, error = estimate_log_prob(batch.observations.target(point), self.n_particles, self.streams[rows])
         return Terms(log_prob=log_prob, log_prob_error=error)
 
 

@@ -18,7 +18,7 @@ A latent vector is a normal over a radius s, which multiplies r, the edges, and 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ from torchprobit.samplers.base import block_elements
 def particle_scores(model: Model, point: Parameters, draws: "Draws") -> Tensor:
     """Each row's score, `[N, D]`."""
     scores = point.sigma.new_empty(len(model.observations), len(model.space))
-    for rows, box in _boxes(model, point):
+    for rows, box in boxes_of(model, point):
         scores[rows] = chain.row_scores(model[rows], point, box.slopes(draws[rows]))
     return scores
 
@@ -45,15 +45,15 @@ def particle_information(model: Model, point: Parameters, draws: "Draws") -> Ten
     """The observed information `[D, D]` in these rows."""
     parts = [
         chain.information(model[rows], point, *box.curvature(draws[rows], model.observations.weights[rows]))
-        for rows, box in _boxes(model, point)
+        for rows, box in boxes_of(model, point)
     ]
     return torch.stack(parts).sum(0)
 
 
-def _boxes(model: Model, point: Parameters) -> Iterator[tuple[slice | Tensor, "_Box"]]:
+def boxes_of(model: Model, point: Parameters) -> Iterator[tuple[slice | Tensor, "Box"]]:
     target = model.observations.target(point)
     for rows, covariance, entries, entry_map in model.response.shared_boxes(point.sigma, model.space):
-        yield rows, _Box(target[rows], covariance, entries, entry_map)
+        yield rows, Box(target[rows], covariance, entries, entry_map)
 
 
 @dataclass(frozen=True)
@@ -110,11 +110,11 @@ class _Sums:
     with_stretch: Tensor
 
 
-class _Box:
+class Box:
     """The derivatives of N rows that share a covariance `[p, p]`, by their edges and its `entries` `[G, 2]`."""
 
     def __init__(self, target: Target, covariance: Tensor, entries: Tensor, entry_map: Tensor | None) -> None:
-        self.entry_map = entry_map
+        self.target, self.entries, self.entry_map = replace(target, covariance=covariance), entries, entry_map
         self.mean, self.precision, (self.a, self.b) = target.mean, covariance.inverse(), entries.T
         self.lower, self.upper, p = target.lower - target.mean, target.upper - target.mean, len(covariance)
         self.edges, self.signs = finite_edges(self.lower, self.upper)
@@ -154,14 +154,18 @@ class _Box:
         second = self._by_means(sums.with_u, dim=1)
         by_entry = (second[:, a, b] + second[:, b, a]) / 2
         edge_entry = (sums.with_v - sums.first[..., None] * (precision[a, b] + by_entry[:, None])) * self.halves
-        entry_entry = totals[0]
-        if n_pairs:
-            fourth = self._fourth_derivatives(totals, torch.tensordot(weights, second, dims=1))
-            entry_entry = (fourth - (by_entry.T * weights) @ by_entry) * self.halves.outer(self.halves)
-        if self.entry_map is not None:
-            entry_entry = self.entry_map[0].T @ entry_entry @ self.entry_map[0]
         slopes = BoxSlopes(self.signs, sums.first, by_entry * self.halves, self.entry_map)
-        return slopes, BoxCurvature(self._edge_edge(sums), edge_entry, entry_entry)
+        entry_entry = self.entry_entry(totals, torch.tensordot(weights, second, dims=1), slopes.by_entry, weights)
+        return slopes, BoxCurvature(
+            self._edge_edge(sums) * weights[:, None, None], edge_entry * weights[:, None, None], entry_entry
+        )
+
+    def entry_entry(self, totals: list[Tensor], second: Tensor, by_entry: Tensor, weights: Tensor) -> Tensor:
+        """The weighted sum `[F, F]` of second derivatives by sigma's free entries, from sums over the rows."""
+        own = -(by_entry.T * weights) @ by_entry
+        if len(own):
+            own += self._fourth_derivatives(totals, second) * self.halves.outer(self.halves)
+        return own if self.entry_map is None else self.entry_map[0].T @ own @ self.entry_map[0]
 
     def _faces(self, draws: Draws, width: int, least_particles: int = 0) -> Iterator[tuple[slice, _Faces]]:
         """In parts small enough that `width` numbers for each particle stay in the cache."""

@@ -103,7 +103,9 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
     bases = [limit.orthonormal for limit in limits]
     shared = isinstance(design, SharedCovariates) and not separated and not response.n_thresholds
     if shared:  # One basis for all outcomes keeps the design small.
-        bases = [replace(equations[0], bounded=bounded.any(1).cpu().numpy()).orthonormal] * len(bases)
+        together = replace(equations[0], bounded=bounded.any(1).cpu().numpy())
+        together.share_basis(equations[0])
+        bases = [together.orthonormal] * len(bases)
     # Each equation has its coefficients and then its thresholds; the model has all coefficients first.
     is_threshold = [np.arange(len(each.backward)) >= each.covariates.shape[1] for each in bases]
     rows, columns = np.argsort(np.concatenate(places)), np.argsort(np.concatenate(is_threshold), kind="stable")
@@ -146,7 +148,9 @@ def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndar
     for i in range(design.n_outcomes):
         own = np.setdiff1d(index[:, i], count) if count else np.zeros(0, dtype=int)
         local = np.searchsorted(own, index[:, i])
-        equations.append(Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(own)))
+        equations.append(equation := Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(own)))
+        if i and isinstance(design, SharedCovariates) and not count:
+            equation.share_basis(equations[0])
         places.append(np.concatenate([np.flatnonzero(design.owner.cpu() == i), design.n_coefficients + own]))
     return equations, places
 

@@ -51,7 +51,9 @@ class Design(ABC):
 
     def transposed(self, vectors: Tensor) -> Tensor:
         """The sum of X_j' v_j: `[N, p, ...]` to `[K, ...]`."""
-        parts = [torch.tensordot(self.of_outcome(i).T, vectors[:, i], dims=1) for i in range(self.n_outcomes)]
+        parts = [
+            torch.tensordot(self.of_outcome(i).T.to(vectors), vectors[:, i], dims=1) for i in range(self.n_outcomes)
+        ]
         return torch.stack(parts).sum(0) if self.owner is None else torch.cat(parts)
 
     @abstractmethod
@@ -120,7 +122,14 @@ class SharedCovariates(Design):
         weighted = (self.covariates * weights[:, None]).T
         if matrices.ndim == 2:
             return torch.kron(matrices.contiguous(), weighted @ self.covariates)
-        return torch.cat([weighted @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
+        (p, k), own = (self.n_outcomes, len(weighted)), self.covariates.to(matrices)
+        if k > 2 * p:  # Each row's outer product would be the larger.
+            return torch.cat([weighted @ self.pull_back(matrices[:, i]) for i in range(p)])
+        products = (weighted.T.to(own)[:, :, None] * own[:, None]).flatten(1)
+        return (matrices.flatten(1).T @ products).view(p, p, k, k).transpose(1, 2).reshape(p * k, p * k)
+
+    def transposed(self, vectors: Tensor) -> Tensor:
+        return torch.tensordot(self.covariates.T.to(vectors), vectors, dims=1).transpose(0, 1).flatten(0, 1)
 
     def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates
@@ -142,7 +151,7 @@ class SharedCoefficients(Design):
 
     def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
         weighted = self.covariates * weights[:, None, None]
-        return weighted.flatten(0, 1).T @ (matrices @ self.covariates).flatten(0, 1)
+        return weighted.flatten(0, 1).T @ (matrices.double() @ self.covariates).flatten(0, 1)
 
     def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates[:, outcome]

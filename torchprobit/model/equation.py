@@ -56,9 +56,14 @@ class Equation:
         at_threshold = self.thresholds[cells, sides, None] == basis.thresholds
         return np.hstack([basis.covariates[cells], -1.0 * at_threshold]) * (1 - 2 * sides[:, None])
 
+    def share_basis(self, other: "Equation") -> None:
+        """For equations with the same covariates and no thresholds, whose bases differ only if their cells do."""
+        if np.array_equal(*(each.bounded[:, 0] | each.bounded[:, 1] for each in (self, other))):
+            vars(self)["orthonormal"] = other.orthonormal
+
     @cached_property
     def orthonormal(self) -> Orthonormal:
-        k, count, active = self.covariates.shape[1], self.n_thresholds, self.bounded.sum(1) > 0
+        k, count, active = self.covariates.shape[1], self.n_thresholds, self.bounded[:, 0] | self.bounded[:, 1]
         at_edges = np.where(self.bounded, self.thresholds, count)
         used = np.setdiff1d(at_edges, count) if count else np.zeros(0, dtype=int)
         runs = np.cumsum(~np.isin(used, at_edges[self.bounded.all(1), 1])) - 1

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.model.particles import Particles, RadialParticles
-from torchprobit.model.radius import DrawnRadii, Radii, chi_squared, stretch_at
+from torchprobit.model.radius import DrawnRadii, Radii, chi_squared, proposal_constants, stretch_at
 
 #: The logit of a float64 uniform is never larger.
 LARGEST_LOGIT = 37.0
@@ -72,6 +72,10 @@ class Latent(ABC):
     def propose_radii(self, uniforms: Tensor, likely: Tensor) -> Radii:
         """From `[N, n_radii, M]`, weighted radii as multiples of the `likely` ones `[N]`."""
 
+    def radial_constants(self) -> tuple[float, ...] | None:
+        """The same proposal for the compiled kernel; None if that cannot draw it."""
+        return None
+
     @abstractmethod
     def largest_log_weight(self, at_multiple: Callable[[float], Tensor], likely: Tensor) -> Tensor:
         """The most `[N]` that a proposed radius's log weight and a concave function of its multiple add up to."""
@@ -109,6 +113,9 @@ class Normal(Latent):
 
     def propose_radii(self, uniforms: Tensor, likely: Tensor) -> Radii:
         return Radii()
+
+    def radial_constants(self) -> tuple[float, ...]:
+        return ()
 
     def largest_log_weight(self, at_multiple: Callable[[float], Tensor], likely: Tensor) -> Tensor:
         return at_multiple(1.0)
@@ -159,6 +166,10 @@ class StudentT(Latent):
     def propose_radii(self, uniforms: Tensor, likely: Tensor) -> Radii:
         multiples, log_weights = stretch_at(uniforms[:, 0].double().logit(), likely.double(), self.dof)
         return DrawnRadii(multiples.to(uniforms.dtype), log_weights.to(uniforms.dtype))
+
+    def radial_constants(self) -> tuple[float, ...] | None:
+        """Beyond these degrees of freedom single precision loses the radius, or its weight."""
+        return (self.dof, *proposal_constants(self.dof)) if 1 <= self.dof <= 200 else None
 
     def largest_log_weight(self, at_multiple: Callable[[float], Tensor], likely: Tensor) -> Tensor:
         """The function lies under its tangent, which leaves a search along a line."""

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+from torchprobit.numerics import compiled
 
 #: Particles are single precision, whose rounding is far below their Monte Carlo error. Their sums are double.
 PARTICLE_DTYPE = torch.float32
+#: With more coordinates, a matrix product finds the moments sooner than the kernel does.
+MOST_COMPILED = 16
 
 
 class RowMoments(NamedTuple):
@@ -110,8 +113,14 @@ def effective_share(weights: Tensor) -> Tensor:
     return 1 / (weights.square().sum(-1) * weights.shape[-1])
 
 
-def mean_and_covariance(points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean `[N, p]` and covariance `[N, p, p]` of points `[N, p, M]` with normalised weights `[N, M]`."""
+def mean_and_covariance(points: Tensor, weights: Tensor, part: slice = slice(None)) -> tuple[Tensor, Tensor]:
+    """The mean `[N, p]` and covariance `[N, p, p]` of points `[N, p, M]`, or a part of them, with weights `[N, M]`."""
+    (n_rows, p, count) = points.shape
+    if compiled.can_compile(points) and compiled.can_compile(weights) and p <= MOST_COMPILED:
+        found = points.new_empty(n_rows, p), points.new_empty(n_rows, p, p)
+        compiled.call("moments", points, weights, *part.indices(count)[:2], *found)
+        return found
+    points, weights = points[..., part], weights[:, part] / weights[:, part].sum(1, keepdim=True)
     mean = (weights[:, None, :] @ points.mT).mT
     scaled = (points - mean).mul_(weights.sqrt()[:, None, :])
     return mean.squeeze(-1), scaled @ scaled.mT

@@ -68,23 +68,29 @@ def chi_squared(dof: float, like: Tensor, generator: torch.Generator) -> Tensor:
     return 2 * torch._standard_gamma(torch.full_like(like, dof / 2), generator=generator)
 
 
-def stretch_at(logits: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, Tensor]:
-    """From logits of uniforms `[N, M]`, a Student t's s as a multiple of `radius` `[N]`, and its log weight.
-
-    Log s is proposed from a skewed logistic law about that radius. Both tails are heavier than the true law's, so the
-    weights are bounded.
-    """
+def proposal_constants(dof: float) -> tuple[float, float, float, float]:
+    """For `stretch_at`: the weights of its tails, the offset that puts its mode at 1, and the law's log constant."""
     half, left, right = dof / 2, math.hypot(1 / dof, 0.45 / math.sqrt(dof)), min(0.27, 0.3 / math.sqrt(dof))
-    log_below, log_above = logsigmoid(logits), logsigmoid(-logits)
     mode = 1 / (1 + math.sqrt(right / left))
-    log_stretch = left * (log_below - math.log(mode)) - right * (log_above - math.log1p(-mode))
-    log_square = 2 * (log_stretch + radius.log()[:, None])
     # Stirling's series, where the exact terms would cancel.
     peak = (
         half * (math.log(half) - 1) - math.lgamma(half)
         if half < 1e4
         else math.log(half / math.tau) / 2 - 1 / (12 * half)
     )
-    log_true = half * (log_square - log_square.expm1()) + peak + math.log(2)
+    return left, right, right * math.log1p(-mode) - left * math.log(mode), peak + math.log(2)
+
+
+def stretch_at(logits: Tensor, radius: Tensor, dof: float) -> tuple[Tensor, Tensor]:
+    """From logits of uniforms `[N, M]`, a Student t's s as a multiple of `radius` `[N]`, and its log weight.
+
+    Log s is proposed from a skewed logistic law about that radius. Both tails are heavier than the true law's, so the
+    weights are bounded.
+    """
+    left, right, offset, peak = proposal_constants(dof)
+    log_below, log_above = logsigmoid(logits), logsigmoid(-logits)
+    log_stretch = left * log_below - right * log_above + offset
+    log_square = 2 * (log_stretch + radius.log()[:, None])
+    log_true = dof / 2 * (log_square - log_square.expm1()) + peak
     log_proposed = -torch.logaddexp(math.log(left) - log_below, math.log(right) - log_above)
     return log_stretch.exp(), (log_true - log_proposed).clamp(min=-1e30)

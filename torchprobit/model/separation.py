@@ -7,7 +7,6 @@ Along it the likelihood rises for ever, toward that of the same data without the
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.special import expit
 
 from torchprobit.model.equation import Equation
@@ -88,6 +87,8 @@ def _widest(rates: np.ndarray) -> np.ndarray:
 
 def _maximise(gain: np.ndarray, constraints: np.ndarray) -> np.ndarray:
     """The d in a unit cube that maximises gain'd with `constraints` d >= 0, which are taken on as they are broken."""
+    from scipy.optimize import linprog  # Slow to import, and most tables need no program.
+
     rows = np.arange(0, len(constraints), max(1, len(constraints) // PROGRAM_EDGES))
     for _ in range(MAX_PROGRAM_ROUNDS):
         options = {"primal_feasibility_tolerance": LEVEL / 10}

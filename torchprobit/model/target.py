@@ -34,6 +34,11 @@ class Target:
         covariance = self.covariance if self.covariance.ndim == 2 else self.covariance[rows]
         return Target(self.mean[rows], covariance, self.lower[rows], self.upper[rows], self.dof)
 
+    def depth(self) -> Tensor:
+        """`[N]`: how many standard deviations the mean lies outside its furthest interval; negative if in the box."""
+        outside = torch.maximum(self.lower - self.mean, self.mean - self.upper)
+        return (outside / self.deviations).amax(1)
+
     def to(self, dtype: torch.dtype) -> "Target":
         mean, covariance, lower, upper = (t.to(dtype) for t in (self.mean, self.covariance, self.lower, self.upper))
         return Target(mean, covariance, lower, upper, self.dof)

@@ -112,11 +112,15 @@ def half_line_moments(upper: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def half_line_hazard(upper: Tensor) -> Tensor:
-    """phi(x) / Phi(x), quickly and in float32 too. Beyond -12, where Phi underflows, it follows its asymptote."""
-    near = upper.clamp(-12, 7)
-    beyond = (near - upper).clamp_(min=0)
+    """phi(x) / Phi(x), quickly and in float32 too. Beyond -8 it is Laplace's continued fraction."""
+    near = upper.clamp(-8, 7)
     hazard = near.square().mul_(-0.5).sub_(LOG_SQRT_TAU).exp_().div_(cdf(near))
-    return hazard.add_(beyond).addcdiv_(beyond, beyond + 12, value=-1 / 12)
+    if not _may_hold(far := upper < -8):
+        return hazard
+    fraction = depth = -upper.clamp(max=-8)
+    for term in range(5, 0, -1):
+        fraction = depth + term / fraction
+    return fraction.where(far, hazard)
 
 
 def interval_slopes(lower: Tensor, upper: Tensor, width: Tensor, log_mass: Tensor) -> list[Tensor]:
@@ -130,12 +134,12 @@ def interval_slopes(lower: Tensor, upper: Tensor, width: Tensor, log_mass: Tenso
     return [by_moving, at_lower]
 
 
-def hermite_means(lower: Tensor, upper: Tensor, order: int) -> list[Tensor]:
+def hermite_means(lower: Tensor, upper: Tensor, order: int, log_mass: Tensor | None = None) -> list[Tensor]:
     """E[He_k(x)] for k from 1 to `order` under the truncated standard normal: first E[x], then E[x^2] - 1."""
-    log_mass = log_interval_mass(lower, upper) + LOG_SQRT_TAU
+    log_mass = (log_interval_mass(lower, upper) if log_mass is None else log_mass) + LOG_SQRT_TAU
     edges = torch.stack([lower, upper])
     # He_k(edge) times the truncated density there, by the polynomials' recurrence; an infinite edge adds nothing.
-    term = (edges.square().mul_(-0.5).sub_(log_mass)).clamp_(min=-80).exp_().mul_(edges.isfinite())
+    term = (edges.square().mul_(-0.5).sub_(log_mass)).clamp_(min=-80).exp_().mul_(edges.abs() < torch.inf)
     edges, previous, means = edges.nan_to_num_(posinf=0.0, neginf=0.0), torch.zeros_like(term), []
     for k in range(order):
         means.append(term[0] - term[1])

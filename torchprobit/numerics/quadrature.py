@@ -53,12 +53,11 @@ def log_box_probability(lower: Tensor, upper: Tensor, correlation: Tensor) -> Te
 
 def finite_edges(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """The edges `[N, p, E]` and their signs: 1 above, -1 below, 0 for none. E is 1 unless an interval has two ends."""
-    edges = torch.stack([lower, upper], dim=2)
-    signs = edges.isfinite() * edges.new_tensor([-1.0, 1.0])
-    edges = edges.nan_to_num_(posinf=0.0, neginf=0.0)
-    if signs.all(2).any():
-        return edges, signs
-    return edges.sum(2, keepdim=True), signs.sum(2, keepdim=True)
+    below, above = lower > -torch.inf, upper < torch.inf
+    parts = (lower.where(below, 0.0), upper.where(above, 0.0)), (-below.to(lower.dtype), above.to(lower.dtype))
+    is_paired = (below & above).any()
+    edges, signs = (torch.stack(pair, dim=2) if is_paired else (pair[0] + pair[1])[..., None] for pair in parts)
+    return edges, signs
 
 
 def log_face(lower: Tensor, upper: Tensor, correlation: Tensor, fixed: Sequence[int], values: Tensor) -> Tensor:

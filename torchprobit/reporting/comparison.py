@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from torchprobit.filenames import ERROR_FILE, RESULT_FILE
 from torchprobit.reporting.output import write_table
 from torchprobit.results.plots import new_figure
-from torchprobit.results.storage import RESULT_FILE
 
-ERROR_FILE = "error.txt"
 FIGURES = ("seconds", "loglik", "spread", "spread2_x_seconds", "ess", "acceptance")
 
 

@@ -17,6 +17,7 @@ from torchprobit.data.records import decode_table, encode_table, plain
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.filenames import FIT_FILE, RESULT_FILE
 from torchprobit.model.covariances.patterns import PatternSpace, Tangent
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.devices import on_host
@@ -26,7 +27,6 @@ from torchprobit.results.statistics import Assumptions, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
 
 RESULT_FORMAT, FIT_FORMAT = 1, 2
-RESULT_FILE, FIT_FILE = "result.json", "fit.json"
 
 
 def to_document(result: Estimates) -> dict[str, Any]:

@@ -77,6 +77,11 @@ class Sampler(Configured, nn.Module, ABC):
         """Turn particles of `source` into `n_particles` of `target`, which has the same boxes."""
         return self(target, n_particles, generator)
 
+    @property
+    def _is_reentrant(self) -> bool:
+        """Whether blocks may go through it on several threads at once, which only our own are known to allow."""
+        return type(self).__module__.startswith("torchprobit.") and not self._forward_hooks
+
     def require_able(self, target: Target) -> None:
         """Refuse a target that the sampler has not said it can take."""
         if not self.general and not (target.is_normal and target.covariance.ndim == 2):

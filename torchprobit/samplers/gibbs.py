@@ -15,6 +15,7 @@ from torchprobit.errors import require_count, require_flag
 from torchprobit.model.particles import Particles
 from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
+from torchprobit.numerics import compiled
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import truncated_normal
 from torchprobit.samplers.base import Diagnostics, Sampler
@@ -55,7 +56,13 @@ class Gibbs(Sampler):
     ) -> tuple[Particles, Diagnostics]:
         if particles.values.shape[1] < min(self.chains, n_particles):
             return self(target, n_particles, generator)
-        return self._run(particles.values.mT[..., -self.chains :].clone(), target, 0, n_particles, generator)
+        return self._run(
+            particles.values.mT[..., -self.chains :].clone(memory_format=torch.contiguous_format),
+            target,
+            0,
+            n_particles,
+            generator,
+        )
 
     def _run(
         self, heads: Tensor, target: Target, burn_in: int, n_particles: int, generator: torch.Generator
@@ -92,6 +99,33 @@ def sweep(
     The mean and bounds are `[N, p]` and the precision `[N or 1, p, p]`. Each point's radius divides its standard
     deviations.
     """
+    if not compiled.can_compile(points):
+        _sweep(points, mean, precision, lower, upper, generator, radii)
+        return
+    before, hard, seeds = (
+        points.clone(),
+        points.new_empty(len(points), dtype=torch.bool),
+        compiled.row_seeds(len(points), generator),
+    )
+    spread = radii[:, None].dividing(points.new_ones(1, 1, 1))
+    compiled.call(
+        "gibbs_sweep", points, mean, precision, lower, upper, spread if spread.numel() > 1 else spread[:0], seeds, hard
+    )
+    if hard.any():
+        own = precision if len(precision) == 1 else precision[hard]
+        _sweep(careful := before[hard], mean[hard], own, lower[hard], upper[hard], generator, radii[hard])
+        points[hard] = careful
+
+
+def _sweep(
+    points: Tensor,
+    mean: Tensor,
+    precision: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    generator: torch.Generator,
+    radii: Radii,
+) -> None:
     diagonal = precision.diagonal(dim1=-2, dim2=-1)
     slopes = -(precision - torch.diag_embed(diagonal)).div(diagonal[..., None]).expand(len(points), -1, -1)
     intercepts = mean[..., None] - slopes @ mean[..., None]

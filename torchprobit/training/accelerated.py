@@ -26,7 +26,10 @@ from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, measu
 
 FIRST_RADIUS = 4.0
 #: After a step shorter than this, in standard errors, the observed information is worth its cost.
-SHORT_STEP = 0.5
+#: For the first few steps the outer product may still arrive by itself.
+SHORT_STEP, TRUSTING_STEPS = 0.5, 3
+#: Within this length in the metric, the information changes by less than its noise, and is kept.
+NEARBY = 0.03
 #: A fit has stalled when so many iterations together gain less than this; without noise, when a step promises less.
 PATIENCE, SMALL_GAIN, NO_GAIN = 8, 0.5, 1e-11
 
@@ -165,16 +168,20 @@ class Accelerated(Method[AcceleratedState]):
 
     def _look(self, state: AcceleratedState, point: Parameters) -> Evaluation:
         model, here, step = state.working, state.here, state.step
-        if here is not None and here.observed is not None and _are_equal(here.parameters, point):
+        if here is not None and here.observed is not None and not here.moved and _are_equal(here.parameters, point):
             return verdict.with_close_loglik(model, here, self.precision, state.n_particles, state.generator)
         if state.is_exact:
             return evaluate(model, point, Quadrature())
         n_particles = state.for_information
-        if state.stop in ("precise", "particles") and here is not None and step is not None:
+        if point is state.point and state.stop in ("precise", "particles") and here is not None and step is not None:
             # The last pass tells how many particles the look needs.
             n_particles = particles_for(verdict.CLOSE_ENOUGH / 2, step.error, state.n_particles, state.n_particles)
             if (covariance := verdict.Distance.of(here, here.outer_product.diagonal() > 0).covariance) is not None:
                 error = here.error_of_standard_errors(covariance)
+                if error <= self.precision and here.moved + step.length < NEARBY / 2:
+                    look = evaluate(model, point, MonteCarlo(GHK(), n_particles, state.generator))
+                    look = look.with_information_of(here, step.length)
+                    return verdict.with_close_loglik(model, look, self.precision, n_particles, state.generator)
                 most = self._most_particles(state)[1]
                 n_particles = max(n_particles, particles_for(self.precision, error, state.for_information, most))
         most = n_particles if state.stop == "stalled" else self.max_particles
@@ -222,10 +229,14 @@ def _evaluate(components: Components, state: AcceleratedState) -> Evaluation:
     model, step = state.working, state.step
     if state.is_exact:
         return evaluate(model, state.point, Quadrature())
-    is_short = step is not None and step.size < max(SHORT_STEP, SIGNIFICANT * step.error)
-    observed = is_short or state.radius < FIRST_RADIUS or (state.here is not None and state.here.observed is not None)
-    integrator = MonteCarlo(components.sampler, state.n_particles, state.generator)
-    return evaluate(model, state.point, integrator, state.for_information * observed)
+    here, integrator = state.here, MonteCarlo(components.sampler, state.n_particles, state.generator)
+    if here is not None and here.observed is not None:
+        if step is not None and not step.is_blurred and step.bend <= step.error and here.moved + step.length < NEARBY:
+            return evaluate(model, state.point, integrator).with_information_of(here, step.length)
+        return evaluate(model, state.point, integrator, state.for_information)
+    short = SHORT_STEP if state.iteration > TRUSTING_STEPS else SHORT_STEP / 5
+    is_short = step is not None and step.size < max(short, SIGNIFICANT * step.error)
+    return evaluate(model, state.point, integrator, state.for_information * (is_short or state.radius < FIRST_RADIUS))
 
 
 def _try(state: AcceleratedState, trial: Evaluation) -> bool:

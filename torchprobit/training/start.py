@@ -60,8 +60,8 @@ def pairwise_correlations(observations: Observations, apart: Parameters) -> Tens
     target, total = observations.target(apart), observations.total
     lower, upper = target.lower - target.mean, target.upper - target.mean
     weights = observations.weights[:, None]
-    hermite = hermite_means(lower, upper, SERIES_TERMS)
-    loadings = observations.response.residual_loadings(hermite, log_interval_mass(lower, upper))
+    hermite = hermite_means(lower, upper, SERIES_TERMS, log_mass := log_interval_mass(lower, upper))
+    loadings = observations.response.residual_loadings(hermite, log_mass)
     observed = total((hermite[0] * weights).T @ hermite[0])
     series = [total((term * weights).T @ term) / math.factorial(k) for k, term in enumerate(loadings, start=1)]
     low, high = torch.full_like(observed, -0.95), torch.full_like(observed, 0.95)

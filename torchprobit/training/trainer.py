@@ -1,6 +1,7 @@
 """The one loop."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep.base import MStep
+from torchprobit.numerics.threads import threads_for_blocks
 from torchprobit.samplers.base import Sampler
 from torchprobit.training.method import Components, Estimate, Method, State
 from torchprobit.training.start import starting_values
@@ -75,10 +77,16 @@ class Trainer(nn.Module):
         return Components(self.sampler, self.mstep, invariance)
 
     def forward(self, observations: Observations, seed: int = 0) -> Estimate:
-        state = self.begin(observations, seed)
-        while not state.finished:
-            self.step(state)
-        return self.conclude(state)
+        with self.threads(observations):
+            state = self.begin(observations, seed)
+            while not state.finished:
+                self.step(state)
+            return self.conclude(state)
+
+    def threads(self, observations: Observations) -> AbstractContextManager[None]:
+        """Within it, blocks of rows have the threads, if the sampler and the device allow that."""
+        is_ours = self.sampler._is_reentrant and observations.weights.device.type == "cpu"
+        return threads_for_blocks() if is_ours else nullcontext()
 
     @torch.no_grad()
     def begin(self, observations: Observations, seed: int = 0) -> State:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from torchprobit.inference.evaluation import Evaluation
@@ -142,11 +141,12 @@ def largest(values: Tensor) -> float:
 def _damping(curvatures: np.ndarray, slopes: np.ndarray, radius: float) -> float:
     """The least multiple of the metric that, added to the information, gives a step within the radius."""
     lowest = curvatures.min(initial=np.inf)
-    least = 0.0 if lowest > FLAT * 1e-6 else FLAT * 1e-6 - lowest * (1 + 1e-9)
+    damping = 0.0 if lowest > FLAT * 1e-6 else FLAT * 1e-6 - lowest * (1 + 1e-9)
 
-    def excess(log_extra: float) -> float:
-        return float(np.linalg.norm(slopes / (curvatures + least + math.exp(log_extra)))) - radius
-
-    if excess(-700) <= 0:
-        return least
-    return least + math.exp(brentq(excess, -700, math.log(2 * np.linalg.norm(slopes) / radius), xtol=1e-3))
+    # The inverse of the step's length is nearly linear in the damping, and Newton's method on it never overshoots.
+    for _ in range(MAX_SHORTENINGS):
+        step = slopes / (curvatures + damping)
+        if (length := np.linalg.norm(step)) <= radius * (1 + 1e-3):
+            break
+        damping += (length / radius - 1) * length**2 / (step**2 / (curvatures + damping)).sum()
+    return float(damping)

@@ -29,8 +29,8 @@ ROUGH = 0.05
 ARRIVED = 1e-4
 #: In a model that is not quite true the scores' outer product may understate the information by this factor.
 BENEFIT_OF_DOUBT = 4
-#: The log-likelihood may take this many particle coordinates, or else twice the particles of the look.
-LIKELIHOOD_COORDINATES = 2**23
+#: The log-likelihood may take this many particle coordinates, this many particles, or twice those of the look.
+LIKELIHOOD_COORDINATES, LIKELIHOOD_PARTICLES = 2**23, 256
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,9 @@ def with_close_loglik(
     observations = model.observations
     cheap = LIKELIHOOD_COORDINATES / (observations.total_rows() * model.space.n_outcomes)
     wanted = n_particles * (2 * look.loglik_se / precision) ** (1 / ERROR_RATE) if look.loglik_se > 0 else math.inf
-    n_particles = 2 ** math.ceil(math.log2(min(max(2 * n_particles, min(wanted, cheap / 2)), 2**16)))
+    n_particles = 2 ** math.ceil(
+        math.log2(min(max(2 * n_particles, min(wanted, max(cheap / 2, LIKELIHOOD_PARTICLES))), 2**16))
+    )
     loglik, loglik_se = log_likelihood(model, look.parameters, n_particles, generator)
     return replace(look, loglik=loglik, loglik_se=loglik_se)
 

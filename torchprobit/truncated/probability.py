@@ -1,6 +1,7 @@
 """The probability of a box."""
 
 import math
+from contextlib import nullcontext
 from typing import Any, Literal, overload
 
 import torch
@@ -9,11 +10,12 @@ from torch import Tensor
 from torchprobit.errors import ProbitError, require_flag, require_particles, require_seed
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import at_first
-from torchprobit.samplers import GHK
-from torchprobit.samplers.base import block_elements, row_blocks
-from torchprobit.samplers.ghk.sampler import estimate_log_prob
-from torchprobit.samplers.ghk.smooth import is_univariate_normal, smooth_log_probs, univariate_log_prob
+from torchprobit.numerics.threads import Streams, in_order, threads_for_blocks
+from torchprobit.samplers.ghk.fused import can_fuse
+from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_blocks
+from torchprobit.samplers.ghk.smooth import is_univariate_normal, univariate_log_prob
 from torchprobit.truncated.batch import flatten
+from torchprobit.truncated.gradient import gradients
 
 N_PARTICLES = 1024
 #: More particles than this are drawn in rounds, which bounds the memory.
@@ -95,12 +97,17 @@ def log_prob_and_error(target: Target, n_particles: int, generator: torch.Genera
     log_prob, error = target.mean.new_zeros(2, len(target))
     if is_univariate_normal(target):
         return univariate_log_prob(target), error
-    size = min(n_particles, ROUND)
-    for rows in row_blocks(GHK(), target, min(size, 128)):  # No particles are kept, so only the plans set the blocks.
-        rounds = [estimate_log_prob(target[rows], size, generator) for _ in range(n_particles // size)]
+    size, streams, blocks = min(n_particles, ROUND), Streams(generator), probability_blocks(target)
+
+    def work(rows: slice) -> tuple[Tensor, Tensor]:
+        own = streams[rows]
+        rounds = [estimate_log_prob(target[rows], size, own) for _ in range(n_particles // size)]
         log_probs, errors = (torch.stack(part) for part in zip(*rounds, strict=True))
-        log_prob[rows] = log_probs.logsumexp(0) - math.log(len(rounds))
-        error[rows] = errors.square().sum(0).sqrt() / len(rounds)
+        return log_probs.logsumexp(0) - math.log(len(rounds)), errors.square().sum(0).sqrt() / len(rounds)
+
+    with threads_for_blocks() if len(blocks) > 1 and can_fuse(target) else nullcontext():
+        for rows, found in zip(blocks, in_order(work, blocks), strict=True):
+            log_prob[rows], error[rows] = found
     return log_prob.clamp_(max=0), error
 
 
@@ -129,23 +136,10 @@ class _LogProb(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, slope: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         inputs, (dof, n_particles, seed) = context.saved_tensors, context.settings
-        generator, size = torch.Generator(slope.device).manual_seed(seed), min(n_particles, ROUND // 4)
-        gradients = [torch.zeros_like(part) for part in inputs]
-        block = max(1, block_elements(slope.device) // (size * inputs[0].shape[1]))
-        for first in range(0, len(slope), block):
-            rows = slice(first, first + block)
-            places = [rows, rows if inputs[1].ndim == 3 else slice(None), rows, rows]
-            leaves = [part[place].detach().requires_grad_() for part, place in zip(inputs, places, strict=True)]
-            for _round in range(n_particles // size):
-                with torch.enable_grad():
-                    (log_prob,) = smooth_log_probs(
-                        [Target(leaves[0], leaves[1], leaves[2], leaves[3], dof)], size, generator
-                    )
-                    total = log_prob @ slope[rows].detach() * size / n_particles
-                parts = torch.autograd.grad(total, leaves)
-                for gradient, place, part in zip(gradients, places, parts, strict=True):
-                    gradient[place] += part
-        return *(_Final.apply(gradient, slope, *inputs) for gradient in gradients), None, None, None
+        generator = torch.Generator(slope.device).manual_seed(seed)
+        mean, covariance, lower, upper = (part.detach() for part in inputs)
+        found = gradients(Target(mean, covariance, lower, upper, dof), slope.detach(), n_particles, generator)
+        return *(_Final.apply(gradient, slope, *inputs) for gradient in found), None, None, None
 
 
 class _Final(torch.autograd.Function):

@@ -75,7 +75,7 @@ class Coding(ABC):
     @classmethod
     def rows_needed(cls, specification: Specification, table: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
         """`[rows]`: whether the covariates of these outcomes matter."""
-        return rules_of(specification).rows_needed(table[outcomes])
+        return rules_of(specification).rows_needed(table, outcomes)
 
     @classmethod
     def lost_with(cls, specification: Specification, table: pd.DataFrame, incomplete: np.ndarray) -> np.ndarray:
@@ -112,11 +112,14 @@ class Coding(ABC):
 
     def identified(self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning]) -> tuple[Matrices, Terms]:
         """The matrices without their collinear columns, and the names of the coefficients and thresholds."""
-        kept, thresholds, floors = {}, [], rules_of(self.specification).collinear_floors
+        kept: dict[str | None, pd.DataFrame] = {}
+        thresholds, floors, last = [], rules_of(self.specification).collinear_floors, None
         for (key, matrix), categories in zip(matrices.items(), self.columns.values(), strict=True):
             observed = ~np.isnan(categories.codes(table[categories.name]))
             if len(categories) == 2:
-                kept[key] = checks.drop_collinear(matrix, observed, found, floors)
+                if last is None or last[0] is not matrix or (last[1] != observed).any():  # Outcomes often share both.
+                    last = matrix, observed, checks.drop_collinear(matrix, observed, found, floors)
+                kept[key] = last[2]
                 if kept[key].empty:
                     raise ProbitError(f"The outcome {categories.name!r} has no coefficient left to estimate.")
                 continue

@@ -29,6 +29,8 @@ class Constraints:
             value = 1.0 if term.startswith("offset(") else self._claim(coefficient_name(outcome, term))
             if value is not None:
                 held[term] = value
+        if not held:
+            return matrix, np.zeros(len(matrix))
         return matrix.drop(columns=list(held)), matrix[list(held)].to_numpy() @ np.array(list(held.values()))
 
     def refuse(self, names: Iterable[str], what: str) -> None:

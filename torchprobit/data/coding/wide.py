@@ -28,6 +28,8 @@ class WideCoding(Coding):
         }
 
     def design(self, matrices: Matrices, offsets: Offsets, layout: None) -> tuple[Design, Tensor]:
-        first, *others = tensors = [on_host(matrix.fillna(0.0).to_numpy(dtype=float)) for matrix in matrices.values()]
+        distinct = {id(matrix): matrix for matrix in matrices.values()}
+        made = {key: on_host(np.nan_to_num(matrix.to_numpy(dtype=float))) for key, matrix in distinct.items()}
+        (first, *others), tensors = made.values(), [made[id(matrix)] for matrix in matrices.values()]
         design = SharedCovariates(first, len(tensors)) if all(map(first.equal, others)) else General(tensors)
         return design, on_host(np.nan_to_num(np.column_stack(list(offsets.values()))))

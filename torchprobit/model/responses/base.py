@@ -107,6 +107,10 @@ class Response(ABC):
         """The same from `[N, p E, n]`, summed over the rows: `[T, n]`."""
         return by_edge.new_zeros(0, by_edge.shape[2])
 
+    def between_thresholds(self, signs: Tensor, edge_edge: Tensor) -> Tensor:
+        """Second derivatives `[N, p E, p E]`, summed over the rows: `[T, T]`."""
+        return edge_edge.new_zeros(0, 0)
+
     def keeping(self, kept: list[int], runs: list[int], bounded: Tensor) -> "Response":
         """With only these thresholds, which ascend within each run, at the edges that are `bounded` `[N, p, 2]`."""
         return self

@@ -55,7 +55,7 @@ class Choice(Response):
         return self.contrasts.to(columns.dtype) @ columns
 
     def pulled_back(self, slopes: Tensor) -> Tensor:
-        return self.contrasts.mT @ slopes
+        return self.contrasts.mT.to(slopes.dtype) @ slopes
 
     def box_covariance(self, sigma: Tensor) -> Tensor:
         return self.contrasts @ sigma @ self.contrasts.mT

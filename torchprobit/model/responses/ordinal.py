@@ -72,6 +72,11 @@ class Ordinal(Response):
         totals = by_edge.new_zeros(len(self) + 1, by_edge.shape[2])
         return totals.index_add_(0, self._at(signs).flatten(), by_edge.flatten(0, 1))[:-1]
 
+    def between_thresholds(self, signs: Tensor, edge_edge: Tensor) -> Tensor:
+        index, size = self._at(signs), len(self) + 1
+        pairs = (index[:, :, None] * size + index[:, None]).flatten()
+        return edge_edge.new_zeros(size * size).scatter_add_(0, pairs, edge_edge.flatten()).view(size, size)[:-1, :-1]
+
     def _at(self, signs: Tensor) -> Tensor:
         """`[N, p E]`. An edge that does not exist may name any threshold, since its derivatives are zero."""
         return self.index.gather(2, (signs > 0).long()).flatten(1)
@@ -95,24 +100,15 @@ class Ordinal(Response):
         return torch.special.ndtri(earlier @ below / (earlier @ below + earlier.T @ above))
 
     def threshold_terms(self, design: Design, weights: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        size = max(1, BLOCK // (lower.shape[1] * len(self)))
-        blocks = [slice(first, first + size) for first in range(0, len(lower), size)]
-        parts = [
-            self[rows]._terms(design[rows], weights[rows, None, None], lower[rows], upper[rows]) for rows in blocks
-        ]
-        score, information = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
-        return score, information
-
-    def _terms(self, design: Design, weights: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        def spread(by_edge: Tensor) -> Tensor:
-            return by_edge.new_zeros(*lower.shape, len(self) + 1).scatter_add_(2, self.index, by_edge)[..., :-1]
-
-        edges = torch.stack([lower, upper], dim=2)
-        slopes = (-edges.square() / 2 - LOG_SQRT_TAU - log_interval_mass(lower, upper)[..., None]).exp()
-        slopes[..., 0] *= -1
-        by_threshold, bends = spread(slopes), spread(edges.nan_to_num(posinf=0.0, neginf=0.0) * slopes)
-        mixed = design.transposed(-(bends + by_threshold * slopes.sum(2, keepdim=True)) * weights)
-        own = (by_threshold * weights).flatten(0, 1).T @ by_threshold.flatten(0, 1) + (bends * weights).sum(
-            (0, 1)
-        ).diag()
-        return (by_threshold * weights).sum((0, 1)), torch.cat([mixed, own])
+        edges, signs = torch.stack([lower, upper], dim=2), lower.new_tensor([-1.0, 1.0]).expand(*lower.shape, 2)
+        slopes = (-edges.square() / 2 - LOG_SQRT_TAU - log_interval_mass(lower, upper)[..., None]).exp() * signs
+        bends = torch.diag_embed(edges.nan_to_num(posinf=0.0, neginf=0.0) * slopes)
+        by_edges = (bends + slopes[..., None] * slopes[..., None, :]) * weights[:, None, None, None]
+        score = self.summed_by_thresholds(signs, (slopes * weights[:, None, None]).flatten(1)[..., None])[:, 0]
+        # Coordinates are independent here, so each cell counts as a row of its own.
+        cells = Ordinal(self.index.flatten(0, 1)[:, None], self.scale)
+        own, mixed = cells.between_thresholds(signs.flatten(0, 1)[:, None], by_edges.flatten(0, 1)), []
+        for rows in torch.arange(len(lower), device=lower.device).split(max(1, BLOCK // (lower.shape[1] * len(self)))):
+            spread = lower.new_zeros(len(rows), lower.shape[1], len(self) + 1)
+            mixed.append(design[rows].transposed(spread.scatter_add_(2, self.index[rows], by_edges[rows].sum(3))))
+        return score, torch.cat([-torch.stack(mixed).sum(0)[:, :-1], own])

@@ -29,12 +29,12 @@ def shifted_sobol(n_rows: int, p: int, n_points: int, generator: torch.Generator
         2**MANTISSA_BITS, (p, n_rows, 1), generator=generator, dtype=torch.int32, device=generator.device
     )
     # The integers are the bits of floats in [1, 2), which saves a conversion.
-    bits = _sobol_bits(p, n_points, generator.device)[:, None] ^ shift
+    bits = sobol_bits(p, n_points, generator.device)[:, None] ^ shift
     return bits.view(torch.float32).sub_(1 - 2.0**-24).transpose(0, 1)
 
 
 @lru_cache(maxsize=16)
-def _sobol_bits(p: int, n_points: int, device: torch.device) -> Tensor:
+def sobol_bits(p: int, n_points: int, device: torch.device) -> Tensor:
     with torch.device("cpu"):
         points = torch.quasirandom.SobolEngine(p, scramble=True, seed=0).draw(n_points, dtype=torch.float64)
     return ((points.T * 2**MANTISSA_BITS).int().contiguous() | BITS_OF_ONE).to(device)

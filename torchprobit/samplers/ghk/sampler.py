@@ -7,11 +7,15 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import require_count, require_flag
-from torchprobit.model.particles import PARTICLE_DTYPE, Particles
+from torchprobit.kernels.arguments import GROUPS
+from torchprobit.model.observations import Observations
+from torchprobit.model.particles import PARTICLE_DTYPE, Particles, RadialParticles
 from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
+from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import cdf
-from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
+from torchprobit.samplers.base import Diagnostics, Sampler, block_elements, row_blocks
+from torchprobit.samplers.ghk import fused
 from torchprobit.samplers.ghk.draws import draw_any_box, draw_half_lines
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.points import plan_points
@@ -22,8 +26,6 @@ SMALLEST_FAST_MASS = 1e-4
 ROUGH_SHARE = 1e-3
 #: With more coordinates than this a part outgrows the cache, or else calling an operation costs as much as doing it.
 MOST_CACHED_COORDINATES = 8
-#: The error of a probability is judged from this many consecutive groups of its particles.
-GROUPS = 8
 #: Log weights larger than this lose too many digits in float32.
 LARGEST_SINGLE_LOG = 500
 
@@ -49,6 +51,26 @@ class GHK(Sampler):
         return 16 * super().rows_per_block(max(n_particles, 4 * n_outcomes), n_outcomes)
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
+        if not (self.is_fused(target) and target.mean.dtype == PARTICLE_DTYPE):
+            return self.in_torch(target, n_particles, generator)
+        cholesky(target.covariance)
+        found = fused.run(target, n_particles, generator, tilt=self.tilt, with_particles=True)
+        (log_prob, _, _, hard), points, log_weights, radii = map(torch.from_numpy, found)
+        particles = Particles(
+            points.add_(target.mean[..., None]).mT, log_weights.log_softmax(1).clamp_(min=-80), log_prob
+        )
+        if len(radii):
+            particles = RadialParticles(**vars(particles), squared_radius=radii.square_())
+        if (hard := hard > 0).any():
+            for name, part in vars(self.in_torch(target[hard], n_particles, generator)[0]).items():
+                getattr(particles, name)[hard] = part
+        return particles, Diagnostics({"ess": particles.ess()})
+
+    def is_fused(self, boxes: Target | Observations) -> bool:
+        """Whether the compiled kernel takes these. It does not resample."""
+        return boxes.lower.shape[1] < self.resample_from and fused.can_fuse(boxes)
+
+    def in_torch(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         plan, mean = make_plan(target, self.tilt), target.mean
         n_rows, p = mean.shape
         working = plan.to(mean.dtype)
@@ -67,11 +89,33 @@ class GHK(Sampler):
         return particles, Diagnostics({"ess": particles.ess()})
 
 
+def probability_blocks(boxes: Target | Observations) -> list[slice]:
+    """For `estimate_log_prob`, which keeps no particles, so that only the plans set their size."""
+    blocks = row_blocks(GHK(), boxes, 128)
+    return (
+        blocks
+        if boxes.lower.device.type != "cpu"
+        else fused.even_blocks(len(boxes), min(blocks[0].stop, 512))
+        if blocks
+        else []
+    )
+
+
 def estimate_log_prob(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """GHK's log probabilities `[N]` without its particles, and their errors `[N]`. Takes a multiple of GROUPS.
 
     The error treats the groups as independent. They fill each other's gaps, so it overstates the standard error.
     """
+    if not fused.can_fuse(target):
+        return _estimate_in_torch(target, n_particles, generator)
+    found = fused.run(target, n_particles, generator, least_variance=fused.FOR_PROBABILITIES)
+    log_prob, error, _, hard = torch.from_numpy(found.figures)
+    if (hard := hard > 0).any():
+        log_prob[hard], error[hard] = _estimate_in_torch(target[hard], n_particles, generator)
+    return log_prob, error
+
+
+def _estimate_in_torch(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     plan = make_plan(target, tilt=True)
     log_prob, error = plan.tilt.new_empty(2, len(target))
     far = -plan.log_constant() > LARGEST_SINGLE_LOG

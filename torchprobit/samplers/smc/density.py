@@ -6,8 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchprobit.kernels.arguments import Densities
 from torchprobit.model.radius import DrawnRadii, Radii
 from torchprobit.model.target import Target
+from torchprobit.numerics import compiled
 from torchprobit.numerics.linalg import cholesky
 
 #: Stands for the log of zero. Being finite, it survives products with zero and differences with itself.
@@ -46,6 +48,10 @@ class Density:
     def has_student(self) -> bool:
         return bool(self.inverse_dof.any())
 
+    @cached_property
+    def arrays(self) -> Densities:
+        return Densities(*(getattr(self, part.name).contiguous().numpy() for part in fields(self)))
+
     def precision(self) -> Tensor:
         return self.whitener.mT @ self.whitener
 
@@ -63,6 +69,9 @@ class Density:
 
     def log_kernel(self, points: Tensor) -> Tensor:
         """The log density `[N, M]` of points `[N, p, M]`, less `log_constant`; about LOG_ZERO outside the box."""
+        if compiled.can_compile(points):
+            compiled.call("log_kernels", points, self.arrays, found := points.new_empty(points.shape[::2]))
+            return found
         distance = self.squared_distance(points)
         if self.has_student:
             inverse_dof = self.inverse_dof.clamp(min=1e-12)[:, None]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from torchprobit.numerics import compiled
 from torchprobit.numerics.resampling import Scheme, ancestors
 
 
@@ -44,6 +45,10 @@ class Population:
         The ESS kept is the share that equally weighted particles would have, so it measures this step alone. It is zero
         if every particle would die.
         """
+        if compiled.can_compile(self.weights):
+            weights, figures = torch.empty_like(self.weights), self.log_prob.new_empty(2, len(self.weights))
+            compiled.call("reweigh", self.weights, self.log_kernel, log_kernel, weights, figures)
+            return weights, figures[0], figures[1].float()
         # The dead stay dead, wherever the kernel has since moved them.
         log_increment = (log_kernel - self.log_kernel).add_(self.weights.sign().sub_(1), alpha=1e31)
         largest = log_increment.amax(1, keepdim=True)
@@ -56,7 +61,11 @@ class Population:
     def resample(self, rows: Tensor, scheme: Scheme, generator: torch.Generator) -> None:
         """Give the particles of some rows `[n]` equal weights."""
         size = self.weights.shape[1]
-        parents = ancestors(scheme(self.weights[rows], size, generator), size)
+        running_total = scheme(self.weights[rows], size, generator)
+        if all(map(compiled.can_compile, (self.points, self.log_kernel, self.weights))):
+            compiled.call("resample", self.points, self.log_kernel, self.weights, rows, running_total)
+            return
+        parents = ancestors(running_total, size)
         self.points[rows] = self.points[rows].take_along_dim(parents[:, None], dim=2)
         self.log_kernel[rows] = self.log_kernel[rows].gather(1, parents)
         self.weights[rows] = 1 / size

@@ -71,6 +71,10 @@ class SMC(Sampler):
             ess_threshold=ess_threshold,
         )
 
+    def rows_per_block(self, n_particles: int, n_outcomes: int) -> int:
+        # The kernels take a row at a time, so a block need only outweigh the cost of calling them.
+        return 4 * super().rows_per_block(n_particles, n_outcomes)
+
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         require_count("The number of particles", n_particles, least=4)
         goal = Density.of(target)

@@ -1,0 +1,133 @@
+"""The compiled kernels: their functions, their conformance in the tails, their threads and their cache."""
+
+import math
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from exact import one_factor_log_prob
+from scipy import special, stats
+
+import torchprobit
+from torchprobit.data import simulated
+from torchprobit.inference.evaluation import evaluate
+from torchprobit.inference.integrators import MonteCarlo
+from torchprobit.invariance import Correlation
+from torchprobit.kernels import normal
+from torchprobit.kernels.compiling import entry
+from torchprobit.kernels.lanes import put, take
+from torchprobit.model import Observations, Parameters, SharedCoefficients
+from torchprobit.model.basis import Basis
+from torchprobit.model.model import Model
+from torchprobit.samplers import GHK
+from torchprobit.training import MonteCarloEM
+
+
+def test_the_normals_functions_have_single_precision():
+    def tabulate(x, out):
+        for first in range(0, len(x), 16):
+            own = take(x, first)
+            put(out[0], first, normal.cdf(own))
+            put(out[1], first, normal.quantile(normal.cdf(own)))
+            put(out[2], first, normal.hazard(own))
+            put(out[3], first, normal.hazards(own - 0.5, own)[0])
+
+    x, found = np.linspace(-11, 3, 1600, dtype=np.float32), np.empty((4, 1600), np.float32)
+    entry(tabulate)(x, found)
+    x = x.astype(float)
+    assert found[0] == pytest.approx(special.ndtr(x), rel=2e-5, abs=0)
+    assert found[1] == pytest.approx(x, abs=2e-5)
+    assert found[2] == pytest.approx(stats.norm.pdf(x) / special.ndtr(x), rel=1e-5)
+    assert found[3] == pytest.approx(stats.norm.pdf(x - 0.5) / (special.ndtr(x) - special.ndtr(x - 0.5)), rel=1e-4)
+
+
+def far_rows(response, dof):
+    """Five coordinates with one factor, in rows from ordinary to 25 standard deviations out, and their likelihood."""
+    n, generator = 12, torch.Generator().manual_seed(0)
+    x = torch.randn(n, 5, 2, generator=generator, dtype=torch.float64)
+    x[-3:, 0, 0] = torch.tensor([-6, -12, -25])
+    design, weights = SharedCoefficients(x), torch.linspace(0.5, 2, n, dtype=torch.float64)
+    codes = torch.randint(2 if response == "binary" else 4, (n, 5), generator=generator).double()
+    codes[-3:, 0], codes[0, 1] = codes.max(), torch.nan
+    rows = replace(Observations.ordinal(design, codes, [int(codes[-1, 0]) + 1] * 5, weights), dof=dof)
+    loadings = torch.tensor([0.7, -0.5, 0.6, 0.3, -0.8], dtype=torch.float64)
+    cuts = torch.tensor([-0.6, 0.1, 0.9], dtype=torch.float64) if response == "ordinal" else None
+    point = Parameters(torch.tensor([1.0, -0.4], dtype=torch.float64), loadings.outer(loadings).fill_diagonal_(1), cuts)
+    radii = torch.linspace(-9, 1.5, 85, dtype=torch.float64).exp() if math.isfinite(dof) else torch.ones(1).double()
+    shares = stats.chi.pdf(radii, dof, scale=dof**-0.5) * radii.numpy() / 8 if math.isfinite(dof) else [1.0]
+
+    def loglik(locations):
+        target = rows.target(point.with_locations(locations))
+        edges = [edge.nan_to_num(posinf=1e8, neginf=-1e8) - target.mean for edge in (target.lower, target.upper)]
+        given = [one_factor_log_prob(target.mean * 0, loadings, *(edge * s for edge in edges)) for s in radii]
+        return weights @ (torch.stack(given) + torch.tensor(shares).log()[:, None]).logsumexp(0)
+
+    space = Correlation().space(design).with_thresholds(rows.response.n_thresholds)
+    return Model(rows, space, Basis.identity(rows)), point, loglik
+
+
+@pytest.mark.parametrize("dof", [math.inf, 4.0])
+@pytest.mark.parametrize("response", ["binary", "ordinal"])
+def test_both_agree_with_exact_answers_deep_in_the_tails(response, dof, generator, monkeypatch):
+    model, point, loglik = far_rows(response, dof)
+    locations, k = point.locations().clone().requires_grad_(), len(point.locations())
+    (score,) = torch.autograd.grad(value := loglik(locations), locations, create_graph=True)
+    curvature = torch.stack([torch.autograd.grad(part, locations, retain_graph=True)[0] for part in score])
+    exact, found = torch.cat([value[None], score, -curvature.flatten()]).detach(), []
+    for enabled in "10":
+        monkeypatch.setenv("TORCHPROBIT_KERNELS", enabled)
+        runs = [evaluate(model, point, MonteCarlo(GHK(), 2048, generator), 2048) for _ in range(16)]
+        own = [
+            torch.cat([run.score.new_tensor([run.loglik]), run.score[:k], run.observed[:k, :k].flatten()])
+            for run in runs
+        ]
+        own = torch.stack(own)
+        assert ((own.mean(0) - exact).abs() < 5 * own.std(0) / 4 + 1e-3 * exact.abs().clamp(min=1)).all()
+        found.append(torch.stack([torch.cat([run.score, run.observed.flatten()]) for run in runs]))
+    # Of sigma's entries the factor model says nothing, so there the two are held to each other.
+    noise = (found[0].var(0) + found[1].var(0)).sqrt() / 4
+    assert ((found[0].mean(0) - found[1].mean(0)).abs() < 5 * noise + 1e-3 * found[1].mean(0).abs()).all()
+
+
+@pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
+@pytest.mark.parametrize(
+    "method", ["accelerated", MonteCarloEM(particles=200, max_iterations=2, reduction_iterations=0)]
+)
+def test_a_seed_gives_the_same_numbers_on_any_number_of_threads(method):
+    fits, frame = [], simulated(4500, 4)
+    for threads in 3, 1:
+        torch.set_num_threads(threads)
+        fits.append(torchprobit.fit("y ~ x1", frame, id="id", occasion="t", method=method))
+        assert torch.get_num_threads() == threads
+    assert (fits[0].params.equals(fits[1].params), fits[0].llf) == (True, fits[1].llf)
+
+
+PROGRAM = """
+import sys, numpy as np, torchprobit.api
+from torchprobit.kernels import kernel
+assert "numba" not in sys.modules
+weights, figures = np.full((1, 16), 1 / 16, np.float32), np.zeros((2, 1))
+kernel("moves", "reweigh")(weights, weights * 0, weights * 16, weights * 0, figures)
+assert abs(figures - 1).max() < 1e-5
+"""
+
+
+def test_jobs_that_start_together_compile_once_and_no_cache_is_no_error(tmp_path):
+    (tmp_path / "file").touch()
+    jobs = [
+        subprocess.Popen(
+            [sys.executable, "-c", PROGRAM],
+            env=os.environ | {"TORCHPROBIT_CACHE": str(tmp_path / name)},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for name in ("cache", "cache", "file/cannot be made")
+    ]
+    said = [job.communicate(timeout=300)[1] for job in jobs]
+    assert [job.returncode for job in jobs] == [0, 0, 0], said
+    assert sorted("compiling" in text for text in said[:2]) == [False, True]
+    assert "set TORCHPROBIT_CACHE" in said[2]

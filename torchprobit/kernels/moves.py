@@ -1,0 +1,294 @@
+"""SMC's and Gibbs's loops over a row's particles, 16 at a time. `samplers.smc` and `samplers.gibbs` state the methods.
+
+Points are `[N, p, M]`, with M at least 16. A row's random numbers are xoshiro128+ streams from `seeds` `[N, 4, 16]`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from torchprobit.kernels.arguments import Densities
+from torchprobit.kernels.compiling import Vector, Vectors, allocating, compiled, entry, inlined
+from torchprobit.kernels.lanes import (
+    LANES,
+    any_lane,
+    bits_of,
+    from_bits,
+    lane_numbers,
+    maximum,
+    minimum,
+    put,
+    single,
+    take,
+    total,
+    vectors,
+    where,
+)
+from torchprobit.kernels.normal import BITS_OF_ONE, REACH, draw_between, exp, log, quantile, uniform_of
+from torchprobit.kernels.products import combine
+
+LOG_ZERO = -1e30
+#: Groups of particles that go through a step together, so that the CPU can overlap their work.
+TOGETHER = 24
+
+
+@inlined
+def _start(group: int, count: int) -> tuple[int, Vector]:
+    """A group's first particle, and its lanes that are new: the last group is moved back to end with the row."""
+    first = min(group * LANES, count - LANES)
+    return first, lane_numbers() + first >= group * LANES
+
+
+@inlined
+def _uniform(state: Vectors) -> Vector:
+    a, b, c, d = bits_of(state[0, 0]), bits_of(state[0, 1]), bits_of(state[0, 2]), bits_of(state[0, 3])
+    drawn, c, d = a + d, c ^ a, d ^ b
+    state[0, 0], state[0, 1] = from_bits(a ^ d), from_bits(b ^ c)
+    state[0, 2], state[0, 3] = from_bits(c ^ (b << 9)), from_bits((d << 11) | (d >> 21))
+    return uniform_of((drawn >> 9) | BITS_OF_ONE)
+
+
+@compiled
+def _seed(state: Vectors, seeds: Any, row: int) -> None:
+    for word in range(4):
+        state[0, word] = from_bits(take(seeds, (4 * row + word) * LANES))
+
+
+@compiled
+def _load(tile: Vectors, points: Any, row: int, group: int, n: int) -> None:
+    _, p, count = points.shape
+    for a in range(p):
+        for j in range(n):
+            tile[a, j] = take(points, (row * p + a) * count + _start(group + j, count)[0])
+
+
+@compiled
+def _store(tile: Vectors, points: Any, row: int, group: int, n: int) -> None:
+    _, p, count = points.shape
+    for a in range(p):
+        for j in range(n):
+            first, is_new = _start(group + j, count)
+            place = (row * p + a) * count + first
+            put(points, place, where(is_new, tile[a, j], take(points, place)))
+
+
+@compiled
+def _load_density(density: Vectors, densities: Densities, row: int) -> None:
+    """In every lane: the whitener, and then as columns the whitened mean and the two edges."""
+    p = densities.mean.shape[1]
+    for a in range(p):
+        density[a, p] = single(0.0)
+        density[a, p + 1], density[a, p + 2] = single(densities.lower[row, a]), single(densities.upper[row, a])
+        for b in range(p):
+            density[a, b] = single(densities.whitener[row, a, b])
+            density[a, p] += density[a, b] * densities.mean[row, b]
+
+
+@inlined
+def _log_kernel(distance: Vector, is_inside: Vector, inverse_dof: float, p: int) -> Vector:
+    if inverse_dof <= 1e-12:
+        return where(is_inside, distance * -0.5, LOG_ZERO)
+    small = distance * inverse_dof
+    shifted = 1.0 + small  # Kahan's log1p, which keeps the digits of a nearly normal t.
+    log1p = where(shifted == 1.0, small, log(shifted) * small / (shifted - 1.0))
+    return where(is_inside, log1p * (-(1 / inverse_dof + p) / 2), LOG_ZERO)
+
+
+@entry
+def log_kernels(points: Any, densities: Densities, out: Any) -> None:
+    """`out` is `[N, M]`."""
+    (n_rows, p, count), everywhere = points.shape, lane_numbers() >= 0
+    tile, whitened, density, groups = vectors(p, TOGETHER), vectors(p, TOGETHER), vectors(p, p + 3), -(-count // LANES)
+    for row in range(n_rows):
+        _load_density(density, densities, row)
+        inverse_dof = densities.inverse_dof[row]
+        for group in range(0, groups, TOGETHER):
+            n = min(TOGETHER, groups - group)
+            _load(tile, points, row, group, n)
+            combine(whitened, density, 0, p, tile, p, (n + 7) // 8 * 8)
+            for j in range(n):
+                distance, is_inside = single(0.0), everywhere
+                for a in range(p):
+                    distance += (whitened[a, j] - density[a, p]) * (whitened[a, j] - density[a, p])
+                    is_inside = is_inside & (tile[a, j] >= density[a, p + 1]) & (tile[a, j] <= density[a, p + 2])
+                put(out, row * count + _start(group + j, count)[0], _log_kernel(distance, is_inside, inverse_dof, p))
+
+
+@entry
+def reweigh(weights: Any, old: Any, new: Any, out: Any, figures: Any) -> None:
+    """All are `[N, M]` but `figures` `[2, N]` in float64: the log of the mean increment, and the ESS kept."""
+    n_rows, count = weights.shape
+    for row in range(n_rows):
+        highest, sums, squares = single(LOG_ZERO), single(0.0), single(0.0)
+        for group in range(-(-count // LANES)):
+            place = row * count + _start(group, count)[0]
+            highest = maximum(where(take(weights, place) > 0.0, take(new, place) - take(old, place), LOG_ZERO), highest)
+        put(out, row * count, highest)
+        largest = out[row, :LANES].max()
+        for group in range(-(-count // LANES)):
+            first, is_new = _start(group, count)
+            place = row * count + first
+            gain = minimum(take(new, place) - take(old, place) - largest, 0.0)
+            increment = where(gain > -40.0, exp(gain), 0.0)
+            put(out, place, take(weights, place) * increment)
+            weight = where(is_new, take(out, place), 0.0)
+            sums, squares = sums + weight, squares + weight * increment
+        mass = total(sums)
+        for m in range(count):
+            out[row, m] *= 1 / mass
+        figures[0, row] = np.float64(largest) + np.log(np.float64(mass))
+        figures[1, row] = mass * mass / total(squares) if largest > LOG_ZERO / 10 else 0.0
+
+
+@allocating
+def _moments(points: Any, weights: Any, row: int, first: int, last: int, mean: Any, covariance: Any) -> None:
+    """Of one row's particles in a range."""
+    _, p, count = points.shape
+    sums, centred, mass = vectors(p, p + 1), vectors(1, p), single(0.0)
+    for sweep in range(2):
+        for start in range(first, last, LANES):
+            place = min(start, count - LANES)
+            numbers = lane_numbers() + place
+            weight = where((numbers >= start) & (numbers < last), take(weights, row * count + place), 0.0)
+            mass += weight * (1 - sweep)
+            for a in range(p):
+                if sweep == 0:
+                    sums[a, p] += weight * take(points, (row * p + a) * count + place)
+                else:
+                    centred[0, a] = take(points, (row * p + a) * count + place) - mean[a]
+                    for b in range(a + 1):
+                        sums[a, b] += weight * centred[0, a] * centred[0, b]
+        for a in range(p):
+            mean[a] = total(sums[a, p]) / total(mass)
+            for b in range(a + 1):
+                covariance[a, b] = covariance[b, a] = total(sums[a, b]) / total(mass)
+
+
+@entry
+def moments(points: Any, weights: Any, first: int, last: int, mean: Any, covariance: Any) -> None:
+    """The mean `[N, p]` and covariance `[N, p, p]` of the particles in a range."""
+    for row in range(len(points)):
+        _moments(points, weights, row, first, last, mean[row], covariance[row])
+
+
+@entry
+def resample(points: Any, log_kernel: Any, weights: Any, rows: Any, running_total: Any) -> None:
+    """In place, for some rows `[n]` with their running totals `[n, M]` of offspring."""
+    _, p, count = points.shape
+    parents, old = np.zeros(count + 1, np.int32), np.zeros(count, np.float32)
+    for i in range(len(rows)):
+        for m in range(count + 1):
+            parents[m] = 0
+        for m in range(count):
+            parents[running_total[i, m]] += 1
+        for m in range(1, count):
+            parents[m] += parents[m - 1]
+        for a in range(p + 1):
+            values = points[rows[i], a] if a < p else log_kernel[rows[i]]
+            for m in range(count):
+                old[m] = values[m]
+            for m in range(count):
+                values[m] = old[np.uint32(parents[m])]
+        for m in range(count):
+            weights[rows[i], m] = 1 / count
+
+
+@compiled
+def _draw_jumps(jumps: Vectors, state: Vectors, roots: Any, row: int, group: int, n: int, count: int) -> None:
+    """With the log of a uniform in the last row. They slide along the particles between moves, as in the torch code."""
+    p = roots.shape[2]
+    for a in range(p + 1):
+        for j in range(n):
+            jumps[a, j] = _uniform(state)
+        for j in range(n):
+            jumps[a, j] = quantile(jumps[a, j]) if a < p else log(jumps[a, j])
+    for j in range(n):
+        in_first = lane_numbers() + (group + j) * LANES < count // 2
+        for a in range(p - 1, -1, -1):
+            jump = single(0.0)
+            for b in range(a + 1):
+                jump += where(in_first, roots[0, row, a, b], roots[1, row, a, b]) * jumps[b, j]
+            jumps[a, j] = jump
+
+
+@entry
+def random_walk(
+    points: Any,
+    log_kernel: Any,
+    weights: Any,
+    densities: Densities,
+    roots: Any,
+    moves: int,
+    seeds: Any,
+    acceptance: Any,
+) -> None:
+    """In place. `roots` `[2, N, p, p]`, lower triangular, shape the jumps of each half of the particles."""
+    (n_rows, p, count), state = points.shape, vectors(1, 4)
+    tile, whitened, here, density = vectors(p, TOGETHER), vectors(p, TOGETHER), vectors(3, TOGETHER), vectors(p, p + 3)
+    jumps, whitened_jumps = vectors(p + 1, TOGETHER + moves + 8), vectors(p, TOGETHER + moves + 8)
+    groups, everywhere = -(-count // LANES), lane_numbers() >= 0
+    for row in range(n_rows):
+        _seed(state, seeds, row)
+        _load_density(density, densities, row)
+        moved, inverse_dof = single(0.0), densities.inverse_dof[row]
+        for group in range(0, groups, TOGETHER):
+            n = min(TOGETHER, groups - group)
+            _load(tile, points, row, group, n)
+            _load(here, log_kernel, row, group, n)
+            _draw_jumps(jumps, state, roots, row, group, n + moves - 1, count)
+            combine(whitened, density, 0, p, tile, p, (n + 7) // 8 * 8)
+            combine(whitened_jumps, density, 0, p, jumps, p, (n + moves + 6) // 8 * 8)
+            for move in range(moves):
+                sign = single(1 - 2 * (move % 2))
+                for j in range(n):
+                    distance, is_inside = single(0.0), everywhere
+                    for a in range(p):
+                        away = whitened[a, j] + sign * whitened_jumps[a, j + move] - density[a, p]
+                        proposal = tile[a, j] + sign * jumps[a, j + move]
+                        distance += away * away
+                        is_inside = is_inside & (proposal >= density[a, p + 1]) & (proposal <= density[a, p + 2])
+                    there = _log_kernel(distance, is_inside, inverse_dof, p)
+                    accepted = there - here[0, j] > jumps[p, j + move]
+                    here[0, j], here[1, j] = where(accepted, there, here[0, j]), where(accepted, sign, 0.0)
+                    here[2, j] = single(accepted) + (here[2, j] if move else single(0.0))
+                for a in range(p):
+                    for j in range(n):
+                        tile[a, j] += here[1, j] * jumps[a, j + move]
+                        whitened[a, j] += here[1, j] * whitened_jumps[a, j + move]
+            for j in range(n):
+                first, is_new = _start(group + j, count)
+                moved += here[2, j] * where(is_new, take(weights, row * count + first), 0.0)
+            _store(tile, points, row, group, n)
+            _store(here, log_kernel, row, group, n)
+        acceptance[row] = total(moved) / moves
+
+
+@entry
+def gibbs_sweep(
+    points: Any, mean: Any, precision: Any, lower: Any, upper: Any, spread: Any, seeds: Any, hard: Any
+) -> None:
+    """In place. `spread` is `[N, 1, M]` or empty. A row is marked `hard` `[N]` if it was too far in a tail to trust."""
+    (n_rows, p, count), state = points.shape, vectors(1, 4)
+    tile, spreads, groups = vectors(p, TOGETHER), vectors(1, TOGETHER), -(-count // LANES)
+    for row in range(n_rows):
+        _seed(state, seeds, row)
+        own, deepest = precision[row if len(precision) > 1 else 0], single(0.0)
+        for group in range(0, groups, TOGETHER):
+            n = min(TOGETHER, groups - group)
+            _load(tile, points, row, group, n)
+            if len(spread):
+                _load(spreads, spread, row, group, n)
+            for a in range(p):
+                low, high, deviation = lower[row, a], upper[row, a], 1 / np.sqrt(own[a, a])
+                for j in range(n):
+                    pull = single(0.0)
+                    for b in range(p):
+                        pull += (tile[b, j] - mean[row, b]) * own[a, b]
+                    centre = tile[a, j] - pull * (deviation * deviation)
+                    scale = spreads[0, j] * deviation if len(spread) else single(deviation)
+                    edges = maximum((low - centre) / scale, -1e18), minimum((high - centre) / scale, 1e18)
+                    draw, _mass, nearer = draw_between(edges[0], edges[1], _uniform(state))
+                    deepest = minimum(where(edges[1] - edges[0] > 0.02, nearer, -1e3), deepest)
+                    tile[a, j] = minimum(maximum(centre + draw * scale, low), high)
+            _store(tile, points, row, group, n)
+        hard[row] = any_lane(~(deepest >= -REACH))

@@ -1,0 +1,115 @@
+"""The normal's functions on vectors in single precision, to about 1e-6 and without a branch.
+
+A call to the C library would take one number at a time. The polynomials are minimax fits, lowest power first.
+"""
+
+import math
+
+from torchprobit.kernels.compiling import Vector, inlined
+from torchprobit.kernels.lanes import bits_of, from_bits, maximum, minimum, single, sqrt, where
+
+#: Single precision holds a probability and its share down to this many standard deviations.
+REACH = 11.0
+DENSITY_AT_ZERO = 1 / math.sqrt(math.tau)
+BITS_OF_ONE, BITS_OF_ROOT_HALF, MANTISSA = 0x3F800000, 0x3F3504F3, 0x7FFFFF
+#: Adding this leaves a number's nearest whole one in the last bits.
+ROUNDER = 1.5 * 2**23
+LOG_2 = math.log(2)
+#: 2^x on [-1/2, 1/2].
+POWER_OF_2 = 1.0000001, 0.69314694, 0.2402212, 0.055507135, 0.009675542, 0.0013276453
+#: log(1 + x) / x on [-0.29, 0.41].
+LOG = 0.9999998, -0.5000067, 0.3333618, -0.24959339, 0.19873068, -0.17333543, 0.16419858, -0.10101843
+#: Phi(-t) exp(t^2 / 2) / y, in y = 4 / (4 + t).
+TAIL = 0.09973565, 0.099722296, 0.0938837, 0.07691826, 0.08503663, -0.0169935, 0.11389379, -0.05651257, 0.0043153777
+#: s + Phi^-1(exp(-s^2 / 2)), in 2 / (2 + s).
+QUANTILE = 0.017589377, 2.2452285, -4.2421627, 16.152565, -40.347794, 70.50747, -77.54795, 48.492767, -12.553454
+
+
+@inlined
+def _polynomial(x: Vector, coefficients: tuple[float, ...]) -> Vector:
+    value = single(coefficients[-1])
+    for power in range(len(coefficients) - 2, -1, -1):
+        value = value * x + coefficients[power]
+    return value
+
+
+@inlined
+def exp(x: Vector) -> Vector:
+    """For x up to 85. It never falls to a denormal number, on which some CPUs are slow."""
+    power = maximum(x, -70.0) * (1 / LOG_2)
+    rounded = power + ROUNDER
+    return from_bits(bits_of(_polynomial(power - (rounded - ROUNDER), POWER_OF_2)) + (bits_of(rounded) << 23))
+
+
+@inlined
+def log(x: Vector) -> Vector:
+    shifted = bits_of(x) + (BITS_OF_ONE - BITS_OF_ROOT_HALF)
+    rest = from_bits((shifted & MANTISSA) + BITS_OF_ROOT_HALF) - 1.0
+    return single((shifted >> 23) - 127) * LOG_2 + rest * _polynomial(rest, LOG)
+
+
+@inlined
+def uniform_of(bits: Vector) -> Vector:
+    """Inside (0, 1), from 23 random bits below those of the number 1."""
+    return from_bits(bits) - (1 - 2.0**-24)
+
+
+@inlined
+def _scaled_tail(t: Vector) -> Vector:
+    y = 4.0 / (4.0 + t)
+    return y * _polynomial(y, TAIL)
+
+
+@inlined
+def cdf(x: Vector) -> Vector:
+    size = minimum(abs(x), REACH)
+    tail = exp(size * size * -0.5) * _scaled_tail(size)
+    return where(x < 0.0, tail, 1.0 - tail)
+
+
+@inlined
+def quantile(probability: Vector) -> Vector:
+    s = sqrt(-2.0 * log(maximum(minimum(probability, 1.0 - probability), 1e-37)))
+    below = _polynomial(2.0 / (2.0 + s), QUANTILE) - s
+    return where(probability < 0.5, below, -below)
+
+
+@inlined
+def draw_between(lower: Vector, upper: Vector, uniform: Vector) -> tuple[Vector, Vector, Vector]:
+    """A truncated draw, the interval's probability, and the nearer edge, below -REACH if neither can be trusted."""
+    mirrored = lower + upper > 0.0
+    low, high = where(mirrored, -upper, lower), where(mirrored, -lower, upper)
+    below = where(low < -REACH, 0.0, cdf(low))
+    mass = maximum(cdf(high) - below, 1e-30)
+    draw = minimum(quantile(below + mass * where(mirrored, 1.0 - uniform, uniform)), maximum(high, -REACH))
+    return where(mirrored, -draw, draw), mass, where(low < -REACH, high - 1.0, high)
+
+
+@inlined
+def hazard(upper: Vector) -> Vector:
+    """The density at the edge of a half-line, over its probability."""
+    size = abs(upper)
+    density, tail = exp(maximum(size * size * -0.5, -25.0)), _scaled_tail(size)
+    return DENSITY_AT_ZERO * where(upper < 0.0, 1.0, density) / where(upper < 0.0, tail, 1.0 - density * tail)
+
+
+@inlined
+def hazards(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The same at both edges of an interval. The densities are taken relative to that at its likeliest point."""
+    mirrored = lower + upper > 0.0
+    low, high = where(mirrored, -upper, lower), where(mirrored, -lower, upper)
+    likeliest = minimum(high, 0.0)
+    at_low = exp(maximum((likeliest - low) * (likeliest + low) * 0.5, -25.0))
+    at_high = exp(maximum((likeliest - high) * (likeliest + high) * 0.5, -25.0))
+    tail = at_high * _scaled_tail(abs(high))
+    scale = DENSITY_AT_ZERO / (where(high < 0.0, tail, 1.0 - tail) - at_low * _scaled_tail(abs(low)))
+    return where(mirrored, at_high, at_low) * scale, where(mirrored, at_low, at_high) * scale
+
+
+@inlined
+def moments(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The mean and variance on an interval."""
+    low, high = maximum(lower, -1e3), minimum(upper, 1e3)
+    at_low, at_high = hazards(low, high)
+    mean = at_low - at_high
+    return mean, minimum(maximum(1.0 + (low - mean) * at_low - (high - mean) * at_high, 1e-4), 1.0)

@@ -1,0 +1,27 @@
+"""From torch's tensors to the kernels that work on particles."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprobit import kernels
+
+#: The kernels take this many particles at a time.
+LANES = 16
+
+
+def can_compile(particles: Tensor) -> bool:
+    """For a tensor whose last dimension is the particles."""
+    is_plain = particles.device.type == "cpu" and particles.dtype == torch.float32 and not particles.requires_grad
+    return is_plain and particles.shape[-1] >= LANES and particles.is_contiguous() and kernels.are_enabled()
+
+
+def call(name: str, *arguments: Any) -> None:
+    """A tensor that the kernel fills in must be contiguous."""
+    arrays = [each.contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
+    kernels.kernel("moves", name)(*arrays)
+
+
+def row_seeds(n_rows: int, generator: torch.Generator) -> Tensor:
+    return torch.randint(-(2**31), 2**31, (n_rows, 4, LANES), generator=generator, dtype=torch.int32, device="cpu")
