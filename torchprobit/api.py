@@ -78,11 +78,14 @@ def fit(
         start: `pairwise`, `independent`, or Parameters.
         device: `auto` (CUDA if there is one), `cpu` or `cuda`.
         checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
-        distributed: share the rows with torch.distributed's other processes, which all make the same call.
+        distributed: share the rows with torch.distributed's other processes, which all make the same call. Given the
+            path of Parquet files, each reads only its share.
     """
     path = None if checkpoint is None else Path(checkpoint).expanduser()
+    shards = Shards.of_group() if distributed else ALONE
     problem = problem_to_resume(
         path,
+        shards,
         formula=formula,
         frame=frame,
         id=id,
@@ -97,7 +100,6 @@ def fit(
         dof=dof,
     )
     parts: dict[str, Any] = {"method": method, "sampler": sampler, "mstep": mstep, "invariance": invariance}
-    shards = Shards.of_group() if distributed else ALONE
     trainer = assemble(
         problem, **parts, covariance=covariance, prior=prior, start=start, callbacks=callbacks, shards=shards
     )
@@ -107,11 +109,13 @@ def fit(
     return result
 
 
-def problem_to_resume(checkpoint: Path | None, **model: Any) -> TableProblem:
+def problem_to_resume(checkpoint: Path | None, shards: Shards, **model: Any) -> TableProblem:
     """The table's problem. For a checkpoint of the first release, the table is read by that release's rules."""
     header = read_checkpoint(checkpoint)[0] if checkpoint is not None and checkpoint.is_file() else None
+    header = shards.everyones(header)[0]
     if header is None or header.get("rules", header["format"]) == RULES:
-        return build_problem(**model)
+        was_whole = header is not None and header["fit"].get("reading") != "'shares'"
+        return build_problem(**model, shards=ALONE if was_whole else shards)
     with suppress(ProbitError):
         if fingerprint((problem := build_problem(**model)).observations) == header["fit"]["data"]:
             return problem

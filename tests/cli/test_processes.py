@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -89,6 +90,77 @@ try:
 except torchprobit.ProbitError as error:
     sys.exit(str(error))
 """
+
+
+SHARE_WORKER = """
+import json, sys, torch.distributed as dist, torchprobit
+from torchprobit.data.reading.parquet_files import ParquetFiles
+dist.init_process_group("gloo")
+read, frame = [], ParquetFiles.frame
+ParquetFiles.frame = lambda *given: read.append(len(found := frame(*given))) or found
+for name, options in json.loads(sys.argv[1]).items():
+    try:
+        fit = torchprobit.fit(**options, distributed=True, checkpoint=f"{name}.bin")
+        fit.save(f"{name}{dist.get_rank()}.json")
+    except torchprobit.ProbitError as error:
+        print(error, file=sys.stderr)
+print(read[0], file=sys.stderr)
+"""
+
+
+def write_sorted_tables(n=6000):
+    """Sorted, so that no share has every level or the whole of a range."""
+    rng = np.random.default_rng(0)
+    x, noise = np.sort(rng.gamma(2, size=n)), rng.normal(size=(n, 1)) + rng.normal(size=(n, 3))
+    region = np.select([x < 0.5, x < 3, x < 3.02], ["west", "North", "isle"], "east").astype(object)
+    region[(x > 2) & (x < 2.2)] = "north"
+    z = noise + np.log(x)[:, None] / 2
+    wide = pd.DataFrame({"x": x, "region": region, "town": np.arange(n) % 70, "w": rng.uniform(0.001, 0.002, n)})
+    wide = wide.assign(y1=z[:, 0] > 0, y2=(z[:, 1] > 0) | (region == "isle"), grade=np.digitize(z[:, 2], [-1, 0, 1]))
+    wide = wide.assign(late=(x > 7) * 1.0, twice=2 * x, u=rng.normal(size=n), mode=np.array([*"cab"])[z.argmax(1)])
+    wide.loc[[3, n - 3], "u"], wide.loc[[5, n - 5], "town"] = np.nan, -99
+    wide.loc[x < 2, "grade"] = wide.grade.clip(upper=2)
+    Path("wide").mkdir()
+    for part, rows in enumerate(np.array_split(np.arange(n), 2)):
+        wide.iloc[rows].to_parquet(f"wide/{part}.parquet")
+    visits = [wide[["x"]].assign(id=range(n), week=f"Week {t}", y=z[:, i] > 0) for i, t in enumerate((2, 10, 11))]
+    pd.concat(visits).to_parquet("long.parquet", row_group_size=2500)
+    return wide
+
+
+def test_processes_read_their_shares_of_parquet_files(start):
+    wide = write_sorted_tables()
+    fits = {
+        "knots": {"formula": "y1 + y2 ~ bs(x, df=4) + center(u):late", "sampling_weights": "w", "cluster": "town"},
+        "separated": {"formula": "y1 ~ scale(x) + twice; y2 ~ region + u"},
+        "prior": {"formula": "grade + y2 ~ region + late", "response": "ordinal", "prior": "weak", "weights": "w"},
+        "choice": {"formula": "mode ~ 0 | u", "response": "multinomial", "covariance": "independent"},
+        "long": {"formula": "y ~ poly(x, 2)", "frame": "long.parquet", "id": "id", "occasion": "week"},
+        "refused": {"formula": "y1 + y2 ~ I(x - x.mean())"},
+    }
+    fits = {name: {"frame": "wide"} | options for name, options in fits.items()}
+    said = [process.communicate(timeout=300)[1] for process in start(*[["-c", SHARE_WORKER, json.dumps(fits)]] * 2)]
+    assert [text.split()[-1] for text in said] == ["3000", "3000"], said
+    assert "depends on other rows" in said[0]
+    del fits["refused"]
+    for name, options in fits.items():
+        with warnings.catch_warnings(action="ignore", category=torchprobit.ProbitWarning):
+            whole = torchprobit.fit(**options | ({} if name == "long" else {"frame": wide}))
+            shared, finite = torchprobit.load(f"{name}1.json"), whole.bse.notna()
+            assert list(shared.params.index) == list(whole.params.index)
+            assert (abs(shared.params - whole.params) / whole.bse)[finite].max() < 1e-3
+            assert np.allclose(shared.bse, whole.bse, rtol=1e-4, equal_nan=True)
+            assert (shared.llf, shared.nobs) == pytest.approx((whole.llf, whole.nobs))
+            assert (shared.diverging, [*map(str, shared.warnings)]) == (whole.diverging, [*map(str, whole.warnings)])
+            assert np.allclose(shared.predict().dropna(), whole.predict(), atol=1e-4)
+            assert len(shared._fitted.table) < len(whole._fitted.table) / 4
+    assert whole.sigma.index.tolist() == ["Week 2", "Week 10", "Week 11"]
+    shared = torchprobit.load("separated0.json")
+    assert shared.diverging == ["y2: region[T.isle]"]
+    wide[:10].to_parquet("wide/1.parquet")
+    assert shared.marginal_effects(data=wide.dropna(), variables="u").se.notna().all()
+    with pytest.raises(torchprobit.ProbitError, match="does not hold its rows"):
+        shared.predict()
 
 
 def test_uneven_and_empty_shards(start, households):

@@ -173,6 +173,22 @@ def test_na_is_a_level_where_the_file_shows_that(saved, contents, is_level):
     assert read_table(path, missing="NA").iloc[:, 0].notna().tolist() == [True, False, True]
 
 
+def test_a_folder_of_parquet_files_is_one_table(tmp_path):
+    frame = pd.DataFrame({"y": [0, 1, 1, 0], "x": [1, 2, 3.5, -99], "year": [2023, 2023, 2024, 2024]})
+    frame.to_parquet(tmp_path / "years", partition_cols=["year"])
+    (tmp_path / "years/_SUCCESS").touch()
+    pd.testing.assert_frame_equal(read_table(tmp_path / "years"), frame, check_dtype=False)
+    frame[:2].astype(int).to_parquet(tmp_path / "part-0.parquet")
+    frame[2:].drop(columns="year").to_parquet(tmp_path / "part-1.parquet")
+    files = TableFile(tmp_path / "part-*.parquet", missing={"x": -99})
+    assert build_problem("y ~ x", files).table.x.tolist() == [1, 2, 3.5]
+    with pytest.raises(ProbitError, match=r"part-1\.parquet lacks the column 'year'"):
+        build_problem("y ~ year", files)
+    (tmp_path / "part-2.parquet").write_bytes(b"")
+    with pytest.raises(ProbitError, match=r"part-2\.parquet: it is not a Parquet file"):
+        build_problem("y ~ x", files)
+
+
 def test_a_header_in_another_letter_case(saved):
     problem = build_problem("y ~ C(c)", saved("Y,C\n0,1\n1,2\n1,1\n0,2\n"))
     assert (problem.terms[1], problem.notes[0]) == (("y", "C(c)[T.2]"), "The column Y is taken for y.")

@@ -29,6 +29,7 @@ def identify(trainer: Trainer, observations: Observations, seed: int) -> dict[st
         "dof": observations.dof,
         "device": observations.weights.device.type,
         "processes": trainer.shards.size,
+        "reading": "shares" if observations.shards.size > 1 else "whole",
     }
     described = [describe(name, value) for name, value in settings.items()]
     return {"data": fingerprint(observations)} | {key: text for part in described for key, text in part.items()}
@@ -91,7 +92,7 @@ def fingerprint(observations: Observations) -> str:
     """Differs if anything that the engine sees of the data does."""
     design = observations.design
     parts = design.covariates, design.owner, observations.lower, observations.upper, observations.weights
-    return _digest(*parts, *observations.response.identifying_parts())
+    return " ".join(observations.shards.everyones(_digest(*parts, *observations.response.identifying_parts())))
 
 
 def _digest(*tensors: Tensor | None) -> str:

@@ -90,8 +90,10 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
     source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
     distrusted = None if config.resume is None or config.trusted is True else str(config.resume)
+    shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
     problem = problem_to_resume(
         source,
+        shards,
         frame=table_of(table),
         distrusted=distrusted,
         fixed=read_fixed(config.fixed),
@@ -101,7 +103,6 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     covariance = build(config.covariance) if isinstance(config.covariance, DictConfig) else config.covariance
     components |= {"covariance": covariance, "prior": config.prior}
     checkpoints = Checkpoints(folder / CHECKPOINT_FILE, source, config.checkpoint_seconds)
-    shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
     watchers: list[Any] = [] if shards.rank else [TensorBoard(folder, problem, _hyperparameters(config)), ProgressBar()]
     with ExitStack() as stack:
         callbacks = [stack.enter_context(closing(watcher)) for watcher in watchers]

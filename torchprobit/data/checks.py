@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchprobit.errors import CollinearWarning, ProbitError, ProbitWarning
 from torchprobit.memory import require_memory
+from torchprobit.model.shards import Shards
 from torchprobit.numerics.linalg import independent_columns
 
 MAX_OUTCOMES = 100
@@ -34,35 +35,38 @@ def drop_collinear(
     matrix: pd.DataFrame,
     observed: np.ndarray,
     found: list[ProbitWarning],
-    floors_of: Callable[[np.ndarray], np.ndarray],
+    floors_of: Callable[[np.ndarray, Shards], np.ndarray],
+    shards: Shards,
 ) -> pd.DataFrame:
     """The columns that earlier ones do not determine on the `observed` rows `[N]`, as R keeps them."""
     if matrix.empty:
         return matrix
-    floors = floors_of(values := matrix.to_numpy(dtype=float)[observed])
-    dropped = matrix.columns.delete(independent_columns(np.asarray(np.linalg.qr(values, mode="r")), floors))
+    floors = floors_of(values := matrix.to_numpy(dtype=float)[observed], shards)
+    dropped = matrix.columns.delete(independent_columns(shards.triangle(values), floors))
     if len(dropped):
         found.append(CollinearWarning(f"Dropped {', '.join(dropped)}: determined by the other columns."))
     return matrix.drop(columns=dropped) if len(dropped) else matrix
 
 
-def spreads(matrix: pd.DataFrame, weights: np.ndarray) -> list[float]:
+def spreads(matrix: pd.DataFrame, weights: np.ndarray, shards: Shards) -> list[float]:
     """Of each column over the rows with weight `[N]`: the gap if it has two values, else the standard deviation."""
-    found, weights, values = [], weights[weights > 0], matrix.to_numpy()[weights > 0]
-    for column in values.T:
-        low, high, mean = column.min(), column.max(), np.average(column, weights=weights)
-        is_pair = ((column == low) | (column == high)).all()
-        found.append(high - low if is_pair else np.average((column - mean) ** 2, weights=weights) ** 0.5)
-    return found
+    weights, values = weights[weights > 0], matrix.to_numpy()[weights > 0]
+    ends = shards.joined(np.stack([values.min(0), values.max(0)]) if len(values) else values)
+    low, high, total = ends.min(0), ends.max(0), shards.summed(weights.sum())
+    between = shards.summed(((values != low) & (values != high)).sum(0))
+    variance = shards.summed(weights @ (values - shards.summed(weights @ values) / total) ** 2) / total
+    return np.where(between, np.sqrt(variance), high - low).tolist()
 
 
-def pairs(responses: np.ndarray, binary: np.ndarray) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
+def pairs(
+    responses: np.ndarray, binary: np.ndarray, shards: Shards
+) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
     """The pairs of responses `[N, p]` that are never seen together, and the `binary` ones with an empty cell.
 
     Where one outcome is seen only for one value of the other, the cells that this selection empties do not count.
     """
     indicators = np.concatenate([responses == 0, responses > 0], axis=1).astype(np.float32)
-    cells = (indicators.T @ indicators).reshape(2, len(binary), 2, len(binary))
+    cells = shards.summed(indicators.T @ indicators).reshape(2, len(binary), 2, len(binary))
     both_vary = cells.sum(0).all(1) & cells.sum(2).all(0)
     apart, empty = cells.sum((0, 2)) == 0, (cells.min((0, 2)) == 0) & both_vary & np.outer(binary, binary)
     first, second = ({(i, j) for i, j in np.argwhere(np.triu(marked, 1)).tolist()} for marked in (apart, empty))

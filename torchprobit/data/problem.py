@@ -9,46 +9,53 @@ from torch import Tensor, float64
 
 from torchprobit.data import checks
 from torchprobit.data.coding import Coding, coding_for
+from torchprobit.data.coding.agreement import telling_rows, with_whole_centres
 from torchprobit.data.coding.base import Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
+from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
-from torchprobit.data.tables import used_table
+from torchprobit.data.tables import UsedTable, used_table
 from torchprobit.errors import ProbitError
+from torchprobit.model.design import General, SharedCovariates
 from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
+from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import on_host
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableProblem(Problem):
-    """Attributes: `table`, the rows and columns that were used."""
+    """Attributes: `table`, the rows and columns that were used; or a few of them, if they stay at their `origin`."""
 
     coding: Coding
     table: pd.DataFrame
+    origin: Origin | None = None
 
 
-def build_problem(formula: str, frame: Any, *, distrusted: str | None = None, **options: Any) -> TableProblem:
-    """The options are those of a Specification. `distrusted` names the origin of a formula that may run no code."""
-    used, constraints = (
-        used_table(Specification(formula=formula, **options), frame, distrusted),
-        Constraints(options.get("fixed")),
-    )
+def build_problem(
+    formula: str, frame: Any, *, distrusted: str | None = None, shards: Shards = ALONE, **options: Any
+) -> TableProblem:
+    """The options are those of a Specification. `distrusted` names the origin of a formula that may run no code.
+
+    Several `shards` make the same call, and each reads only its share if the files allow that.
+    """
+    used = used_table(Specification(formula=formula, **options), frame, distrusted, shards)
     spec, equations, table, found = used.specification, used.equations, used.table, list(used.warnings)
+    constraints, shards = Constraints(options.get("fixed")), used.shards
     if spec.id and spec.occasion:
         checks.require_affordable(table[spec.id].nunique(), table[spec.occasion].nunique())
     else:
         checks.require_affordable(len(table), sum(len(equation.outcomes) for equation in equations))
 
-    try:
-        coding = coding_for(spec).learn(spec, equations, table, **used.known)
-    except ProbitError as error:  # The rows that were left out may be the cause.
-        raise ProbitError(" ".join(map(str, [error, *found]))) from None
+    coding, sample = _learnt(used)
     layout, needed = coding.layout(table), [coding.rows_needed(spec, table, each.outcomes) for each in equations]
     codes = coding.codes(table, layout)
     matrices, offsets = coding.split(coding.matrices(coding.recoded(table), layout, needed), constraints)
     checks.require_affordable(len(codes), len(coding.outcomes), sum(matrix.shape[1] for matrix in matrices.values()))
-    matrices, terms = coding.identified(matrices, table, found)
+    matrices, terms = coding.identified(matrices, table, found, shards)
     design, shifts = coding.design(matrices, offsets, layout)
+    if shards.any(isinstance(design, General)) and isinstance(design, SharedCovariates):
+        design = General([design.covariates] * design.n_outcomes)
 
     def of_unit(name: str, values: np.ndarray) -> Tensor:
         return on_host(layout.one_each(values, name) if layout else values)
@@ -57,30 +64,44 @@ def build_problem(formula: str, frame: Any, *, distrusted: str | None = None, **
         of_unit(name, table[name].to_numpy(dtype=float)) if name else shifts.new_ones(len(design))
         for name in (spec.weights, spec.sampling_weights)
     )
-    sampling = sampling * counts.sum() / (sampling @ counts)
+    sampling = sampling * shards.summed(counts.sum()) / shards.summed(sampling @ counts)
     constraints.refuse((coefficient_name(*term) for term in terms[design.n_coefficients :]), "thresholds")
     fixed_correlations = coding.fixed_correlations(constraints)
-    apart, empty = checks.pairs(codes, np.array([len(categories) == 2 for categories in coding.responses]))
+    apart, empty = checks.pairs(codes, np.array([len(categories) == 2 for categories in coding.responses]), shards)
+    labels = pd.Index(shards.joined(np.asarray(table[spec.cluster].unique())) if spec.cluster else []).unique()
     notes = [*used.notes, *coding.notes(), *constraints.notes(), *latent_of(spec.dof).notes()]
     return TableProblem(
-        coding.observations(design, shifts, codes, layout, counts * sampling),
+        replace(coding.observations(design, shifts, codes, layout, counts * sampling), shards=shards),
         coding.outcomes,
         terms,
         notes=notes,
         warnings=list({str(warning): warning for warning in found}.values()),
         pairs_apart=apart,
         pairs_with_empty_cell=empty,
-        spreads=_spreads(coding, matrices, table, terms),
+        spreads=_spreads(coding, matrices, table, terms, shards),
         sampling_weights=sampling if spec.sampling_weights else None,
-        clusters=of_unit(spec.cluster, pd.factorize(table[spec.cluster])[0]) if spec.cluster else None,
+        clusters=of_unit(spec.cluster, labels.get_indexer(pd.Index(table[spec.cluster]))) if spec.cluster else None,
+        n_clusters=len(labels),
         fixed_correlations=fixed_correlations,
         unordered=None if coding.is_ordered else spec.occasion,
         coding=replace(coding, kept={key: list(matrix.columns) for key, matrix in matrices.items()}),
-        table=table,
+        table=sample,
+        origin=used.share.origin if used.share else None,
     )
 
 
-def _spreads(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms) -> Tensor:
+def _learnt(used: UsedTable) -> tuple[Coding, pd.DataFrame]:
+    """The coding, and the rows from which it was learnt."""
+    spec, table, kind = used.specification, used.table, coding_for(used.specification)
+    sample = telling_rows(kind, spec, used.equations, table, used.roles, used.shards) if used.share else table
+    try:
+        coding = kind.learn(spec, used.equations, sample, **used.known)
+    except ProbitError as error:  # The rows that were left out may be the cause.
+        raise ProbitError(" ".join(map(str, [error, *used.warnings]))) from None
+    return with_whole_centres(coding, sample, table, used.shards) if used.share else coding, sample
+
+
+def _spreads(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms, shards: Shards) -> Tensor:
     """`[K]`, over the rows that have the column's response, and zero for intercepts and thresholds."""
     spec, weights = coding.specification, np.ones(len(table))
     for name in filter(None, (spec.weights, spec.sampling_weights)):
@@ -89,8 +110,8 @@ def _spreads(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Ter
     known: dict[tuple[int, bytes], list[float]] = {}  # Outcomes often share their matrix and their rows.
     for matrix, outcome in zip(matrices.values(), coding.columns, strict=True):
         rows = coding.rows_needed(spec, table, [outcome])
-        if (key := (id(matrix), rows.tobytes())) not in known:
-            known[key] = checks.spreads(matrix, weights * rows)
+        if shards.any((key := (id(matrix), rows.tobytes())) not in known):
+            known[key] = checks.spreads(matrix, weights * rows, shards)
         found += known[key]
     found += [0.0] * (len(terms) - len(found))
     return on_host([s * (term != "Intercept") for (_, term), s in zip(terms, found, strict=True)], float64)

@@ -20,6 +20,7 @@ from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
 from torchprobit.data.values.order import plain_order
 from torchprobit.data.values.words import label
+from torchprobit.model.shards import Shards
 
 #: Fractions were rounded when they were written down, so a column of them is determined by the others if they leave
 #: less than this share of its spread. Whole numbers are exact.
@@ -70,9 +71,11 @@ class Rules:
         require_small(terms, own[rows].astype(dict.fromkeys(fractional, float)), count)
         return Covariates.learn(terms, table, needed, fractional)
 
-    def collinear_floors(self, values: np.ndarray) -> np.ndarray:
+    def collinear_floors(self, values: np.ndarray, shards: Shards) -> np.ndarray:
         """For columns `[N, k]`, the length `[k]` that the others must leave of each."""
-        return COLLINEAR * np.linalg.norm(values - values.mean(0), axis=0) * (values != values.round()).any(0)
+        mean = shards.summed(values.sum(0)) / max(1, shards.summed(len(values)))
+        has_fractions = shards.summed((values != values.round()).sum(0)) > 0
+        return COLLINEAR * np.sqrt(shards.summed(np.linalg.norm(values - mean, axis=0) ** 2)) * has_fractions
 
 
 class FirstRules(Rules):
@@ -102,7 +105,7 @@ class FirstRules(Rules):
     ) -> Covariates:
         return Covariates.learn(terms, table, needed, [])
 
-    def collinear_floors(self, values: np.ndarray) -> np.ndarray:
+    def collinear_floors(self, values: np.ndarray, shards: Shards) -> np.ndarray:
         return 1e-11**0.5 * np.linalg.norm(values, axis=0)
 
 

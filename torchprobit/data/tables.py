@@ -15,15 +15,20 @@ from torchprobit.data.formulas.evaluation import value_of
 from torchprobit.data.formulas.expressions import Expression, bare_names, expressions_in
 from torchprobit.data.roles import Role
 from torchprobit.data.rules import rules_of
+from torchprobit.data.shares import Share, agreed, merged_notes, stacked
 from torchprobit.data.sources import Source, read_columns, source_of
 from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
+from torchprobit.model.shards import ALONE, Shards
 
 
 @dataclass(frozen=True)
 class UsedTable:
-    """Attributes: `known`, what a Coding must remember of how the table was read."""
+    """Attributes:
+    known: what a Coding must remember of how the table was read.
+    share: where the table is only this process's part, and `shards` then hold the others.
+    """
 
     specification: Specification
     equations: list[Equation]
@@ -31,28 +36,37 @@ class UsedTable:
     notes: list[str]
     warnings: list[ProbitWarning] = field(default_factory=list)
     known: dict[str, Any] = field(default_factory=dict)
+    roles: dict[str, Role] = field(default_factory=dict)
+    share: Share | None = None
+
+    @property
+    def shards(self) -> Shards:
+        return ALONE if self.share is None else self.share.shards
 
 
-def used_table(spec: Specification, data: Any, distrusted: str | None) -> UsedTable:
+def used_table(spec: Specification, data: Any, distrusted: str | None, shards: Shards = ALONE) -> UsedTable:
     """A formula that came from the `distrusted` place may run only the usual transforms."""
     rules, kind = rules_of(spec), coding_for(spec)
-    source = source_of(data, {*names_in(spec.formula), *spec.roles})
+    share = Share.of(data, hints := {*names_in(spec.formula), *spec.roles}, shards)
+    source, shards = (share, shards) if share else (source_of(data, hints), ALONE)
     equations, notes = rules.equations(spec, source.names)
     equations = kind.checked(spec, equations)
     if distrusted:
         require_vetted(equations, distrusted)
     roles = roles_of(equations, source.names, spec.roles)
     if spec.has_chooser_rows:
-        used = _from_chooser_rows(spec, equations, source, roles)
+        used = _from_chooser_rows(spec, equations, source, roles, shards)
         roles = roles_of(equations, used.table.columns, used.specification.roles)
     else:
         table, guesses, options = read_columns(source, roles)
         used = UsedTable(spec, equations, table, guesses, known={"reading": options})
     parts = [terms for each in equations for terms in [*each.parts, *(terms_of(name)[0] for name in each.computed)]]
     tidying = Tidying({word for terms in parts for each in expressions_in(terms) for word in each.texts()})
-    table, found = _usable_rows(used, _tidied(used, roles, tidying), kind)
+    table = _tidied(used := replace(used, roles=roles, share=share), roles, tidying)
+    table, found = _usable_rows(used, agreed(table, roles, tidying, shards) if share else table, kind)
     notes = [*used.notes, *notes, *tidying.notes]
-    return UsedTable(used.specification, equations, table, notes, found, used.known | {"dates": tidying.dates})
+    notes = merged_notes(notes, shards) if share else notes
+    return replace(used, table=table, notes=notes, warnings=found, known=used.known | {"dates": tidying.dates})
 
 
 def roles_of(equations: list[Equation], columns: Collection[str], given: dict[str, Role]) -> dict[str, Role]:
@@ -100,14 +114,15 @@ def incomplete_rows(
 
 
 def _from_chooser_rows(
-    spec: Specification, equations: list[Equation], source: Source, roles: dict[str, Role]
+    spec: Specification, equations: list[Equation], source: Source, roles: dict[str, Role], shards: Shards
 ) -> UsedTable:
     (outcome,) = equations[0].outcomes
     if equations[0].computed:
         raise ProbitError("With a row for each chooser, the outcome is the column that names the alternative chosen.")
     chosen, tidying = source.frame({require_name(outcome, source.names): Role.OCCASION})[outcome], Tidying()
     chosen = tidying.column(chosen, Role.OCCASION, np.ones(len(chosen), dtype=bool))
-    alternatives = choosers.alternatives_of(chosen, spec.levels_of(outcome))
+    firsts = stacked(shards.everyones(chosen.drop_duplicates().to_frame()))[outcome] if shards.size > 1 else chosen
+    alternatives = choosers.alternatives_of(firsts, spec.levels_of(outcome))
     checks.require_affordable(len(chosen), len(alternatives) - 1)
     own = {name: role for name, role in roles.items() if name in source.names} | {outcome: Role.OCCASION}
     spread = [name for name in roles if name not in own and name != choosers.ALTERNATIVE]
@@ -116,6 +131,8 @@ def _from_chooser_rows(
         source, own | {column: roles[name] for name in spread for column in attributes[name]}
     )
     long = choosers.as_long(wide, outcome, alternatives, attributes)
+    if shards.size > 1:
+        long[choosers.CHOOSER] = long.index
     notes += [*tidying.notes, *(f"{name} is read from {', '.join(columns)}." for name, columns in attributes.items())]
     if gaps := len(wide) * len(alternatives) - len(long):
         notes.append(f"In {gaps} cases an alternative has no attributes, and so is taken as not on offer.")
@@ -153,8 +170,10 @@ def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tu
             missing[name] = missing.get(name, False) | (table[name].isna().to_numpy() & matters)
     incomplete, where = incomplete_rows(kind, spec, table, pd.DataFrame(missing, table.index))
     marks = pd.Series(incomplete).groupby(table[spec.id].to_numpy()).any() if "attributes" in used.known else incomplete
-    message = f"Left out {marks.sum()} of {len(marks)} rows for missing values in {where}."
+    left_out, count, losses = used.shards.summed(np.array([marks.sum(), len(marks), (incomplete & answered).sum()]))
+    where = ", ".join(dict.fromkeys(name for own in used.shards.everyones(where) if own for name in own.split(", ")))
+    message = f"Left out {left_out} of {count} rows for missing values in {where}."
     table = table[~incomplete]
     for weights in filter(None, (spec.weights, spec.sampling_weights)):
         table = table[checks.weights(table[weights]) > 0]
-    return table, [DroppedRowsWarning(message)] if (incomplete & answered).any() else []
+    return table, [DroppedRowsWarning(message)] if losses else []

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Collection
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,11 @@ class Tidying:
         if Role.LABEL in role and (labels := pd.Series(column.dropna().unique())).str.casefold().duplicated().any():
             twin = labels[labels.str.casefold().duplicated()].iloc[0]
             self.notes.append(f"{column.name}: labels that differ only in letter case, such as {twin}, are kept apart.")
-        return column if Role.LABEL in role or Role.OUTCOME in role else self._one_case(column)
+        return (
+            column
+            if Role.LABEL in role or Role.OUTCOME in role
+            else self.one_case(column, column.value_counts().to_dict())
+        )
 
     def _trimmed(self, column: pd.Series) -> pd.Series:
         positions, values = pd.factorize(column)
@@ -102,8 +107,9 @@ class Tidying:
         self.notes.append(f"{name} is {unit}. For a factor, write C({name}).")
         return days
 
-    def _one_case(self, column: pd.Series) -> pd.Series:
-        spellings = one_spelling(column.value_counts().to_dict(), self.words)  # type: ignore[arg-type]
+    def one_case(self, column: pd.Series, counts: dict[Any, int]) -> pd.Series:
+        """With the commonest spelling of each word."""
+        spellings = one_spelling(counts, self.words)
         if changed := [f"{word} as {kept}" for word, kept in spellings.items() if word != kept]:
             self.notes.append(
                 f"{column.name}: letter case and full stops are ignored, so read {', '.join(changed[:4])}."

@@ -28,7 +28,7 @@ def resolve_kind(kind: str, problem: Problem) -> str:
     weighted = problem.sampling_weights is not None
     if kind == "auto":
         kind = "cluster" if problem.clusters is not None else "robust" if weighted else "observed"
-    if kind == "cluster" and (problem.clusters is None or problem.clusters.max() == 0):
+    if kind == "cluster" and problem.n_clusters < 2:
         raise ProbitError("se=cluster needs the option cluster: a column with at least two labels.")
     if weighted and kind in ("observed", "outer_product"):
         raise ProbitError(f"se={kind} is not valid with sampling weights. Use robust or cluster.")
@@ -40,10 +40,11 @@ def score_covariance(kind: str, problem: Problem, model: Model, point: Parameter
     observations, shards = model.observations, model.observations.shards
 
     def own(by_row: Tensor) -> Tensor:
-        return by_row[shards.rows(len(by_row))].to(bread.device)
+        is_share = problem.observations.shards.size > 1
+        return (by_row if is_share else by_row[shards.rows(len(by_row))]).to(bread.device)
 
     clusters, meat = problem.clusters if kind == "cluster" else None, torch.zeros_like(bread)
-    totals = bread.new_zeros(0 if clusters is None else int(clusters.max()) + 1, len(bread))
+    totals = bread.new_zeros(0 if clusters is None else problem.n_clusters, len(bread))
     # A count repeats a row, but a sampling weight scales its score.
     squares = observations.weights * (1 if problem.sampling_weights is None else own(problem.sampling_weights))
     clusters = None if clusters is None else own(clusters)

@@ -4,6 +4,7 @@ With orthonormal covariates neither a covariate's origin nor its units can reach
 the coordinates are those of the limiting model, and the user's parameters lie far along the direction that diverges.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -44,7 +45,8 @@ class Divergence:
         wanted, locations = -self.rows.family.quantile(RECEDED), parameters.locations()
         slacks = self._slacks(parameters)
         rates = self._slacks(parameters.with_locations(locations + self.direction)) - slacks
-        return parameters.with_locations(locations + ((wanted - slacks) / rates).max() * self.direction)
+        own = float(((wanted - slacks) / rates).max()) if len(slacks) else -math.inf
+        return parameters.with_locations(locations + max(self.rows.shards.everyones(own)) * self.direction)
 
     def _slacks(self, parameters: Parameters) -> Tensor:
         target = self.rows.target(parameters)
@@ -139,16 +141,20 @@ def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndar
     """One for each outcome, or one for all if they share coefficients; and where each has its locations."""
     design, response, count = observations.design, observations.response, observations.response.n_thresholds
     bounded = (observations.bounded() & (observations.weights > 0)[:, None, None]).cpu().numpy()
-    index = response.threshold_at_edges(observations.lower).cpu().numpy()
+    index, shards = response.threshold_at_edges(observations.lower).cpu().numpy(), observations.shards
     if design.owner is None:
         covariates = response.contrasted(design.covariates)
-        equation = Equation(covariates.flatten(0, 1).cpu().numpy(), bounded.reshape(-1, 2), index.reshape(-1, 2), count)
+        equation = Equation(
+            covariates.flatten(0, 1).cpu().numpy(), bounded.reshape(-1, 2), index.reshape(-1, 2), count, shards
+        )
         return [equation], [np.arange(design.n_coefficients + count)]
     equations, places = [], []
     for i in range(design.n_outcomes):
-        own = np.setdiff1d(index[:, i], count) if count else np.zeros(0, dtype=int)
+        own = np.setdiff1d(shards.joined(np.unique(index[:, i])), count) if count else np.zeros(0, dtype=int)
         local = np.searchsorted(own, index[:, i])
-        equations.append(equation := Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(own)))
+        equations.append(
+            equation := Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(own), shards)
+        )
         if i and isinstance(design, SharedCovariates) and not count:
             equation.share_basis(equations[0])
         places.append(np.concatenate([np.flatnonzero(design.owner.cpu() == i), design.n_coefficients + own]))

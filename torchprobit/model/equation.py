@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.linalg import independent_columns
 
 
@@ -43,12 +44,19 @@ class Equation:
         covariates: `[n, k]`.
         bounded: `[n, 2]`, whether the cell has a lower and an upper edge.
         thresholds: `[n, 2]`, the threshold at each edge, or `n_thresholds` for none.
+        shards: the processes that hold the other cells.
     """
 
     covariates: np.ndarray
     bounded: np.ndarray
     thresholds: np.ndarray
     n_thresholds: int
+    shards: Shards = ALONE
+
+    @property
+    def active(self) -> np.ndarray:
+        """`[n]`: whether the cell has an edge."""
+        return self.bounded[:, 0] | self.bounded[:, 1]
 
     def slopes(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """The slopes `[e, m + U]` by the orthonormal coordinates of the slacks at some edges `[e]`."""
@@ -58,22 +66,22 @@ class Equation:
 
     def share_basis(self, other: "Equation") -> None:
         """For equations with the same covariates and no thresholds, whose bases differ only if their cells do."""
-        if np.array_equal(*(each.bounded[:, 0] | each.bounded[:, 1] for each in (self, other))):
+        if not self.shards.any((self.active != other.active).any()):
             vars(self)["orthonormal"] = other.orthonormal
 
     @cached_property
     def orthonormal(self) -> Orthonormal:
-        k, count, active = self.covariates.shape[1], self.n_thresholds, self.bounded[:, 0] | self.bounded[:, 1]
+        k, count, active, shards = self.covariates.shape[1], self.n_thresholds, self.active, self.shards
         at_edges = np.where(self.bounded, self.thresholds, count)
-        used = np.setdiff1d(at_edges, count) if count else np.zeros(0, dtype=int)
-        runs = np.cumsum(~np.isin(used, at_edges[self.bounded.all(1), 1])) - 1
+        used = np.setdiff1d(shards.joined(np.unique(at_edges)), count) if count else np.zeros(0, dtype=int)
+        runs = np.cumsum(~np.isin(used, shards.joined(np.unique(at_edges[self.bounded.all(1), 1])))) - 1
         # A run of thresholds stands in for an intercept, so it comes first and the covariates are centred on it.
         in_run = runs[:, None] == np.unique(runs)
         of_threshold = np.zeros((count + 1, n_runs := in_run.shape[1]))
         of_threshold[used] = in_run
         intercepts = of_threshold[at_edges.min(1)]
         columns = np.hstack([intercepts, self.covariates])[active]
-        root = np.linalg.qr(columns, mode="r") / np.sqrt(len(columns)) if columns.size else columns[:0]
+        root = shards.triangle(columns) / np.sqrt(max(1, shards.summed(len(columns))))
         kept = np.array(independent_columns(root)[n_runs:], dtype=int) - n_runs
         centres = solve_triangular(root[:n_runs, :n_runs], root[:n_runs, n_runs:])
         rotation, triangle = np.linalg.qr(root[n_runs:, n_runs:][:, kept])

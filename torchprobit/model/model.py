@@ -31,9 +31,10 @@ class Model:
 
     @classmethod
     def of(cls, observations: Observations, space: ParameterSpace, prior: WeakPrior | None) -> "Model":
-        """From the user's rows, all of them, and the user's space."""
+        """From the user's rows and the user's space."""
         weights = observations.weights[observations.weights > 0]
-        unit = min(1.0, float(weights.median())) if weights.mean() < 1 - 1e-9 else 1.0
+        are_shares = observations.total(weights.sum()) < (1 - 1e-9) * observations.total(len(weights))
+        unit = min(1.0, *observations.shards.everyones(float(weights.median()))) if are_shares else 1.0
         working, basis = orthonormalise(observations, take_limit=prior is None)
         return cls(
             replace(working, weights=working.weights / unit),

@@ -26,7 +26,7 @@ class Problem:
         pairs_apart, pairs_with_empty_cell: outcomes that are never seen together, or never in some pair of values.
         spreads: `[K]`, the standard deviation of each coefficient's column, as the weak prior defines it.
         sampling_weights: `[N]` with mean 1; the observations' weights are these times the counts.
-        clusters: `[N]`, each row's cluster, numbered from 0.
+        clusters: `[N]`, each row's cluster, numbered from 0 and below `n_clusters`.
         fixed_correlations: by row and column.
         unordered: the column of occasions, if their order is not plain.
     """
@@ -41,6 +41,7 @@ class Problem:
     spreads: Tensor | None = None
     sampling_weights: Tensor | None = None
     clusters: Tensor | None = None
+    n_clusters: int = 0
     fixed_correlations: dict[tuple[int, int], float] = field(default_factory=dict)
     unordered: str | None = None
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from torchprobit.model.equation import Equation
+from torchprobit.model.shards import Shards
 
 #: Edges on which a proof of overlap is tried, and those that a linear program takes on at a time.
 PROOF_EDGES, PROGRAM_EDGES = 2000, 300
@@ -22,23 +23,25 @@ NO_SHARE = 1e-7
 
 def limit_of(equation: Equation) -> tuple[Equation, np.ndarray]:
     """The equation without the edges that recede, and a direction `[k + T]` along which they all do."""
-    (cells, sides), basis = equation.bounded.nonzero(), equation.orthonormal
+    (cells, sides), basis, shards = equation.bounded.nonzero(), equation.orthonormal, equation.shards
     unchanged, stride = (equation, np.zeros(len(basis.forward))), max(1, len(cells) // PROOF_EDGES)
-    if not basis.forward.size or _proves_overlap(equation.slopes(cells[::stride], sides[::stride])):
+    if not basis.forward.size or _proves_overlap(shards.joined(equation.slopes(cells[::stride], sides[::stride]))):
         return unchanged
     slopes = equation.slopes(cells, sides)
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
-    receding = _receding(slopes)
-    while receding.any():
+    receding = _receding(slopes, shards)
+    while shards.any(receding.any()):
         bounded = equation.bounded.copy()
         bounded[cells[receding], sides[receding]] = False
         limit = replace(equation, bounded=bounded)
         # The program's tolerance may pass an edge that no direction can move without moving another the wrong way.
         idle = np.linalg.qr(basis.backward @ limit.orthonormal.idle)[0]
         rates = slopes[receding] @ idle
-        if (moves := np.linalg.norm(rates, axis=1) > LEVEL).all():
-            direction = _widest(rates)
-            return (limit, basis.forward @ idle @ direction) if (rates @ direction).min() > 0 else unchanged
+        if not shards.any(not (moves := np.linalg.norm(rates, axis=1) > LEVEL).all()):
+            direction = _widest(rates, shards)
+            return (
+                unchanged if shards.any((rates @ direction <= 0).any()) else (limit, basis.forward @ idle @ direction)
+            )
         receding[receding] = moves
     return unchanged
 
@@ -68,36 +71,40 @@ def _proves_overlap(slopes: np.ndarray) -> bool:
     return False
 
 
-def _receding(slopes: np.ndarray) -> np.ndarray:
+def _receding(slopes: np.ndarray, shards: Shards) -> np.ndarray:
     """`[e]`: the largest set of edges that can recede together. Each round frees a direction, or is the last."""
     receding = np.zeros(len(slopes), dtype=bool)
     for _ in range(slopes.shape[1]):
         rest = slopes[~receding]
-        if not len(rest) or not (found := rest @ _maximise(rest.mean(0), rest) > 10 * LEVEL).any():
+        if not (count := shards.summed(len(rest))):
+            break
+        found = rest @ _maximise(shards.summed(rest.sum(0)) / count, rest, shards) > 10 * LEVEL
+        if not shards.any(found.any()):
             break
         receding[~receding] = found
     return receding
 
 
-def _widest(rates: np.ndarray) -> np.ndarray:
+def _widest(rates: np.ndarray, shards: Shards) -> np.ndarray:
     """The direction `[r]` in which the slowest of these edges `[e, r]` recedes the fastest."""
     with_least = np.column_stack([rates, -np.ones(len(rates))])
-    return _maximise(np.eye(with_least.shape[1])[-1], with_least)[:-1]
+    return _maximise(np.eye(with_least.shape[1])[-1], with_least, shards)[:-1]
 
 
-def _maximise(gain: np.ndarray, constraints: np.ndarray) -> np.ndarray:
+def _maximise(gain: np.ndarray, constraints: np.ndarray, shards: Shards) -> np.ndarray:
     """The d in a unit cube that maximises gain'd with `constraints` d >= 0, which are taken on as they are broken."""
     from scipy.optimize import linprog  # Slow to import, and most tables need no program.
 
     rows = np.arange(0, len(constraints), max(1, len(constraints) // PROGRAM_EDGES))
     for _ in range(MAX_PROGRAM_ROUNDS):
         options = {"primal_feasibility_tolerance": LEVEL / 10}
-        found = linprog(-gain, A_ub=-constraints[rows], b_ub=np.zeros(len(rows)), bounds=(-1, 1), options=options).x
+        taken = shards.joined(constraints[rows])
+        found = linprog(-gain, A_ub=-taken, b_ub=np.zeros(len(taken)), bounds=(-1, 1), options=options).x
         if found is None:
             break
         margins = constraints @ found
         margins[rows] = 0
-        if margins.min() > -LEVEL / 10:
+        if not shards.any((margins <= -LEVEL / 10).any()):
             return found
         rows = np.union1d(rows, np.argsort(margins)[:PROGRAM_EDGES])
     return np.zeros_like(gain)

@@ -4,13 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Self
+from functools import reduce
+from operator import add
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+
+T = TypeVar("T")
 
 
 class Shards:
@@ -67,6 +72,40 @@ class Shards:
             dist.scatter_object_list(received, parts if self.rank == 0 else None)
         return received[0]
 
+    def everyones(self, part: T) -> list[T]:
+        """Every process's part, at each of them."""
+        parts = [part] * self.size
+        if self.size > 1:
+            with self._together():
+                dist.all_gather_object(parts, part)
+        return parts
+
+    def any(self, flag: object) -> bool:
+        return any(self.everyones(bool(flag)))
+
+    def summed(self, part: Any) -> Any:
+        """As `total`, for a small array or a number on the host."""
+        return reduce(add, self.everyones(part))
+
+    def joined(self, part: np.ndarray) -> np.ndarray:
+        """Every process's rows, one after the other."""
+        return part if self.size == 1 else np.concatenate(self.everyones(part))
+
+    def triangle(self, rows: np.ndarray) -> np.ndarray:
+        """The R of a QR decomposition of every process's rows `[n, k]`."""
+        own = np.linalg.qr(rows, mode="r") if rows.size else rows[:0]
+        if self.size > 1 and (own := self.joined(np.asarray(own))).size:
+            own = np.linalg.qr(own, mode="r")
+        return np.asarray(own)
+
+    def exchange(self, parts: list[T]) -> list[T]:
+        """Sends each process its part, and returns what each has sent to this one."""
+        received = [parts[:1] for _ in parts]
+        for sender, place in enumerate(received if self.size > 1 else ()):
+            with self._together():
+                dist.scatter_object_list(place, parts if sender == self.rank else None, src=sender)
+        return [part for (part,) in received]
+
     @contextmanager
     def _together(self) -> Iterator[None]:
         try:
@@ -90,7 +129,7 @@ class Sharing(ABC):
 
     def shard(self, shards: Shards) -> Self:
         """This process's rows. One with none gets a row that weighs nothing, so that no code meets an empty batch."""
-        if shards.size == 1:
+        if shards.size == 1 or self.shards.size > 1:
             return self
         rows = torch.arange(count := len(self.weights), device=self.weights.device)[shards.rows(count)]
         own = self._reweighted(rows, self.weights[rows] * (shards.rank < count))

@@ -6,13 +6,17 @@ from functools import cached_property
 import pandas as pd
 
 from torchprobit.data.coding import Coding
+from torchprobit.data.shares import Origin
 from torchprobit.errors import ProbitError
 
 
 @dataclass(frozen=True)
 class FittedTable:
+    """Attributes: `origin`, where the rows are if the table has only a few of them."""
+
     coding: Coding
     table: pd.DataFrame
+    origin: Origin | None = None
 
     def require_rowwise(self) -> None:
         """Refuse a term such as `x - x.mean()`, which would mean something else in any table but the fitted one."""

@@ -29,6 +29,8 @@ class Rows:
 
     def __init__(self, fitted: FittedTable, data: Any = None, observed: bool = False) -> None:
         self.fitted, self.coding, spec = fitted, fitted.coding, fitted.coding.specification
+        if data is None and fitted.origin is not None:
+            data = fitted.origin.unchanged()
         if data is not None:
             fitted.require_rowwise()
         table = fitted.table if data is None else conformed(self.coding, data)

@@ -99,8 +99,8 @@ class Findings:
         ]
 
     def _few_clusters(self) -> list[ProbitWarning]:
-        clusters, size = self.problem.clusters, len(self.names)
-        if self.estimate.se_kind != "cluster" or clusters is None or (count := int(clusters.max()) + 1) > size:
+        count, size = self.problem.n_clusters, len(self.names)
+        if self.estimate.se_kind != "cluster" or count > size:
             return []
         return [
             FewClustersWarning(

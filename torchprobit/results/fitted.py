@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchprobit.data.coding import Coding
 from torchprobit.data.problem import build_problem
+from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError
 from torchprobit.model.space import ParameterSpace
@@ -23,11 +24,12 @@ class Fitted:
     space: ParameterSpace
     terms: list[tuple[str | None, str]]
     stored: Coding | None = None
+    origin: Origin | None = None
 
     @cached_property
     def coded(self) -> FittedTable:
         if self.stored is not None:
-            return FittedTable(self.stored, self.table)
+            return FittedTable(self.stored, self.table, self.origin)
         problem = build_problem(frame=self.table, **vars(self.specification))
         if problem.terms != self.terms:
             raise ProbitError("The saved formula and table no longer give the terms that were fitted.")

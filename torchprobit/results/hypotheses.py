@@ -57,7 +57,7 @@ def _constraints(result: Estimates, text: str) -> np.ndarray:
 
 def _same_responses(one: Estimates, other: Estimates) -> bool:
     """Whether each category has the same count in both, as far as they have their tables."""
-    if one._fitted is None or other._fitted is None:
+    if one._fitted is None or other._fitted is None or one._fitted.origin or other._fitted.origin:
         return set(one.sigma.index) == set(other.sigma.index)
     first, second = one._fitted.category_counts(), other._fitted.category_counts()
     return first.keys() == second.keys() and all(math.isclose(first[key], second[key]) for key in first)

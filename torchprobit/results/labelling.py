@@ -22,7 +22,7 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
     row, column = space.entries.cpu().T
     sigma_se = entry_errors.new_zeros(len(outcomes), len(outcomes))
     sigma_se[row, column] = sigma_se[column, row] = entry_errors
-    total = float(problem.observations.weights.sum())
+    total = float(problem.observations.total_weight())
     prior = None if estimate.model is None or estimate.model.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
     by_ratio = prior is None and assumptions == Assumptions()
@@ -47,7 +47,14 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         prior=prior,
         diverging=[names[index] for index in findings.diverging],
         _assumptions=assumptions,
-        _fitted=Fitted(spec, problem.table, space.near(estimate.parameters).to("cpu"), problem.terms, problem.coding),
+        _fitted=Fitted(
+            spec,
+            problem.table,
+            space.near(estimate.parameters).to("cpu"),
+            problem.terms,
+            problem.coding,
+            problem.origin,
+        ),
         _covariance=pd.DataFrame(covariance, index=names, columns=names),
         _uncertainty=None if uncertainty.is_plain else uncertainty,
     )

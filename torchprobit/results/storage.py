@@ -15,6 +15,7 @@ from torchprobit.data.coding import coding_for
 from torchprobit.data.formulas.equations import require_vetted
 from torchprobit.data.records import decode_table, encode_table, plain
 from torchprobit.data.rules import rules_of
+from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.filenames import FIT_FILE, RESULT_FILE
@@ -167,6 +168,7 @@ def _encode_model(fitted: Fitted, estimates: pd.Series) -> dict[str, Any]:
         "entry_slopes": None if slopes is None else slopes.tolist(),
         "coding": fitted.coded.coding.record(),
         "table": encode_table(fitted.table),
+        "origin": fitted.origin and vars(fitted.origin),
     }
 
 
@@ -187,7 +189,8 @@ def _decode_model(document: dict[str, Any], terms: list[tuple[str | None, str]])
         space = PatternSpace(**vars(space), pattern=Tangent(sigma, values, sigma.new_tensor(slopes)), zeros=values * 0)
     spec = Specification(**{"rules": 1} | model["specification"])
     coding = coding_for(spec).from_record(spec, model["coding"]) if "coding" in model else None
-    return Fitted(spec, decode_table(model["table"]), space, terms, coding)
+    origin = Origin(**model["origin"]) if model.get("origin") else None
+    return Fitted(spec, decode_table(model["table"]), space, terms, coding, origin)
 
 
 def _nulled(values: Any) -> Any:

@@ -46,7 +46,8 @@ class Trainer(nn.Module):
 
     Args:
         start: `pairwise`, `independent`, or the starting parameters.
-        shards: the processes to share the rows with. Each must be given all the observations and the same seed.
+        shards: the processes to share the rows with. Each is given the same seed, and all the observations or else its
+            own share, which has these `shards` too.
         covariance: the structure of sigma; by default none.
         prior: added to the log-likelihood, if the method takes one.
     """

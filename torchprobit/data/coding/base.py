@@ -25,6 +25,7 @@ from torchprobit.errors import ProbitError, ProbitWarning, unknown
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
+from torchprobit.model.shards import Shards
 from torchprobit.numerics.devices import on_host
 
 #: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
@@ -110,22 +111,25 @@ class Coding(ABC):
     def _occasions(cls, specification: Specification, table: pd.DataFrame) -> dict[str, Any]:
         return {}
 
-    def identified(self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning]) -> tuple[Matrices, Terms]:
+    def identified(
+        self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning], shards: Shards
+    ) -> tuple[Matrices, Terms]:
         """The matrices without their collinear columns, and the names of the coefficients and thresholds."""
         kept: dict[str | None, pd.DataFrame] = {}
         thresholds, floors, last = [], rules_of(self.specification).collinear_floors, None
         for (key, matrix), categories in zip(matrices.items(), self.columns.values(), strict=True):
             observed = ~np.isnan(categories.codes(table[categories.name]))
             if len(categories) == 2:
-                if last is None or last[0] is not matrix or (last[1] != observed).any():  # Outcomes often share both.
-                    last = matrix, observed, checks.drop_collinear(matrix, observed, found, floors)
+                # Outcomes often share their matrix and their rows.
+                if last is None or last[0] is not matrix or shards.any((last[1] != observed).any()):
+                    last = matrix, observed, checks.drop_collinear(matrix, observed, found, floors, shards)
                 kept[key] = last[2]
                 if kept[key].empty:
                     raise ProbitError(f"The outcome {categories.name!r} has no coefficient left to estimate.")
                 continue
             # The thresholds take the intercept's place.
             matrix = matrix.assign(Intercept=1.0)[["Intercept", *matrix.columns.drop("Intercept", errors="ignore")]]
-            kept[key] = checks.drop_collinear(matrix, observed, found, floors).drop(columns="Intercept")
+            kept[key] = checks.drop_collinear(matrix, observed, found, floors, shards).drop(columns="Intercept")
             thresholds += [(key, f"{below}|{above}") for below, above in pairwise(categories.labels)]
         return kept, [(key, term) for key, matrix in kept.items() for term in matrix.columns] + thresholds
 

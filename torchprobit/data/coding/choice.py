@@ -27,6 +27,7 @@ from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
+from torchprobit.model.shards import Shards
 from torchprobit.numerics.devices import on_host
 
 
@@ -76,17 +77,19 @@ class ChoiceCoding(LongCoding):
         has_order = column.dtype.kind in "iufb" or isinstance(column.dtype, pd.CategoricalDtype)
         return {"occasions": [*map(label, pd.factorize(column, sort=has_order)[1])]}
 
-    def identified(self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning]) -> tuple[Matrices, Terms]:
+    def identified(
+        self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning], shards: Shards
+    ) -> tuple[Matrices, Terms]:
         """Only differences between alternatives count."""
         matrix, layout = matrices[None], self.layout(table)
         chosen = self.codes(table, layout)[:, 0]
         values, winner = layout.spread(matrix.to_numpy(dtype=float), 0.0), np.nan_to_num(chosen).astype(int)
         rivals = layout.present & (np.arange(values.shape[1]) != winner[:, None]) & ~np.isnan(chosen)[:, None]
-        if not rivals.any():
+        if not shards.any(rivals.any()):
             raise ProbitError("response=multinomial needs choosers with at least two alternatives.")
         leads = pd.DataFrame((values[np.arange(len(values)), winner][:, None] - values)[rivals], columns=matrix.columns)
         floors = rules_of(self.specification).collinear_floors
-        if (leads := checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found, floors)).empty:
+        if (leads := checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found, floors, shards)).empty:
             raise ProbitError("The choice has no coefficient left to estimate.")
         own = {coefficient_name(*pair): pair for pair in product(self.outcomes, self.chooser.names)}
         return {None: matrix[leads.columns]}, [own.get(name, (None, name)) for name in leads.columns]

@@ -55,14 +55,18 @@ def model_matrix(terms: SimpleFormula | ModelSpec, table: pd.DataFrame) -> tuple
         return pd.DataFrame(matrix, dtype=float), matrix.model_spec
 
 
-def value_of(expression: Expression, table: pd.DataFrame) -> Any:
-    """Before any coding as a factor."""
+def value_of(expression: Expression, table: pd.DataFrame, learnt: dict[str, Any] | None = None) -> Any:
+    """Before any coding as a factor. Its centres and knots are left in `learnt`."""
     _require_modest(expression)
     _require_comparable(expression, table)
     with _evaluating(expression.text):
         columns = {name: table[name].reset_index(drop=True) for name in expression.variables(table.columns)}
         return stateful_eval(
-            expression.text, LayeredMapping(LayeredMapping(columns, name="data"), CONTEXT, TRANSFORMS), None, {}, None
+            expression.text,
+            LayeredMapping(LayeredMapping(columns, name="data"), CONTEXT, TRANSFORMS),
+            None,
+            {} if learnt is None else learnt,
+            None,
         )
 
 

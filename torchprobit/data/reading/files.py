@@ -1,6 +1,6 @@
 """Tables from files, as people save them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import pandas as pd
 from torchprobit.data.reading.cells import Cells, count_hints
 from torchprobit.data.reading.columns import Columns, Missing
 from torchprobit.data.reading.formats import Formats, Tables
+from torchprobit.data.reading.parquet_files import ParquetFiles, parquet_paths
 from torchprobit.data.roles import Role
 from torchprobit.errors import ProbitError, unknown
 
@@ -24,6 +25,8 @@ def read_table(
     text: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read delimited text, a workbook, or a Parquet, Feather, Stata, SPSS or SAS file, compressed or not.
+
+    A folder of Parquet files, or a pattern such as `part-*.parquet`, is one table.
 
     Args:
         encoding, separator, decimal: detected; give one where a file can be read in two ways.
@@ -49,11 +52,14 @@ class TableFile:
     missing: Missing = None
     text: str | Sequence[str] | None = None
 
-    def open(self, hints: Collection[str] = (), keep_empty_rows: bool = False) -> Columns:
+    def open(self, hints: Collection[str] = (), keep_empty_rows: bool = False) -> Columns | ParquetFiles:
         """The names in `hints` are expected among the columns, and so help to find the table."""
-        path = Path(str(self.path)).expanduser()
-        if not path.is_file():
-            raise ProbitError(f"There is no file {path}.")
+        if not (path := self.location).is_file():
+            if files := self.in_parts(hints):
+                return files
+            raise ProbitError(
+                f"The folder {path} has no Parquet files." if path.is_dir() else f"There is no file {path}."
+            )
         if self.decimal not in (None, ".", ","):
             raise ProbitError(f"decimal must be '.' or ',', not {self.decimal!r}.")
         formats = Formats(self.encoding, self.separator, hints, keep_empty_rows)
@@ -67,8 +73,24 @@ class TableFile:
             BaseException
         ) as error:  # Each library has its own errors for a damaged file, and Rust's is no Exception.
             raise ProbitError(f"Cannot read {path}: {str(error).strip() or type(error).__name__}") from error
-        text = [self.text] if isinstance(self.text, str) else [*map(str, self.text or ())]
-        return Columns(cells, self.decimal, self.missing, text)
+        return self._columns(cells)
+
+    @property
+    def location(self) -> Path:
+        return Path(str(self.path)).expanduser()
+
+    def in_parts(self, hints: Collection[str]) -> ParquetFiles | None:
+        """Its row groups, if it is Parquet."""
+        if self.sheet is not None or not parquet_paths(self.location):
+            return None
+        mentioned = [*self._text(), *(self.missing if isinstance(self.missing, Mapping) else ())]
+        return ParquetFiles(self.location, hints, self._columns, mentioned)
+
+    def _text(self) -> list[str]:
+        return [self.text] if isinstance(self.text, str) else [*map(str, self.text or ())]
+
+    def _columns(self, cells: Cells) -> Columns:
+        return Columns(cells, self.decimal, self.missing, self._text())
 
     def _chosen(self, tables: Tables, hints: Collection[str]) -> Cells:
         if self.sheet is not None:
