@@ -4,10 +4,7 @@ Usage: benchmark_probabilities.py boxes [P ...] | predict | gradient [PARTICLES]
 """
 
 import importlib.util
-import resource
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from benchmark_fit import has_mvtnorm, run_mode, simulate
+from measuring import peak_gigabytes, run_mode
+from peers import Timed, in_r
 from scipy.stats import multivariate_normal
+from tables import simulate
 from torch import Tensor
 
 import torchprobit
@@ -25,12 +24,11 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from exact import one_factor_log_prob, one_factor_orthants
 
 BATCH = 1000
-#: Seconds for each row, and the log probabilities of the first rows.
-Timed = tuple[float, np.ndarray]
+R_PEERS = ("pedmod", 1024), ("pedmod", 4096), ("mvtnorm", 1024)
 
 
 def timed(compute: Callable[[], Tensor | np.ndarray]) -> Timed:
-    """The best of up to five runs, as far as they fit in two seconds."""
+    """Seconds for each row, the best of up to five runs as far as they fit in two seconds; and the values."""
     seconds: list[float] = []
     while len(seconds) < 5 and sum(seconds) < 2:
         began = time.perf_counter()
@@ -53,15 +51,9 @@ def botorch(covariance: Tensor, lower: Tensor, upper: Tensor) -> Timed | None:
     return timed(lambda: MVNXPB(covariance.expand(BATCH, -1, -1), torch.stack([lower, upper], dim=2)).solve())
 
 
-def mvtnorm(covariance: Tensor, lower: Tensor, upper: Tensor) -> Timed | None:
-    if not has_mvtnorm():
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(f"{folder}/bounds", torch.cat([lower, upper], dim=1))
-        np.savetxt(f"{folder}/covariance", covariance)
-        words = ["Rscript", str(Path(__file__).with_name("mvtnorm_box_peer.R")), "bounds", "covariance", "1024"]
-        seconds, *found = map(float, subprocess.run(words, cwd=folder, capture_output=True, check=True).stdout.split())
-    return seconds / BATCH, np.array(found)
+def in_r_by_row(package: str, points: int, covariance: Tensor, lower: Tensor, upper: Tensor) -> Timed | None:
+    found = in_r(f"{package}_box_peer.R", [torch.cat([lower, upper], dim=1), covariance], points)
+    return found and (found[0] / BATCH, found[1])
 
 
 def boxes(*dimensions: str) -> None:
@@ -70,7 +62,8 @@ def boxes(*dimensions: str) -> None:
         parts = zip(mean.split(50), lower.split(50), upper.split(50), strict=True)
         exact = torch.cat([one_factor_log_prob(own, loadings, *edges) for own, *edges in parts]).numpy()
         box = covariance, lower - mean, upper - mean
-        peers = {peer.__name__: run for peer in (scipy, botorch, mvtnorm) if (run := peer(*box))}
+        peers = {f"{name}, {points} points": in_r_by_row(name, points, *box) for name, points in R_PEERS}
+        peers = {name: run for name, run in (peers | {"scipy": scipy(*box), "botorch": botorch(*box)}).items() if run}
         ours = {}
         for n_particles in (2**power for power in range(4, 17)):
             ours[n_particles] = timed(partial(torchprobit.box_log_prob, mean * 0, *box, n_particles=n_particles))
@@ -80,9 +73,13 @@ def boxes(*dimensions: str) -> None:
             ):
                 break
         for name, run in peers.items():
-            size = next((size for size in ours if error(ours[size], exact) <= error(run, exact)), None)
-            verdict = f"we are {run[0] / ours[size][0]:.1f} times as fast with {size}" if size else "not reached"
-            print(f"p={p} {name}: {described(run, exact)}; {verdict}", flush=True)
+            print(f"p={p} {name}: {described(run, exact)}; {run[0] / seconds_for(run, ours, exact):.1f} times our time")
+
+
+def seconds_for(peer: Timed, ours: dict[int, Timed], exact: np.ndarray) -> float:
+    """Ours at the peer's error, by interpolation in logs between the numbers of particles; at least our quickest."""
+    errors, seconds = np.log([(error(run, exact), run[0]) for run in reversed(ours.values())]).T
+    return float(np.exp(np.interp(np.log(error(peer, exact)), errors, seconds, left=np.nan)))
 
 
 def error(run: Timed, exact: np.ndarray) -> float:
@@ -111,11 +108,10 @@ def predict() -> None:
 
 
 def gradient(n_particles: str = "1024") -> None:
-    mean, _, *rest = one_factor_orthants(100, 8)
-    began = time.perf_counter()
-    torchprobit.box_log_prob(mean.requires_grad_(), *rest, n_particles=int(n_particles)).sum().backward()
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024**2
-    print(f"p=8, {n_particles} particles: {10 * (time.perf_counter() - began):.3g} ms a row, {memory:.2f} GB")
+    mean, _, *rest = one_factor_orthants(BATCH, 8)
+    log_prob = partial(torchprobit.box_log_prob, mean.requires_grad_(), *rest, n_particles=int(n_particles))
+    seconds, _ = timed(lambda: torch.autograd.grad(log_prob().sum(), mean)[0])
+    print(f"p=8, {n_particles} particles: {1000 * seconds:.3g} ms a row, {peak_gigabytes():.2f} GB")
 
 
 if __name__ == "__main__":

@@ -41,20 +41,29 @@ def drop_collinear(
     """The columns that earlier ones do not determine on the `observed` rows `[N]`, as R keeps them."""
     if matrix.empty:
         return matrix
-    floors = floors_of(values := matrix.to_numpy(dtype=float)[observed], shards)
+    floors = floors_of(values := _rows(matrix, observed), shards)
     dropped = matrix.columns.delete(independent_columns(shards.triangle(values), floors))
     if len(dropped):
         found.append(CollinearWarning(f"Dropped {', '.join(dropped)}: determined by the other columns."))
     return matrix.drop(columns=dropped) if len(dropped) else matrix
 
 
+def _rows(matrix: pd.DataFrame, marked: np.ndarray) -> np.ndarray:
+    """With no copy if all are marked."""
+    return matrix.to_numpy(dtype=float)[slice(None) if marked.all() else marked]
+
+
 def spreads(matrix: pd.DataFrame, weights: np.ndarray, shards: Shards) -> list[float]:
     """Of each column over the rows with weight `[N]`: the gap if it has two values, else the standard deviation."""
-    weights, values = weights[weights > 0], matrix.to_numpy()[weights > 0]
+    weights, values = weights[weights > 0], _rows(matrix, weights > 0)
     ends = shards.joined(np.stack([values.min(0), values.max(0)]) if len(values) else values)
     low, high, total = ends.min(0), ends.max(0), shards.summed(weights.sum())
     between = shards.summed(((values != low) & (values != high)).sum(0))
-    variance = shards.summed(weights @ (values - shards.summed(weights @ values) / total) ** 2) / total
+    means = shards.summed(weights @ values) / total
+    variance = (
+        shards.summed(np.array([weights @ (own - mean) ** 2 for own, mean in zip(values.T, means, strict=True)]))
+        / total
+    )
     return np.where(between, np.sqrt(variance), high - low).tolist()
 
 
@@ -65,8 +74,11 @@ def pairs(
 
     Where one outcome is seen only for one value of the other, the cells that this selection empties do not count.
     """
-    indicators = np.concatenate([responses == 0, responses > 0], axis=1).astype(np.float32)
-    cells = shards.summed(indicators.T @ indicators).reshape(2, len(binary), 2, len(binary))
+    cells = np.zeros((2 * len(binary), 2 * len(binary)))
+    for block in np.array_split(responses, 1 + responses.size // 2**20):
+        indicators = np.concatenate([block == 0, block > 0], axis=1).astype(np.float32)
+        cells += indicators.T @ indicators
+    cells = shards.summed(cells).reshape(2, len(binary), 2, len(binary))
     both_vary = cells.sum(0).all(1) & cells.sum(2).all(0)
     apart, empty = cells.sum((0, 2)) == 0, (cells.min((0, 2)) == 0) & both_vary & np.outer(binary, binary)
     first, second = ({(i, j) for i, j in np.argwhere(np.triu(marked, 1)).tolist()} for marked in (apart, empty))

@@ -56,6 +56,11 @@ def build_problem(
     design, shifts = coding.design(matrices, offsets, layout)
     if shards.any(isinstance(design, General)) and isinstance(design, SharedCovariates):
         design = General([design.covariates] * design.n_outcomes)
+    spreads, kept = (
+        _spreads(coding, matrices, table, terms, shards),
+        {key: [*own.columns] for key, own in matrices.items()},
+    )
+    del matrices  # The design is a copy, and the boxes are yet to come.
 
     def of_unit(name: str, values: np.ndarray) -> Tensor:
         return on_host(layout.one_each(values, name) if layout else values)
@@ -78,13 +83,13 @@ def build_problem(
         warnings=list({str(warning): warning for warning in found}.values()),
         pairs_apart=apart,
         pairs_with_empty_cell=empty,
-        spreads=_spreads(coding, matrices, table, terms, shards),
+        spreads=spreads,
         sampling_weights=sampling if spec.sampling_weights else None,
         clusters=of_unit(spec.cluster, labels.get_indexer(pd.Index(table[spec.cluster]))) if spec.cluster else None,
         n_clusters=len(labels),
         fixed_correlations=fixed_correlations,
         unordered=None if coding.is_ordered else spec.occasion,
-        coding=replace(coding, kept={key: list(matrix.columns) for key, matrix in matrices.items()}),
+        coding=replace(coding, kept=kept),
         table=sample,
         origin=used.share.origin if used.share else None,
     )

@@ -73,9 +73,12 @@ class Rules:
 
     def collinear_floors(self, values: np.ndarray, shards: Shards) -> np.ndarray:
         """For columns `[N, k]`, the length `[k]` that the others must leave of each."""
-        mean = shards.summed(values.sum(0)) / max(1, shards.summed(len(values)))
-        has_fractions = shards.summed((values != values.round()).sum(0)) > 0
-        return COLLINEAR * np.sqrt(shards.summed(np.linalg.norm(values - mean, axis=0) ** 2)) * has_fractions
+        means = shards.summed(values.sum(0)) / max(1, shards.summed(len(values)))
+        sums = [
+            (((own - mean) ** 2).sum(), (own != own.round()).sum()) for own, mean in zip(values.T, means, strict=True)
+        ]
+        squares, fractions = shards.summed(np.array(sums)).T
+        return COLLINEAR * np.sqrt(squares) * (fractions > 0)
 
 
 class FirstRules(Rules):

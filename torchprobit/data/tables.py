@@ -173,7 +173,7 @@ def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tu
     left_out, count, losses = used.shards.summed(np.array([marks.sum(), len(marks), (incomplete & answered).sum()]))
     where = ", ".join(dict.fromkeys(name for own in used.shards.everyones(where) if own for name in own.split(", ")))
     message = f"Left out {left_out} of {count} rows for missing values in {where}."
-    table = table[~incomplete]
+    table = table[~incomplete] if incomplete.any() else table
     for weights in filter(None, (spec.weights, spec.sampling_weights)):
         table = table[checks.weights(table[weights]) > 0]
     return table, [DroppedRowsWarning(message)] if losses else []

@@ -6,6 +6,7 @@ with edges and means `[N, p]`. It is concave in the coefficients and thresholds,
 """
 
 from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -40,35 +41,33 @@ def independent_probits(observations: Observations) -> tuple[Parameters, float]:
         with suppress(ProbitError):  # A term may be absent from so few rows.
             rough = independent_probits(observations[::stride])[0]
             point = rough if rough.beta.abs().max() < LARGEST_ROUGH else point
-    here = _Point(observations, point)
+    loglik, score, information = observations.summed(partial(_terms, point))
     for _ in range(MAX_NEWTON_STEPS):
-        score, information = map(total, here.derivatives())
         step = solve_scaled(information, score[:, None])[:, 0]
         if len(gaps := response.gaps(point.cuts())):
             step = step / (2 * (-response.gaps(step[k:]) / gaps).max()).clamp(min=1)
+        is_last = bool(score @ step < 1e-3)  # The step leaves about the square of this.
         for halvings in range(MAX_HALVINGS):
-            trial = _Point(observations, point.with_locations(point.locations() + step / 2**halvings))
-            if trial.loglik >= here.loglik - 1e-12 * abs(here.loglik):
-                here, point = trial, trial.parameters
+            trial = point.with_locations(point.locations() + step / 2**halvings)
+            value, *derivatives = observations.summed(partial(_terms, trial, only_value=is_last))
+            if value >= loglik - 1e-12 * loglik.abs():
+                point, loglik, (score, information) = trial, value, derivatives or (score, information)
                 break
-        if score @ step < 1e-3:  # The step just taken leaves about the square of this.
+        if is_last:
             break
-    return point, here.loglik
+    return point, float(loglik)
 
 
-class _Point:
-    def __init__(self, observations: Observations, parameters: Parameters) -> None:
-        self.observations, self.parameters, target = observations, parameters, observations.target(parameters)
-        self.edges = target.lower - target.mean, target.upper - target.mean
-        self.log_mass = log_interval_mass(*self.edges)
-        self.loglik = float(observations.total(observations.weights @ self.log_mass.sum(1)))
-
-    def derivatives(self) -> tuple[Tensor, Tensor]:
-        """The score `[K + T]` and the information `[K + T, K + T]`."""
-        design, weights, k = self.observations.design, self.observations.weights, len(self.parameters.beta)
-        mean, second = hermite_means(*self.edges, 2, self.log_mass)
-        own = design.diagonal_gram((mean.square() - second).clamp(min=FLOOR) * weights[:, None])
-        by_threshold, with_thresholds = self.observations.response.threshold_terms(design, weights, *self.edges)
-        with_thresholds[k:].diagonal().add_(FLOOR * weights.sum())
-        information = torch.cat([torch.cat([own, with_thresholds[:k]], dim=1), with_thresholds.T])
-        return torch.cat([design.transposed(mean * weights[:, None]), by_threshold]), information
+def _terms(point: Parameters, rows: Observations, only_value: bool = False) -> list[Tensor]:
+    """The log-likelihood, the score `[K + T]` and the information `[K + T, K + T]`."""
+    design, weights, k, target = rows.design, rows.weights, len(point.beta), rows.target(point)
+    edges = target.lower - target.mean, target.upper - target.mean
+    loglik = weights @ (log_mass := log_interval_mass(*edges)).sum(1)
+    if only_value:
+        return [loglik]
+    mean, second = hermite_means(*edges, 2, log_mass)
+    own = design.diagonal_gram((mean.square() - second).clamp(min=FLOOR) * weights[:, None])
+    by_threshold, with_thresholds = rows.response.threshold_terms(design, weights, *edges)
+    with_thresholds[k:].diagonal().add_(FLOOR * weights.sum())
+    information = torch.cat([torch.cat([own, with_thresholds[:k]], dim=1), with_thresholds.T])
+    return [loglik, torch.cat([design.transposed(mean * weights[:, None]), by_threshold]), information]

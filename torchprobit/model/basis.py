@@ -115,11 +115,11 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
     backward = like.new_tensor(block_diag(*(each.backward for each in bases))[columns][:, rows])
     working: Design
     if shared:
-        working = SharedCovariates(like.new_tensor(bases[0].covariates), design.n_outcomes)
+        working = SharedCovariates(torch.from_numpy(bases[0].covariates).to(like), design.n_outcomes)
     elif design.owner is not None:
-        working = General([like.new_tensor(each.covariates) for each in bases])
+        working = General([torch.from_numpy(each.covariates).to(like) for each in bases])
     elif response.is_coordinatewise:
-        working = SharedCoefficients(like.new_tensor(bases[0].covariates).unflatten(0, (len(design), -1)))
+        working = SharedCoefficients(torch.from_numpy(bases[0].covariates).to(like).unflatten(0, (len(design), -1)))
     else:
         working = SharedCoefficients(design.covariates @ forward)
     remaining = response.keeping(*_remaining_thresholds(limits, places, design.n_coefficients), bounded)
@@ -151,7 +151,7 @@ def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndar
     equations, places = [], []
     for i in range(design.n_outcomes):
         own = np.setdiff1d(shards.joined(np.unique(index[:, i])), count) if count else np.zeros(0, dtype=int)
-        local = np.searchsorted(own, index[:, i])
+        local = np.searchsorted(own, index[:, i]) if count else index[:, i]
         equations.append(
             equation := Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(own), shards)
         )

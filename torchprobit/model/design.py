@@ -163,6 +163,6 @@ def _checked(covariates: Tensor, shape: str) -> Tensor:
     )
     if covariates.ndim != shape.count(",") + 1:
         raise ProbitError(f"The covariates must have shape {shape}, not {list(covariates.shape)}.")
-    if not covariates.isfinite().all():
+    if not covariates.sum().isfinite() and not covariates.isfinite().all():
         raise ProbitError("The covariates hold NaN or infinite values.")
     return covariates

@@ -80,7 +80,8 @@ class Equation:
         of_threshold = np.zeros((count + 1, n_runs := in_run.shape[1]))
         of_threshold[used] = in_run
         intercepts = of_threshold[at_edges.min(1)]
-        columns = np.hstack([intercepts, self.covariates])[active]
+        columns = np.hstack([intercepts, self.covariates]) if n_runs else self.covariates
+        columns = columns if active.all() else columns[active]
         root = shards.triangle(columns) / np.sqrt(max(1, shards.summed(len(columns))))
         kept = np.array(independent_columns(root)[n_runs:], dtype=int) - n_runs
         centres = solve_triangular(root[:n_runs, :n_runs], root[:n_runs, n_runs:])
@@ -90,8 +91,10 @@ class Equation:
         shifts, own = of_threshold[:count] @ centres, np.eye(count)[:, used]
         with_thresholds = np.vstack([np.eye(k), shifts])
         dropped = (np.eye(k) - to_beta @ to_coordinates)[:, np.setdiff1d(np.arange(k), kept)]
+        covariates = (self.covariates - intercepts @ centres if n_runs else self.covariates) @ to_beta
+        covariates[~active] = 0
         return Orthonormal(
-            covariates=(self.covariates - intercepts @ centres) @ to_beta * active[:, None],
+            covariates=covariates,
             thresholds=used,
             runs=runs,
             forward=np.hstack([with_thresholds @ to_beta, np.pad(own, ((k, 0), (0, 0)))]),

@@ -6,6 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+BLOCK_ROWS = 2**14
+
 
 class Merging(ABC):
     weights: Tensor
@@ -39,14 +41,11 @@ class Merging(ABC):
     def merge_identical_rows(self) -> Self:
         """The same data with each distinct row once, and the weights added up."""
         # One number for each row is far quicker to sort than the rows, which are then compared with their neighbours.
-        parts = [part.flatten(1).double() for part in self._identifying_parts()]
-        key = torch.stack(
-            [
-                part.atan()
-                @ torch.arange(1, part.shape[1] + 1, device=part.device).to(part).square().mul(i + 1.1).sin()
-                for i, part in enumerate(parts)
-            ]
-        ).sum(0)
+        parts = [part.flatten(1) for part in self._identifying_parts()]
+        key = self.weights.new_zeros(len(self.weights))
+        for i, part in enumerate(parts):
+            factors = torch.arange(1, part.shape[1] + 1, device=part.device).double().square().mul(i + 1.1).sin()
+            key += torch.cat([block.double().atan() @ factors for block in part.split(BLOCK_ROWS)])
         sorted_key, order = key.sort(stable=True)
         tied = (sorted_key.diff().abs() < 1e-12).nonzero()[:, 0]
         same = torch.stack([(part[order[tied]] == part[order[tied + 1]]).all(1) for part in parts]).all(0)

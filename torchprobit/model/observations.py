@@ -1,9 +1,10 @@
 """The data as the engine sees them: a design, a box for each response, and weights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import torch
@@ -19,6 +20,9 @@ from torchprobit.model.responses import Binary, Choice, Ordinal, Response
 from torchprobit.model.responses.binary import orthants
 from torchprobit.model.shards import ALONE, Shards, Sharing
 from torchprobit.model.target import Target
+from torchprobit.numerics.threads import in_order
+
+BLOCK_CELLS = 2**16
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,10 @@ class Observations(Merging, Sharing):
 
         An outcome with two is binary, with its one threshold at 0. Outcomes that share coefficients share thresholds.
         """
+        if max(counts) <= 2:
+            return cls.binary(design, categories, weights)
         boxes = cls.binary(design, categories.clamp(max=1), weights)
-        if not (response := Ordinal.of(categories, counts, shared=design.owner is None)).n_thresholds:
-            return boxes
+        response = Ordinal.of(categories, counts, shared=design.owner is None)
         upper = boxes.upper.masked_fill(response.index[..., 1] < response.n_thresholds, 0.0)
         return replace(boxes, upper=upper, thresholds=response)
 
@@ -92,6 +97,12 @@ class Observations(Merging, Sharing):
     def __getitem__(self, rows: slice | Tensor) -> "Observations":
         return replace(self, **{name: part[rows] for name, part in self._by_row().items()})
 
+    def summed(self, terms: Callable[["Observations"], Sequence[Tensor]]) -> list[Tensor]:
+        """Each of the terms of some rows, added up over blocks that suit the cache and over the processes."""
+        size = max(1, BLOCK_CELLS // self.lower.shape[1]) if self.lower.device.type == "cpu" else len(self)
+        parts = in_order(lambda first: terms(self[first : first + size]), range(0, len(self), size))
+        return [*map(self.total, reduce(lambda one, other: [*map(add, one, other)], parts))]
+
     def to(self, device: torch.device | str) -> "Observations":
         return replace(self, **{name: part.to(device) for name, part in self._by_row().items()})
 
@@ -106,6 +117,8 @@ class Observations(Merging, Sharing):
 
     def with_offsets(self, offsets: Tensor) -> "Observations":
         """Adding known offsets `[N, p]` to the means is moving the boxes the other way."""
+        if not offsets.any():
+            return self
         offsets = self.response.contrasted(offsets[..., None])[..., 0]
         return replace(self, lower=self.lower - offsets, upper=self.upper - offsets)
 

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+from torchprobit.numerics.linalg import triangle
 
 T = TypeVar("T")
 
@@ -93,10 +94,8 @@ class Shards:
 
     def triangle(self, rows: np.ndarray) -> np.ndarray:
         """The R of a QR decomposition of every process's rows `[n, k]`."""
-        own = np.linalg.qr(rows, mode="r") if rows.size else rows[:0]
-        if self.size > 1 and (own := self.joined(np.asarray(own))).size:
-            own = np.linalg.qr(own, mode="r")
-        return np.asarray(own)
+        own = triangle(rows)
+        return own if self.size == 1 else triangle(self.joined(own))
 
     def exchange(self, parts: list[T]) -> list[T]:
         """Sends each process its part, and returns what each has sent to this one."""

@@ -59,3 +59,10 @@ def independent_columns(root: np.ndarray, floors: np.ndarray | None = None) -> l
             basis[:, k], inverse[:, k], inverse[k, k] = rest / length, -weights / length, 1 / length
             kept.append(k)
     return kept
+
+
+def triangle(rows: np.ndarray) -> np.ndarray:
+    """The R of a QR decomposition of `[n, k]`, through those of blocks of rows, which need little memory."""
+    if len(rows) > (size := max(2**13, 4 * rows.shape[1])):
+        return triangle(np.concatenate([triangle(rows[first : first + size]) for first in range(0, len(rows), size)]))
+    return np.asarray(np.linalg.qr(rows, mode="r")) if rows.size else rows[:0]

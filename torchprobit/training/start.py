@@ -57,13 +57,15 @@ def pairwise_correlations(observations: Observations, apart: Parameters) -> Tens
     Mehler's expansion gives that covariance as a power series in the correlation, whose coefficients are matrix
     products over the rows, so all pairs are solved at once and no bivariate probability is needed.
     """
-    target, total = observations.target(apart), observations.total
-    lower, upper = target.lower - target.mean, target.upper - target.mean
-    weights = observations.weights[:, None]
-    hermite = hermite_means(lower, upper, SERIES_TERMS, log_mass := log_interval_mass(lower, upper))
-    loadings = observations.response.residual_loadings(hermite, log_mass)
-    observed = total((hermite[0] * weights).T @ hermite[0])
-    series = [total((term * weights).T @ term) / math.factorial(k) for k, term in enumerate(loadings, start=1)]
+
+    def terms(rows: Observations) -> list[Tensor]:
+        target, weights = rows.target(apart), rows.weights[:, None]
+        lower, upper = target.lower - target.mean, target.upper - target.mean
+        hermite = hermite_means(lower, upper, SERIES_TERMS, log_mass := log_interval_mass(lower, upper))
+        parts = hermite[0], *rows.response.residual_loadings(hermite, log_mass)
+        return [(part * weights).T @ part / math.factorial(k) for k, part in enumerate(parts)]
+
+    observed, *series = observations.summed(terms)
     low, high = torch.full_like(observed, -0.95), torch.full_like(observed, 0.95)
     for _ in range(14):
         middle = (low + high) / 2

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchprobit.data import checks
@@ -26,7 +27,6 @@ from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
 from torchprobit.model.shards import Shards
-from torchprobit.numerics.devices import on_host
 
 #: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
 Matrices = Mapping[str | None, pd.DataFrame]
@@ -222,13 +222,16 @@ class Coding(ABC):
 
     def codes(self, table: pd.DataFrame, layout: Any) -> np.ndarray:
         """The responses `[N, q]` in a table that is not recoded, with NaN for missing."""
-        return np.column_stack([categories.codes(table[name]) for name, categories in self.columns.items()])
+        codes = np.empty((len(table), len(self.columns)))
+        for place, (name, categories) in enumerate(self.columns.items()):
+            codes[:, place] = categories.codes(table[name])
+        return codes
 
     def observations(
         self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor
     ) -> Observations:
         """The boxes of responses `[N, q]`."""
-        boxes = self._boxes(design, on_host(codes), layout, weights)
+        boxes = self._boxes(design, torch.from_numpy(np.require(codes, float, "W")), layout, weights)
         return replace(boxes.with_offsets(offsets), dof=float(self.specification.dof or math.inf))
 
     def _boxes(self, design: Design, responses: Tensor, layout: Any, weights: Tensor) -> Observations:

@@ -30,7 +30,7 @@ class Constraints:
             if value is not None:
                 held[term] = value
         if not held:
-            return matrix, np.zeros(len(matrix))
+            return matrix, np.broadcast_to(0.0, len(matrix))
         return matrix.drop(columns=list(held)), matrix[list(held)].to_numpy() @ np.array(list(held.values()))
 
     def refuse(self, names: Iterable[str], what: str) -> None:

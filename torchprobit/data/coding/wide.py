@@ -29,7 +29,9 @@ class WideCoding(Coding):
 
     def design(self, matrices: Matrices, offsets: Offsets, layout: None) -> tuple[Design, Tensor]:
         distinct = {id(matrix): matrix for matrix in matrices.values()}
-        made = {key: on_host(np.nan_to_num(matrix.to_numpy(dtype=float))) for key, matrix in distinct.items()}
+        made = {key: on_host(matrix.to_numpy(dtype=float)).nan_to_num_() for key, matrix in distinct.items()}
         (first, *others), tensors = made.values(), [made[id(matrix)] for matrix in matrices.values()]
         design = SharedCovariates(first, len(tensors)) if all(map(first.equal, others)) else General(tensors)
-        return design, on_host(np.nan_to_num(np.column_stack(list(offsets.values()))))
+        if not any(offset.any() for offset in offsets.values()):
+            return design, first.new_zeros(()).expand(len(first), len(tensors))
+        return design, on_host(np.column_stack(list(offsets.values()))).nan_to_num_()

@@ -12,7 +12,7 @@ def orthants(responses: Tensor) -> tuple[Tensor, Tensor]:
     if not ((responses == 0) | (responses == 1) | responses.isnan()).all():
         raise ProbitError("Binary responses must be 0, 1 or NaN for missing.")
     infinite = torch.full_like(responses, torch.inf, dtype=torch.float64)
-    return infinite.neg().masked_fill(responses == 1, 0.0), infinite.masked_fill(responses == 0, 0.0)
+    return infinite.neg().masked_fill_(responses == 1, 0.0), infinite.masked_fill_(responses == 0, 0.0)
 
 
 class Binary(Response):

@@ -1,0 +1,66 @@
+"""Other tools' fits of a binary model. Each gives None unless it is installed and takes the model."""
+
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchprobit.model import Observations, SharedCovariates
+
+#: Seconds, and what was computed.
+Timed = tuple[float, np.ndarray]
+R_NEEDS = {"pedmod": "library(pedmod)", "mvtnorm": "stopifnot(packageVersion('mvtnorm') >= '1.2'); library(qrng)"}
+
+
+def in_r(script: str, tables: list[torch.Tensor], *numbers: int) -> Timed | None:
+    """Runs one of the R scripts here, whose name begins with that of its package."""
+    check = ["Rscript", "-e", R_NEEDS[script.split("_")[0]]]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        for place, table in enumerate(tables):
+            np.savetxt(f"{folder}/{place}", table)
+        words = ["Rscript", Path(__file__).resolve().with_name(script), *range(len(tables)), *numbers]
+        seconds, *found = map(float, subprocess.check_output([*map(str, words)], cwd=folder).split())
+    return seconds, np.array(found)
+
+
+def exact_peer(package: str, observations: Observations, points: int) -> Timed | None:
+    design = observations.design
+    columns = [design.means(unit).flatten() for unit in torch.eye(design.n_coefficients, dtype=torch.float64)]
+    table = torch.stack([(observations.lower == 0).flatten().double(), *columns], dim=1)
+    return in_r(f"{package}_peer.R", [table], design.n_outcomes, points)
+
+
+def two_stage(observations: Observations) -> Timed | None:
+    if not importlib.util.find_spec("multivariate_probit") or not isinstance(observations.design, SharedCovariates):
+        return None
+    from multivariate_probit import MultivariateProbit
+
+    x, y = observations.design.covariates.numpy()[:, 1:], (observations.lower == 0).numpy().astype(int)
+    began = time.perf_counter()
+    model = MultivariateProbit(dependence="pairwise", cv=None).fit(x, y)
+    seconds = time.perf_counter() - began
+    beta = [[margin.intercept_, *margin.coef_] for margin in model.inner_models_]
+    return seconds, np.concatenate([np.ravel(beta), model.correlation_[np.triu_indices(y.shape[1], 1)]])
+
+
+def pybhatlib(observations: Observations) -> Timed | None:
+    if not importlib.util.find_spec("pybhatlib") or not isinstance(observations.design, SharedCovariates):
+        return None
+    from pybhatlib.models.morp import MORPControl, MORPModel
+
+    x = pd.DataFrame(observations.design.covariates.numpy()[:, 1:]).add_prefix("x")
+    y = pd.DataFrame((observations.lower == 0).numpy().astype(int)).add_prefix("y")
+    spec = {f"{own}_{term}": {name: term if name == own else "sero" for name in y} for own in y for term in x}
+    began = time.perf_counter()
+    model = MORPModel(y.join(x), list(y), spec, [2] * y.shape[1], MORPControl(verbose=0)).fit()
+    seconds = time.perf_counter() - began
+    beta = np.column_stack([-np.ravel(model.thresholds), model.params[: len(spec)].reshape(y.shape[1], -1)])
+    return seconds, np.concatenate([beta.ravel(), model.correlation_matrix[np.triu_indices(y.shape[1], 1)]])

@@ -1,0 +1,52 @@
+"""Simulated tables for the benchmarks, as the arguments of `fit`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.data import simulated
+
+
+def simulate(
+    n: int, p: int, k: int, seed: int = 0, cuts: tuple[float, ...] = (0,)
+) -> tuple[str, pd.DataFrame, np.ndarray]:
+    """A formula, a wide table with k coefficients for each outcome and two latent factors, and the true parameters."""
+    model, rng = np.random.default_rng(0), np.random.default_rng([seed, 1])
+    beta, loadings = model.uniform(-0.5, 0.5, (p, k)), model.uniform(-0.6, 0.6, (p, 2))
+    sigma = loadings @ loadings.T
+    np.fill_diagonal(sigma, 1)
+    x = rng.standard_normal((n, k - 1))
+    z = beta[:, 0] + x @ beta[:, 1:].T + rng.standard_normal((n, p)) @ np.linalg.cholesky(sigma).T
+    outcomes, covariates = pd.DataFrame(np.searchsorted(cuts, z)).add_prefix("y"), pd.DataFrame(x).add_prefix("x")
+    formula = f"{' + '.join(outcomes)} ~ {' + '.join(['1', *covariates])}"
+    return formula, outcomes.join(covariates), np.concatenate([beta.ravel(), sigma[np.triu_indices(p, 1)]])
+
+
+def wide(n: int = 2000, p: int = 6, k: int = 4) -> dict[str, Any]:
+    formula, frame, _ = simulate(n, p, k)
+    return {"formula": formula, "frame": frame}
+
+
+def long() -> dict[str, Any]:
+    """The paper's 1,000 x 8."""
+    return {"formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(), "id": "id", "occasion": "t"}
+
+
+def items() -> dict[str, Any]:
+    """2,800 answers to 25 items with six categories."""
+    formula, frame, _ = simulate(2800, 25, 3, cuts=(-1.3, -0.6, 0, 0.6, 1.3))
+    return {"formula": formula, "frame": frame, "response": "ordinal"}
+
+
+def choices(n: int = 4654, m: int = 6) -> dict[str, Any]:
+    """n choosers among m alternatives with four attributes."""
+    rng = np.random.default_rng(0)
+    x, loadings = rng.normal(size=(n, m, 4)), rng.uniform(-0.6, 0.6, (m, 2))
+    noise = rng.normal(size=(n, 2)) @ loadings.T + rng.normal(size=(n, m))
+    utility = x @ [-0.8, 0.5, 0.3, -0.2] + noise + rng.uniform(-0.4, 0.4, m)
+    chosen = (utility == utility.max(1, keepdims=True)).ravel()
+    frame = pd.DataFrame(x.reshape(-1, 4)).add_prefix("x")
+    frame = frame.assign(id=np.arange(n).repeat(m), mode=np.tile(np.arange(m), n), y=chosen)
+    layout = {"id": "id", "occasion": "mode", "response": "multinomial"}
+    return {"formula": "y ~ x0 + x1 + x2 + x3", "frame": frame, **layout}
