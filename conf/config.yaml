@@ -22,6 +22,7 @@ threads: auto # auto, or how many each job uses
 resume: null # The folder of a run to go on with
 trusted: false # Whether that folder's settings and formula may run code
 checkpoint_seconds: 5 # The least time between checkpoints; 0 for every iteration, null for none
+reference: auto # A precise fit to measure errors from: auto makes one in a sweep; or null, or a run's folder
 start: pairwise # pairwise, independent, or {beta: [...], sigma: [[...]]}
 
 hydra:

@@ -1,9 +1,8 @@
 """`fit`: a formula and a table in, a Result out."""
 
-import time
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,14 +16,18 @@ from torchprobit.checkpoints.identity import fingerprint, identify, require_one_
 from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.data.specification import RULES, Levels
-from torchprobit.errors import ProbitError
+from torchprobit.errors import ProbitError, require_flag
 from torchprobit.inference.sandwich import resolve_kind, score_covariance
 from torchprobit.invariance import Invariance
+from torchprobit.kernels import working_clock
+from torchprobit.model.configured import Configured
 from torchprobit.model.covariances import Covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.shards import ALONE, Shards
-from torchprobit.mstep import MStep
+from torchprobit.mstep import Complete, MStep
 from torchprobit.numerics.devices import resolve_device
+from torchprobit.reporting.idle import IdleSettings
+from torchprobit.reporting.progress import ProgressBar
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
 from torchprobit.samplers import Sampler
@@ -58,6 +61,9 @@ def fit(
     callbacks: Sequence[Callback] = (),
     checkpoint: str | Path | None = None,
     distributed: bool = False,
+    log_dir: str | Path | None = None,
+    progress: bool = False,
+    reference: Result | None = None,
 ) -> Result:
     """Fit a multivariate probit model by maximum likelihood.
 
@@ -80,6 +86,8 @@ def fit(
         checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
         distributed: share the rows with torch.distributed's other processes, which all make the same call. Given the
             path of Parquet files, each reads only its share.
+        log_dir: a folder for the TensorBoard events that the command writes, with the distance from any `reference`.
+        progress: show the iteration and the log-likelihood on standard error.
     """
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     shards = Shards.of_group() if distributed else ALONE
@@ -103,10 +111,31 @@ def fit(
     trainer = assemble(
         problem, **parts, covariance=covariance, prior=prior, start=start, callbacks=callbacks, shards=shards
     )
-    result = fit_problem(problem, trainer, seed, device, se, Checkpoints(path, source=path) if path else None)
+    require_flag("progress", progress)
+    with ExitStack() as stack:
+        if shards.rank == 0:
+            changed = _changed_settings(parts)
+            watchers: list[Any] = [ProgressBar(anywhere=True)] if progress else []
+            if log_dir is not None:
+                from torchprobit.reporting.tensorboard import TensorBoard  # Slow to import.
+
+                shown = parts | {"sampler": sampler or trainer.sampler, "seed": seed} | changed
+                watchers.append(TensorBoard(Path(log_dir).expanduser(), problem, shown, reference))
+            trainer.callbacks += [IdleSettings(changed), *(stack.enter_context(closing(each)) for each in watchers)]
+        result = fit_problem(problem, trainer, seed, device, se, Checkpoints(path, source=path) if path else None)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
     return result
+
+
+def _changed_settings(parts: dict[str, Any]) -> dict[str, Any]:
+    """By their keys in the command, those that differ from the defaults."""
+    mstep = parts["mstep"]
+    changed = {} if mstep == "complete" or type(mstep) is Complete else {"mstep": mstep}
+    for role in "method", "sampler":
+        if isinstance(parts[role], Configured):
+            changed |= {f"{role}.{name}": value for name, value in parts[role]._changed().items()}
+    return changed
 
 
 def problem_to_resume(checkpoint: Path | None, shards: Shards, **model: Any) -> TableProblem:
@@ -133,7 +162,7 @@ def fit_problem(
     checkpoints: Checkpoints | None = None,
 ) -> Result:
     """Train and label. The warnings are on the Result, and are not raised."""
-    began, kind = time.perf_counter(), resolve_kind(se, problem)
+    began, kind = working_clock(), resolve_kind(se, problem)
     observations = problem.observations.to(resolve_device(device))
     identity = identify(trainer, observations, seed) if checkpoints or trainer.shards.size > 1 else {}
     require_one_fit(trainer.shards, identity)
@@ -142,7 +171,7 @@ def fit_problem(
         if kind != "observed":
             with trainer.threads(observations):
                 estimate = _with_errors_by_scores(estimate, kind, problem, seed)
-    return label(problem, estimate, time.perf_counter() - began)
+    return label(problem, estimate, working_clock() - began + (checkpoints.earlier_seconds if checkpoints else 0))
 
 
 def _with_errors_by_scores(estimate: Estimate, kind: str, problem: TableProblem, seed: int) -> Estimate:

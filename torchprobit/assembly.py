@@ -1,9 +1,10 @@
 """The one place that turns choices, by name or as objects, into a Trainer."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
-from torchprobit.errors import ProbitError, choose
+from torchprobit.errors import ProbitError, choose, chosen_or_own
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.constrained import Differenced
 from torchprobit.model.covariances import AR1, Covariance, Exchangeable, Independent, Unstructured
@@ -12,7 +13,8 @@ from torchprobit.model.prior import WeakPrior
 from torchprobit.model.problem import Problem
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, Conditional, MStep
-from torchprobit.samplers import GHK, SMC, Gibbs, Rejection, Sampler
+from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Gibbs, Minimax, Rejection, Sampler
+from torchprobit.samplers.smc.sampler import PAPER
 from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
 
 T = TypeVar("T")
@@ -22,7 +24,16 @@ METHODS: dict[str, Callable[[], Method[Any]]] = {
     "smc_em": MonteCarloEM,
     "mcem": MonteCarloEM,
 }
-SAMPLERS: dict[str, Callable[[], Sampler]] = {"smc": SMC, "gibbs": Gibbs, "rejection": Rejection, "ghk": GHK}
+SAMPLERS: dict[str, Callable[[], Sampler]] = {
+    "ghk": GHK,
+    "smc": SMC,
+    "smc_paper": partial(SMC, **PAPER),
+    "gibbs": Gibbs,
+    "hmc": HMC,
+    "elliptical": Elliptical,
+    "minimax": Minimax,
+    "rejection": Rejection,
+}
 MSTEPS: dict[str, Callable[[], MStep]] = {"complete": Complete, "conditional": Conditional}
 INVARIANCES: dict[str, Callable[[], Invariance]] = {
     "correlation": Correlation,
@@ -96,4 +107,5 @@ def _suited(invariance: Invariance, covariance: Covariance, problem: Problem) ->
 
 
 def _component(role: str, choice: str | T, names: Mapping[str, Callable[[], T]], kind: type) -> T:
-    return choice if not isinstance(choice, str) and isinstance(choice, kind) else choose(role, choice, names)()
+    found = chosen_or_own(role, choice, names, kind)
+    return found() if isinstance(choice, str) else found

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 T = TypeVar("T")
 MOST_PARTICLES = 2**24
@@ -115,3 +115,13 @@ def choose(what: str, name: object, options: Mapping[str, T]) -> T:
     if not isinstance(name, str) or name not in options:
         raise unknown(what, name, options)
     return options[name]
+
+
+def chosen_or_own(what: str, choice: object, options: Mapping[str, Any], kind: type) -> Any:
+    """The option of that name, or the user's own object of that kind."""
+    if isinstance(choice, kind):
+        return choice
+    if not isinstance(choice, str):
+        made = " Pass an instance, not the class." if isinstance(choice, type) else ""
+        raise ProbitError(f"{what} must be one of {', '.join(options)}, or a {kind.__name__}, not {choice!r}.{made}")
+    return choose(what, choice, options)

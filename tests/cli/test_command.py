@@ -18,8 +18,8 @@ from tensorboard.plugins.hparams import metadata
 
 import torchprobit
 from torchprobit.assembly import METHODS, SAMPLERS, assemble
-from torchprobit.cli.entry import CONF
 from torchprobit.cli.job import OPTIONAL
+from torchprobit.cli.keys import CONF
 from torchprobit.data.problem import build_problem
 
 QUICK = ["method=smc_em", "method.particles=50", "method.max_iterations=4", "method.reduction_iterations=2"]
@@ -31,7 +31,7 @@ def read_result(folder):
 
 
 def hyperparameters(folder):
-    contents = EventAccumulator(str(folder)).Reload().PluginTagToContent("hparams")
+    contents = EventAccumulator(str(next(Path(folder).rglob("events.*")).parent)).Reload().PluginTagToContent("hparams")
     return metadata.parse_session_start_info_plugin_data(contents[metadata.SESSION_START_INFO_TAG]).hparams
 
 
@@ -116,7 +116,11 @@ def test_a_sweep_compares_variants_and_outlives_a_failure(command):
     assert (folder / "comparison.png").exists()
 
 
-@pytest.mark.parametrize("path", sorted(CONF.glob("*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize(
+    "path",
+    sorted(set(CONF.glob("*/*.yaml")) - {CONF / "sampler/smc_paper.yaml"}),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
 def test_config_defaults_are_those_of_the_code(path):
     config = OmegaConf.to_container(OmegaConf.create({"device": "auto", "own": OmegaConf.load(path)}).own, resolve=True)
     config = config.get("method", config)
@@ -130,7 +134,7 @@ def test_the_commands_defaults_are_those_of_fit():
     defaults = {key: value for choice in config.pop("defaults")[1:] for key, value in choice.items()} | dict(config)
     for function in torchprobit.fit, assemble:
         for name, parameter in inspect.signature(function).parameters.items():
-            assert name == "sampler" or defaults.get(name, parameter.default) == parameter.default, name
+            assert name in ("sampler", "reference") or defaults.get(name, parameter.default) == parameter.default, name
     for name in METHODS:
         (choice,) = OmegaConf.load(CONF / f"method/{name}.yaml").defaults
         sampler = assemble(build_problem("y ~ 1", pd.DataFrame({"y": [0, 1]})), method=name).sampler

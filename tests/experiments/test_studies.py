@@ -8,14 +8,10 @@ import pytest
 from torchprobit import fit
 from torchprobit.data import simulated
 from torchprobit.reporting.output import write_table
-from torchprobit.training import start
 
 
 @pytest.fixture
-def study(command, monkeypatch):
-    # The pairwise start is so near the maximum that it would pass for a fit.
-    monkeypatch.setattr(start, "pairwise_correlations", lambda observations, apart: apart.sigma)
-
+def study(command):
     def run(name, settings):
         command(f"experiment={name}", *(f"experiment.{word}" for word in settings.split()), "hydra.run.dir=.")
         return pd.read_csv(f"{name}.csv", index_col=0)
@@ -60,6 +56,25 @@ def test_simulation(study):
     exact = fit(formula, simulated(400, 3, 0), id="id", occasion="t", invariance="projected")
     assert table.loc["loglik", ["SMC EM", "Gibbs MCEM"]].to_numpy() == pytest.approx(exact.llf, abs=0.5)
     assert table.loc["distance from the other", "SMC EM"] < table.loc["distance from truth", "SMC EM"]
+
+
+def test_samplers(command, capsys):
+    settings = (
+        "samplers=[minimax,rejection] covariances=[markov] dimensions=[6] correlations=[0.5] depths=[0,3] runs=50"
+    )
+    words = [f"experiment.{word}" for word in [*settings.split(), "particles=[16,256]"]]
+    command("experiment=samplers", *words, "sampler=gibbs", "sampler.chains=16", "mstep=conditional", "hydra.run.dir=.")
+    table = pd.read_csv("samplers.csv").set_index(["sampler", "depth", "particles"]).sort_index()
+    # Independent draws have an ESS of 1, which 50 runs measure to sqrt(2 / 50) or better.
+    assert table.loc["minimax", "actual_ess"].to_numpy() == pytest.approx(1, abs=3 * (2 / 50) ** 0.5)
+    assert (table.loc["minimax", "log_prob_rmse"] < 0.2).all()
+    assert "max_proposals" in table.loc[("rejection", 3, 16), "error"]
+    few, many = table.loc[("gibbs sampler.chains=16", 0), "rmse"]
+    assert many < few / 2
+    assert Path("samplers.png").exists()
+    assert capsys.readouterr().err.splitlines() == [
+        "torchprobit: mstep has no effect: a study has its own settings, under experiment."
+    ]
 
 
 def test_fixed_point(study):

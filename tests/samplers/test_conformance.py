@@ -10,7 +10,8 @@ from scipy.stats import multivariate_normal, norm, truncnorm
 
 from torchprobit import ProbitError
 from torchprobit.model import Target
-from torchprobit.samplers import GHK, SMC, Gibbs, Rejection
+from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Gibbs, Minimax, Rejection
+from torchprobit.samplers.smc.sampler import PAPER
 
 SAMPLERS = {
     "smc": SMC(),
@@ -19,6 +20,12 @@ SAMPLERS = {
     **{f"smc-{name}": SMC(resampling=name) for name in ("multinomial", "stratified", "residual")},
     **{f"smc-{name}": SMC(recycle=name) for name in ("reweight", "fresh")},
     "smc-gibbs": SMC(kernel="gibbs", moves=1),
+    "smc-paper": SMC(**PAPER | {"least_step": 0.5}),  # Its own takes hundreds of steps to raise nu.
+    "smc-in-turn": SMC(path="in_turn", step_rule="exact"),
+    "smc-waste-free": SMC(waste_free=True, moves=2),
+    "hmc": HMC(burn_in=10),
+    "elliptical": Elliptical(burn_in=150),
+    "minimax": Minimax(),
     "gibbs": Gibbs(),
     "rejection": Rejection(),
     "ghk": GHK(),

@@ -16,6 +16,7 @@ from torchprobit.checkpoints import format_1, schema
 from torchprobit.checkpoints.file import FORMAT, read_checkpoint, write_checkpoint
 from torchprobit.checkpoints.identity import first_difference
 from torchprobit.errors import ProbitError, require_between
+from torchprobit.kernels import working_clock
 from torchprobit.training.method import State
 from torchprobit.training.trainer import Callback, Trainer
 
@@ -29,14 +30,15 @@ LEAST_WORK = 20
 class Checkpoints(Callback):
     """Saves the state at the start and then about every `seconds`; with 0, after every iteration.
 
-    With None it never saves. It starts from the checkpoint at `source`, if there is one.
+    With None it never saves. It starts from the checkpoint at `source`, if there is one. If that is of another fit it
+    is refused, or with `insist=False` passed over. `earlier_seconds` is the time that the fit had taken by then.
     """
 
-    def __init__(self, path: Path, source: Path | None, seconds: float | None = SECONDS) -> None:
+    def __init__(self, path: Path, source: Path | None, seconds: float | None = SECONDS, insist: bool = True) -> None:
         if seconds is not None and seconds != 0:
             require_between("checkpoint_seconds", seconds, 0)
         self.path, self.source, self.seconds = path, source, seconds
-        self.due = 0.0
+        self.insist, self.due, self.earlier_seconds = insist, 0.0, 0.0
         self.identity: dict[str, str] = {}
 
     @contextmanager
@@ -44,6 +46,7 @@ class Checkpoints(Callback):
         """It goes first, so that the other callbacks begin at the restored state. `rules` read the table."""
         self.identity, self.rules, threads = identity, rules, torch.get_num_threads()
         trainer.callbacks.insert(0, self)
+        self.began = working_clock()
         try:
             yield
         finally:
@@ -62,6 +65,7 @@ class Checkpoints(Callback):
             schema.restore(state, captured)
             trainer.load_state_dict(saved["modules"])
             torch.set_num_threads(saved["threads"])  # They set the order of sums, and so the last digits.
+            self.earlier_seconds = saved.get("seconds", 0.0)
             log.info("Resumed after iteration %d.", state.iteration)
         self._save(trainer, state)
 
@@ -79,6 +83,7 @@ class Checkpoints(Callback):
                 "state": schema.capture(state),
                 "modules": dict(trainer.state_dict()),
                 "threads": torch.get_num_threads(),
+                "seconds": self.earlier_seconds + working_clock() - self.began,
             }
         except TypeError as error:  # A researcher's own method may keep anything, and must still run.
             self.seconds = None
@@ -96,5 +101,7 @@ class Checkpoints(Callback):
         header, states = read_checkpoint(path)
         theirs = format_1.migrated_identity(header["fit"]) if header["format"] == 1 else header["fit"]
         if difference := first_difference(theirs, self.identity):
+            if not self.insist:
+                return []
             raise ProbitError(f"Cannot resume: the checkpoint {path} is of a fit with {difference}.")
         return [states[first:last] for first, last in pairwise(accumulate(header["sizes"], initial=0))]

@@ -45,7 +45,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "particles": (Particles, _table("values log_weights log_prob")),
     "particles with kappa": (TunedParticles, _table("values log_weights log_prob log_kappa")),
     "particles with radii": (RadialParticles, _table("values log_weights log_prob squared_radius")),
-    "diagnostics": (Diagnostics, _table("rows path")),
+    "diagnostics": (Diagnostics, _table("rows path thetas")),
     "evaluation": (
         Evaluation,
         _table(

@@ -6,7 +6,7 @@ import re
 import sys
 import threading
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
+from importlib.metadata import version
 
 import hydra
 from hydra.errors import HydraException
@@ -14,27 +14,27 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchprobit.cli.interrupts import importing
+from torchprobit.cli.keys import CONF, Keys
 from torchprobit.cli.resume import with_earlier_words
 from torchprobit.cli.words import inserted, quote
 from torchprobit.errors import ProbitError
-
-PACKAGE = Path(__file__).resolve().parents[1]
-#: Inside an installed package, and beside it in a checkout.
-CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 
 
 def run_command() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow code page must not cost a finished fit its summary.
         sys.stdout.reconfigure(errors="replace")
+    typed = sys.argv[1:]
     try:
-        if sys.argv[1:2] == ["predict"]:
+        if typed[:1] == ["predict"]:
             with importing():
                 from torchprobit.cli.predict import predict
-            predict(sys.argv[2:])
+            predict(typed[1:])
+        elif "--version" in typed:
+            print(f"torchprobit {version('torchprobit')}")
         else:
-            _run_hydra(sys.argv[1:])
+            _run_hydra(typed)
     except (HydraException, OmegaConfBaseException, OSError, ProbitError) as error:
-        sys.exit(f"torchprobit: {_message(error)}")
+        sys.exit(f"torchprobit: {_message(error, typed)}")
 
 
 def _run_hydra(typed: list[str]) -> None:
@@ -46,7 +46,8 @@ def _run_hydra(typed: list[str]) -> None:
     threading.excepthook = lambda raised: (
         None if isinstance(raised.exc_value, OSError) else threading.__excepthook__(raised)
     )
-    with _with_other_processes([*map(quote, flag_first)]) as words:
+    quoted = [*map(quote, flag_first)]
+    with _with_other_processes(Keys(quoted).for_a_sweep() if {"-m", "--multirun"} & set(typed) else quoted) as words:
         sys.argv[1:] = words
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(_run_job)()
 
@@ -65,10 +66,10 @@ def _run_job(config: DictConfig) -> None:
     run_job(config)
 
 
-def _message(error: Exception) -> str:
+def _message(error: Exception, typed: list[str]) -> str:
     text = str(error).split("Config search path:")[0].split("See https://")[0].split("\n    full_key")[0].strip()
-    if text.startswith("Could not override"):  # Hydra's advice is to add the key, which would have no effect.
-        return f"{text.splitlines()[0]} There is no such option; --help lists them."
+    if stray := re.match(r"Could not override '(.*?)'\.", text):  # Hydra's advice, to add the key, would not help.
+        return f"{stray[0]} {Keys([*map(quote, typed)]).advice(stray[1])}"
     if missing := re.search(r"Could not load 'hydra/launcher/(joblib|submitit)", text):
         extra = "joblib" if missing[1] == "joblib" else "slurm"
         return f'This launcher needs an extra: pip install ".[{extra}]" in the clone.'

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import re
 import shlex
 import sys
 from contextlib import ExitStack, closing, suppress
@@ -17,15 +18,17 @@ from omegaconf import DictConfig, OmegaConf
 from torchprobit.api import fit, fit_problem, problem_to_resume
 from torchprobit.assembly import assemble
 from torchprobit.atomic import write_whole
-from torchprobit.checkpoints.saving import SECONDS, Checkpoints
+from torchprobit.checkpoints.saving import SECONDS
 from torchprobit.cli.processes import set_threads
 from torchprobit.cli.resume import RECORD
 from torchprobit.cli.settings import build, read_fixed, read_levels, read_start, table_of
-from torchprobit.cli.words import MODEL_KEYS, key_of
+from torchprobit.cli.variants import Variant
+from torchprobit.cli.words import MODEL_KEYS, ROLES, key_of
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.filenames import CHECKPOINT_FILE, ERROR_FILE, RESULT_FILE
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
+from torchprobit.reporting.idle import IdleSettings, say_idle
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
 from torchprobit.results.storage import write_run
@@ -33,11 +36,10 @@ from torchprobit.training import Callback, State, Trainer
 
 log = logging.getLogger(__name__)
 
-ROLES = ("method", "sampler", "mstep", "invariance")
 RESPONSE_KEYS = ("response", "latent", "dof")
 #: A primary config of the user's own may leave these out.
 OPTIONAL = {key: inspect.signature(fit).parameters[key].default for key in (*RESPONSE_KEYS, "levels", "prior")}
-OPTIONAL |= {"threads": "auto", "resume": None, "trusted": False, "checkpoint_seconds": SECONDS}
+OPTIONAL |= {"threads": "auto", "resume": None, "trusted": False, "checkpoint_seconds": SECONDS, "reference": "auto"}
 TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
 
 
@@ -79,11 +81,23 @@ def _study(config: DictConfig, folder: Path) -> str:
         raise ProbitError("A study has no checkpoints to resume from.")
     if config.device == "cuda" and "device" not in config.experiment:
         raise ProbitError("This study runs only on the CPU.")
-    return build(config.experiment)(folder, config.seed)
+    study, typed = build(config.experiment), [key_of(word).lstrip("~") for word in _overrides()]
+    used = ["experiment", "seed", "device", "threads"]
+    if hasattr(study, "add_sampler") and any(key.split(".")[0].split("/")[0] == "sampler" for key in typed):
+        settings = [word for word in _overrides() if key_of(word).startswith(("sampler.", "sampler/"))]
+        study.add_sampler(
+            " ".join([str(HydraConfig.get().runtime.choices["sampler"]), *settings]), build(config.sampler)
+        )
+        used.append("sampler")
+    for key in typed:
+        if re.split("[./]", key)[0] not in used:
+            say_idle(key, "a study has its own settings, under experiment")
+    return study(folder, config.seed)
 
 
 def _fit(config: DictConfig, folder: Path) -> str | None:
     """Of several processes, only the first writes and reports."""
+    variant = Variant(config, folder, _overrides())
     components = {role: build(config[role]) for role in ROLES}
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
     model |= {key: config[key] for key in RESPONSE_KEYS}
@@ -102,14 +116,18 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     )
     covariance = build(config.covariance) if isinstance(config.covariance, DictConfig) else config.covariance
     components |= {"covariance": covariance, "prior": config.prior}
-    checkpoints = Checkpoints(folder / CHECKPOINT_FILE, source, config.checkpoint_seconds)
-    watchers: list[Any] = [] if shards.rank else [TensorBoard(folder, problem, _hyperparameters(config)), ProgressBar()]
+    trainer = assemble(problem, **components, start=read_start(config.start), shards=shards)
     with ExitStack() as stack:
-        callbacks = [stack.enter_context(closing(watcher)) for watcher in watchers]
-        if source and not shards.rank:
-            callbacks.append(Rerecord(folder, _overrides(), config))
-        trainer = assemble(problem, **components, start=read_start(config.start), callbacks=callbacks, shards=shards)
-        result = fit_problem(problem, trainer, config.seed, config.device, config.se, checkpoints)
+        if shards.rank == 0:
+            reference = variant.reference(problem, components)
+            board = TensorBoard(
+                folder / variant.job.name, problem, _hyperparameters(config, variant.own_keys()), reference
+            )
+            trainer.callbacks += [stack.enter_context(closing(watcher)) for watcher in (board, ProgressBar())]
+            trainer.callbacks.append(IdleSettings(variant.own_keys()))
+            if source:
+                trainer.callbacks.append(Rerecord(folder, _overrides(), config))
+        result = fit_problem(problem, trainer, config.seed, config.device, config.se, variant.checkpoints(source))
     if shards.rank:
         return None
     write_run(result, folder)
@@ -133,11 +151,9 @@ def _overrides() -> list[str]:
     return [word for word in words if key_of(word) not in ("resume", "trusted")]
 
 
-def _hyperparameters(config: DictConfig) -> dict[str, Any]:
-    """Every key on the command line, which all jobs of a sweep have alike, as TensorBoard needs."""
+def _hyperparameters(config: DictConfig, typed: list[str]) -> dict[str, Any]:
+    """The components, the seed, and every key on the command line."""
     hydra = HydraConfig.get()
-    keys = [key_of(word).lstrip("~") for word in _overrides()]
-    if hydra.mode != RunMode.MULTIRUN:  # Only five columns show at first, and in a sweep these would hide the swept.
-        keys += ["data", *ROLES, "seed"]
+    keys = [*(key.lstrip("~") for key in typed), "data", *ROLES, "seed"]
     values = {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}
-    return {key: value if isinstance(value, int | float) else str(value) for key, value in values.items()}
+    return values

@@ -3,12 +3,14 @@
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
+ROLES = ("method", "sampler", "mstep", "invariance")
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
 MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
 TEXT_KEYS = {
     "fixed",
     "levels",
     "resume",
+    "reference",
     *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal", "sheet")),
 }
 #: These take text, or one of Hydra's own lists.

@@ -52,7 +52,7 @@ class Simulation:
         smc, gibbs = (
             fit_problem(
                 problem,
-                assemble(problem, sampler=sampler, invariance="projected", method=method),
+                assemble(problem, sampler=sampler, invariance="projected", method=method, start="independent"),
                 seed,
                 self.device,
             )

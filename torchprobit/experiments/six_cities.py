@@ -130,7 +130,9 @@ def _fit(
 ) -> tuple[Result, np.ndarray]:
     """The result, and the seconds that each iteration took."""
     watch = _Stopwatch()
-    trainer = assemble(problem, sampler=sampler, invariance=invariance, method=method, callbacks=[watch])
+    trainer = assemble(
+        problem, sampler=sampler, invariance=invariance, method=method, start="independent", callbacks=[watch]
+    )
     return fit_problem(problem, trainer, seed, device), np.diff(watch.times)
 
 

@@ -16,6 +16,8 @@ from torchprobit.inference.integrators import Probabilities
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.model import Model
 
+RUNNING_COORDINATES = 2**19
+
 
 class LogLikelihood:
     """Adds up over blocks."""
@@ -49,3 +51,11 @@ def log_likelihood(
     for block in e_step(model, point, Probabilities(n_particles, generator), Wanted(noise=True)):
         total.add(block)
     return total.value_and_error()
+
+
+def running_loglik(model: Model, point: Parameters) -> float:
+    """A quick one to watch, in the user's weights. Its random numbers are always the same, so its curve is smooth."""
+    cells = model.observations.total_rows() * model.space.n_outcomes
+    n_particles = 2 ** min(12, max(5, int(math.log2(max(1, RUNNING_COORDINATES / cells)))))
+    generator = torch.Generator(point.sigma.device).manual_seed(model.observations.shards.rank)
+    return model.unit * log_likelihood(model, point, n_particles, generator)[0]

@@ -15,7 +15,7 @@ import numba
 from filelock import FileLock
 from numba.core.event import Listener, install_listener
 
-from torchprobit.collector import collector_paused
+from torchprobit.kernels import loading
 
 F = TypeVar("F", bound=Callable[..., Any])
 #: Sixteen numbers that are worked on together, or an array of such; see `lanes`. Numba infers the real types.
@@ -57,7 +57,7 @@ def entry(function: F) -> F:
     @wraps(function)
     def call(*arguments: Any) -> Any:
         if not ready:
-            with first_call, collector_paused():
+            with first_call, loading():
                 ready[:] = ready or [_prepared(function, arguments)]
         return ready[0](*arguments)
 

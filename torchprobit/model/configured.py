@@ -1,6 +1,7 @@
 """Components that remember the settings they were made with."""
 
 import inspect
+from numbers import Number
 from typing import Any, Self
 
 
@@ -20,3 +21,12 @@ class Configured:
         bound = inspect.signature(type(self).__init__).bind(self, *args, **kwargs)
         bound.apply_defaults()
         return {name: value for name, value in list(bound.arguments.items())[1:] if name not in ("args", "kwargs")}
+
+    def _changed(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        known = inspect.signature(type(self).__init__).parameters
+        return {
+            name: value
+            for name, value in self._settings().items()
+            if not (isinstance(value, str | Number | None) and value == known[name].default)
+        }

@@ -15,6 +15,8 @@ from torchprobit.numerics import compiled
 PARTICLE_DTYPE = torch.float32
 #: With more coordinates, a matrix product finds the moments sooner than the kernel does.
 MOST_COMPILED = 16
+#: Few enough that a batch holds a whole family or chain, and enough to measure their spread.
+BATCHES = 16
 
 
 class RowMoments(NamedTuple):
@@ -111,6 +113,26 @@ class RadialParticles(Particles):
 def effective_share(weights: Tensor) -> Tensor:
     """ESS / M for normalised weights `[N, M]`."""
     return 1 / (weights.square().sum(-1) * weights.shape[-1])
+
+
+def measured_share(points: Tensor, weights: Tensor) -> Tensor:
+    """The ESS / M `[N]` that the means of points `[N, p, M]` behave as if they had, by batch means.
+
+    Copies and the states of a chain must lie side by side. With S_b the sum of w (z - mean) over batch b, the variance
+    of a mean is about the sum of the S_b^2, and the ESS is z's own variance over that.
+    """
+    n_batches = min(BATCHES, (count := points.shape[2]) // 2)
+    if n_batches < 2:
+        return effective_share(weights)
+    kept = count - count % n_batches
+    centred = points[..., :kept] - points[..., :1]
+    own = weights[:, None, :kept] / weights[:, None, :kept].sum(2, keepdim=True)
+    weighted = centred * own
+    sums, masses = (part.unflatten(2, (n_batches, -1)).sum(3) for part in (weighted, own))
+    mean = sums.sum(2, keepdim=True)
+    variance = weighted.mul_(centred).sum(2) - mean[..., 0].square()
+    error = (sums - mean * masses).square().sum(2) * n_batches / (n_batches - 1)
+    return 1 / (kept * (error / variance).nan_to_num(1.0, 1.0).clamp(1e-3 / kept, 1).mean(1))
 
 
 def mean_and_covariance(points: Tensor, weights: Tensor, part: slice = slice(None)) -> tuple[Tensor, Tensor]:

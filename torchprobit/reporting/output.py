@@ -14,6 +14,10 @@ from rich.text import Text
 def write_table(frame: pd.DataFrame, path: Path) -> str:
     """Write a CSV file, and return the table as Markdown."""
     path.write_text(as_csv(frame), encoding="utf-8")
+    return as_markdown(frame)
+
+
+def as_markdown(frame: pd.DataFrame) -> str:
     table = Table(*(Column(Text(str(name))) for name in frame.columns), box=box.MARKDOWN)
     for row in frame.itertuples(index=False):
         table.add_row(*(Text(_cell(value)) for value in row))
@@ -35,4 +39,4 @@ def _inert(value: object) -> object:
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return "" if pd.isna(value) else f"{value:.3f}".rstrip("0").rstrip(".") if abs(value) >= 100 else f"{value:.3g}"
-    return "" if value is None else str(value)
+    return "" if value is None or value is pd.NA else str(value)

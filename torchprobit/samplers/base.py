@@ -17,6 +17,8 @@ from torchprobit.model.target import Target
 BLOCK_ELEMENTS = 2**18
 #: A GPU's blocks are this many times larger, so that a kernel outlasts its launch.
 GPU_FACTOR = 32
+#: The quantiles over rows by which a theta's spread is shown.
+SPREAD = {"lowest": 0.0, "median": 0.5, "highest": 1.0}
 
 # glibc returns large freed blocks to the system, and paging them in again takes longer than the arithmetic on them.
 # Freeing one block of nearly 32 MB raises its threshold for that to the maximum. Other allocators ignore it.
@@ -41,15 +43,24 @@ class Diagnostics:
     Attributes:
         rows: a figure `[N]` by name, such as `ess` (a share of M), `acceptance`, `kappa` or `steps`.
         path: a figure `[steps]` by name along the first row's way to its target, such as `theta`.
+        thetas: by name, every row's theta `[N, steps]`.
     """
 
     rows: dict[str, Tensor] = field(default_factory=dict)
     path: dict[str, Tensor] = field(default_factory=dict)
+    thetas: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def join(cls, blocks: Sequence["Diagnostics"]) -> "Diagnostics":
-        """Those of consecutive blocks of rows, as one."""
-        return cls({name: torch.cat([block.rows[name] for block in blocks]) for name in blocks[0].rows}, blocks[0].path)
+        """Those of consecutive blocks of rows, as one. The path gains the spread of each theta over the rows."""
+        rows = {name: torch.cat([block.rows[name] for block in blocks]) for name in blocks[0].rows}
+        path = dict(blocks[0].path)
+        for name in blocks[0].thetas:
+            parts = [block.thetas[name] for block in blocks if name in block.thetas]
+            steps = torch.arange(max(part.shape[1] for part in parts), device=parts[0].device)
+            ordered = torch.cat([part[:, steps.clamp(max=part.shape[1] - 1)] for part in parts]).sort(0).values
+            path |= {f"{name}_{level}": ordered[round(share * (len(ordered) - 1))] for level, share in SPREAD.items()}
+        return cls(rows, path)
 
     def means(self) -> dict[str, float]:
         return {name: float(values.double().mean()) for name, values in self.rows.items()}
@@ -81,6 +92,10 @@ class Sampler(Configured, nn.Module, ABC):
     def _is_reentrant(self) -> bool:
         """Whether blocks may go through it on several threads at once, which only our own are known to allow."""
         return type(self).__module__.startswith("torchprobit.") and not self._forward_hooks
+
+    def _idle_settings(self, target: Target, is_recycled: bool) -> dict[str, str]:
+        """The settings that do nothing for targets like this, each with the reason."""
+        return {}
 
     def require_able(self, target: Target) -> None:
         """Refuse a target that the sampler has not said it can take."""

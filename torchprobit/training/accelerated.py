@@ -9,6 +9,7 @@ from torchprobit.inference.e_step import moments_of
 from torchprobit.inference.evaluation import Evaluation, evaluate
 from torchprobit.inference.exact import has_quadrature
 from torchprobit.inference.integrators import MonteCarlo, Quadrature
+from torchprobit.inference.likelihood import running_loglik
 from torchprobit.invariance import Projected
 from torchprobit.model import Parameters
 from torchprobit.model.model import Model
@@ -100,8 +101,11 @@ class Accelerated(Method[AcceleratedState]):
         trial = _evaluate(components, state)
         state.metrics = {} if state.is_exact else {"particles": state.n_particles, **trial.diagnostics.means()}
         state.path = trial.diagnostics.path
-        if not math.isnan(trial.loglik):
+        if type(components.sampler) is GHK:
             state.metrics["loglik"] = trial.loglik * state.working.unit
+        else:
+            state.metrics["loglik"] = running_loglik(state.working, state.point)
+            state.metrics |= {} if math.isnan(trial.loglik) else {"carried_loglik": trial.loglik * state.working.unit}
         after_em, accepted = state.step is None, _try(state, trial)
         assert state.here is not None
         if not accepted and not after_em and not state.is_exact and state.working.prior is None:
@@ -186,6 +190,15 @@ class Accelerated(Method[AcceleratedState]):
                 n_particles = max(n_particles, particles_for(self.precision, error, state.for_information, most))
         most = n_particles if state.stop == "stalled" else self.max_particles
         return verdict.look_closely(model, point, self.precision, range(n_particles, most), state.generator)
+
+    def _idle_settings(self, state: AcceleratedState) -> dict[str, str]:
+        if not state.is_exact:
+            idle = {"mstep": "method=accelerated takes an M step only when Newton's step fails. Use method=smc_em"}
+            if not has_quadrature(state.observations):
+                idle["method.quadrature"] = "only up to three normal outcomes are integrated exactly"
+            return idle
+        keys = "sampler", "mstep", "method.precision", "method.max_particles"
+        return dict.fromkeys(keys, "this fit is exact. For particles, use method.quadrature=false or method=smc_em")
 
     def _most_particles(self, state: AcceleratedState) -> tuple[int, int]:
         return self.max_particles, min(

@@ -30,8 +30,9 @@ class State:
     """Where a fit stands. A method extends it with what it must remember.
 
     Attributes:
-        metrics: the last iteration's figures: `particles`, `q`, `loglik` (a running estimate), and the means over rows
-            of the sampler's diagnostics. A figure that was not measured is absent.
+        metrics: the last iteration's figures: `particles`, `q`, `loglik` (a quick estimate that is alike for all
+            samplers), `carried_loglik` (the sampler's own), and the means over rows of the sampler's diagnostics. A
+            figure that was not measured is absent.
         path: the sampler's path in the last iteration, as in `Diagnostics.path`.
         history: the metrics of every iteration so far.
         model: the same rows in working coordinates, with any prior.
@@ -111,3 +112,11 @@ class Method(Configured, ABC, Generic[S]):
     @abstractmethod
     def conclude(self, components: Components, state: S) -> Estimate:
         """Standard errors and a fresh log-likelihood at the state's parameters."""
+
+    def _idle_settings(self, state: S) -> dict[str, str]:
+        """The keys that do nothing in this fit, such as `mstep` or `method.precision`, each with the reason."""
+        return {}
+
+    def _recycles(self, state: S) -> bool:
+        """Whether a sampler that can is given its last particles."""
+        return not type(self).__module__.startswith("torchprobit.")

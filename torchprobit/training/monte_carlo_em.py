@@ -10,6 +10,7 @@ from torchprobit.inference.e_step import moments_of
 from torchprobit.inference.evaluation import Evaluation, evaluate
 from torchprobit.inference.exact import has_quadrature
 from torchprobit.inference.integrators import Kept, MonteCarlo, Quadrature
+from torchprobit.inference.likelihood import running_loglik
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.model.basis import Basis
@@ -38,6 +39,7 @@ class EMState(State):
     """
 
     working: Model
+    merged: Model
     kept: Kept = field(default_factory=dict)
     iterates: list[Tensor] = field(default_factory=list)
     search_ended: int | None = None
@@ -92,7 +94,12 @@ class MonteCarloEM(Method[EMState]):
             n_bytes = len(rows) * self.particles * (state.space.n_outcomes + 1) * PARTICLE_DTYPE.itemsize
             what = f"{self.particles:,} recycled particles for each of {len(rows):,} rows"
             require_memory(n_bytes, what, rows.weights.device)
-        return EMState(**vars(state), working=working, iterates=[state.space.pack(state.parameters)])
+        return EMState(
+            **vars(state),
+            working=working,
+            merged=working.on(rows.balanced()),
+            iterates=[state.space.pack(state.parameters)],
+        )
 
     def advance(self, components: Components, state: EMState) -> None:
         maximum = self._em_step(
@@ -142,8 +149,21 @@ class MonteCarloEM(Method[EMState]):
         maximum, gains = components.mstep(observations, moments, point, components.invariance)
         state.metrics, state.path = {"particles": n_particles, **diagnostics.means(), **gains}, diagnostics.path
         if moments.log_prob is not None and not moments.log_prob.isnan().all():
-            state.metrics["loglik"] = working.unit * float(observations.total(observations.weights @ moments.log_prob))
+            carried = observations.total(observations.weights @ moments.log_prob)
+            state.metrics["carried_loglik"] = working.unit * float(carried)
+        state.metrics["loglik"] = running_loglik(state.merged, point)
         return working.basis.reported(maximum if located is None else replace(located, sigma=maximum.sigma))
+
+    def _idle_settings(self, state: EMState) -> dict[str, str]:
+        reason = "there are no reduction_iterations"
+        return (
+            {}
+            if self.reduction_iterations
+            else dict.fromkeys(["method.reduction", "method.reduction_particles"], reason)
+        )
+
+    def _recycles(self, state: EMState) -> bool:
+        return not state.space.n_thresholds
 
     def _n_particles(self, state: EMState) -> int:
         if state.search_ended is not None:

@@ -23,10 +23,30 @@ template: |
         Probabilities for the rows of another file; `predict --help` has more.
     torchprobit experiment=scaling
         One of the paper's studies.
+    torchprobit experiment=samplers
+        Samplers alone, against exact answers.
 
   Each run writes result.json and TensorBoard events under outputs/.
 
   Choices (group=option)
   $APP_CONFIG_GROUPS
+  Allowed values, the default first
+    response: binary, ordinal, multinomial
+    latent: normal, student
+    covariance: unstructured, exchangeable, ar1, independent
+    prior: null, weak
+    se: auto, observed, outer_product, robust, cluster
+    start: pairwise, independent
+    device: auto, cpu, cuda
+    method.reduction: average, step
+    sampler.recycle: rescale, reweight, fresh
+    sampler.path: together, in_turn
+    sampler.bridge: student, student_linear, gaussian
+    sampler.step_rule: robbins_monro, paper, exact, fixed
+    sampler.resampling: systematic, stratified, multinomial, residual
+    sampler.kernel: random_walk, gibbs
+    sampler.proposal: other_half, last_density
+  A covariance, path, step rule, resampler or kernel of your own is "KEY={_target_:module.Class}".
+
   Settings under the present choices (key=value)
   $CONFIG

@@ -6,10 +6,11 @@ A particle's log weight is concave in x, and at the tilt's saddle point its slop
 import torch
 from torch import Tensor
 
-from torchprobit.errors import ProbitError
+from torchprobit.errors import ProbitError, require_count
+from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
 from torchprobit.numerics.normal import log_interval_mass
-from torchprobit.samplers.base import block_elements
+from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.rejection import keep_accepted
@@ -18,6 +19,26 @@ from torchprobit.samplers.rejection import keep_accepted
 MARGIN = 1e-2
 #: Coordinates that a row may use up without one acceptance; then more is hopeless.
 BARREN_WORK = 2e7
+
+
+class Minimax(Sampler):
+    """Independent draws by minimax tilting.
+
+    Args:
+        max_proposals: the most proposals for each particle of a row. A row that needs more is an error.
+    """
+
+    general = True
+
+    def __init__(self, *, max_proposals: int = 10_000) -> None:
+        super().__init__()
+        require_count("max_proposals", max_proposals)
+        self.max_proposals = max_proposals
+
+    def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
+        values = target.mean.new_empty(*target.mean.shape, n_particles)
+        log_prob, acceptance = _fill(values, target.to(torch.float64), generator, self.max_proposals)
+        return Particles.equally_weighted(values.mT, log_prob), Diagnostics({"acceptance": acceptance})
 
 
 def draw_exact(target: Target, n_draws: int, generator: torch.Generator, max_proposals: int) -> Tensor:
@@ -30,12 +51,13 @@ def draw_exact(target: Target, n_draws: int, generator: torch.Generator, max_pro
     return values
 
 
-def _fill(values: Tensor, target: Target, generator: torch.Generator, max_proposals: int) -> None:
+def _fill(values: Tensor, target: Target, generator: torch.Generator, max_proposals: int) -> tuple[Tensor, Tensor]:
+    """Returns the boxes' log probabilities `[N]`, and the share of proposals `[N]` that would be kept."""
     n_rows, p, n_draws = values.shape
     plan = make_plan(target, tilt=True, tolerance=1e-6)
     bound = _largest_log_weight(plan) + MARGIN
     active = torch.arange(n_rows, device=values.device)
-    hits = torch.zeros_like(active)
+    hits, shares, tries = torch.zeros_like(active), torch.zeros_like(bound), torch.zeros_like(bound)
     spent, budget = 0, max_proposals * n_draws
     while len(active):
         if spent >= budget or (spent * p > BARREN_WORK and hits.min() == 0):
@@ -47,7 +69,7 @@ def _fill(values: Tensor, target: Target, generator: torch.Generator, max_propos
             1, min(max(2 * n_draws, spent), 4 * block_elements(values.device) // (p * len(active)), budget - spent)
         )
         part = plan[active]
-        uniforms = values.new_empty(len(active), p + 2, batch).uniform_(1e-16, 1, generator=generator)
+        uniforms = bound.new_empty(len(active), p + 2, batch).uniform_(1e-16, 1, generator=generator)
         draws, radii = uniforms[:, 2:], part.family.propose_radii(uniforms[:, 1:2], part.radius)
         log_share = draw_any_box(part, draws, radii) - bound[active, None]
         if not (log_share <= 0).all():
@@ -58,7 +80,10 @@ def _fill(values: Tensor, target: Target, generator: torch.Generator, max_propos
         points = part.loadings @ (draws + part.tilt[..., None])
         points = radii[:, None].dividing(points) + target.mean[active, :, None]
         spent += batch
-        active = keep_accepted(values, hits, active, points, kept)
+        shares[active] += log_share.exp().sum(1)
+        tries[active] = spent
+        active = keep_accepted(values, hits, active, points.to(values.dtype), kept)
+    return (shares / tries).log() + bound + plan.log_constant(), shares / tries
 
 
 def _largest_log_weight(plan: Plan) -> Tensor:

@@ -66,6 +66,10 @@ class GHK(Sampler):
                 getattr(particles, name)[hard] = part
         return particles, Diagnostics({"ess": particles.ess()})
 
+    def _idle_settings(self, target: Target, is_recycled: bool) -> dict[str, str]:
+        is_idle = target.mean.shape[1] < self.resample_from or not target.is_normal
+        return {"resample_from": "this model has too few coordinates, or is not normal"} if is_idle else {}
+
     def is_fused(self, boxes: Target | Observations) -> bool:
         """Whether the compiled kernel takes these. It does not resample."""
         return boxes.lower.shape[1] < self.resample_from and fused.can_fuse(boxes)

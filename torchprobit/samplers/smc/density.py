@@ -52,12 +52,38 @@ class Density:
     def arrays(self) -> Densities:
         return Densities(*(getattr(self, part.name).contiguous().numpy() for part in fields(self)))
 
+    @cached_property
+    def deviations(self) -> Tensor:
+        """The roots `[N, p]` of the covariance's diagonal."""
+        return self.whitener.inverse().square().sum(2).sqrt()
+
+    @cached_property
+    def outside(self) -> Tensor:
+        """`[N, p]`: how many standard deviations each mean lies outside its interval; negative if inside."""
+        return torch.maximum(self.lower - self.mean, self.mean - self.upper) / self.deviations
+
+    def widened(self, slack: Tensor) -> "Density":
+        """With each edge moved out by so many standard deviations `[N, p]`."""
+        return replace(self, lower=self.lower - slack * self.deviations, upper=self.upper + slack * self.deviations)
+
+    def log_prob(self, values: Tensor) -> Tensor:
+        """The log density `[N, M]` of particles `[N, M, p]`, up to a constant for each row; -inf outside the box."""
+        log_kernel = self.log_kernel(values.mT.contiguous())
+        return log_kernel.masked_fill(log_kernel < LOG_ZERO / 10, -torch.inf)
+
+    def score(self, values: Tensor) -> Tensor:
+        """The slopes `[N, M, p]` of the log density, as if there were no box."""
+        pull = (self.mean[:, None] - values) @ self.precision()
+        inverse_dof, distance = self.inverse_dof[:, None], self.squared_distance(values.mT)
+        return pull * ((1 + values.shape[2] * inverse_dof) / (1 + distance * inverse_dof))[..., None]
+
     def precision(self) -> Tensor:
+        """`[N, p, p]`."""
         return self.whitener.mT @ self.whitener
 
     def squared_distance(self, points: Tensor) -> Tensor:
         """The squared Mahalanobis distance `[N, M]` of points `[N, p, M]`."""
-        return (self.whitener @ points).sub_(self.whitener @ self.mean[..., None]).square_().sum(1)
+        return (self.whitener @ points).sub_(self.whitener @ self.mean[..., None]).square().sum(1)
 
     def draw_radii(self, points: Tensor, generator: torch.Generator) -> Radii:
         """Given points `[N, p, M]`. Along a path each row has degrees of freedom of its own."""
@@ -79,7 +105,7 @@ class Density:
         else:
             log_kernel = distance.mul_(-0.5)
         # Arithmetic, because boolean masks and `where` are many times slower.
-        return log_kernel.add_(self._depth(points).lt_(0), alpha=LOG_ZERO)
+        return log_kernel.add_(self._depth(points.detach()).lt_(0), alpha=LOG_ZERO)
 
     def _depth(self, points: Tensor) -> Tensor:
         """How far `[N, M]` each point is inside the box's nearest edge."""

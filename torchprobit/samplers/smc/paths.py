@@ -1,9 +1,9 @@
-"""The paper's artificial dynamics: densities indexed by theta, which runs from 0 to an end for each row."""
+"""The paper's artificial dynamics: densities indexed by theta, which runs from 0 to a length for each row."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import ClassVar
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -15,48 +15,74 @@ LAST_DOF = 83
 
 
 class Path(ABC):
-    """Attributes: `end` `[N]`, where theta stops, and `first_step`, the step to try first."""
+    """Densities that lead from a `start` to a `goal`. As `SMC(path=)`, they differ only in that the start has no box.
 
-    name: ClassVar[str]
-    end: Tensor
-    first_step: float
+    Attributes:
+        name: in TensorBoard, after `theta_`.
+        first_step: the step of theta to try first.
+    """
+
+    name = "box"
+    first_step = 0.1
+
+    def length(self, start: Density, goal: Density) -> Tensor:
+        """Where theta stops: `[N]`; or `[N, L]` for a theta whose L entries take turns to advance."""
+        return torch.ones_like(goal.inverse_dof)
 
     @abstractmethod
-    def at(self, rows: Tensor, theta: Tensor) -> Density:
-        """The densities of some rows `[n]`, each at its own theta `[n]`."""
+    def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
+        """Each row's density at its own theta. At the length it is the goal; and it is zero wherever an earlier was."""
 
 
 class ShrinkBox(Path):
     """The box's edges move in together, from well beyond the mean; theta is in standard deviations."""
 
-    name = "box"
-    first_step = 0.1
+    def length(self, start: Density, goal: Density) -> Tensor:
+        return (goal.outside.amax(1) + 1 + math.log(goal.mean.shape[1]) / 2).clamp(min=self.first_step)
 
-    def __init__(self, goal: Density, scale: Tensor) -> None:
-        self.goal, self.scale = goal, scale.expand_as(goal.mean)
-        outside = torch.maximum(goal.lower - goal.mean, goal.mean - goal.upper) / scale
-        self.end = (outside.amax(1) + 1 + math.log(scale.shape[-1]) / 2).clamp(min=self.first_step)
-
-    def at(self, rows: Tensor, theta: Tensor) -> Density:
-        goal = self.goal[rows]
+    def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
         # Below the first step the box opens out to all of space, so a first step that cuts too much can be shortened.
         opening = (self.first_step / theta).clamp(min=1).sqrt()
-        slack = ((self.end[rows] - theta) * opening)[:, None] * self.scale[rows]
-        return replace(goal, lower=goal.lower - slack, upper=goal.upper + slack)
+        return goal.widened(((self.length(start, goal) - theta) * opening)[:, None])
 
 
-class RaiseDof(Path):
+class ShrinkInTurn(Path):
+    """The paper's: one coordinate's edges at a time, from a box that holds a quarter of an independent normal."""
+
+    first_step = 0.02
+
+    def length(self, start: Density, goal: Density) -> Tensor:
+        first_edge = NormalDist().inv_cdf(max(0.5, 0.25 ** (1 / goal.mean.shape[1])))
+        return ((goal.outside + first_edge).clamp(min=0) + self.first_step) * goal.outside.isfinite()
+
+    def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
+        opening = (self.first_step / theta).clamp(min=1).sqrt() - 1
+        return goal.widened(self.length(start, goal) - theta + opening)
+
+
+class RaiseLogDof(Path):
     """The degrees of freedom grow until the t is nearly normal; theta is log(nu / FIRST_DOF)."""
 
     name = "log_nu"
     first_step = 0.5
 
-    def __init__(self, goal: Density) -> None:
-        self.goal = goal
-        self.end = torch.full_like(goal.inverse_dof, math.log(LAST_DOF / FIRST_DOF))
+    def length(self, start: Density, goal: Density) -> Tensor:
+        return torch.full_like(goal.inverse_dof, math.log(LAST_DOF / FIRST_DOF))
 
-    def at(self, rows: Tensor, theta: Tensor) -> Density:
-        return self.goal[rows].with_inverse_dof((-theta).exp() / FIRST_DOF)
+    def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
+        return goal.with_inverse_dof((-theta).exp() / FIRST_DOF)
+
+
+class RaiseDof(Path):
+    """The same with the paper's theta, nu - FIRST_DOF."""
+
+    name = "nu"
+
+    def length(self, start: Density, goal: Density) -> Tensor:
+        return torch.full_like(goal.inverse_dof, LAST_DOF - FIRST_DOF)
+
+    def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
+        return goal.with_inverse_dof(1 / (FIRST_DOF + theta))
 
 
 class JumpToNormal(Path):
@@ -65,12 +91,8 @@ class JumpToNormal(Path):
     name = "jump"
     first_step = 1.0
 
-    def __init__(self, goal: Density) -> None:
-        self.goal = goal
-        self.end = torch.ones_like(goal.inverse_dof)
-
-    def at(self, rows: Tensor, theta: Tensor) -> Density:
-        return self.goal[rows].with_inverse_dof((1 - theta) / LAST_DOF)
+    def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
+        return goal.with_inverse_dof((1 - theta) / LAST_DOF)
 
 
 class Temper(Path):
@@ -79,15 +101,10 @@ class Temper(Path):
     name = "sigma"
     first_step = 1.0
 
-    def __init__(self, start: Density, goal: Density) -> None:
-        self.start, self.goal = start, goal
-        self.end = torch.ones_like(goal.inverse_dof)
-
-    def at(self, rows: Tensor, theta: Tensor) -> Density:
-        goal = self.goal[rows]
+    def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
         if (theta == 1).all():
             return goal
-        start, share = self.start[rows], theta.double()[:, None, None]
+        share = theta.double()[:, None, None]
         old, new = (end.whitener.double().mT @ end.whitener.double() for end in (start, goal))
         root = torch.linalg.cholesky(old.lerp(new, share))
         shift = torch.cholesky_solve(share * new @ (goal.mean - start.mean).double()[..., None], root).squeeze(-1)

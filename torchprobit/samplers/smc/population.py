@@ -1,12 +1,15 @@
 """The particles of a block of rows while the sampler works on them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
+from torchprobit.model.particles import Particles, mean_and_covariance
 from torchprobit.numerics import compiled
-from torchprobit.numerics.resampling import Scheme, ancestors
+from torchprobit.numerics.resampling import ancestors
+from torchprobit.samplers.smc.density import Density
+from torchprobit.samplers.smc.resamplers import Resampler
 
 
 @dataclass
@@ -18,7 +21,7 @@ class Population:
         weights: `[N, M]`, normalised.
         log_kernel, log_constant: `[N, M]` and `[N]`, of the density that the particles now follow.
         log_prob: `[N]` in float64, the estimate of that density's log integral.
-        log_kappa: `[N]`, the log scale of the random walk's covariance.
+        log_kappa: `[N]`, the log scale of the kernel's proposals, which it may tune in place. It is recycled too.
         acceptance: `[N]`, of the last moves.
         steps: `[N]`, taken so far.
     """
@@ -31,6 +34,30 @@ class Population:
     log_kappa: Tensor
     acceptance: Tensor
     steps: Tensor
+
+    @classmethod
+    def of(cls, particles: Particles, density: Density, log_kappa: Tensor) -> "Population":
+        """It takes over the particles' storage."""
+        points, zeros = particles.values.mT.contiguous(), torch.zeros_like(density.inverse_dof)
+        return cls(
+            points=points,
+            weights=particles.log_weights.exp(),
+            log_kernel=density.log_kernel(points),
+            log_constant=density.log_constant(),
+            log_prob=zeros.double().clone() if particles.log_prob is None else particles.log_prob.clone(),
+            log_kappa=log_kappa.clone(),
+            acceptance=zeros.clone(),
+            steps=zeros,
+        )
+
+    @property
+    def values(self) -> Tensor:
+        """The particles, `[N, M, p]`."""
+        return self.points.mT
+
+    def covariance(self) -> Tensor:
+        """Of each row's weighted particles, `[N, p, p]`."""
+        return mean_and_covariance(self.points, self.weights)[1]
 
     def __getitem__(self, rows: Tensor) -> "Population":
         return Population(*(getattr(self, part.name)[rows] for part in fields(self)))
@@ -58,10 +85,10 @@ class Population:
         kept = (total.square() / increment.mul_(weights).sum(1, keepdim=True)).where(largest > -1e29, 0.0)
         return weights.div_(total), (largest.double() + total.double().log()).squeeze(1), kept.squeeze(1)
 
-    def resample(self, rows: Tensor, scheme: Scheme, generator: torch.Generator) -> None:
+    def resample(self, rows: Tensor, resampler: Resampler, generator: torch.Generator) -> None:
         """Give the particles of some rows `[n]` equal weights."""
         size = self.weights.shape[1]
-        running_total = scheme(self.weights[rows], size, generator)
+        running_total = resampler._running_total(self.weights[rows], size, generator)
         if all(map(compiled.can_compile, (self.points, self.log_kernel, self.weights))):
             compiled.call("resample", self.points, self.log_kernel, self.weights, rows, running_total)
             return
@@ -69,3 +96,13 @@ class Population:
         self.points[rows] = self.points[rows].take_along_dim(parents[:, None], dim=2)
         self.log_kernel[rows] = self.log_kernel[rows].gather(1, parents)
         self.weights[rows] = 1 / size
+
+    def offspring(self, size: int, resampler: Resampler, generator: torch.Generator) -> "Population":
+        """Another number of particles, with equal weights. The figures of the rows are shared with this one."""
+        parents = ancestors(resampler._running_total(self.weights, size, generator), size)
+        return replace(
+            self,
+            points=self.points.take_along_dim(parents[:, None], dim=2),
+            log_kernel=self.log_kernel.gather(1, parents),
+            weights=self.weights.new_full(parents.shape, 1 / size),
+        )

@@ -2,41 +2,75 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprobit.errors import choose, require_between, require_count
-from torchprobit.model.particles import Particles, effective_share
+from torchprobit.errors import choose, chosen_or_own, require_between, require_count, require_flag
+from torchprobit.model.particles import Particles, effective_share, measured_share
 from torchprobit.model.target import Target
 from torchprobit.numerics.resampling import SCHEMES, ancestors
 from torchprobit.samplers.base import Diagnostics, Sampler
 from torchprobit.samplers.independent import draw_independent, draw_untruncated, is_independent
-from torchprobit.samplers.smc.annealer import Annealer, Trace
+from torchprobit.samplers.smc import paths, step_rules
+from torchprobit.samplers.smc.annealer import Annealer
 from torchprobit.samplers.smc.density import Density
-from torchprobit.samplers.smc.kernels import GibbsSweep, RandomWalk
-from torchprobit.samplers.smc.paths import FIRST_DOF, JumpToNormal, Path, RaiseDof, ShrinkBox, Temper
+from torchprobit.samplers.smc.kernels import GibbsSweep, Kernel
+from torchprobit.samplers.smc.paths import Path
 from torchprobit.samplers.smc.population import Population
-from torchprobit.samplers.smc.step_rules import STEP_RULES
+from torchprobit.samplers.smc.random_walk import RandomWalk
+from torchprobit.samplers.smc.resamplers import ByScheme, Resampler
+from torchprobit.samplers.smc.step_rules import StepRule
+from torchprobit.samplers.smc.trace import Trace
 
-#: The largest factor by which recycling rescales a coordinate. Beyond it the rescaled sample is the worse start.
-LARGEST_RESCALING = 1.25
+#: Where the paper as printed differs from the defaults.
+PAPER: dict[str, Any] = {
+    "path": "in_turn",
+    "bridge": "student_linear",
+    "step_rule": "paper",
+    "retreat": False,
+    "resample_dead": False,
+    "moves": 1,
+    "first_kappa": 1.0,
+    "kappa_gain": 7.0,
+    "proposal": "last_density",
+    "reuse_proposals": False,
+    "largest_rescaling": None,
+}
+BRIDGES: dict[str, list[Path]] = {
+    "student": [paths.RaiseLogDof(), paths.JumpToNormal()],
+    "student_linear": [paths.RaiseDof(), paths.JumpToNormal()],
+    "gaussian": [],
+}
+Leg = tuple[Path, tuple[Density, Density]]
 
 
 class SMC(Sampler):
     """Draws from an untruncated Student t, moves the box in, raises the degrees of freedom, and jumps to the normal.
 
+    An ESS is a share of the particles.
+
     Args:
         recycle: between EM iterations, `rescale` the particles to the new mean and then reweight them (the paper's),
             only `reweight` them, or draw `fresh` ones.
-        bridge: `student`, or `gaussian` to move the box in under the normal itself.
-        step_rule: `robbins_monro` (the paper's), `exact` or `fixed`.
-        resampling: `systematic`, `stratified`, `multinomial` or `residual`.
-        kernel: `random_walk` or `gibbs`.
-        moves: applications of the kernel in each step.
-        ess_threshold: the share of the particles that a step aims to keep, and below which a row is resampled.
+        largest_rescaling: a coordinate whose mean changes by a larger factor is only reweighted; None for no limit.
+        path: the box's edges move in `together`, or `in_turn` as in the paper; or a Path.
+        bridge: `student`, which steps in log nu; `student_linear`, which steps in nu; or `gaussian`, which has no t.
+        step_rule: `robbins_monro`, `paper`, `exact`, `fixed`, or a StepRule.
+        zeta, least_step: the gain and the least step of the first two.
+        ess_target: the ESS that a step aims to keep; by default `ess_threshold`.
+        retreat: halve a step that would keep under half of that. A step that would keep nothing is always halved.
+        resampling: `systematic`, `stratified`, `multinomial`, `residual`, or a Resampler.
+        ess_threshold: below which a row is resampled.
+        resample_dead: also resample a row whenever the box has cut off a particle.
+        waste_free: at every step, resample one particle in `chain_length`, and keep each state of their chains.
+        kernel: `random_walk`, `gibbs`, or a Kernel.
+        moves: applications of the kernel in each step, or between the states of a chain.
         acceptance: the rate at which the random walk aims.
-        kappa_gain: the paper's xi, by which log kappa answers a miss of that rate.
+        first_kappa, kappa_gain: its first scale, by default 3 / p; and the paper's xi, by which it is steered.
+        proposal: its covariance is that of the `other_half` of the particles, or of all at the `last_density`.
+        reuse_proposals: the moves of a step share their random numbers, each time with other particles.
     """
 
     general = True
@@ -45,30 +79,63 @@ class SMC(Sampler):
         self,
         *,
         recycle: str = "rescale",
+        largest_rescaling: float | None = 1.25,
+        path: str | Path = "together",
         bridge: str = "student",
-        step_rule: str = "robbins_monro",
-        resampling: str = "systematic",
-        kernel: str = "random_walk",
-        moves: int = 4,
+        step_rule: str | StepRule = "robbins_monro",
+        zeta: float = 2.0,
+        least_step: float = 0.02,
+        ess_target: float | None = None,
+        retreat: bool = True,
+        resampling: str | Resampler = "systematic",
         ess_threshold: float = 0.8,
+        resample_dead: bool = True,
+        waste_free: bool = False,
+        chain_length: int = 16,
+        kernel: str | Kernel = "random_walk",
+        moves: int = 4,
         acceptance: float = 0.3,
+        first_kappa: float | None = None,
         kappa_gain: float = 3.0,
+        proposal: str = "other_half",
+        reuse_proposals: bool = True,
     ) -> None:
         super().__init__()
+        ess_target = ess_threshold if ess_target is None else ess_target
         require_count("moves", moves)
-        require_between("ess_threshold", ess_threshold, 0, 1)
-        require_between("acceptance", acceptance, 0, 1)
-        require_between("kappa_gain", kappa_gain, 0)
-        routes = {"rescale": (True, True), "reweight": (True, False), "fresh": (False, False)}
-        self.recycles, self.rescales = choose("recycle", recycle, routes)
-        self.student = choose("bridge", bridge, {"student": True, "gaussian": False})
-        kernels = {"random_walk": RandomWalk(acceptance, kappa_gain), "gibbs": GibbsSweep()}
+        require_count("chain_length", chain_length, least=2)
+        for name, share in {"ess_threshold": ess_threshold, "ess_target": ess_target, "acceptance": acceptance}.items():
+            require_between(name, share, 0, 1)
+        for name, size in {"zeta": zeta, "least_step": least_step, "kappa_gain": kappa_gain}.items():
+            require_between(name, size, 0)
+        require_between("first_kappa", 1 if first_kappa is None else first_kappa, 0)
+        require_between("largest_rescaling", 2 if largest_rescaling is None else largest_rescaling, 1)
+        flags = {"retreat": retreat, "resample_dead": resample_dead, "waste_free": waste_free}
+        for name, flag in (flags | {"reuse_proposals": reuse_proposals}).items():
+            require_flag(name, flag)
+        routes = {"rescale": (True, largest_rescaling or math.inf), "reweight": (True, 1.0), "fresh": (False, 1.0)}
+        self.recycles, self.largest_rescaling = choose("recycle", recycle, routes)
+        self.path = chosen_or_own("path", path, {"together": paths.ShrinkBox(), "in_turn": paths.ShrinkInTurn()}, Path)
+        self.bridge, self.first_kappa = choose("bridge", bridge, BRIDGES), first_kappa
+        rules = {
+            "robbins_monro": step_rules.RobbinsMonro(zeta, least_step),
+            "paper": step_rules.AsPrinted(zeta, least_step),
+            "exact": step_rules.ExactESS(),
+            "fixed": step_rules.FixedSchedule(),
+        }
+        resamplers = {name: ByScheme(scheme) for name, scheme in SCHEMES.items()}
+        looks_back = choose("proposal", proposal, {"other_half": False, "last_density": True})
+        walk = RandomWalk(acceptance=acceptance, gain=kappa_gain, reuse=reuse_proposals, looks_back=looks_back)
         self.annealer = Annealer(
-            step_rule=choose("step_rule", step_rule, STEP_RULES)(ess_threshold),
-            scheme=choose("resampling", resampling, SCHEMES),
-            kernel=choose("kernel", kernel, kernels),
+            step_rule=chosen_or_own("step_rule", step_rule, rules, StepRule),
+            resampler=chosen_or_own("resampling", resampling, resamplers, Resampler),
+            kernel=chosen_or_own("kernel", kernel, {"random_walk": walk, "gibbs": GibbsSweep()}, Kernel),
             moves=moves,
             ess_threshold=ess_threshold,
+            ess_target=ess_target,
+            retreat=retreat,
+            resample_dead=resample_dead,
+            chain_length=chain_length if waste_free else None,
         )
 
     def rows_per_block(self, n_particles: int, n_outcomes: int) -> int:
@@ -80,16 +147,14 @@ class SMC(Sampler):
         goal = Density.of(target)
         if is_independent(target):
             particles = draw_independent(target, n_particles, generator)
-            return particles, Diagnostics({"ess": particles.ess()})
-        bridged = self.student and target.is_normal  # A Student t is its own bridge.
-        first = replace(target, dof=FIRST_DOF) if bridged else target
-        bridge = goal.with_inverse_dof(1 / first.dof)
-        paths: list[Path] = [ShrinkBox(bridge, target.deviations)]
-        if bridged:
-            paths += [RaiseDof(goal), JumpToNormal(goal)]
-        everywhere = torch.full_like(target.mean, torch.inf)
+            return particles, Diagnostics({"ess": particles.ess(), "measured_ess": particles.ess()})
+        later = self.bridge if target.is_normal else []  # A Student t is its own bridge.
+        first = replace(target, dof=paths.FIRST_DOF) if later else target
+        boxed = goal.with_inverse_dof(1 / first.dof)
+        start = boxed.widened(torch.full_like(target.mean, torch.inf))
         draws = Particles.equally_weighted(draw_untruncated(first, n_particles, generator).mT)
-        return self._follow(draws, replace(bridge, lower=-everywhere, upper=everywhere), paths, generator)
+        legs = [(self.path, (start, boxed)), *((path, (boxed, goal)) for path in later)]
+        return self._follow(draws, legs, generator)
 
     def update(
         self, particles: Particles, source: Target, target: Target, n_particles: int, generator: torch.Generator
@@ -97,46 +162,69 @@ class SMC(Sampler):
         if not self.recycles or is_independent(target):
             return self(target, n_particles, generator)
         if n_particles != particles.values.shape[1]:
-            parents = ancestors(self.annealer.scheme(particles.log_weights.exp(), n_particles, generator), n_particles)
-            values = particles.values.mT.take_along_dim(parents[:, None], dim=2).mT
+            offspring = self.annealer.resampler._running_total(particles.log_weights.exp(), n_particles, generator)
+            values = particles.values.mT.take_along_dim(ancestors(offspring, n_particles)[:, None], dim=2).mT
             particles = Particles.equally_weighted(values, particles.log_prob)
-        start = Density.of(source)
-        factor = _rescaling(source, target) if self.rescales else torch.ones_like(source.mean)
+        start, factor = Density.of(source), _rescaling(source, target, self.largest_rescaling)
         start = replace(start, mean=start.mean * factor, whitener=start.whitener / factor[:, None, :])
         rescaled = replace(particles, values=(particles.values.mT * factor[..., None]).mT)
-        return self._follow(rescaled, start, [Temper(start, Density.of(target))], generator)
+        return self._follow(rescaled, [(paths.Temper(), (start, Density.of(target)))], generator)
 
     def _follow(
-        self, particles: Particles, start: Density, paths: list[Path], generator: torch.Generator
+        self, particles: Particles, legs: list[Leg], generator: torch.Generator
     ) -> tuple[Particles, Diagnostics]:
-        """Take particles of `start`, whose storage is used up, along the paths."""
-        points = particles.values.mT.contiguous()
-        zeros = torch.zeros_like(start.inverse_dof)
+        """Take particles, whose storage is used up, along each path from its start to its goal."""
+        start, trace = legs[0][1][0], Trace()
         # A random walk in p dimensions does best with a variance of order 1 / p.
-        first_log_kappa = zeros + math.log(3 / points.shape[1])
-        population = Population(
-            points=points,
-            weights=particles.log_weights.exp(),
-            log_kernel=start.log_kernel(points),
-            log_constant=start.log_constant(),
-            log_prob=zeros.double().clone() if particles.log_prob is None else particles.log_prob.clone(),
-            log_kappa=particles.log_kappa.clone() if isinstance(particles, TunedParticles) else first_log_kappa,
-            acceptance=zeros.clone(),
-            steps=zeros.clone(),
+        log_kappa = torch.full_like(start.inverse_dof, math.log(self.first_kappa or 3 / start.mean.shape[1]))
+        population = Population.of(
+            particles, start, particles.log_kappa if isinstance(particles, TunedParticles) else log_kappa
         )
-        trace = Trace()
-        for path in paths:
-            population = self.annealer.follow(population, path, generator, trace)
+        for path, ends in legs:
+            population = self.annealer.follow(population, path, ends, generator, trace)
+        if not self.annealer.resample_dead:  # Those that were cut off weigh nothing, but must lie in the box too.
+            heaviest = population.points.take_along_dim(population.weights.argmax(1)[:, None, None], dim=2)
+            population.points = population.points.where(population.weights[:, None] > 0, heaviest)
         figures = {
             "ess": effective_share(population.weights),
+            "measured_ess": measured_share(population.points, population.weights),
             "acceptance": population.acceptance,
             "kappa": population.log_kappa.exp(),
             "steps": population.steps,
         }
         tuned = TunedParticles(
-            population.points.mT, population.weights.log(), population.log_prob, log_kappa=population.log_kappa
+            population.values, population.weights.log(), population.log_prob, log_kappa=population.log_kappa
         )
-        return tuned, Diagnostics(figures, trace.stacked())
+        return tuned, Diagnostics(figures, trace.of_first_row(), trace.of_all_rows())
+
+    @property
+    def _is_reentrant(self) -> bool:
+        return super()._is_reentrant and not any(
+            isinstance(part, Path | StepRule | Resampler | Kernel) for part in self._settings().values()
+        )
+
+    def _idle_settings(self, target: Target, is_recycled: bool) -> dict[str, str]:
+        own = self._settings() if type(self) is SMC else {}
+        if not own or is_independent(target):
+            return dict.fromkeys(own, "independent coordinates are drawn directly")
+        cases = [
+            ("recycle largest_rescaling", not is_recycled, "this fit keeps no particles between iterations"),
+            ("largest_rescaling", own["recycle"] != "rescale", "it is for recycle=rescale"),
+            ("bridge", not target.is_normal, "a Student t is its own bridge"),
+            ("zeta least_step", own["step_rule"] not in ("robbins_monro", "paper"), "this step rule has no gain"),
+            ("ess_target", own["step_rule"] == "fixed" and not own["retreat"], "the steps are fixed"),
+            ("chain_length", not own["waste_free"], "it is for waste_free=true"),
+            ("resample_dead", own["waste_free"], "waste_free=true resamples at every step"),
+            ("ess_threshold", own["waste_free"] and own["ess_target"], "waste_free=true resamples at every step"),
+            (
+                "acceptance kappa_gain proposal reuse_proposals",
+                own["kernel"] != "random_walk",
+                "it is the random walk's",
+            ),
+            ("first_kappa", own["kernel"] == "gibbs", "it is the random walk's"),
+            ("reuse_proposals", own["moves"] == 1, "one move has nothing to reuse"),
+        ]
+        return {name: reason for names, is_idle, reason in cases if is_idle for name in names.split()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,12 +234,12 @@ class TunedParticles(Particles):
     log_kappa: Tensor
 
 
-def _rescaling(source: Target, target: Target) -> Tensor:
+def _rescaling(source: Target, target: Target, largest: float) -> Tensor:
     """The paper's inverse D, `[N, p]`: the factors that take each old mean to the new one.
 
     A coordinate keeps the factor 1, and is left to the reweighting, where its mean is zero, changes sign or changes by
-    a large factor, or where its interval has an edge other than zero, which scaling would move.
+    the `largest` factor or more, or where its interval has an edge other than zero, which scaling would move.
     """
     factor = target.mean / source.mean
     cone = (target.lower.isinf() | (target.lower == 0)) & (target.upper.isinf() | (target.upper == 0))
-    return factor.where(cone & (factor > 1 / LARGEST_RESCALING) & (factor < LARGEST_RESCALING), 1.0)
+    return factor.where(cone & (factor > 1 / largest) & (factor < largest), 1.0)

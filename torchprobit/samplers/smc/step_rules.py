@@ -1,7 +1,7 @@
 """How far theta `[N]` goes in a step.
 
 The aim is the paper's equation 13, ESS(theta) = ESS*: the step after which a set share of the particles is left.
-`ExactESS` solves it, and `RobbinsMonro` follows it by stochastic approximation, after the paper's equation 14.
+`ExactESS` solves it. `AsPrinted` is the paper's equation 14, and `RobbinsMonro` applies that to the step's length.
 """
 
 from abc import ABC, abstractmethod
@@ -13,42 +13,54 @@ from torch import Tensor
 
 
 class Progress(NamedTuple):
-    """Where each row stands on its path.
+    """Where each row stands on its path. An ESS is a share of the particles.
 
     Attributes:
-        last_step, last_ess, remaining: `[N]`, the last step, the share of the ESS that it kept, and the way left.
-        trial: from steps `[N]` to the share of the ESS `[N]` that they would keep.
+        ess_target: the ESS at which a step should aim.
+        n_steps, first_step: how many steps have been taken, and the one that the path proposes to begin with.
+        last_step, remaining: `[N]`, the last step and the way left.
+        last_ess: `[N]`, what the last step alone kept; `ess` is that of the weights after it, before any resampling.
+        trial: from steps `[N]` to the ESS `[N]` that they would keep.
     """
 
+    ess_target: float
+    n_steps: int
     first_step: float
     last_step: Tensor
-    last_ess: Tensor
     remaining: Tensor
+    last_ess: Tensor
+    ess: Tensor
     trial: Callable[[Tensor], Tensor]
 
 
 class StepRule(ABC):
-    """Aims at keeping the share `ess_target` of the ESS in each step."""
-
-    def __init__(self, ess_target: float) -> None:
-        self.ess_target = ess_target
+    """Chooses the next density on a path."""
 
     @abstractmethod
     def __call__(self, progress: Progress) -> Tensor:
-        """The next steps `[N]`."""
+        """The next steps `[N]`, each above zero. One that would pass the end stops there."""
 
 
 class RobbinsMonro(StepRule):
-    """The paper's rule: the step grows by zeta times the ESS in excess of the target."""
+    """The step grows by zeta times the ESS in excess of the target."""
 
-    zeta = 2.0
-    smallest_step = 0.02
+    def __init__(self, zeta: float, least_step: float) -> None:
+        self.zeta, self.least_step = zeta, least_step
 
     def __call__(self, progress: Progress) -> Tensor:
-        last_step, last_ess = progress.last_step, progress.last_ess
-        # A row that had to go below the smallest step climbs back by doubling.
-        floor = (2 * last_step).clamp(max=self.smallest_step)
-        return (last_step + self.zeta * (last_ess - self.ess_target)).clamp(floor, 4 * last_step)
+        last_step, excess = progress.last_step, progress.last_ess - progress.ess_target
+        # A row that had to go below the least step climbs back by doubling.
+        floor = (2 * last_step).clamp(max=self.least_step)
+        return (last_step + self.zeta * excess).clamp(floor, 4 * last_step)
+
+
+class AsPrinted(RobbinsMonro):
+    """The step is zeta times the ESS in excess of the target, or the least step if that is more."""
+
+    def __call__(self, progress: Progress) -> Tensor:
+        if not progress.n_steps:
+            return progress.last_step
+        return (self.zeta * (progress.ess - progress.ess_target)).clamp(min=self.least_step)
 
 
 class ExactESS(StepRule):
@@ -58,13 +70,13 @@ class ExactESS(StepRule):
 
     def __call__(self, progress: Progress) -> Tensor:
         remaining, trial = progress.remaining, progress.trial
-        arrives = trial(remaining) >= self.ess_target
+        arrives = trial(remaining) >= progress.ess_target
         if arrives.all():
             return remaining
         short, long = torch.zeros_like(remaining), remaining
         for _ in range(self.halvings):
             middle = (short + long) / 2
-            enough = trial(middle) >= self.ess_target
+            enough = trial(middle) >= progress.ess_target
             short, long = middle.where(enough, short), long.where(enough, middle)
         return remaining.where(arrives, long)
 
@@ -74,10 +86,3 @@ class FixedSchedule(StepRule):
 
     def __call__(self, progress: Progress) -> Tensor:
         return torch.full_like(progress.remaining, progress.first_step)
-
-
-STEP_RULES: dict[str, Callable[[float], StepRule]] = {
-    "robbins_monro": RobbinsMonro,
-    "exact": ExactESS,
-    "fixed": FixedSchedule,
-}

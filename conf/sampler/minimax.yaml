@@ -1,0 +1,2 @@
+_target_: torchprobit.samplers.Minimax
+max_proposals: 10000

@@ -1,0 +1,138 @@
+"""The exact boxes against other integrals, and the check against parts with known faults."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from exact import one_factor_log_prob, rejection_moments
+from scipy.stats import truncnorm
+
+from torchprobit import ProbitError
+from torchprobit.model import Particles
+from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Gibbs, Minimax
+from torchprobit.samplers.smc import Density, Kernel, Path, Resampler, StepRule
+from torchprobit.testing import ExactBoxes, check
+
+INF = math.inf
+MEAN, LOWER, UPPER = [0.3, -0.5, 0.1, 0.4], [0, -INF, -0.4, -INF], [INF, 0, 0.9, INF]
+
+
+@pytest.mark.parametrize(("kind", "shape"), [("factor", [0.9, -0.6, 0.3, 0.7]), ("markov", -0.7)])
+def test_moments_are_those_of_plain_rejection(kind, shape):
+    boxes = getattr(ExactBoxes, kind)(MEAN, shape, LOWER, UPPER)
+    moments, se = rejection_moments(MEAN, boxes.target.covariance.numpy(), LOWER, UPPER)
+    second = boxes.covariance[0] + boxes.mean.T @ boxes.mean
+    assert (np.abs(torch.cat([boxes.mean[0], second.flatten()]).numpy() - moments) < 4 * se).all()
+
+
+@pytest.mark.parametrize(("rho", "depth"), [(0.3, 0), (0.99, 3), (-0.9, 4), (0.999, 12)])
+def test_the_two_agree_in_two_dimensions_however_deep(rho, depth):
+    loadings, box = [abs(rho) ** 0.5, math.copysign(abs(rho) ** 0.5, rho)], ([depth, depth - 0.5], [INF, depth + 1])
+    factor, markov = ExactBoxes.factor(0, loadings, *box), ExactBoxes.markov(0, rho, *box)
+    for name in "log_prob", "mean", "covariance":
+        assert torch.allclose(getattr(factor, name), getattr(markov, name), rtol=1e-7, atol=1e-9)
+
+
+def test_many_dimensions_against_closed_forms():
+    assert ExactBoxes.factor(0, [0.5**0.5] * 40, 0, INF).log_prob.item() == pytest.approx(-math.log(41), abs=1e-9)
+    apart = ExactBoxes.markov([-6] * 30, 0, 0, INF)
+    assert apart.covariance[0].numpy() == pytest.approx(np.eye(30) * truncnorm.var(6, INF), abs=1e-9)
+    loadings = torch.linspace(0.1, 0.3, 60, dtype=torch.float64)
+    deep = ExactBoxes.factor(-5, loadings, 0, INF)
+    assert deep.log_prob == pytest.approx(
+        one_factor_log_prob(deep.target.mean, loadings, deep.target.lower, deep.target.upper)
+    )
+    with pytest.raises(ProbitError, match="rho must lie"):
+        ExactBoxes.markov([0, 0], 1, 0, INF)
+
+
+class Walk(Kernel):
+    def __init__(self, fault=None):
+        self.fault = fault
+
+    def move(self, population, density, generator):
+        here = population.values
+        noise = torch.randn(here.shape, generator=None if self.fault == "global" else generator)
+        there = here + (0 if self.fault == "still" else noise * 0.5) + 0.05 * (self.fault == "drift")
+        if self.fault == "normal":
+            density = density.with_inverse_dof(0)
+        gain = density.log_prob(there) - density.log_prob(here) if self.fault != "blind" else 0
+        accepted = torch.rand(here.shape[:2], generator=generator).log() < gain
+        return there.where(accepted[..., None], here)
+
+
+class Halves(StepRule):
+    def __call__(self, progress):
+        return (progress.remaining / 2).clamp(min=0.05)
+
+
+class Independent(Resampler):
+    def __init__(self, power=1):
+        self.power = power
+
+    def parents(self, weights, size, generator):
+        return torch.multinomial(weights**self.power, size, replacement=True, generator=generator)
+
+
+class Geometric(Path):
+    def at(self, start, goal, theta):
+        return goal.widened(-2 * theta.log()[:, None])
+
+
+class Unweighted(GHK):
+    def forward(self, target, n_particles, generator):
+        particles, diagnostics = GHK(tilt=False)(target, n_particles, generator)
+        return Particles.equally_weighted(particles.values), diagnostics
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        Walk(),
+        Halves(),
+        Independent(),
+        Geometric(),
+        SMC(kernel=Walk(), waste_free=True, moves=1),
+        HMC(burn_in=8),
+        Minimax(),
+    ],
+    ids=lambda part: type(part).__name__,
+)
+def test_right_parts_pass(part):
+    assert "agrees" in check(part, n_particles=256)
+
+
+@pytest.mark.parametrize(
+    ("part", "fault"),
+    [
+        (Walk("drift"), "a mean after 30 moves"),
+        (Walk("normal"), "Student t"),
+        (Walk("blind"), "outside the box"),
+        (Walk("still"), "never move"),
+        (Walk("global"), "global generator"),
+        (Independent(power=2), "standard errors from the truth"),
+        (Unweighted(), "a mean on an orthant"),
+        (Elliptical(burn_in=0, chains=256), "a mean"),
+    ],
+)
+def test_faults_are_named(part, fault):
+    with pytest.raises(AssertionError, match=fault):
+        check(part, n_particles=256)
+
+
+def test_the_score_is_the_slope_of_the_log_density(generator):
+    density = Density.of(ExactBoxes.markov(MEAN, 0.5, -INF, INF).target).with_inverse_dof(0.25)
+    values = torch.randn(1, 5, 4, generator=generator, dtype=torch.float64, requires_grad=True)
+    assert torch.allclose(density.score(values), torch.autograd.grad(density.log_prob(values).sum(), values)[0])
+
+
+@pytest.mark.parametrize("sampler", [SMC(moves=1), SMC(), SMC(waste_free=True), Gibbs(), Elliptical(burn_in=200)])
+def test_the_measured_ess_reflects_the_error(sampler, generator):
+    boxes = ExactBoxes.factor(-1, [0.95] * 12, 0, INF)
+    particles, diagnostics = sampler(boxes.repeated(100), 2048, generator)
+    implied = 1 / (2048 * boxes.errors(particles)[0].square().mean().item())
+    # The coordinates' errors go together, so 100 replicates measure a variance to sqrt(2 / 100).
+    assert 1 / diagnostics.rows["measured_ess"].reciprocal().mean().item() == pytest.approx(
+        implied, rel=3 * (2 / 100) ** 0.5
+    )

@@ -1,0 +1,30 @@
+"""Settings that were given and can have no effect, which would make an ablation mislead."""
+
+import sys
+from collections.abc import Collection
+from dataclasses import replace
+
+from torchprobit.training import Callback, State, Trainer
+
+
+def say_idle(key: str, reason: str) -> None:
+    print(f"torchprobit: {key} has no effect: {reason}.", file=sys.stderr, flush=True)
+
+
+class IdleSettings(Callback):
+    """Names on standard error those of the `given` keys, such as `sampler.moves`, that the fit does not use."""
+
+    def __init__(self, given: Collection[str]) -> None:
+        self.given = given
+
+    def on_begin(self, trainer: Trainer, state: State) -> None:
+        if not self.given:
+            return
+        target, method = state.observations[:1].target(state.parameters), trainer.method
+        if state.space.entries.numel() and target.covariance.ndim == 2:  # It need not stay diagonal.
+            target = replace(target, covariance=target.covariance + 1)
+        own = trainer.sampler._idle_settings(target, method._recycles(state))
+        idle = {f"sampler.{name}": reason for name, reason in own.items()} | method._idle_settings(state)
+        for key in self.given:
+            if reason := idle.get(key.split(".")[0]) or idle.get(key):
+                say_idle(key, reason)

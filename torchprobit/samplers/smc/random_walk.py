@@ -1,0 +1,98 @@
+"""The paper's kernel.
+
+It proposes z + N(0, kappa times the particles' covariance), and steers each row's kappa by the paper's equation 2:
+
+    log kappa += xi (acceptance - the rate aimed at).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.particles import mean_and_covariance
+from torchprobit.numerics import compiled
+from torchprobit.samplers.smc.density import Density
+from torchprobit.samplers.smc.kernels import Kernel
+from torchprobit.samplers.smc.population import Population
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomWalk(Kernel):
+    """Metropolis moves.
+
+    Attributes:
+        reuse: whether a step's moves share their random numbers, which cost more than trying them.
+        looks_back: take the covariance from all the particles of the last density, as the paper does. A particle that
+            shapes its own proposal leaves the tails too fast, a bias of order 1 / M that EM multiplies. So by default
+            each half of the particles takes it from the other half.
+        roots: `[2, N, p, p]`, of those covariances, once it is tuned.
+    """
+
+    acceptance: float
+    gain: float
+    reuse: bool
+    looks_back: bool
+    roots: Tensor | None = None
+
+    def tuned(self, population: Population, density: Density) -> Kernel:
+        points, weights, half = population.points, population.weights, population.points.shape[2] // 2
+        if self.looks_back:
+            is_untruncated = ((population.steps == 0) & (population.log_prob == 0))[:, None, None]
+            covariance = population.covariance().where(~is_untruncated, density.precision().inverse())
+            return replace(self, roots=_root(covariance, density).expand(2, -1, -1, -1))
+        others = [mean_and_covariance(points, weights, part)[1] for part in (slice(half, None), slice(half))]
+        return replace(self, roots=_root(torch.stack(others), density))
+
+    def move(self, population: Population, density: Density, generator: torch.Generator) -> Tensor:
+        self.apply(population, density, 1, generator)
+        return population.values
+
+    def apply(self, population: Population, density: Density, moves: int, generator: torch.Generator) -> None:
+        if self.roots is None:
+            return self.tuned(population, density).apply(population, density, moves, generator)
+        roots, rounds = (population.log_kappa / 2).exp()[:, None, None] * self.roots, 1 if self.reuse else moves
+        walk = _compiled_walk if all(map(compiled.can_compile, (population.points, population.log_kernel))) else _walk
+        shares = [walk(population, density, roots, moves // rounds, generator) for _ in range(rounds)]
+        population.acceptance = torch.stack(shares).mean(0)
+        population.log_kappa += self.gain * (population.acceptance - self.acceptance)
+        return None
+
+
+def _compiled_walk(
+    population: Population, density: Density, roots: Tensor, moves: int, generator: torch.Generator
+) -> Tensor:
+    seeds, accepted = compiled.row_seeds(len(population.points), generator), torch.empty_like(population.acceptance)
+    own = population.points, population.log_kernel[:, None], population.weights
+    compiled.call("random_walk", *own, density.arrays, roots, int(moves), seeds, accepted)
+    return accepted
+
+
+def _walk(population: Population, density: Density, roots: Tensor, moves: int, generator: torch.Generator) -> Tensor:
+    """Returns the share `[N]` of moves that were accepted."""
+    points, log_kernel = population.points, population.log_kernel
+    n_rows, _, n_particles = points.shape
+    # The random numbers slide along the particles between moves, the jumps with alternating sign, so that their mean
+    # cancels and does not add up.
+    slide = max(1, n_particles // 128)
+    count = n_particles + (moves - 1) * slide
+    normal = points.new_empty(2, *points.shape[:2], math.ceil(count / 2)).normal_(generator=generator)
+    jumps = torch.cat([*roots @ normal], dim=2)
+    log_uniforms = points.new_empty(n_rows, count).uniform_(1e-20, 1, generator=generator).log_()
+    moved = torch.zeros_like(log_kernel)
+    for move in range(moves):
+        jump, sign = jumps.narrow(2, move * slide, n_particles), (-1) ** move
+        proposed = density.log_kernel(points.add(jump, alpha=sign))
+        accepted = (proposed - log_kernel).gt_(log_uniforms.narrow(1, move * slide, n_particles))
+        points.addcmul_(jump, accepted[:, None], value=sign)
+        log_kernel.lerp_(proposed, accepted)
+        moved += accepted
+    return moved.mul_(population.weights).sum(1) / moves
+
+
+def _root(covariance: Tensor, density: Density) -> Tensor:
+    """Of covariances `[..., N, p, p]`, with a floor that lets a collapsed population spread again."""
+    room = (1 / density.whitener.square().sum(1)).minimum((density.upper - density.lower).square())
+    floor = 1e-5 * covariance.diagonal(dim1=-2, dim2=-1) + 1e-6 * room
+    return torch.linalg.cholesky(covariance.double() + torch.diag_embed(floor)).to(covariance.dtype)
