@@ -12,7 +12,9 @@ response: binary # binary, ordinal or multinomial
 levels: null # The order of categories, occasions or alternatives, such as "low < mid < high"
 latent: normal # normal or student
 dof: null # The degrees of freedom of latent=student
-covariance: unstructured # unstructured, exchangeable, ar1 or independent
+covariance: unstructured # unstructured, exchangeable, ar1, car1, independent or factor
+factors: null # How many, for covariance=factor
+rotation: null # Of their loadings: principal or varimax
 fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
 prior: null # weak gives a finite answer where the likelihood has no maximum
 se: auto # auto, observed, outer_product, robust or cluster

@@ -33,6 +33,8 @@ FITS = {
     "ordinal": {"formula": "grade + y2 ~ x", "response": "ordinal", "latent": "student", "dof": 5, "cluster": "urban"},
     "ordinal_em": {"formula": "grade + y2 ~ x", "response": "ordinal", "method": EM, "sampler": Gibbs(burn_in=1)},
     "choice": {**LONG, "formula": "best ~ x", "response": "multinomial", "method": EM},
+    "factor": {**LONG, "covariance": "factor", "factors": 1, "prior": "weak", "se": "robust"},
+    "car1": {**LONG, "covariance": "car1"},
     "ar1": {**LONG, "covariance": "ar1", "method": EM, "sampler": "rejection"},
     "invariant_q": {
         **LONG,

@@ -224,7 +224,7 @@ def test_a_sweep_profiles_the_degrees_of_freedom(command):
     assert pd.read_csv("sweep/comparison.csv").loglik.tolist() == pytest.approx(
         [torchprobit.load(f"sweep/{job}").llf for job in (0, 1)]
     )
-    assert "thresholds/grade: mid|high" in EventAccumulator("sweep/0").Reload().Tags()["scalars"]
+    assert "thresholds/grade: mid|high" in EventAccumulator("sweep/0/dof=2").Reload().Tags()["scalars"]
 
 
 def test_a_level_may_begin_with_less_than(command):

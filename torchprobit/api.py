@@ -10,14 +10,14 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchprobit.assembly import assemble
+from torchprobit.assembly import assemble, covariance_of
 from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.checkpoints.identity import fingerprint, identify, require_one_fit
 from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.data.specification import RULES, Levels
 from torchprobit.errors import ProbitError, require_flag
-from torchprobit.inference.sandwich import resolve_kind, score_covariance
+from torchprobit.inference.sandwich import resolve_kind
 from torchprobit.invariance import Invariance
 from torchprobit.kernels import working_clock
 from torchprobit.model.configured import Configured
@@ -31,7 +31,7 @@ from torchprobit.reporting.progress import ProgressBar
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
 from torchprobit.samplers import Sampler
-from torchprobit.training import Callback, Estimate, Method, Trainer
+from torchprobit.training import Callback, Method, Trainer
 
 
 def fit(
@@ -55,6 +55,8 @@ def fit(
     mstep: str | MStep = "complete",
     invariance: str | Invariance = "correlation",
     covariance: str | Covariance = "unstructured",
+    factors: int | None = None,
+    rotation: str | None = None,
     start: str | Parameters = "pairwise",
     seed: int = 0,
     device: str | torch.device = "auto",
@@ -80,7 +82,8 @@ def fit(
         prior: `weak` adds a mild penalty, which gives a finite estimate where the likelihood has no maximum.
         se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
-        covariance: `unstructured`, `exchangeable`, `ar1`, `independent`, or a `model.Pattern` of your own.
+        covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Pattern`.
+        factors, rotation: for `factor`, their number; and the loadings' rotation, `principal` or `varimax`.
         start: `pairwise`, `independent`, or Parameters.
         device: `auto` (CUDA if there is one), `cpu` or `cuda`.
         checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
@@ -91,9 +94,11 @@ def fit(
     """
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     shards = Shards.of_group() if distributed else ALONE
+    covariance = covariance_of(covariance, factors, rotation)
     problem = problem_to_resume(
         path,
         shards,
+        covariance=covariance,
         formula=formula,
         frame=frame,
         id=id,
@@ -170,16 +175,6 @@ def fit_problem(
         estimate = trainer(observations, seed)
         if kind != "observed":
             with trainer.threads(observations):
-                estimate = _with_errors_by_scores(estimate, kind, problem, seed)
+                estimate = estimate.with_errors_by_scores(kind, problem, seed)
+    estimate = replace(estimate, notes=[*trainer.covariance.notes(problem.times), *estimate.notes])
     return label(problem, estimate, working_clock() - began + (checkpoints.earlier_seconds if checkpoints else 0))
-
-
-def _with_errors_by_scores(estimate: Estimate, kind: str, problem: TableProblem, seed: int) -> Estimate:
-    model, bread = estimate.model, estimate.working_covariance
-    assert model is not None
-    if bread is None or (estimate.se_kind != "observed" and kind != "outer_product"):
-        note = f"The observed information is not positive definite here, so there are no {kind} standard errors."
-        return replace(estimate, covariance=None, working_covariance=None, se_kind=kind, notes=[*estimate.notes, note])
-    working = score_covariance(kind, problem, model, model.basis.working(estimate.parameters), bread, seed)
-    covariance = model.forward @ working @ model.forward.T / model.unit
-    return replace(estimate, covariance=covariance, working_covariance=working, se_kind=kind)

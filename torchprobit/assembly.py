@@ -4,18 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+from torchprobit.data.checks import MAX_OUTCOMES
 from torchprobit.errors import ProbitError, choose, chosen_or_own
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.constrained import Differenced
-from torchprobit.model.covariances import AR1, Covariance, Exchangeable, Independent, Unstructured
+from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent, Unstructured
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.problem import Problem
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, Conditional, MStep
-from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Gibbs, Minimax, Rejection, Sampler
+from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Factors, Gibbs, Minimax, Rejection, Sampler
 from torchprobit.samplers.smc.sampler import PAPER
 from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
+from torchprobit.training.factors import FactorNewton
 
 T = TypeVar("T")
 
@@ -33,6 +35,7 @@ SAMPLERS: dict[str, Callable[[], Sampler]] = {
     "elliptical": Elliptical,
     "minimax": Minimax,
     "rejection": Rejection,
+    "factors": Factors,
 }
 MSTEPS: dict[str, Callable[[], MStep]] = {"complete": Complete, "conditional": Conditional}
 INVARIANCES: dict[str, Callable[[], Invariance]] = {
@@ -45,6 +48,7 @@ COVARIANCES: dict[str, Callable[[], Covariance]] = {
     "unstructured": Unstructured,
     "exchangeable": Exchangeable,
     "ar1": AR1,
+    "car1": CAR1,
     "independent": Independent,
 }
 
@@ -64,12 +68,26 @@ def assemble(
 ) -> Trainer:
     """The arguments are those of `fit`."""
     engine = _component("method", method, METHODS, Method)
+    structure = _structure(covariance_of(covariance), problem)
     if sampler is None:
-        sampler = "gibbs" if method == "mcem" else engine.default_sampler
-    structure = _structure(_component("covariance", covariance, COVARIANCES, Covariance), problem)
+        suits = (
+            type(engine) is Accelerated and isinstance(structure, Factor) and not problem.observations.family.n_radii
+        )
+        sampler = "factors" if suits else "gibbs" if method == "mcem" else engine.default_sampler
+    drawer = _component("sampler", sampler, SAMPLERS, Sampler)
+    if type(engine) is Accelerated and type(drawer) is Factors:
+        engine = FactorNewton(**engine._settings())
+    elif len(problem.outcomes) > MAX_OUTCOMES:
+        raise ProbitError(
+            f"More than {MAX_OUTCOMES} outcomes need a normal latent vector, method=accelerated and sampler=factors."
+        )
+    if problem.observations.times is not None and not (type(engine) is Accelerated and type(drawer) is GHK):
+        raise ProbitError(
+            "Where each id has times of its own, covariance=car1 needs method=accelerated and sampler=ghk."
+        )
     has_prior = prior is not None and choose("prior", prior, {"none": False, "weak": True})
     return Trainer(
-        sampler=_component("sampler", sampler, SAMPLERS, Sampler),
+        sampler=drawer,
         mstep=_component("mstep", mstep, MSTEPS, MStep),
         invariance=_suited(_component("invariance", invariance, INVARIANCES, Invariance), structure, problem),
         covariance=structure,
@@ -81,6 +99,16 @@ def assemble(
     )
 
 
+def covariance_of(choice: str | Covariance, factors: int | None = None, rotation: str | None = None) -> Covariance:
+    if choice == "factor":
+        if factors is None:
+            raise ProbitError("covariance=factor needs factors, their number, as in factors=2.")
+        return Factor(factors=factors, rotation=rotation or "principal")
+    if factors is not None or rotation is not None:
+        raise ProbitError("factors and rotation are for covariance=factor.")
+    return _component("covariance", choice, {**COVARIANCES, "factor": Unstructured}, Covariance)
+
+
 def _structure(covariance: Covariance, problem: Problem) -> Covariance:
     if covariance.needs_order and problem.unordered and len(problem.outcomes) > 2:
         raise ProbitError(
@@ -88,6 +116,13 @@ def _structure(covariance: Covariance, problem: Problem) -> Covariance:
             f"{', '.join(problem.outcomes)}. Give it with the option levels, as in "
             f'"levels={problem.unordered}: FIRST < SECOND < ...".'
         )
+    if covariance.needs_times:
+        if problem.times is None:
+            raise ProbitError(
+                f"covariance={covariance.name} needs a long table whose occasions are distinct numbers, or dates that "
+                f"can be read in one way. These are {', '.join(problem.outcomes[:6])}."
+            )
+        covariance = covariance.with_times(problem.times)
     return covariance.with_fixed(problem.fixed_correlations) if problem.fixed_correlations else covariance
 
 

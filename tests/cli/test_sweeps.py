@@ -123,7 +123,7 @@ def test_the_values_in_the_help_are_those_allowed(command, capsys):
         command("--help")
     listed = dict(re.findall(r"^  (\S+): (\w+, .*)$", capsys.readouterr().out.split("Allowed values")[1], re.MULTILINE))
     assert len(listed) > 12
-    for key in set(listed) - {"prior", "device"}:
+    for key in set(listed) - {"prior", "device", "rotation"}:
         with pytest.raises(SystemExit, match="Choose from") as refusal:
             command(*QUICK, f"{key}=zzz")
         assert set(re.findall(r"\w+", str(refusal.value).split("Choose from")[1])) == set(listed[key].split(", "))

@@ -92,7 +92,7 @@ def fingerprint(observations: Observations) -> str:
     """Differs if anything that the engine sees of the data does."""
     design = observations.design
     parts = design.covariates, design.owner, observations.lower, observations.upper, observations.weights
-    return " ".join(observations.shards.everyones(_digest(*parts, *observations.response.identifying_parts())))
+    return " ".join(observations.shards.everyones(_digest(*parts, *observations.distinguishing_parts())))
 
 
 def _digest(*tensors: Tensor | None) -> str:

@@ -15,11 +15,15 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference.evaluation import Evaluation
+from torchprobit.inference.factors.curvature import Curvature
+from torchprobit.inference.factors.evaluation import FactorEvaluation
 from torchprobit.model import Moments, Parameters, Particles, Target
 from torchprobit.model.model import Model
 from torchprobit.model.particles import RadialParticles
 from torchprobit.samplers import Diagnostics
 from torchprobit.samplers.smc.sampler import TunedParticles
+from torchprobit.training.factors.newton import Climb
+from torchprobit.training.factors.steps import FactorStep
 from torchprobit.training.method import State
 from torchprobit.training.trust_region import Step
 
@@ -30,6 +34,7 @@ def _table(same: str, **others: str) -> dict[str, str]:
 
 STATE = _table(
     "parameters generator iteration finished metrics history point second_start radius step best gains stop iterates",
+    factor_climb="climb",
     sampler_path="path",
     uses_quadrature="is_exact",
     particles="n_particles",
@@ -39,9 +44,9 @@ STATE = _table(
     search_ended="search_ended",
 )
 RECORDS: dict[str, tuple[type, dict[str, str]]] = {
-    "parameters": (Parameters, _table("beta sigma thresholds")),
+    "parameters": (Parameters, _table("beta sigma thresholds loadings")),
     "moments": (Moments, _table("mean scatter log_prob mass")),
-    "target": (Target, _table("mean covariance lower upper dof")),
+    "target": (Target, _table("mean covariance lower upper dof loadings")),
     "particles": (Particles, _table("values log_weights log_prob")),
     "particles with kappa": (TunedParticles, _table("values log_weights log_prob log_kappa")),
     "particles with radii": (RadialParticles, _table("values log_weights log_prob squared_radius")),
@@ -57,6 +62,16 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             score_bias="bias",
         ),
     ),
+    "factor climb": (
+        Climb,
+        _table("point damping is_rough step gains", particles="n_particles", accepted="here"),
+    ),
+    "factor evaluation": (
+        FactorEvaluation,
+        _table("point loglik loglik_se log_prior score noise held ess curvature of_variance moved"),
+    ),
+    "factor curvature": (Curvature, _table("whitener axes shares spare rest is_concave")),
+    "factor step": (FactorStep, _table("point step length is_whole size error gain noise_gain")),
     "step": (Step, _table("parameters length is_whole is_observed is_blurred size error gain noise_gain bend")),
 }
 #: `Trainer.begin` makes these, and any Model, again from the data and settings.

@@ -16,9 +16,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.api import fit, fit_problem, problem_to_resume
-from torchprobit.assembly import assemble
+from torchprobit.assembly import assemble, covariance_of
 from torchprobit.atomic import write_whole
 from torchprobit.checkpoints.saving import SECONDS
+from torchprobit.cli.keys import CONF
 from torchprobit.cli.processes import set_threads
 from torchprobit.cli.resume import RECORD
 from torchprobit.cli.settings import build, read_fixed, read_levels, read_start, table_of
@@ -26,6 +27,7 @@ from torchprobit.cli.variants import Variant
 from torchprobit.cli.words import MODEL_KEYS, ROLES, key_of
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.filenames import CHECKPOINT_FILE, ERROR_FILE, RESULT_FILE
+from torchprobit.model.covariances import Factor
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
 from torchprobit.reporting.idle import IdleSettings, say_idle
@@ -38,8 +40,12 @@ log = logging.getLogger(__name__)
 
 RESPONSE_KEYS = ("response", "latent", "dof")
 #: A primary config of the user's own may leave these out.
-OPTIONAL = {key: inspect.signature(fit).parameters[key].default for key in (*RESPONSE_KEYS, "levels", "prior")}
+OPTIONAL = {
+    key: inspect.signature(fit).parameters[key].default
+    for key in (*RESPONSE_KEYS, "levels", "prior", "factors", "rotation")
+}
 OPTIONAL |= {"threads": "auto", "resume": None, "trusted": False, "checkpoint_seconds": SECONDS, "reference": "auto"}
+DEFAULT_SAMPLER = OmegaConf.load(CONF / "sampler/ghk.yaml")
 TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
 
 
@@ -105,16 +111,20 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
     distrusted = None if config.resume is None or config.trusted is True else str(config.resume)
     shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
+    covariance = build(config.covariance) if isinstance(config.covariance, DictConfig) else config.covariance
+    covariance = covariance_of(covariance, *(variant.only_for("factor", key) for key in ("factors", "rotation")))
+    if isinstance(covariance, Factor) and not variant.has_chosen("sampler") and config.sampler == DEFAULT_SAMPLER:
+        components["sampler"] = None
     problem = problem_to_resume(
         source,
         shards,
+        covariance=covariance,
         frame=table_of(table),
         distrusted=distrusted,
         fixed=read_fixed(config.fixed),
         levels=read_levels(config.levels),
         **model,
     )
-    covariance = build(config.covariance) if isinstance(config.covariance, DictConfig) else config.covariance
     components |= {"covariance": covariance, "prior": config.prior}
     trainer = assemble(problem, **components, start=read_start(config.start), shards=shards)
     with ExitStack() as stack:

@@ -52,7 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--event", action="append", default=[], help="add a column for any, all, 'at least 2' or 'y1=1, y2=0'"
     )
-    parser.add_argument("--given", help="make every column conditional on this event")
+    parser.add_argument(
+        "--given", help="make every column conditional on this event, or on the other responses `observed`"
+    )
     parser.add_argument("--patterns", action="store_true", help="every whole pattern, in place of the marginals")
     parser.add_argument("--particles", type=int, default=N_PARTICLES)
     parser.add_argument("--seed", type=int, default=0)

@@ -55,6 +55,18 @@ class Variant:
     def own_keys(self) -> list[str]:
         return [key for word in self.words if (key := key_of(word).replace("/", ".")) not in self.job.ignored]
 
+    def has_chosen(self, role: str) -> bool:
+        return any(key.split(".")[0] == role for key in self.own_keys())
+
+    def only_for(self, covariance: str, key: str) -> Any:
+        """A key's value; or None where a sweep over covariances has it for another."""
+        if self.config[key] is None or self.config.covariance == covariance or "covariance" not in self.job.varied:
+            return self.config[key]
+        say_idle(key, f"it is for covariance={covariance}")
+        self.job.ignored.append(key)
+        self.job.write(self.folder)
+        return None
+
     def checkpoints(self, source: Path | None) -> Checkpoints:
         """A job that finds itself unfinished, as when Slurm has requeued it, goes on."""
         own, result = self.folder / CHECKPOINT_FILE, self.folder / RESULT_FILE

@@ -10,7 +10,7 @@ from torchprobit.memory import require_memory
 from torchprobit.model.shards import Shards
 from torchprobit.numerics.linalg import independent_columns
 
-MAX_OUTCOMES = 100
+MAX_OUTCOMES, MAX_WITH_FACTORS = 100, 3000
 
 
 def weights(column: pd.Series) -> np.ndarray:
@@ -21,10 +21,14 @@ def weights(column: pd.Series) -> np.ndarray:
     return values
 
 
-def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0) -> None:
+def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0, has_factors: bool = False) -> None:
     """Refuse a problem with too many outcomes, or whose arrays over rows and over parameters cannot fit in memory."""
-    if n_outcomes > MAX_OUTCOMES:
-        raise ProbitError(f"The model has {n_outcomes} outcomes or occasions; the limit is {MAX_OUTCOMES}.")
+    if n_outcomes > (most := MAX_WITH_FACTORS if has_factors else MAX_OUTCOMES):
+        advice = "" if has_factors else f" With covariance=factor it is {MAX_WITH_FACTORS:,}."
+        raise ProbitError(f"The model has {n_outcomes} outcomes or occasions; the limit is {most:,}.{advice}")
+    if has_factors:
+        require_memory(8 * (10 * n_rows + 12 * n_outcomes) * n_outcomes, f"{n_rows:,} rows of {n_outcomes:,} outcomes")
+        return
     n_parameters = n_coefficients + n_outcomes * (n_outcomes - 1) // 2
     require_memory(
         8 * (30 * n_rows * n_outcomes + 12 * n_parameters**2), f"{n_rows:,} rows and {n_parameters:,} parameters"
@@ -74,6 +78,8 @@ def pairs(
 
     Where one outcome is seen only for one value of the other, the cells that this selection empties do not count.
     """
+    if len(binary) > MAX_OUTCOMES:  # No pair then has a correlation of its own.
+        return set(), set()
     cells = np.zeros((2 * len(binary), 2 * len(binary)))
     for block in np.array_split(responses, 1 + responses.size // 2**20):
         indicators = np.concatenate([block == 0, block > 0], axis=1).astype(np.float32)

@@ -1,6 +1,7 @@
 """Another table, such as one to predict for, brought into the form that the fitted one had."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
@@ -21,28 +22,30 @@ from torchprobit.data.values.words import MISSING, SPREADSHEET_ERRORS, label, tr
 from torchprobit.errors import ProbitError
 
 
-def read_like(coding: Coding, data: Any) -> pd.DataFrame:
-    """Those of the fit's columns that the data has, and from a file every row."""
+def read_like(coding: Coding, data: Any, more: Sequence[str] = ()) -> pd.DataFrame:
+    """Those of the fit's columns that the data has, any `more`, and from a file every row."""
     roles = roles_of(coding.equations, [*coding.inputs], coding.specification.roles)
     roles |= {name: Role.COVARIATE for names in coding.attributes.values() for name in names}
     roles |= {name: Role.OUTCOME for name in coding.columns}
     for name in set(coding.inputs) - set(coding.factors) - set(coding.columns):
         roles[name] |= Role.NUMBER
+    roles = dict.fromkeys(more, Role.FACTOR) | roles
     source = source_of(data, roles, keep_empty_rows=True)
     if isinstance(data, TableFile):  # A level such as 01 or NA is as the fitted table had it.
         worded = [name for name, levels in coding.factors.items() if all(isinstance(each, str) for each in levels)]
         data = replace(data, decimal=data.decimal or coding.reading.get("decimal"))
         source = replace(data, text=[name for name in worded if name in source.names]).open(roles, keep_empty_rows=True)
     required = [] if coding.attributes else [name for name in coding.inputs if name not in coding.columns]
-    table, notes, _ = read_columns(source, {name: roles[name] for name in roles if name in [*source.names, *required]})
+    present = {*source.names, *required, *more}
+    table, notes, _ = read_columns(source, {name: roles[name] for name in roles if name in present})
     for note in notes if isinstance(data, TableFile) else ():
         warnings.warn(note, stacklevel=1)
     codes = {name: missing_codes(coding.reading.get("missing"), name, roles[name]) for name in table.columns}
     return table.assign(**{name: table[name].mask(is_code(table[name], own)) for name, own in codes.items() if own})
 
 
-def conformed(coding: Coding, data: Any) -> pd.DataFrame:
-    table = read_like(coding, TableFile(str(data)) if isinstance(data, str | PathLike) else data)
+def conformed(coding: Coding, data: Any, more: Sequence[str] = ()) -> pd.DataFrame:
+    table = read_like(coding, TableFile(str(data)) if isinstance(data, str | PathLike) else data, more)
     if coding.attributes and choosers.CHOOSER not in table:
         (outcome, _), *attributes = coding.attributes.items()
         for name in (name for _, names in attributes for name in names):

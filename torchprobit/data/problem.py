@@ -1,6 +1,7 @@
 """From a formula and a table to a Problem."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.coding.agreement import telling_rows, with_whole_centres
 from torchprobit.data.coding.base import Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
+from torchprobit.data.coding.long import LongCoding
+from torchprobit.data.coding.visits import VisitCoding
 from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
 from torchprobit.data.tables import UsedTable, used_table
 from torchprobit.errors import ProbitError
+from torchprobit.model.covariances import Covariance, Factor
 from torchprobit.model.design import General, SharedCovariates
 from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
@@ -33,25 +37,41 @@ class TableProblem(Problem):
 
 
 def build_problem(
-    formula: str, frame: Any, *, distrusted: str | None = None, shards: Shards = ALONE, **options: Any
+    formula: str,
+    frame: Any,
+    *,
+    distrusted: str | None = None,
+    shards: Shards = ALONE,
+    covariance: Covariance | None = None,
+    **options: Any,
 ) -> TableProblem:
     """The options are those of a Specification. `distrusted` names the origin of a formula that may run no code.
 
     Several `shards` make the same call, and each reads only its share if the files allow that.
     """
     used = used_table(Specification(formula=formula, **options), frame, distrusted, shards)
+    if covariance is not None and covariance.needs_times and coding_for(used.specification) is LongCoding:
+        known = VisitCoding.wanted(used.specification, used.table, used.shards)
+        used = (
+            replace(used, specification=replace(used.specification, own_times=True), known=used.known | known)
+            if known
+            else used
+        )
     spec, equations, table, found = used.specification, used.equations, used.table, list(used.warnings)
     constraints, shards = Constraints(options.get("fixed")), used.shards
+    require_affordable = partial(checks.require_affordable, has_factors=isinstance(covariance, Factor))
     if spec.id and spec.occasion:
-        checks.require_affordable(table[spec.id].nunique(), table[spec.occasion].nunique())
+        require_affordable(
+            table[spec.id].nunique(), len(used.known.get("occasions", ())) or table[spec.occasion].nunique()
+        )
     else:
-        checks.require_affordable(len(table), sum(len(equation.outcomes) for equation in equations))
+        require_affordable(len(table), sum(len(equation.outcomes) for equation in equations))
 
     coding, sample = _learnt(used)
     layout, needed = coding.layout(table), [coding.rows_needed(spec, table, each.outcomes) for each in equations]
     codes = coding.codes(table, layout)
     matrices, offsets = coding.split(coding.matrices(coding.recoded(table), layout, needed), constraints)
-    checks.require_affordable(len(codes), len(coding.outcomes), sum(matrix.shape[1] for matrix in matrices.values()))
+    require_affordable(len(codes), len(coding.outcomes), sum(matrix.shape[1] for matrix in matrices.values()))
     matrices, terms = coding.identified(matrices, table, found, shards)
     design, shifts = coding.design(matrices, offsets, layout)
     if shards.any(isinstance(design, General)) and isinstance(design, SharedCovariates):
@@ -90,6 +110,7 @@ def build_problem(
         fixed_correlations=fixed_correlations,
         unordered=None if coding.is_ordered else spec.occasion,
         coding=replace(coding, kept=kept),
+        times=coding.times(),
         table=sample,
         origin=used.share.origin if used.share else None,
     )

@@ -40,7 +40,9 @@ def encode_column(column: pd.Series) -> dict[str, Any]:
         }
     if isinstance(dtype, np.dtype) and dtype.kind in "iufbmM":
         array = column.to_numpy().astype(dtype.newbyteorder("<"))
-        return {"name": name, "dtype": array.dtype.str, "bytes": base64.b64encode(array.tobytes()).decode()}
+        is_small = dtype.kind in "iu" and len(array) > 100 and 0 <= array.min() <= array.max() < 256
+        stored = base64.b64encode((array.astype("u1") if is_small else array).tobytes()).decode()
+        return {"name": name, "dtype": array.dtype.str, "bytes": stored} | ({"stored_as": "u1"} if is_small else {})
     codes, values = pd.factorize(column)
     nullable = str(dtype) if dtype.kind in "iufb" else None
     return {"name": name, "codes": encode_column(pd.Series(codes)), "values": [*map(plain, values)], "dtype": nullable}
@@ -49,9 +51,10 @@ def encode_column(column: pd.Series) -> dict[str, Any]:
 def decode_column(document: dict[str, Any]) -> pd.Series:
     name = document["name"]
     if "bytes" in document:
-        return pd.Series(
-            np.frombuffer(base64.b64decode(document["bytes"], validate=True), document["dtype"]).copy(), name=name
+        stored = np.frombuffer(
+            base64.b64decode(document["bytes"], validate=True), document.get("stored_as", document["dtype"])
         )
+        return pd.Series(stored.astype(document["dtype"]), name=name)
     codes = decode_column(document["codes"]).to_numpy()
     if "categories" in document:
         return pd.Series(

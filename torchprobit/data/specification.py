@@ -26,7 +26,7 @@ ROLES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """The keywords of `fit` that have these names."""
+    """The keywords of `fit` that have these names; and `own_times`, whether each id's occasions are its own."""
 
     formula: str
     id: str | None = None
@@ -40,6 +40,7 @@ class Specification:
     latent: str = "normal"
     dof: float | None = None
     rules: int = RULES
+    own_times: bool = False
 
     def __post_init__(self) -> None:
         choose("response", self.response, RESPONSES)

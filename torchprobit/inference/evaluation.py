@@ -119,7 +119,7 @@ def _with_prior(model: Model, plain: Evaluation) -> Evaluation:
     score, information = model.prior.derivatives(plain.parameters, model.space)
     return replace(
         plain,
-        log_prior=model.prior.log_density(plain.parameters),
+        log_prior=model.prior.log_density(plain.parameters, model.space),
         score=plain.score + score,
         outer_product=plain.outer_product + information,
         observed=None if plain.observed is None else plain.observed + information,

@@ -16,7 +16,9 @@ BLOCK_ROWS = 4096
 
 
 def has_quadrature(boxes: Observations | Target) -> bool:
-    return boxes.lower.shape[1] <= MOST_DIMENSIONS and not boxes.family.n_radii
+    return (
+        boxes.lower.shape[1] <= MOST_DIMENSIONS and not boxes.family.n_radii and getattr(boxes, "times", None) is None
+    )
 
 
 def exact_log_prob(target: Target) -> Tensor:

@@ -9,6 +9,7 @@ from torchprobit.inference import exact
 from torchprobit.inference.e_step import Integrator, Terms, Wanted
 from torchprobit.inference.fused import fused_blocks, fused_terms
 from torchprobit.inference.louis import Draws, particle_information, particle_scores
+from torchprobit.inference.own_times import own_times_terms
 from torchprobit.model import Parameters, Particles, Target
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
@@ -77,6 +78,8 @@ class MonteCarlo(Integrator):
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         generator, n = self.streams[rows], rows.stop - rows.start
+        if batch.observations.times is not None:
+            return own_times_terms(batch, point, wanted, n, self.n_particles, generator)
         if not self._may_fuse(batch, wanted):
             return self._by_particles(batch, point, wanted, rows.start, n, generator)
         assert isinstance(self.sampler, GHK)

@@ -5,6 +5,8 @@
 where B is the inverse of the observed information (White 1982). Clusters multiply M by G / (G - 1).
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from torchprobit.model.problem import Problem
 KINDS = ("auto", "observed", "outer_product", "robust", "cluster")
 #: With these the noise adds about a thousandth to a score's variance.
 SCORE_PARTICLES = 256
+TOO_FEW_ROWS = "The outer product of the scores is singular: there are too few rows for se=outer_product."
 
 
 def resolve_kind(kind: str, problem: Problem) -> str:
@@ -35,19 +38,44 @@ def resolve_kind(kind: str, problem: Problem) -> str:
     return kind
 
 
+class RowUnits(NamedTuple):
+    """How this process's rows count.
+
+    Attributes:
+        squares: `[N]`, what each one's outer product is multiplied by; or if there are `clusters` `[N]`, each of those
+            is by the `cluster_factor`.
+    """
+
+    squares: Tensor
+    clusters: Tensor | None
+    n_clusters: int
+    cluster_factor: float
+
+    @classmethod
+    def of(cls, kind: str, problem: Problem, model: Model) -> "RowUnits":
+        weights, shards, is_share = (
+            model.observations.weights,
+            model.observations.shards,
+            problem.observations.shards.size > 1,
+        )
+
+        def own(by_row: Tensor) -> Tensor:
+            return (by_row if is_share else by_row[shards.rows(len(by_row))]).to(weights.device)
+
+        # A count repeats a row, but a sampling weight scales its score.
+        squares = weights * (1 if problem.sampling_weights is None else own(problem.sampling_weights))
+        if kind != "cluster" or problem.clusters is None:
+            return cls(squares, None, 0, 1.0)
+        return cls(squares, own(problem.clusters), problem.n_clusters, model.unit / (1 - 1 / problem.n_clusters))
+
+
 def score_covariance(kind: str, problem: Problem, model: Model, point: Parameters, bread: Tensor, seed: int) -> Tensor:
     """The estimates' covariance `[d, d]` from the inverse observed information `bread`, in working coordinates."""
-    observations, shards = model.observations, model.observations.shards
-
-    def own(by_row: Tensor) -> Tensor:
-        is_share = problem.observations.shards.size > 1
-        return (by_row if is_share else by_row[shards.rows(len(by_row))]).to(bread.device)
-
-    clusters, meat = problem.clusters if kind == "cluster" else None, torch.zeros_like(bread)
-    totals = bread.new_zeros(0 if clusters is None else problem.n_clusters, len(bread))
-    # A count repeats a row, but a sampling weight scales its score.
-    squares = observations.weights * (1 if problem.sampling_weights is None else own(problem.sampling_weights))
-    clusters = None if clusters is None else own(clusters)
+    (squares, clusters, n_clusters, cluster_factor), shards = (
+        RowUnits.of(kind, problem, model),
+        model.observations.shards,
+    )
+    meat, totals = torch.zeros_like(bread), bread.new_zeros(n_clusters, len(bread))
     integrator = best_integrator(model, SCORE_PARTICLES, torch.Generator(bread.device).manual_seed(int(seed)))
     for block in e_step(model, point, integrator, Wanted(scores=True)):
         scores = block.terms.scores
@@ -60,12 +88,12 @@ def score_covariance(kind: str, problem: Problem, model: Model, point: Parameter
         meat = shards.total(meat)
     else:
         totals = shards.total(totals)
-        meat = totals.T @ totals * len(totals) / (len(totals) - 1) * model.unit
+        meat = totals.T @ totals * cluster_factor
     if kind != "outer_product":
         return bread @ meat @ bread
     if model.prior is not None:
         meat = meat + model.prior.derivatives(point, model.space)[1]
-    covariance, _ = invert(meat, bread.diagonal() > 0)
+    covariance, _ = invert(model.space.pinned(meat, point), bread.diagonal() > 0)
     if covariance is None:
-        raise ProbitError("The outer product of the scores is singular: there are too few rows for se=outer_product.")
+        raise ProbitError(TOO_FEW_ROWS)
     return covariance

@@ -23,7 +23,7 @@ class Restricted(Invariance):
 
     def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
         scatter, space = q.scatter(parameters.beta), self.space(q.observations.design)
-        return Parameters(parameters.beta, self.covariance.maximise(scatter, parameters.sigma, space))
+        return self.covariance.raised(scatter, parameters, space)
 
     def project(self, design: Design, parameters: Parameters) -> Parameters:
         return parameters

@@ -86,24 +86,37 @@ def draw_between(lower: Vector, upper: Vector, uniform: Vector) -> tuple[Vector,
 
 
 @inlined
-def hazard(upper: Vector) -> Vector:
-    """The density at the edge of a half-line, over its probability."""
+def half_line(upper: Vector) -> tuple[Vector, Vector, Vector]:
+    """Its probability, as the exponential of the first number times the second, and its edge's density over that."""
     size = abs(upper)
-    density, tail = exp(maximum(size * size * -0.5, -25.0)), _scaled_tail(size)
-    return DENSITY_AT_ZERO * where(upper < 0.0, 1.0, density) / where(upper < 0.0, tail, 1.0 - density * tail)
+    exponent, tail = size * size * -0.5, _scaled_tail(size)
+    density = exp(maximum(exponent, -25.0))
+    mass = where(upper < 0.0, tail, 1.0 - density * tail)
+    return where(upper < 0.0, exponent, 0.0), mass, DENSITY_AT_ZERO * where(upper < 0.0, 1.0, density) / mass
 
 
 @inlined
-def hazards(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-    """The same at both edges of an interval. The densities are taken relative to that at its likeliest point."""
+def interval(lower: Vector, upper: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+    """The same with both edges. The densities are taken relative to that at the interval's likeliest point."""
     mirrored = lower + upper > 0.0
     low, high = where(mirrored, -upper, lower), where(mirrored, -lower, upper)
     likeliest = minimum(high, 0.0)
     at_low = exp(maximum((likeliest - low) * (likeliest + low) * 0.5, -25.0))
     at_high = exp(maximum((likeliest - high) * (likeliest + high) * 0.5, -25.0))
     tail = at_high * _scaled_tail(abs(high))
-    scale = DENSITY_AT_ZERO / (where(high < 0.0, tail, 1.0 - tail) - at_low * _scaled_tail(abs(low)))
-    return where(mirrored, at_high, at_low) * scale, where(mirrored, at_low, at_high) * scale
+    mass = maximum(where(high < 0.0, tail, 1.0 - tail) - at_low * _scaled_tail(abs(low)), 1e-8)
+    at_low, at_high = at_low * (DENSITY_AT_ZERO / mass), at_high * (DENSITY_AT_ZERO / mass)
+    return likeliest * likeliest * -0.5, mass, where(mirrored, at_high, at_low), where(mirrored, at_low, at_high)
+
+
+@inlined
+def hazard(upper: Vector) -> Vector:
+    return half_line(upper)[2]
+
+
+@inlined
+def hazards(lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    return interval(lower, upper)[2:]
 
 
 @inlined

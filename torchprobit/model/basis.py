@@ -7,6 +7,7 @@ the coordinates are those of the limiting model, and the user's parameters lie f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from torchprobit.model.equation import Equation
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.separation import diverging, limit_of
+from torchprobit.numerics.blocks import BlockMatrix
 
 #: Diverging parameters are reported where each edge that recedes cuts off no more than this probability.
 RECEDED = 1e-10
@@ -59,12 +61,12 @@ class Basis:
     """A linear map between the user's K locations, coefficients and then thresholds, and k working ones.
 
     Attributes:
-        forward, backward: `[K, k]` and `[k, K]`.
+        to_user, to_working: `[K, k]` and `[k, K]`, with a block for each equation.
         n_thresholds: how many of the user's locations, and of the working ones, are thresholds.
     """
 
-    forward: Tensor
-    backward: Tensor
+    to_user: BlockMatrix
+    to_working: BlockMatrix
     n_thresholds: tuple[int, int]
     divergence: Divergence | None = None
 
@@ -72,7 +74,15 @@ class Basis:
     def identity(cls, observations: Observations) -> Self:
         count, like = observations.response.n_thresholds, observations.weights
         identity = torch.eye(observations.design.n_coefficients + count, dtype=like.dtype, device=like.device)
-        return cls(identity, identity, (count, count))
+        return cls(whole := BlockMatrix.diagonal(identity[None]), whole, (count, count))
+
+    @cached_property
+    def forward(self) -> Tensor:
+        return self.to_user.dense()
+
+    @cached_property
+    def backward(self) -> Tensor:
+        return self.to_working.dense()
 
     @property
     def is_essential(self) -> bool:
@@ -82,10 +92,10 @@ class Basis:
         return bool(torch.linalg.cond(self.backward / self.backward.norm(dim=0)) > ILL_CONDITIONED)
 
     def working(self, parameters: Parameters) -> Parameters:
-        return parameters.with_locations(self.backward @ parameters.locations(), self.n_thresholds[1])
+        return parameters.with_locations(self.to_working @ parameters.locations(), self.n_thresholds[1])
 
     def reported(self, point: Parameters) -> Parameters:
-        parameters = point.with_locations(self.forward @ point.locations(), self.n_thresholds[0])
+        parameters = point.with_locations(self.to_user @ point.locations(), self.n_thresholds[0])
         return parameters if self.divergence is None else self.divergence.far_along(parameters)
 
 
@@ -111,8 +121,9 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
     # Each equation has its coefficients and then its thresholds; the model has all coefficients first.
     is_threshold = [np.arange(len(each.backward)) >= each.covariates.shape[1] for each in bases]
     rows, columns = np.argsort(np.concatenate(places)), np.argsort(np.concatenate(is_threshold), kind="stable")
-    forward = like.new_tensor(block_diag(*(each.forward for each in bases))[rows][:, columns])
-    backward = like.new_tensor(block_diag(*(each.backward for each in bases))[columns][:, rows])
+    own = np.split(np.argsort(columns), np.cumsum([len(each.backward) for each in bases])[:-1])
+    forward = BlockMatrix.of([each.forward for each in bases], places, own, like)
+    backward = BlockMatrix.of([each.backward for each in bases], own, places, like)
     working: Design
     if shared:
         working = SharedCovariates(torch.from_numpy(bases[0].covariates).to(like), design.n_outcomes)
@@ -121,7 +132,7 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
     elif response.is_coordinatewise:
         working = SharedCoefficients(torch.from_numpy(bases[0].covariates).to(like).unflatten(0, (len(design), -1)))
     else:
-        working = SharedCoefficients(design.covariates @ forward)
+        working = SharedCoefficients(design.covariates @ forward.dense())
     remaining = response.keeping(*_remaining_thresholds(limits, places, design.n_coefficients), bounded)
     result, divergence = replace(observations.with_response(remaining), design=working), None
     if separated:

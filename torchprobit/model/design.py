@@ -66,6 +66,14 @@ class Design(ABC):
         grams = [(block * diagonals[:, i, None]).T @ block for i, block in enumerate(blocks)]
         return torch.stack(grams).sum(0) if self.owner is None else torch.block_diag(*grams)
 
+    def by_outcome(self, columns: Tensor) -> Tensor:
+        """Each outcome's entries `[N, p, b]` of X_j for some of its coefficients `[p, b]`; zero for a number past K."""
+        own = columns.clamp(max=self.n_coefficients - 1) % max(1, self.covariates.shape[-1])
+        if not self.n_coefficients:
+            return self.covariates.new_zeros(len(self), *columns.shape)
+        taken = self.covariates[:, own] if self.owner is not None else self.covariates[..., own[0]]
+        return taken * (columns < self.n_coefficients)
+
     @abstractmethod
     def of_outcome(self, outcome: int) -> Tensor:
         """The covariates `[N, k]` of one outcome."""
@@ -87,7 +95,7 @@ class General(Design):
         self.n_outcomes, self.n_coefficients = len(blocks), len(self.owner)
 
     def means(self, beta: Tensor) -> Tensor:
-        return self.covariates @ (beta[:, None] * torch.nn.functional.one_hot(self.owner, self.n_outcomes))
+        return self.covariates.new_zeros(len(self), self.n_outcomes).index_add(1, self.owner, self.covariates * beta)
 
     def pull_back(self, vectors: Tensor) -> Tensor:
         return self.covariates * vectors[:, self.owner]

@@ -38,9 +38,9 @@ class Model:
         working, basis = orthonormalise(observations, take_limit=prior is None)
         return cls(
             replace(working, weights=working.weights / unit),
-            replace(space, n_coefficients=len(basis.backward), n_thresholds=basis.n_thresholds[1]),
+            replace(space, n_coefficients=basis.to_working.shape[0], n_thresholds=basis.n_thresholds[1]),
             basis,
-            None if prior is None else WeakPrior(prior.root.to(weights) @ basis.forward, prior.weight / unit),
+            None if prior is None else WeakPrior(prior.scales.to(weights), basis.to_user, prior.weight / unit),
             unit,
         )
 

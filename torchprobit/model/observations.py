@@ -32,6 +32,8 @@ class Observations(Merging, Sharing):
     Attributes:
         thresholds, contrasts: those of ordered categories, or of a choice. They make the `response`.
         dof: finite for a latent Student t. It makes the `family`.
+        times: `[N, p]`, if each row has its own. Two coordinates' correlation is then sigma[0, 1] to the power of their
+            distance.
         shards: the processes that hold the other rows.
     """
 
@@ -43,6 +45,7 @@ class Observations(Merging, Sharing):
     thresholds: Ordinal | None = None
     contrasts: Tensor | None = None
     dof: float = math.inf
+    times: Tensor | None = None
     shards: Shards = ALONE
 
     @classmethod
@@ -113,7 +116,11 @@ class Observations(Merging, Sharing):
         return replace(self[rows], weights=weights)
 
     def _identifying_parts(self) -> list[Tensor]:
-        return [self.design.covariates, self.lower, self.upper, *self.response.identifying_parts()]
+        return [self.design.covariates, self.lower, self.upper, *self.distinguishing_parts()]
+
+    def distinguishing_parts(self) -> list[Tensor]:
+        """`[N, ...]` each: all that the rows have beside their covariates, edges and weights."""
+        return self.response.identifying_parts() + ([] if self.times is None else [self.times])
 
     def with_offsets(self, offsets: Tensor) -> "Observations":
         """Adding known offsets `[N, p]` to the means is moving the boxes the other way."""
@@ -136,7 +143,10 @@ class Observations(Merging, Sharing):
         response = self.response
         mean = response.contrasted(self.design.means(parameters.beta)[..., None])[..., 0]
         lower, upper = response.edges(self.lower, self.upper, parameters.cuts())
-        return Target(mean, response.box_covariance(parameters.sigma), lower, upper, self.dof)
+        covariance = response.box_covariance(parameters.sigma)
+        if self.times is not None:
+            covariance = covariance[0, 1].clamp(min=1e-300) ** (self.times[:, :, None] - self.times[:, None]).abs()
+        return Target(mean, covariance, lower, upper, self.dof, parameters.current_loadings())
 
     def latent(self, particles: Particles) -> Particles:
         """Particles of the target, as particles of the latent vectors."""

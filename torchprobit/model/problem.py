@@ -29,6 +29,7 @@ class Problem:
         clusters: `[N]`, each row's cluster, numbered from 0 and below `n_clusters`.
         fixed_correlations: by row and column.
         unordered: the column of occasions, if their order is not plain.
+        times: of the p occasions, if they are numbers or dates; or a usual gap apart, if each row has its own.
     """
 
     observations: Observations
@@ -44,6 +45,7 @@ class Problem:
     n_clusters: int = 0
     fixed_correlations: dict[tuple[int, int], float] = field(default_factory=dict)
     unordered: str | None = None
+    times: list[float] | None = None
 
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""

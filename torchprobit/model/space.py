@@ -1,5 +1,6 @@
 """The coordinates of the parameters, once the scale is fixed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
@@ -95,6 +96,37 @@ class ParameterSpace:
     def leading_slopes(self, parameters: Parameters) -> Tensor | float:
         """`[D - K]`, of each of `leading_entries` by its coordinate."""
         return 1.0
+
+    def log_volume(self, parameters: Parameters) -> Tensor:
+        """The weak prior's term for sigma."""
+        return parameters.sigma.logdet() - parameters.sigma.diagonal().log().sum()
+
+    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """Its score `[D - K]` and information `[D - K, D - K]`."""
+        (a, b), precision, own = self.entries.T, parameters.sigma.inverse(), replace(self, n_coefficients=0)
+        of_variance = (a == b) / parameters.sigma[a, a]
+        by_entry = 2 * self.halves() * precision[a, b] - of_variance
+        information = 2 * self.kronecker(precision, precision) - of_variance.diag() ** 2
+        return own.chain(by_entry, parameters), own.chain_information(information, parameters, by_entry)
+
+    def pinned(self, information: Tensor, parameters: Parameters) -> Tensor:
+        """An information `[D, D]` with curvature added along any directions that leave sigma as it is."""
+        return information
+
+    def at_limit(self, parameters: Parameters) -> Tensor:
+        """`[D - K]`: the coordinates that stand at an end of their range, short of a singular sigma."""
+        return torch.zeros_like(self.leading_entries[:, 0], dtype=torch.bool)
+
+    def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
+        """For some of sigma's coordinates at the boundary: the cause, unless it is the usual one; and any advice."""
+        is_large = (
+            self.n_outcomes > 4 and len(self.leading_entries) >= math.comb(self.n_outcomes, 2) and self.held is None
+        )
+        return "", "With this many outcomes, covariance=factor may also suit." * is_large
+
+    def reported(self, parameters: Parameters) -> tuple["ParameterSpace", Tensor | None]:
+        """The space that the user is shown, and if it is another the slope `[D]` of each of its coordinates by ours."""
+        return self, None
 
     def own_pairs(self) -> dict[int, tuple[int, int]]:
         """By coordinate, the entries of sigma that have one to themselves."""

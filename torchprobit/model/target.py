@@ -1,7 +1,7 @@
 """What a sampler is asked for: a batch of normals or Student ts, each truncated to a box."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ class Target:
         mean, lower, upper: `[N, p]`.
         covariance: `[p, p]` for all rows, or `[N, p, p]`.
         dof: finite for Student ts, whose scale matrix the covariance then is.
+        loadings: `[p, Q]`, if the covariance is L L' with a unit diagonal.
     """
 
     mean: Tensor
@@ -26,13 +27,16 @@ class Target:
     lower: Tensor
     upper: Tensor
     dof: float = math.inf
+    loadings: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.mean)
 
     def __getitem__(self, rows: slice | Tensor) -> "Target":
         covariance = self.covariance if self.covariance.ndim == 2 else self.covariance[rows]
-        return Target(self.mean[rows], covariance, self.lower[rows], self.upper[rows], self.dof)
+        return replace(
+            self, mean=self.mean[rows], covariance=covariance, lower=self.lower[rows], upper=self.upper[rows]
+        )
 
     def depth(self) -> Tensor:
         """`[N]`: how many standard deviations the mean lies outside its furthest interval; negative if in the box."""
@@ -41,12 +45,15 @@ class Target:
 
     def to(self, dtype: torch.dtype) -> "Target":
         mean, covariance, lower, upper = (t.to(dtype) for t in (self.mean, self.covariance, self.lower, self.upper))
-        return Target(mean, covariance, lower, upper, self.dof)
+        return replace(self, mean=mean, covariance=covariance, lower=lower, upper=upper)
 
     def marginal(self, kept: Tensor) -> "Target":
         """The law of the coordinates marked in `kept` `[p]`, with their edges of the box."""
-        covariance = self.covariance[..., kept, :][..., kept]
-        return Target(self.mean[:, kept], covariance, self.lower[:, kept], self.upper[:, kept], self.dof)
+        covariance, loadings = (
+            self.covariance[..., kept, :][..., kept],
+            None if self.loadings is None else self.loadings[kept],
+        )
+        return Target(self.mean[:, kept], covariance, self.lower[:, kept], self.upper[:, kept], self.dof, loadings)
 
     @property
     def family(self) -> Latent:

@@ -1,7 +1,9 @@
 """The changes of covariates whose effects are wanted. Each is made in the table, so it reaches every term."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,17 +18,33 @@ from torchprobit.prediction.rows import Rows
 Variables = str | Sequence[str] | Mapping[str, Sequence[Any]]
 #: A derivative's step, as a share at most of the covariate's standard deviation.
 STEP = 1e-5
+MOST_SETTINGS = 1000
 
 
 @dataclass(frozen=True)
 class Change:
-    """The effect is the probability `after` less that `before`; for a derivative, over the `step` between them."""
+    """The effect is the probability `after` less that `before`; for a derivative, over the `step` between them.
+
+    With no `before` it is the probability itself.
+    """
 
     variable: str
     contrast: str
-    before: Rows
+    before: Rows | None
     after: Rows
     step: float | None = None
+
+
+def settings_of(at: str | Mapping[str, Any] | None) -> tuple[list[str], list[Any]]:
+    """The covariates that `at` gives several values, and an `at` for each combination of those."""
+    if not isinstance(at, Mapping | pd.Series):
+        return [], [at]
+    several = {name: list(values) for name, values in at.items() if np.ndim(values) == 1}
+    if not 0 < (count := math.prod(map(len, several.values()))) <= MOST_SETTINGS:
+        raise ProbitError(f"at has {count:,} combinations of values; it may have from 1 to {MOST_SETTINGS:,}.")
+    return [*map(str, several)], [
+        dict(at.items()) | dict(zip(several, each, strict=True)) for each in product(*several.values())
+    ]
 
 
 def set_at(rows: Rows, at: str | Mapping[str, Any] | None) -> Rows:

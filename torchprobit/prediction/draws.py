@@ -4,8 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprobit.errors import ProbitError
 from torchprobit.model import Parameters, Target
 from torchprobit.prediction.rows import Rows
+from torchprobit.samplers.factors import Cells, factor_blocks, weighted_factors
 from torchprobit.samplers.ghk.exact import draw_exact
 from torchprobit.samplers.independent import draw_untruncated
 from torchprobit.truncated.moments import truncated_moments
@@ -16,8 +18,10 @@ MAX_PROPOSALS = 10_000
 def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
     """Codes `[draws, N, q]`, with NaN for an absent occasion."""
     q = len(rows.coding.responses)
-    law = rows.observations(np.full(q, np.nan)).target(parameters)
-    noise = draw_untruncated(Target(law.mean * 0, parameters.sigma, law.lower, law.upper, law.dof), n_draws, generator)
+    law = (nothing := rows.observations(np.full(q, np.nan))).target(parameters)
+    # A choice's boxes have covariances of their own, which are not the latent vector's.
+    sigma = law.covariance if nothing.response.is_coordinatewise else parameters.sigma
+    noise = draw_untruncated(Target(law.mean * 0, sigma, law.lower, law.upper, law.dof), n_draws, generator)
     causes, codes = rows.causes(range(q)), np.zeros((n_draws, len(rows), q))
     for _ in range(len(causes) + 1):  # Each round settles a link of a chain of outcomes.
         latent = noise.permute(2, 0, 1).numpy().copy()
@@ -33,6 +37,17 @@ def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator
     """E[z] `[N, p]` given the responses."""
     target = rows.observations(rows.observed_codes()).target(parameters)
     return _as_latent(rows, truncated_moments(target, 1, n_particles, generator)[0][..., None])[0]
+
+
+def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> np.ndarray:
+    """E[f] `[N, Q]` given the responses."""
+    target, means = rows.observations(rows.observed_codes()).target(parameters), []
+    if not target.is_normal:
+        raise ProbitError("Factor scores need a normal latent vector.")
+    for block in factor_blocks(target, n_particles):
+        factors, log_weights = weighted_factors(Cells.of(target[block]), n_particles, generator)
+        means.append((factors @ log_weights.softmax(1)[..., None])[..., 0].double())
+    return np.where(rows.explained()[:, None], torch.cat(means).numpy(), np.nan)
 
 
 def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:

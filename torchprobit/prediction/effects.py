@@ -31,20 +31,22 @@ def average_effect(
     coordinates: Tensor,
     n_particles: int,
     generator: torch.Generator,
+    among: np.ndarray,
 ) -> tuple[float, Tensor]:
-    """The weighted mean over rows of the change in P(event | given), and its gradient `[D]` by the coordinates."""
+    """The weighted mean change in P(event | given) `among` the rows `[N]`, and its gradient `[D]`."""
     if event.least or given.least:
         raise ProbitError(f"Effects on `at least` are limited to counts that take at most {MOST_PATTERNS} patterns.")
-    rows, coordinates = change.before, coordinates.clone().requires_grad_()
+    rows, coordinates = change.after if change.before is None else change.before, coordinates.clone().requires_grad_()
     # The two ends of a derivative share their particles, so that the noise cancels.
-    groups = [[change.before], [change.after]] if change.step is None else [[change.before, change.after]]
+    ends = [change.after] if change.before is None else [change.before, change.after]
+    groups = [[end] for end in ends] if change.step is None else [ends]
     joint, condition = ([_Boxes(group, part) for group in groups] for part in (event & given, given))
     if change.step is not None and joint[0].largest_move(space.unpack(coordinates.detach())) > JUMP:
         raise ProbitError(
             f"A term jumps with {change.variable}, so it has no slope. Give it two values in `variables`."
         )
     weights = (
-        on_host(rows.weights())
+        on_host(rows.weights() * among)
         * defined(rows, event, given)
         * defined(change.after, event, given)
         * condition[0].can_hold()
@@ -60,7 +62,7 @@ def average_effect(
             torch.cat([boxes.probability(block, parameters, n_particles, generator) for boxes in part])
             for part in (joint, condition)
         )
-        part = scale[block] @ (above / below).diff(dim=0)[0]
+        part = scale[block] @ (above / below).diff(n=len(ends) - 1, dim=0)[0]
         effect += part.item()
         if part.requires_grad:
             gradient += torch.autograd.grad(part, coordinates)[0]

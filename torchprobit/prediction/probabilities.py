@@ -13,7 +13,7 @@ from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.devices import on_host
 from torchprobit.prediction.events import Event
 from torchprobit.prediction.rows import Rows
-from torchprobit.samplers import GHK
+from torchprobit.samplers import GHK, Factors, factors
 from torchprobit.samplers.base import row_blocks
 from torchprobit.truncated.probability import log_prob_and_error
 
@@ -44,7 +44,7 @@ def observed_probabilities(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same `[N, 1]` for each unit's own responses."""
-    log_prob, error = _log_prob(rows.observations(rows.observed_codes()).target(parameters), n_particles, generator)
+    log_prob, error = log_prob_of(rows.observations(rows.observed_codes()).target(parameters), n_particles, generator)
     chances = log_prob.exp().where(on_host(rows.explained()), torch.nan)
     return chances[:, None].numpy(), (chances * error)[:, None].numpy()
 
@@ -80,7 +80,7 @@ def _probability(
                 target, edges.upper.where(edges.upper.isfinite(), edges.lower), event.least, n_particles, generator
             )
         else:
-            log_prob, log_error = _log_prob(bounded(target, rows, codes), n_particles, generator)
+            log_prob, log_error = log_prob_of(bounded(target, rows, codes), n_particles, generator)
             value = log_prob.exp() * possible(rows, codes)
             error = value * log_error
         total += sign * value
@@ -88,7 +88,9 @@ def _probability(
     return total, variance.sqrt()
 
 
-def _log_prob(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def log_prob_of(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    if factors.suits(target):
+        return factors.log_prob_and_error(target, n_particles, generator)
     if not has_quadrature(target):
         return log_prob_and_error(target, n_particles, generator)
     return (log_prob := exact_log_prob(target)), torch.zeros_like(log_prob)
@@ -98,7 +100,7 @@ def _counted(
     target: Target, edges: Tensor, least: int, n_particles: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """The probability `[N]` that z is in the box and above `least` of the edges `[N, p]`, and its error."""
-    rounds, sampler = target.mean.new_empty(COUNTING_ROUNDS, len(target)), GHK()
+    rounds, sampler = target.mean.new_empty(COUNTING_ROUNDS, len(target)), Factors() if factors.suits(target) else GHK()
     for block in row_blocks(sampler, target, n_particles):
         for estimate in rounds:
             particles, _ = sampler(target[block].to(PARTICLE_DTYPE), n_particles, generator)

@@ -1,7 +1,7 @@
 """A table coded as the fitted one was."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -19,21 +19,23 @@ from torchprobit.errors import DroppedRowsWarning, ProbitError
 from torchprobit.model import Design, Observations
 from torchprobit.prediction.fitted_table import FittedTable
 
+MOST_GROUPS = 100
+
 
 class Rows:
     """The N units of a table that have the covariates of some equation.
 
     An outcome that is a covariate of another is not read from the table: it takes each value in question, unless it
-    has been set by `with_columns` or the responses are `observed`.
+    has been set by `with_columns` or the responses are `observed`. The columns in `more` are read as well.
     """
 
-    def __init__(self, fitted: FittedTable, data: Any = None, observed: bool = False) -> None:
+    def __init__(self, fitted: FittedTable, data: Any = None, observed: bool = False, more: Sequence[str] = ()) -> None:
         self.fitted, self.coding, spec = fitted, fitted.coding, fitted.coding.specification
         if data is None and fitted.origin is not None:
             data = fitted.origin.unchanged()
         if data is not None:
             fitted.require_rowwise()
-        table = fitted.table if data is None else conformed(self.coding, data)
+        table = fitted.table if data is None else conformed(self.coding, data, more)
         self.unread = [] if observed else [name for name in self.coding.columns if name in self.coding.inputs]
         names = [name for name in (spec.id, spec.occasion, *self.coding.inputs) if name and name not in self.unread]
         missing = table[[require_name(name, table.columns) for name in dict.fromkeys(names)]].isna()
@@ -87,6 +89,24 @@ class Rows:
             require_name(name, self.source.columns)
         return self.coding.codes(self.source, self.layout)
 
+    def with_absent_responses(self) -> "Rows":
+        """An outcome that has no column is missing throughout, so long as another has one."""
+        absent = [name for name in self.coding.columns if name not in self.source]
+        changed = copy(self)
+        if len(absent) < len(self.coding.columns):
+            changed.source = self.source.reindex(columns=[*self.source.columns, *absent])
+        return changed
+
+    def groups(self, name: str) -> dict[Any, np.ndarray]:
+        """For each value of a column, the units `[N]` that have it."""
+        if name not in self.source:
+            raise ProbitError(f"The fit holds no column {name!r}. Give a table that has it as data.")
+        codes, values = pd.factorize(self.source[name], sort=True)
+        if len(values) > MOST_GROUPS:
+            raise ProbitError(f"{name} has {len(values):,} values; the limit for groups is {MOST_GROUPS}.")
+        codes = codes if self.layout is None else self.layout.one_each(codes, name)
+        return {value: codes == code for code, value in enumerate(values.tolist())}
+
     def explained(self) -> np.ndarray:
         """`[N]`: whether each of the unit's own responses has its covariates."""
         return (self.present | np.isnan(self.observed_codes())).all(1)
@@ -131,10 +151,10 @@ class Rows:
         codes = np.broadcast_to(codes, (len(self), len(self.coding.responses)))
         return self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
 
-    def frame(self, values: np.ndarray, columns: Any, warn: bool = True) -> pd.DataFrame:
+    def frame(self, values: np.ndarray, columns: Any, warn: bool = True, stacklevel: int = 4) -> pd.DataFrame:
         """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""
         frame = pd.DataFrame(values, self.positions, columns).reindex(range(len(self.index))).set_axis(self.index)
         if warn and (gaps := int(frame.isna().any(axis=1).sum())):
             reason = "a covariate or occasion is missing, or the condition cannot hold"
-            warnings.warn(DroppedRowsWarning(f"{gaps} of {len(frame)} rows have NaN: {reason}."), stacklevel=4)
+            warnings.warn(DroppedRowsWarning(f"{gaps} of {len(frame)} rows have NaN: {reason}."), stacklevel=stacklevel)
         return frame

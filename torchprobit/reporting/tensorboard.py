@@ -87,13 +87,15 @@ class TensorBoard(Callback):
     def _distance(self, tag: str, space: ParameterSpace, parameters: Parameters) -> dict[str, float]:
         if self.reference is None:
             return {}
-        errors = errors_from(self.reference, self.problem.parameter_names(space), space.pack(parameters).cpu().numpy())
+        values = space.reported(parameters)[0].pack(parameters).cpu().numpy()
+        errors = errors_from(self.reference, self.problem.parameter_names(space), values)
         return {tag: root_mean_square(errors)}
 
     def _log_parameters(self, state: State) -> None:
         for tag, distance in self._distance("fit/distance", state.space, state.parameters).items():
             self.writer.add_scalar(tag, distance, state.iteration)
-        named = zip(self.problem.parameter_names(state.space), state.space.pack(state.parameters).tolist(), strict=True)
+        values = state.space.reported(state.parameters)[0].pack(state.parameters)
+        named = zip(self.problem.parameter_names(state.space), values.tolist(), strict=True)
         groups = ["beta"] * len(state.parameters.beta) + ["thresholds"] * state.space.n_thresholds
         for (name, value), group in islice(zip(named, chain(groups, repeat("sigma")), strict=False), MOST_PARAMETERS):
             self.writer.add_scalar(f"{group}/{name}", value, state.iteration)

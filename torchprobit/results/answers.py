@@ -1,21 +1,23 @@
 """The questions that a Result answers about rows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import ndtr, ndtri
 
 from torchprobit.data.categories import Categories
 from torchprobit.errors import ProbitError, require_count, require_flag, require_seed
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.numerics.devices import on_host
-from torchprobit.prediction import draws
-from torchprobit.prediction.changes import Variables, changes, set_at
+from torchprobit.prediction import draws, marginals
+from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
 from torchprobit.prediction.events import Description, Event, parse_event
 from torchprobit.prediction.probabilities import observed_probabilities, probabilities
@@ -49,8 +51,26 @@ class Answers(Estimates):
         seed: int = 0,
         return_error: bool = False,
     ) -> Any:
-        """A DataFrame of marginal probabilities: of each binary outcome being 1, and of each category of the others."""
-        return self._tabulate(self._marginals(), data, given, n_particles, seed, return_error)
+        """A DataFrame of marginal probabilities: of each binary outcome being 1, and of each category of the others.
+
+        With `given="observed"`, each is conditional on the row's other responses.
+        """
+        require_flag("return_error", return_error)
+        size, generator, is_observed = (
+            power_of_two(n_particles),
+            _generator(seed),
+            isinstance(given, str) and given == "observed",
+        )
+        if is_observed:
+            rows = self._rows(data, observed=True).with_absent_responses()
+            values, errors = marginals.given_the_others(rows, self._parameters(), size, generator)
+        elif given is None and marginals.are_univariate(self._model().coded.coding):
+            values = marginals.alone(rows := self._rows(data), self._parameters())
+            errors = values * 0
+        else:
+            return self._tabulate(self._marginals(), data, given, n_particles, seed, return_error)
+        frame = rows.frame(values, names := list(self._marginals()), stacklevel=3)
+        return (frame, rows.frame(errors, names, warn=False)) if return_error else frame
 
     def probability(
         self,
@@ -115,6 +135,13 @@ class Answers(Estimates):
         means = draws.latent_means(rows, self._parameters(), power_of_two(n_particles), _generator(seed))
         return rows.frame(means, rows.coding.outcomes)
 
+    def factor_scores(self, data: pd.DataFrame | None = None, *, n_particles: int = 256, seed: int = 0) -> pd.DataFrame:
+        """The mean of each factor given the row's responses, in the rotation of `loadings`."""
+        names, rows = self.loadings.columns, self._rows(data, observed=True).with_absent_responses()
+        return rows.frame(
+            draws.factor_scores(rows, self._parameters(), power_of_two(n_particles), _generator(seed)), names
+        )
+
     def latent_draws(
         self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
@@ -131,6 +158,7 @@ class Answers(Estimates):
         given: Description | None = None,
         variables: Variables | None = None,
         at: str | Mapping[str, Any] | None = None,
+        by: str | None = None,
         alpha: float = 0.05,
         n_particles: int | None = None,
         seed: int = 0,
@@ -140,29 +168,66 @@ class Answers(Estimates):
         Args:
             event: by default, each of `predict`'s.
             variables: the covariates, by default all; or by covariate two values to compare, as in `{"age": (30, 40)}`.
-            at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row.
+            at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row. A list
+                of values gives an effect at each.
+            by: a column, whose groups of rows are each averaged over on their own.
         """
-        rows, generator, space = set_at(self._rows(data), at), _generator(seed), self._model().space
+        wanted = partial(changes, variables=variables)
+        table = self._averages(wanted, event, data, given, at, by, n_particles, seed)
+        return table.assign(**wald_columns(table["estimate"].to_numpy(float), table["se"].to_numpy(float), alpha))
+
+    def margins(
+        self,
+        event: Description | None = None,
+        data: pd.DataFrame | None = None,
+        *,
+        given: Description | None = None,
+        at: str | Mapping[str, Any] | None = None,
+        by: str | None = None,
+        alpha: float = 0.05,
+        n_particles: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The probability itself, averaged as for `marginal_effects`. Its interval is made on the probit scale."""
+        table = self._averages(lambda rows: [Change("", "", None, rows)], event, data, given, at, by, n_particles, seed)
+        probit = ndtri(table["estimate"].to_numpy(float).clip(1e-15, 1 - 1e-15))
+        ends = wald_columns(probit, table["se"].to_numpy(float) * math.sqrt(math.tau) * np.exp(probit**2 / 2), alpha)
+        return table.drop(columns=["variable", "contrast"]).assign(lower=ndtr(ends["lower"]), upper=ndtr(ends["upper"]))
+
+    def _averages(
+        self,
+        wanted: Callable[[Rows], Iterable[Change]],
+        event: Description | None,
+        data: pd.DataFrame | None,
+        given: Description | None,
+        at: str | Mapping[str, Any] | None,
+        by: str | None,
+        n_particles: int | None,
+        seed: int,
+    ) -> pd.DataFrame:
+        """With a column for `by`, and for each covariate that `at` gives several values."""
+        rows, generator, space = self._rows(data, more=[by] if by else []), _generator(seed), self._model().space
         events = self._marginals() if event is None else self._event(event)
         condition, coordinates = parse_event(given, self._scales()), on_host(self.params.to_numpy())
         if event is None:  # What the condition settles, nothing affects.
             events = {
                 name: each for name, each in events.items() if (each & condition).terms not in ([], condition.terms)
             }
-        size = power_of_two(
-            int(np.clip(EFFECT_PARTICLES // len(rows), *EFFECT_LIMITS)) if n_particles is None else n_particles
-        )
-        spread, found = self._spread(), []
-        for change in changes(rows, variables):
-            for name, each in events.items():
-                effect, gradient = average_effect(change, each, condition, space, coordinates, size, generator)
+        groups = rows.groups(by) if by else {None: np.ones(len(rows), dtype=bool)}
+        (varied, settings), spread, found = settings_of(at), self._spread(), []
+        for (group, among), setting in product(groups.items(), settings):
+            own = int(np.clip(EFFECT_PARTICLES // among.sum(), *EFFECT_LIMITS))
+            size, place = power_of_two(own if n_particles is None else n_particles), [group] * bool(by)
+            place += [setting[name] for name in varied]
+            for change, (name, each) in ((one, own) for one in wanted(set_at(rows, setting)) for own in events.items()):
+                effect, gradient = average_effect(change, each, condition, space, coordinates, size, generator, among)
                 se = np.sqrt(spread.of(gradient.numpy()[None]).clip(min=0)).item()
-                found.append((name, change.variable, change.contrast, effect, se))
-        table = pd.DataFrame(found, columns=["event", "variable", "contrast", "estimate", "se"])
-        table = table.sort_values(
+                found.append((name, *place, change.variable, change.contrast, effect, se))
+        labels = [f"by {by}"] * bool(by) + [f"at {name}" for name in varied]
+        table = pd.DataFrame(found, columns=["event", *labels, "variable", "contrast", "estimate", "se"])
+        return table.sort_values(
             "event", key=lambda names: names.map(list(events).index), kind="stable", ignore_index=True
         )
-        return table.assign(**wald_columns(table["estimate"].to_numpy(float), table["se"].to_numpy(float), alpha))
 
     def _tabulate(
         self,
@@ -211,8 +276,8 @@ class Answers(Estimates):
             )
         return self._fitted
 
-    def _rows(self, data: pd.DataFrame | None, observed: bool = False) -> Rows:
-        return Rows(self._model().coded, data, observed)
+    def _rows(self, data: pd.DataFrame | None, observed: bool = False, more: Sequence[str] = ()) -> Rows:
+        return Rows(self._model().coded, data, observed, more)
 
     def _scales(self) -> list[Categories]:
         return self._model().coded.coding.responses

@@ -6,10 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from torchprobit.errors import ProbitWarning
+from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.results.fitted import Fitted
+from torchprobit.results.loadings import Loadings
 from torchprobit.results.statistics import Assumptions, ChiSquared, wald_columns
 from torchprobit.results.uncertainty import Uncertainty
+
+
+class NoFactorsError(ProbitError, AttributeError):
+    """Also an AttributeError, so that `hasattr` works."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -50,29 +55,49 @@ class Estimates:
     prior: str | None = None
     diverging: list[str] = field(default_factory=list)
     _assumptions: Assumptions = field(default_factory=Assumptions)
-    _covariance: pd.DataFrame
+    _covariance: pd.DataFrame | None
     _uncertainty: Uncertainty | None = None
+    _loadings: Loadings | None = None
     _fitted: Fitted | None = None
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return pd.Series(np.sqrt(np.diag(self._covariance)), index=self.params.index)
+        errors = self._loadings.standard_errors if self._loadings else np.sqrt(np.diag(self.cov_params()))
+        return pd.Series(errors, index=self.params.index)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """`[p, Q]`, of `covariance=factor`. Their standard errors are in `bse`."""
+        values = self._factors().values.numpy().copy()
+        return pd.DataFrame(values, self.sigma.index, [f"factor {q + 1}" for q in range(values.shape[1])])
+
+    def _factors(self) -> Loadings:
+        if self._loadings is None:
+            raise NoFactorsError("Only a fit with covariance=factor has loadings and factor scores.")
+        return self._loadings
+
+    @property
+    def _n_free(self) -> int:
+        """Rotations change the loadings and nothing else."""
+        return len(self.params) - (math.comb(self._loadings.values.shape[1], 2) if self._loadings else 0)
 
     @property
     def aic(self) -> float:
-        return 2 * len(self.params) - 2 * self.llf
+        return 2 * self._n_free - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        return math.log(self.nobs) * len(self.params) - 2 * self.llf
+        return math.log(self.nobs) * self._n_free - 2 * self.llf
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
+        if self._covariance is None:
+            return pd.DataFrame(self._factors().of_parameters(), self.params.index, self.params.index)
         return self._covariance.copy()
 
-    def _spread(self) -> Uncertainty:
-        return self._uncertainty or Uncertainty.plain(self._covariance.to_numpy())
+    def _spread(self) -> Uncertainty | Loadings:
+        return self._loadings or self._uncertainty or Uncertainty.plain(self.cov_params().to_numpy())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals. Those of correlations are made on Fisher's z scale, so they stay inside (-1, 1)."""
@@ -82,7 +107,7 @@ class Estimates:
         """A row for each parameter: `outcome`, `term`, `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
         estimate, se, k = self.params.to_numpy(), self.bse.to_numpy(), len(self.terms)
         columns = wald_columns(estimate, se, alpha)
-        if np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all():
+        if not self._loadings and np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all():
             # A pattern's own parameter need not be a correlation.
             own = k + np.flatnonzero(np.isin(estimate[k:].round(10), self.sigma.to_numpy().round(10)))
             for end in columns["lower"], columns["upper"]:

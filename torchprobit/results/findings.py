@@ -68,13 +68,17 @@ class Findings:
                 )
             )
         if self.boundary:
-            found.append(
-                BoundaryWarning(
-                    f"The likelihood rises toward a singular covariance, through {self._parameters(self.boundary)}. "
-                    "Those have no standard errors, and the others' take them as known. Use prior=weak for an "
-                    "estimate inside the boundary."
-                )
+            first = estimate.space.n_coefficients
+            cause, advice = estimate.space.boundary_words(
+                [place - first for place in self.boundary], self.problem.outcomes, estimate.parameters
             )
+            cause = (
+                cause
+                or f"The likelihood rises toward a singular covariance, through {self._parameters(self.boundary)}."
+            )
+            by_prior = "" if self.has_prior else " Use prior=weak for an estimate inside the boundary."
+            errors = "Those have no standard errors, and the others' take them as known."
+            found.append(BoundaryWarning(f"{cause} {errors}{by_prior} {advice}".strip()))
         if self.ridge:
             cause = "The likelihood is flat or still rising along a direction that involves"
             found.append(RidgeWarning(f"{cause} {self._parameters(self.ridge)}."))

@@ -37,7 +37,7 @@ def _constraints(result: Estimates, text: str) -> np.ndarray:
         for i, (_, term) in enumerate(result.terms)
         if re.fullmatch(rf"{re.escape(plain)}(\[[^]]*\])?", term.replace(" ", ""))
     ]:
-        return np.eye(len(names) + 1)[of_term]
+        return (np.array(of_term)[:, None] == np.arange(len(names) + 1)).astype(float)
     # The names hold colons and brackets, which the parser would take for operators.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     sides = re.sub(rf"(?<![\w.])(?:{known})(?![\w:\[])", lambda name: f"`_{names.index(name[0])}`", plain).split("=")
@@ -66,7 +66,7 @@ def _same_responses(one: Estimates, other: Estimates) -> bool:
 def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
     if not isinstance(other, type(one)):
         raise ProbitError(f"lr_test takes another Result, not {type(other).__name__}.")
-    small, large = sorted((one, other), key=lambda result: len(result.params))
+    small, large = sorted((one, other), key=lambda result: result._n_free)
     if small.nobs != large.nobs or not _same_responses(small, large):
         raise ProbitError(
             f"Nested fits have the same rows and outcomes, but these differ: {small.nobs:,} rows of "
@@ -76,10 +76,14 @@ def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
         raise ProbitError("A likelihood ratio test is not valid with a prior. Use wald_test.")
     if any(result._assumptions.sampling_weights or result._assumptions.clusters for result in (small, large)):
         raise ProbitError("A likelihood ratio test is not valid with sampling weights or clusters. Use wald_test.")
-    if len(small.params) == len(large.params) or small._assumptions.dof != large._assumptions.dof:
+    if small._n_free == large._n_free or small._assumptions.dof != large._assumptions.dof:
         raise ProbitError("The fits are not nested: neither is the other with fewer parameters. Compare aic or bic.")
+    if large._loadings and not (small._loadings and small.loadings.shape == large.loadings.shape):
+        raise ProbitError(
+            "A likelihood ratio test of how many factors there are is not chi-squared. Compare aic or bic."
+        )
     if large.llf < small.llf - 4 * math.hypot(small.llf_mc_se, large.llf_mc_se) - 0.01:
         raise ProbitError("The larger model fits worse, so the fits are not nested or it has not converged.")
     if any(isinstance(warning, NotConvergedWarning) for result in (small, large) for warning in result.warnings):
         warnings.warn(NotConvergedWarning("A fit is short of its maximum, so this test may be off."), stacklevel=3)
-    return ChiSquared("likelihood_ratio", max(0.0, 2 * (large.llf - small.llf)), len(large.params) - len(small.params))
+    return ChiSquared("likelihood_ratio", max(0.0, 2 * (large.llf - small.llf)), large._n_free - small._n_free)

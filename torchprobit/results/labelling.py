@@ -5,8 +5,12 @@ import pandas as pd
 
 from torchprobit.data.problem import TableProblem
 from torchprobit.errors import ProbitError
+from torchprobit.model.covariances.factor import FactorSpace
+from torchprobit.model.space import ParameterSpace
+from torchprobit.numerics.blocks import Root, square_root
 from torchprobit.results.findings import Findings
 from torchprobit.results.fitted import Fitted
+from torchprobit.results.loadings import Loadings
 from torchprobit.results.result import Result
 from torchprobit.results.statistics import Assumptions, ChiSquared, wald
 from torchprobit.results.uncertainty import Uncertainty
@@ -14,22 +18,29 @@ from torchprobit.training.method import Estimate
 
 
 def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
-    space, outcomes, spec = estimate.space, problem.outcomes, problem.coding.specification
-    names, findings = problem.parameter_names(space), Findings(problem, estimate)
-    uncertainty = _uncertainty(estimate, findings.without_errors)
-    covariance = uncertainty.of_parameters()
-    entry_errors = space.entry_errors(estimate.parameters.sigma.new_tensor(covariance), estimate.parameters).cpu()
-    row, column = space.entries.cpu().T
-    sigma_se = entry_errors.new_zeros(len(outcomes), len(outcomes))
-    sigma_se[row, column] = sigma_se[column, row] = entry_errors
+    outcomes, spec, findings = problem.outcomes, problem.coding.specification, Findings(problem, estimate)
+    (space, slopes), parameters = estimate.space.reported(estimate.parameters), estimate.parameters
+    names, values = problem.parameter_names(space), space.pack(parameters).cpu().numpy()
+    undetermined = _undetermined(estimate, findings.without_errors)
+    loadings = uncertainty = covariance = None
+    if isinstance(space, FactorSpace):
+        loadings = _loadings(estimate, space, undetermined)
+        values[len(problem.terms) :], sigma_se = loadings.values.flatten(), loadings.correlation_errors()
+    else:
+        uncertainty = _uncertainty(estimate, undetermined)
+        uncertainty = uncertainty if slopes is None else uncertainty.scaled(slopes.cpu().numpy())
+        covariance, sigma_se = uncertainty.of_parameters(), np.zeros((len(outcomes), len(outcomes)))
+        row, column = space.entries.cpu().numpy().T
+        errors = space.entry_errors(parameters.sigma.new_tensor(covariance), parameters)
+        sigma_se[row, column] = sigma_se[column, row] = errors.cpu().numpy()
     total = float(problem.observations.total_weight())
     prior = None if estimate.model is None or estimate.model.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
     by_ratio = prior is None and assumptions == Assumptions()
     return Result(
-        params=pd.Series(space.pack(estimate.parameters).cpu().numpy(), index=names),
+        params=pd.Series(values, index=names),
         sigma=pd.DataFrame(estimate.parameters.sigma.cpu().numpy(), index=outcomes, columns=outcomes),
-        sigma_se=pd.DataFrame(sigma_se.numpy(), index=outcomes, columns=outcomes),
+        sigma_se=pd.DataFrame(sigma_se, index=outcomes, columns=outcomes),
         llf=estimate.loglik,
         llf_mc_se=estimate.loglik_mc_se,
         nobs=round(total) if abs(total - round(total)) < 1e-6 * min(1, total) else total,
@@ -42,7 +53,8 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         notes=[*problem.notes, *estimate.notes],
         warnings=[*problem.warnings, *findings.warnings()],
         response=spec.response,
-        independence=_independence(problem, estimate, uncertainty, findings.unidentified, by_ratio),
+        # With no loadings there is nothing to rotate, so the usual tests do not hold against factors.
+        independence=_independence(problem, estimate, space, uncertainty, findings, by_ratio) if uncertainty else None,
         history=estimate.history,
         prior=prior,
         diverging=[names[index] for index in findings.diverging],
@@ -55,37 +67,57 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
             problem.coding,
             problem.origin,
         ),
-        _covariance=pd.DataFrame(covariance, index=names, columns=names),
-        _uncertainty=None if uncertainty.is_plain else uncertainty,
+        _covariance=None if covariance is None else pd.DataFrame(covariance, index=names, columns=names),
+        _loadings=loadings,
+        _uncertainty=None if uncertainty is None or uncertainty.is_plain else uncertainty,
     )
 
 
-def _uncertainty(estimate: Estimate, held: list[int]) -> Uncertainty:
+def _undetermined(estimate: Estimate, held: list[int]) -> np.ndarray:
+    """`[D, r]`: the directions that diverge, and the coordinates that are held."""
+    axes = np.zeros((len(estimate.space), len(held)))
+    axes[held, range(len(held))] = 1
+    if estimate.model is None or (divergence := estimate.model.basis.divergence) is None:
+        return axes
+    diverging = divergence.directions.cpu().numpy()
+    return np.hstack([np.pad(diverging, ((0, len(axes) - len(diverging)), (0, 0))), axes])
+
+
+def _uncertainty(estimate: Estimate, undetermined: np.ndarray) -> Uncertainty:
     size, model = len(estimate.space), estimate.model
     if estimate.covariance is None:
         return Uncertainty.plain(np.full((size, size), np.nan))
     assert model is not None
     assert estimate.working_covariance is not None
-    undetermined = np.eye(size)[:, held] if held else np.zeros((size, 0))
     if not model.basis.is_essential:
         return Uncertainty(estimate.covariance.cpu().numpy(), None, undetermined)
-    if (divergence := model.basis.divergence) is not None:
-        diverging = divergence.directions.cpu().numpy()
-        undetermined = np.hstack([np.pad(diverging, ((0, size - len(diverging)), (0, 0))), undetermined])
     inner = estimate.working_covariance / model.unit
     return Uncertainty(inner.cpu().numpy(), model.forward.cpu().numpy(), undetermined)
 
 
+def _loadings(estimate: Estimate, space: FactorSpace, undetermined: np.ndarray) -> Loadings:
+    root, model, values = estimate.root, estimate.model, space.loadings(estimate.parameters).cpu()
+    if root is None and model is not None and estimate.working_covariance is not None:
+        root = Root(None, model.forward @ square_root(estimate.working_covariance / model.unit))
+    root = root or Root(None, values.new_full((len(space), 1), np.nan))
+    return Loadings(values, "", root.to("cpu"), undetermined).rotated(space.pattern.rotation)
+
+
 def _independence(
-    problem: TableProblem, estimate: Estimate, uncertainty: Uncertainty, unidentified: list[int], by_ratio: bool
+    problem: TableProblem,
+    estimate: Estimate,
+    space: ParameterSpace,
+    uncertainty: Uncertainty,
+    findings: Findings,
+    by_ratio: bool,
 ) -> ChiSquared | None:
     """By likelihood ratio where that is valid and the independent fit is exact, and else by Wald's test."""
-    space, k = estimate.space, estimate.space.n_coefficients
+    k = space.n_coefficients
     values = space.pack(estimate.parameters)[k:]
     gaps, slopes = (
         part.cpu().numpy() for part in problem.observations.response.departures_from_independence(space, values)
     )
-    tested = ~slopes[:, [place - k for place in unidentified]].any(1)
+    tested = ~slopes[:, [place - k for place in findings.unidentified]].any(1)
     if not tested.any() or any(problem.fixed_correlations.values()):
         return None
     if by_ratio and len(gaps) == len(values) and estimate.independent_loglik is not None:

@@ -1,11 +1,12 @@
 """A fit with its names."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchprobit.errors import choose
+from torchprobit.model.rotation import ROTATIONS
 from torchprobit.results import hypotheses, storage
 from torchprobit.results.answers import Answers
 from torchprobit.results.plots import PLOTS
@@ -38,6 +39,13 @@ class Result(Answers):
     def plot(self, kind: str = "coefficients") -> "Figure":
         """A Matplotlib figure: `coefficients`, `correlations`, `convergence` or `patterns`."""
         return choose("plot", kind, PLOTS)(self)
+
+    def rotated(self, rotation: str) -> "Result":
+        """The same fit of `covariance=factor`, with loadings, their errors and scores in `varimax` or `principal`."""
+        choose("rotation", rotation, ROTATIONS)
+        loadings, params = self._factors().rotated(rotation), self.params.copy()
+        params.iloc[len(self.terms) :] = loadings.values.flatten().numpy()
+        return replace(self, params=params, _loadings=loadings)
 
     def save(self, path: str | Path) -> None:
         """Write one JSON file for `torchprobit.load`. It includes the rows and columns that were fitted."""

@@ -3,6 +3,9 @@
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,21 +22,29 @@ from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.filenames import FIT_FILE, RESULT_FILE
+from torchprobit.model.covariances.factor import Factor, FactorSpace, correlations
 from torchprobit.model.covariances.patterns import PatternSpace, Tangent
 from torchprobit.model.space import ParameterSpace
+from torchprobit.numerics.blocks import Root, square_root
 from torchprobit.numerics.devices import on_host
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
+from torchprobit.results.loadings import Loadings
 from torchprobit.results.statistics import Assumptions, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
 
-RESULT_FORMAT, FIT_FORMAT = 1, 2
+#: A `result.json` has the first format unless it has factors.
+RESULT_FORMAT, FIT_FORMAT = 2, 2
+#: With factors, a matrix over more outcomes or parameters than these is left out.
+MOST_OUTCOMES, MOST_PARAMETERS = 100, 300
 
 
 def to_document(result: Estimates) -> dict[str, Any]:
     rows, test = zip(result.terms, _nulled(result.params), _nulled(result.bse), strict=False), result.independence
+    has_sigma = not result._loadings or len(result.sigma) <= MOST_OUTCOMES
+    has_covariance = not result._loadings or (len(result.params) <= MOST_PARAMETERS and result._loadings.root)
     return {
-        "format": RESULT_FORMAT,
+        "format": RESULT_FORMAT if result._loadings else 1,
         "converged": result.converged,
         "n_obs": result.nobs,
         "outcomes": list(result.sigma.index),
@@ -42,8 +53,8 @@ def to_document(result: Estimates) -> dict[str, Any]:
         "coefficients": [
             {"outcome": outcome, "term": term, "estimate": estimate, "se": se} for (outcome, term), estimate, se in rows
         ],
-        "sigma": _nulled(result.sigma),
-        "sigma_se": _nulled(result.sigma_se),
+        "sigma": _nulled(result.sigma) if has_sigma else None,
+        "sigma_se": _nulled(result.sigma_se) if has_sigma else None,
         "se_kind": result.se_kind,
         "mc_error": result.mc_error,
         "loglik": _nulled(result.llf),
@@ -55,8 +66,9 @@ def to_document(result: Estimates) -> dict[str, Any]:
         "parameters": {
             "names": list(result.params.index),
             "estimates": _nulled(result.params),
-            "covariance": _nulled(result.cov_params()),
+            "covariance": _nulled(result.cov_params()) if has_covariance else None,
         },
+        **({"loadings": _encode_loadings(result)} if result._loadings else {}),
         **({} if result._uncertainty is None else {"uncertainty": _encode_uncertainty(result._uncertainty)}),
         "prior": result.prior,
         "diverging": result.diverging,
@@ -71,7 +83,13 @@ def write(result: Estimates, path: Path, with_model: bool) -> None:
     document = to_document(result)
     if with_model and result._fitted is not None:
         document |= {"format": FIT_FORMAT, "model": _encode_model(result._fitted, result.params)}
-    write_whole(path, (json.dumps(document, indent=1, allow_nan=False, default=plain) + "\n").encode())
+        document |= {"covariance_root": result._loadings.record()} if result._loadings else {}
+    dump = partial(json.dumps, allow_nan=False, default=plain)
+    if result._loadings:  # A line for each key, where there would be millions.
+        text = "{\n" + ",\n".join(f" {dump(key)}: {dump(value)}" for key, value in document.items()) + "\n}"
+    else:
+        text = dump(document, indent=1)
+    write_whole(path, f"{text}\n".encode())
 
 
 def write_run(result: Estimates, folder: Path) -> None:
@@ -107,6 +125,10 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     names, outcomes, test = document["parameters"]["names"], document["outcomes"], document.get("independence")
     terms = [(row["outcome"], row["term"]) for row in document["coefficients"]]
     kinds = {kind.kind: kind for kind in ProbitWarning.__subclasses__()}
+    loadings, covariance = _decode_loadings(document), document["parameters"]["covariance"]
+    if loadings and document["sigma"] is None:
+        errors = np.nan if loadings.root is None else loadings.correlation_errors()
+        document = document | {"sigma": correlations(loadings.values).numpy(), "sigma_se": errors}
     return {
         **{name: document[name] for name in ("converged", "iterations", "seconds", "se_kind", "mc_error", "notes")},
         **{name: document[name] for name in ("response", "history", "prior", "diverging") if name in document},
@@ -118,11 +140,31 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "terms": terms,
         "warnings": [kinds[warning["kind"]](warning["message"]) for warning in document["warnings"]],
         "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"]),
-        "_covariance": pd.DataFrame(document["parameters"]["covariance"], names, names, dtype=float),
+        "_covariance": None if loadings else pd.DataFrame(covariance, names, names, dtype=float),
+        "_loadings": loadings,
         "_assumptions": _assumptions(document),
         "_uncertainty": _decode_uncertainty(document["uncertainty"]) if "uncertainty" in document else None,
         "_fitted": _decode_model(document, terms) if "model" in document else None,
     }
+
+
+def _encode_loadings(result: Estimates) -> dict[str, Any]:
+    errors = result.bse.to_numpy()[len(result.terms) :].reshape(result.loadings.shape)
+    return {"rotation": result._factors().rotation, "estimates": _nulled(result.loadings), "se": _nulled(errors)}
+
+
+def _decode_loadings(document: dict[str, Any]) -> Loadings | None:
+    if "loadings" not in document:
+        return None
+    values, rotation = on_host(document["loadings"]["estimates"], torch.float64), document["loadings"]["rotation"]
+    if "covariance_root" in document:
+        return Loadings.from_record(values, rotation, document["covariance_root"])
+    own = [*(row["se"] for row in document["coefficients"]), *chain(*document["loadings"]["se"])]
+    errors, root = np.array(own, dtype=float), None
+    if (covariance := document["parameters"]["covariance"]) is not None:
+        root = Root(None, square_root(on_host(np.array(covariance, dtype=float)).nan_to_num()))
+    undetermined = np.arange(len(errors))[:, None] == np.flatnonzero(np.isnan(errors))
+    return Loadings(values, rotation, root, undetermined.astype(float), errors)
 
 
 def _assumptions(document: dict[str, Any]) -> Assumptions:
@@ -153,8 +195,7 @@ def _decode_uncertainty(document: dict[str, Any]) -> Uncertainty:
 
 
 def _encode_model(fitted: Fitted, estimates: pd.Series) -> dict[str, Any]:
-    slopes = fitted.space.entry_slopes(fitted.space.unpack(on_host(estimates.to_numpy())))
-    space, specification = fitted.space, dict(vars(fitted.specification))
+    specification = dict(vars(fitted.specification))
     if (levels := fitted.specification.levels) is not None:
         specification["levels"] = (
             {name: list(own) for name, own in levels.items()} if isinstance(levels, Mapping) else list(levels)
@@ -162,35 +203,46 @@ def _encode_model(fitted: Fitted, estimates: pd.Series) -> dict[str, Any]:
     specification["fixed"] = {name: float(value) for name, value in (fitted.specification.fixed or {}).items()}
     return {
         "specification": specification,
-        "n_thresholds": space.n_thresholds,
-        "free_entries": space.entries.tolist(),
-        "held_entries": None if space.held is None else space.held.tolist(),
-        "entry_slopes": None if slopes is None else slopes.tolist(),
+        "n_thresholds": fitted.space.n_thresholds,
+        **({} if isinstance(fitted.space, FactorSpace) else _encode_entries(fitted.space, estimates)),
         "coding": fitted.coded.coding.record(),
         "table": encode_table(fitted.table),
         "origin": fitted.origin and vars(fitted.origin),
     }
 
 
+def _encode_entries(space: ParameterSpace, estimates: pd.Series) -> dict[str, Any]:
+    slopes = space.entry_slopes(space.unpack(on_host(estimates.to_numpy())))
+    return {
+        "free_entries": space.entries.tolist(),
+        "held_entries": None if space.held is None else space.held.tolist(),
+        "entry_slopes": None if slopes is None else slopes.tolist(),
+    }
+
+
 def _decode_model(document: dict[str, Any], terms: list[tuple[str | None, str]]) -> Fitted:
-    model, sigma = document["model"], on_host(document["sigma"], dtype=torch.float64)
-    held, values = model["held_entries"], sigma.new_tensor(document["parameters"]["estimates"][len(terms) :])
-    space = ParameterSpace(
-        len(terms),
-        len(sigma),
-        on_host(model["free_entries"], dtype=torch.long).view(-1, 2),
-        held=None if held is None else on_host(held, dtype=torch.float64),
-        n_thresholds=model["n_thresholds"],
-    )
-    slopes = model.get("entry_slopes")
-    if powers := model.get("powers_of_rho"):  # Format 1 had only these patterns.
-        slopes = [[power * float(values[0]) ** (power - 1)] for power in powers]
-    if slopes is not None:
-        space = PatternSpace(**vars(space), pattern=Tangent(sigma, values, sigma.new_tensor(slopes)), zeros=values * 0)
+    model = document["model"]
+    space = replace(_decode_space(document, len(terms)), n_thresholds=model["n_thresholds"])
     spec = Specification(**{"rules": 1} | model["specification"])
     coding = coding_for(spec).from_record(spec, model["coding"]) if "coding" in model else None
     origin = Origin(**model["origin"]) if model.get("origin") else None
     return Fitted(spec, decode_table(model["table"]), space, terms, coding, origin)
+
+
+def _decode_space(document: dict[str, Any], n_terms: int) -> ParameterSpace:
+    model, sigma = document["model"], on_host(document["sigma"], dtype=torch.float64)
+    if "loadings" in document:
+        free = ParameterSpace.with_unit_variances(n_terms, torch.ones_like(sigma[0], dtype=torch.bool))
+        return Factor(factors=len(document["loadings"]["estimates"][0])).space(free)
+    held, values = model["held_entries"], sigma.new_tensor(document["parameters"]["estimates"][n_terms:])
+    entries = on_host(model["free_entries"], dtype=torch.long).view(-1, 2)
+    space = ParameterSpace(n_terms, len(sigma), entries, held=None if held is None else sigma.new_tensor(held))
+    slopes = model.get("entry_slopes")
+    if powers := model.get("powers_of_rho"):  # Format 1 had only these patterns.
+        slopes = [[power * float(values[0]) ** (power - 1)] for power in powers]
+    if slopes is None:
+        return space
+    return PatternSpace(**vars(space), pattern=Tangent(sigma, values, sigma.new_tensor(slopes)), zeros=values * 0)
 
 
 def _nulled(values: Any) -> Any:

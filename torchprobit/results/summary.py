@@ -3,6 +3,7 @@
 import html
 import io
 import math
+from collections.abc import Sequence
 
 from rich import box
 from rich.console import Console
@@ -14,6 +15,8 @@ from torchprobit.model.responses import RESPONSES
 from torchprobit.results.estimates import Estimates
 
 HEADINGS = ("", "estimate", "std. error", "z", "P>|z|", "[0.025", "0.975]")
+#: Of a table in a factor model's summary.
+MOST_ROWS = 120
 
 
 class Summary(str):
@@ -29,28 +32,53 @@ class Summary(str):
 
 
 def summarise(result: Estimates) -> Summary:
+    tidy, n_terms, below = result.tidy(), len(result.terms), _below(result)
+    shown = tidy[: min(n_terms, MOST_ROWS)] if result._loadings else tidy
     rows = [
         [
             str(name),
-            _number(row.estimate),
-            "diverges" if name in result.diverging else _number(row.se),
+            number(row.estimate),
+            "diverges" if name in result.diverging else number(row.se),
             _fixed(row.z, 2),
             _fixed(row.p_value, 3),
-            _number(row.lower),
-            _number(row.upper),
+            number(row.lower),
+            number(row.upper),
         ]
-        for name, row in result.tidy().iterrows()
+        for name, row in shown.iterrows()
     ]
-    above, below = _above(result), _below(result)
-    summary = Summary("\n".join([*above, *_drawn(rows, len(result.terms)), *below]))
-    cells = ["".join(f"<th>{html.escape(text)}</th>" for text in HEADINGS)]
-    cells += [
-        f'<th style="text-align: left">{html.escape(name)}</th><td>{"</td><td>".join(rest)}</td>'
+    tables: list[tuple[Sequence[str], list[list[str]], int]] = [(HEADINGS, rows, n_terms)]
+    if result._loadings:
+        tables.append((*_loadings(result), 0))
+        if max(n_terms, len(result.sigma)) > MOST_ROWS:
+            below.insert(0, f"Each table shows its first {MOST_ROWS} rows. tidy() and result.json have all.")
+    summary = Summary(
+        "\n".join([*(above := _above(result)), *(line for each in tables for line in as_lines(*each)), *below])
+    )
+    top, bottom = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
+    summary.markup = f"<p>{top}</p>{''.join(as_html(*each[:2]) for each in tables)}<p>{bottom}</p>"
+    return summary
+
+
+def _loadings(result: Estimates) -> tuple[Sequence[str], list[list[str]]]:
+    loadings, errors = result.loadings, result.bse.to_numpy()[len(result.terms) :].reshape(result.loadings.shape)
+    rows = [
+        [
+            str(name),
+            *(f"{value:.3f} ({_fixed(se, 3)})" for value, se in zip(own, its, strict=True)),
+            number(1 - own @ own),
+        ]
+        for name, own, its in zip(loadings.index[:MOST_ROWS], loadings.to_numpy(), errors, strict=False)
+    ]
+    return [f"loadings, {result._factors().rotation}", *loadings.columns, "own variance"], rows
+
+
+def as_html(headings: Sequence[str], rows: list[list[str]]) -> str:
+    lines = ["".join(f"<th>{html.escape(text)}</th>" for text in headings)]
+    lines += [
+        f'<th style="text-align: left">{html.escape(name)}</th><td>{"</td><td>".join(map(html.escape, rest))}</td>'
         for name, *rest in rows
     ]
-    top, bottom = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
-    summary.markup = f"<p>{top}</p><table><tr>{'</tr><tr>'.join(cells)}</tr></table><p>{bottom}</p>"
-    return summary
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"
 
 
 def _above(result: Estimates) -> list[str]:
@@ -85,14 +113,15 @@ def _below(result: Estimates) -> list[str]:
     ]
 
 
-def _drawn(rows: list[list[str]], n_coefficients: int) -> list[str]:
+def as_lines(headings: Sequence[str], rows: list[list[str]], n_coefficients: int) -> list[str]:
+    """With a gap after the coefficients."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in HEADINGS:
-        table.add_column(heading, justify="right" if heading else "left")
+    for place, heading in enumerate(headings):
+        table.add_column(Text(heading), justify="right" if place else "left")
     for index, (name, *cells) in enumerate(rows, start=1):
-        table.add_row(Text(name), *cells, end_section=index == n_coefficients)
+        table.add_row(Text(name), *map(Text, cells), end_section=index == n_coefficients)
     drawn = io.StringIO()
-    Console(file=drawn, width=400, color_system=None, force_jupyter=False).print(table)
+    Console(file=drawn, width=2000, color_system=None, force_jupyter=False).print(table)
     return [line.rstrip() for line in drawn.getvalue().splitlines()]
 
 
@@ -100,5 +129,5 @@ def _fixed(value: float, digits: int) -> str:
     return "-" if math.isnan(value) else f"{value:.{digits}f}"
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return f"{value:.2e}" if 0 < abs(value) < 1e-3 or abs(value) >= 1e6 else _fixed(value, 4)

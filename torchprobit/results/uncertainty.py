@@ -1,6 +1,6 @@
 """The covariance of any linear function of the estimates, where the data determine it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,15 +34,24 @@ class Uncertainty:
     def of_parameters(self) -> np.ndarray:
         """`[D, D]`, with NaN for a parameter that is not determined."""
         covariance = self.inner if self.forward is None else self.forward @ self.inner @ self.forward.T
-        return _masked(covariance, np.any(self.undetermined, axis=1))
+        return masked(covariance, np.any(self.undetermined, axis=1))
 
     def of(self, gradients: np.ndarray) -> np.ndarray:
         """`[n, n]` for functions with these gradients `[n, D]`, with NaN for one that is not determined."""
         slopes = gradients if self.forward is None else gradients @ self.forward
-        covariance = slopes @ self.inner @ slopes.T
-        leaks = np.square(gradients @ self.undetermined).sum(1)
-        return _masked(covariance, leaks > LEAK**2 * np.abs(covariance.diagonal()))
+        return masked_where_open(slopes @ self.inner @ slopes.T, gradients @ self.undetermined)
+
+    def scaled(self, slopes: np.ndarray) -> "Uncertainty":
+        """That of other parameters, each of which has this slope `[D]` by one of these."""
+        if self.forward is None:
+            return replace(self, inner=self.inner * np.outer(slopes, slopes))
+        return replace(self, forward=self.forward * slopes[:, None])
 
 
-def _masked(covariance: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+def masked_where_open(covariance: np.ndarray, leaks: np.ndarray) -> np.ndarray:
+    """Given the functions' slopes `[n, r]` along the directions that the data leave open."""
+    return masked(covariance, np.square(leaks).sum(1) > LEAK**2 * np.abs(covariance.diagonal()))
+
+
+def masked(covariance: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     return np.where(unknown[:, None] | unknown, np.nan, covariance)

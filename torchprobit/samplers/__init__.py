@@ -2,10 +2,11 @@
 
 from torchprobit.samplers.base import Diagnostics, Sampler
 from torchprobit.samplers.ellipses import HMC, Elliptical
+from torchprobit.samplers.factors import Factors
 from torchprobit.samplers.ghk import GHK
 from torchprobit.samplers.ghk.exact import Minimax
 from torchprobit.samplers.gibbs import Gibbs
 from torchprobit.samplers.rejection import Rejection
 from torchprobit.samplers.smc import SMC
 
-__all__ = ["GHK", "HMC", "SMC", "Diagnostics", "Elliptical", "Gibbs", "Minimax", "Rejection", "Sampler"]
+__all__ = ["GHK", "HMC", "SMC", "Diagnostics", "Elliptical", "Factors", "Gibbs", "Minimax", "Rejection", "Sampler"]

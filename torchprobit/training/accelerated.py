@@ -93,7 +93,11 @@ class Accelerated(Method[AcceleratedState]):
         point = model.basis.working(state.parameters)
         state.parameters = model.basis.reported(point)
         apart = replace(point, sigma=point.sigma.diagonal().diag())
-        again = apart if is_exact and state.space.held is None and not _are_equal(point, apart) else None
+        again = (
+            apart
+            if is_exact and state.space.held is None and point.loadings is None and not _are_equal(point, apart)
+            else None
+        )
         return AcceleratedState(**vars(state), working=working, is_exact=is_exact, point=point, second_start=again)
 
     def advance(self, components: Components, state: AcceleratedState) -> None:
@@ -108,7 +112,8 @@ class Accelerated(Method[AcceleratedState]):
             state.metrics |= {} if math.isnan(trial.loglik) else {"carried_loglik": trial.loglik * state.working.unit}
         after_em, accepted = state.step is None, _try(state, trial)
         assert state.here is not None
-        if not accepted and not after_em and not state.is_exact and state.working.prior is None:
+        has_em = not state.is_exact and state.working.prior is None and state.observations.times is None
+        if not accepted and not after_em and has_em:
             state.step, state.point = None, _em_step(components, state, state.here)
         else:
             state.step = propose(state.working, state.here, state.radius)
@@ -285,4 +290,4 @@ def _em_step(components: Components, state: AcceleratedState, here: Evaluation) 
     moments, _ = moments_of(state.working, here.parameters, integrator)
     raised, figures = components.mstep(observations, moments, here.parameters, invariance)
     state.metrics |= figures
-    return replace(here.parameters, beta=raised.beta, sigma=raised.sigma)
+    return replace(here.parameters, beta=raised.beta).with_sigma_of(raised)

@@ -1,20 +1,25 @@
 """What every fitting method is: a rule for using the Trainer's components, one iteration at a time."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchprobit.inference.sandwich import score_covariance
 from torchprobit.invariance.base import Invariance
 from torchprobit.model.configured import Configured
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.problem import Problem
+from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
 from torchprobit.mstep.base import MStep
+from torchprobit.numerics.blocks import Root
 from torchprobit.samplers.base import Sampler
+from torchprobit.training.start import starting_values
 
 
 class Components(NamedTuple):
@@ -68,6 +73,7 @@ class Estimate:
         notes: lines for the summary.
         history, model, independent_loglik: as in State; the Trainer fills them in.
         working_covariance: `[d, d]`, the covariance in the model's coordinates and weights.
+        root: the covariance in factors, in its place, where it may be too large to write out.
     """
 
     parameters: Parameters
@@ -86,6 +92,23 @@ class Estimate:
     model: Model | None = None
     independent_loglik: float | None = None
     working_covariance: Tensor | None = None
+    root: Root | None = None
+
+    def with_errors_by_scores(self, kind: str, problem: Problem, seed: int) -> "Estimate":
+        """Outer-product, robust or cluster errors in place of the observed information's."""
+        model, bread = self.model, self.working_covariance
+        assert model is not None
+        if bread is None or (self.se_kind != "observed" and kind != "outer_product"):
+            return self.without_errors(kind)
+        working = score_covariance(kind, problem, model, model.basis.working(self.parameters), bread, seed)
+        covariance = model.forward @ working @ model.forward.T / model.unit
+        return replace(self, covariance=covariance, working_covariance=working, se_kind=kind)
+
+    def without_errors(self, kind: str) -> "Estimate":
+        note = f"The observed information is not positive definite here, so there are no {kind} standard errors."
+        return replace(
+            self, covariance=None, working_covariance=None, root=None, se_kind=kind, notes=[*self.notes, note]
+        )
 
 
 S = TypeVar("S", bound=State)
@@ -112,6 +135,11 @@ class Method(Configured, ABC, Generic[S]):
     @abstractmethod
     def conclude(self, components: Components, state: S) -> Estimate:
         """Standard errors and a fresh log-likelihood at the state's parameters."""
+
+    def _start(
+        self, model: Model, space: ParameterSpace, start: str | Parameters, response: Response
+    ) -> tuple[Parameters, float | None]:
+        return starting_values(model, space, start, response)
 
     def _idle_settings(self, state: S) -> dict[str, str]:
         """The keys that do nothing in this fit, such as `mstep` or `method.precision`, each with the reason."""

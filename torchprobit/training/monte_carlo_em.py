@@ -1,6 +1,6 @@
 """The paper's Algorithm 2: Monte Carlo EM, then variance reduction."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -152,7 +152,7 @@ class MonteCarloEM(Method[EMState]):
             carried = observations.total(observations.weights @ moments.log_prob)
             state.metrics["carried_loglik"] = working.unit * float(carried)
         state.metrics["loglik"] = running_loglik(state.merged, point)
-        return working.basis.reported(maximum if located is None else replace(located, sigma=maximum.sigma))
+        return working.basis.reported(maximum if located is None else located.with_sigma_of(maximum))
 
     def _idle_settings(self, state: EMState) -> dict[str, str]:
         reason = "there are no reduction_iterations"

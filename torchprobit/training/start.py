@@ -34,7 +34,7 @@ def starting_values(
     if response.is_coordinatewise:
         apart, loglik = independent_probits(model.observations)
         point, independent_loglik = _with_correlations(model, apart, pairwise), loglik * model.unit
-    given = _checked(start, space, response, ones) if isinstance(start, Parameters) else None
+    given = checked_start(start, space, response, ones) if isinstance(start, Parameters) else None
     return given or model.basis.reported(point), independent_loglik
 
 
@@ -85,7 +85,7 @@ def bend(correlation: Tensor) -> Tensor:
     return (correlation * (1 - SMALLEST_EIGENVALUE) / (1 - smallest)).fill_diagonal_(1.0)
 
 
-def _checked(start: Parameters, space: ParameterSpace, response: Response, like: Tensor) -> Parameters:
+def checked_start(start: Parameters, space: ParameterSpace, response: Response, like: Tensor) -> Parameters:
     parts = start.beta, start.sigma, () if start.thresholds is None else start.thresholds
     try:
         beta, sigma, thresholds = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in parts)
@@ -99,7 +99,8 @@ def _checked(start: Parameters, space: ParameterSpace, response: Response, like:
         raise ProbitError(f"The starting values need {space.n_thresholds} thresholds.")
     if not (thresholds.isfinite().all() and (response.gaps(thresholds) > 0).all()):
         raise ProbitError("Each outcome's starting thresholds must be finite and ascending.")
-    inside = space.unpack(space.pack(Parameters(beta, sigma, thresholds)))
+    loadings = None if start.loadings is None else torch.as_tensor(start.loadings).to(like)
+    inside = space.unpack(space.pack(Parameters(beta, sigma, thresholds, loadings)))
     if not torch.allclose(inside.sigma, sigma, atol=1e-6):
         raise ProbitError("The starting covariance must have the model's form, with 1 for each variance that is fixed.")
     return inside

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchprobit.errors import ProbitError, require_seed
+from torchprobit.errors import ProbitError, choose, require_seed
 from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
@@ -22,7 +22,6 @@ from torchprobit.mstep.base import MStep
 from torchprobit.numerics.threads import threads_for_blocks
 from torchprobit.samplers.base import Sampler
 from torchprobit.training.method import Components, Estimate, Method, State
-from torchprobit.training.start import starting_values
 
 #: Sets the processes' seeds far apart from each other's and from those of a sweep.
 SEED_STRIDE = 1_000_003
@@ -97,13 +96,18 @@ class Trainer(nn.Module):
             raise ProbitError("Offsets, fixed coefficients and thresholds set the scale: use invariance=correlation.")
         if self.prior is not None and not self.method.takes_prior:
             raise ProbitError("prior=weak needs method=accelerated: EM's M step maximises the likelihood alone.")
+        if isinstance(self.start, str) and self.start != "pairwise" and not self.covariance.starts_independent:
+            choose("start", self.start, dict.fromkeys(["pairwise", "independent"]))
+            raise ProbitError(
+                f"covariance={self.covariance.name} cannot get away from start=independent. Leave it out."
+            )
         space = self.components.invariance.space(observations.design).with_thresholds(
             observations.response.n_thresholds
         )
         model = Model.of(observations, space, self.prior)
         model = model.on(model.observations.shard(self.shards))
         observations = observations.shard(self.shards)
-        parameters, independent_loglik = starting_values(model, space, self.start, observations.response)
+        parameters, independent_loglik = self.method._start(model, space, self.start, observations.response)
         self.sampler.require_able(observations[:1].target(parameters))
         state = State(
             observations=observations,

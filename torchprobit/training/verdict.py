@@ -122,6 +122,7 @@ def judge(
     informed = look.outer_product.diagonal().clone()
     informed[:k] = torch.inf
     unidentified, boundary = informed == 0, (informed > 0) & (informed < 1 / degeneracy.BOUNDLESS)
+    boundary[k:] |= space.at_limit(point)
     found = Distance.of(look, ~unidentified & ~boundary)
     if model.prior is None and len(space) > k and _is_near_singular(model, look, found, mc_error, stalled):
         boundary[k:] |= degeneracy.at_boundary(point, space) & ~unidentified[k:]
@@ -144,7 +145,7 @@ def judge(
         notes.append(f"The standard errors have Monte Carlo errors of their own, of up to about {error:.0%}.")
     return Estimate(
         parameters=model.basis.reported(point),
-        space=replace(space, n_coefficients=len(model.basis.forward), n_thresholds=model.basis.n_thresholds[0]),
+        space=replace(space, n_coefficients=model.basis.to_user.shape[0], n_thresholds=model.basis.n_thresholds[0]),
         covariance=None if covariance is None else forward @ covariance @ forward.T / model.unit,
         se_kind="outer_product" if found.covariance is None and covariance is not None else "observed",
         loglik=look.loglik * model.unit,

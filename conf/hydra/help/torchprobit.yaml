@@ -11,6 +11,8 @@ template: |
         A wide table, with a column for each outcome.
     torchprobit data=file data.path=visits.csv "data.formula=y ~ age" data.id=child data.occasion=visit
         A long table, with a row for each child and visit.
+    torchprobit data=file data.path=sites.csv "data.formula=sp* ~ climate" covariance=factor factors=3
+        Many outcomes, with a few common factors.
     torchprobit method=smc_em method.particles=500 sampler.recycle=reweight seed=1
         The paper's algorithm, with other settings.
     torchprobit -m method=smc_em sampler=smc,gibbs,ghk seed=0,1,2
@@ -33,7 +35,8 @@ template: |
   Allowed values, the default first
     response: binary, ordinal, multinomial
     latent: normal, student
-    covariance: unstructured, exchangeable, ar1, independent
+    covariance: unstructured, exchangeable, ar1, car1, independent, factor
+    rotation: principal, varimax
     prior: null, weak
     se: auto, observed, outer_product, robust, cluster
     start: pairwise, independent

@@ -3,6 +3,7 @@
 from torchprobit.data.coding.base import Coding
 from torchprobit.data.coding.choice import ChoiceCoding
 from torchprobit.data.coding.long import LongCoding
+from torchprobit.data.coding.visits import VisitCoding
 from torchprobit.data.coding.wide import WideCoding
 from torchprobit.data.specification import Specification
 
@@ -10,4 +11,6 @@ from torchprobit.data.specification import Specification
 def coding_for(specification: Specification) -> type[Coding]:
     if specification.response == "multinomial":
         return ChoiceCoding
+    if specification.own_times:
+        return VisitCoding
     return WideCoding if specification.id is None else LongCoding

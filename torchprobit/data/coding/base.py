@@ -166,6 +166,10 @@ class Coding(ABC):
         """The levels of each column that some equation reads as a factor."""
         return {name: own.tolist() for each in reversed(self.covariates) for name, own in each.factors.items()}
 
+    def times(self) -> list[float] | None:
+        """Of the p coordinates, if they are points in time."""
+        return None
+
     def marginals(self) -> dict[str, tuple[int, int]]:
         """By the name of its column in a prediction, a response and a category: 1 if binary, and else each."""
         return {

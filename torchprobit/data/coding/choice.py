@@ -117,6 +117,9 @@ class ChoiceCoding(LongCoding):
     def responses(self) -> list[Categories]:
         return [Categories(next(iter(self.columns)), self.occasions)]
 
+    def times(self) -> None:
+        return None
+
     def marginals(self) -> dict[str, tuple[int, int]]:
         return {text: (0, code) for code, text in enumerate(self.occasions)}
 

@@ -14,6 +14,7 @@ from torchprobit.data.coding.layout import LongLayout, places_of
 from torchprobit.data.formulas.equations import Equation
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
+from torchprobit.data.values.times import time_readings
 from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design, SharedCoefficients
@@ -47,6 +48,12 @@ class LongCoding(Coding):
     def responses(self) -> list[Categories]:
         (categories,) = self.columns.values()
         return [replace(categories, name=name) for name in self.occasions]
+
+    def times(self) -> list[float] | None:
+        readings = [*time_readings(self.occasions).values()]
+        if len(readings) > 1 and self.is_ordered:  # The order that was settled may settle the reading too.
+            readings = [own for own in readings if (np.diff(own) > 0).all()]
+        return readings[0].tolist() if len(readings) == 1 and len(set(readings[0])) == len(self.occasions) else None
 
     def describes_the_unit(self, name: str) -> bool:
         return False

@@ -2,6 +2,17 @@
 
 from torchprobit.model.covariances.base import Covariance
 from torchprobit.model.covariances.entries import FixedEntries, Independent, Unstructured
-from torchprobit.model.covariances.patterns import AR1, Exchangeable, Pattern
+from torchprobit.model.covariances.factor import Factor
+from torchprobit.model.covariances.patterns import AR1, CAR1, Exchangeable, Pattern
 
-__all__ = ["AR1", "Covariance", "Exchangeable", "FixedEntries", "Independent", "Pattern", "Unstructured"]
+__all__ = [
+    "AR1",
+    "CAR1",
+    "Covariance",
+    "Exchangeable",
+    "Factor",
+    "FixedEntries",
+    "Independent",
+    "Pattern",
+    "Unstructured",
+]

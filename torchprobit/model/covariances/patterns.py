@@ -12,9 +12,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.functional import hessian, jvp
+from torch.nn.functional import pad
 
 from torchprobit.errors import ProbitError
 from torchprobit.model.covariances.base import Covariance
@@ -23,6 +25,8 @@ from torchprobit.model.q_function import deviance
 from torchprobit.model.space import ParameterSpace
 
 MAX_STEPS, MAX_HALVINGS, TOLERANCE = 100, 40, 1e-11
+#: That of CAR1 across a usual gap. At zero its slopes would be infinite.
+LEAST_CORRELATION = 1e-8
 
 
 class Pattern(Covariance):
@@ -48,6 +52,10 @@ class Pattern(Covariance):
 
     def maximise(self, scatter: Tensor, sigma: Tensor, space: ParameterSpace) -> Tensor:
         assert isinstance(space, PatternSpace)
+        return self.matrix(self.ascend(scatter, self.nearest(sigma, space), space), space.n_outcomes)
+
+    def ascend(self, scatter: Tensor, values: Tensor, space: ParameterSpace) -> Tensor:
+        """From parameters `[n]` to those that maximise Q."""
         (a, b), p = space.entries.T, space.n_outcomes
 
         def step_from(values: Tensor) -> Tensor:
@@ -55,10 +63,23 @@ class Pattern(Covariance):
             score = (precision @ scatter @ precision - precision)[a, b] @ slopes
             return torch.linalg.pinv(slopes.T @ space.kronecker(precision, precision) @ slopes) @ score
 
-        found = _descend(
-            lambda values: deviance(self.matrix(values, p), scatter), step_from, self.nearest(sigma, space)
-        )
-        return self.matrix(found, p)
+        return _descend(lambda values: deviance(self.matrix(values, p), scatter), step_from, values)
+
+    def at_limit(self, values: Tensor, n_outcomes: int) -> Tensor:
+        """`[n]`: those at an end of their range, where `matrix` holds them."""
+        return torch.zeros_like(values, dtype=torch.bool)
+
+    def reported(self, values: Tensor) -> tuple["Pattern", Tensor | None]:
+        """The same pattern with the parameters that the user is shown, and if they are others their slopes `[n]`."""
+        return self, None
+
+    def boundary_cause(self, values: Tensor) -> str:
+        """In words, if it is not a singular sigma."""
+        return ""
+
+    def first_guess(self, sigma: Tensor, space: "PatternSpace") -> Tensor:
+        """Where `nearest` begins."""
+        return space.zeros
 
     def nearest(self, sigma: Tensor, space: "PatternSpace") -> Tensor:
         """The parameters `[n]` whose matrix is closest to sigma, by Gauss and Newton's method."""
@@ -70,7 +91,7 @@ class Pattern(Covariance):
         def step_from(values: Tensor) -> Tensor:
             return torch.linalg.pinv(self.slopes(values, space)) @ miss(values)
 
-        return _descend(lambda values: float(miss(values).square().sum()), step_from, space.zeros)
+        return _descend(lambda values: float(miss(values).square().sum()), step_from, self.first_guess(sigma, space))
 
     def slopes(self, values: Tensor, space: ParameterSpace) -> Tensor:
         """J `[F, n]`."""
@@ -90,14 +111,15 @@ class Powers(Pattern):
     """Each correlation is a power of one rho, which depends on how far apart its outcomes are."""
 
     @abstractmethod
-    def powers(self, distances: Tensor) -> Tensor: ...
+    def powers(self, first: Tensor, second: Tensor) -> Tensor:
+        """For outcomes at these places."""
 
     def names(self, outcomes: Sequence[str]) -> list[str]:
         return ["rho"]
 
     def matrix(self, values: Tensor, n_outcomes: int) -> Tensor:
         places = torch.arange(n_outcomes, device=values.device)
-        return values ** self.powers((places[:, None] - places).abs())
+        return values ** self.powers(places[:, None], places)
 
     def nearest(self, sigma: Tensor, space: "PatternSpace") -> Tensor:
         row, column = space.entries[self._of_entries(space) == 1].T
@@ -109,22 +131,67 @@ class Powers(Pattern):
 
     def curvature(self, values: Tensor, entry_score: Tensor, space: ParameterSpace) -> Tensor:
         powers = self._of_entries(space)
-        return (entry_score @ (powers * (powers - 1) * values ** (powers - 2).clamp(min=0))).view(1, 1)
+        return (entry_score @ (powers * (powers - 1) * values ** (powers - 2).where(powers != 1, 0))).view(1, 1)
 
     def _of_entries(self, space: ParameterSpace) -> Tensor:
-        return self.powers(space.entries.diff()[:, 0])
+        return self.powers(*space.entries.T)
 
 
 class Exchangeable(Powers):
     needs_order = False
 
-    def powers(self, distances: Tensor) -> Tensor:
-        return distances.clamp(max=1)
+    def powers(self, first: Tensor, second: Tensor) -> Tensor:
+        return (first != second).long()
 
 
 class AR1(Powers):
-    def powers(self, distances: Tensor) -> Tensor:
-        return distances
+    def powers(self, first: Tensor, second: Tensor) -> Tensor:
+        return (first - second).abs()
+
+    def notes(self, times: Sequence[float] | None) -> list[str]:
+        gaps = np.abs(np.diff(times or []))
+        if not len(gaps) or gaps.max() <= 1.15 * gaps.min():  # Months of 28 to 31 days are even enough.
+            return []
+        return ["The occasions are unevenly spaced, and ar1 counts positions. covariance=car1 counts time."]
+
+
+class CAR1(Powers):
+    """rho to the power of the distance between `times`, in units of `unit`.
+
+    A fit counts in usual gaps, where rho is neither tiny nor next to 1, and reports it in the times' own units.
+    """
+
+    needs_order, needs_times = False, True
+
+    def __init__(self, *, times: Sequence[float] = (0, 1), unit: float | None = None) -> None:
+        self.times, gaps = [*map(float, times)], np.sort(np.diff(np.sort(times)))
+        self.gap = float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1.0
+        self.unit = unit or self.gap
+        self.least = max(LEAST_CORRELATION ** (self.unit / self.gap), 1e-300)
+
+    def with_times(self, times: Sequence[float]) -> "CAR1":
+        return CAR1(times=times)
+
+    def powers(self, first: Tensor, second: Tensor) -> Tensor:
+        times = first.new_tensor(self.times, dtype=torch.float64)
+        return (times[first] - times[second]).abs() / self.unit
+
+    def matrix(self, values: Tensor, n_outcomes: int) -> Tensor:
+        return super().matrix(values.where((values == 0) | (values > self.least), self.least), n_outcomes)
+
+    def nearest(self, sigma: Tensor, space: "PatternSpace") -> Tensor:
+        row, column = space.entries[self._of_entries(space) == self.gap / self.unit].T
+        return sigma[row, column].mean().clamp(min=LEAST_CORRELATION)[None] ** (self.unit / self.gap)
+
+    def at_limit(self, values: Tensor, n_outcomes: int) -> Tensor:
+        return values < 1.001 * self.least
+
+    def reported(self, values: Tensor) -> tuple[Pattern, Tensor | None]:
+        return CAR1(times=self.times, unit=1.0), values ** (1 / self.unit - 1) / self.unit
+
+    def boundary_cause(self, values: Tensor) -> str:
+        cause = "The likelihood is highest where rho is 0, and car1 has no negative correlations."
+        return cause if self.at_limit(values, 0).any() else ""
 
 
 class Tangent(Pattern):
@@ -172,8 +239,24 @@ class PatternSpace(ParameterSpace):
     def sigma_names(self, outcomes: Sequence[str]) -> list[str]:
         return self.pattern.names(outcomes)
 
+    def values(self, parameters: Parameters) -> Tensor:
+        """The pattern's parameters `[n]`."""
+        return self.pattern.nearest(parameters.sigma, self)
+
+    def at_limit(self, parameters: Parameters) -> Tensor:
+        return self.pattern.at_limit(self.values(parameters), self.n_outcomes)
+
+    def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
+        return self.pattern.boundary_cause(self.values(parameters)), ""
+
+    def reported(self, parameters: Parameters) -> tuple[ParameterSpace, Tensor | None]:
+        pattern, slopes = self.pattern.reported(self.values(parameters))
+        return replace(self, pattern=pattern), slopes if slopes is None else pad(
+            slopes, (self.n_coefficients, 0), value=1
+        )
+
     def pack(self, parameters: Parameters) -> Tensor:
-        return torch.cat([parameters.locations(), self.pattern.nearest(parameters.sigma, self)])
+        return torch.cat([parameters.locations(), self.values(parameters)])
 
     def unpack(self, coordinates: Tensor) -> Parameters:
         row, column = self.entries.T
@@ -181,7 +264,7 @@ class PatternSpace(ParameterSpace):
         return super().unpack(torch.cat([coordinates[: self.n_coefficients], sigma[row, column]]))
 
     def entry_slopes(self, parameters: Parameters) -> Tensor:
-        return self.pattern.slopes(self.pattern.nearest(parameters.sigma, self), self)
+        return self.pattern.slopes(self.values(parameters), self)
 
     def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
         k = self.n_coefficients
@@ -192,15 +275,15 @@ class PatternSpace(ParameterSpace):
     ) -> Tensor:
         chained, k = self.chain(self.chain(information, parameters).T, parameters), self.n_coefficients
         if entry_score is not None:
-            chained[k:, k:] -= self.pattern.curvature(self.pattern.nearest(parameters.sigma, self), entry_score, self)
-        return chained
+            chained[k:, k:] -= self.pattern.curvature(self.values(parameters), entry_score, self)
+        return self.pinned(chained, parameters)
 
     def entry_errors(self, covariance: Tensor, parameters: Parameters) -> Tensor:
         slopes, k = self.entry_slopes(parameters), self.n_coefficients
         return (slopes @ covariance[k:, k:] * slopes).sum(1).sqrt()
 
     def near(self, parameters: Parameters) -> ParameterSpace:
-        parts = parameters.sigma, self.pattern.nearest(parameters.sigma, self), self.entry_slopes(parameters)
+        parts = parameters.sigma, self.values(parameters), self.entry_slopes(parameters)
         return replace(self, pattern=Tangent(*(part.cpu() for part in parts)))
 
 

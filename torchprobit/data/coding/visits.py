@@ -1,0 +1,94 @@
+"""A long table in which each id has times of its own. The outcomes are its first visit, its second, and so on."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchprobit.data.coding.base import Coding
+from torchprobit.data.coding.layout import LongLayout
+from torchprobit.data.coding.long import LongCoding
+from torchprobit.data.specification import Specification
+from torchprobit.data.values.times import times_of
+from torchprobit.errors import ProbitError
+from torchprobit.model.design import Design
+from torchprobit.model.observations import Observations
+from torchprobit.model.shards import Shards
+from torchprobit.numerics.devices import on_host
+
+#: With up to so many distinct times, or half as many again as anyone has visits, each time is an outcome.
+FEW_TIMES = 10
+
+
+class VisitLayout(LongLayout):
+    """Attributes: `times` `[N, p]`, with NaN after an id's last visit."""
+
+    def __init__(self, ids: pd.Series, column: pd.Series, labels: list[str], reading: str) -> None:
+        if (found := times_of(column, reading)) is None:
+            raise ProbitError(f"The column {column.name!r} must hold numbers, or dates as the fitted table had them.")
+        times = pd.Series(found[0]).groupby(pd.factorize(ids)[0])
+        if (visits := times.rank(method="min").to_numpy(int)).max() > len(labels):
+            raise ProbitError(
+                f"{ids.name} {ids.iloc[visits.argmax()]} has more than the {len(labels)} visits that were fitted."
+            )
+        if (tied := visits != times.rank(method="first").to_numpy(int)).any():
+            who, when = ids.iloc[tied.argmax()], column.iloc[tied.argmax()]
+            raise ProbitError(f"{ids.name} {who} has more than one row for {column.name} {when}.")
+        super().__init__(ids, pd.Series(np.array(labels)[visits - 1], name=column.name), labels)
+        self.times = self.spread(found[0], np.nan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VisitCoding(LongCoding):
+    """Attributes: `gap`, the usual one between an id's visits; `time_reading`, as `times_of` names it."""
+
+    gap: float = 1.0
+    time_reading: str = "number"
+
+    @classmethod
+    def wanted(cls, specification: Specification, table: pd.DataFrame, shards: Shards) -> dict[str, Any] | None:
+        """What it must know, if the table has too many distinct times for each to be an outcome."""
+        ids, column = table[specification.id], table[specification.occasion]
+        most = max(shards.everyones(int(ids.value_counts().max())))
+        some = pd.concat(shards.everyones(column.drop_duplicates()[:10_000]))
+        if most < 2 or some.nunique() <= min(max(FEW_TIMES, 1.5 * most), 100) or (found := times_of(some)) is None:
+            return None
+        occasions = [f"visit {place + 1}" for place in range(most)]
+        gaps = np.diff(VisitLayout(ids, column, occasions, found[1]).times)
+        gap = np.median(shards.joined(np.nanmedian(gaps)[None] if np.isfinite(gaps).any() else np.zeros(0)))
+        return {"occasions": occasions, "gap": float(gap), "time_reading": found[1]}
+
+    @classmethod
+    def _occasions(cls, specification: Specification, table: pd.DataFrame) -> dict[str, Any]:
+        return {}
+
+    def notes(self) -> list[str]:
+        own = f"Each {self.specification.id} has times of its own."
+        return [*Coding.notes(self), f"{own} sigma is shown for visits a usual gap of {self.gap:g} apart."]
+
+    def times(self) -> list[float]:
+        return [place * self.gap for place in range(len(self.occasions))]
+
+    def layout(self, table: pd.DataFrame) -> VisitLayout:
+        return VisitLayout(
+            table[self.specification.id], table[self.specification.occasion], self.occasions, self.time_reading
+        )
+
+    def observations(
+        self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor
+    ) -> Observations:
+        times = (layout.times - layout.times[:, :1]) / self.gap
+        unused = np.nanmax(times, axis=1, keepdims=True) + np.arange(1, times.shape[1] + 1)
+        rows = super().observations(design, offsets, codes, layout, weights)
+        return replace(rows, times=on_host(np.where(np.isnan(times), unused, times)))
+
+    def record(self) -> dict[str, Any]:
+        return super().record() | {"usual_gap": self.gap, "time_reading": self.time_reading}
+
+    @classmethod
+    def from_record(cls, specification: Specification, record: dict[str, Any]) -> Self:
+        return replace(
+            super().from_record(specification, record), gap=record["usual_gap"], time_reading=record["time_reading"]
+        )

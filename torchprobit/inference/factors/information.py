@@ -1,0 +1,181 @@
+"""A factor model's observed information, by Louis's identity with the factors moving as in `transport`.
+
+With h minus a cell's second derivatives by its u, and T = Z phi for a unit of each parameter,
+
+    information = E[sum of h du du'] - (Z'Y + Y'Z - Z'W Z) - Var[t],
+    Y = E[sum of (h c du - g dc) phi'],    Z'W Z = E[T'(I + sum of h c c') T] + tr(grad T grad T).
+
+Its large terms come from the same particles, and so cancel. The first, the complete information, has a block `[d, d]`
+for each outcome. The rest, the missing information, need only be multiplied by a few directions.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprobit.inference.factors.layout import Layout
+from torchprobit.inference.factors.transport import Transport
+from torchprobit.samplers.factors import Approximation, draw
+
+#: Numbers of Z, or of t, that are held at a time.
+HELD = 2**21
+
+
+class Request(NamedTuple):
+    """Attributes:
+    directions: `[D, r]`, or None for all.
+    is_affine: whether T changes with f. Only a wall needs that.
+    of_variance: the share of Var[t] to take, which costs the most and is the noisiest. With less than all of it the
+        information is overstated, and a step shorter.
+    """
+
+    n_particles: int
+    directions: Tensor | None
+    is_affine: bool
+    of_variance: float
+
+
+class Information(NamedTuple):
+    """Attributes:
+    complete, missing_blocks: `[p, d, d]`; the second only if there are directions.
+    missing: `[D, r]`, times the directions.
+    slopes: `[p, k + 1]`, the plain sums of g du by the locations and by log rho, which the bending of u multiplies.
+    """
+
+    complete: Tensor
+    missing: Tensor
+    missing_blocks: Tensor
+    slopes: Tensor
+
+
+class _Moments(NamedTuple):
+    """Of n rows: f `[n, Q, M]`, its `shares` `[n, M]` and g; the means of h phi phi' `[n, p, E, E, 1 + Q, 1 + Q]`."""
+
+    factors: Tensor
+    shares: Tensor
+    g: Tensor
+    bends: Tensor
+
+
+def information(
+    layout: Layout,
+    transport: Transport,
+    normal: Approximation,
+    weights: Tensor,
+    request: Request,
+    generator: torch.Generator,
+) -> Information:
+    (n, p, _, d), q, weights = transport.moves.shape, layout.n_factors, weights.to(transport.moves)
+    drawn, missing = draw(normal, request.n_particles, generator), _Missing(layout, request.directions, weights)
+    complete, slopes = weights.new_zeros(p, d, d), weights.new_zeros(p, layout.k + 1)
+    width = max(q * (1 + q * request.is_affine), request.n_particles // (1 if request.of_variance else 8))
+    size = max(1, HELD // (width * p * d))
+    for part in (slice(first, first + size) for first in range(0, n, size)):
+        own, weight = transport[part], weights[part, None, None]
+        moments = _moments(own, *(each[part] for each in drawn))
+        # The means of h du phi, for each edge and then over them: `[n, p, E, d, 1 + Q]`.
+        by_edge = (moments.bends[..., 0, None, :] * own.moves[:, :, None, :, :, None]).sum(3)
+        by_edge[..., -q:, :] -= moments.bends[..., 1:, :].sum(3)
+        with_phi = by_edge.sum(2)
+        complete += _by_outcome(own.moves * weight[..., None], by_edge[..., 0])
+        complete[:, -q:] -= torch.tensordot(weights[part], with_phi[..., 1:], dims=1).mT
+        mean_g = (moments.g.flatten(1, 2) @ moments.shares[..., None] * weight).view_as(own.cells.edges)
+        slopes += (torch.cat([own.moves[..., :-q], own.cells.edges[..., None]], dim=3) * mean_g[..., None]).sum((0, 2))
+        z = own.by_parameters(None if request.is_affine else normal.mean[part])
+        missing.add_cross(z.flatten(1, 2), _partner(own, moments, with_phi, z).mul_(weight[..., None]))
+        if request.of_variance:
+            missing.add_square(
+                _deviations(own, moments, z).mul_(
+                    (moments.shares[..., None] * weight * request.of_variance).sqrt()[..., None]
+                )
+            )
+    return Information(((complete + complete.mT) / 2).double(), *missing.totals(), slopes.double())
+
+
+def _moments(transport: Transport, factors: Tensor, log_weights: Tensor) -> _Moments:
+    cells, (n, p, n_edges, _), phi = transport.cells, transport.moves.shape, pad(factors, (0, 0, 1, 0), value=1)
+    log_likelihood, g = cells.at(factors)
+    shares, u = (log_weights + log_likelihood).log_softmax(1).clamp_(min=-30).exp_(), cells.standardised(factors)
+    if n_edges == 1:
+        h = u.add_(g).mul_(g)
+    else:
+        h = g[:, :, :, None] * g[:, :, None]
+        h.diagonal(dim1=2, dim2=3).addcmul_(g.mT, u.mT)
+    products = (phi[:, :, None] * (phi * shares[:, None])[:, None]).flatten(1, 2)
+    bends = h.view(n, -1, shares.shape[1]) @ products.mT
+    return _Moments(factors, shares, g, bends.view(n, p, n_edges, n_edges, phi.shape[1], -1))
+
+
+def _by_outcome(left: Tensor, right: Tensor) -> Tensor:
+    """The sums `[p, d, d]` of the outer products of two `[n, p, m, d]`."""
+    return left.permute(1, 3, 0, 2).flatten(2) @ right.transpose(0, 1).flatten(1, 2)
+
+
+def _partner(transport: Transport, moments: _Moments, with_phi: Tensor, z: Tensor) -> Tensor:
+    """Y - W Z / 2, `[n, Q R, p, d]`, where T uses the first R of phi."""
+    slopes, (n, q, r, p, d) = transport.cells.slopes, z.shape
+    phi, identity = pad(moments.factors, (0, 0, 1, 0), value=1)[:, :r], slopes.new_ones(q).diag()
+    weighted = phi * moments.shares[:, None]
+    y = slopes.T[:, None, :, None] * with_phi[..., :r].permute(0, 3, 1, 2)[:, None]
+    y[..., -q:].diagonal(dim1=1, dim2=4).sub_((weighted @ moments.g.sum(2).mT)[..., None])
+    bends = moments.bends[..., :r, :r].sum((2, 3)).flatten(2)
+    w = ((slopes[:, :, None] * slopes[:, None]).flatten(1).T @ bends).view(n, q, q, r, r)
+    w = (w + identity[:, :, None, None] * (weighted @ phi.mT)[:, None, None]).transpose(2, 3)
+    if r > 1:
+        w[:, :, 1:, :, 1:] += identity[:, None, None, :] * identity[None, :, :, None]
+    return (
+        y.reshape(n, q * r, p * d)
+        .baddbmm_(w.reshape(n, q * r, -1), z.reshape(n, q * r, -1), alpha=-0.5)
+        .view(n, -1, p, d)
+    )
+
+
+def _deviations(transport: Transport, moments: _Moments, z: Tensor) -> Tensor:
+    """Of t from its mean, `[n, M, p, d]`."""
+    (n, q, r, p, d), g, f = z.shape, moments.g.permute(0, 3, 1, 2).contiguous(), moments.factors.mT
+    t = (g[..., 0, None] * transport.moves[:, None, :, 0]).contiguous()
+    if g.shape[3] == 2:
+        t.addcmul_(g[..., 1, None], transport.moves[:, None, :, 1])
+    t[..., -q:].addcmul_(g.sum(3, keepdim=True), f[:, :, None], value=-1)
+    psi = -f - g.sum(3) @ transport.cells.slopes
+    t = t.flatten(2).baddbmm_(
+        (psi[..., None] * pad(f, (1, 0), value=1)[:, :, None, :r]).flatten(2), z.reshape(n, q * r, -1)
+    )
+    return t.sub_(moments.shares[:, None] @ t).unflatten(2, (p, d))
+
+
+class _Missing:
+    """Of what is symmetric only a half is added up, which with its transpose makes the whole."""
+
+    def __init__(self, layout: Layout, directions: Tensor | None, like: Tensor) -> None:
+        self.layout, (p, d) = layout, layout.places.shape
+        self.directions = None if directions is None else directions.to(like)
+        self.product = like.new_zeros(layout.size, layout.size if directions is None else directions.shape[1])
+        self.blocks = like.new_zeros(p, d, d)
+
+    def add_cross(self, left: Tensor, right: Tensor) -> None:
+        """L'R + R'L, from two `[n, m, p, d]`."""
+        one, other = (self.layout.flat(each.flatten(0, 1)) for each in (left, right))
+        if self.directions is None:
+            self.product.addmm_(one.T, other)
+            return
+        self.product.addmm_(one.T, other @ self.directions).addmm_(other.T, one @ self.directions)
+        self.blocks.baddbmm_(left.flatten(0, 1).permute(1, 2, 0), right.flatten(0, 1).transpose(0, 1))
+
+    def add_square(self, vectors: Tensor) -> None:
+        flat = self.layout.flat(vectors := vectors.flatten(0, 1))
+        if self.directions is not None:
+            self.product.addmm_(flat.T, flat @ self.directions)
+            self.blocks.baddbmm_(vectors.permute(1, 2, 0), vectors.transpose(0, 1), alpha=0.5)
+            return
+        for first in range(0, len(self.product), width := max(64, math.ceil(len(self.product) / 4))):
+            strip, last = flat[:, first : first + width], first + width
+            self.product[first:last, first:last].addmm_(strip.T, strip, alpha=0.5)
+            self.product[first:last, last:].addmm_(strip.T, flat[:, last:])
+
+    def totals(self) -> tuple[Tensor, Tensor]:
+        product = self.product + self.product.T if self.directions is None else self.product
+        return product.double(), (self.blocks + self.blocks.mT).double()

@@ -1,0 +1,128 @@
+"""Each response's probabilities: on their own, or given the row's other responses."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprobit.data.coding import Coding
+from torchprobit.model import Parameters, Target
+from torchprobit.numerics.devices import on_host
+from torchprobit.numerics.normal import cdf, log_interval_mass
+from torchprobit.prediction.probabilities import log_prob_of, possible
+from torchprobit.prediction.rows import Rows
+from torchprobit.samplers import factors
+from torchprobit.samplers.factors import ERROR_SETS, Cells, factor_blocks, weighted_factors
+
+#: Where the others leave a cell's index c'f more variance than this, its own response moves the factors too far for
+#: their particles to be reweighted, and they are drawn again without it.
+MOST_VARIANCE = 0.25
+#: Beyond so many outcomes the factors are so nearly normal that the particles are cut in proportion.
+FULL_PARTICLES_UP_TO = 64
+
+
+def are_univariate(coding: Coding) -> bool:
+    """Whether each response is one normal coordinate's interval, whatever the others are."""
+    spec = coding.specification
+    return spec.response != "multinomial" and spec.dof is None and not set(coding.columns) & set(coding.inputs)
+
+
+def alone(rows: Rows, parameters: Parameters) -> np.ndarray:
+    """`[N, marginals]`, exactly, if they are univariate."""
+    found = np.empty((len(rows), len(rows.coding.marginals())))
+    for columns, responses, target in _by_category(rows, parameters):
+        edges = ((edge - target.mean) / target.deviations for edge in (target.lower, target.upper))
+        found[:, columns] = np.where(rows.present, log_interval_mass(*edges).exp(), np.nan)[:, responses]
+    return found
+
+
+def given_the_others(
+    rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """`[N, marginals]`, and their Monte Carlo errors."""
+    codes = rows.observed_codes()
+    target, responses = rows.observations(codes).target(parameters), [i for i, _ in rows.coding.marginals().values()]
+    if are_univariate(rows.coding) and factors.suits(target):
+        found = _by_factors(rows, parameters, target, n_particles, generator)
+    else:
+        found = _by_boxes(rows, parameters, n_particles, generator)
+    is_defined = rows.present[:, responses] & rows.explained()[:, None]
+    return np.where(is_defined, found[0], np.nan), np.where(is_defined, found[1], np.nan)
+
+
+def _by_category(rows: Rows, parameters: Parameters) -> Iterator[tuple[np.ndarray, np.ndarray, Target]]:
+    """For each code: its columns among the marginals, their responses, and the boxes in which all have that code."""
+    responses, codes = np.array([*rows.coding.marginals().values()]).T
+    last = np.array([len(categories) - 1 for categories in rows.coding.responses], dtype=float)
+    for code in np.unique(codes):
+        columns = np.flatnonzero(codes == code)
+        yield columns, responses[columns], rows.observations(last.clip(max=code)).target(parameters)
+
+
+def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
+    """`[2, N, marginals]`, from the whole row's probability with each category in turn."""
+    by_response = []
+    for i, categories in enumerate(rows.coding.responses):
+        parts = []
+        for code in range(len(categories)):
+            codes, own = rows.observed_codes(), rows
+            codes[:, i] = code
+            if categories.name in rows.coding.columns and categories.name in rows.coding.inputs:
+                own = rows.with_columns({categories.name: categories.as_covariate(codes[:, i])})
+            log_prob, error = log_prob_of(own.observations(codes).target(parameters), n_particles, generator)
+            parts.append(torch.stack([log_prob.where(possible(rows, codes[0]), -math.inf), error]))
+        log_probs, errors = torch.stack(parts, dim=1)
+        shares = log_probs.softmax(0)
+        moves = (shares * errors).square()
+        by_response.append(
+            torch.stack([shares, (moves * (1 - 2 * shares) + shares.square() * moves.sum(0)).clamp(min=0).sqrt()])
+        )
+    return torch.stack([by_response[i][:, code] for i, code in rows.coding.marginals().values()], dim=2)
+
+
+def _by_factors(
+    rows: Rows, parameters: Parameters, target: Target, n_particles: int, generator: torch.Generator
+) -> Tensor:
+    """The same as the mean of a category's probability given the factors, whose weights leave out its own response."""
+    (n_rows, p), categories = target.mean.shape, [*_by_category(rows, parameters)]
+    count = max(64, n_particles >> max(0, math.ceil(math.log2(p / FULL_PARTICLES_UP_TO))))
+    found = target.mean.new_empty(2, len(categories), n_rows, p)
+    for block in factor_blocks(target, count):
+        cells, wanted = Cells.of(target[block]), [Cells.of(own[block]) for _, _, own in categories]
+        drawn, log_weights = weighted_factors(cells, count, generator, ERROR_SETS)
+        for part in cells.parts(count):
+            others = log_weights[part, None] - log_interval_mass(
+                *cells[part].intervals(cells[part].standardised(drawn[part]))
+            )
+            for place, own in enumerate(wanted):
+                lower, upper = own[part].intervals(own[part].standardised(drawn[part]))
+                found[:, place, block][:, part] = _mean(cdf(upper) - cdf(lower), others)
+        variances = (cells.slopes @ cells.approximation().root).square().sum(2)
+        for row, outcome in (
+            pairs.T for pairs in ((variances > MOST_VARIANCE) & cells.signs.any(2)).nonzero().split(len(drawn))
+        ):
+            if not len(row):
+                continue
+            without, each = cells[row], torch.arange(len(row), device=row.device)
+            without.signs[each, outcome] = 0
+            again, its_weights = weighted_factors(without, count, generator, ERROR_SETS)
+            index = (cells.slopes[outcome, None] @ again)[:, :, None]
+            for place, own in enumerate(wanted):
+                one = Cells(own.edges[row, outcome, None], own.signs[row, outcome, None], own.slopes)
+                lower, upper = one.intervals(one.edges[..., None] - index)
+                found[:, place, block][:, row, outcome] = _mean(cdf(upper) - cdf(lower), its_weights[:, None])[..., 0]
+    table = found.new_empty(2, n_rows, len(rows.coding.marginals()))
+    for place, (columns, responses, _) in enumerate(categories):
+        table[..., on_host(columns)] = found[:, place][..., on_host(responses)]
+    return table
+
+
+def _mean(values: Tensor, log_weights: Tensor) -> Tensor:
+    """`[2, ...]`: over the last dimension, and its error from the independent sets."""
+    shares = log_weights.log_softmax(-1).clamp_(min=-60).exp_()
+    sums, masses = (part.unflatten(-1, (ERROR_SETS, -1)).sum(-1) for part in (values * shares, shares))
+    mean = sums.sum(-1, keepdim=True)
+    error = (sums - mean * masses).norm(dim=-1) * math.sqrt(ERROR_SETS / (ERROR_SETS - 1))
+    return torch.stack([mean[..., 0].clamp(0, 1), error]).double()

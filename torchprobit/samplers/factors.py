@@ -1,0 +1,205 @@
+"""Integrating over a few factors f `[Q]` in place of the p outcomes.
+
+Given f the outcomes are independent. With c = l / sqrt(1 - |l|^2) for each outcome's loadings l, and an edge e of its
+interval, less the mean, in the same units, a cell's probability is Phi(u_upper) - Phi(u_lower) with u = e - c'f. So
+
+    P = integral of phi(f) prod over outcomes of those df.
+
+The integrand is log-concave. Its particles are a shifted lattice, bent into a law that has about its mean and
+covariance, and heavier tails. Shapes: n rows, E edges for each cell as in `finite_edges`, and M particles.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprobit import kernels
+from torchprobit.errors import ProbitError
+from torchprobit.model.observations import Observations
+from torchprobit.model.particles import PARTICLE_DTYPE, Particles
+from torchprobit.model.target import Target
+from torchprobit.numerics import compiled
+from torchprobit.numerics.lattice import lattice
+from torchprobit.numerics.normal import LOG_SQRT_TAU, half_line_hazard, log_interval_mass, truncated_normal
+from torchprobit.numerics.quadrature import finite_edges
+from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
+
+#: Expectation propagation ends once no mean moves by this many standard deviations.
+TOLERANCE, MAX_ROUNDS = 0.15, 12
+DAMPING = 0.8
+#: The independent sets of particles whose spread gives a probability's error, and what float32 adds to that.
+ERROR_SETS, ROUNDING = 4, 2e-7
+
+
+class Approximation(NamedTuple):
+    """A normal that is close to each row's integrand.
+
+    Attributes:
+        mean, root: `[n, Q]`, and `[n, Q, Q]` of its covariance, triangular.
+        stiffness: `[n, p, E]`, roughly the mean of minus a cell's second derivative by each edge and the index c'f.
+    """
+
+    mean: Tensor
+    root: Tensor
+    stiffness: Tensor
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Attributes: `edges` and `signs` `[n, p, E]`, and the `slopes` c `[p, Q]`."""
+
+    edges: Tensor
+    signs: Tensor
+    slopes: Tensor
+
+    @classmethod
+    def of(cls, target: Target) -> "Cells":
+        if target.loadings is None or not target.is_normal:
+            raise ProbitError("sampler=factors is for covariance=factor, with a normal latent vector.")
+        stretch = (1 - target.loadings.double().square().sum(1, keepdim=True)).rsqrt()
+        edges, signs = finite_edges(target.lower - target.mean, target.upper - target.mean)
+        return cls(*(part.to(PARTICLE_DTYPE) for part in (edges * stretch, signs, target.loadings * stretch)))
+
+    def __getitem__(self, rows: slice | Tensor) -> "Cells":
+        return replace(self, edges=self.edges[rows], signs=self.signs[rows])
+
+    def parts(self, width: int) -> list[slice]:
+        """Of the rows, so that `width` numbers for each edge stay in the cache."""
+        size = max(1, 2 * block_elements(self.edges.device) // (width * self.edges[0].numel()))
+        return [slice(first, first + size) for first in range(0, len(self.edges), size)]
+
+    def standardised(self, factors: Tensor) -> Tensor:
+        """u `[n, p, E, M]` at factors `[n, Q, M]`."""
+        return self.edges[..., None] - (self.slopes @ factors)[:, :, None]
+
+    def intervals(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends `[n, p, M]`."""
+        signs = self.signs[..., None]
+        return u[:, :, 0].where(signs[:, :, 0] < 0, -math.inf), u[:, :, -1].where(signs[:, :, -1] > 0, math.inf)
+
+    def at(self, factors: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-likelihood `[n, M]` at factors `[n, Q, M]`, and its slopes g `[n, p, E, M]` by each u."""
+        if compiled.can_compile(factors) and factors.shape[2] % compiled.LANES == 0:
+            found = factors.new_empty(factors.shape[::2]), factors.new_empty(*self.edges.shape, factors.shape[2])
+            arrays = (part.contiguous().numpy() for part in (self.edges, self.signs, self.slopes, factors, *found))
+            kernels.kernel("factors", "cells")(*arrays)
+            return found
+        log_mass = log_interval_mass(*self.intervals(u := self.standardised(factors)))
+        return log_mass.sum(1), self.slopes_at(u, log_mass)
+
+    def slopes_at(self, u: Tensor, log_mass: Tensor | None = None) -> Tensor:
+        """g, from u."""
+        signs = self.signs[..., None]
+        if u.shape[2] == 1:
+            return half_line_hazard(u * signs).mul_(signs)
+        log_mass = log_interval_mass(*self.intervals(u)) if log_mass is None else log_mass
+        return (u.square() / -2 - LOG_SQRT_TAU - log_mass[:, :, None]).clamp_(-25, 25).exp_().mul_(signs)
+
+    @cached_property
+    def _products(self) -> Tensor:
+        return (self.slopes[:, :, None] * self.slopes[:, None]).flatten(1)
+
+    def precision(self, stiffness: Tensor) -> Tensor:
+        """I + the sum of h c c', `[n, Q, Q]` in float64, from each cell's h `[n, p]`."""
+        size = self.slopes.shape[1]
+        return (stiffness @ self._products).view(-1, size, size).double() + self.slopes.new_ones(size).diag()
+
+    def approximation(self) -> Approximation:
+        """By expectation propagation (Minka 2001), in parallel over the cells.
+
+        Each cell's probability is stood in for by  exp(pull x - stiffness x^2 / 2)  in its index x = c'f, chosen so
+        that the two agree on x's mean and variance, given the stand-ins of the others.
+        """
+        stiffness, pulls = self.edges.new_zeros(2, *self.edges.shape[:2])
+        mean = self.edges.new_zeros(len(self.edges), self.slopes.shape[1])
+        spread = torch.ones_like(mean).diag_embed()
+        for count in range(MAX_ROUNDS):
+            index, variance = mean @ self.slopes.T, spread.flatten(1) @ self._products.T
+            others = (1 - stiffness * variance).clamp_(min=1e-4).reciprocal_()
+            index, variance = index.sub_(pulls * variance).mul_(others), variance.mul_(others)
+            scale = (1 + variance).rsqrt_()[..., None]
+            u = (self.edges - index[..., None]).mul_(scale)
+            g = self.slopes_at(u[..., None])[..., 0]
+            by_edge = (u + g.sum(2, keepdim=True)).mul_(g)
+            bend = by_edge.sum(2).clamp_(0, 1).mul_(scale[..., 0].square())
+            others = (1 - bend * variance).clamp_(min=1e-4).reciprocal_()
+            share = 1.0 if count == 0 else DAMPING
+            stiffness.lerp_(bend * others, share)
+            pulls.lerp_((bend * index - g.sum(2) * scale[..., 0]).mul_(others), share)
+            lower = torch.linalg.cholesky(self.precision(stiffness))
+            root = lower.inverse().mT.to(mean)
+            spread, before = root @ root.mT, mean
+            mean = (spread @ (pulls @ self.slopes)[..., None])[..., 0]
+            if count and ((mean - before)[:, None] @ lower.to(mean)).norm(dim=2).max() < TOLERANCE:
+                break
+        # A cell that is sharp beside the others is a wall, stiff in proportion to the density there.
+        at_wall = 2 * g.abs() * scale * (1 - scale.square()) ** 2
+        return Approximation(mean, root, by_edge.clamp_(0, 1) * scale.square() + at_wall)
+
+
+def draw(normal: Approximation, n_particles: int, generator: torch.Generator, sets: int = 1) -> tuple[Tensor, Tensor]:
+    """Factors `[n, Q, M]` in some independent sets, and the log `[n, M]` of their prior density over their own."""
+    (n_rows, size), like = normal.mean.shape, normal.mean
+    shifts = like.new_empty(n_rows, size, sets, 1).uniform_(generator=generator)
+    uniforms = (lattice(size, n_particles // sets, like.device)[:, None] + shifts).frac_().flatten(2)
+    plain = uniforms.mul_(2).sub_(1).clamp_(-1 + 2**-23, 1 - 2**-23).erfinv_().mul_(math.sqrt(2))
+    # The tails may be as wide as the prior's. In more dimensions, less can be spared for them.
+    squares, widening, bend = plain.square(), 1 + 0.5 / math.sqrt(size + 1), 0.15 / size**2
+    factors = torch.baddbmm(normal.mean[..., None], normal.root, plain.mul_(squares * bend + widening))
+    log_volume = normal.root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+    return factors, ((squares - factors.square()) / 2 + (3 * bend * squares + widening).log_()).sum(1) + log_volume
+
+
+def suits(target: Target) -> bool:
+    """Whether integrating over its factors is the quicker way."""
+    return target.loadings is not None and target.is_normal and len(target.loadings) > 2 * target.loadings.shape[1] + 4
+
+
+def weighted_factors(
+    cells: Cells, n_particles: int, generator: torch.Generator, sets: int = 1
+) -> tuple[Tensor, Tensor]:
+    """Factors `[n, Q, M]` given the boxes, with log weights `[n, M]` whose exponentials have the mean P."""
+    factors, log_weights = draw(cells.approximation(), n_particles, generator, sets)
+    for part in cells.parts(n_particles):
+        log_weights[part] += cells[part].at(factors[part])[0]
+    return factors, log_weights
+
+
+def factor_blocks(boxes: Target | Observations, n_particles: int) -> list[slice]:
+    """Enough rows to outweigh the cost of a call."""
+    size = max(8, min(block_elements(boxes.lower.device) // 2 // boxes.lower.shape[1], 2**19 // n_particles, 2048))
+    size = math.ceil(len(boxes) / max(1, math.ceil(len(boxes) / size)))
+    return [slice(first, first + size) for first in range(0, len(boxes), max(1, size))]
+
+
+def log_prob_and_error(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """`[N]` each."""
+    log_prob, error = target.mean.new_empty(2, len(target))
+    for rows in factor_blocks(target, n_particles):
+        log_weights = weighted_factors(Cells.of(target[rows]), n_particles, generator, ERROR_SETS)[1].double()
+        log_prob[rows] = log_weights.logsumexp(1) - math.log(n_particles)
+        shares = log_weights.softmax(1).unflatten(1, (ERROR_SETS, -1)).sum(2)
+        error[rows] = (shares.std(1) * math.sqrt(ERROR_SETS)).hypot(ROUNDING * (1 + log_prob[rows].abs()))
+    return log_prob.clamp_(max=0), error
+
+
+class Factors(Sampler):
+    """For `covariance=factor`: weighted factors, and exact draws of the outcomes given them, at a cost linear in p."""
+
+    def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
+        cells, mean = Cells.of(target), target.mean[..., None]
+        factors, log_weights = weighted_factors(cells, n_particles, generator)
+        uniforms = mean.new_empty(*target.mean.shape, n_particles).uniform_(generator=generator)
+        own, _ = truncated_normal(*cells.intervals(cells.standardised(factors).to(mean)), uniforms)
+        points = (own + cells.slopes @ factors) * (1 + cells.slopes.square().sum(1, keepdim=True)).rsqrt() + mean
+        points = points.clamp_(target.lower[..., None], target.upper[..., None])
+        log_prob = log_weights.double().logsumexp(1) - math.log(n_particles)
+        particles = Particles(points.mT, log_weights.to(mean).log_softmax(1).clamp_(min=-80), log_prob)
+        return particles, Diagnostics({"ess": particles.ess()})
+
+    def require_able(self, target: Target) -> None:
+        Cells.of(target)
