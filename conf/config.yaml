@@ -19,7 +19,7 @@ fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
 prior: null # weak gives a finite answer where the likelihood has no maximum
 se: auto # auto, observed, outer_product, robust or cluster
 seed: 0
-device: auto # auto, cpu or cuda
+device: auto # auto, cpu, cuda, or one GPU such as cuda:1
 threads: auto # auto, or how many each job uses
 resume: null # The folder of a run to go on with
 trusted: false # Whether that folder's settings and formula may run code

@@ -10,8 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprobit
 from torchprobit.data import six_cities
-from torchprobit.model import Target
+from torchprobit.model import Target, radius
+from torchprobit.model.shards import Shards
 from torchprobit.numerics import normal
+from torchprobit.numerics.devices import resolve_device
 from torchprobit.samplers import GHK, SMC, Gibbs
 from torchprobit.samplers.base import row_blocks
 from torchprobit.training import Accelerated, MonteCarloEM
@@ -117,7 +119,8 @@ def host_reads(sampler, p, generator, two_sided=False):
 
 def test_the_particle_loops_read_nothing_back(generator, monkeypatch):
     monkeypatch.setenv("TORCHPROBIT_KERNELS", "0")
-    monkeypatch.setattr(normal, "can_look", lambda tensor: False)
+    for module in normal, radius:
+        monkeypatch.setattr(module, "can_look", lambda tensor: False)
     for two_sided in False, True:
         assert 0 < host_reads(GHK(), 3, generator, two_sided)[0] == host_reads(GHK(), 30, generator, two_sided)[0]
     assert host_reads(Gibbs(burn_in=1), 3, generator)[0] == host_reads(Gibbs(burn_in=20), 9, generator)[0]
@@ -150,3 +153,20 @@ def test_blocks_are_larger_off_the_cpu():
         return row_blocks(GHK(), Target(*(torch.empty(100_000, 8, device=device) for _ in range(4))), 1024)
 
     assert len(blocks("cpu")) > 20 * len(blocks("meta"))
+
+
+def test_a_gpu_is_named_by_its_index(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    assert resolve_device("cuda:1") == torch.device("cuda", 1)
+    with pytest.raises(torchprobit.ProbitError, match="last CUDA device here is cuda:1"):
+        resolve_device("cuda:2")
+
+
+def test_two_processes_on_one_gpu_are_named_as_the_cause(monkeypatch):
+    def refuse(tensor):
+        raise RuntimeError("NCCL error: invalid usage\nLast error:\nDuplicate GPU detected : rank 0 and rank 1")
+
+    monkeypatch.setattr(torch.distributed, "all_reduce", refuse)
+    with pytest.raises(torchprobit.ProbitError, match=r"share a GPU.*gloo"):
+        Shards(0, 2).total(torch.ones(1))

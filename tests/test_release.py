@@ -29,10 +29,13 @@ def test_every_released_name_argument_and_key_still_exists():
         if released and isinstance(released[0], str):
             assert set(released) <= set(present[name]), name
         elif released is not None:
+            # An argument that was required may have gained a default.
+            required = [argument[:2] for argument in released if argument[2] == "required"]
+            now = [[*each[:2], "required"] if each[:2] in required else each for each in present[name]]
             positional = [argument for argument in released if argument[1].startswith("POSITIONAL")]
-            assert present[name][: len(positional)] == positional, name
-            assert all(argument in present[name] for argument in released), name
-            assert all(argument in released or argument[2] != "required" for argument in present[name]), name
+            assert now[: len(positional)] == positional, name
+            assert all(argument in now for argument in released), name
+            assert all(argument in released or argument[2] != "required" for argument in now), name
 
 
 @pytest.mark.parametrize("name", ANSWERS)

@@ -20,10 +20,17 @@ from torchprobit.errors import (
 if TYPE_CHECKING:
     from torchprobit.api import fit
     from torchprobit.results.result import Result, load
+    from torchprobit.results.side_by_side import compare
     from torchprobit.truncated import box_log_prob
 
 #: These need torch, which takes seconds to import, so each is imported when it is first used.
-_HOMES = {"fit": "api", "Result": "results.result", "load": "results.result", "box_log_prob": "truncated"}
+_HOMES = {
+    "fit": "api",
+    "Result": "results.result",
+    "load": "results.result",
+    "compare": "results.side_by_side",
+    "box_log_prob": "truncated",
+}
 
 __all__ = [
     "BoundaryWarning",
@@ -38,6 +45,7 @@ __all__ = [
     "SeparationWarning",
     "UnidentifiedWarning",
     "box_log_prob",
+    "compare",
     "fit",
     "load",
 ]

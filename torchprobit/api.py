@@ -26,6 +26,7 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, MStep
 from torchprobit.numerics.devices import resolve_device
+from torchprobit.numerics.precision import full_precision
 from torchprobit.reporting.idle import IdleSettings
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.results.labelling import label
@@ -85,7 +86,7 @@ def fit(
         covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Pattern`.
         factors, rotation: for `factor`, their number; and the loadings' rotation, `principal` or `varimax`.
         start: `pairwise`, `independent`, or Parameters.
-        device: `auto` (CUDA if there is one), `cpu` or `cuda`.
+        device: `auto` (CUDA if there is one), `cpu`, `cuda`, or one GPU such as `cuda:1`.
         checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
         distributed: share the rows with torch.distributed's other processes, which all make the same call. Given the
             path of Parquet files, each reads only its share.
@@ -158,6 +159,7 @@ def problem_to_resume(checkpoint: Path | None, shards: Shards, **model: Any) -> 
     return replace(problem, notes=[*problem.notes, note])
 
 
+@full_precision()
 def fit_problem(
     problem: TableProblem,
     trainer: Trainer,

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from factor_models import Items
 from omegaconf import OmegaConf
 
 import torchprobit
@@ -166,7 +167,9 @@ def test_processes_read_their_shares_of_parquet_files(start):
 def test_uneven_and_empty_shards(start, households):
     frame = households.assign(grade=households.y1 + households.urban, town=np.arange(400) // 5)
     tables = {"uneven": frame, "em": frame, "empty": pd.DataFrame({"y": [0, 1], "n": [30, 10]})}
+    tables["factor"] = (items := Items()).frame
     fits = {
+        "factor": {"formula": items.formula, "cluster": "town", **items.options},
         "uneven": {"formula": "grade + y2 ~ x", "response": "ordinal", "cluster": "town"},
         "empty": {"formula": "y ~ 1", "weights": "n"},
         "em": {"formula": "y1 ~ x; y2 ~ urban", "sampler": "ghk"},

@@ -93,3 +93,22 @@ def test_splines_have_slopes_and_jumps_do_not(households):
         fit.marginal_effects()
     with pytest.raises(ProbitError, match="covariate 'age'"):
         fit.marginal_effects(at={"age": 3})
+
+
+def test_groups_and_lists_of_values(households):
+    fit = torchprobit.fit("y1 ~ x + urban", households)
+    options, covariance = {"data": households, "by": "region", "at": {"x": [-1, 2]}}, fit.cov_params().to_numpy()
+    effects, margins = fit.marginal_effects(variables="x", **options), fit.margins(**options)
+    assert len(effects) == len(margins) == 6
+    for table, function in (effects, lambda index, b: b * norm.pdf(index)), (margins, lambda index, b: norm.cdf(index)):
+        for region, x, estimate, se in table[["by region", "at x", "estimate", "se"]].to_numpy():
+
+            def exact(params, urban=households.urban[households.region == region], x=x, function=function):
+                return function(params[0] + params[1] * x + params[2] * urban, params[1]).mean()
+
+            slope = gradient(exact, fit.params.to_numpy())
+            assert (estimate, se) == pytest.approx(
+                (exact(fit.params.to_numpy()), np.sqrt(slope @ covariance @ slope)), rel=1e-5
+            )
+    with pytest.raises(ProbitError, match="holds no column 'region'"):
+        fit.margins(by="region")

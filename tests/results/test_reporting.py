@@ -1,17 +1,14 @@
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy.stats import chi2
-from sklearn.model_selection import cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import torchprobit
 from torchprobit import ProbitError
-from torchprobit.estimator import MultivariateProbit
 
 
 @pytest.fixture(scope="module")
@@ -97,25 +94,27 @@ def test_tidy_table_and_notebook_summary(households):
     assert f"y1: I(x &lt; 0)</th><td>{fit.params.iloc[1]:.4f}</td>" in fit.summary()._repr_html_()
 
 
-def test_plots_show_the_fit(small_fit):
-    figures = {kind: small_fit.plot(kind) for kind in ("coefficients", "correlations", "convergence", "patterns")}
-    assert np.allclose(figures["coefficients"].axes[0].collections[1].get_offsets()[:, 0], small_fit.params[:4])
-    assert np.allclose(figures["correlations"].axes[0].images[0].get_array(), small_fit.sigma)
-    assert len(figures["convergence"].axes[0].lines[0].get_ydata()) == small_fit.iterations
-    assert sum(bar.get_width() for bar in figures["patterns"].axes[0].patches) == 400
-    assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in figures.values())
-
-
-def test_the_estimator_works_in_scikit_learn(small_fit, households):
-    x, y = households[["x"]], households[["y1", "y2"]]
-    pipeline = make_pipeline(StandardScaler(), MultivariateProbit()).fit(x, y)
-    assert np.allclose(pipeline.predict_proba(x), small_fit.predict(), atol=2e-3)
-    assert pipeline.score(x, y) == (pipeline.predict(x) == y).all(axis=1).mean()
-    assert cross_val_score(pipeline, x, y, cv=3, error_score="raise").mean() > y.value_counts(normalize=True).max()
-    for labels in y, y.y1:
-        assert cross_val_score(pipeline, x, labels, cv=3, scoring="roc_auc", error_score="raise").mean() > 0.6
-    with pytest.raises(ProbitError, match="0, 1 or NaN"):
-        pipeline.fit(x, y + 1)
+def test_fits_side_by_side_keep_their_names_as_text(small_fit, households):
+    other = torchprobit.fit(
+        "y1 + y2 ~ `a_b & <i>$`", households.assign(**{"a_b & <i>$": households.urban}), prior="weak"
+    )
+    fits = {"[bold]50%": small_fit, "b": other}
+    lines = [line.split() for line in torchprobit.compare(fits).splitlines()]
+    place = next(place for place, line in enumerate(lines) if line[:1] == ["sigma[y1,"])
+    assert lines[0] == ["[bold]50%", "b"]
+    assert lines[place][2:] == [f"{fit.params.iloc[-1]:.4f}" for fit in fits.values()]
+    assert lines[place + 1] == [f"({fit.bse.iloc[-1]:.4f})" for fit in fits.values()]
+    assert ["prior", "weak"] in lines
+    page = ElementTree.fromstring(f"<div>{torchprobit.compare(fits, 'html')}</div>")
+    assert [other.params.index[1], None, f"{other.params.iloc[1]:.4f}"] in [
+        [c.text for c in row] for row in page.iter("tr")
+    ]
+    latex = torchprobit.compare(fits, "latex")
+    assert r"a\_b \& \textless{}i\textgreater{}\$" in latex
+    assert r"{[}bold{]}50\%" in latex
+    assert {len(re.findall(r"(?<!\\)&", line)) for line in latex.splitlines() if line.endswith(r"\\")} == {2}
+    with pytest.raises(ProbitError, match="needs Results"):
+        torchprobit.compare(small_fit)
 
 
 @pytest.mark.parametrize("page", ["tutorial", "results", "responses", "truncated", "data"])

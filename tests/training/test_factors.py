@@ -13,13 +13,12 @@ from torch.autograd.functional import jacobian, jvp
 
 import torchprobit
 from torchprobit import ProbitError, ProbitWarning
-from torchprobit.model import Parameters
 from torchprobit.training import Accelerated, Callback, MonteCarloEM
 from torchprobit.training.factors import steps
 
 CASES = {
     "one": {"q": 1},
-    "two": {"missing": 0.1},
+    "two": {"missing": 0.1, "n": 360},
     "ordinal": {"categories": 4, "missing": 0.1, "n": 300, "p": 6},
     "shared": {"shared": True, "p": 6},
     "shared_ordinal": {"shared": True, "categories": 3, "q": 1, "p": 5},
@@ -39,13 +38,19 @@ def point_of(fit):
     return torch.tensor(fit.params.to_numpy())
 
 
+@cache
+def exact_covariance(name):
+    items, fit = case(name)
+    return items.covariance(point_of(fit), lambda point: items.log_probs(point).sum())
+
+
 def errors_of(fit):
     return np.concatenate([fit.bse[: len(fit.terms)], fit.sigma_se.to_numpy()[np.triu_indices(len(fit.sigma), 1)]])
 
 
-def assert_at_the_maximum(items, fit, objective):
+def assert_at_the_maximum(items, fit, objective, covariance=None):
     point = point_of(fit)
-    covariance = items.covariance(point, objective)
+    covariance = items.covariance(point, objective) if covariance is None else covariance
     step, errors = covariance @ jacobian(objective, point), items.errors(point, covariance)
     moves = torch.cat([step[: len(fit.terms)], jvp(items.correlations, point, step)[1]])
     assert fit.converged
@@ -56,7 +61,7 @@ def assert_at_the_maximum(items, fit, objective):
 @pytest.mark.parametrize("name", CASES)
 def test_the_estimates_errors_and_likelihood_are_exact(name):
     items, fit = case(name)
-    errors = assert_at_the_maximum(items, fit, lambda point: items.log_probs(point).sum())
+    errors = assert_at_the_maximum(items, fit, lambda point: items.log_probs(point).sum(), exact_covariance(name))
     assert errors_of(fit) == pytest.approx(errors, rel=0.03)
     assert abs(fit.llf - items.log_probs(point_of(fit)).sum()) < 4 * fit.llf_mc_se + 1e-3
     assert fit.aic == pytest.approx(2 * (len(fit.params) - items.q * (items.q - 1) / 2) - 2 * fit.llf)
@@ -80,7 +85,7 @@ def test_counts_and_the_prior_enter_the_objective():
 def test_clustered_errors_are_the_sandwich():
     items, _ = case("two")
     fit = fitted(items, cluster="town")
-    bread = items.covariance(point := point_of(fit), lambda point: items.log_probs(point).sum())
+    bread, point = exact_covariance("two"), point_of(fit)
     scores = torch.stack([jvp(items.log_probs, point, axis)[1] for axis in torch.eye(len(point)).double()], 1)
     by_town = torch.tensor(pd.DataFrame(scores).groupby(items.frame.town).sum().to_numpy())
     assert errors_of(fit) == pytest.approx(items.errors(point, bread @ by_town.T @ by_town @ bread * 60 / 59), rel=0.03)
@@ -126,10 +131,10 @@ def principal(loadings):
 @pytest.mark.parametrize("rotation", [principal, varimax])
 def test_loadings_and_their_errors_are_in_the_stated_rotation(rotation):
     items, plain = case("two")
-    fit, point, k = plain.rotated(rotation.__name__), point_of(plain), len(plain.terms)
+    fit, k = plain.rotated(rotation.__name__), len(plain.terms)
     assert abs(fit.loadings.to_numpy()) == pytest.approx(rotation(plain.loadings.to_numpy()), abs=1e-5)
     assert f"loadings, {rotation.__name__}" in fit.summary()
-    covariance = items.covariance(point, lambda point: items.log_probs(point).sum()).numpy()[k:, k:]
+    covariance = exact_covariance("two").numpy()[k:, k:]
     shifts = 1e-3 * np.eye(len(covariance)).reshape(-1, items.p, 2)
     slopes = np.array(
         [rotation(plain.loadings.to_numpy() + d) - rotation(plain.loadings.to_numpy() - d) for d in shifts]
@@ -165,18 +170,20 @@ def test_each_outcome_is_predicted_from_the_rows_others(options):
 
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 def test_the_best_of_two_maxima_is_found():
-    """One factor can explain either of two unrelated groups. The larger has weak loadings, and the higher residuals."""
-    weak, strong = Items(p=11, q=1, strength=0.45), Items(p=4, q=1, strength=0.78, seed=1)
-    items = Items(p=15, q=1)
-    items.frame[items.names] = np.column_stack([weak.codes, strong.codes])
-    heights = []
-    for group in np.arange(15) < 11, np.arange(15) >= 11:
-        loadings = torch.tensor(np.concatenate([weak.loadings, strong.loadings]) * np.where(group, 1, 0.01)[:, None])
-        start = Parameters(torch.zeros(30).double(), (loadings @ loadings.T).fill_diagonal_(1))
-        heights.append(fitted(items, start=start).llf)
-    fit = fitted(items)
+    """One factor can explain either of two unrelated groups. The larger has the first principal axis."""
+    weak, strong, items = Items(p=12, q=1, strength=0.5), Items(p=5, q=1, strength=0.78, seed=1), Items(p=17, q=1)
+    items.frame[items.names] = items.codes = np.column_stack([weak.codes, strong.codes])
+
+    def fall(values):
+        point = torch.tensor(values, requires_grad=True)
+        (loglik := items.log_probs(point).sum()).backward()
+        return -loglik.item(), -point.grad.numpy()
+
+    loadings, bounds = np.append(weak.loadings, strong.loadings), [(None, None)] * 34 + [(-0.97, 0.97)] * 17
+    starts = (np.append(np.zeros(34), loadings * ((np.arange(17) < 12) == first)) for first in (True, False))
+    heights, fit = [-minimize(fall, start, jac=True, bounds=bounds).fun for start in starts], fitted(items)
     assert abs(heights[0] - heights[1]) > 5
-    assert fit.llf == pytest.approx(max(heights), abs=6 * fit.llf_mc_se + 0.01)
+    assert fit.llf == pytest.approx(max(heights), abs=4 * fit.llf_mc_se + 0.01)
 
 
 def test_an_outcome_that_repeats_another_is_a_boundary_by_name():

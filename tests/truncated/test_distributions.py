@@ -77,7 +77,7 @@ def test_density_and_moments(dof):
 
 
 @pytest.mark.parametrize("dof", [None, 6])
-@pytest.mark.parametrize("sampler", [GHK(), SMC(), SMC(kernel="gibbs"), Gibbs(), Rejection()], ids=str)
+@pytest.mark.parametrize("sampler", [GHK(), SMC(), SMC(kernel="gibbs"), Gibbs(), Rejection()])
 def test_weighted_samples_from_every_sampler(sampler, dof, generator):
     values, log_weights = law(dof).expand((24, 2)).weighted_sample(512, sampler=sampler, generator=generator)
     means = (values * log_weights.exp()[..., None]).sum(0).numpy()
@@ -96,7 +96,7 @@ def test_the_particles_sufficient_statistics(generator):
 
 def test_it_behaves_as_a_torch_distribution():
     loc = LOC.float().requires_grad_()
-    truncated = TruncatedMultivariateNormal(loc, MATRICES[:1].float(), LOWER.float(), UPPER.float())
+    truncated = TruncatedMultivariateNormal(loc, MATRICES[:1].float(), LOWER.float(), UPPER.float(), validate_args=True)
     torch.manual_seed(0)
     draws = truncated.sample((5, 4))
     torch.manual_seed(0)

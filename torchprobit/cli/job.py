@@ -85,7 +85,7 @@ def _study(config: DictConfig, folder: Path) -> str:
     resolve_device(config.device)
     if config.resume is not None:
         raise ProbitError("A study has no checkpoints to resume from.")
-    if config.device == "cuda" and "device" not in config.experiment:
+    if config.device.startswith("cuda") and "device" not in config.experiment:
         raise ProbitError("This study runs only on the CPU.")
     study, typed = build(config.experiment), [key_of(word).lstrip("~") for word in _overrides()]
     used = ["experiment", "seed", "device", "threads"]

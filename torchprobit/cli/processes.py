@@ -24,10 +24,10 @@ def joined(make_words: Callable[[], list[str]]) -> Iterator[list[str]]:
     """Join the other processes, and yield this one's command line. The first process makes it for all."""
     seconds = os.environ.get("TORCHPROBIT_TIMEOUT", str(TIMEOUT))
     require_count("TORCHPROBIT_TIMEOUT", int(seconds) if seconds.isdigit() else seconds)
-    if with_cuda := torch.cuda.is_available() and dist.is_nccl_available():
+    if torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-    try:
-        dist.init_process_group("cpu:gloo,cuda:nccl" if with_cuda else "gloo", timeout=timedelta(seconds=int(seconds)))
+    try:  # NCCL refuses two processes on one GPU, and only small sums travel.
+        dist.init_process_group("gloo", timeout=timedelta(seconds=int(seconds)))
     except (RuntimeError, ValueError) as error:
         raise ProbitError(f"Cannot join the other processes: {str(error).splitlines()[0]}") from error
     shards = Shards.of_group()

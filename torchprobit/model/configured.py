@@ -4,6 +4,8 @@ import inspect
 from numbers import Number
 from typing import Any, Self
 
+from torch import nn
+
 
 class Configured:
     """A component's settings are its constructor's arguments: public names, which outlast any change to its inside."""
@@ -14,6 +16,14 @@ class Configured:
         made = super().__new__(cls)
         vars(made)["_arguments"] = args, kwargs
         return made
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+
+    def __repr__(self) -> str:
+        return (
+            nn.Module.__repr__(self) if isinstance(self, nn.Module) else f"{type(self).__name__}({self.extra_repr()})"
+        )
 
     def _settings(self) -> dict[str, Any]:
         """With the defaults."""

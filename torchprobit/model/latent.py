@@ -51,6 +51,10 @@ class Latent(ABC):
         """At these squared Mahalanobis distances, for a sigma with determinant 1."""
 
     @abstractmethod
+    def further_out(self, log_prob: Tensor, times: Tensor) -> Tensor:
+        """From that of an orthant far in the tail, its log probability once the mean is multiplied."""
+
+    @abstractmethod
     def draw_radii(self, like: Tensor, generator: torch.Generator) -> Radii:
         """From their own law, in the shape `[N, M]` of `like`."""
 
@@ -99,6 +103,9 @@ class Normal(Latent):
     def log_density(self, distance: Tensor, p: int) -> Tensor:
         return -distance / 2 - p / 2 * math.log(math.tau)
 
+    def further_out(self, log_prob: Tensor, times: Tensor) -> Tensor:
+        return log_prob * times * times
+
     def draw_radii(self, like: Tensor, generator: torch.Generator) -> Radii:
         return Radii()
 
@@ -138,6 +145,9 @@ class StudentT(Latent):
     def log_density(self, distance: Tensor, p: int) -> Tensor:
         constant = math.lgamma(p / 2) - float(betaln(self.dof / 2, p / 2)) - p / 2 * math.log(self.dof * math.pi)
         return constant - (self.dof + p) / 2 * (distance / self.dof).log1p()
+
+    def further_out(self, log_prob: Tensor, times: Tensor) -> Tensor:
+        return log_prob - self.dof * times.log()
 
     def draw_radii(self, like: Tensor, generator: torch.Generator) -> Radii:
         return DrawnRadii((chi_squared(self.dof, like, generator) / self.dof).sqrt())

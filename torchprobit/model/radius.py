@@ -10,6 +10,10 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchprobit.model.particles import Particles, RadialParticles
+from torchprobit.numerics.devices import can_look
+
+#: Each accepts over 95% of the draws that are left.
+GAMMA_ROUNDS = 8
 
 
 class Radii:
@@ -61,11 +65,30 @@ class DrawnRadii(Radii):
         return RadialParticles(**vars(particles), squared_radius=(multiples * likely[:, None]).square_())
 
 
-def chi_squared(dof: float, like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws with the shape `[N, M]` of `like`. PyTorch's public gamma distribution takes no generator."""
-    if dof in (1, 2, 3, 4):  # A few normals are quicker than one gamma.
+def chi_squared(dof: float | Tensor, like: Tensor, generator: torch.Generator) -> Tensor:
+    """Draws with the shape `[N, M]` of `like`, by Marsaglia and Tsang (2000). PyTorch's own take no generator."""
+    if not isinstance(dof, Tensor) and dof in (1, 2, 3, 4):  # A few normals are quicker than one gamma.
         return like.new_empty(len(like), int(dof), like.shape[1]).normal_(generator=generator).square_().sum(1)
-    return 2 * torch._standard_gamma(torch.full_like(like, dof / 2), generator=generator)
+    shape = torch.as_tensor(dof / 2, dtype=torch.float64, device=like.device).expand_as(like).flatten()
+    centres = shape + (is_small := shape < 1) - 1 / 3
+    draws, accepted = _propose_gamma(centres, generator)
+    for _ in range(GAMMA_ROUNDS):
+        if not can_look(like):
+            again, is_good = _propose_gamma(centres, generator)
+            draws, accepted = draws.where(accepted, again), accepted | is_good
+        elif len(left := (~accepted).nonzero()[:, 0]):
+            draws[left], accepted[left] = _propose_gamma(centres[left], generator)
+    if not can_look(like) or is_small.any():  # Those were drawn with their shape raised by 1.
+        draws *= (1 - torch.empty_like(draws).uniform_(generator=generator)) ** (is_small / shape)
+    return (2 * draws).view_as(like).to(like.dtype).clamp_(min=torch.finfo(like.dtype).tiny)
+
+
+def _propose_gamma(centres: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Draws with the shapes `centres` + 1/3, and which of them are accepted."""
+    normal = torch.empty_like(centres, dtype=torch.float32).normal_(generator=generator)
+    cube, uniform = (1 + normal / (9 * centres).sqrt()) ** 3, torch.empty_like(normal).uniform_(generator=generator)
+    accepted = uniform.log() < normal.square() / 2 + centres * (1 - cube + cube.log())
+    return centres * cube.where(accepted, 1.0), accepted
 
 
 def proposal_constants(dof: float) -> tuple[float, float, float, float]:

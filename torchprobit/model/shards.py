@@ -110,6 +110,10 @@ class Shards:
         try:
             yield
         except RuntimeError as error:
+            if "Duplicate GPU" in str(error):
+                raise ProbitError(
+                    "Two processes share a GPU, which NCCL refuses. Give each its own, or use the backend gloo."
+                ) from error
             reason = str(error).splitlines()[0]
             raise ProbitError(f"Another process of this fit has stopped or does not answer: {reason}") from error
 

@@ -1,5 +1,6 @@
 """Where tensors live."""
 
+import re
 from typing import Any
 
 import torch
@@ -10,12 +11,15 @@ from torchprobit.errors import ProbitError, choose
 
 def resolve_device(choice: str | torch.device) -> torch.device:
     """`auto` is CUDA if there is one."""
-    if not isinstance(choice, torch.device):
+    if not isinstance(choice, torch.device) and not re.fullmatch(r"(cpu|cuda):(0|[1-9]\d?)", str(choice)):
         best = "cuda" if torch.cuda.is_available() else "cpu"
-        choice = torch.device(choose("device", choice, {"auto": best, "cpu": "cpu", "cuda": "cuda"}))
-    if choice.type == "cuda" and not torch.cuda.is_available():
-        raise ProbitError("device=cuda was asked for, but PyTorch finds no CUDA device here. Use device=cpu.")
-    return choice
+        choice = choose("device", choice, {"auto": best, "cpu": "cpu", "cuda": "cuda", "cuda:0": "cuda:0"})
+    device = torch.device(choice)
+    if device.type == "cuda" and not torch.cuda.is_available():
+        raise ProbitError(f"device={device} was asked for, but PyTorch finds no CUDA device here. Use device=cpu.")
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise ProbitError(f"device={device} was asked for, but the last CUDA device here is cuda:{count - 1}.")
+    return torch.device("cpu") if device.type == "cpu" else device
 
 
 def on_host(values: Any, dtype: torch.dtype | None = None) -> Tensor:

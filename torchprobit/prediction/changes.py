@@ -18,7 +18,7 @@ from torchprobit.prediction.rows import Rows
 Variables = str | Sequence[str] | Mapping[str, Sequence[Any]]
 #: A derivative's step, as a share at most of the covariate's standard deviation.
 STEP = 1e-5
-MOST_SETTINGS = 1000
+MOST_SETTINGS, GRID = 1000, 25
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,16 @@ def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
                 columns = (_constant(rows, name, value) for value in (levels[0], level))
                 before, after = (_with_some(rows, name, column, where) for column in columns)
                 yield Change(variable, f"{label(level)} - {label(levels[0])}", before, after)
+
+
+def values_to_show(rows: Rows, name: str) -> tuple[list[Any], bool]:
+    """A covariate's levels, or else a grid over its range; and whether it is that."""
+    _require_input(rows, name)
+    if levels := _levels(rows, name):
+        return levels, False
+    values = np.unique(_numbers(rows, name))
+    values = values[np.isfinite(values)]
+    return (values if len(values) <= GRID else np.linspace(values[0], values[-1], GRID)).tolist(), True
 
 
 def _derivative(rows: Rows, name: str, variable: str, where: np.ndarray) -> Change:

@@ -11,6 +11,7 @@ from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.devices import on_host
+from torchprobit.numerics.precision import full_precision
 from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import MOST_PATTERNS, Event
 from torchprobit.prediction.probabilities import bounded, defined, possible
@@ -23,6 +24,7 @@ JUMP = 1e-2
 
 
 @torch.enable_grad()
+@full_precision()
 def average_effect(
     change: Change,
     event: Event,

@@ -11,16 +11,18 @@ from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Parameters, Target
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.devices import on_host
+from torchprobit.numerics.precision import full_precision
 from torchprobit.prediction.events import Event
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers import GHK, Factors, factors
 from torchprobit.samplers.base import row_blocks
-from torchprobit.truncated.probability import log_prob_and_error
+from torchprobit.truncated.operators import log_prob_and_error
 
 #: A count among particles is a step function, which needs more of them than a box does.
 COUNTING_ROUNDS = 16
 
 
+@full_precision()
 def probabilities(
     rows: Rows,
     parameters: Parameters,
@@ -40,6 +42,7 @@ def probabilities(
     return torch.stack(values, 1).numpy(), torch.stack(errors, 1).numpy()
 
 
+@full_precision()
 def observed_probabilities(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from torchprobit.reporting.reference import errors_from, root_mean_square
 from torchprobit.results.estimates import Estimates
 from torchprobit.training import Callback, Estimate, State, Trainer
 
-FIT_METRICS = ("loglik", "carried_loglik", "q", "particles", "cycles", "mc_error")
+FIT_METRICS = ("loglik", "carried_loglik", "q", "particles", "cycles", "step", "mc_error")
 MOST_PARAMETERS = 200
 
 

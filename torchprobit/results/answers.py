@@ -16,11 +16,12 @@ from torchprobit.errors import ProbitError, require_count, require_flag, require
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.numerics.devices import on_host
+from torchprobit.numerics.precision import full_precision
 from torchprobit.prediction import draws, marginals
 from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
 from torchprobit.prediction.events import Description, Event, parse_event
-from torchprobit.prediction.probabilities import observed_probabilities, probabilities
+from torchprobit.prediction.probabilities import log_prob_of, observed_probabilities, probabilities
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
@@ -56,12 +57,8 @@ class Answers(Estimates):
         With `given="observed"`, each is conditional on the row's other responses.
         """
         require_flag("return_error", return_error)
-        size, generator, is_observed = (
-            power_of_two(n_particles),
-            _generator(seed),
-            isinstance(given, str) and given == "observed",
-        )
-        if is_observed:
+        size, generator = power_of_two(n_particles), _generator(seed)
+        if isinstance(given, str) and given == "observed":
             rows = self._rows(data, observed=True).with_absent_responses()
             values, errors = marginals.given_the_others(rows, self._parameters(), size, generator)
         elif given is None and marginals.are_univariate(self._model().coded.coding):
@@ -246,6 +243,13 @@ class Answers(Estimates):
         )
         frame = rows.frame(values, list(events))
         return (frame, rows.frame(errors, list(events), warn=False)) if return_error else frame
+
+    @full_precision()
+    def _log_probabilities(self, data: pd.DataFrame) -> np.ndarray:
+        """`[N]`, of each row's own responses, where the probability itself might underflow."""
+        rows = self._rows(data, observed=True)
+        target = rows.observations(rows.observed_codes()).target(self._parameters())
+        return log_prob_of(target, N_PARTICLES, _generator(0))[0].numpy()
 
     def _patterns(self) -> dict[str, Event]:
         scales = self._scales()

@@ -36,9 +36,15 @@ class Result(Answers):
         """The likelihood ratio test between this fit and another of the same rows, one nested in the other."""
         return hypotheses.lr_test(self, other)
 
-    def plot(self, kind: str = "coefficients") -> "Figure":
-        """A Matplotlib figure: `coefficients`, `correlations`, `convergence` or `patterns`."""
-        return choose("plot", kind, PLOTS)(self)
+    def plot(self, kind: str = "coefficients", **options: Any) -> "Figure":
+        """A Matplotlib figure.
+
+        Args:
+            kind: `coefficients`, `margins`, `correlations`, `clusters`, `biplot`, `convergence` or `patterns`.
+            **options: for `margins`, the `variable` to plot against, and those of that method. For `biplot`, two
+                `factors`, counted from 1, and `data`.
+        """
+        return choose("plot", kind, PLOTS)(self, **options)
 
     def rotated(self, rotation: str) -> "Result":
         """The same fit of `covariance=factor`, with loadings, their errors and scores in `varimax` or `principal`."""

@@ -81,12 +81,16 @@ def as_html(headings: Sequence[str], rows: list[list[str]]) -> str:
     return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"
 
 
-def _above(result: Estimates) -> list[str]:
+def verdict(result: Estimates) -> str:
     kinds = {warning.kind for warning in result.warnings}
     status = "Converged" if result.converged else "NOT converged"
     if result.diverging and not kinds & {"not_converged", "boundary", "ridge"}:
         status = "NO maximum; reached the supremum"
     precision = f"; Monte Carlo error {result.mc_error:.3f} standard errors" if result.mc_error else ""
+    return f"{status} after {result.iterations} iterations in {result.seconds:.2f} s{precision}"
+
+
+def _above(result: Estimates) -> list[str]:
     noise = f"Monte Carlo standard error {result.llf_mc_se:.3f}" if result.llf_mc_se else "exact"
     caveat = ""
     if result._assumptions.sampling_weights:
@@ -98,7 +102,7 @@ def _above(result: Estimates) -> list[str]:
         *(["Penalised by the weak prior, which the log-likelihood leaves out"] if result.prior else []),
         f"Log-likelihood {result.llf:.3f} ({noise})",
         f"AIC {result.aic:.1f}, BIC {result.bic:.1f}{caveat}",
-        f"{status} after {result.iterations} iterations in {result.seconds:.2f} s{precision}",
+        verdict(result),
     ]
 
 

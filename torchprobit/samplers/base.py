@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from torchprobit.model.configured import Configured
 from torchprobit.model.observations import Observations
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
+from torchprobit.numerics.precision import full_precision
 
 #: Particle coordinates in a block of rows: about what a core's cache holds.
 BLOCK_ELEMENTS = 2**18
@@ -77,6 +79,10 @@ class Sampler(Configured, nn.Module, ABC):
     @abstractmethod
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         """Draw afresh."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> tuple[Particles, Diagnostics]:
+        with full_precision():
+            return super().__call__(*args, **kwargs)
 
     def rows_per_block(self, n_particles: int, n_outcomes: int) -> int:
         """How many rows this sampler likes to be given at once on a CPU."""

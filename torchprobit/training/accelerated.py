@@ -118,12 +118,14 @@ class Accelerated(Method[AcceleratedState]):
         else:
             state.step = propose(state.working, state.here, state.radius)
             state.point = state.step.parameters
+            state.metrics["step"] = state.step.size
             if not state.is_exact:
                 state.metrics["mc_error"] = state.step.error
         state.stop = self._reason_to_stop(state, state.here, state.step if accepted else None)
         state.finished = state.stop is not None
         if state.stop == "stalled":
-            state.point = state.here.parameters
+            if not (state.is_exact and state.step and state.step.is_whole and state.step.gain < NO_GAIN):
+                state.point = state.here.parameters
             _start_again_from_a_boundary(state, state.here)
         elif state.step is not None and not (state.finished or state.is_exact):
             counts, most = (state.n_particles, state.for_information), self._most_particles(state)

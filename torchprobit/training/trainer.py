@@ -19,6 +19,7 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep.base import MStep
+from torchprobit.numerics.precision import full_precision
 from torchprobit.numerics.threads import threads_for_blocks
 from torchprobit.samplers.base import Sampler
 from torchprobit.training.method import Components, Estimate, Method, State
@@ -71,6 +72,11 @@ class Trainer(nn.Module):
         if self.covariance.restricts and not isinstance(invariance, Correlation | Differenced):
             raise ProbitError("A fixed correlation or a pattern of correlations needs invariance=correlation.")
 
+    def extra_repr(self) -> str:
+        start = self.start if isinstance(self.start, str) else "given"
+        prior = "" if self.prior is None else "\nprior='weak'"
+        return f"method={self.method!r}\ncovariance={self.covariance!r}\nstart={start!r}{prior}"
+
     @property
     def components(self) -> Components:
         invariance = Restricted(self.invariance, self.covariance) if self.covariance.restricts else self.invariance
@@ -89,6 +95,7 @@ class Trainer(nn.Module):
         return threads_for_blocks() if is_ours else nullcontext()
 
     @torch.no_grad()
+    @full_precision()
     def begin(self, observations: Observations, seed: int = 0) -> State:
         """The state at the starting values. All randomness comes from a generator of its own."""
         require_seed(seed)
@@ -125,6 +132,7 @@ class Trainer(nn.Module):
         return state
 
     @torch.no_grad()
+    @full_precision()
     def step(self, state: State) -> None:
         """One iteration, in place."""
         state.iteration += 1
@@ -135,6 +143,7 @@ class Trainer(nn.Module):
             callback.on_iteration(self, state)
 
     @torch.no_grad()
+    @full_precision()
     def conclude(self, state: State) -> Estimate:
         """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
         estimate, model = self.method.conclude(self.components, state), state.model

@@ -19,58 +19,85 @@ NORMAL_DOF = 1e16
 
 @dataclass(frozen=True)
 class Batch:
-    """A float64 target that keeps the inputs' gradients, and the batch shape and dtype to answer in."""
+    """Boxes in float64 that keep the inputs' gradients.
 
-    target: Target
-    shape: torch.Size
-    dtype: torch.dtype
+    Attributes:
+        mean, lower, upper: `[*batch, p]`.
+        covariance: `[..., p, p]`, whose batch shape broadcasts to theirs.
+        dtype: the one to answer in.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    lower: Tensor
+    upper: Tensor
+    dof: float
+    dtype: torch.dtype = torch.float64
+
+    @classmethod
+    def of(
+        cls, mean: Tensor, covariance: Tensor, lower: Tensor | float, upper: Tensor | float, dof: float | None
+    ) -> "Batch":
+        """It looks at no value, so `vmap` and `torch.compile` can follow it."""
+        given = [part for part in (mean, covariance, lower, upper) if isinstance(part, Tensor) and part.ndim]
+        if any(part.device != given[0].device for part in given):
+            devices = sorted({str(part.device) for part in given})
+            raise ProbitError(f"The arguments are on different devices: {', '.join(devices)}.")
+        dtypes, device = [part.dtype for part in given if part.is_floating_point()], given[0].device if given else None
+        mean, covariance, lower, upper = (
+            torch.as_tensor(part, dtype=torch.float64, device=device) for part in (mean, covariance, lower, upper)
+        )
+        if covariance.ndim < 2 or not 0 < (p := covariance.shape[-1]) == covariance.shape[-2]:
+            raise ProbitError(
+                f"The covariance must have shape [..., p, p] with p at least 1, not {list(covariance.shape)}."
+            )
+        try:
+            rows = torch.broadcast_tensors(mean, lower, upper, covariance[..., 0])[:3]
+        except RuntimeError:
+            rows = ()
+        if not rows or rows[0].shape[-1] != p:
+            listed = ", ".join(str(list(part.shape)) for part in (mean, covariance, lower, upper))
+            raise ProbitError(
+                f"The shapes of mean, covariance, lower and upper do not broadcast to [..., {p}]: {listed}."
+            )
+        dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.float64
+        return cls(rows[0], covariance, rows[1], rows[2], _checked_dof(dof), dtype)
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.mean.shape[:-1]
 
     def restore(self, rows: Tensor) -> Tensor:
         """`[N, ...]` to `[*batch, ...]`."""
         return rows.reshape(self.shape + rows.shape[1:]).to(self.dtype)
 
     def empty_boxes(self) -> Tensor:
-        return (self.target.lower >= self.target.upper).any(1)
+        return (self.lower >= self.upper).any(-1)
+
+    def checked(self) -> "Batch":
+        for name, bad in (
+            ("mean is NaN or infinite", ~self.mean.isfinite()),
+            ("lower bound is NaN", self.lower.isnan()),
+            ("upper bound is NaN", self.upper.isnan()),
+        ):
+            if bad.any():
+                raise ProbitError(f"The {name}{at_first(bad.any(-1))}.")
+        cholesky(self.covariance.detach())
+        return self
+
+    def flat(self) -> Target:
+        p, covariance = self.mean.shape[-1], (self.covariance + self.covariance.mT) / 2
+        if covariance.ndim > 2:
+            covariance = covariance.expand(*self.shape, p, p).reshape(-1, p, p)
+        mean, lower, upper = (part.reshape(-1, p) for part in (self.mean, self.lower, self.upper))
+        reach = latent_of(self.dof).reach * covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+        lower = lower.masked_fill(lower < mean - reach, -math.inf)
+        return Target(mean, covariance, lower, upper.masked_fill(upper > mean + reach, math.inf), self.dof)
 
 
-def flatten(mean: Tensor, covariance: Tensor, lower: Tensor | float, upper: Tensor | float, dof: float | None) -> Batch:
-    given = [part for part in (mean, covariance, lower, upper) if isinstance(part, Tensor)]
-    if len(devices := {part.device for part in given if part.ndim}) > 1:
-        raise ProbitError(f"The arguments are on different devices: {', '.join(sorted(map(str, devices)))}.")
-    device = devices.pop() if devices else None
-    dtypes = [part.dtype for part in given if part.is_floating_point() and part.ndim]
-    mean, covariance, lower, upper = (
-        torch.as_tensor(part, dtype=torch.float64, device=device) for part in (mean, covariance, lower, upper)
-    )
-    if covariance.ndim < 2 or not 0 < (p := covariance.shape[-1]) == covariance.shape[-2]:
-        raise ProbitError(
-            f"The covariance must have shape [..., p, p] with p at least 1, not {list(covariance.shape)}."
-        )
-    shapes = [mean.shape, covariance.shape[:-1], lower.shape, upper.shape]
-    try:
-        shape = torch.Size(np.broadcast_shapes(*shapes))
-    except ValueError:
-        shape = None
-    if shape is None or shape[-1] != p:
-        listed = ", ".join(str(list(part.shape)) for part in (mean, covariance, lower, upper))
-        raise ProbitError(f"The shapes of mean, covariance, lower and upper do not broadcast to [..., {p}]: {listed}.")
-    for name, bad in (
-        ("mean is NaN or infinite", ~mean.isfinite()),
-        ("lower bound is NaN", lower.isnan()),
-        ("upper bound is NaN", upper.isnan()),
-    ):
-        if bad.any():
-            raise ProbitError(f"The {name}{at_first(torch.atleast_1d(bad).any(-1))}.")
-    cholesky(covariance.detach())
-    covariance = (covariance + covariance.mT) / 2
-    if covariance.ndim > 2:
-        covariance = covariance.expand(*shape, p).reshape(-1, p, p)
-    mean, lower, upper = (part.expand(shape).reshape(-1, p) for part in (mean, lower, upper))
-    dof = _checked_dof(dof)
-    reach = latent_of(dof).reach * covariance.diagonal(dim1=-2, dim2=-1).sqrt()
-    lower, upper = lower.masked_fill(lower < mean - reach, -math.inf), upper.masked_fill(upper > mean + reach, math.inf)
-    target = Target(mean, covariance, lower, upper, dof)
-    return Batch(target, shape[:-1], reduce(torch.promote_types, dtypes) if dtypes else torch.float64)
+def summable(dtype: torch.dtype) -> torch.dtype:
+    """For log probabilities: half precision would round them coarsely, and overflow in their sum."""
+    return torch.promote_types(dtype, torch.float32)
 
 
 def _checked_dof(dof: float | None) -> float:

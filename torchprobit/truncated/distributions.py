@@ -9,13 +9,15 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchprobit.errors import ProbitError, require_count
+from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import at_first
 from torchprobit.samplers import GHK, Sampler
 from torchprobit.samplers.base import row_blocks
 from torchprobit.samplers.ghk.exact import draw_exact
-from torchprobit.truncated.batch import flatten
+from torchprobit.truncated.batch import Batch, summable
 from torchprobit.truncated.moments import truncated_moments
 from torchprobit.truncated.probability import box_log_prob, power_of_two
+from torchprobit.truncated.support import AnyInterval
 
 
 class _Truncated(Distribution):
@@ -33,40 +35,63 @@ class _Truncated(Distribution):
         n_particles: int,
         validate_args: bool | None,
     ) -> None:
-        self._batch, self.n_particles = flatten(loc, matrix, lower, upper, dof), power_of_two(n_particles)
-        target, shape = self._batch.target, self._batch.shape
-        if (empty := self._batch.empty_boxes()).any():
-            raise ProbitError(f"The box{at_first(empty.view(shape))} is empty: lower must be below upper.")
-        self.loc, self.lower, self.upper = map(self._batch.restore, (target.mean, target.lower, target.upper))
-        self._matrix, self._dof = matrix, dof
-        super().__init__(shape, target.mean.shape[1:], validate_args)
+        self._given, self.n_particles = (loc, matrix, lower, upper, dof), power_of_two(n_particles)
+        batch = self._batch
+        self._target()
+        super().__init__(batch.shape, batch.mean.shape[-1:], validate_args)
+
+    @property
+    def _batch(self) -> Batch:
+        """Made afresh, so that it follows parameters as an optimiser changes them."""
+        return Batch.of(*self._given)
+
+    def _target(self) -> Target:
+        batch = self._batch.checked()
+        if (empty := batch.empty_boxes()).any():
+            raise ProbitError(f"The box{at_first(empty)} is empty: lower must be below upper.")
+        return batch.flat()
+
+    @property
+    def loc(self) -> Tensor:
+        return (batch := self._batch).mean.to(batch.dtype)
+
+    @property
+    def lower(self) -> Tensor:
+        return (batch := self._batch).lower.to(batch.dtype)
+
+    @property
+    def upper(self) -> Tensor:
+        return (batch := self._batch).upper.to(batch.dtype)
+
+    def __repr__(self) -> str:
+        dof = "" if self._given[4] is None else f"dof={self._given[4]}, "
+        return f"{type(self).__name__}({dof}batch_shape={[*self.batch_shape]}, event_shape={[*self.event_shape]})"
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         expanded = object.__new__(type(self)) if _instance is None else _instance
-        loc = self.loc.expand(*batch_shape, -1)
-        _Truncated.__init__(
-            expanded, loc, self._matrix, self.lower, self.upper, self._dof, self.n_particles, self._validate_args
-        )
+        loc, matrix, lower, upper, dof = self._given
+        loc = loc if isinstance(loc, Tensor) and loc.ndim else self.loc
+        loc = loc.expand(*self.batch_shape, *self.event_shape).expand(*batch_shape, -1)
+        _Truncated.__init__(expanded, loc, matrix, lower, upper, dof, self.n_particles, self._validate_args)
         return expanded
 
     @property
     def support(self) -> constraints.Constraint:
-        return constraints.independent(constraints.interval(self.lower, self.upper), 1)
+        return constraints.independent(AnyInterval(self.lower, self.upper), 1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density `[..., *batch]` of values `[..., *batch, p]`. Unvalidated, it is -inf outside the box."""
         if self._validate_args and value.numel():
             self._validate_sample(value)
-        target, (p,) = self._batch.target, self.event_shape
-        value, _ = torch.broadcast_tensors(value, self.loc)
-        if value.shape[value.ndim - self.loc.ndim :] != self.loc.shape:
-            return self.expand(value.shape[value.ndim - self.loc.ndim : -1]).log_prob(value)
-        n_values = math.prod(value.shape[: value.ndim - self.loc.ndim])
-        density = target.log_density(value.double().reshape(n_values, len(target), p).permute(1, 2, 0))
+        batch, target, (p,) = self._batch, self._target(), self.event_shape
+        value, _ = torch.broadcast_tensors(value, batch.mean)
+        if value.shape[(first := value.ndim - batch.mean.ndim) :] != batch.mean.shape:
+            return self.expand(value.shape[first:-1]).log_prob(value)
+        points = value.double().reshape(math.prod(value.shape[:first]), len(target), p).permute(1, 2, 0)
         log_mass = box_log_prob(
             target.mean, target.covariance, target.lower, target.upper, dof=target.dof, n_particles=self.n_particles
         )
-        inside = (density.T - log_mass).reshape(value.shape[:-1]).to(self._batch.dtype)
+        inside = (target.log_density(points).T - log_mass).reshape(value.shape[:-1]).to(summable(batch.dtype))
         return inside.masked_fill(((value < self.lower) | (value > self.upper)).any(-1), -math.inf)
 
     @property
@@ -89,7 +114,7 @@ class _Truncated(Distribution):
     ) -> Tensor:
         """Exact independent draws `[*sample_shape, *batch, p]`, with at most `max_proposals` proposals for each."""
         require_count("max_proposals", max_proposals)
-        draws = draw_exact(self._batch.target, math.prod(sample_shape), self._generator(generator), max_proposals)
+        draws = draw_exact(self._target(), math.prod(sample_shape), self._generator(generator), max_proposals)
         draws = draws.permute(2, 0, 1).reshape(*sample_shape, *self.loc.shape)
         return draws.to(self._batch.dtype).clamp(self.lower, self.upper)
 
@@ -99,7 +124,7 @@ class _Truncated(Distribution):
     ) -> tuple[Tensor, Tensor]:
         """Values `[M, *batch, p]` and normalised log weights `[M, *batch]` from a sampler, GHK by default."""
         require_count("n_particles", n_particles)
-        target, sampler, generator = self._batch.target, sampler or GHK(), self._generator(generator)
+        target, sampler, generator = self._target(), sampler or GHK(), self._generator(generator)
         sampler.require_able(target)
         n_rows, p = target.mean.shape
         values, log_weights = self.loc.new_empty(n_particles, n_rows, p), self.loc.new_empty(n_particles, n_rows)
@@ -116,8 +141,7 @@ class _Truncated(Distribution):
     def _moments(self, order: int) -> list[Tensor]:
         generator = torch.Generator(self.loc.device).manual_seed(0)
         return [
-            self._batch.restore(part)
-            for part in truncated_moments(self._batch.target, order, self.n_particles, generator)
+            self._batch.restore(part) for part in truncated_moments(self._target(), order, self.n_particles, generator)
         ]
 
     def _generator(self, generator: torch.Generator | None) -> torch.Generator:

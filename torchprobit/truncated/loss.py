@@ -4,8 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from torchprobit.errors import ProbitError, choose, require_count
-from torchprobit.model.responses.binary import orthants
-from torchprobit.truncated.probability import box_log_prob, power_of_two
+from torchprobit.model.latent import latent_of
+from torchprobit.truncated.batch import Batch, summable
+from torchprobit.truncated.probability import log_prob_of_batch, power_of_two
+
+#: A row with a mean further than this on the wrong side is computed here, and extended by its tail's known shape.
+FARTHEST = 1e4
 
 
 class MultivariateProbitLoss(nn.Module):
@@ -43,10 +47,21 @@ class MultivariateProbitLoss(nn.Module):
             )
         if not means.is_floating_point():
             raise ProbitError(f"The means must be floating point numbers, not {means.dtype}.")
-        lower, upper = orthants(labels)
-        # Like dropout, it takes fresh noise from the global generator while training, and none in evaluation.
-        seed = int(torch.randint(2**62, (), device="cpu")) if self.training else 0
-        losses = -box_log_prob(
-            means, self.correlation, lower, upper, dof=self.dof, n_particles=self.n_particles, seed=seed
+        (lower, upper), wide = torch.ops.torchprobit.orthants(labels.detach()), means.double()
+        outside = (-wide).where(lower == 0, wide.where(upper == 0, -1.0))
+        is_finite = outside.isfinite()
+        shrink = (outside.detach().where(is_finite, 0.0).amax(-1, keepdim=True) / FARTHEST).clamp(min=1)
+        # A mean that is not finite has no edges here. On the wrong side, or NaN, it makes the loss so at the end.
+        lower, upper = lower.where(is_finite, -torch.inf), upper.where(is_finite, torch.inf)
+        batch = Batch.of(
+            wide.where(is_finite & wide.isfinite(), 0.0) / shrink, self.correlation, lower, upper, self.dof
         )
-        return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[self.reduction].to(means.dtype)
+        # Like dropout, it takes fresh noise from the global generator while training, and none in evaluation.
+        seed = torch.randint(2**62, (), device="cpu") if self.training else torch.tensor(0, device="cpu")
+        log_prob, _ = log_prob_of_batch(batch, self.n_particles, seed, strict=False)
+        overflow = outside.where(~is_finite & (outside != -torch.inf), 0.0).square().sum(-1)
+        losses = overflow - latent_of(batch.dof).further_out(log_prob, shrink[..., 0])
+        return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[self.reduction].to(summable(means.dtype))
+
+    def extra_repr(self) -> str:
+        return f"{self.n_labels}, reduction={self.reduction!r}, dof={self.dof}, n_particles={self.n_particles}"

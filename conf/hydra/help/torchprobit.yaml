@@ -40,7 +40,7 @@ template: |
     prior: null, weak
     se: auto, observed, outer_product, robust, cluster
     start: pairwise, independent
-    device: auto, cpu, cuda
+    device: auto, cpu, cuda, cuda:0, ...
     method.reduction: average, step
     sampler.recycle: rescale, reweight, fresh
     sampler.path: together, in_turn

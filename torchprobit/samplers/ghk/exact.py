@@ -10,6 +10,7 @@ from torchprobit.errors import ProbitError, require_count
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
 from torchprobit.numerics.normal import log_interval_mass
+from torchprobit.numerics.precision import full_precision
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
@@ -41,6 +42,7 @@ class Minimax(Sampler):
         return Particles.equally_weighted(values.mT, log_prob), Diagnostics({"acceptance": acceptance})
 
 
+@full_precision()
 def draw_exact(target: Target, n_draws: int, generator: torch.Generator, max_proposals: int) -> Tensor:
     """Draws `[N, p, M]` of a float64 target."""
     n_rows, p = target.mean.shape

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.kernels.arguments import Densities
-from torchprobit.model.radius import DrawnRadii, Radii
+from torchprobit.model.radius import DrawnRadii, Radii, chi_squared
 from torchprobit.model.target import Target
 from torchprobit.numerics import compiled
 from torchprobit.numerics.linalg import cholesky
@@ -90,8 +90,7 @@ class Density:
         if not self.has_student:
             return Radii()
         dof, distance = 1 / self.inverse_dof.clamp(min=1e-12)[:, None], self.squared_distance(points)
-        shape = ((dof + points.shape[1]) / 2).expand_as(distance)
-        return DrawnRadii((2 * torch._standard_gamma(shape, generator) / (dof + distance)).sqrt())
+        return DrawnRadii((chi_squared(dof + points.shape[1], distance, generator) / (dof + distance)).sqrt())
 
     def log_kernel(self, points: Tensor) -> Tensor:
         """The log density `[N, M]` of points `[N, p, M]`, less `log_constant`; about LOG_ZERO outside the box."""

@@ -135,7 +135,8 @@ class FactorNewton(Method[FactorState]):
         assert here is not None
         assert step is not None
         loglik = trial.loglik * state.working.unit
-        state.metrics = {"particles": n_particles, "ess": trial.ess, "loglik": loglik, "mc_error": step.error}
+        state.metrics = {"particles": n_particles, "ess": trial.ess, "loglik": loglik}
+        state.metrics |= {"step": step.size, "mc_error": step.error}
         if here is trial and here.of_variance and step.is_whole:
             if max(step.error, step.size * (LEFT_BY_A_STEP if here.of_variance == 1 else 0.5)) <= self.precision:
                 state.stop = "precise"

@@ -1,0 +1,24 @@
+"""Figures of a fit."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from torchprobit.results.plots.canvas import error_against_time, new_figure
+from torchprobit.results.plots.checks import convergence, patterns
+from torchprobit.results.plots.dependence import biplot, clusters, correlations
+from torchprobit.results.plots.effects import coefficients, margins
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["PLOTS", "error_against_time", "new_figure"]
+
+PLOTS: dict[str, Callable[..., "Figure"]] = {
+    "coefficients": coefficients,
+    "margins": margins,
+    "correlations": correlations,
+    "clusters": clusters,
+    "biplot": biplot,
+    "convergence": convergence,
+    "patterns": patterns,
+}

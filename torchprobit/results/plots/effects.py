@@ -1,0 +1,94 @@
+"""Figures of what the covariates do."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.errors import ProbitError
+from torchprobit.prediction.changes import values_to_show
+from torchprobit.results.answers import Answers
+from torchprobit.results.plots.canvas import new_figure, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: With more coefficients than this, each term has a panel.
+MOST_LISTED = 80
+MOST_PANELS = 24
+
+
+def coefficients(result: Answers) -> "Figure":
+    table = result.tidy().iloc[: len(result.terms)]
+    if len(table) > MOST_LISTED and (counts := table["term"].value_counts()).max() > 12:
+        return _by_term(table[table["term"].isin(counts.index[:MOST_PANELS])])
+    figure = new_figure(7, min(1.2 + 0.25 * len(table), 200))
+    axes, places = figure.subplots(), np.arange(len(table))
+    colours = [f"C{code % 10}" for code in pd.factorize(table["outcome"].fillna(""))[0]]
+    axes.axvline(0, color="grey", linewidth=0.8)
+    axes.hlines(places, table["lower"], table["upper"], colours)
+    axes.scatter(table["estimate"], places, c=colours, zorder=3)
+    axes.set_yticks(places, table.index, parse_math=False)
+    axes.set(xlabel="estimate and 95% interval", ylim=(len(table) - 0.5, -0.5))
+    return figure
+
+
+def _by_term(table: pd.DataFrame) -> "Figure":
+    figure, panels = _panels(table["term"].nunique(), share=False)
+    for axes, (term, rows) in zip(panels, table.sort_values("estimate").groupby("term"), strict=True):
+        places, colours = np.arange(len(rows)), np.where(rows["p_value"] < 0.05, "C0", "0.7").tolist()
+        axes.axhline(0, color="grey", linewidth=0.8)
+        axes.vlines(places, rows["lower"], rows["upper"], colours, linewidth=0.8)
+        axes.plot(places, rows["estimate"], "k.", markersize=2)
+        axes.set(title=plain(term), xticks=[])
+    figure.supxlabel("outcomes in order of their estimates; blue 95% intervals leave out zero", fontsize="medium")
+    return figure
+
+
+def margins(
+    result: Answers, variable: str | None = None, *, at: Mapping[str, Any] | None = None, **options: Any
+) -> "Figure":
+    """A panel for each event, and a line for each group and each other covariate with several values in `at`."""
+    at = dict(at or {})
+    if (variable := variable or next((name for name in at if np.ndim(at[name])), None)) is None:
+        raise ProbitError('Name the covariate to plot against, as in plot("margins", variable="age").')
+    usual, is_continuous = values_to_show(result._rows(options.get("data")), variable)
+    at[variable] = list(at[variable]) if np.ndim(at.get(variable, 0)) else usual
+    if options.get("event") is None and len(result._marginals()) > MOST_PANELS:
+        raise ProbitError(f"There are more than {MOST_PANELS} probabilities to plot. Choose one with event.")
+    table, across = result.margins(at=at, **options), f"at {variable}"
+    kinds = [name for name in table.columns if name.startswith(("by ", "at ")) and name != across]
+    table["line"] = [", ".join(f"{name[3:]} = {row[name]}" for name in kinds) for row in table.to_dict("records")]
+    (figure, panels), n_lines = _panels(table["event"].nunique(), share=True), table["line"].nunique()
+    for axes, (event, rows) in zip(panels, table.groupby("event", sort=False), strict=True):
+        for place, (name, line) in enumerate(rows.groupby("line", sort=False)):
+            style: dict[str, Any] = {"color": f"C{place % 10}"}
+            if is_continuous:
+                line = line.sort_values(across)
+                axes.fill_between(line[across], line["lower"], line["upper"], alpha=0.2, linewidth=0, **style)
+                axes.plot(line[across], line["estimate"], label=plain(name), **style)
+            else:
+                places = np.arange(len(line)) + (place - (n_lines - 1) / 2) * 0.4 / n_lines
+                axes.vlines(places, line["lower"], line["upper"], **style)
+                axes.plot(places, line["estimate"], "o", label=plain(name), **style)
+                axes.set(xticks=range(len(line)), xticklabels=[*map(plain, line[across])], xlim=(-0.5, len(line) - 0.5))
+        axes.set_title(plain(event))
+        axes.grid(alpha=0.3)
+    if kinds:
+        figure.legend(handles=list(panels[0].lines), loc="outside right upper")
+    given = f" given {plain(options['given'])}" if options.get("given") else ""
+    figure.supxlabel(plain(variable), fontsize="medium")
+    figure.supylabel(f"probability{given}, with {1 - options.get('alpha', 0.05):.0%} interval", fontsize="medium")
+    return figure
+
+
+def _panels(count: int, share: bool) -> tuple["Figure", list["Axes"]]:
+    across = count if count <= 4 else min(4, math.ceil(math.sqrt(count)))
+    figure = new_figure(3 + 2.2 * across, 1.2 + 2.4 * (down := math.ceil(count / across)))
+    panels = list(figure.subplots(down, across, sharey=share, squeeze=False).flat)
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
