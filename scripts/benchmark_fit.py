@@ -11,13 +11,12 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tables
 import torch
 import torch.distributed as dist
-from measuring import peak_gigabytes, run_mode
+from measuring import described, peak_gigabytes, run_mode, timed_fit
 from peers import Timed, exact_peer, pybhatlib, two_stage
 from tables import simulate
 
@@ -27,13 +26,6 @@ from torchprobit.data.problem import build_problem
 from torchprobit.model import Target
 from torchprobit.samplers import GHK
 from torchprobit.training import Accelerated, Callback, State, Trainer
-
-
-def timed_fit(model: dict[str, Any], **options: Any) -> tuple[float, torchprobit.Result]:
-    """From the table to the standard errors."""
-    began = time.perf_counter()
-    result = torchprobit.fit(**model, **options, device="cpu")
-    return time.perf_counter() - began, result
 
 
 def peers(table: str = "wide", formula: str = "", id: str | None = None, occasion: str | None = None) -> None:
@@ -66,16 +58,11 @@ def size(n: str, p: str, k: str) -> None:
     formula, frame, truth = simulate(int(n), int(p), int(k))
     seconds, result = timed_fit({"formula": formula, "frame": frame})
     spread = np.sqrt(np.mean(((result.params - truth) / result.bse) ** 2))
-    print(f"N={n} p={p} k={k}: {_described(seconds, result)}, distance from the truth {spread:.2f} SE")
+    print(f"N={n} p={p} k={k}: {described(seconds, result)}, distance from the truth {spread:.2f} SE")
 
 
 def shape(name: str) -> None:
-    print(f"{name}: {_described(*timed_fit({'items': tables.items, 'choices': tables.choices}[name]()))}")
-
-
-def _described(seconds: float, result: torchprobit.Result) -> str:
-    work = f"{seconds:.2f} s, {peak_gigabytes():.2f} GB, {result.iterations} iterations"
-    return f"{work}, converged {result.converged}, {result.se_kind} errors"
+    print(f"{name}: {described(*timed_fit({'items': tables.items, 'choices': tables.choices}[name]()))}")
 
 
 class Watch(Callback):
@@ -89,7 +76,7 @@ class Watch(Callback):
 
 def iteration(n: str, p: str, k: str) -> None:
     seconds, result = timed_fit(tables.wide(int(n), int(p), int(k)), callbacks=[watch := Watch()])
-    print(f"{_described(seconds, result)}; the iterations took {np.diff(watch.times).round(1)} s")
+    print(f"{described(seconds, result)}; the iterations took {np.diff(watch.times).round(1)} s")
 
 
 def repeated() -> None:

@@ -2,8 +2,10 @@
 
 import resource
 import sys
+import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -15,9 +17,22 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
+def timed_fit(model: dict[str, Any], **options: Any) -> tuple[float, torchprobit.Result]:
+    """From the table to the standard errors."""
+    began = time.perf_counter()
+    result = torchprobit.fit(**model, **options, device="cpu")
+    return time.perf_counter() - began, result
+
+
+def described(seconds: float, result: torchprobit.Result) -> str:
+    work = f"{seconds:.2f} s, {peak_gigabytes():.2f} GB, {result.iterations} iterations"
+    return f"{work}, converged {result.converged}, {result.se_kind} errors"
+
+
 def warm_up() -> None:
     """So that no time includes loading the kernels."""
-    torchprobit.fit("wheeze ~ age", six_cities(), id="child", occasion="age", device="cpu")
+    for covariance in {}, {"covariance": "factor", "factors": 1}:
+        timed_fit({"formula": "wheeze ~ age", "frame": six_cities(), "id": "child", "occasion": "age"} | covariance)
 
 
 def run_mode(usage: str | None, *modes: Callable[..., None]) -> None:

@@ -64,3 +64,18 @@ def pybhatlib(observations: Observations) -> Timed | None:
     seconds = time.perf_counter() - began
     beta = np.column_stack([-np.ravel(model.thresholds), model.params[: len(spec)].reshape(y.shape[1], -1)])
     return seconds, np.concatenate([beta.ravel(), model.correlation_matrix[np.triu_indices(y.shape[1], 1)]])
+
+
+def sjsdm(x: np.ndarray, y: np.ndarray, n_factors: int) -> tuple[float, np.ndarray, np.ndarray] | None:
+    """Its Python core, with the defaults of its R package: seconds, and coefficients and sigma in correlation form."""
+    if not importlib.util.find_spec("sjSDM_py"):
+        return None
+    from sjSDM_py import Model_sjSDM, optimizer_RMSprop
+
+    x, began, model = np.column_stack([np.ones(len(x)), x]), time.perf_counter(), Model_sjSDM()
+    model.add_env(x.shape[1], y.shape[1], hidden=[], activation=["linear"], bias=[False], intercept=True)
+    optimiser = optimizer_RMSprop(lr=0.01, weight_decay=1e-4, momentum=0.1)
+    model.build(df=n_factors, optimizer=optimiser, link="probit", alpha=1.70169, scheduler=False)
+    model.fit(x, y, batch_size=len(x) // 10, epochs=100, sampling=100, verbose=False)
+    seconds, scale = time.perf_counter() - began, np.sqrt(model.covariance.diagonal())
+    return seconds, model.env_weights[0] / scale[:, None], model.covariance / np.outer(scale, scale)

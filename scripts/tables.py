@@ -23,6 +23,20 @@ def simulate(
     return formula, outcomes.join(covariates), np.concatenate([beta.ravel(), sigma[np.triu_indices(p, 1)]])
 
 
+def species(n: int, p: int, k: int, q: int, seed: int = 0) -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+    """A model with q factors, and its true coefficients `[p, k]` and loadings `[p, q]`."""
+    model, rng = np.random.default_rng(0), np.random.default_rng([seed, 1])
+    beta, slopes = model.uniform(-0.5, 0.5, (p, k)), model.normal(size=(p, q)) * 0.9 / q**0.5
+    own, x = (1 + (slopes**2).sum(1)) ** -0.5, rng.standard_normal((n, k - 1))
+    z = beta[:, 0] + x @ beta[:, 1:].T + (rng.standard_normal((n, q)) @ slopes.T + rng.standard_normal((n, p))) * own
+    outcomes, covariates = pd.DataFrame((z > 0) * 1).add_prefix("y"), pd.DataFrame(x).add_prefix("x")
+    table = {
+        "formula": f"{' + '.join(outcomes)} ~ {' + '.join(['1', *covariates])}",
+        "frame": outcomes.join(covariates),
+    }
+    return table | {"covariance": "factor", "factors": q}, beta, slopes * own[:, None]
+
+
 def wide(n: int = 2000, p: int = 6, k: int = 4) -> dict[str, Any]:
     formula, frame, _ = simulate(n, p, k)
     return {"formula": formula, "frame": frame}

@@ -140,8 +140,12 @@ def test_loadings_and_their_errors_are_in_the_stated_rotation(rotation):
         [rotation(plain.loadings.to_numpy() + d) - rotation(plain.loadings.to_numpy() - d) for d in shifts]
     )
     slopes = slopes.reshape(len(shifts), -1) / 2e-3
-    assert fit.bse[k:].to_numpy() == pytest.approx(np.sqrt(np.diag(slopes.T @ covariance @ slopes)), rel=0.03)
-    assert fitted(items, rotation=rotation.__name__).params.to_numpy() == pytest.approx(fit.params, abs=1e-6)
+    fits = [fitted(items, rotation=rotation.__name__, seed=seed) for seed in range(10)]
+    ratios = np.array([each.bse[k:] for each in fits]) / np.sqrt(np.diag(slopes.T @ covariance @ slopes))
+    # The exact errors are those at the first fit's estimates, which have Monte Carlo error too.
+    assert (abs(ratios.mean(0) - 1) < 4 * ratios.std(0, ddof=1) / np.sqrt(10) + fit.mc_error).all()
+    assert ratios.std(0).max() < 0.03
+    assert fits[0].params.to_numpy() == pytest.approx(fit.params, abs=1e-6)
 
 
 def test_scores_are_the_factors_means_given_each_row():

@@ -159,6 +159,14 @@ class FactorNewton(Method[FactorState]):
         ):
             look = verdict.look_closely(layout, climb.here.point, climb.here, climb.n_particles, state.generator)
         mc_error = climb.step.error if climb.step and state.stop in ("precise", "particles") else None
+        if (
+            mc_error
+            and (left := propose(layout, look, 0.0)).is_whole
+            and left.size > SIGNIFICANT * mc_error > 4 * left.error
+        ):
+            # The last step's curvature was too old, and this finer look shows what it left.
+            look = verdict.look_closely(layout, left.point, look, climb.n_particles, state.generator)
+            mc_error = max(left.error, LEFT_BY_A_STEP * left.size)
         limit = "max_iterations" if state.stop is None else "max_particles" * (climb.n_particles == self.max_particles)
         return verdict.judge(layout, look, state.iteration, mc_error, self.precision, limit)
 

@@ -16,7 +16,6 @@ from torchprobit.numerics.blocks import Root
 from torchprobit.training.accelerated import NEARBY
 from torchprobit.training.factors.steps import LAST_SHARE, distance, has_walls, propose, request
 from torchprobit.training.method import Estimate
-from torchprobit.training.particles import LEFT_BY_A_STEP
 from torchprobit.training.trust_region import SIGNIFICANT
 from torchprobit.training.verdict import CLOSE_ENOUGH
 
@@ -60,14 +59,10 @@ def judge(
     assert curvature is not None
     is_peak = curvature.is_concave and curvature.least > FLAT
     is_close = is_peak and newton.size <= CLOSE_ENOUGH + SIGNIFICANT * math.hypot(newton.error, mc_error or 0.0)
-    point = look.point
-    if mc_error is None:
-        mc_error = math.hypot(newton.size, newton.error)
-    elif is_close and newton.is_whole:  # The last step may have had an old curvature. This mends what that left.
-        point, mc_error = newton.point, max(newton.error, LEFT_BY_A_STEP * newton.size)
-    settled, to_user = is_close and mc_error <= max(precision, CLOSE_ENOUGH), layout.to_user(point)
+    mc_error = math.hypot(newton.size, newton.error) if mc_error is None else mc_error
+    settled, to_user = is_close and mc_error <= max(precision, CLOSE_ENOUGH), layout.to_user(look.point)
     root = curvature.covariance() if is_peak else None
-    loadings, n_locations = layout.split(point)[1], model.basis.to_user.shape[0]
+    loadings, n_locations = layout.split(look.point)[1], model.basis.to_user.shape[0]
     uniqueness = 1 - loadings.square().sum(1)
     at_boundary = look.held | ((uniqueness < NEARLY_SINGULAR) & (not settled) & (model.prior is None))
     flags = {"boundary": at_boundary.repeat_interleave(layout.n_factors).nonzero()[:, 0] + n_locations}
@@ -80,7 +75,7 @@ def judge(
     )
     note = f"The precision reached is {mc_error:.3f} standard errors, not {precision:g}. {advice}"
     estimate = FactorEstimate(
-        parameters=model.basis.reported(layout.parameters(point)),
+        parameters=model.basis.reported(layout.parameters(look.point)),
         space=replace(model.space, n_coefficients=n_locations, n_thresholds=model.basis.n_thresholds[0]),
         covariance=None,
         se_kind="observed",
@@ -92,7 +87,7 @@ def judge(
         flags=named,
         shortfall=None if settled or named else advice,
         notes=[note] * (settled and mc_error > precision),
-        point=point,
+        point=look.point,
         working_root=root,
     )
     return replace(estimate, root=estimate.in_users_terms(layout, root))
