@@ -1,4 +1,4 @@
-# Sourced by `run` and `test`. Sets $root and $bin, and makes .venv or brings it up to date with pyproject.toml.
+# Sourced by the other scripts. Sets $root and $bin, and makes .venv or brings it up to date with pyproject.toml.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 bin=$root/.venv/bin
 

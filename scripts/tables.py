@@ -43,8 +43,8 @@ def wide(n: int = 2000, p: int = 6, k: int = 4) -> dict[str, Any]:
 
 
 def long() -> dict[str, Any]:
-    """The paper's 1,000 x 8."""
-    return {"formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(), "id": "id", "occasion": "t"}
+    """The paper's 1,000 x 8. At seed 0 the maximum is so nearly singular that pedmod does not reach it."""
+    return {"formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(seed=1), "id": "id", "occasion": "t"}
 
 
 def items() -> dict[str, Any]:

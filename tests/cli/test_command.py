@@ -2,6 +2,7 @@ import inspect
 import json
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -141,11 +142,15 @@ def test_the_commands_defaults_are_those_of_fit():
         assert type(sampler) is SAMPLERS[choice["override /sampler"]]
 
 
+def write_files_of(page, folder):
+    for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", page, re.DOTALL):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+
+
 def test_the_page_on_extending_works(tmp_path):
     page = (DOCS / "extending.md").read_text()
-    for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", page, re.DOTALL):
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
+    write_files_of(page, tmp_path)
     words = shlex.split(re.search(r"PYTHONPATH=\. (.*)", page)[1])
     subprocess.run([sys.executable, "-m", *words], cwd=tmp_path, env=os.environ | {"PYTHONPATH": "."}, check=True)
     (folder,) = (tmp_path / "outputs/runs").iterdir()
@@ -157,6 +162,20 @@ def test_the_page_on_extending_works(tmp_path):
     assert names["result"].converged
     estimate = names["estimate"]
     assert ((estimate.parameters.beta - 1).abs() < 4 * estimate.covariance.diagonal()[:3].sqrt()).all()
+
+
+def test_the_tutorials_kernel_passes_the_check_and_is_measured(command, tmp_path, monkeypatch):
+    page = (DOCS / "kernel-tutorial.md").read_text()
+    write_files_of(page, tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    runpy.run_path("check_langevin.py")
+    command(*shlex.split(re.search(r"^torchprobit (.*)", page, re.MULTILINE)[1]), "experiment.particles=256")
+    table = pd.read_csv("alone/samplers.csv")
+    assert set(table.sampler) == {"smc", "gibbs", "langevin"}
+    assert table.rmse.notna().all()
+    exec(re.sub(r" \+ \(noise.square.*", "", Path("langevin.py").read_text()), names := {})
+    with pytest.raises(AssertionError, match="standard errors from the truth"):
+        torchprobit.testing.check(names["Langevin"]())
 
 
 def test_fixed_values_and_structures_from_the_command(command):

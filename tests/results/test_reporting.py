@@ -117,7 +117,7 @@ def test_fits_side_by_side_keep_their_names_as_text(small_fit, households):
         torchprobit.compare(small_fit)
 
 
-@pytest.mark.parametrize("page", ["tutorial", "results", "responses", "truncated", "data"])
+@pytest.mark.parametrize("page", ["tutorial", "results", "responses", "truncated", "data", "covariances"])
 def test_the_docs_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = (

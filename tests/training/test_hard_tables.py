@@ -6,6 +6,7 @@ import pytest
 from exact import hard_orthant_log_probs, symmetric
 
 import torchprobit
+from torchprobit.data import simulated
 from torchprobit.training import Accelerated, MonteCarloEM
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
@@ -80,3 +81,13 @@ def test_the_weak_prior_gives_an_interior_maximum(seed):
     assert (fit.converged, fit.warnings, fit.bse.isna().sum()) == (True, [], 0)
     table.weights = np.ones(len(table.y))
     assert fit.llf == pytest.approx(table.loglik(fit.params.to_numpy()), abs=1e-4)
+
+
+def test_noise_does_not_make_a_boundary_of_a_maximum_close_to_it():
+    """The least eigenvalue at this table's maximum is 0.014. With few particles the steps stall well short of it."""
+    one, other = (
+        torchprobit.fit("y ~ x1 + x2 + x3 + x4 + x5 + x6", simulated(), id="id", occasion="t", seed=seed)
+        for seed in (0, 1)
+    )
+    assert (one.converged, other.converged) == (True, True)
+    assert (abs(one.params - other.params) < 4 * np.hypot(one.mc_error, other.mc_error) * one.bse).all()

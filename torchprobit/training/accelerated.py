@@ -33,6 +33,8 @@ SHORT_STEP, TRUSTING_STEPS = 0.5, 3
 NEARBY = 0.03
 #: A fit has stalled when so many iterations together gain less than this; without noise, when a step promises less.
 PATIENCE, SMALL_GAIN, NO_GAIN = 8, 0.5, 1e-11
+#: A pass with this many particle coordinates takes under a second.
+CHEAP_COORDINATES = 2**24
 
 
 @dataclass(kw_only=True)
@@ -122,6 +124,8 @@ class Accelerated(Method[AcceleratedState]):
             if not state.is_exact:
                 state.metrics["mc_error"] = state.step.error
         state.stop = self._reason_to_stop(state, state.here, state.step if accepted else None)
+        if state.stop == "stalled" and not state.is_exact and not has_run_away(state.here.parameters):
+            self._rule_out_noise(state)
         state.finished = state.stop is not None
         if state.stop == "stalled":
             if not (state.is_exact and state.step and state.step.is_whole and state.step.gain < NO_GAIN):
@@ -133,6 +137,14 @@ class Accelerated(Method[AcceleratedState]):
                 state.step, self.precision, max(SMALL_GAIN, _small_gain(state)), counts, most
             )
         state.parameters = state.working.basis.reported(state.point)
+
+    def _rule_out_noise(self, state: AcceleratedState) -> None:
+        """Near a singular sigma, noise alone can stall the steps. If many particles are cheap, go on with them."""
+        cells = state.working.observations.total_rows() * state.space.n_outcomes
+        enough = min(2 ** int(math.log2(max(1, CHEAP_COORDINATES / cells))), *self._most_particles(state))
+        if state.for_information < enough:
+            state.n_particles, state.for_information = max(state.n_particles, enough), enough
+            state.stop, state.gains = None, []
 
     def _reason_to_stop(self, state: AcceleratedState, here: Evaluation, step: Step | None) -> str | None:
         if has_run_away(here.parameters):
