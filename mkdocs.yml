@@ -2,9 +2,13 @@ site_name: torchprobit
 strict: true
 use_directory_urls: false
 validation: { omitted_files: warn, anchors: warn, unrecognized_links: warn }
-theme: { name: material, font: false }
+theme: { name: readthedocs, highlightjs: false }
 
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, l2m4m]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+  - l2m4m:LaTeX2MathMLExtension
 plugins:
   - search
   - mkdocstrings:

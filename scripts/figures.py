@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
@@ -72,11 +73,13 @@ def sweep() -> None:
         sys.exit("The TensorBoard screenshot needs Chromium on the path.")
     board = TensorBoard()
     board.configure(logdir="sweep", host="127.0.0.1", port=0, load_fast="false")
-    address = f"{board.launch()}?tagFilter=distance|sampler/measured_ess&smoothing=0&runColorGroup=regex:sampler=([a-z]%2B)#timeseries"
+    view = "tagFilter=fit/distance|fit/loglik&smoothing=0&forceSVG=true&runColorGroup=regex:sampler=([a-z]%2B)"
+    address = f"{board.launch()}?{view}#timeseries"
+    time.sleep(5)  # It reads the events in the background.
     quiet = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking", "--disable-sync"]
     quiet += ["--disable-component-update", f"--user-data-dir={Path('browser').resolve()}"]
     quiet += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    picture = ["--window-size=1300,1000", "--timeout=15000", f"--screenshot={IMAGES / 'tensorboard.png'}"]
+    picture = ["--window-size=1500,640", "--virtual-time-budget=20000", f"--screenshot={IMAGES / 'tensorboard.png'}"]
     subprocess.run([browser, *quiet, *picture, address], check=True, capture_output=True, timeout=120)
 
 

@@ -43,6 +43,8 @@ def test_the_log_likelihood_is_that_of_new_rows(households):
     model = MultivariateProbit().fit(x[:300], y[:300])
     exact = orthant_log_probs(model.intercept_ + x[300:] @ model.coef_.T, model.correlation_, y[300:])
     assert log_likelihood(model, x[300:], y[300:]) == pytest.approx(exact.mean(), abs=1e-4)
+    with pytest.raises(ProbitError, match="in their order"):
+        log_likelihood(MultivariateProbit().fit(x, households[["y1", "y2"]]), x, households[["y2", "y1"]])
     assert -np.inf < log_likelihood(model, [[-200.0]], [[1, 0]]) < -1000
 
 

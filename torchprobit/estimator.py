@@ -58,7 +58,8 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
             raise ProbitError(
                 "MultivariateProbit requires y to be passed, but the target y is None, or is given twice."
             )
-        covariates, given = _named(validate_data(self, X), "x"), _as_array(y if Y is None else Y)
+        covariates, given = _named(validate_data(self, X), "x"), _as_array(Y := y if Y is None else Y)
+        self._label_names = list(Y.columns) if isinstance(Y, pd.DataFrame) else None
         counts = np.ones(len(covariates)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         check_consistent_length(covariates, given, counts)
         if counts.ndim != 1 or not counts.any():
@@ -99,15 +100,17 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of rows in which every label that is not missing is predicted."""
-        predicted, labels = self._coded(self.predict(X)), self._coded(_as_array(y))
+        predicted, labels = self._coded(self.predict(X)), self._coded(y)
         return float(np.average(((predicted == labels) | labels.isna()).all(axis=1), weights=sample_weight))
 
     def _covariates(self, X: Any) -> pd.DataFrame:
         check_is_fitted(self, "result_")
         return _named(validate_data(self, X, reset=False), "x")
 
-    def _coded(self, given: np.ndarray) -> pd.DataFrame:
-        labels, (low, high) = _named(given, "y"), self.classes_.reshape(-1, 2)[0].tolist()
+    def _coded(self, given: Any) -> pd.DataFrame:
+        if isinstance(given, pd.DataFrame) and self._label_names not in (None, list(given.columns)):
+            raise ProbitError(f"The labels must be those that were fitted, in their order: {self._label_names}.")
+        labels, (low, high) = _named(_as_array(given), "y"), self.classes_.reshape(-1, 2)[0].tolist()
         if labels.shape[1] != self.classes_.size // 2:
             raise ProbitError(f"There are {labels.shape[1]} labels, and the model has {self.classes_.size // 2}.")
         is_missing = labels.isna()
@@ -131,7 +134,7 @@ def log_likelihood(estimator: Any, X: Any, y: Any, sample_weight: Any = None) ->
         return log_likelihood(estimator.best_estimator_, X, y, sample_weight)
     if isinstance(estimator, Pipeline):
         return log_likelihood(estimator[-1], estimator[:-1].transform(X) if len(estimator) > 1 else X, y, sample_weight)
-    covariates, labels = estimator._covariates(X), estimator._coded(_as_array(y))
+    covariates, labels = estimator._covariates(X), estimator._coded(y)
     check_consistent_length(covariates, labels, sample_weight)
     return float(np.average(estimator.result_._log_probabilities(labels.join(covariates)), weights=sample_weight))
 

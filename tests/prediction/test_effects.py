@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from exact import gradient, household_means, orthant_log_probs, symmetric
+from models import MODES, Trips
 from scipy.stats import norm
 
 import torchprobit
@@ -112,3 +113,21 @@ def test_groups_and_lists_of_values(households):
             )
     with pytest.raises(ProbitError, match="holds no column 'region'"):
         fit.margins(by="region")
+
+
+def test_each_group_is_at_its_own_means(households):
+    frame = households.assign(x=households.x + 2 * households.urban)
+    fit = torchprobit.fit("y1 ~ x + urban", frame)
+    exact = norm.cdf(fit.params.iloc[0] + frame.groupby("urban")[["x", "urban"]].mean() @ fit.params.to_numpy()[1:])
+    assert fit.margins(at="mean", by="urban").estimate.to_numpy() == pytest.approx(exact)
+
+
+def test_an_attribute_is_set_for_one_alternative():
+    trips = Trips()
+    fit = torchprobit.fit(trips.formula, trips.frame, **trips.options)
+    costs = (np.where(MODES == "bus", cost, trips.cost) for cost in (-1, 2))
+    exact = [trips.chances(fit.params.to_numpy(), cost)[:, 1].mean() for cost in costs]
+    assert fit.margins("chosen=bus", at={"cost[bus]": [-1, 2]}).estimate.to_numpy() == pytest.approx(exact, abs=1e-4)
+    assert set(fit.marginal_effects(variables="cost[bus]").variable) == {"cost[bus]"}
+    with pytest.raises(ProbitError, match=r"cancels. Name one: cost\[walk\]"):
+        fit.plot("margins", variable="cost")

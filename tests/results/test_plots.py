@@ -52,3 +52,5 @@ def test_plots_of_many_outcomes():
     assert [axes.get_title() for axes in drawn(fit, "coefficients")] == ["Intercept", "x"]
     with pytest.raises(ProbitError, match="it has 2"):
         fit.plot("biplot", factors=(1, 3))
+    with pytest.raises(ProbitError, match="no option 'by'"):
+        fit.plot("clusters", by="town")

@@ -103,3 +103,30 @@ def test_occasions_that_are_no_times_are_refused():
     frame = Visits([0, 1, 2], 0.7).frame
     with pytest.raises(ProbitError, match="car1 needs a long table whose occasions are"):
         torchprobit.fit("y ~ x", frame.assign(t=frame.t.map({0: "before", 1: "during", 2: "after"})), **LONG)
+
+
+def test_tests_and_intervals_do_not_depend_on_the_unit_of_time(tmp_path):
+    frame = Visits([0, 2, 7], 0.8).frame.eval("town = id % 50")
+    days, years = (
+        torchprobit.fit("y ~ x", frame.assign(t=frame.t / unit), cluster="town", **LONG) for unit in (1, 365)
+    )
+    years.save(tmp_path / "fit.json")
+    one, other = days.tidy().loc["rho"], torchprobit.load(tmp_path / "fit.json").tidy().loc["rho"]
+    assert one.z == pytest.approx(days.sigma.iloc[0, 1] / days.sigma_se.iloc[0, 1])
+    assert [other.z, other.lower ** (1 / 365), other.upper ** (1 / 365)] == pytest.approx([one.z, one.lower, one.upper])
+    assert years.independence.statistic == pytest.approx(one.z**2)
+
+
+def test_a_new_table_must_have_the_fitted_units_and_an_average_says_whom_it_leaves_out():
+    frame = Visits(own_times(), 0.98, missing=0.2).frame
+    fit = torchprobit.fit("y ~ x", frame.assign(t=frame.t.map("Week {:g}".format)), **LONG)
+
+    def chance(times):
+        return fit.probability("all", pd.DataFrame({"id": 1, "x": 0.0, "t": times})).item()
+
+    assert chance(["week 1", "week 3", "week 9"]) == chance([1, 3, 9])
+    for times in ["Day 7", "Day 21", "Day 63"], pd.date_range("2024-01-01", periods=3):
+        with pytest.raises(ProbitError, match="units of the fitted table"):
+            chance(times)
+    with pytest.warns(torchprobit.DroppedRowsWarning, match=f"leaves out {(frame.id.value_counts() < 3).sum()} of 400"):
+        fit.margins("any")

@@ -176,6 +176,10 @@ def test_a_distribution_follows_its_parameters():
     centre, scale = loc.item(), variance.item() ** 0.5
     exact = stats.truncnorm(-centre / scale, INF, centre, scale)
     assert centre > 0.2
+    by_loc = vmap(grad(lambda own: TruncatedMultivariateNormal(own, torch.eye(1), 0, INF).log_prob(value)))
+    assert by_loc(torch.tensor([[0.0], [1.0]]))[:, 0].numpy() == pytest.approx(
+        2 - stats.truncnorm([0, -1], INF, [0, 1]).mean()
+    )
     for each in laws:
         assert each.log_prob(value).mean().item() == pytest.approx(exact.logpdf(2))
         assert each.mean.mean().item() == pytest.approx(exact.mean(), abs=4 * exact.std() / 64)

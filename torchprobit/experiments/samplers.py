@@ -125,8 +125,8 @@ def _plot(table: pd.DataFrame, column: str, title: str, path: Path) -> None:
         axes.set_title(f"{covariance}, p = {p}, rho = {correlation:g}, depth {depth:g}", fontsize="medium")
         if (own[column] > 0).any():
             error_against_time(axes)
-    figure.supxlabel("milliseconds for each box")
-    figure.supylabel(f"root mean square {title}")
+    figure.supxlabel("milliseconds for each box", fontsize="medium")
+    figure.supylabel(f"root mean square\n{title}", fontsize="medium", ha="center")
     if table[column].any():
         figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(path)

@@ -35,11 +35,14 @@ class Change:
     step: float | None = None
 
 
-def settings_of(at: str | Mapping[str, Any] | None) -> tuple[list[str], list[Any]]:
+def settings_of(rows: Rows, at: str | Mapping[str, Any] | None) -> tuple[list[str], list[Any]]:
     """The covariates that `at` gives several values, and an `at` for each combination of those."""
     if not isinstance(at, Mapping | pd.Series):
         return [], [at]
     several = {name: list(values) for name, values in at.items() if np.ndim(values) == 1}
+    for name in (name for name in several if name in rows.coding.changeable()):
+        if len(own := rows.coding.places_of_change(str(name), rows.layout, len(rows.table))) > 1:
+            raise ProbitError(f"A change of {name} for all alternatives alike cancels. Name one: {', '.join(own)}.")
     if not 0 < (count := math.prod(map(len, several.values()))) <= MOST_SETTINGS:
         raise ProbitError(f"at has {count:,} combinations of values; it may have from 1 to {MOST_SETTINGS:,}.")
     return [*map(str, several)], [
@@ -47,10 +50,14 @@ def settings_of(at: str | Mapping[str, Any] | None) -> tuple[list[str], list[Any
     ]
 
 
-def set_at(rows: Rows, at: str | Mapping[str, Any] | None) -> Rows:
-    """Covariates at given values; or with `mean`, each number at its mean. The others stay as observed."""
+def set_at(rows: Rows, at: str | Mapping[str, Any] | None, among: np.ndarray) -> Rows:
+    """Covariates at given values; or with `mean`, each number at its mean `among` the units `[N]`."""
     if isinstance(at, Mapping | pd.Series):
-        return rows.with_columns({str(name): _constant(rows, str(name), value) for name, value in at.items()})
+        for variable, value in at.items():
+            name, where = _place(rows, str(variable))
+            column = _constant(rows, name, value)
+            rows = rows.with_columns({name: column}) if where is None else _with_some(rows, name, column, where)
+        return rows
     if at is None:
         return rows
     if not isinstance(at, str) or at != "mean":
@@ -58,12 +65,22 @@ def set_at(rows: Rows, at: str | Mapping[str, Any] | None) -> Rows:
     numbers = [
         name for name in rows.coding.changeable() if name not in rows.coding.columns and name not in rows.coding.factors
     ]
-    return rows.with_columns({name: _mean(rows, name) for name in numbers})
+    return rows.with_columns({name: _mean(rows, name, among) for name in numbers})
 
 
-def _mean(rows: Rows, name: str) -> np.ndarray:
+def _place(rows: Rows, variable: str) -> tuple[str, np.ndarray | None]:
+    """A covariate; and for one alternative's attribute, such as `cost[bus]`, its rows of the table."""
+    if variable not in (known := rows.coding.changeable()):
+        for name in known:
+            if variable in (places := rows.coding.places_of_change(name, rows.layout, len(rows.table))):
+                return name, places[variable]
+        raise unknown("covariate", variable, known)
+    return variable, None
+
+
+def _mean(rows: Rows, name: str, among: np.ndarray) -> np.ndarray:
     """For each row of the table, the mean over the units; in a long table, at that row's occasion."""
-    values, weights, layout = _numbers(rows, name), rows.weights(), rows.layout
+    values, weights, layout = _numbers(rows, name), rows.weights() * among, rows.layout
     if layout is None or rows.coding.describes_the_unit(name):
         own = layout.one_each(values, name) if layout else values
         return np.full(len(values), np.average(np.nan_to_num(own), weights=weights * ~np.isnan(own)))
@@ -74,12 +91,13 @@ def _mean(rows: Rows, name: str) -> np.ndarray:
 def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
     """A derivative for each number; for dummies, factors and outcomes, each level against the first."""
     names = rows.coding.changeable() if variables is None else [variables] if isinstance(variables, str) else variables
-    for name in names:
-        _require_input(rows, name)
-        levels = variables[name] if isinstance(variables, Mapping) else _levels(rows, name)
+    for given in names:
+        name, own = _place(rows, given)
+        levels = variables[given] if isinstance(variables, Mapping) else _levels(rows, name)
         if isinstance(variables, Mapping) and (not isinstance(levels, list | tuple) or len(levels) != 2):
             raise ProbitError(f"Give {name} two values to compare, such as (30, 40).")
-        for variable, where in rows.coding.places_of_change(name, rows.layout, len(rows.table)).items():
+        places = rows.coding.places_of_change(name, rows.layout, len(rows.table)) if own is None else {given: own}
+        for variable, where in places.items():
             if not levels:
                 yield _derivative(rows, name, variable, where)
             for level in levels[1:]:
@@ -88,12 +106,12 @@ def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
                 yield Change(variable, f"{label(level)} - {label(levels[0])}", before, after)
 
 
-def values_to_show(rows: Rows, name: str) -> tuple[list[Any], bool]:
+def values_to_show(rows: Rows, variable: str) -> tuple[list[Any], bool]:
     """A covariate's levels, or else a grid over its range; and whether it is that."""
-    _require_input(rows, name)
+    name, where = _place(rows, variable)
     if levels := _levels(rows, name):
         return levels, False
-    values = np.unique(_numbers(rows, name))
+    values = np.unique(_numbers(rows, name)[slice(None) if where is None else where])
     values = values[np.isfinite(values)]
     return (values if len(values) <= GRID else np.linspace(values[0], values[-1], GRID)).tolist(), True
 
@@ -121,7 +139,6 @@ def _with_some(rows: Rows, name: str, column: Any, where: np.ndarray) -> Rows:
 
 
 def _constant(rows: Rows, name: str, value: Any) -> Any:
-    _require_input(rows, name)
     if np.ndim(value) or pd.isna(value):
         raise ProbitError(f"{name} must be set to one value, not {value!r}.")
     if (scale := rows.coding.columns.get(name)) is not None:
@@ -142,8 +159,3 @@ def _numbers(rows: Rows, name: str) -> np.ndarray:
         return rows.table[name].to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ProbitError(f"The column {name!r} must hold numbers: {error}") from error
-
-
-def _require_input(rows: Rows, name: str) -> None:
-    if name not in rows.coding.changeable():
-        raise unknown("covariate", name, rows.coding.changeable())

@@ -57,6 +57,10 @@ def parse_event(description: Description | None, scales: list[Categories]) -> Ev
     if description is None:
         return Event()
     if isinstance(description, str):
+        if description == "observed":
+            raise ProbitError(
+                "`observed` goes with no other event or condition. Spell the pattern out, as `y1=1, y2=0`."
+            )
         if count := re.fullmatch(r"any|all|at[ _]least[ _](\d+)", text := description.strip()):
             return _at_least({"any": 1, "all": len(scales)}.get(text) or int(count[1]), scales)
         pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in re.split(r"[,;](?![^(]*\))", text)]

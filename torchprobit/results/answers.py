@@ -1,6 +1,7 @@
 """The questions that a Result answers about rows."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -12,7 +13,7 @@ import torch
 from scipy.special import ndtr, ndtri
 
 from torchprobit.data.categories import Categories
-from torchprobit.errors import ProbitError, require_count, require_flag, require_seed
+from torchprobit.errors import DroppedRowsWarning, ProbitError, require_count, require_flag, require_seed
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.numerics.devices import on_host
@@ -21,7 +22,7 @@ from torchprobit.prediction import draws, marginals
 from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
 from torchprobit.prediction.events import Description, Event, parse_event
-from torchprobit.prediction.probabilities import log_prob_of, observed_probabilities, probabilities
+from torchprobit.prediction.probabilities import defined, log_prob_of, observed_probabilities, probabilities
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
@@ -203,6 +204,8 @@ class Answers(Estimates):
         seed: int,
     ) -> pd.DataFrame:
         """With a column for `by`, and for each covariate that `at` gives several values."""
+        if not isinstance(by, str | None):
+            raise ProbitError(f"by must be the name of one column, not {by!r}.")
         rows, generator, space = self._rows(data, more=[by] if by else []), _generator(seed), self._model().space
         events = self._marginals() if event is None else self._event(event)
         condition, coordinates = parse_event(given, self._scales()), on_host(self.params.to_numpy())
@@ -210,13 +213,18 @@ class Answers(Estimates):
             events = {
                 name: each for name, each in events.items() if (each & condition).terms not in ([], condition.terms)
             }
+        elif lacking := len(rows.index) - int(defined(rows, *events.values(), condition).sum()):
+            message = f"The average leaves out {lacking} of {len(rows.index)} rows, which lack a covariate or occasion."
+            warnings.warn(DroppedRowsWarning(message), stacklevel=3)
         groups = rows.groups(by) if by else {None: np.ones(len(rows), dtype=bool)}
-        (varied, settings), spread, found = settings_of(at), self._spread(), []
+        (varied, settings), spread, found = settings_of(rows, at), self._spread(), []
         for (group, among), setting in product(groups.items(), settings):
             own = int(np.clip(EFFECT_PARTICLES // among.sum(), *EFFECT_LIMITS))
             size, place = power_of_two(own if n_particles is None else n_particles), [group] * bool(by)
             place += [setting[name] for name in varied]
-            for change, (name, each) in ((one, own) for one in wanted(set_at(rows, setting)) for own in events.items()):
+            for change, (name, each) in (
+                (one, own) for one in wanted(set_at(rows, setting, among)) for own in events.items()
+            ):
                 effect, gradient = average_effect(change, each, condition, space, coordinates, size, generator, among)
                 se = np.sqrt(spread.of(gradient.numpy()[None]).clip(min=0)).item()
                 found.append((name, *place, change.variable, change.contrast, effect, se))

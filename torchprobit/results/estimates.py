@@ -9,7 +9,7 @@ import pandas as pd
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.loadings import Loadings
-from torchprobit.results.statistics import Assumptions, ChiSquared, wald_columns
+from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared, on_fishers_scale, wald_columns
 from torchprobit.results.uncertainty import Uncertainty
 
 
@@ -58,6 +58,7 @@ class Estimates:
     _covariance: pd.DataFrame | None
     _uncertainty: Uncertainty | None = None
     _loadings: Loadings | None = None
+    _at_usual_gap: AtUsualGap | None = None
     _fitted: Fitted | None = None
 
     @property
@@ -107,10 +108,13 @@ class Estimates:
         """A row for each parameter: `outcome`, `term`, `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
         estimate, se, k = self.params.to_numpy(), self.bse.to_numpy(), len(self.terms)
         columns = wald_columns(estimate, se, alpha)
-        if not self._loadings and np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all():
+        if self._at_usual_gap:
+            for name, own in self._at_usual_gap.columns(alpha).items():
+                columns[name][-1:] = own
+        elif not self._loadings and np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all():
             # A pattern's own parameter need not be a correlation.
             own = k + np.flatnonzero(np.isin(estimate[k:].round(10), self.sigma.to_numpy().round(10)))
             for end in columns["lower"], columns["upper"]:
-                end[own] = np.tanh(np.arctanh(estimate[own]) + (end[own] - estimate[own]) / (1 - estimate[own] ** 2))
+                end[own] = on_fishers_scale(estimate[own], end[own])
         terms = [*self.terms, *((None, name) for name in self.params.index[k:])]
         return pd.DataFrame(terms, self.params.index, ["outcome", "term"]).assign(estimate=estimate, se=se, **columns)

@@ -6,13 +6,13 @@ import pandas as pd
 from torchprobit.data.problem import TableProblem
 from torchprobit.errors import ProbitError
 from torchprobit.model.covariances.factor import FactorSpace
-from torchprobit.model.space import ParameterSpace
+from torchprobit.model.covariances.patterns import CAR1, PatternSpace
 from torchprobit.numerics.blocks import Root, square_root
 from torchprobit.results.findings import Findings
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.loadings import Loadings
 from torchprobit.results.result import Result
-from torchprobit.results.statistics import Assumptions, ChiSquared, wald
+from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared, wald
 from torchprobit.results.uncertainty import Uncertainty
 from torchprobit.training.method import Estimate
 
@@ -22,13 +22,14 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
     (space, slopes), parameters = estimate.space.reported(estimate.parameters), estimate.parameters
     names, values = problem.parameter_names(space), space.pack(parameters).cpu().numpy()
     undetermined = _undetermined(estimate, findings.without_errors)
-    loadings = uncertainty = covariance = None
+    loadings = uncertainty = covariance = as_fitted = at_usual_gap = None
     if isinstance(space, FactorSpace):
         loadings = _loadings(estimate, space, undetermined)
         values[len(problem.terms) :], sigma_se = loadings.values.flatten(), loadings.correlation_errors()
     else:
-        uncertainty = _uncertainty(estimate, undetermined)
-        uncertainty = uncertainty if slopes is None else uncertainty.scaled(slopes.cpu().numpy())
+        as_fitted = _uncertainty(estimate, undetermined)
+        uncertainty = as_fitted if slopes is None else as_fitted.scaled(slopes.cpu().numpy())
+        at_usual_gap = _at_usual_gap(estimate, as_fitted)
         covariance, sigma_se = uncertainty.of_parameters(), np.zeros((len(outcomes), len(outcomes)))
         row, column = space.entries.cpu().numpy().T
         errors = space.entry_errors(parameters.sigma.new_tensor(covariance), parameters)
@@ -50,11 +51,11 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         se_kind=estimate.se_kind,
         mc_error=estimate.mc_error,
         terms=problem.terms,
-        notes=[*problem.notes, *estimate.notes],
+        notes=[*problem.notes, *estimate.notes, *([at_usual_gap.note()] if at_usual_gap else [])],
         warnings=[*problem.warnings, *findings.warnings()],
         response=spec.response,
         # With no loadings there is nothing to rotate, so the usual tests do not hold against factors.
-        independence=_independence(problem, estimate, space, uncertainty, findings, by_ratio) if uncertainty else None,
+        independence=_independence(problem, estimate, as_fitted, findings, by_ratio) if as_fitted else None,
         history=estimate.history,
         prior=prior,
         diverging=[names[index] for index in findings.diverging],
@@ -69,6 +70,7 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         ),
         _covariance=None if covariance is None else pd.DataFrame(covariance, index=names, columns=names),
         _loadings=loadings,
+        _at_usual_gap=at_usual_gap,
         _uncertainty=None if uncertainty is None or uncertainty.is_plain else uncertainty,
     )
 
@@ -103,16 +105,18 @@ def _loadings(estimate: Estimate, space: FactorSpace, undetermined: np.ndarray) 
     return Loadings(values, "", root.to("cpu"), undetermined).rotated(space.pattern.rotation)
 
 
+def _at_usual_gap(estimate: Estimate, uncertainty: Uncertainty) -> AtUsualGap | None:
+    if not isinstance(space := estimate.space, PatternSpace) or not isinstance(space.pattern, CAR1):
+        return None
+    se = float(uncertainty.of_parameters()[-1, -1] ** 0.5)
+    return AtUsualGap(space.pattern.unit, float(space.values(estimate.parameters)), se)
+
+
 def _independence(
-    problem: TableProblem,
-    estimate: Estimate,
-    space: ParameterSpace,
-    uncertainty: Uncertainty,
-    findings: Findings,
-    by_ratio: bool,
+    problem: TableProblem, estimate: Estimate, uncertainty: Uncertainty, findings: Findings, by_ratio: bool
 ) -> ChiSquared | None:
     """By likelihood ratio where that is valid and the independent fit is exact, and else by Wald's test."""
-    k = space.n_coefficients
+    space, k = estimate.space, estimate.space.n_coefficients
     values = space.pack(estimate.parameters)[k:]
     gaps, slopes = (
         part.cpu().numpy() for part in problem.observations.response.departures_from_independence(space, values)

@@ -99,7 +99,7 @@ class Loadings:
 
     def _root(self) -> Root:
         if self.root is None:
-            raise ProbitError("The result.json of so large a model has only standard errors. Load the run's folder.")
+            raise ProbitError("This result.json alone has only standard errors. Load the run's folder.")
         return self.root
 
     def record(self) -> dict[str, Any]:

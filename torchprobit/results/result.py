@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchprobit.errors import choose
+from torchprobit.errors import ProbitError, choose
 from torchprobit.model.rotation import ROTATIONS
 from torchprobit.results import hypotheses, storage
 from torchprobit.results.answers import Answers
@@ -44,7 +45,11 @@ class Result(Answers):
             **options: for `margins`, the `variable` to plot against, and those of that method. For `biplot`, two
                 `factors`, counted from 1, and `data`.
         """
-        return choose("plot", kind, PLOTS)(self, **options)
+        draw = choose("plot", kind, PLOTS)
+        known = {*signature(draw).parameters, *(signature(self.margins).parameters if kind == "margins" else ())}
+        if strays := set(options) - (known - {"result", "options"}):
+            raise ProbitError(f"The plot {kind!r} has no option {strays.pop()!r}.")
+        return draw(self, **options)
 
     def rotated(self, rotation: str) -> "Result":
         """The same fit of `covariance=factor`, with loadings, their errors and scores in `varimax` or `principal`."""

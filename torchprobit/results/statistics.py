@@ -1,6 +1,7 @@
 """Wald's tests and intervals, and the outcome of a test."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
@@ -34,6 +35,30 @@ class Assumptions:
     sampling_weights: bool = False
     clusters: bool = False
     dof: float | None = None
+
+
+class AtUsualGap(NamedTuple):
+    """car1's correlation at a distance of `gap`, which is the same in any unit of time, and its standard error."""
+
+    gap: float
+    correlation: float
+    se: float
+
+    def columns(self, alpha: float) -> dict[str, np.ndarray]:
+        """The test of that correlation, and its interval on Fisher's z scale as one for rho."""
+        columns = wald_columns(np.array([self.correlation]), np.array([self.se]), alpha)
+        for end in "lower", "upper":
+            columns[end] = on_fishers_scale(self.correlation, columns[end]).clip(min=0) ** (1 / self.gap)
+        return columns
+
+    def note(self) -> str:
+        where = f"At the usual gap of {self.gap:g} the correlation is {self.correlation:.3f}"
+        return f"{where}. The test and the interval of rho are made there."
+
+
+def on_fishers_scale(correlation: np.ndarray | float, end: np.ndarray) -> np.ndarray:
+    """From the end of a plain Wald interval."""
+    return np.tanh(np.arctanh(correlation) + (end - correlation) / (1 - correlation**2))
 
 
 def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:

@@ -30,7 +30,7 @@ from torchprobit.numerics.devices import on_host
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.loadings import Loadings
-from torchprobit.results.statistics import Assumptions, ChiSquared
+from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
 
 #: A `result.json` has the first format unless it has factors.
@@ -70,6 +70,7 @@ def to_document(result: Estimates) -> dict[str, Any]:
         },
         **({"loadings": _encode_loadings(result)} if result._loadings else {}),
         **({} if result._uncertainty is None else {"uncertainty": _encode_uncertainty(result._uncertainty)}),
+        **({"at_usual_gap": _nulled(np.array(result._at_usual_gap))} if result._at_usual_gap else {}),
         "prior": result.prior,
         "diverging": result.diverging,
         "assumptions": dict(vars(result._assumptions)),
@@ -142,6 +143,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"]),
         "_covariance": None if loadings else pd.DataFrame(covariance, names, names, dtype=float),
         "_loadings": loadings,
+        "_at_usual_gap": (own := document.get("at_usual_gap")) and AtUsualGap(*np.array(own, dtype=float).tolist()),
         "_assumptions": _assumptions(document),
         "_uncertainty": _decode_uncertainty(document["uncertainty"]) if "uncertainty" in document else None,
         "_fitted": _decode_model(document, terms) if "model" in document else None,
@@ -161,8 +163,9 @@ def _decode_loadings(document: dict[str, Any]) -> Loadings | None:
         return Loadings.from_record(values, rotation, document["covariance_root"])
     own = [*(row["se"] for row in document["coefficients"]), *chain(*document["loadings"]["se"])]
     errors, root = np.array(own, dtype=float), None
-    if (covariance := document["parameters"]["covariance"]) is not None:
-        root = Root(None, square_root(on_host(np.array(covariance, dtype=float)).nan_to_num()))
+    # Where some errors are missing, the rest of the matrix does not tell those of another rotation.
+    if (covariance := document["parameters"]["covariance"]) is not None and not np.isnan(errors).any():
+        root = Root(None, square_root(on_host(covariance, torch.float64)))
     undetermined = np.arange(len(errors))[:, None] == np.flatnonzero(np.isnan(errors))
     return Loadings(values, rotation, root, undetermined.astype(float), errors)
 

@@ -10,7 +10,6 @@ from torch.distributions import Distribution, constraints
 
 from torchprobit.errors import ProbitError, require_count
 from torchprobit.model.target import Target
-from torchprobit.numerics.linalg import at_first
 from torchprobit.samplers import GHK, Sampler
 from torchprobit.samplers.base import row_blocks
 from torchprobit.samplers.ghk.exact import draw_exact
@@ -46,9 +45,8 @@ class _Truncated(Distribution):
         return Batch.of(*self._given)
 
     def _target(self) -> Target:
-        batch = self._batch.checked()
-        if (empty := batch.empty_boxes()).any():
-            raise ProbitError(f"The box{at_first(empty)} is empty: lower must be below upper.")
+        boxes = (batch := self._batch).mean, batch.covariance, batch.lower, batch.upper
+        torch.ops.torchprobit.require_filled(*(part.detach() for part in boxes))
         return batch.flat()
 
     @property

@@ -137,6 +137,12 @@ def _gradients(*arguments: Any) -> tuple[Tensor, ...]:
     return in_place(mean), ((covariance + covariance.mT) / 2).contiguous(), in_place(lower), in_place(upper)
 
 
+def _require_filled(mean: Tensor, covariance: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    if (empty := Batch(mean, covariance, lower, upper, math.inf).checked().empty_boxes()).any():
+        raise ProbitError(f"The box{at_first(empty)} is empty: lower must be below upper.")
+    return mean.new_zeros(())
+
+
 def _filled(batch: Batch, seed: Tensor) -> tuple[Target, torch.Generator]:
     """Each box has a random stream of its own, so one seed serves for those of a whole `vmap`."""
     whole, empty = batch.flat(), batch.empty_boxes().flatten()
@@ -145,7 +151,7 @@ def _filled(batch: Batch, seed: Tensor) -> tuple[Target, torch.Generator]:
 
 
 def _in_front(parts: Sequence[Any], dims: Sequence[int | None], size: int) -> list[Any]:
-    """The arguments of either operator, as a batch whose first dimension is that of a `vmap`."""
+    """An operator's arguments, as a batch whose first dimension is that of a `vmap`."""
     moved = list(parts)
     for place, (part, dim) in enumerate(zip(parts, dims, strict=True)):
         if isinstance(part, Tensor):
@@ -191,6 +197,13 @@ _define(
     _gradients,
     lambda *parts: tuple(part.new_empty(part.shape) for part in parts[:4]),
     _mapped_gradients,
+)
+_define(
+    "require_filled",
+    "(Tensor mean, Tensor covariance, Tensor lower, Tensor upper) -> Tensor",
+    _require_filled,
+    lambda mean, *_: mean.new_empty(()),
+    lambda info, dims, *parts: (torch.ops.torchprobit.require_filled(*_in_front(parts, dims, info.batch_size)), None),
 )
 _define(
     "orthants",

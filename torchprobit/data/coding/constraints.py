@@ -49,6 +49,10 @@ class Constraints:
                         raise ProbitError(f"sigma[{first}, {second}] must be fixed between -1 and 1, not at {value}.")
                     found[i, j] = value
         for name in self.unclaimed.values():
+            if name.strip() == "rho" or name.strip().startswith("loading["):
+                raise ProbitError(
+                    f"{name} cannot be fixed: only coefficients, and an unstructured sigma's entries, can."
+                )
             raise unknown("parameter", name, self.known)
         return found
 

@@ -27,7 +27,7 @@ class VisitLayout(LongLayout):
 
     def __init__(self, ids: pd.Series, column: pd.Series, labels: list[str], reading: str) -> None:
         if (found := times_of(column, reading)) is None:
-            raise ProbitError(f"The column {column.name!r} must hold numbers, or dates as the fitted table had them.")
+            raise ProbitError(f"The column {column.name!r} must hold times in the units of the fitted table.")
         times = pd.Series(found[0]).groupby(pd.factorize(ids)[0])
         if (visits := times.rank(method="min").to_numpy(int)).max() > len(labels):
             raise ProbitError(
@@ -53,8 +53,15 @@ class VisitCoding(LongCoding):
         ids, column = table[specification.id], table[specification.occasion]
         most = max(shards.everyones(int(ids.value_counts().max())))
         some = pd.concat(shards.everyones(column.drop_duplicates()[:10_000]))
-        if most < 2 or some.nunique() <= min(max(FEW_TIMES, 1.5 * most), 100) or (found := times_of(some)) is None:
+        if some.nunique() <= min(max(FEW_TIMES, 1.5 * most), 100):
             return None
+        if most < 2:
+            raise ProbitError(f"No {ids.name} has two rows, so covariance=car1 has no correlation to estimate.")
+        if (found := times_of(some)) is None:
+            raise ProbitError(
+                f"covariance=car1 needs {column.name} to hold numbers, or dates that can be read in one way. It has "
+                f"{', '.join(map(str, some[:4]))} and so on."
+            )
         occasions = [f"visit {place + 1}" for place in range(most)]
         gaps = np.diff(VisitLayout(ids, column, occasions, found[1]).times)
         gap = np.median(shards.joined(np.nanmedian(gaps)[None] if np.isfinite(gaps).any() else np.zeros(0)))

@@ -19,16 +19,29 @@ def time_readings(texts: Sequence[str]) -> dict[str, np.ndarray]:
         return {"number": numbers}
     parts = [NUMBER.split(folded(text)) for text in texts]
     frames = {tuple(re.sub(r"\W|s\b", "", words) for words in each[::2]) for each in parts}
-    return {"number": np.array([float(each[1]) for each in parts])} if len(frames) == 1 and len(parts[0]) == 3 else {}
+    if len(frames) > 1 or any(len(each) != 3 for each in parts):
+        return {}
+    return {"#".join(frames.pop()): np.array([float(each[1]) for each in parts])}
 
 
 def times_of(column: pd.Series, reading: str | None = None) -> tuple[np.ndarray, str] | None:
-    """`[rows]` and how they were read, if there is one way, or the given one."""
-    if column.dtype.kind in "iufmM":
-        return (dates.days_of(column) if column.dtype.kind in "mM" else column).to_numpy(float), reading or "number"
+    """`[rows]` and how they were read, if there is one way; and only in the units of an earlier `reading`."""
+    found = _readings(column, reading)
+    if len(found) != 1:
+        return None
+    ((name, times),) = found.items()
+    are_dates = [each in (*dates.ORDERS, "dates") for each in (name, reading)]
+    suits = reading in (None, name) or all(are_dates) or (name == "number" and not any(are_dates))
+    return (times, reading or name) if suits else None
+
+
+def _readings(column: pd.Series, likely: str | None) -> dict[str, np.ndarray]:
+    if (kind := column.dtype.kind) in "iufmM":
+        return {
+            "dates" if kind == "M" else "number": (dates.days_of(column) if kind in "mM" else column).to_numpy(float)
+        }
     positions, values = pd.factorize(column)
     texts = [*map(label, values)]
-    if reading in dates.ORDERS and None not in (days := [dates.day_of(text, str(reading)) for text in texts]):
-        return np.array(days)[positions], str(reading)
-    found = time_readings(texts)
-    return next((times[positions], name) for name, times in found.items()) if len(found) == 1 else None
+    if likely in dates.ORDERS and None not in (days := [dates.day_of(text, str(likely)) for text in texts]):
+        return {str(likely): np.array(days)[positions]}
+    return {name: times[positions] for name, times in time_readings(texts).items()}

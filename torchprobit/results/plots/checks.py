@@ -35,7 +35,9 @@ def convergence(result: Answers) -> "Figure":
         panels[0].plot(gaps, "o-", markersize=3)
         panels[0].axhline(0, color="grey", linewidth=0.8)
         panels[0].set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(noise)))
-        panels[0].set_ylabel(f"log-likelihood short\nof {result.llf:.2f}")
+        panels[0].set(
+            ylabel=f"log-likelihood short\nof {result.llf:.2f}", ylim=(-1.5 * noise, 3 * max(gaps.max(), noise))
+        )
     else:
         panels[0].plot(history["q"].dropna(), "o-", markersize=3)
         panels[0].set_ylabel("Q")
@@ -47,7 +49,7 @@ def convergence(result: Answers) -> "Figure":
         panels[-1].step(history.index, history["particles"], where="mid", label="drawn")
         for name, label in ("ess", "effective, by their weights"), ("measured_ess", "effective, by their error"):
             if name in history:
-                panels[-1].step(history.index, history["particles"] * history[name], where="mid", label=label)
+                panels[-1].step(history.index, history["particles"] * history[name], ":", where="mid", label=label)
         panels[-1].set(ylabel="particles for a row", ylim=(0, None))
         panels[-1].legend()
     for axes in panels:
