@@ -200,6 +200,16 @@ def test_an_outcome_that_repeats_another_is_a_boundary_by_name():
     assert np.isfinite(fit.bse["y0: x"])
 
 
+def test_the_prior_gives_outcomes_that_repeat_each_other_a_maximum():
+    items = Items(n=200, p=5, q=1)
+    items.codes[:, 3] = items.frame["y3"] = items.frame.y2
+    items.nodes = torch.linspace(-6, 6, 1201).double()[:, None]  # Fine enough for their sharp edges.
+    items.weights = (-items.nodes[:, 0].square() / 2).softmax(0)
+    fit = fitted(items, prior="weak")
+    assert fit.loadings.abs().loc["y3"].item() > 0.995
+    assert_at_the_maximum(items, fit, lambda point: items.log_probs(point).sum() + items.log_prior(point))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -35,6 +35,7 @@ def _table(same: str, **others: str) -> dict[str, str]:
 STATE = _table(
     "parameters generator iteration finished metrics history point second_start radius step best gains stop iterates",
     factor_climb="climb",
+    factor_seed="seed",
     sampler_path="path",
     uses_quadrature="is_exact",
     particles="n_particles",
@@ -64,7 +65,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "factor climb": (
         Climb,
-        _table("point damping is_rough step gains", particles="n_particles", accepted="here"),
+        _table("point damping is_rough step gains secants drawn_with effort", particles="n_particles", accepted="here"),
     ),
     "factor evaluation": (
         FactorEvaluation,

@@ -1,7 +1,8 @@
 """Steps that begin like EM's and end as Newton's.
 
 A step is damped by a multiple of the complete information, which falls while steps gain what they promise. Far from
-the maximum the information is a rough one, and near it the last is kept for as long as the point stays close.
+the maximum the information is a rough one, and near it the last is kept for as long as the point stays close. Every
+pass has the same random numbers, so the change in the score along a step can correct a rough or an old information.
 """
 
 import math
@@ -31,20 +32,27 @@ FIRST_PARTICLES, FIRST_DAMPING, LEAST_DAMPING = 64, 0.1, 1e-7
 SHORT_STEP, ROUGH_ITERATIONS = 1.0, 25
 #: Walls make that term noisy, so a step then takes only this share of it.
 WITH_WALLS = 0.85
+#: The share of its length that a step leaves if its information was overstated.
+LEFT_BY_A_SHORT_STEP = 0.5
 #: Within this distance in latent units, the last information will do for a step.
 KEPT_WITHIN = 0.3
+#: With so many for the score the information gets more too, since its noise would overstate the score's error.
+MANY_PARTICLES = 1024
 #: Rival starts race until no step promises this much, or for so many steps. Each may hope for so many
 #: times what its next step promises beyond the leader's.
 RIVAL_GAIN, RIVAL_STEPS, HOPE = 0.1, 20, 10
 #: A fit has stalled when so many iterations together gain less than this.
 PATIENCE, SMALL_GAIN = 10, 0.05
+#: So many steps correct the information, if the slope along each fell by at least this share.
+MOST_SECANTS, FLATTEST = 8, 0.05
 
 
 @dataclass(kw_only=True)
 class Climb:
     """Attributes:
     point, here, step: the next to be tried, the last that was accepted, and the step between them.
-    is_rough: whether the next information leaves out its costly term.
+    is_rough, effort: whether the next information leaves out its costly term, and the effort of the last.
+    secants: as in `steps`. One needs two passes with the same particles, and `here` was `drawn_with` so many.
     """
 
     point: Tensor
@@ -54,37 +62,51 @@ class Climb:
     here: FactorEvaluation | None = None
     step: FactorStep | None = None
     gains: list[float] = field(default_factory=list)
+    secants: list[Tensor] = field(default_factory=list)
+    drawn_with: int = 0
+    effort: int = 1
 
-    def advance(self, layout: Layout, generator: torch.Generator) -> FactorEvaluation:
-        """Try the point, and choose the next."""
-        here, step = self.here, self.step
-        if here and step and here.of_variance and here.moved + step.length < KEPT_WITHIN and self._trusts(here):
+    def advance(self, layout: Layout, seed: int) -> FactorEvaluation:
+        """Try the point, and choose the next. One seed for all passes keeps noise out of their differences."""
+        here, step, generator = self.here, self.step, torch.Generator(self.point.device).manual_seed(seed)
+        is_walled = has_walls(layout, self.point)
+        effort = verdict.EFFORT if self.n_particles >= MANY_PARTICLES and not is_walled else 1
+        if here and step and here.moved + step.length < KEPT_WITHIN and self._trusts(here) and effort <= self.effort:
             trial = evaluate(layout, self.point, self.n_particles, generator)
             trial = replace(
                 trial, curvature=here.curvature, of_variance=here.of_variance, moved=here.moved + step.length
             )
         else:
-            share = 0.0 if self.is_rough else WITH_WALLS if has_walls(layout, self.point) else 1.0
-            wanted = request(layout, self.point, here.curvature if here else None, share)
+            share = 0.0 if self.is_rough else WITH_WALLS if is_walled else 1.0
+            wanted = request(layout, self.point, here.curvature if here else None, share, effort)
+            self.effort = effort
             trial = evaluate(layout, self.point, self.n_particles, generator, wanted)
         self.here = trial if here is None or step is None or self._accepts(here, step, trial) else here
         assert self.here.curvature is not None
         if (least := self.here.curvature.least) <= 0:
             self.damping = max(self.damping, min(-least, FIRST_DAMPING))
-        self.step = propose(layout, self.here, self.damping)
+        if self.here is not trial or (trial.of_variance == 1 and not trial.moved):
+            self.secants = []
+        elif here and step and self.drawn_with == self.n_particles:
+            if step.step @ (fall := here.score - trial.score) > FLATTEST * (step.step @ here.score):
+                self.secants = [*self.secants, torch.stack([step.step, fall])][-MOST_SECANTS:]
+        self.drawn_with = self.n_particles if self.here is trial else self.drawn_with
+        self.step = propose(layout, self.here, self.damping, self.secants)
         self.point = self.step.point
         return trial
 
     def _trusts(self, here: FactorEvaluation) -> bool:
-        return here.curvature is not None and here.curvature.least > 0 and self.damping < FIRST_DAMPING / 10
+        is_sound = here.of_variance > 0 and here.curvature is not None and here.curvature.least > 0
+        return is_sound and self.damping < FIRST_DAMPING / 10
 
     def _accepts(self, here: FactorEvaluation, step: FactorStep, trial: FactorEvaluation) -> bool:
         """As `trust_region.measured_gain`, by the values or by the slopes."""
         gain, gain_se = trial.value - here.value, math.hypot(trial.loglik_se, here.loglik_se)
         by_slopes = float((step.step @ torch.cat([here.noise, trial.noise], dim=1)).norm()) / 2
+        noise_gain = 0.0 if self.drawn_with == self.n_particles else step.noise_gain  # The same noise cancels.
         if not (is_worse := gain < -SIGNIFICANT * gain_se) and step.gain < 10 * gain_se and by_slopes < gain_se:
-            gain, gain_se = float((here.score + trial.score) @ step.step) / 2 - step.noise_gain, by_slopes
-        promise, at_best = step.gain - 2 * step.noise_gain, gain + 2 * gain_se
+            gain, gain_se = float((here.score + trial.score) @ step.step) / 2 - noise_gain, by_slopes
+        promise, at_best = step.gain - 2 * noise_gain, gain + 2 * gain_se
         if is_worse or at_best < promise / 4:
             self.damping = max(4 * self.damping, 0.01)
         elif at_best > promise / 2:
@@ -99,6 +121,7 @@ class FactorState(State):
 
     working: Model
     climb: Climb
+    seed: int
     stop: str | None = None
 
 
@@ -124,28 +147,30 @@ class FactorNewton(Method[FactorState]):
 
     def begin(self, components: Components, state: State) -> FactorState:
         working = state.model.on(state.model.observations.balanced())
-        return FactorState(**vars(state), working=working, climb=_climb_from(working, state))
+        seed = int(torch.randint(2**62, (), generator=state.generator, device=state.generator.device))
+        return FactorState(**vars(state), working=working, climb=_climb_from(working, state), seed=seed)
 
     def advance(self, components: Components, state: FactorState) -> None:
         layout = layout_of(state.working)
         if not _is_at(state, layout):  # A callback has set the parameters.
             state.climb = _climb_from(state.working, state)
         climb, n_particles = state.climb, state.climb.n_particles
-        trial, here, step = climb.advance(layout, state.generator), climb.here, climb.step
+        trial, here, step = climb.advance(layout, state.seed), climb.here, climb.step
         assert here is not None
         assert step is not None
         loglik = trial.loglik * state.working.unit
         state.metrics = {"particles": n_particles, "ess": trial.ess, "loglik": loglik}
         state.metrics |= {"step": step.size, "mc_error": step.error}
+        left = step.size * (LEFT_BY_A_STEP if here.of_variance == 1 else LEFT_BY_A_SHORT_STEP)
         if here is trial and here.of_variance and step.is_whole:
-            if max(step.error, step.size * (LEFT_BY_A_STEP if here.of_variance == 1 else 0.5)) <= self.precision:
+            if max(step.error, left) <= self.precision:
                 state.stop = "precise"
             elif n_particles == self.max_particles and step.size < 2 * SIGNIFICANT * step.error:
                 state.stop = "particles"
         if state.stop is None and len(climb.gains) >= PATIENCE and sum(climb.gains[-PATIENCE:]) < SMALL_GAIN:
             state.stop, climb.point = "stalled", here.point
         climb.is_rough &= step.size > max(SHORT_STEP, SIGNIFICANT * step.error) and state.iteration < ROUGH_ITERATIONS
-        wanted = max(self.precision, LEFT_BY_A_STEP * step.size)
+        wanted = max(self.precision, left)
         climb.n_particles = max(n_particles, particles_for(wanted, step.error, n_particles, self.max_particles))
         state.finished = state.stop is not None
         state.parameters = state.working.basis.reported(layout.parameters(climb.point))
@@ -197,9 +222,9 @@ def _is_at(state: FactorState, layout: Layout) -> bool:
 def _winner(layout: Layout, points: list[Tensor]) -> Tensor:
     """The starts race, and one drops out when it can no longer hope to catch the leader."""
     climbs, rank = [Climb(point=point) for point in points], layout.model.observations.shards.rank
-    for count in range(RIVAL_STEPS if len(points) > 1 else 0):
+    for _ in range(RIVAL_STEPS if len(points) > 1 else 0):
         for climb in climbs:  # With the same random numbers, which steadies the comparison.
-            climb.advance(layout, torch.Generator(climb.point.device).manual_seed(rank * RIVAL_STEPS + count))
+            climb.advance(layout, rank)
         standings = [(climb.here.value, climb.step.gain, climb) for climb in climbs if climb.here and climb.step]
         standings.sort(key=lambda standing: -standing[0])
         best, its_gain, _ = standings[0]

@@ -1,5 +1,6 @@
 """Damped Newton steps on a factor model, and the information that each pass should bring."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,13 +17,15 @@ from torchprobit.training.trust_region import LARGEST_CHANGE
 LONGEST_MOVE = 0.75
 MAX_SHORTENINGS = 60
 #: An outcome with a larger rho cuts the factors off sharply.
-WALL = 4.0
+WALL = 10.0
 #: The information is whole for up to so many parameters, and unless there are so many outcomes for each factor.
 MOST_DENSE, OUTCOMES_FOR_A_FACTOR = 800, 30
 #: Directions beyond those that the factors can take up, and the missing share that the last may have.
 SPARE_DIRECTIONS, LAST_SHARE = 12, 0.3
 #: The particles for the information: with so many outcomes, whose factors are nearly normal, and with fewer.
 FEW_PARTICLES, MORE_PARTICLES = 16, 32
+#: `[2, D]` each: an earlier step, and by how much the score fell along it.
+Secants = Sequence[Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,10 +46,11 @@ class FactorStep:
     noise_gain: float
 
 
-def propose(layout: Layout, here: FactorEvaluation, damping: float) -> FactorStep:
+def propose(layout: Layout, here: FactorEvaluation, damping: float, secants: Secants = ()) -> FactorStep:
     curvature, point, gaps = here.curvature, here.point, layout.model.response.gaps
     assert curvature is not None
-    step, noise = curvature.solve(torch.cat([here.score[:, None], here.noise], dim=1), damping).tensor_split([1], dim=1)
+    slopes = torch.cat([here.score[:, None], here.noise], dim=1)
+    step, noise = _solve(curvature, slopes, damping, secants).tensor_split([1], dim=1)
     lengths = _lengths(layout, point, local := step[:, 0][layout.places])
     kept = LONGEST_MOVE / (lengths.max() if layout.is_shared else lengths).clamp(min=LONGEST_MOVE)
     first = layout.model.observations.design.n_coefficients
@@ -56,6 +60,7 @@ def propose(layout: Layout, here: FactorEvaluation, damping: float) -> FactorSte
             break
         kept = kept / 2
     taken, se = torch.zeros_like(here.score).index_put_((layout.places,), local * kept), curvature.errors(damping)
+    rise = float(here.score @ taken)
     return FactorStep(
         point=reached,
         step=taken,
@@ -63,9 +68,19 @@ def propose(layout: Layout, here: FactorEvaluation, damping: float) -> FactorSte
         is_whole=bool(kept.min() == 1) and damping <= curvature.least / 20,
         size=float((step[:, 0] / se).abs().max()),
         error=float((noise.norm(dim=1) / se).max()),
-        gain=float(here.score @ taken) - curvature.bend(taken) / 2,
+        gain=rise - (curvature.bend(taken) if not secants else rise**2 / float(here.score @ step)) / 2,
         noise_gain=float((noise * here.noise).sum() / 2),
     )
+
+
+def _solve(curvature: Curvature, slopes: Tensor, damping: float, secants: Secants) -> Tensor:
+    """The inverse information times `[D, n]`, corrected by L-BFGS (Nocedal and Wright 2006, algorithm 7.4)."""
+    if not secants:
+        return curvature.solve(slopes, damping)
+    *earlier, (step, fall) = secants
+    along = step @ slopes / (step @ fall)
+    inner = _solve(curvature, slopes - fall.outer(along), damping, earlier)
+    return inner + step.outer(along - fall @ inner / (step @ fall))
 
 
 def _lengths(layout: Layout, point: Tensor, step: Tensor) -> Tensor:

@@ -70,9 +70,8 @@ def judge(
         shares = (to_user @ curvature.directions()[:, 0]).square()[n_locations:]
         flags["ridge"] = shares.argsort(descending=True)[: int((shares >= shares.max() / 10).sum())] + n_locations
     named = {kind: places.tolist() for kind, places in flags.items() if len(places)}
-    advice = (
-        f"Raise method.{limit}." if limit else "The likelihood had ceased to rise. Try prior=weak, or fewer factors."
-    )
+    remedy = "fewer factors" if model.prior else "prior=weak, or fewer factors"
+    advice = f"Raise method.{limit}." if limit else f"The likelihood had ceased to rise. Try {remedy}."
     note = f"The precision reached is {mc_error:.3f} standard errors, not {precision:g}. {advice}"
     estimate = FactorEstimate(
         parameters=model.basis.reported(layout.parameters(look.point)),
