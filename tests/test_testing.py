@@ -130,9 +130,7 @@ def test_the_score_is_the_slope_of_the_log_density(generator):
 @pytest.mark.parametrize("sampler", [SMC(moves=1), SMC(), SMC(waste_free=True), Gibbs(), Elliptical(burn_in=200)])
 def test_the_measured_ess_reflects_the_error(sampler, generator):
     boxes = ExactBoxes.factor(-1, [0.95] * 12, 0, INF)
-    particles, diagnostics = sampler(boxes.repeated(100), 2048, generator)
+    particles, diagnostics = sampler(boxes.repeated(200), 2048, generator)
     implied = 1 / (2048 * boxes.errors(particles)[0].square().mean().item())
-    # The coordinates' errors go together, so 100 replicates measure a variance to sqrt(2 / 100).
-    assert 1 / diagnostics.rows["measured_ess"].reciprocal().mean().item() == pytest.approx(
-        implied, rel=3 * (2 / 100) ** 0.5
-    )
+    # The coordinates' errors go together, so 200 replicates measure a variance to 10%. Batch means add a bias as large.
+    assert 1 / diagnostics.rows["measured_ess"].reciprocal().mean().item() == pytest.approx(implied, rel=0.1 + 3 * 0.1)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class BlockMatrix:
         """Times a vector or a matrix."""
         columns = right if right.ndim == 2 else right[:, None]
         product = columns.new_zeros(self.shape[0] + 1, columns.shape[1])
-        product[self.rows] = self.values.to(columns.dtype) @ pad(columns, (0, 0, 0, 1))[self.columns]
+        product[self.rows] = self.values.to(columns.dtype) @ torch.cat([columns, product[:1]])[self.columns]
         return product[:-1] if right.ndim == 2 else product[:-1, 0]
 
     def times_blocks(self, right: Tensor) -> "BlockMatrix":

@@ -88,8 +88,9 @@ class Climb:
         if self.here is not trial or (trial.of_variance == 1 and not trial.moved):
             self.secants = []
         elif here and step and self.drawn_with == self.n_particles:
-            if step.step @ (fall := here.score - trial.score) > FLATTEST * (step.step @ here.score):
-                self.secants = [*self.secants, torch.stack([step.step, fall])][-MOST_SECANTS:]
+            secant = torch.stack([step.step, here.score - trial.score])
+            if secant[0] @ secant[1] > FLATTEST * (step.step @ here.score):
+                self.secants = [*self.secants, secant][-MOST_SECANTS:]
         self.drawn_with = self.n_particles if self.here is trial else self.drawn_with
         self.step = propose(layout, self.here, self.damping, self.secants)
         self.point = self.step.point
