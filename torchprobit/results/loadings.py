@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchprobit.data.records import decode_column, encode_column
 from torchprobit.errors import ProbitError
@@ -56,8 +55,8 @@ class Loadings:
     def _projection(self) -> tuple[Tensor, Tensor]:
         """T `[D, m]`, and (F T)^-1 F."""
         spare, slopes = turns(self.values), constraint_slopes(self.rotation, self.values)
-        first = len(self.undetermined) - len(spare)
-        return pad(spare, (0, 0, first, 0)), pad(torch.linalg.pinv(slopes @ spare) @ slopes, (first, 0))
+        unmoved = spare.new_zeros(len(self.undetermined) - len(spare), spare.shape[1])
+        return torch.cat([unmoved, spare]), torch.cat([unmoved.T, torch.linalg.pinv(slopes @ spare) @ slopes], dim=1)
 
     @cached_property
     def standard_errors(self) -> np.ndarray:
