@@ -3,6 +3,7 @@ strict: true
 use_directory_urls: false
 validation: { omitted_files: warn, anchors: warn, unrecognized_links: warn }
 theme: { name: readthedocs, highlightjs: false }
+extra_css: [manual.css]
 
 markdown_extensions:
   - tables
