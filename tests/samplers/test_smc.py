@@ -4,10 +4,10 @@ import torch
 from scipy.stats import multivariate_t, truncnorm
 
 from torchprobit import ProbitError
-from torchprobit.model import Target
+from torchprobit.model import Particles, Target
 from torchprobit.numerics.resampling import SCHEMES, ancestors
 from torchprobit.samplers import SMC
-from torchprobit.samplers.smc.density import Density
+from torchprobit.samplers.smc import Density, Population
 
 SIGMA = torch.tensor([[1.0, 0.7], [0.7, 2.0]], dtype=torch.float64)
 
@@ -76,3 +76,14 @@ def test_resampling_is_unbiased_and_spares_the_dead(scheme, generator):
 def test_bad_settings_are_named(setting):
     with pytest.raises(ProbitError, match=next(iter(setting))):
         SMC(**setting)
+
+
+@pytest.mark.parametrize("n_particles", [40, 200, 1000])
+def test_no_particle_gets_a_jump_that_its_own_half_has_shaped(n_particles, generator):
+    """That would bias EM's correlations. Here the second half lies on one point, so the first can hardly move."""
+    density = Density.of(Target(torch.zeros(4, 2), torch.eye(2), torch.full((4, 2), -9.0), torch.full((4, 2), 9.0)))
+    values, half = torch.randn(4, n_particles, 2, generator=generator), n_particles // 32 * 16
+    values[:, half:] = 0
+    population = Population.of(Particles.equally_weighted(values.clone()), density, torch.zeros(4))
+    SMC().annealer.kernel.apply(population, density, 4, generator)
+    assert (population.values - values)[:, :half].abs().max() < 0.05 < population.values[:, half:].std()

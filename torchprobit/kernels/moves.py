@@ -194,20 +194,19 @@ def resample(points: Any, log_kernel: Any, weights: Any, rows: Any, running_tota
 
 
 @compiled
-def _draw_jumps(jumps: Vectors, state: Vectors, roots: Any, row: int, group: int, n: int, count: int) -> None:
+def _draw_jumps(jumps: Vectors, state: Vectors, root: Any, n: int) -> None:
     """With the log of a uniform in the last row. They slide along the particles between moves, as in the torch code."""
-    p = roots.shape[2]
+    p = len(root)
     for a in range(p + 1):
         for j in range(n):
             jumps[a, j] = _uniform(state)
         for j in range(n):
             jumps[a, j] = quantile(jumps[a, j]) if a < p else log(jumps[a, j])
     for j in range(n):
-        in_first = lane_numbers() + (group + j) * LANES < count // 2
         for a in range(p - 1, -1, -1):
             jump = single(0.0)
             for b in range(a + 1):
-                jump += where(in_first, roots[0, row, a, b], roots[1, row, a, b]) * jumps[b, j]
+                jump += root[a, b] * jumps[b, j]
             jumps[a, j] = jump
 
 
@@ -218,11 +217,12 @@ def random_walk(
     weights: Any,
     densities: Densities,
     roots: Any,
+    half: int,
     moves: int,
     seeds: Any,
     acceptance: Any,
 ) -> None:
-    """In place. `roots` `[2, N, p, p]`, lower triangular, shape the jumps of each half of the particles."""
+    """In place. `roots` `[2, N, p, p]`, lower triangular, shape the jumps before and after the particle `half`."""
     (n_rows, p, count), state = points.shape, vectors(1, 4)
     tile, whitened, here, density = vectors(p, TOGETHER), vectors(p, TOGETHER), vectors(3, TOGETHER), vectors(p, p + 3)
     jumps, whitened_jumps = vectors(p + 1, TOGETHER + moves + 8), vectors(p, TOGETHER + moves + 8)
@@ -231,11 +231,14 @@ def random_walk(
         _seed(state, seeds, row)
         _load_density(density, densities, row)
         moved, inverse_dof = single(0.0), densities.inverse_dof[row]
-        for group in range(0, groups, TOGETHER):
-            n = min(TOGETHER, groups - group)
+        group = n = 0
+        while (group := group + n) < groups:
+            # A tile shares its jumps, so it keeps to one half: no particle may get a jump that it has shaped.
+            side = int(group * LANES >= half)
+            n = min(TOGETHER, (groups if side else half // LANES) - group)
             _load(tile, points, row, group, n)
             _load(here, log_kernel, row, group, n)
-            _draw_jumps(jumps, state, roots, row, group, n + moves - 1, count)
+            _draw_jumps(jumps, state, roots[side, row], n + moves - 1)
             combine(whitened, density, 0, p, tile, p, (n + 7) // 8 * 8)
             combine(whitened_jumps, density, 0, p, jumps, p, (n + moves + 6) // 8 * 8)
             for move in range(moves):

@@ -5,7 +5,6 @@ It proposes z + N(0, kappa times the particles' covariance), and steers each row
     log kappa += xi (acceptance - the rate aimed at).
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -37,7 +36,7 @@ class RandomWalk(Kernel):
     roots: Tensor | None = None
 
     def tuned(self, population: Population, density: Density) -> Kernel:
-        points, weights, half = population.points, population.weights, population.points.shape[2] // 2
+        points, weights, half = population.points, population.weights, _half(population)
         if self.looks_back:
             is_untruncated = ((population.steps == 0) & (population.log_prob == 0))[:, None, None]
             covariance = population.covariance().where(~is_untruncated, density.precision().inverse())
@@ -53,11 +52,18 @@ class RandomWalk(Kernel):
         if self.roots is None:
             return self.tuned(population, density).apply(population, density, moves, generator)
         roots, rounds = (population.log_kappa / 2).exp()[:, None, None] * self.roots, 1 if self.reuse else moves
-        walk = _compiled_walk if all(map(compiled.can_compile, (population.points, population.log_kernel))) else _walk
+        is_plain = all(map(compiled.can_compile, (population.points, population.log_kernel)))
+        walk = _compiled_walk if is_plain and _half(population) % compiled.LANES == 0 else _walk
         shares = [walk(population, density, roots, moves // rounds, generator) for _ in range(rounds)]
         population.acceptance = torch.stack(shares).mean(0)
         population.log_kappa += self.gain * (population.acceptance - self.acceptance)
         return None
+
+
+def _half(population: Population) -> int:
+    """Where the second half begins: at a whole number of the kernels' vectors, if there are two."""
+    half = population.points.shape[2] // 2
+    return half // compiled.LANES * compiled.LANES or half
 
 
 def _compiled_walk(
@@ -65,7 +71,7 @@ def _compiled_walk(
 ) -> Tensor:
     seeds, accepted = compiled.row_seeds(len(population.points), generator), torch.empty_like(population.acceptance)
     own = population.points, population.log_kernel[:, None], population.weights
-    compiled.call("random_walk", *own, density.arrays, roots, int(moves), seeds, accepted)
+    compiled.call("random_walk", *own, density.arrays, roots, _half(population), int(moves), seeds, accepted)
     return accepted
 
 
@@ -77,8 +83,8 @@ def _walk(population: Population, density: Density, roots: Tensor, moves: int, g
     # cancels and does not add up.
     slide = max(1, n_particles // 128)
     count = n_particles + (moves - 1) * slide
-    normal = points.new_empty(2, *points.shape[:2], math.ceil(count / 2)).normal_(generator=generator)
-    jumps = torch.cat([*roots @ normal], dim=2)
+    normal, half = points.new_empty(*points.shape[:2], count).normal_(generator=generator), _half(population)
+    jumps = torch.cat([roots[0] @ normal[..., :half], roots[1] @ normal[..., half:]], dim=2)
     log_uniforms = points.new_empty(n_rows, count).uniform_(1e-20, 1, generator=generator).log_()
     moved = torch.zeros_like(log_kernel)
     for move in range(moves):
