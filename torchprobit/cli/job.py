@@ -165,5 +165,4 @@ def _hyperparameters(config: DictConfig, typed: list[str]) -> dict[str, Any]:
     """The components, the seed, and every key on the command line."""
     hydra = HydraConfig.get()
     keys = [*(key.lstrip("~") for key in typed), "data", *ROLES, "seed"]
-    values = {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}
-    return values
+    return {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}

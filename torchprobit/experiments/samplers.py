@@ -15,6 +15,7 @@ from torchprobit.errors import ProbitError, choose, require_between, require_cou
 from torchprobit.kernels import working_clock
 from torchprobit.reporting.output import as_markdown, write_table
 from torchprobit.results.plots import error_against_time, new_figure
+from torchprobit.results.plots.canvas import plain
 from torchprobit.samplers import Sampler
 from torchprobit.testing import ExactBoxes
 
@@ -120,7 +121,7 @@ def _plot(table: pd.DataFrame, column: str, title: str, path: Path) -> None:
         axes = figure.add_subplot(n_rows, n_columns, place)
         for index, name in enumerate(names):
             line = own[(own["sampler"] == name) & (own[column] > 0)]
-            label = name.replace("$", r"\$") if place == 1 and table[column][table["sampler"] == name].any() else None
+            label = plain(name) if place == 1 and table[column][table["sampler"] == name].any() else None
             axes.plot(1000 * line["seconds"], line[column], "o-", color=f"C{index}", markersize=4, label=label)
         axes.set_title(f"{covariance}, p = {p}, rho = {correlation:g}, depth {depth:g}", fontsize="medium")
         if (own[column] > 0).any():

@@ -23,6 +23,7 @@ from torchprobit.reporting.jobs import Job
 from torchprobit.reporting.output import as_markdown, write_table
 from torchprobit.reporting.reference import errors_from, root_mean_square
 from torchprobit.results.plots import error_against_time, new_figure
+from torchprobit.results.plots.canvas import plain
 from torchprobit.results.result import Result, load
 
 REPLICATE_KEYS = ("seed", "data.seed")
@@ -128,7 +129,7 @@ def _plot(runs: Mapping[str, list[Run]], path: Path) -> None:
     main, panels = above.subplots(), below.subplots(1, 4, sharey=True)
     for place, (name, own) in enumerate(each.items()):
         style: dict[str, Any] = {"color": f"C{place}", "marker": "os^Dv"[place // 10 % 5], "ls": "", "alpha": 0.75}
-        main.plot(own["seconds"], own["rmse"].clip(lower=LEAST_SHOWN), label=name.replace("$", r"\$"), **style)
+        main.plot(own["seconds"], own["rmse"].clip(lower=LEAST_SHOWN), label=plain(name), **style)
         for axes, column in zip(panels, ["loglik", *SAMPLER_FIGURES], strict=True):
             axes.plot(own[column], [place] * len(own), **style)
             axes.set(xlabel=column, ylim=(len(runs) - 0.5, -0.5))

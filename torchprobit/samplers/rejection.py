@@ -10,8 +10,8 @@ from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
 from torchprobit.samplers.independent import draw_untruncated
 
 
-class Rejection(Sampler):
-    """Draws from the untruncated law and keeps what falls in the box.
+class AcceptReject(Sampler):
+    """Exact draws, with a bound on the work.
 
     Args:
         max_proposals: the most proposals for each particle of a row. A row that needs more is an error.
@@ -23,6 +23,10 @@ class Rejection(Sampler):
         super().__init__()
         require_count("max_proposals", max_proposals)
         self.max_proposals = max_proposals
+
+
+class Rejection(AcceptReject):
+    """Draws from the untruncated law and keeps what falls in the box, with at most `max_proposals` tries for each."""
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         like = target.mean

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchprobit.data.checks import MAX_OUTCOMES
 from torchprobit.data.coding.base import Coding
 from torchprobit.data.coding.layout import LongLayout
 from torchprobit.data.coding.long import LongCoding
@@ -53,7 +54,7 @@ class VisitCoding(LongCoding):
         ids, column = table[specification.id], table[specification.occasion]
         most = max(shards.everyones(int(ids.value_counts().max())))
         some = pd.concat(shards.everyones(column.drop_duplicates()[:10_000]))
-        if some.nunique() <= min(max(FEW_TIMES, 1.5 * most), 100):
+        if some.nunique() <= min(max(FEW_TIMES, 1.5 * most), MAX_OUTCOMES):
             return None
         if most < 2:
             raise ProbitError(f"No {ids.name} has two rows, so covariance=car1 has no correlation to estimate.")

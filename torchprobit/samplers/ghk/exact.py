@@ -6,15 +6,15 @@ A particle's log weight is concave in x, and at the tilt's saddle point its slop
 import torch
 from torch import Tensor
 
-from torchprobit.errors import ProbitError, require_count
+from torchprobit.errors import ProbitError
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
 from torchprobit.numerics.normal import log_interval_mass
 from torchprobit.numerics.precision import full_precision
-from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
+from torchprobit.samplers.base import Diagnostics, block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
-from torchprobit.samplers.rejection import keep_accepted
+from torchprobit.samplers.rejection import AcceptReject, keep_accepted
 
 #: Added to the bound for what the search for the saddle point leaves. It costs this share of the proposals.
 MARGIN = 1e-2
@@ -22,19 +22,8 @@ MARGIN = 1e-2
 BARREN_WORK = 2e7
 
 
-class Minimax(Sampler):
-    """Independent draws by minimax tilting.
-
-    Args:
-        max_proposals: the most proposals for each particle of a row. A row that needs more is an error.
-    """
-
-    general = True
-
-    def __init__(self, *, max_proposals: int = 10_000) -> None:
-        super().__init__()
-        require_count("max_proposals", max_proposals)
-        self.max_proposals = max_proposals
+class Minimax(AcceptReject):
+    """Independent draws by minimax tilting, with at most `max_proposals` proposals for each."""
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         values = target.mean.new_empty(*target.mean.shape, n_particles)
