@@ -1,3 +1,5 @@
+import socket
+import subprocess
 import sys
 from functools import cache
 
@@ -6,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from exact import Panel
+from processes import ENVIRONMENT
 
 import torchprobit
 from torchprobit.cli import main
@@ -47,6 +50,33 @@ def command(tmp_path, monkeypatch):
         main()
 
     return run
+
+
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Starts one process of a group for each list of words, with no supervisor to end the survivors."""
+    monkeypatch.chdir(tmp_path)
+    started = []
+
+    def start(*commands, **variables):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            group = {
+                "MASTER_ADDR": "127.0.0.1",
+                "MASTER_PORT": str(probe.getsockname()[1]),
+                "WORLD_SIZE": str(len(commands)),
+            }
+        for rank, words in enumerate(commands):
+            environment = ENVIRONMENT | group | variables | {"RANK": str(rank)}
+            started.append(
+                subprocess.Popen([sys.executable, *words], env=environment, stderr=subprocess.PIPE, text=True)
+            )
+        return started[-len(commands) :]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from torchprobit.cli.entry import CONF
 from torchprobit.cli.predict import _parser
 
 PACKAGES = ("", ".data", ".model", ".samplers", ".mstep", ".invariance", ".training", ".truncated", ".estimator")
+PACKAGES += (".samplers.smc", ".testing")
 
 
 def describe_interface():

@@ -1,10 +1,13 @@
-"""Simulated ordinal and choice data, with their likelihoods written out by hand."""
+"""Simulated ordinal and choice data, with their likelihoods written out by hand, and a user's own covariance."""
 
 import numpy as np
 import pandas as pd
+import torch
 from exact import orthant_log_probs, symmetric
 from scipy import stats
 from scipy.special import ndtr
+
+from torchprobit.model import Pattern
 
 GRADES = ["low", "mid", "high", "top"]
 MODES = np.array(["walk", "bus", "car"])
@@ -88,3 +91,14 @@ class Trips:
 
     def loglik(self, point):
         return np.log(self.chances(point, self.cost)[np.arange(len(self.chosen)), self.chosen]).sum()
+
+
+class Toeplitz(Pattern):
+    """A correlation for each lag, as Fisher's z so that it is no mere entry of sigma."""
+
+    def names(self, outcomes):
+        return [f"z[lag {lag}]" for lag in range(1, len(outcomes))]
+
+    def matrix(self, values, n_outcomes):
+        places = torch.arange(n_outcomes, device=values.device)
+        return torch.cat([values.new_ones(1), values.tanh()])[(places[:, None] - places).abs()]

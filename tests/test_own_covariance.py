@@ -2,27 +2,15 @@
 
 import numpy as np
 import pytest
-import torch
 from exact import gradient, hessian, orthant_log_probs, symmetric
+from models import Toeplitz
 from scipy.optimize import minimize
 
 import torchprobit
 from torchprobit import ProbitError
-from torchprobit.model import Pattern
 from torchprobit.training import Accelerated, Callback, MonteCarloEM
 
 LONG = {"id": "id", "occasion": "t"}
-
-
-class Toeplitz(Pattern):
-    """A correlation for each lag, as Fisher's z so that it is no mere entry of sigma."""
-
-    def names(self, outcomes):
-        return [f"z[lag {lag}]" for lag in range(1, len(outcomes))]
-
-    def matrix(self, values, n_outcomes):
-        places = torch.arange(n_outcomes, device=values.device)
-        return torch.cat([values.new_ones(1), values.tanh()])[(places[:, None] - places).abs()]
 
 
 def entries(point):

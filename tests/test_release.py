@@ -1,6 +1,6 @@
-"""What the first release promised: its names still work, and the files that it wrote still open.
+"""What the releases promised: their names still work, and the files that they wrote still open.
 
-That release wrote everything in `stored/release_1`, from the simulated tables there. None of it may be written again.
+Each release wrote everything in its folder of `stored`, from the simulated tables there. None may be written again.
 """
 
 import json
@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from interface import describe_interface
 
@@ -18,13 +19,16 @@ RELEASE = Path(__file__).parent / "stored" / "release_1"
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())
 ERRORS = json.loads((RELEASE / "prediction_errors.json").read_text())
 RUNS = sorted(folder.name for folder in (RELEASE / "interrupted").iterdir())
+SECOND = RELEASE.with_name("release_2")
+SECOND_ANSWERS = json.loads((SECOND / "answers.json").read_text())
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 
 
-def test_every_released_name_argument_and_key_still_exists():
+@pytest.mark.parametrize("release", [RELEASE, SECOND], ids=["first", "second"])
+def test_every_released_name_argument_and_key_still_exists(release):
     present = describe_interface()
-    for name, released in json.loads((RELEASE / "interface.json").read_text()).items():
+    for name, released in json.loads((release / "interface.json").read_text()).items():
         assert name in present
         if released and isinstance(released[0], str):
             assert set(released) <= set(present[name]), name
@@ -62,10 +66,15 @@ def test_a_stored_fit_has_the_same_numbers_and_answers(name, tmp_path):
             assert effects.se.to_numpy() == pytest.approx(se, rel=0.02, abs=1e-6, nan_ok=True)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_result_json_opens_alone(name):
-    path = RELEASE / "finished" / name / "result.json"
-    assert json.loads(path.read_text()).items() <= torchprobit.load(path).to_dict().items()
+@pytest.mark.parametrize(
+    "path", sorted(RELEASE.parent.glob("release_*/finished/*/result.json")), ids=lambda path: path.parent.name
+)
+def test_a_result_json_opens_alone(path):
+    stored, found = json.loads(path.read_text()), torchprobit.load(path).to_dict()
+    if "loadings" in stored:  # Their covariance is held as a root, which rounds its last digit.
+        then, now = (np.array(document["parameters"].pop("covariance")) for document in (stored, found))
+        assert now == pytest.approx(then, abs=1e-14)
+    assert stored.items() <= found.items()
 
 
 @pytest.mark.parametrize("name", [*(f"interrupted/{run}" for run in RUNS), "finished/binary_accelerated"])
@@ -85,3 +94,66 @@ def test_a_stored_run_resumes_to_what_it_would_have_reached(name, command):
     noise = 0.01 if "accelerated" in name else np.sqrt(15 / (8 * 32))  # EM has 8 iterates of 32 particles.
     distances = abs(fit.params - whole.params) / whole.bse.fillna(fit.bse)
     assert distances[: len(whole.terms)].max() < 4 * np.sqrt(2) * noise
+
+
+def table_of(stored):
+    return pd.DataFrame(stored["data"], stored["index"], stored["columns"], dtype=float)
+
+
+@pytest.mark.parametrize("name", SECOND_ANSWERS)
+def test_a_fit_of_the_second_release_has_the_same_numbers_and_answers(name, tmp_path):
+    path, expected = SECOND / "finished" / name, SECOND_ANSWERS[name]
+    stored, data = json.loads((path / "result.json").read_text()), SECOND / expected["table"]
+    torchprobit.load(path).save(tmp_path / "again.json")
+    for fit in torchprobit.load(path), torchprobit.load(tmp_path / "again.json"):
+        assert stored.items() <= fit.to_dict().items()
+        assert fit.params.index[0] in fit.summary()
+        for key, found in ("bse", fit.bse.to_frame()), ("conf_int", fit.conf_int()):
+            assert found.to_numpy() == pytest.approx(np.array(expected[key], dtype=float), abs=1e-9, nan_ok=True)
+        answers = {
+            "predict": fit.predict(data, return_error=True),
+            "given_observed": fit.predict(data, given="observed", return_error=True),
+            "observed": fit.probability("observed", data, return_error=True),
+        }
+        for key, parts in answers.items():
+            (found, error), (then, then_error) = (
+                (pd.DataFrame(part).head(6) for part in parts),
+                map(table_of, expected[key]),
+            )
+            assert (list(found.columns), list(found.index)) == (list(then.columns), list(then.index))
+            assert found.isna().equals(then.isna())
+            assert not (abs(found - then) > 4 * np.hypot(error.to_numpy(), then_error.to_numpy()) + 1e-9).any(axis=None)
+        effects, then = fit.marginal_effects(data=data), table_of(expected["effects"])
+        assert effects.estimate.to_numpy() == pytest.approx(then.estimate.to_numpy(), abs=1e-3)
+        assert effects.se.to_numpy() == pytest.approx(then.se.to_numpy(), rel=0.02, abs=1e-6, nan_ok=True)
+        if "varimax" in expected:
+            turned = fit.rotated("varimax")
+            assert np.column_stack([turned.params, turned.bse]) == pytest.approx(
+                np.array(expected["varimax"]), abs=1e-8
+            )
+            # A score has a spread below 1, so its error is below that of a mean of as many independent draws.
+            scores = fit.factor_scores(n_particles=2**12).head(6).to_numpy()
+            assert scores == pytest.approx(np.array(expected["scores"]), abs=4 * np.hypot(2**-6, 2**-7))
+
+
+def copy_of_the_second_release(name):
+    """The interrupted run as `run`, beside its tables. Returns the iteration that it had reached."""
+    shutil.copytree(SECOND, ".", ignore=shutil.ignore_patterns("finished", "interrupted"), dirs_exist_ok=True)
+    shutil.copytree(SECOND / "interrupted" / name, "run")
+    return read_checkpoint(Path("run/checkpoint.bin"))[0]["iteration"]
+
+
+@pytest.mark.parametrize("name", SECOND_ANSWERS)
+def test_a_run_of_the_second_release_resumes_to_what_it_would_have_reached(name, command, start):
+    reached, words = copy_of_the_second_release(name), ["resume=run", *["--trusted"] * name.startswith("pattern")]
+    if name == "shares":
+        assert [process.wait(timeout=300) for process in start(*[["-m", "torchprobit", *words]] * 2)] == [0, 0]
+    else:
+        command(*words)
+    assert f"Resumed after iteration {reached}." in Path("run/torchprobit.log").read_text()
+    fit, whole = torchprobit.load("run"), torchprobit.load(SECOND / "finished" / name)
+    assert (list(fit.params.index), fit.nobs, fit.diverging) == (list(whole.params.index), whole.nobs, whole.diverging)
+    assert (fit.history[:reached], fit.converged) == (whole.history[:reached], whole.converged)
+    noise = max(0.01, np.hypot(fit.mc_error, whole.mc_error))
+    assert (abs(fit.params - whole.params) / whole.bse).drop(whole.diverging).max(skipna=False) < 4 * noise
+    assert abs(fit.llf - whole.llf) < 4 * np.hypot(fit.llf_mc_se, whole.llf_mc_se) + len(fit.params) * noise**2

@@ -5,7 +5,6 @@ import io
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -18,39 +17,11 @@ import pytest
 import torch
 from factor_models import Items
 from omegaconf import OmegaConf
+from processes import ENVIRONMENT
 
 import torchprobit
 from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.cli.processes import set_threads
-
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-
-
-@pytest.fixture
-def start(tmp_path, monkeypatch):
-    """Starts one process of a group for each list of words, with no supervisor to end the survivors."""
-    monkeypatch.chdir(tmp_path)
-    started = []
-
-    def start(*commands, **variables):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            group = {
-                "MASTER_ADDR": "127.0.0.1",
-                "MASTER_PORT": str(probe.getsockname()[1]),
-                "WORLD_SIZE": str(len(commands)),
-            }
-        for rank, words in enumerate(commands):
-            environment = ENVIRONMENT | group | variables | {"RANK": str(rank)}
-            started.append(
-                subprocess.Popen([sys.executable, *words], env=environment, stderr=subprocess.PIPE, text=True)
-            )
-        return started[-len(commands) :]
-
-    yield start
-    for process in started:
-        process.kill()
-        process.communicate()
 
 
 def assert_agree(one, other):

@@ -1,0 +1,7 @@
+- data=file
+- data.path='long.csv'
+- data.formula='pain ~ x'
+- data.id='id'
+- data.occasion='day'
+- covariance=car1
+- checkpoint_seconds=0

@@ -1,0 +1,7 @@
+- data=file
+- data.path='long.csv'
+- data.formula='y ~ x'
+- data.id='id'
+- data.occasion='week'
+- covariance=car1
+- checkpoint_seconds=0

@@ -1,0 +1,6 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='y* ~ x'
+- covariance=factor
+- factors=2
+- checkpoint_seconds=0

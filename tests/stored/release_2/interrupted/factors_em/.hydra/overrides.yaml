@@ -1,0 +1,12 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='y1 + y2 + y3 + y7 ~ x'
+- covariance=factor
+- factors=1
+- method=smc_em
+- method.particles=32
+- method.max_iterations=8
+- method.min_iterations=8
+- method.reduction_iterations=8
+- sampler=ghk
+- checkpoint_seconds=0

@@ -1,0 +1,7 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='y1 + y2 + y3 + y7 ~ x'
+- covariance=factor
+- factors=1
+- sampler=ghk
+- checkpoint_seconds=0

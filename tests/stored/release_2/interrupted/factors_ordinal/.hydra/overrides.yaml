@@ -1,0 +1,9 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='grade + y2 + y3 + y7 ~ x'
+- covariance=factor
+- factors=1
+- response=ordinal
+- data.cluster='town'
+- prior=weak
+- checkpoint_seconds=0

@@ -1,0 +1,4 @@
+- data=file
+- data.path='guessed.csv'
+- data.formula='scan + work ~ sex + plan + share'
+- checkpoint_seconds=0

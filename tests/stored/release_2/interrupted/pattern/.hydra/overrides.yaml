@@ -1,0 +1,7 @@
+- data=file
+- data.path='long.csv'
+- data.formula='y ~ x'
+- data.id='id'
+- data.occasion='week'
+- covariance={_target_:models.Toeplitz}
+- checkpoint_seconds=0

@@ -1,0 +1,52 @@
+response: binary
+levels: null
+latent: normal
+dof: null
+covariance:
+  _target_: models.Toeplitz
+factors: null
+rotation: null
+fixed: null
+prior: null
+se: auto
+seed: 0
+device: auto
+threads: auto
+resume: null
+trusted: false
+checkpoint_seconds: 0
+reference: auto
+start: pairwise
+data:
+  _target_: torchprobit.data.read_table
+  path: long.csv
+  formula: y ~ x
+  id: id
+  occasion: week
+  weights: null
+  sampling_weights: null
+  cluster: null
+  encoding: null
+  separator: null
+  decimal: null
+  sheet: null
+  missing: null
+  text: null
+sampler:
+  _target_: torchprobit.samplers.GHK
+  tilt: true
+  resample_from: 100
+mstep:
+  _target_: torchprobit.mstep.Complete
+  tolerance: 1.0e-06
+invariance:
+  _target_: torchprobit.invariance.Correlation
+method:
+  _target_: torchprobit.training.MonteCarloEM
+  particles: 32
+  first_particles: null
+  min_iterations: 8
+  max_iterations: 8
+  reduction_iterations: 8
+  reduction_particles: null
+  reduction: average

@@ -1,0 +1,13 @@
+- data=file
+- data.path='long.csv'
+- data.formula='y ~ x'
+- data.id='id'
+- data.occasion='week'
+- covariance={_target_:models.Toeplitz}
+- method=smc_em
+- method.particles=32
+- method.max_iterations=8
+- method.min_iterations=8
+- method.reduction_iterations=8
+- sampler=ghk
+- checkpoint_seconds=0

@@ -1,0 +1,5 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='vole + y1 + y3 + y4 ~ x + site'
+- prior=weak
+- checkpoint_seconds=0

@@ -1,0 +1,4 @@
+- data=file
+- data.path='wide.csv'
+- data.formula='vole + y1 ~ x + site'
+- checkpoint_seconds=0

@@ -1,0 +1,4 @@
+- data=file
+- data.path='parts'
+- data.formula='y1 + y2 + y3 + y4 ~ center(x) + site'
+- checkpoint_seconds=0

@@ -1,0 +1,48 @@
+response: binary
+levels: null
+latent: normal
+dof: null
+covariance: ar1
+factors: null
+rotation: null
+fixed: null
+prior: null
+se: auto
+seed: 0
+device: auto
+threads: auto
+resume: null
+trusted: false
+checkpoint_seconds: 0
+reference: auto
+start: pairwise
+data:
+  _target_: torchprobit.data.read_table
+  path: waves.csv
+  formula: y ~ x
+  id: id
+  occasion: week
+  weights: null
+  sampling_weights: null
+  cluster: null
+  encoding: null
+  separator: null
+  decimal: null
+  sheet: null
+  missing: null
+  text: null
+sampler:
+  _target_: torchprobit.samplers.GHK
+  tilt: true
+  resample_from: 100
+mstep:
+  _target_: torchprobit.mstep.Complete
+  tolerance: 1.0e-06
+invariance:
+  _target_: torchprobit.invariance.Correlation
+method:
+  _target_: torchprobit.training.Accelerated
+  precision: 0.01
+  max_particles: 8192
+  max_iterations: 100
+  quadrature: true

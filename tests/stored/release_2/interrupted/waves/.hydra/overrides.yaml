@@ -1,0 +1,7 @@
+- data=file
+- data.path='waves.csv'
+- data.formula='y ~ x'
+- data.id='id'
+- data.occasion='week'
+- covariance=ar1
+- checkpoint_seconds=0
