@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -10,21 +11,24 @@ import numpy as np
 import pytest
 import torch
 from exact import one_factor_log_prob
+from factor_models import Items
+from numba.core.event import install_recorder
 from scipy import special, stats
 
 import torchprobit
+from torchprobit import kernels
 from torchprobit.data import simulated
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.inference.integrators import MonteCarlo
 from torchprobit.invariance import Correlation
-from torchprobit.kernels import normal
+from torchprobit.kernels import compiling, normal
 from torchprobit.kernels.compiling import entry
 from torchprobit.kernels.lanes import put, take
 from torchprobit.model import Observations, Parameters, SharedCoefficients
 from torchprobit.model.basis import Basis
 from torchprobit.model.model import Model
 from torchprobit.samplers import GHK
-from torchprobit.training import MonteCarloEM
+from torchprobit.training import Accelerated, MonteCarloEM
 
 
 def test_the_normals_functions_have_single_precision():
@@ -131,3 +135,62 @@ def test_jobs_that_start_together_compile_once_and_no_cache_is_no_error(tmp_path
     assert [job.returncode for job in jobs] == [0, 0, 0], said
     assert sorted("compiling" in text for text in said[:2]) == [False, True]
     assert "set TORCHPROBIT_CACHE" in said[2]
+
+
+@pytest.mark.parametrize(("suffix", "contents"), [("nbi", b""), ("nbc", b""), ("nbc", pickle.dumps(("stale",)))])
+def test_a_damaged_cache_is_compiled_again_once(tmp_path, monkeypatch, suffix, contents):
+    monkeypatch.setattr(compiling, "_cache_folder", lambda: tmp_path)
+
+    def compilations():
+        with install_recorder("numba:compile") as recorder:
+            assert compiling.entry(doubled)(2) == 4
+        return len(recorder.buffer)
+
+    assert compilations() > 0
+    for path in tmp_path.rglob(f"*.{suffix}"):
+        path.write_bytes(contents)
+    assert compilations() > 0
+    assert compilations() == 0
+
+
+def doubled(number):
+    return 2 * number
+
+
+def test_each_version_of_numba_has_its_own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHPROBIT_CACHE", str(tmp_path))
+    present = compiling._cache_folder.__wrapped__()
+    monkeypatch.setattr(compiling.numba, "__version__", "0.1")
+    assert compiling._cache_folder.__wrapped__() != present
+
+
+@pytest.mark.parametrize(
+    "failing", ["integrate", "cells", "moments", "reweigh", "resample", "log_kernels", "random_walk", "gibbs_sweep"]
+)
+def test_where_a_kernel_cannot_be_compiled_torch_takes_over_and_says_so(failing, monkeypatch, capsys):
+    def fail(*arguments):
+        raise kernels.CompilingError("no such instruction")
+
+    def fit(**options):
+        return torchprobit.fit(items.formula, items.frame, **options)
+
+    items, load = Items(n=200, p=3, q=1), kernels.kernel
+    exact, em = fit(), MonteCarloEM(particles=128, reduction_iterations=10)
+    monkeypatch.setattr(kernels, "kernel", lambda module, name: fail if name == failing else load(module, name))
+    monkeypatch.setattr(kernels, "_failures", [])
+    users = {
+        "integrate": {"method": Accelerated(quadrature=False)},
+        "cells": items.options,  # One factor leaves the three correlations free.
+        "gibbs_sweep": {"method": em, "sampler": "gibbs"},
+    }
+    found, said = fit(**users.get(failing, {"method": em})), capsys.readouterr().err
+    assert said.count("no such instruction") == said.count("slower PyTorch code") == 1
+    assert (abs(found.params[:6] - exact.params[:6]) / exact.bse[:6]).max() < 4 * found.mc_error + 0.01
+
+
+def test_a_numba_that_cannot_be_imported_is_survived():
+    program = "import sys; sys.modules['numba'] = None; import torch, torchprobit;"
+    program += "print(torchprobit.box_log_prob(torch.zeros(3), (torch.eye(3) + 1) / 2, 0.0, torch.inf).exp().item())"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=300)
+    assert "slower PyTorch code" in done.stderr
+    assert float(done.stdout) == pytest.approx(1 / 4, abs=1e-3)

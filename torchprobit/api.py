@@ -26,7 +26,7 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, MStep
 from torchprobit.numerics.devices import resolve_device
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
 from torchprobit.reporting.idle import IdleSettings
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.results.labelling import label
@@ -35,6 +35,7 @@ from torchprobit.samplers import Sampler
 from torchprobit.training import Callback, Method, Trainer
 
 
+@default_modes()
 def fit(
     formula: str,
     frame: pd.DataFrame | str | Path,
@@ -159,7 +160,7 @@ def problem_to_resume(checkpoint: Path | None, shards: Shards, **model: Any) -> 
     return replace(problem, notes=[*problem.notes, note])
 
 
-@full_precision()
+@default_modes()
 def fit_problem(
     problem: TableProblem,
     trainer: Trainer,

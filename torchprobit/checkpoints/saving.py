@@ -17,6 +17,7 @@ from torchprobit.checkpoints.file import FORMAT, read_checkpoint, write_checkpoi
 from torchprobit.checkpoints.identity import first_difference
 from torchprobit.errors import ProbitError, require_between
 from torchprobit.kernels import working_clock
+from torchprobit.numerics.threads import set_torch_threads
 from torchprobit.training.method import State
 from torchprobit.training.trainer import Callback, Trainer
 
@@ -51,7 +52,7 @@ class Checkpoints(Callback):
             yield
         finally:
             trainer.callbacks.remove(self)
-            torch.set_num_threads(threads)
+            set_torch_threads(threads)
 
     def on_begin(self, trainer: Trainer, state: State) -> None:
         shards = trainer.shards
@@ -64,7 +65,7 @@ class Checkpoints(Callback):
             captured = saved["state"] if "format" in saved else format_1.migrated_state(saved["state"], state)
             schema.restore(state, captured)
             trainer.load_state_dict(saved["modules"])
-            torch.set_num_threads(saved["threads"])  # They set the order of sums, and so the last digits.
+            set_torch_threads(saved["threads"])  # They set the order of sums, and so the last digits.
             self.earlier_seconds = saved.get("seconds", 0.0)
             log.info("Resumed after iteration %d.", state.iteration)
         self._save(trainer, state)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.q_function import deviance
 from torchprobit.model.space import ParameterSpace
+from torchprobit.numerics.seeds import seeded
 from torchprobit.reporting.output import write_table
 
 PAPER_SPEED_UP = {4: 13, 6: 40, 8: 100}
@@ -27,7 +28,7 @@ class FixedPoint:
     runs: int = 50
 
     def __call__(self, folder: Path, seed: int) -> str:
-        generator = torch.Generator().manual_seed(seed)
+        generator = seeded(seed)
         rows = []
         for p in self.dimensions:
             draws = torch.randn(self.runs, 200, p, generator=generator, dtype=torch.float64)

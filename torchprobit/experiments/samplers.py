@@ -13,6 +13,7 @@ import torch
 from torchprobit.assembly import SAMPLERS
 from torchprobit.errors import ProbitError, choose, require_between, require_count
 from torchprobit.kernels import working_clock
+from torchprobit.numerics.seeds import seeded
 from torchprobit.reporting.output import as_markdown, write_table
 from torchprobit.results.plots import error_against_time, new_figure
 from torchprobit.results.plots.canvas import plain
@@ -70,7 +71,7 @@ class Samplers:
             for (name, sampler), size in product(self.named.items(), sorted(self.particles)):
                 if name in too_slow:
                     continue
-                found = self._measure(sampler, boxes, size, torch.Generator().manual_seed(seed + len(rows)))
+                found = self._measure(sampler, boxes, size, seeded((seed + len(rows)) % 2**64))
                 too_slow |= {name} if found.get("seconds", 0) * self.runs > self.patience else set()
                 described = dict(zip(CASE, case, strict=True)) | {"log_prob": float(boxes.log_prob), "particles": size}
                 rows.append({"sampler": name, **described, **found})

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from torchprobit.model import Target
+from torchprobit.numerics.seeds import seeded
 from torchprobit.reporting.output import write_table
 from torchprobit.results.plots import new_figure
 from torchprobit.samplers import SMC
@@ -28,7 +29,7 @@ class Scaling:
     depth: float = 60.0
 
     def __call__(self, folder: Path, seed: int) -> str:
-        generator = torch.Generator().manual_seed(seed)
+        generator = seeded(seed)
         figure, rows = new_figure(6, 4), []
         axes = figure.subplots()
         for p in self.dimensions:

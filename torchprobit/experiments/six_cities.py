@@ -20,6 +20,7 @@ from torchprobit.inference.integrators import MonteCarlo
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.model.basis import Basis
 from torchprobit.model.model import Model
+from torchprobit.numerics.seeds import seeded
 from torchprobit.reporting.output import write_table
 from torchprobit.results.plots import new_figure
 from torchprobit.results.result import Result
@@ -156,7 +157,7 @@ def _profile(problem: TableProblem, intercept: float, start: np.ndarray, seed: i
         if torch.linalg.eigvalsh(parameters.sigma)[0] < 1e-3:
             return 1e6, torch.zeros(len(others))
         # The same random numbers at every point make the surface smooth.
-        integrator = MonteCarlo(GHK(), 2**13, torch.Generator().manual_seed(seed))
+        integrator = MonteCarlo(GHK(), 2**13, seeded(seed))
         here = evaluate(Model(observations, space, Basis.identity(observations)), parameters, integrator)
         return -here.loglik, -here.score[1:]
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.model import Particles, Target
+from torchprobit.numerics.seeds import seeded
 from torchprobit.reporting.output import write_table
 from torchprobit.results.plots import new_figure
 from torchprobit.samplers import GHK, SMC, Gibbs, Sampler
@@ -30,7 +31,7 @@ class SmcVsGibbs:
     chains: int = 20
 
     def __call__(self, folder: Path, seed: int) -> str:
-        generator = torch.Generator().manual_seed(seed)
+        generator = seeded(seed)
         table = pd.DataFrame([row for rho in self.correlations for row in self._compare(rho, generator)])
         figure = new_figure(6, 4)
         axes = figure.subplots()

@@ -17,6 +17,7 @@ from torchprobit.inference.integrators import best_integrator
 from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.problem import Problem
+from torchprobit.numerics.seeds import seeded
 
 KINDS = ("auto", "observed", "outer_product", "robust", "cluster")
 #: With these the noise adds about a thousandth to a score's variance.
@@ -76,7 +77,7 @@ def score_covariance(kind: str, problem: Problem, model: Model, point: Parameter
         model.observations.shards,
     )
     meat, totals = torch.zeros_like(bread), bread.new_zeros(n_clusters, len(bread))
-    integrator = best_integrator(model, SCORE_PARTICLES, torch.Generator(bread.device).manual_seed(int(seed)))
+    integrator = best_integrator(model, SCORE_PARTICLES, seeded(seed, bread.device))
     for block in e_step(model, point, integrator, Wanted(scores=True)):
         scores = block.terms.scores
         assert scores is not None

@@ -4,6 +4,7 @@ Nothing here imports Numba, or compiles, until a kernel is first called.
 """
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from torchprobit.collector import collector_paused
 
 _loading = Lock()
 _waits: list[tuple[float, float]] = []
+_failures: list[Exception] = []
 
 
 def working_clock() -> float:
@@ -28,14 +30,37 @@ def working_clock() -> float:
 
 @contextmanager
 def loading() -> Iterator[None]:
+    """Round the import or compilation of a kernel."""
     began = time.perf_counter()
-    with collector_paused():
-        yield
-    _waits.append((began, time.perf_counter()))
+    try:
+        with collector_paused():
+            yield
+    except Exception as error:  # Numba and LLVM raise many kinds.
+        raise CompilingError(f"{type(error).__name__}: {' '.join(str(error).split())[:300]}") from error
+    finally:
+        _waits.append((began, time.perf_counter()))
+
+
+class CompilingError(Exception):
+    """Numba cannot be imported, or cannot compile a kernel."""
 
 
 def are_enabled() -> bool:
-    return os.environ.get("TORCHPROBIT_KERNELS") != "0"
+    return os.environ.get("TORCHPROBIT_KERNELS") != "0" and not _failures
+
+
+def ran(module: str, name: str, *arguments: Any) -> bool:
+    """Run a kernel. False if it cannot be compiled: the caller then uses the torch code, as all will from now on."""
+    try:
+        kernel(module, name)(*arguments)
+    except CompilingError as error:
+        _failures.append(error)
+        if _failures[0] is error:
+            print(
+                f"torchprobit: Numba failed, so the slower PyTorch code is used. {error}", file=sys.stderr, flush=True
+            )
+        return False
+    return True
 
 
 def kernel(module: str, name: str) -> Callable[..., Any]:

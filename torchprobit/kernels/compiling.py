@@ -65,27 +65,43 @@ def entry(function: F) -> F:
 
 
 def _prepared(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    folder, usual = _cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or usual)
-    try:
-        dispatcher = numba.njit(cache=folder is not None, **OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = usual
+    folder, signature = _cache_folder(), tuple(map(numba.typeof, arguments))
     with ExitStack() as stack:
         stack.enter_context(install_listener("numba:compile", _Announcement(folder)))
         if folder is not None:  # Of jobs that start together, one compiles and the others wait.
             with suppress(OSError, NotImplementedError):
                 stack.enter_context(FileLock(folder / f"{function.__name__}.lock", timeout=PATIENCE))
-        signature = tuple(map(numba.typeof, arguments))
-        with suppress(OSError):  # A full disk costs only the saving.
-            dispatcher.compile(signature)
+            with suppress(Exception):  # A damaged file may raise anything as it is unpickled.
+                return _compiled(function, signature, folder)
+            with suppress(OSError):
+                for path in folder.rglob(f"*.{function.__name__}-*.nb[ic]"):
+                    path.unlink()
+                return _compiled(function, signature, folder)
+        return _compiled(function, signature, None)
+
+
+def _compiled(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
+    """From the cache in `folder` if it is there, and else into it."""
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or usual)
+    try:
+        dispatcher = numba.njit(cache=folder is not None, **OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+    try:
+        dispatcher.compile(signature)
+    except OSError:
+        if not dispatcher.signatures:  # Otherwise a full disk has cost only the saving.
+            raise
     return dispatcher
 
 
 @cache
 def _cache_folder() -> Path | None:
-    """Named by all the kernels' source, since Numba would notice a change only in the entry's own file."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    """Named by Numba's version and all the kernels' source, since Numba would notice a change in one file only."""
+    sources = numba.__version__.encode() + b"".join(
+        path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))
+    )
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(os.environ.get("TORCHPROBIT_CACHE") or Path(home, "torchprobit"))
     try:

@@ -140,8 +140,8 @@ def mean_and_covariance(points: Tensor, weights: Tensor, part: slice = slice(Non
     (n_rows, p, count) = points.shape
     if compiled.can_compile(points) and compiled.can_compile(weights) and p <= MOST_COMPILED:
         found = points.new_empty(n_rows, p), points.new_empty(n_rows, p, p)
-        compiled.call("moments", points, weights, *part.indices(count)[:2], *found)
-        return found
+        if compiled.ran("moments", points, weights, *part.indices(count)[:2], *found):
+            return found
     points, weights = points[..., part], weights[:, part] / weights[:, part].sum(1, keepdim=True)
     mean = (weights[:, None, :] @ points.mT).mT
     scaled = (points - mean).mul_(weights.sqrt()[:, None, :])

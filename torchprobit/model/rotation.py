@@ -9,6 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchprobit.numerics.modes import default_modes
+
 MAX_ROUNDS, TOLERANCE = 5000, 1e-13
 #: Varimax has local maxima, so it starts from so many rotations.
 VARIMAX_STARTS = 8
@@ -64,6 +66,7 @@ def _to_varimax(loadings: Tensor) -> Tensor:
     return turn[_varimax(loadings @ turn).diagonal(dim1=1, dim2=2).sum(1).argmax()]
 
 
+@default_modes()
 def constraint_slopes(name: str, loadings: Tensor) -> Tensor:
     """`[Q (Q - 1) / 2, p Q]`, of M - M' above its diagonal."""
     a, b = torch.triu_indices(loadings.shape[1], loadings.shape[1], 1, device=loadings.device)

@@ -17,10 +17,10 @@ def can_compile(particles: Tensor) -> bool:
     return is_plain and particles.shape[-1] >= LANES and particles.is_contiguous() and kernels.are_enabled()
 
 
-def call(name: str, *arguments: Any) -> None:
-    """A tensor that the kernel fills in must be contiguous."""
+def ran(name: str, *arguments: Any, module: str = "moves") -> bool:
+    """As `kernels.ran`, for tensors. One that the kernel fills in must be contiguous."""
     arrays = [each.contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
-    kernels.kernel("moves", name)(*arrays)
+    return kernels.ran(module, name, *arrays)
 
 
 def row_seeds(n_rows: int, generator: torch.Generator) -> Tensor:

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
 
+#: Apple's GPU.
+WITHOUT_FLOAT64 = ("mps",)
+
 
 def resolve_device(choice: str | torch.device) -> torch.device:
     """`auto` is CUDA if there is one."""
@@ -25,6 +28,11 @@ def resolve_device(choice: str | torch.device) -> torch.device:
 def on_host(values: Any, dtype: torch.dtype | None = None) -> Tensor:
     """A copy on the CPU, where tables are coded, whatever PyTorch's default device is."""
     return torch.tensor(values, dtype=dtype, device="cpu")
+
+
+def where_float64_works(tensor: Tensor) -> Tensor:
+    """The tensor, or its copy on the CPU if its device has no float64. Gradients flow back to it."""
+    return tensor.cpu() if tensor.device.type in WITHOUT_FLOAT64 else tensor
 
 
 def can_look(tensor: Tensor) -> bool:

@@ -4,12 +4,14 @@ torch's own threads spin while they wait, so two jobs that share the cores slow 
 sleep. Each takes a whole block, which has a random stream of its own, so no result depends on how many there are.
 """
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from threading import Lock
 from typing import TypeVar
 
 import torch
@@ -20,23 +22,57 @@ U = TypeVar("U")
 _taken: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
+class _Process:
+    """What the fits on a process's threads share: BLAS has one limit for all of them, which the last one lifts."""
+
+    lock, n_fits, blas_limit, is_forked = Lock(), 0, ExitStack(), False
+
+
+def _after_fork() -> None:
+    """A forked child lacks its parent's OpenMP threads, and torch would wait for them for ever."""
+    _Process.lock, _Process.is_forked = Lock(), True
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def set_torch_threads(count: int) -> None:
+    """For the calling thread alone. torch's own setter also changes the count that every later thread starts with."""
+    with _Process.lock:
+        if count == torch.get_num_threads() or (count > 1 and _Process.is_forked):
+            return
+        with ThreadPoolExecutor(1) as new_thread:
+            default = new_thread.submit(torch.get_num_threads).result()
+            torch.set_num_threads(count)
+            new_thread.submit(torch.set_num_threads, default).result()
+
+
 @contextmanager
 def threads_for_blocks() -> Iterator[None]:
     """Take torch's threads for `in_order`, and leave it and NumPy one each."""
-    count = torch.get_num_threads()
+    with _Process.lock:
+        count = torch.get_num_threads()
+        if not _Process.n_fits:
+            _Process.blas_limit.enter_context(_libraries().limit(limits=1))
+        _Process.n_fits += 1
     token = _taken.set(_taken.get() or count)
-    torch.set_num_threads(1)
     try:
-        with _libraries().limit(limits=1, user_api="blas"):
-            yield
+        set_torch_threads(1)
+        yield
     finally:
-        torch.set_num_threads(count)
         _taken.reset(token)
+        with _Process.lock:
+            _Process.n_fits -= 1
+            if not _Process.n_fits:
+                _Process.blas_limit.close()
+        set_torch_threads(count)
 
 
 @cache
 def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def in_order(work: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
@@ -44,7 +80,7 @@ def in_order(work: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
     if (count := min(_taken.get() or 1, len(blocks))) < 2:
         yield from map(work, blocks)
         return
-    pool, waiting = ThreadPoolExecutor(count), deque[Future[U]]()
+    pool, waiting = ThreadPoolExecutor(count, initializer=set_torch_threads, initargs=(1,)), deque[Future[U]]()
     try:
         for block in blocks:
             waiting.append(pool.submit(torch.no_grad()(work), block))

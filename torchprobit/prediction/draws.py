@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.model import Parameters, Target
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers.factors import Cells, factor_blocks, weighted_factors
 from torchprobit.samplers.ghk.exact import draw_exact
@@ -16,7 +16,7 @@ from torchprobit.truncated.moments import truncated_moments
 MAX_PROPOSALS = 10_000
 
 
-@full_precision()
+@default_modes()
 def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
     """Codes `[draws, N, q]`, with NaN for an absent occasion."""
     q = len(rows.coding.responses)
@@ -41,7 +41,7 @@ def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator
     return _as_latent(rows, truncated_moments(target, 1, n_particles, generator)[0][..., None])[0]
 
 
-@full_precision()
+@default_modes()
 def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> np.ndarray:
     """E[f] `[N, Q]` given the responses."""
     target, means = rows.observations(rows.observed_codes()).target(parameters), []

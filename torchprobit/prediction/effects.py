@@ -11,7 +11,7 @@ from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.devices import on_host
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import MOST_PATTERNS, Event
 from torchprobit.prediction.probabilities import bounded, defined, possible
@@ -24,7 +24,7 @@ JUMP = 1e-2
 
 
 @torch.enable_grad()
-@full_precision()
+@default_modes()
 def average_effect(
     change: Change,
     event: Event,

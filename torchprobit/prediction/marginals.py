@@ -10,8 +10,8 @@ from torch import Tensor
 from torchprobit.data.coding import Coding
 from torchprobit.model import Parameters, Target
 from torchprobit.numerics.devices import on_host
+from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.normal import cdf, log_interval_mass
-from torchprobit.numerics.precision import full_precision
 from torchprobit.prediction.probabilities import log_prob_of, possible
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers import factors
@@ -39,7 +39,7 @@ def alone(rows: Rows, parameters: Parameters) -> np.ndarray:
     return found
 
 
-@full_precision()
+@default_modes()
 def given_the_others(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Parameters, Target
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.devices import on_host
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.events import Event
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers import GHK, Factors, factors
@@ -22,7 +22,7 @@ from torchprobit.truncated.operators import log_prob_and_error
 COUNTING_ROUNDS = 16
 
 
-@full_precision()
+@default_modes()
 def probabilities(
     rows: Rows,
     parameters: Parameters,
@@ -42,7 +42,7 @@ def probabilities(
     return torch.stack(values, 1).numpy(), torch.stack(errors, 1).numpy()
 
 
-@full_precision()
+@default_modes()
 def observed_probabilities(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.special import ndtr, ndtri
 
 from torchprobit.data.categories import Categories
-from torchprobit.errors import DroppedRowsWarning, ProbitError, require_count, require_flag, require_seed
+from torchprobit.errors import DroppedRowsWarning, ProbitError, require_count, require_flag
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.numerics.devices import on_host
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
+from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction import draws, marginals
 from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
@@ -58,7 +58,7 @@ class Answers(Estimates):
         With `given="observed"`, each is conditional on the row's other responses.
         """
         require_flag("return_error", return_error)
-        size, generator = power_of_two(n_particles), _generator(seed)
+        size, generator = power_of_two(n_particles), seeded(seed)
         if isinstance(given, str) and given == "observed":
             rows = self._rows(data, observed=True).with_absent_responses()
             values, errors = marginals.given_the_others(rows, self._parameters(), size, generator)
@@ -83,7 +83,7 @@ class Answers(Estimates):
         """A Series with the probability of an event. `observed` is each row's own pattern."""
         if isinstance(event, str) and event == "observed" and given is None:
             rows = self._rows(data, observed=True)
-            found = observed_probabilities(rows, self._parameters(), power_of_two(n_particles), _generator(seed))
+            found = observed_probabilities(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
             values, errors = (rows.frame(part, ["probability"], warn=part is found[0]) for part in found)
         else:
             events = {"probability": parse_event(event, self._scales())}
@@ -111,7 +111,7 @@ class Answers(Estimates):
         if not (whole := ~np.isnan(codes).any(1) & rows.present.all(1)).any():
             raise ProbitError("No row has every response, so there are no patterns to count.")
         expected, _ = probabilities(
-            rows, self._parameters(), patterns, Event(), power_of_two(n_particles), _generator(seed)
+            rows, self._parameters(), patterns, Event(), power_of_two(n_particles), seeded(seed)
         )
         weights = rows.weights()[whole]
         cells = np.ravel_multi_index(tuple(codes[whole].T.astype(int)), [*map(len, self._scales())])
@@ -121,7 +121,7 @@ class Answers(Estimates):
     def simulate(self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0) -> pd.DataFrame:
         """New responses, in the table's own values. With `n_draws`, the index gains a first level, `draw`."""
         rows, scales = self._rows(data), self._scales()
-        codes = draws.simulate(rows, self._parameters(), _checked_draws(n_draws, rows), _generator(seed))
+        codes = draws.simulate(rows, self._parameters(), _checked_draws(n_draws, rows), seeded(seed))
         frame = _stacked(rows, codes, [scale.name for scale in scales], n_draws)
         return pd.DataFrame({scale.name: frame[scale.name].map(dict(enumerate(scale.values))) for scale in scales})
 
@@ -130,22 +130,20 @@ class Answers(Estimates):
     ) -> pd.DataFrame:
         """The mean of each latent value given the row's responses."""
         rows = self._rows(data, observed=True)
-        means = draws.latent_means(rows, self._parameters(), power_of_two(n_particles), _generator(seed))
+        means = draws.latent_means(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
         return rows.frame(means, rows.coding.outcomes)
 
     def factor_scores(self, data: pd.DataFrame | None = None, *, n_particles: int = 256, seed: int = 0) -> pd.DataFrame:
         """The mean of each factor given the row's responses, in the rotation of `loadings`."""
         names, rows = self.loadings.columns, self._rows(data, observed=True).with_absent_responses()
-        return rows.frame(
-            draws.factor_scores(rows, self._parameters(), power_of_two(n_particles), _generator(seed)), names
-        )
+        return rows.frame(draws.factor_scores(rows, self._parameters(), power_of_two(n_particles), seeded(seed)), names)
 
     def latent_draws(
         self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """Exact independent draws of the latent values given the row's responses, laid out as by `simulate`."""
         rows = self._rows(data, observed=True)
-        values = draws.latent_draws(rows, self._parameters(), _checked_draws(n_draws, rows), _generator(seed))
+        values = draws.latent_draws(rows, self._parameters(), _checked_draws(n_draws, rows), seeded(seed))
         return _stacked(rows, values, rows.coding.outcomes, n_draws)
 
     def marginal_effects(
@@ -192,6 +190,7 @@ class Answers(Estimates):
         ends = wald_columns(probit, table["se"].to_numpy(float) * math.sqrt(math.tau) * np.exp(probit**2 / 2), alpha)
         return table.drop(columns=["variable", "contrast"]).assign(lower=ndtr(ends["lower"]), upper=ndtr(ends["upper"]))
 
+    @default_modes()
     def _averages(
         self,
         wanted: Callable[[Rows], Iterable[Change]],
@@ -206,7 +205,7 @@ class Answers(Estimates):
         """With a column for `by`, and for each covariate that `at` gives several values."""
         if not isinstance(by, str | None):
             raise ProbitError(f"by must be the name of one column, not {by!r}.")
-        rows, generator, space = self._rows(data, more=[by] if by else []), _generator(seed), self._model().space
+        rows, generator, space = self._rows(data, more=[by] if by else []), seeded(seed), self._model().space
         events = self._marginals() if event is None else self._event(event)
         condition, coordinates = parse_event(given, self._scales()), on_host(self.params.to_numpy())
         if event is None:  # What the condition settles, nothing affects.
@@ -247,17 +246,17 @@ class Answers(Estimates):
         rows, condition = self._rows(data), parse_event(given, self._scales())
         require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
         values, errors = probabilities(
-            rows, self._parameters(), events, condition, power_of_two(n_particles), _generator(seed)
+            rows, self._parameters(), events, condition, power_of_two(n_particles), seeded(seed)
         )
         frame = rows.frame(values, list(events))
         return (frame, rows.frame(errors, list(events), warn=False)) if return_error else frame
 
-    @full_precision()
+    @default_modes()
     def _log_probabilities(self, data: pd.DataFrame) -> np.ndarray:
         """`[N]`, of each row's own responses, where the probability itself might underflow."""
         rows = self._rows(data, observed=True)
         target = rows.observations(rows.observed_codes()).target(self._parameters())
-        return log_prob_of(target, N_PARTICLES, _generator(0))[0].numpy()
+        return log_prob_of(target, N_PARTICLES, seeded(0))[0].numpy()
 
     def _patterns(self) -> dict[str, Event]:
         scales = self._scales()
@@ -296,11 +295,6 @@ class Answers(Estimates):
 
     def _parameters(self) -> Parameters:
         return self._model().space.unpack(on_host(self.params.to_numpy()))
-
-
-def _generator(seed: int) -> torch.Generator:
-    require_seed(seed)
-    return torch.Generator().manual_seed(int(seed))
 
 
 def _checked_draws(n_draws: int | None, rows: Rows) -> int:

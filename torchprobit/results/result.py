@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchprobit.errors import ProbitError, choose
 from torchprobit.model.rotation import ROTATIONS
+from torchprobit.numerics.modes import default_modes
 from torchprobit.results import hypotheses, storage
 from torchprobit.results.answers import Answers
 from torchprobit.results.plots import PLOTS
@@ -70,6 +71,7 @@ class Result(Answers):
         return f"<Result: {len(self.sigma)} outcomes, {self.nobs} observations, log-likelihood {self.llf:.2f}>"
 
 
+@default_modes()
 def load(path: str | Path, *, trusted: bool = False) -> Result:
     """Read a saved fit or a run's folder. A formula with more than the usual transforms in it needs `trusted`."""
     return Result(**storage.read(Path(path).expanduser(), trusted))

@@ -13,7 +13,7 @@ from torchprobit.model.configured import Configured
 from torchprobit.model.observations import Observations
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
 
 #: Particle coordinates in a block of rows: about what a core's cache holds.
 BLOCK_ELEMENTS = 2**18
@@ -81,7 +81,7 @@ class Sampler(Configured, nn.Module, ABC):
         """Draw afresh."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> tuple[Particles, Diagnostics]:
-        with full_precision():
+        with default_modes():
             return super().__call__(*args, **kwargs)
 
     def rows_per_block(self, n_particles: int, n_outcomes: int) -> int:

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.model.observations import Observations
 from torchprobit.model.particles import PARTICLE_DTYPE, Particles
@@ -85,9 +84,8 @@ class Cells:
         """The log-likelihood `[n, M]` at factors `[n, Q, M]`, and its slopes g `[n, p, E, M]` by each u."""
         if compiled.can_compile(factors) and factors.shape[2] % compiled.LANES == 0:
             found = factors.new_empty(factors.shape[::2]), factors.new_empty(*self.edges.shape, factors.shape[2])
-            arrays = (part.contiguous().numpy() for part in (self.edges, self.signs, self.slopes, factors, *found))
-            kernels.kernel("factors", "cells")(*arrays)
-            return found
+            if compiled.ran("cells", self.edges, self.signs, self.slopes, factors, *found, module="factors"):
+                return found
         log_mass = log_interval_mass(*self.intervals(u := self.standardised(factors)))
         return log_mass.sum(1), self.slopes_at(u, log_mass)
 

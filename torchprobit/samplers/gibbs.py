@@ -49,9 +49,9 @@ def sweep(
         compiled.row_seeds(len(points), generator),
     )
     spread = radii[:, None].dividing(points.new_ones(1, 1, 1))
-    compiled.call(
-        "gibbs_sweep", points, mean, precision, lower, upper, spread if spread.numel() > 1 else spread[:0], seeds, hard
-    )
+    spread = spread if spread.numel() > 1 else spread[:0]
+    if not compiled.ran("gibbs_sweep", points, mean, precision, lower, upper, spread, seeds, hard):
+        hard.fill_(True)
     if hard.any():
         own = precision if len(precision) == 1 else precision[hard]
         _sweep(careful := before[hard], mean[hard], own, lower[hard], upper[hard], generator, radii[hard])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError, require_count, require_seed
 from torchprobit.model import Particles, Target
+from torchprobit.numerics.seeds import seeded
 from torchprobit.samplers import SMC, Minimax, Sampler
 from torchprobit.samplers.smc import Density, Kernel, Path, Population, Resampler, StepRule
 from torchprobit.testing.exact_boxes import ExactBoxes
@@ -27,7 +28,7 @@ def check(part: Sampler | Kernel | Path | Resampler | StepRule, *, n_particles: 
     if setting is None and not isinstance(part, Sampler):
         raise ProbitError(f"check takes a Sampler, Kernel, Path, Resampler or StepRule, not {part!r}.")
     sampler = part if isinstance(part, Sampler) else SMC(**{str(setting): part})  # type: ignore[arg-type]
-    trial = _Trial(type(part).__name__, n_particles, torch.Generator().manual_seed(int(seed)))
+    trial = _Trial(type(part).__name__, n_particles, seeded(seed))
     with torch.no_grad():
         for name, boxes in _cases().items():
             if isinstance(part, Kernel):

@@ -19,7 +19,8 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep.base import MStep
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
+from torchprobit.numerics.seeds import seeded
 from torchprobit.numerics.threads import threads_for_blocks
 from torchprobit.samplers.base import Sampler
 from torchprobit.training.method import Components, Estimate, Method, State
@@ -95,7 +96,7 @@ class Trainer(nn.Module):
         return threads_for_blocks() if is_ours else nullcontext()
 
     @torch.no_grad()
-    @full_precision()
+    @default_modes()
     def begin(self, observations: Observations, seed: int = 0) -> State:
         """The state at the starting values. All randomness comes from a generator of its own."""
         require_seed(seed)
@@ -122,9 +123,7 @@ class Trainer(nn.Module):
             parameters=parameters,
             model=model,
             independent_loglik=independent_loglik,
-            generator=torch.Generator(observations.weights.device).manual_seed(
-                (int(seed) + self.shards.rank * SEED_STRIDE) % 2**64
-            ),
+            generator=seeded((int(seed) + self.shards.rank * SEED_STRIDE) % 2**64, observations.weights.device),
         )
         state = self.method.begin(self.components, state)
         for callback in self.callbacks:
@@ -132,7 +131,7 @@ class Trainer(nn.Module):
         return state
 
     @torch.no_grad()
-    @full_precision()
+    @default_modes()
     def step(self, state: State) -> None:
         """One iteration, in place."""
         state.iteration += 1
@@ -143,7 +142,7 @@ class Trainer(nn.Module):
             callback.on_iteration(self, state)
 
     @torch.no_grad()
-    @full_precision()
+    @default_modes()
     def conclude(self, state: State) -> Estimate:
         """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
         estimate, model = self.method.conclude(self.components, state), state.model

@@ -40,10 +40,7 @@ class Batch:
     ) -> "Batch":
         """It looks at no value, so `vmap` and `torch.compile` can follow it."""
         given = [part for part in (mean, covariance, lower, upper) if isinstance(part, Tensor) and part.ndim]
-        if any(part.device != given[0].device for part in given):
-            devices = sorted({str(part.device) for part in given})
-            raise ProbitError(f"The arguments are on different devices: {', '.join(devices)}.")
-        dtypes, device = [part.dtype for part in given if part.is_floating_point()], given[0].device if given else None
+        dtypes, device = [part.dtype for part in given if part.is_floating_point()], device_of(*given)
         mean, covariance, lower, upper = (
             torch.as_tensor(part, dtype=torch.float64, device=device) for part in (mean, covariance, lower, upper)
         )
@@ -93,6 +90,14 @@ class Batch:
         reach = latent_of(self.dof).reach * covariance.diagonal(dim1=-2, dim2=-1).sqrt()
         lower = lower.masked_fill(lower < mean - reach, -math.inf)
         return Target(mean, covariance, lower, upper.masked_fill(upper > mean + reach, math.inf), self.dof)
+
+
+def device_of(*arguments: object) -> torch.device | None:
+    """The one device of those that are tensors. One with no dimension counts as a number."""
+    devices = [part.device for part in arguments if isinstance(part, Tensor) and part.ndim]
+    if any(device != devices[0] for device in devices):
+        raise ProbitError(f"The arguments are on different devices: {', '.join(sorted({*map(str, devices)}))}.")
+    return devices[0] if devices else None
 
 
 def summable(dtype: torch.dtype) -> torch.dtype:

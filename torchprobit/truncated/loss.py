@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchprobit.errors import ProbitError, choose, require_count
 from torchprobit.model.latent import latent_of
+from torchprobit.numerics.devices import where_float64_works
 from torchprobit.truncated.batch import Batch, summable
 from torchprobit.truncated.probability import log_prob_of_batch, power_of_two
 
@@ -33,9 +34,10 @@ class MultivariateProbitLoss(nn.Module):
     @property
     def correlation(self) -> Tensor:
         """`[p, p]` in float64: a triangular factor with rows of length 1, times its transpose."""
-        row, column = torch.tril_indices(self.n_labels, self.n_labels, -1, device=self.slopes.device)
-        identity = torch.eye(self.n_labels, dtype=torch.float64, device=self.slopes.device)
-        root = nn.functional.normalize(identity.index_put((row, column), self.slopes.double()), dim=1)
+        slopes = where_float64_works(self.slopes).double()
+        row, column = torch.tril_indices(self.n_labels, self.n_labels, -1, device=slopes.device)
+        identity = torch.eye(self.n_labels, dtype=torch.float64, device=slopes.device)
+        root = nn.functional.normalize(identity.index_put((row, column), slopes), dim=1)
         return root @ root.T
 
     def forward(self, means: Tensor, labels: Tensor) -> Tensor:
@@ -47,7 +49,8 @@ class MultivariateProbitLoss(nn.Module):
             )
         if not means.is_floating_point():
             raise ProbitError(f"The means must be floating point numbers, not {means.dtype}.")
-        (lower, upper), wide = torch.ops.torchprobit.orthants(labels.detach()), means.double()
+        lower, upper = torch.ops.torchprobit.orthants(where_float64_works(labels.detach()))
+        wide = where_float64_works(means).double()
         outside = (-wide).where(lower == 0, wide.where(upper == 0, -1.0))
         is_finite = outside.isfinite()
         shrink = (outside.detach().where(is_finite, 0.0).amax(-1, keepdim=True) / FARTHEST).clamp(min=1)
@@ -61,7 +64,8 @@ class MultivariateProbitLoss(nn.Module):
         log_prob, _ = log_prob_of_batch(batch, self.n_particles, seed, strict=False)
         overflow = outside.where(~is_finite & (outside != -torch.inf), 0.0).square().sum(-1)
         losses = overflow - latent_of(batch.dof).further_out(log_prob, shrink[..., 0])
-        return {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[self.reduction].to(summable(means.dtype))
+        reduced = {"mean": losses.mean(), "sum": losses.sum(), "none": losses}[self.reduction]
+        return reduced.to(summable(means.dtype)).to(means.device)
 
     def extra_repr(self) -> str:
         return f"{self.n_labels}, reduction={self.reduction!r}, dof={self.dof}, n_particles={self.n_particles}"

@@ -8,14 +8,14 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.model.particles import mean_and_covariance
 from torchprobit.model.target import Target
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import row_blocks
 from torchprobit.samplers.factors import Factors, suits
 
 
 @torch.no_grad()
-@full_precision()
+@default_modes()
 def truncated_moments(
     target: Target, order: int, n_particles: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,8 @@ from torchprobit.errors import ProbitError
 from torchprobit.model.responses.binary import orthants
 from torchprobit.model.target import Target
 from torchprobit.numerics.linalg import at_first
-from torchprobit.numerics.precision import full_precision
+from torchprobit.numerics.modes import default_modes
+from torchprobit.numerics.seeds import seeded
 from torchprobit.numerics.threads import Streams, in_order, threads_for_blocks
 from torchprobit.samplers.ghk.fused import can_fuse
 from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_blocks
@@ -146,7 +147,7 @@ def _require_filled(mean: Tensor, covariance: Tensor, lower: Tensor, upper: Tens
 def _filled(batch: Batch, seed: Tensor) -> tuple[Target, torch.Generator]:
     """Each box has a random stream of its own, so one seed serves for those of a whole `vmap`."""
     whole, empty = batch.flat(), batch.empty_boxes().flatten()
-    generator = torch.Generator(empty.device).manual_seed(int(seed.flatten()[0]))
+    generator = seeded(int(seed.flatten()[0]) % 2**64, empty.device)
     return whole[~empty] if empty.any() else whole, generator
 
 
@@ -173,7 +174,7 @@ def _mapped_gradients(info: Any, dims: Sequence[int | None], *parts: Any) -> tup
 
 def _define(name: str, schema: str, run: Callable[..., Any], shapes: Callable[..., Any], mapped: Any) -> None:
     def run_alone(*arguments: Any) -> Any:
-        with full_precision(), torch.no_grad():
+        with default_modes(), torch.no_grad():
             return run(*(each.detach() if isinstance(each, Tensor) else each for each in arguments))
 
     _library.define(name + schema)

@@ -1,12 +1,13 @@
 """The probability of a box."""
 
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 
 from torchprobit.errors import require_flag, require_particles, require_seed
-from torchprobit.truncated.batch import Batch, summable
+from torchprobit.numerics.devices import where_float64_works
+from torchprobit.truncated.batch import Batch, device_of, summable
 from torchprobit.truncated.operators import LogProb
 
 N_PARTICLES = 1024
@@ -59,9 +60,12 @@ def box_log_prob(
     """
     require_seed(seed)
     require_flag("return_error", return_error)
-    batch, signed = Batch.of(mean, covariance, lower, upper, dof), (int(seed) + 2**63) % 2**64 - 2**63
+    given = mean, covariance, lower, upper
+    device, signed = device_of(*given), (int(seed) + 2**63) % 2**64 - 2**63
+    parts: list[Any] = [where_float64_works(part) if isinstance(part, Tensor) else part for part in given]
+    batch = Batch.of(parts[0], parts[1], parts[2], parts[3], dof)
     found = log_prob_of_batch(batch, power_of_two(n_particles), torch.tensor(signed, device="cpu"))
-    log_prob, error = (part.to(summable(batch.dtype)) for part in found)
+    log_prob, error = (part.to(summable(batch.dtype)).to(device) for part in found)
     return (log_prob, error) if return_error else log_prob
 
 

@@ -19,6 +19,7 @@ from torchprobit.inference.sandwich import SCORE_PARTICLES, TOO_FEW_ROWS, RowUni
 from torchprobit.memory import require_memory
 from torchprobit.model.problem import Problem
 from torchprobit.numerics.blocks import BlockMatrix, Root, square_root
+from torchprobit.numerics.seeds import seeded
 from torchprobit.numerics.threads import Streams, in_order
 from torchprobit.samplers.factors import factor_blocks
 
@@ -35,7 +36,7 @@ def is_sketched(layout: Layout) -> bool:
 
 def score_root(kind: str, problem: Problem, layout: Layout, point: Tensor, bread: Root, seed: int) -> Root:
     """In working coordinates."""
-    generator, total = torch.Generator(point.device).manual_seed(int(seed)), layout.model.observations.total
+    generator, total = seeded(seed, point.device), layout.model.observations.total
     parts = _unit_scores(RowUnits.of(kind, problem, layout.model), layout, point, generator)
     if not is_sketched(layout):
         meat = point.new_zeros(layout.size, layout.size)

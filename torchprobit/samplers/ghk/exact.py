@@ -9,8 +9,8 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
+from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.normal import log_interval_mass
-from torchprobit.numerics.precision import full_precision
 from torchprobit.samplers.base import Diagnostics, block_elements
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
@@ -31,7 +31,7 @@ class Minimax(AcceptReject):
         return Particles.equally_weighted(values.mT, log_prob), Diagnostics({"acceptance": acceptance})
 
 
-@full_precision()
+@default_modes()
 def draw_exact(target: Target, n_draws: int, generator: torch.Generator, max_proposals: int) -> Tensor:
     """Draws `[N, p, M]` of a float64 target."""
     n_rows, p = target.mean.shape

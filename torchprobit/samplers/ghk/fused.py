@@ -68,5 +68,8 @@ def run(
     kept = n_rows * with_particles
     shapes = (kept, p, n_particles), (kept, n_particles), (kept * extra, n_particles)
     out = Estimates(np.empty((4, n_rows)), *(np.empty(shape, np.float32) for shape in shapes))
-    kernels.kernel("ghk", "integrate")(boxes, out, derivatives)
+    if not kernels.ran("ghk", "integrate", boxes, out, derivatives):
+        for part in *out, derivatives.by_edge, derivatives.by_entry:
+            part.fill(0)
+        out.figures[3] = 1  # Every row is hard.
     return out

@@ -95,8 +95,9 @@ class Density:
     def log_kernel(self, points: Tensor) -> Tensor:
         """The log density `[N, M]` of points `[N, p, M]`, less `log_constant`; about LOG_ZERO outside the box."""
         if compiled.can_compile(points):
-            compiled.call("log_kernels", points, self.arrays, found := points.new_empty(points.shape[::2]))
-            return found
+            found = points.new_empty(points.shape[::2])
+            if compiled.ran("log_kernels", points, self.arrays, found):
+                return found
         distance = self.squared_distance(points)
         if self.has_student:
             inverse_dof = self.inverse_dof.clamp(min=1e-12)[:, None]

@@ -74,8 +74,8 @@ class Population:
         """
         if compiled.can_compile(self.weights):
             weights, figures = torch.empty_like(self.weights), self.log_prob.new_empty(2, len(self.weights))
-            compiled.call("reweigh", self.weights, self.log_kernel, log_kernel, weights, figures)
-            return weights, figures[0], figures[1].float()
+            if compiled.ran("reweigh", self.weights, self.log_kernel, log_kernel, weights, figures):
+                return weights, figures[0], figures[1].float()
         # The dead stay dead, wherever the kernel has since moved them.
         log_increment = (log_kernel - self.log_kernel).add_(self.weights.sign().sub_(1), alpha=1e31)
         largest = log_increment.amax(1, keepdim=True)
@@ -89,8 +89,8 @@ class Population:
         """Give the particles of some rows `[n]` equal weights."""
         size = self.weights.shape[1]
         running_total = resampler._running_total(self.weights[rows], size, generator)
-        if all(map(compiled.can_compile, (self.points, self.log_kernel, self.weights))):
-            compiled.call("resample", self.points, self.log_kernel, self.weights, rows, running_total)
+        parts = self.points, self.log_kernel, self.weights
+        if all(map(compiled.can_compile, parts)) and compiled.ran("resample", *parts, rows, running_total):
             return
         parents = ancestors(running_total, size)
         self.points[rows] = self.points[rows].take_along_dim(parents[:, None], dim=2)

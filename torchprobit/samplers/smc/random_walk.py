@@ -71,8 +71,9 @@ def _compiled_walk(
 ) -> Tensor:
     seeds, accepted = compiled.row_seeds(len(population.points), generator), torch.empty_like(population.acceptance)
     own = population.points, population.log_kernel[:, None], population.weights
-    compiled.call("random_walk", *own, density.arrays, roots, _half(population), int(moves), seeds, accepted)
-    return accepted
+    if compiled.ran("random_walk", *own, density.arrays, roots, _half(population), int(moves), seeds, accepted):
+        return accepted
+    return _walk(population, density, roots, moves, generator)
 
 
 def _walk(population: Population, density: Density, roots: Tensor, moves: int, generator: torch.Generator) -> Tensor:

@@ -1,4 +1,4 @@
-"""Full precision, whatever the caller has set for a network of their own."""
+"""PyTorch's default modes, whatever the caller has set for a network of their own."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -7,9 +7,13 @@ import torch
 
 
 @contextmanager
-def full_precision() -> Iterator[None]:
-    """With no autocast, and no TF32 or bfloat16 in float32 products. It also decorates a function."""
+def default_modes() -> Iterator[None]:
+    """With no inference mode, no autocast, and no TF32 or bfloat16 in float32 products. Also a decorator."""
     with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():  # Autograd could use none of the tensors made in it, even later.
+            has_gradients = torch.is_grad_enabled()
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.set_grad_enabled(has_gradients))
         for device in "cpu", "cuda":
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
