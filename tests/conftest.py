@@ -53,6 +53,17 @@ def command(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def saved(tmp_path):
+    """Writes text or bytes to a file, and returns its path."""
+
+    def save(contents, name="école (1).csv"):
+        (path := tmp_path / name).write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        return path
+
+    return save
+
+
+@pytest.fixture
 def start(tmp_path, monkeypatch):
     """Starts one process of a group for each list of words, with no supervisor to end the survivors."""
     monkeypatch.chdir(tmp_path)

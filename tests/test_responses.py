@@ -259,7 +259,7 @@ class NormalsOnly(Sampler):
         ({"grade": lambda frame: frame.x}, {}, "300 categories"),
         ({}, {"invariance": "projected"}, "thresholds set the scale"),
         ({}, {"latent": "student"}, "needs dof"),
-        ({}, {"dof": 4}, "latent=student"),
+        ({}, {"dof": 4}, 'latent="student"'),
         (
             {},
             {"latent": "student", "dof": 4, "sampler": NormalsOnly()},

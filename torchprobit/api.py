@@ -4,8 +4,9 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 import torch
@@ -15,6 +16,8 @@ from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.checkpoints.identity import fingerprint, identify, require_one_fit
 from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.data.problem import TableProblem, build_problem
+from torchprobit.data.reading.request import Reading
+from torchprobit.data.sources import table_of
 from torchprobit.data.specification import RULES, Levels
 from torchprobit.errors import ProbitError, require_flag
 from torchprobit.inference.sandwich import resolve_kind
@@ -53,6 +56,9 @@ def fit(
     prior: str | None = None,
     se: str = "auto",
     method: str | Method[Any] = "accelerated",
+    precision: float | None = None,
+    max_particles: int | None = None,
+    max_iterations: int | None = None,
     sampler: str | Sampler | None = None,
     mstep: str | MStep = "complete",
     invariance: str | Invariance = "correlation",
@@ -68,6 +74,7 @@ def fit(
     log_dir: str | Path | None = None,
     progress: bool = False,
     reference: Result | None = None,
+    **reading: Unpack[Reading],
 ) -> Result:
     """Fit a multivariate probit model by maximum likelihood.
 
@@ -78,12 +85,14 @@ def fit(
         weights, sampling_weights, cluster: columns of counts, of survey weights, and of cluster labels.
         fixed: values for coefficients or correlations, by the names they would have in `Result.params`.
         response: `binary`, `ordinal` (with which binary outcomes may be mixed), or `multinomial`.
-        levels: the categories from the lowest up, for all outcomes or by column, which may be that of the occasions; or
-            the alternatives, the base first.
+        levels: the categories from the lowest up, for all outcomes or by column, which may be the occasions or a
+            covariate; or the alternatives, the base first.
         latent, dof: `normal`, or `student` with its degrees of freedom.
         prior: `weak` adds a mild penalty, which gives a finite estimate where the likelihood has no maximum.
         se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
+        precision, max_particles, max_iterations: settings of the method, in place of its own. `precision` is the Monte
+            Carlo error allowed, in standard errors. The EM methods have only `max_iterations`.
         covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Pattern`.
         factors, rotation: for `factor`, their number; and the loadings' rotation, `principal` or `varimax`.
         start: `pairwise`, `independent`, or Parameters.
@@ -93,6 +102,8 @@ def fit(
             path of Parquet files, each reads only its share.
         log_dir: a folder for the TensorBoard events that the command writes, with the distance from any `reference`.
         progress: show the iteration and the log-likelihood on standard error.
+        **reading: the options of `read_table`: `missing`, `text`, `decimal` and `guess`; and for a file `encoding`,
+            `separator` and `sheet`.
     """
     path = None if checkpoint is None else Path(checkpoint).expanduser()
     shards = Shards.of_group() if distributed else ALONE
@@ -102,7 +113,7 @@ def fit(
         shards,
         covariance=covariance,
         formula=formula,
-        frame=frame,
+        frame=table_of(frame, **reading),
         id=id,
         occasion=occasion,
         weights=weights,
@@ -115,13 +126,22 @@ def fit(
         dof=dof,
     )
     parts: dict[str, Any] = {"method": method, "sampler": sampler, "mstep": mstep, "invariance": invariance}
+    settings = {"precision": precision, "max_particles": max_particles, "max_iterations": max_iterations}
+    settings = {name: value for name, value in settings.items() if value is not None}
     trainer = assemble(
-        problem, **parts, covariance=covariance, prior=prior, start=start, callbacks=callbacks, shards=shards
+        problem,
+        **parts,
+        settings=settings,
+        covariance=covariance,
+        prior=prior,
+        start=start,
+        callbacks=callbacks,
+        shards=shards,
     )
     require_flag("progress", progress)
     with ExitStack() as stack:
         if shards.rank == 0:
-            changed = _changed_settings(parts)
+            changed = _changed_settings(parts) | {f"method.{name}": value for name, value in settings.items()}
             watchers: list[Any] = [ProgressBar(anywhere=True)] if progress else []
             if log_dir is not None:
                 from torchprobit.reporting.tensorboard import TensorBoard  # Slow to import.
@@ -146,16 +166,17 @@ def _changed_settings(parts: dict[str, Any]) -> dict[str, Any]:
 
 
 def problem_to_resume(checkpoint: Path | None, shards: Shards, **model: Any) -> TableProblem:
-    """The table's problem. For a checkpoint of the first release, the table is read by that release's rules."""
+    """The table's problem. For a checkpoint of an earlier release, the table is read by its rules if that matters."""
     header = read_checkpoint(checkpoint)[0] if checkpoint is not None and checkpoint.is_file() else None
-    header = shards.everyones(header)[0]
-    if header is None or header.get("rules", header["format"]) == RULES:
-        was_whole = header is not None and header["fit"].get("reading") != "'shares'"
-        return build_problem(**model, shards=ALONE if was_whole else shards)
+    if (header := shards.everyones(header)[0]) is None:
+        return build_problem(**model, shards=shards)
+    build = partial(build_problem, **model, shards=shards if header["fit"].get("reading") == "'shares'" else ALONE)
+    if (rules := header.get("rules", header["format"])) == RULES:
+        return build()
     with suppress(ProbitError):
-        if fingerprint((problem := build_problem(**model)).observations) == header["fit"]["data"]:
+        if fingerprint((problem := build()).observations) == header["fit"]["data"]:
             return problem
-    problem = build_problem(**model, rules=1)
+    problem = build(rules=rules)
     note = "Resumed by an earlier release's reading of the table, since corrected. Fit afresh for the new one."
     return replace(problem, notes=[*problem.notes, note])
 

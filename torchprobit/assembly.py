@@ -14,6 +14,7 @@ from torchprobit.model.prior import WeakPrior
 from torchprobit.model.problem import Problem
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, Conditional, MStep
+from torchprobit.options import option
 from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Factors, Gibbs, Minimax, Rejection, Sampler
 from torchprobit.samplers.smc.sampler import PAPER
 from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
@@ -57,6 +58,7 @@ def assemble(
     problem: Problem,
     *,
     method: str | Method[Any] = "accelerated",
+    settings: Mapping[str, Any] | None = None,
     sampler: str | Sampler | None = None,
     mstep: str | MStep = "complete",
     invariance: str | Invariance = "correlation",
@@ -66,8 +68,9 @@ def assemble(
     callbacks: Sequence[Callback] = (),
     shards: Shards = ALONE,
 ) -> Trainer:
-    """The arguments are those of `fit`."""
+    """The arguments are those of `fit`; `settings` has those of them that set the method."""
     engine = _component("method", method, METHODS, Method)
+    engine = _with_settings(engine, settings) if settings else engine
     structure = _structure(covariance_of(covariance), problem)
     if sampler is None:
         suits = (
@@ -79,11 +82,13 @@ def assemble(
         engine = FactorNewton(**engine._settings())
     elif len(problem.outcomes) > MAX_OUTCOMES:
         raise ProbitError(
-            f"More than {MAX_OUTCOMES} outcomes need a normal latent vector, method=accelerated and sampler=factors."
+            f"More than {MAX_OUTCOMES} outcomes need a normal latent vector, {option('method', 'accelerated')} and "
+            f"{option('sampler', 'factors')}."
         )
     if problem.observations.times is not None and not (type(engine) is Accelerated and type(drawer) is GHK):
         raise ProbitError(
-            "Where each id has times of its own, covariance=car1 needs method=accelerated and sampler=ghk."
+            f"Where each id has times of its own, {option('covariance', 'car1')} needs "
+            f"{option('method', 'accelerated')} and {option('sampler', 'ghk')}."
         )
     has_prior = prior is not None and choose("prior", prior, {"none": False, "weak": True})
     return Trainer(
@@ -99,28 +104,39 @@ def assemble(
     )
 
 
+def _with_settings(method: Method[Any], settings: Mapping[str, Any]) -> Method[Any]:
+    present = method._settings()
+    if strays := [name for name in settings if name not in present]:
+        raise ProbitError(
+            f"{type(method).__name__} has no setting {strays[0]}. Its settings are: {', '.join(present)}."
+        )
+    return type(method)(**present | dict(settings))
+
+
 def covariance_of(choice: str | Covariance, factors: int | None = None, rotation: str | None = None) -> Covariance:
     if choice == "factor":
         if factors is None:
-            raise ProbitError("covariance=factor needs factors, their number, as in factors=2.")
+            raise ProbitError(
+                f"{option('covariance', 'factor')} needs factors, their number, as in {option('factors', 2)}."
+            )
         return Factor(factors=factors, rotation=rotation or "principal")
     if factors is not None or rotation is not None:
-        raise ProbitError("factors and rotation are for covariance=factor.")
+        raise ProbitError(f"factors and rotation are for {option('covariance', 'factor')}.")
     return _component("covariance", choice, {**COVARIANCES, "factor": Unstructured}, Covariance)
 
 
 def _structure(covariance: Covariance, problem: Problem) -> Covariance:
     if covariance.needs_order and problem.unordered and len(problem.outcomes) > 2:
+        example = option("levels", {problem.unordered: problem.outcomes})
         raise ProbitError(
-            f"covariance={covariance.name} needs the order of {problem.unordered}, which is not plain from "
-            f"{', '.join(problem.outcomes)}. Give it with the option levels, as in "
-            f'"levels={problem.unordered}: FIRST < SECOND < ...".'
+            f"{option('covariance', covariance.name)} needs the order of {problem.unordered}, which is not plain from "
+            f"{', '.join(problem.outcomes)}. Give it from first to last, as in {example}."
         )
     if covariance.needs_times:
         if problem.times is None:
             raise ProbitError(
-                f"covariance={covariance.name} needs a long table whose occasions are distinct numbers, or dates that "
-                f"can be read in one way. These are {', '.join(problem.outcomes[:6])}."
+                f"{option('covariance', covariance.name)} needs a long table whose occasions are distinct numbers, or "
+                f"dates that can be read in one way. These are {', '.join(problem.outcomes[:6])}."
             )
         covariance = covariance.with_times(problem.times)
     return covariance.with_fixed(problem.fixed_correlations) if problem.fixed_correlations else covariance
@@ -132,11 +148,13 @@ def _suited(invariance: Invariance, covariance: Covariance, problem: Problem) ->
         return invariance
     if type(invariance) not in (Correlation, FirstVariance):
         raise ProbitError(
-            "response=multinomial fixes one variance. It does not support invariance=projected or invariant_q."
+            f"{option('response', 'multinomial')} fixes one variance. It does not support "
+            f"{option('invariance', 'projected')} or {option('invariance', 'invariant_q')}."
         )
     if not covariance.suits_differences:
         raise ProbitError(
-            f"response=multinomial supports covariance=unstructured and independent, not {covariance.name}."
+            f"{option('response', 'multinomial')} supports {option('covariance', 'unstructured')} and "
+            f"{option('covariance', 'independent')}, not {covariance.name}."
         )
     return Differenced()
 

@@ -5,6 +5,8 @@ from difflib import get_close_matches
 from numbers import Integral
 from typing import Any, ClassVar, TypeVar
 
+from torchprobit.terminal import printable
+
 T = TypeVar("T")
 MOST_PARTICLES = 2**24
 
@@ -12,11 +14,17 @@ MOST_PARTICLES = 2**24
 class ProbitError(ValueError):
     """A mistake in the data or settings, or a problem they make unsolvable. The message names the cause."""
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
 
 class ProbitWarning(UserWarning):
     """A fit that finished but needs care. `kind` is its name in `result.json`."""
 
     kind: ClassVar[str]
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class NotConvergedWarning(ProbitWarning):
@@ -65,6 +73,12 @@ class DroppedRowsWarning(ProbitWarning):
     """Rows of the table were left out."""
 
     kind = "dropped_rows"
+
+
+class GuessWarning(ProbitWarning):
+    """The table was read by a guess that lacks good evidence. The message names the option that settles it."""
+
+    kind = "guess"
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> ProbitError:

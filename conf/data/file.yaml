@@ -12,3 +12,4 @@ decimal: null
 sheet: null # Of a workbook; by default, the one with the formula's columns.
 missing: null # Codes that mean missing, such as -99.
 text: null # Columns to keep as they are written.
+guess: true # false reads the file as it stands: nothing is detected, skipped or respelt.

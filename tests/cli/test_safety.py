@@ -53,7 +53,7 @@ def test_the_options_of_a_file_from_the_command(command, households):
         command(*model, f"data.missing={missing}", "hydra.run.dir=run")
         assert torchprobit.load("run").nobs == (households.urban == 0).sum()
     command(*model, "hydra.run.dir=run")
-    assert "missing=-99" in torchprobit.load("run").summary()
+    assert "data.missing=x: -99" in torchprobit.load("run").summary()
 
 
 def test_an_absurd_number_of_particles_is_refused(household_fit):

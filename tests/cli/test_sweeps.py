@@ -173,5 +173,5 @@ def test_fit_logs_what_the_command_does(command, capsys):
     assert [each.value for each in ours.Scalars("fit/loglik")] == [each.value for each in theirs.Scalars("fit/loglik")]
     said = capsys.readouterr().err
     assert "iteration 2, log-likelihood" in said
-    assert re.findall(r"(\S+) has no effect", said) == ["sampler.chain_length"]
+    assert re.findall(r"(\S+) has no effect", said) == ["chain_length"]
     assert "_hparams_/experiment" not in ours.PluginTagToContent("hparams")

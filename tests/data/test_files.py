@@ -54,15 +54,6 @@ def assert_expected(frame, expected=EXPECTED):
     assert frame.astype(object).fillna("missing").to_dict() == expected.astype(object).fillna("missing").to_dict()
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(contents, name="école (1).csv"):
-        (path := tmp_path / name).write_bytes(contents.encode() if isinstance(contents, str) else contents)
-        return path
-
-    return save
-
-
 @pytest.mark.parametrize("contents", SAVED.values(), ids=SAVED)
 def test_text_as_people_save_it(saved, contents):
     assert_expected(read_table(saved(contents)))
@@ -94,6 +85,7 @@ WRITERS = {
     "xpt": pyreadstat.write_xport,
     "csv.gz": lambda frame, path: frame.to_csv(path, index=False),
     "csv.xz": lambda frame, path: frame.to_csv(path, index=False),
+    "csv.bz2": lambda frame, path: frame.to_csv(path, index=False, compression={"method": "bz2", "compresslevel": 1}),
     "zip": to_zip,
 }
 
@@ -142,7 +134,7 @@ def test_numbers_as_people_write_them(saved, cells, other, expected):
 @pytest.mark.parametrize(("mark", "other"), [",.", ".,"])
 def test_an_ambiguous_number_names_the_column_and_the_option(saved, mark, other):
     path = saved(f"y;âge\n1;1{mark}234\n0;12\n")
-    with pytest.raises(ProbitError, match=r"'âge'.*option decimal"):
+    with pytest.raises(ProbitError, match=r"'âge'.*decimal="):
         read_table(path)
     assert [read_table(path, decimal=decimal)["âge"][0] for decimal in (mark, other)] == [1.234, 1234]
     assert build_problem("y ~ 1", path).outcomes == ["y"]  # The fault is in a column that is not used.
@@ -196,7 +188,7 @@ def test_a_header_in_another_letter_case(saved):
 
 @pytest.mark.parametrize("contents", ["x;version\n1.190;1.1\n950;1.2\n", "x\ty\n1.191\t0\n951\t1\n"])
 def test_numbers_that_look_grouped_are_never_taken_for_decimals(saved, contents):
-    with pytest.raises(ProbitError, match="option decimal"):
+    with pytest.raises(ProbitError, match="decimal="):
         read_table(saved(contents))
 
 
@@ -227,8 +219,24 @@ def test_prediction_reads_a_file_as_the_fitted_one_was(saved, households, tmp_pa
         found = result.predict(saved("rent;age\n1.190;30\n1.200;-99\n", "new.csv")).y1
     assert found[0] == result.predict(pd.DataFrame({"rent": [1190], "age": 30})).y1[0]
     assert np.isnan(found[1])
-    with pytest.warns(UserWarning, match="45% are read as 45"):
+    with pytest.warns(UserWarning, match="45% is read as 45"):
         result.predict(pd.DataFrame({"rent": ["45%"], "age": 30}))
+
+
+def test_very_many_columns_and_a_huge_cell_are_no_obstacle(saved):
+    wide = (
+        "y,x,"
+        + ",".join(f"marker_{j}" for j in range(20_000))
+        + "".join(f"\n{i % 2},{i}" + ",0" * 20_000 for i in range(6))
+    )
+    huge = "y,x,note" + "".join(f'\n{i % 2},{i},"{"a, b " * 10**6 * (i == 1)}"' for i in range(6))
+    for contents in wide, huge:
+        assert build_problem("y ~ x", saved(contents)).table.x.tolist() == [*range(6)]
+
+
+def test_a_quote_that_is_never_closed_costs_no_row(saved):
+    with pytest.warns(torchprobit.GuessWarning, match="quote that its cell does not close"):
+        assert read_table(saved('y,x\n1,"a\n0,b\n1,c\n')).x.tolist() == ['"a', "b", "c"]
 
 
 def test_missing_codes(saved):
@@ -292,7 +300,6 @@ def test_polars_and_arrow_tables(households, convert):
         ("a.csv", "x,x\n1,2\n", "more than once"),
         ("a.xlsx", "no workbook", "not a zip file"),
         ("a.csv", "id,y,x\n1,0,2,5\n2,1,3,5\n", "more cells than"),
-        ("a.csv", 'y,x\n1,"a\n0,b\n1,c\n', "quote is not closed"),
         ("a.txt", "y x z\n" + "1 2 3\n" * 30 + "1 3\n", "not plain which one"),
         ("a.rds", gzip.compress(b"X\n", mtime=0), "rds files are not read"),
         ("a.bin", bytes(range(256)) * 4, "neither text"),

@@ -97,7 +97,7 @@ def test_unused_levels_rare_outcomes_and_huge_linear_predictors():
         ({"fixed": {"sigma[a, b]": 1}}, "between -1 and 1"),
         ({"fixed": {"sigma[a, b]": 0.9, "sigma[a, c]": 0.9, "sigma[b, c]": -0.9}}, "positive definite"),
         ({"fixed": {"a: x": 1}, "invariance": "projected"}, "set the scale"),
-        ({"se": "cluster"}, "needs the option cluster"),
+        ({"se": "cluster"}, "needs cluster"),
         ({"se": "observed", "sampling_weights": "s"}, "not valid"),
         ({"method": MonteCarloEM(particles=10**11)}, "memory"),
     ],

@@ -68,7 +68,7 @@ def test_separation_gives_the_supremum_and_the_other_estimates(separated, option
     result, term = fit("a + b ~ x + habitat", table, **options), "a: habitat[T.marsh]"
     assert (result.converged, kinds(result), result.diverging) == (False, ["separation"], [term])
     assert "habitat[T.marsh]" in str(result.warnings[0])
-    assert "prior=weak" in str(result.warnings[0])
+    assert 'prior="weak"' in str(result.warnings[0])
     assert result.llf == pytest.approx(limit(point), abs=4 * result.llf_mc_se + 8 * (4 * noise) ** 2 / 2)
     assert (abs(result.params.drop(term) - point) < 4 * noise * se).all()
     assert result.bse.drop(term).to_numpy() == pytest.approx(se, rel=4 * noise + 1e-3)
@@ -215,14 +215,14 @@ def test_the_weak_prior_with_a_pattern(panel, covariance):
 
 
 def test_the_papers_methods_refuse_the_prior(sites):
-    with pytest.raises(ProbitError, match="needs method=accelerated"):
+    with pytest.raises(ProbitError, match='needs method="accelerated"'):
         fit("a + b ~ x", sites, prior="weak", method="smc_em")
 
 
 def test_a_correlation_at_the_boundary_has_no_error_and_the_warning_names_the_prior(sites):
     result = fit("a + b ~ 1", sites.assign(b=sites.a & sites.b))
     assert kinds(result) == ["boundary"]
-    assert "prior=weak" in str(result.warnings[0])
+    assert 'prior="weak"' in str(result.warnings[0])
     assert result.bse.isna().tolist() == [False, False, True]
 
 

@@ -96,7 +96,7 @@ def test_damaged_newer_and_unsafe_files_are_refused(household_fit, tmp_path):
     edits = {
         text[: len(text) // 2]: "damaged",
         "[]": "not a saved fit",
-        text.replace('"format": 2', '"format": 3'): "format 3",
+        text.replace('"format": 3', '"format": 4'): "format 4",
         text.replace("+ log(income) +", f"+ I(open('{tmp_path / 'made'}', 'w')) +"): "would run",
         text.replace("+ log(income) +", f"+ center(open('{tmp_path / 'made'}', 'w')) +"): "would run",
         text.replace("+ log(income) +", "+ np.load(income) +"): "would run",

@@ -216,8 +216,8 @@ def test_the_prior_gives_outcomes_that_repeat_each_other_a_maximum():
         ({"factors": 4}, "7 outcomes cannot identify factors=4.*at most 3"),
         ({"factors": None}, "needs factors"),
         ({"factors": 1.5}, "factors"),
-        ({"covariance": "ar1"}, "are for covariance=factor"),
-        ({"covariance": "unstructured", "factors": None, "sampler": "factors"}, "is for covariance=factor"),
+        ({"covariance": "ar1"}, 'are for covariance="factor"'),
+        ({"covariance": "unstructured", "factors": None, "sampler": "factors"}, 'is for covariance="factor"'),
         ({"rotation": "promax"}, "varimax"),
     ],
 )
@@ -228,7 +228,7 @@ def test_what_cannot_be_fitted_is_refused(options, message):
 
 def test_a_large_model_needs_factors_and_stays_small_on_disk(command):
     items = Items(n=300, p=130, q=1)
-    with pytest.raises(ProbitError, match="covariance=factor"):
+    with pytest.raises(ProbitError, match='covariance="factor"'):
         torchprobit.fit(items.formula, items.frame)
     items.frame.to_csv("items.csv")
     model = "data=file", "data.path=items.csv", f"data.formula={items.formula}"

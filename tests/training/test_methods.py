@@ -77,7 +77,7 @@ def test_six_cities_with_one_fixed_variance_is_a_ridge():
     ],
 )
 def test_a_fit_cut_short_says_so_and_names_the_setting(panel, method):
-    with pytest.warns(torchprobit.NotConvergedWarning, match="Raise method.max_iterations"):
+    with pytest.warns(torchprobit.NotConvergedWarning, match="Raise max_iterations"):
         assert not torchprobit.fit(panel.formula, panel.frame, **LONG, method=method, start=FAR).converged
 
 
@@ -87,7 +87,7 @@ def test_a_fit_a_little_short_of_its_precision_has_converged_and_says_how_far_it
     result = torchprobit.fit(panel.formula, panel.frame, **LONG, method=method)
     assert (result.converged, result.se_kind, result.warnings) == (True, "observed", [])
     assert f"precision reached is {result.mc_error:.3f}" in result.summary()
-    assert "method.max_particles" in result.summary()
+    assert "Raise max_particles" in result.summary()
     assert (np.abs(result.params - estimates) / se).max() < 4 * result.mc_error < 0.4
 
 

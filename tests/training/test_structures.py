@@ -30,7 +30,7 @@ def test_structures_reach_the_exact_maximum(panel, covariance, method):
 
 
 def test_a_pattern_needs_correlation_form(panel):
-    with pytest.raises(ProbitError, match="needs invariance=correlation"):
+    with pytest.raises(ProbitError, match='needs invariance="correlation"'):
         fit(panel.formula, panel.frame, id="id", occasion="t", covariance="ar1", invariance="projected")
 
 

@@ -101,7 +101,7 @@ def test_ar1_notes_uneven_occasions():
 
 def test_occasions_that_are_no_times_are_refused():
     frame = Visits([0, 1, 2], 0.7).frame
-    with pytest.raises(ProbitError, match="car1 needs a long table whose occasions are"):
+    with pytest.raises(ProbitError, match='car1" needs a long table whose occasions are'):
         torchprobit.fit("y ~ x", frame.assign(t=frame.t.map({0: "before", 1: "during", 2: "after"})), **LONG)
 
 

@@ -13,6 +13,7 @@ from torchprobit.errors import ProbitError
 from torchprobit.model import Observations
 from torchprobit.model.configured import Configured
 from torchprobit.model.shards import Shards
+from torchprobit.options import option
 from torchprobit.training.trainer import Trainer
 
 PLAIN = (bool, int, float, str, type(None))
@@ -41,7 +42,7 @@ def first_difference(theirs: dict[str, str], ours: dict[str, str]) -> str | None
         return (
             "other data, or another formula or response"
             if name == "data"
-            else f"{name}={theirs[name]}, not {ours[name]}"
+            else f"{option(name)}={theirs[name]}, not {ours[name]}"
         )
     return None
 

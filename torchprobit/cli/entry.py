@@ -18,6 +18,7 @@ from torchprobit.cli.keys import CONF, Keys
 from torchprobit.cli.resume import with_earlier_words
 from torchprobit.cli.words import inserted, quote
 from torchprobit.errors import ProbitError
+from torchprobit.options import spelt_for
 
 
 def run_command() -> None:
@@ -28,7 +29,8 @@ def run_command() -> None:
         if typed[:1] == ["predict"]:
             with importing():
                 from torchprobit.cli.predict import predict
-            predict(typed[1:])
+            with spelt_for("predict"):
+                predict(typed[1:])
         elif "--version" in typed:
             print(f"torchprobit {version('torchprobit')}")
         else:

@@ -30,6 +30,7 @@ from torchprobit.filenames import CHECKPOINT_FILE, ERROR_FILE, RESULT_FILE
 from torchprobit.model.covariances import Factor
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
+from torchprobit.options import spelt_for
 from torchprobit.reporting.idle import IdleSettings, say_idle
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
@@ -49,6 +50,7 @@ DEFAULT_SAMPLER = OmegaConf.load(CONF / "sampler/ghk.yaml")
 TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
 
 
+@spelt_for("command")
 def run_job(config: DictConfig) -> None:
     """In a sweep a failure is recorded and the other jobs go on."""
     hydra, config = HydraConfig.get(), cast(DictConfig, OmegaConf.merge(OPTIONAL, config))
@@ -87,12 +89,12 @@ def _study(config: DictConfig, folder: Path) -> str:
         raise ProbitError("A study has no checkpoints to resume from.")
     if config.device.startswith("cuda") and "device" not in config.experiment:
         raise ProbitError("This study runs only on the CPU.")
-    study, typed = build(config.experiment), [key_of(word).lstrip("~") for word in _overrides()]
+    study, typed = build(config, "experiment"), [key_of(word).lstrip("~") for word in _overrides()]
     used = ["experiment", "seed", "device", "threads"]
     if hasattr(study, "add_sampler") and any(key.split(".")[0].split("/")[0] == "sampler" for key in typed):
         settings = [word for word in _overrides() if key_of(word).startswith(("sampler.", "sampler/"))]
         study.add_sampler(
-            " ".join([str(HydraConfig.get().runtime.choices["sampler"]), *settings]), build(config.sampler)
+            " ".join([str(HydraConfig.get().runtime.choices["sampler"]), *settings]), build(config, "sampler")
         )
         used.append("sampler")
     for key in typed:
@@ -104,14 +106,14 @@ def _study(config: DictConfig, folder: Path) -> str:
 def _fit(config: DictConfig, folder: Path) -> str | None:
     """Of several processes, only the first writes and reports."""
     variant = Variant(config, folder, _overrides())
-    components = {role: build(config[role]) for role in ROLES}
+    components = {role: build(config, role) for role in ROLES}
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
     model |= {key: config[key] for key in RESPONSE_KEYS}
     table = OmegaConf.masked_copy(config.data, [key for key in config.data if key not in MODEL_KEYS])
     source = None if config.resume is None else Path(str(config.resume)).expanduser() / CHECKPOINT_FILE
     distrusted = None if config.resume is None or config.trusted is True else str(config.resume)
     shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
-    covariance = build(config.covariance) if isinstance(config.covariance, DictConfig) else config.covariance
+    covariance = build(config, "covariance") if isinstance(config.covariance, DictConfig) else config.covariance
     covariance = covariance_of(covariance, *(variant.only_for("factor", key) for key in ("factors", "rotation")))
     if isinstance(covariance, Factor) and not variant.has_chosen("sampler") and config.sampler == DEFAULT_SAMPLER:
         components["sampler"] = None

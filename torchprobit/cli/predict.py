@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from torchprobit.atomic import write_whole
-from torchprobit.cli.settings import read_missing
+from torchprobit.cli.settings import read_missing, read_names
 from torchprobit.data.other_tables import read_like
 from torchprobit.data.reading import TableFile
 from torchprobit.errors import ProbitError
@@ -15,7 +15,7 @@ from torchprobit.reporting.output import as_csv
 from torchprobit.results.result import load
 from torchprobit.truncated.probability import N_PARTICLES
 
-FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "missing")
+FILE_OPTIONS = ("encoding", "separator", "decimal", "sheet", "missing", "text")
 
 
 def predict(words: list[str]) -> None:
@@ -24,11 +24,13 @@ def predict(words: list[str]) -> None:
     if given.output and given.output.exists() and any(path.exists() and path.samefile(given.output) for path in inputs):
         raise ProbitError(f"The output {given.output} would overwrite an input.")
     result = load(given.run, trusted=given.trusted)
-    reading = {option: getattr(given, option) for option in FILE_OPTIONS} | {"missing": read_missing(given.missing)}
+    reading = {option: getattr(given, option) for option in FILE_OPTIONS}
+    reading |= {"missing": read_missing(given.missing), "text": read_names(given.text)}
     options = {"given": given.given, "n_particles": given.particles, "seed": given.seed}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
-        table = read_like(result._model().coded.coding, TableFile(given.file, **reading))
+        fitted, file = result._model().coded, TableFile(given.file, **reading, guess=given.guess == "true")
+        table = read_like(fitted.coding, fitted.table, file)
         table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
         found = (result.pattern_probabilities if given.patterns else result.predict)(table, **options)
         for event in given.event:
@@ -61,4 +63,5 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--trusted", action="store_true", help="allow any Python code in the fit's formula")
     for option in FILE_OPTIONS:
         parser.add_argument(f"--{option}", help="of the file, as for a fit")
+    parser.add_argument("--guess", choices=["true", "false"], default="true", help="false reads the file as it stands")
     return parser

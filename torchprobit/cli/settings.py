@@ -1,5 +1,7 @@
 """From the config's nodes and text to objects."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +16,9 @@ from torchprobit.model import Parameters
 READ_TABLE = "torchprobit.data.read_table"
 
 
-def build(node: DictConfig) -> Any:
-    if not isinstance(node, DictConfig):
+def build(config: Mapping[Any, Any], group: str) -> Any:
+    """The object that a group of the config describes."""
+    if not isinstance(node := config[group], DictConfig):
         raise ProbitError(f"{node!r} is not one of the choices; --help lists them.")
     try:
         factory = instantiate(node, _partial_=True, _convert_="all")
@@ -23,6 +26,10 @@ def build(node: DictConfig) -> Any:
         raise ProbitError(f"Cannot build {node._target_}: {error.__cause__ or error}") from error
     try:
         return factory()
+    except ProbitError as error:  # A class knows its setting by the argument's name, and the command by its key.
+        if str(error).partition(" ")[0] in node:
+            raise ProbitError(f"{group}.{error}") from None
+        raise
     except TypeError as error:
         raise ProbitError(f"Cannot build {node._target_}: {error}") from error
 
@@ -30,17 +37,23 @@ def build(node: DictConfig) -> Any:
 def table_of(node: DictConfig) -> Any:
     """A file is left unread until it is known what its columns are for."""
     if node.get("_target_") != READ_TABLE:
-        return build(node)
-    file = build(DictConfig({**node, "_target_": "torchprobit.data.reading.TableFile"}))
+        return build({"data": node}, "data")
+    file = build({"data": DictConfig({**node, "_target_": "torchprobit.data.reading.TableFile"})}, "data")
     return replace(file, missing=read_missing(file.missing))
+
+
+def read_names(given: str | None) -> list[str] | None:
+    return None if given is None else [name.strip() for name in given.split(",")]
 
 
 def read_missing(given: Any) -> Any:
     """Also from `-99, -98`, or `age: -99; income: 0, -1`."""
     if not isinstance(given, str):
         return given
-    parts = [[side.strip() for side in part.split(": ", 1)] for part in given.split(";") if part.strip()]
-    codes = [[code.strip() for code in part[-1].split(",")] for part in parts]
+    parts = [
+        [side.strip() for side in re.split(r":(?: |$)", part, maxsplit=1)] for part in given.split(";") if part.strip()
+    ]
+    codes = [[code.strip() for code in part[-1].split(",") if code.strip()] for part in parts]
     if parts and all(len(part) == 2 for part in parts):
         return {part[0]: own for part, own in zip(parts, codes, strict=True)}
     return [code for own in codes for code in own]

@@ -1,26 +1,55 @@
 """The categories of an outcome, and their numbers from 0."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchprobit.data.values.words import label, no_then_yes
+from torchprobit.data.guesses import Doubt
+from torchprobit.data.names import listed
+from torchprobit.data.values.codes import NO_ANSWER, codes_off_the_scale, doubt_of_codes
+from torchprobit.data.values.words import (
+    BITS,
+    BLANK,
+    GENOTYPE,
+    NUMBERING,
+    OPPOSITE,
+    folded,
+    label,
+    no_then_yes,
+    trimmed,
+)
 from torchprobit.errors import ProbitError, unknown
+from torchprobit.options import option
 
-WORDS = {"0": 0, "false": 0, "no": 0, "n": 0, "1": 1, "true": 1, "yes": 1, "y": 1}
 MAX_CATEGORIES = 50
 
 
 @dataclass(frozen=True)
 class Categories:
-    """A column's categories in order, as the table wrote them, and a note for the summary where that is not plain."""
+    """A column's categories in order, as the table wrote them.
+
+    Attributes:
+        notes: for the summary, where the order is not plain.
+        doubt: for a binary outcome whose 1 was chosen without good evidence, the reason that it had.
+    """
 
     name: str
     values: list[Any]
-    note: str | None = None
+    notes: Sequence[str] = ()
+    doubt: str | None = None
+
+    @classmethod
+    def declared(cls, name: str, levels: Iterable[Any]) -> "Categories":
+        """An empty level stands for the blank cells."""
+        values = [value.item() if isinstance(value, np.generic) else value for value in levels]
+        categories = cls(name, [BLANK if value == "" else value for value in values])
+        if len(set(categories.labels)) < len(categories):
+            raise ProbitError(f"The levels of {name!r} repeat a category.")
+        return categories
 
     def __len__(self) -> int:
         return len(self.values)
@@ -31,13 +60,13 @@ class Categories:
 
     def code(self, value: object) -> int:
         """The number of a category. That of a binary outcome may also be given as 0 or 1, unless those are taken."""
-        keys = [_key(known) for known in self.values]
+        keys = [key_of(known) for known in self.values]
         if str(value) in self.labels:
             return self.labels.index(str(value))
-        if _key(value) in keys:
-            return keys.index(_key(value))
-        if len(self) == 2 and _key(value) in (0, 1) and not {0, 1} & set(keys):
-            return int(_key(value))
+        if keys.count(key_of(value)) == 1:
+            return keys.index(key_of(value))
+        if len(self) == 2 and key_of(value) in (0, 1) and not {0, 1} & set(keys):
+            return int(key_of(value))
         raise unknown(f"value of {self.name}", label(value), self.labels)
 
     def codes(self, column: pd.Series) -> np.ndarray:
@@ -55,64 +84,115 @@ class Categories:
         return pd.Categorical.from_codes(positions, pd.Index(self.labels))
 
 
-def binary(column: pd.Series, levels: Sequence[Any] | None = None, know_pairs: bool = True) -> Categories:
-    """The value that is 1: the later of `levels`, the yes of a usual pair, or else the one that sorts later."""
-    by_key = _distinct(column)
-    shown = ", ".join(map(str, list(by_key.values())[:6])) + (", ..." if len(by_key) > 6 else "")
-    if len(by_key) > 2:
+def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Categories:
+    """The value that is 1 is the later of `levels` or of an ordered categorical, or else as `_by_evidence` finds."""
+    name, by_key = str(column.name), distinct(column, guess)
+    values, shown = list(by_key.values()), listed([*map(label, by_key.values())], 7)
+    if len(values) > 2:
+        are_numbers = all(isinstance(key_of(value), float) for value in values)
+        counts = f" If they are counts and any counts as 1, write I({name} > 0)." * are_numbers
         raise ProbitError(
-            f"The outcome {column.name!r} is not binary: it has {len(by_key)} values ({shown}). "
-            "If they are ordered categories, use response=ordinal. If one means missing, read the file with the option "
-            "missing."
+            f"The outcome {name!r} is not binary: it has {len(values)} values ({shown}). If they are ordered "
+            f"categories, use {option('response', 'ordinal')}.{counts} If one means missing, name it with "
+            f"{option('data.missing')}."
         )
-    if len(by_key) < 2:
-        found = f"is always {shown}" if by_key else "is never observed"
-        raise ProbitError(f"The outcome {column.name!r} {found}, so it cannot be modelled.")
+    if len(values) < 2:
+        found = f"is always {shown}" if values else "is never observed"
+        raise ProbitError(f"The outcome {name!r} {found}, so it cannot be modelled.")
     if levels is not None:
-        values = [_as_written(level, by_key) for level in levels]
-        if sorted(map(_key, values), key=str) != sorted(by_key, key=str):
-            raise ProbitError(f"The levels of {column.name!r} must be its two values, the 0 and then the 1: {shown}.")
-        return Categories(str(column.name), values, f"{column.name}: {values[1]} counts as 1.")
-    if know_pairs and set(by_key) != {0, 1} and (pair := no_then_yes(*map(label, by_key.values()))):
-        return binary(column, pair)
-    if len({type(key) for key in by_key}) > 1:
-        raise ProbitError(f"The outcome {column.name!r} mixes two codings: {shown}. Give levels, the 0 and then the 1.")
-    plain = set(by_key) == {0, 1}
-    keys = by_key if isinstance(column.dtype, pd.CategoricalDtype) and not plain else sorted(by_key)
-    values = [by_key[key] for key in keys]
-    return Categories(str(column.name), values, None if plain else f"{column.name}: {values[1]} counts as 1.")
+        declared = Categories.declared(name, levels).values
+        ordered, doubt = [level if level in values else by_key.get(key_of(level)) for level in declared], None
+        if len(ordered) != 2 or set(ordered) != set(values):
+            raise ProbitError(f"The levels of {name!r} must be its two values, the 0 and then the 1: {shown}.")
+    elif isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        is_reversed = [*map(key_of, values)] == [1, 0]
+        ordered, doubt = values, "its categories are in that order, though their words say otherwise" * is_reversed
+    elif set(by_key) == {0, 1}:
+        return Categories(name, [by_key[0], by_key[1]])
+    elif guess:
+        ordered, doubt = _by_evidence(column, values)
+    else:
+        example = option("levels", {name: _as_typed(values)})
+        raise ProbitError(f"The outcome {name!r} has the values {shown}. Give the 0 and then the 1, as in {example}.")
+    return Categories(name, ordered, [f"{name}: {label(ordered[1])} counts as 1."], doubt or None)
 
 
-def ordinal(column: pd.Series, levels: Sequence[Any] | None, know_pairs: bool = True) -> Categories:
+def _by_evidence(column: pd.Series, values: list[Any]) -> tuple[list[Any], str | None]:
+    """Two values as the 0 and the 1, and the reason if that is no good evidence."""
+    by_label, name = {label(value): value for value in values}, folded(str(column.name))
+    numbers = {text: float(code[1]) if (code := NUMBERING.match(text)) else key_of(text) for text in by_label}
+    one, other = by_label
+    if BLANK in by_label:
+        return sorted(values, key=lambda value: value != BLANK), "it has no other value, so its blanks may mean no"
+    if set(numbers.values()) in ({0, 1}, {-1, 1}):
+        return sorted(values, key=lambda value: numbers[label(value)]), None
+    if len(name) > 2 and name in map(folded, by_label):
+        return sorted(values, key=lambda value: folded(label(value)) == name), None
+    if pair := no_then_yes(one, other):
+        return [by_label[text] for text in pair], None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return values, "it is the later category, or has the larger code"
+    if pair := no_then_yes(one, other, OPPOSITE):
+        return [by_label[text] for text in pair], "the other seems to be its opposite"
+    if len(kinds := {type(number) for number in numbers.values()}) > 1:
+        raise ProbitError(
+            f"The outcome {column.name!r} mixes two codings: {', '.join(by_label)}. Give the 0 and then the 1, as in "
+            f"{option('levels', {column.name: _as_typed(values)})}."
+        )
+    ordered = sorted(values, key=lambda value: numbers[label(value)])
+    return ordered, "it is the larger number" if kinds == {float} else "it comes later in the alphabet"
+
+
+def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Categories:
     """In the order of `levels`, of a categorical column's categories, or of the numbers."""
-    name, by_key = str(column.name), _distinct(column)
+    name, by_key, is_declared = str(column.name), distinct(column, guess), levels is not None
     if (
         levels is None
         and isinstance(kind := column.dtype, pd.CategoricalDtype)
-        and (kind.ordered or (len(by_key) > 2 and is_deliberate(kind.categories)))
+        and (kind.ordered or (len(by_key) > 2 and guess and is_deliberate(kind.categories)))
     ):
         levels = list(kind.categories)
+    are_numbers = all(isinstance(key, float) for key in by_key)
+    if len(by_key) == 2 and levels is None and are_numbers and set(by_key) != {0, 1}:
+        return binary(column, sorted(by_key), guess)  # The user has said that these numbers are in order.
     if len(by_key) < 2 or (len(by_key) == 2 and levels is None):
-        return binary(column, None, know_pairs)
+        return binary(column, None, guess)
     if len(by_key) > MAX_CATEGORIES:
         raise ProbitError(f"The outcome {name!r} has {len(by_key)} categories; the limit is {MAX_CATEGORIES}.")
-    if levels is None:
-        if not all(isinstance(key, float) for key in by_key):
-            raise ProbitError(
-                f"The order of the categories of {name!r} is not known: {', '.join(map(str, by_key.values()))}. Give "
-                "levels from the lowest up, or make the column an ordered categorical."
-            )
-        levels = [by_key[key] for key in sorted(by_key)]
-    scale = Categories(name, [value.item() if isinstance(value, np.generic) else value for value in levels])
-    if len(set(scale.labels)) < len(scale):
-        raise ProbitError(f"The levels of {name!r} repeat a category.")
+    if levels is None and not are_numbers:
+        raise ProbitError(
+            f"The order of the categories of {name!r} is not known. Give them from the lowest up, as in "
+            f"{option('levels', {name: _as_typed(by_key.values())})}, or make the column an ordered categorical."
+        )
+    scale = Categories.declared(name, [by_key[key] for key in sorted(by_key)] if levels is None else levels)
     seen = set(scale.codes(column))
     if empty := [text for code, text in enumerate(scale.labels) if code not in seen]:
         raise ProbitError(
             f"The category {empty[0]!r} of {name!r} is empty, so its threshold cannot be estimated. Leave it out of "
             "the levels, or merge it with a neighbour."
         )
-    return Categories(name, scale.values, f"{name}: {' < '.join(scale.labels)}.")
+    codes = codes_off_the_scale(sorted(by_key)) if are_numbers else [*filter(NO_ANSWER.search, scale.labels)]
+    doubts = [doubt_of_codes(name, codes, _as_typed(scale.values))] if codes and guess and not is_declared else []
+    return replace(scale, notes=[f"{name}: {' < '.join(scale.labels)}.", *doubts])
+
+
+def notes_of(columns: Iterable[Categories]) -> list[str]:
+    """With one doubt for all the outcomes that have the same two values."""
+    notes, doubtful = list[str](), defaultdict(list)
+    for each in columns:
+        notes += each.notes
+        if each.doubt:
+            doubtful[tuple(_as_typed(each.values)), each.doubt].append(each.name)
+    for (values, reason), names in doubtful.items():
+        example = option("levels", values if len(names) > 3 else dict.fromkeys(names, values))
+        no, yes = (label(value) or "a blank" for value in values)
+        notes.append(
+            Doubt(
+                f"In {listed(names)}, {yes} counts as 1 and {no} as 0, only because {reason}. This decides every sign. "
+                f"Give the 0 and then the 1, as in {example}."
+            )
+        )
+    return notes
 
 
 def is_deliberate(categories: pd.Index) -> bool:
@@ -120,21 +200,32 @@ def is_deliberate(categories: pd.Index) -> bool:
     return not (categories.is_monotonic_increasing and all(isinstance(value, str) for value in categories))
 
 
-def _as_written(level: object, by_key: dict[Any, Any]) -> Any:
-    return by_key.get(_key(level), level)
-
-
-def _distinct(column: pd.Series) -> dict[Any, Any]:
-    """The first spelling of each value, by its key."""
-    found: dict[Any, Any] = {}
-    for value in pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))[1].tolist():
-        found.setdefault(_key(value), value)
+def distinct(column: pd.Series, guess: bool = True) -> dict[Any, Any]:
+    """The first spelling of each value, by its key; or every spelling, where letter case may be what they differ in."""
+    values, found = (
+        pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))[1].tolist(),
+        dict[Any, Any](),
+    )
+    for value in values:
+        found.setdefault(key_of(value), value)
+    words = [key for key in found if isinstance(key, str)]
+    if words and len(found) < len(values) and (len(found) < 2 or not guess or any(map(GENOTYPE.fullmatch, words))):
+        return {label(value): value for value in values}
     return found
 
 
-def _key(value: object) -> float | str:
-    word = " ".join(str(value).split()).casefold()
+def key_of(value: object) -> float | str:
+    """The same for every spelling of a number, of a word, of yes and 1, and of no and 0."""
+    word = trimmed(str(value)).casefold()
     try:
-        return float(WORDS.get(word, word))
+        return float(BITS.get(word, word))
     except ValueError:
         return word
+
+
+def _as_typed(values: Iterable[Any]) -> list[Any]:
+    """As the user would give them in `levels`."""
+    return [
+        "" if value == BLANK else int(value) if isinstance(value, float) and value.is_integer() else value
+        for value in values
+    ]

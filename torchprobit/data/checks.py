@@ -9,6 +9,7 @@ from torchprobit.errors import CollinearWarning, ProbitError, ProbitWarning
 from torchprobit.memory import require_memory
 from torchprobit.model.shards import Shards
 from torchprobit.numerics.linalg import independent_columns
+from torchprobit.options import by_caller, option
 
 MAX_OUTCOMES, MAX_WITH_FACTORS = 100, 3000
 
@@ -21,10 +22,24 @@ def weights(column: pd.Series) -> np.ndarray:
     return values
 
 
+def require_labels_throughout(column: pd.Series) -> None:
+    """Refuse ids that stand only on each group's first row, as merged cells of a spreadsheet leave them."""
+    if (
+        column.hasnans
+        and (present := column.dropna()).is_unique
+        and 0 < len(present) <= 2 * (len(column) - len(present))
+    ):
+        fill = by_caller(f"table[{column.name!r}].ffill()", "a spreadsheet's Fill Down")
+        raise ProbitError(
+            f"No {column.name} is on more than one row, and {len(column) - len(present):,} rows have none. It seems to "
+            f"be written only on the first row of each. Repeat it on every row, as {fill} does."
+        )
+
+
 def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0, has_factors: bool = False) -> None:
     """Refuse a problem with too many outcomes, or whose arrays over rows and over parameters cannot fit in memory."""
     if n_outcomes > (most := MAX_WITH_FACTORS if has_factors else MAX_OUTCOMES):
-        advice = "" if has_factors else f" With covariance=factor it is {MAX_WITH_FACTORS:,}."
+        advice = "" if has_factors else f" With {option('covariance', 'factor')} it is {MAX_WITH_FACTORS:,}."
         raise ProbitError(f"The model has {n_outcomes} outcomes or occasions; the limit is {most:,}.{advice}")
     if has_factors:
         require_memory(8 * (10 * n_rows + 12 * n_outcomes) * n_outcomes, f"{n_rows:,} rows of {n_outcomes:,} outcomes")

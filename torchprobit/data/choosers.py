@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from torchprobit.data.coding.layout import places_of
-from torchprobit.data.tidying import as_numbers
+from torchprobit.data.other_numbers import as_numbers
 from torchprobit.data.values.words import folded, label
 from torchprobit.errors import ProbitError, unknown
+from torchprobit.options import option
 
 #: The long table's two new columns.
 CHOOSER, ALTERNATIVE = "chooser", "alternative"
@@ -31,7 +32,8 @@ def attribute_columns(attribute: str, alternatives: list[str], columns: Collecti
     if not any(found):
         raise ProbitError(
             f"{unknown('column', attribute, columns)} With a row for each chooser, an attribute has a column for each "
-            f"alternative, such as {attribute}_{alternatives[0]}. A long table needs id and occasion."
+            f"alternative, such as {attribute}_{alternatives[0]}. A long table needs {option('data.id')} and "
+            f"{option('data.occasion')}."
         )
     for alternative, names in zip(alternatives, found, strict=True):
         if len(names) != 1:
@@ -69,6 +71,6 @@ def as_long(
 
 def _typed(column: pd.Series) -> pd.Series:
     try:
-        return as_numbers(column, None)
+        return as_numbers(column, None).values
     except ProbitError:  # An attribute may be a factor.
         return column.astype(object)

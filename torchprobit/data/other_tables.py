@@ -2,68 +2,102 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
-from os import PathLike
 from typing import Any
 
 import pandas as pd
 
 from torchprobit.data import choosers
 from torchprobit.data.coding import Coding
-from torchprobit.data.formulas.equations import require_name
+from torchprobit.data.names import explaining, require_name
+from torchprobit.data.other_numbers import as_days, as_numbers, in_fitted_percent
 from torchprobit.data.reading import TableFile
-from torchprobit.data.reading.columns import is_code, missing_codes
+from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
-from torchprobit.data.sources import read_columns, source_of
+from torchprobit.data.rules import rules_of
+from torchprobit.data.sources import Read, Table, read_columns, with_columns
 from torchprobit.data.tables import roles_of, with_computed_outcomes
-from torchprobit.data.tidying import as_numbers
-from torchprobit.data.values.words import MISSING, SPREADSHEET_ERRORS, label, trimmed
-from torchprobit.errors import ProbitError
+from torchprobit.data.values.numbers import Notation
+from torchprobit.data.values.words import MISSING, SPREADSHEET_ERRORS, folded, label, trimmed
+from torchprobit.errors import GuessWarning, ProbitError, unknown
 
 
-def read_like(coding: Coding, data: Any, more: Sequence[str] = ()) -> pd.DataFrame:
-    """Those of the fit's columns that the data has, any `more`, and from a file every row."""
+def read_like(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[str] = ()) -> pd.DataFrame:
+    """Every row, with any `more` columns and those of the `fitted` table that it has, in their types and units."""
+    data = replace(data, guess=data.guess and coding.specification.guess)
+    read, is_file = _read(coding, data, more), isinstance(data, TableFile)
+    notation = Notation(read.options.get("decimal"), fitted=coding.reading.get("decimal"), guess=data.guess)
+    columns = {str(name): _with_fitted_levels(coding, column, data.guess) for name, column in read.table.items()}
+    notes = [*read.notes_on_rows, *(read.notes_on_columns if is_file else ())]
+    for name, covariate in _numeric_columns(coding, fitted).items():
+        if name not in columns:
+            continue
+        found = as_numbers(read.table[name], coding.dates.get(name), notation)
+        has_sign, had_sign = found.is_percent or name in read.percent, name in coding.reading.get("percent", ())
+        columns[name], own = found.values, list[str]()
+        if data.guess and found.values.notna().any() and not found.were_dates:
+            if name in coding.dates:
+                columns[name], own = as_days(found.values, fitted[covariate], is_file)
+            elif has_sign != had_sign and (has_sign or read.is_workbook):
+                columns[name], own = in_fitted_percent(found.values, fitted[covariate], had_sign)
+                notes = [note for note in notes if not note.startswith(f"{name}: numbers")]
+        notes += own or found.notes
+    for note in notes:
+        warnings.warn(GuessWarning(note), stacklevel=1)
+    return with_columns(read.table, columns)
+
+
+def _numeric_columns(coding: Coding, fitted: pd.DataFrame) -> dict[str, str]:
+    """The columns that must hold numbers, each with the fitted table's column for it."""
+    covariates = [name for name in coding.inputs if name not in coding.factors and name not in coding.columns]
+    computed_from = {name for each in coding.equations for name in each.sources(fitted.columns)} - set(coding.columns)
+    covariates += [name for name in computed_from if name in fitted and fitted[name].dtype.kind in "iuf"]
+    return {column: name for name in covariates for column in [name, *coding.attributes.get(name, ())]}
+
+
+def conformed(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[str] = ()) -> pd.DataFrame:
+    """The same, laid out as the fitted table is, and with its computed outcomes."""
+    table = read_like(coding, fitted, data, more)
+    if coding.attributes and choosers.CHOOSER not in table:
+        (outcome, _), *attributes = coding.attributes.items()
+        for name in (name for _, names in attributes for name in names):
+            require_name(name, table.columns)
+        table = choosers.as_long(table, outcome, coding.occasions, dict(attributes))
+    return with_computed_outcomes(table, coding.equations)
+
+
+def _read(coding: Coding, data: Table, more: Sequence[str]) -> Read:
     roles = roles_of(coding.equations, [*coding.inputs], coding.specification.roles)
     roles |= {name: Role.COVARIATE for names in coding.attributes.values() for name in names}
     roles |= {name: Role.OUTCOME for name in coding.columns}
     for name in set(coding.inputs) - set(coding.factors) - set(coding.columns):
         roles[name] |= Role.NUMBER
     roles = dict.fromkeys(more, Role.FACTOR) | roles
-    source = source_of(data, roles, keep_empty_rows=True)
-    if isinstance(data, TableFile):  # A level such as 01 or NA is as the fitted table had it.
-        worded = [name for name, levels in coding.factors.items() if all(isinstance(each, str) for each in levels)]
-        data = replace(data, decimal=data.decimal or coding.reading.get("decimal"))
-        source = replace(data, text=[name for name in worded if name in source.names]).open(roles, keep_empty_rows=True)
+    # A level such as 01 or NA is as the fitted table had it.
+    worded = [name for name, levels in coding.factors.items() if all(isinstance(each, str) for each in levels)]
+    worded = [name for name in worded if name not in coding.columns]
+    levels: dict[str, Any] = {name: categories.labels for name, categories in coding.columns.items()}
+    levels |= dict.fromkeys([*coding.attributes][:1] or filter(None, [coding.specification.occasion]), coding.occasions)
+    options = Options.from_record(coding.reading)
+    source = data.open(Request(roles, levels, replace(options, text=[*options.as_written, *worded])))
     required = [] if coding.attributes else [name for name in coding.inputs if name not in coding.columns]
     present = {*source.names, *required, *more}
-    table, notes, _ = read_columns(source, {name: roles[name] for name in roles if name in present})
-    for note in notes if isinstance(data, TableFile) else ():
-        warnings.warn(note, stacklevel=1)
-    codes = {name: missing_codes(coding.reading.get("missing"), name, roles[name]) for name in table.columns}
-    return table.assign(**{name: table[name].mask(is_code(table[name], own)) for name, own in codes.items() if own})
+    with explaining(source, roles):
+        return read_columns(source, {name: roles[name] for name in roles if name in present})
 
 
-def conformed(coding: Coding, data: Any, more: Sequence[str] = ()) -> pd.DataFrame:
-    table = read_like(coding, TableFile(str(data)) if isinstance(data, str | PathLike) else data, more)
-    if coding.attributes and choosers.CHOOSER not in table:
-        (outcome, _), *attributes = coding.attributes.items()
-        for name in (name for _, names in attributes for name in names):
-            require_name(name, table.columns)
-        table = choosers.as_long(table, outcome, coding.occasions, dict(attributes))
-    computed_from = {name for each in coding.equations for name in each.sources(table.columns)} - set(coding.columns)
-    columns = {name: _without_blanks(column, coding.factors.get(str(name), [])) for name, column in table.items()}
-    for name in set(table.columns) & (set(coding.inputs) - set(coding.factors) - set(coding.columns)):
-        columns[name] = as_numbers(table[name], coding.dates.get(name), coding.reading.get("decimal"))
-    for name in set(table.columns) & computed_from - set(coding.factors):
-        with suppress(ProbitError):  # It may be words, as in I(status == "open").
-            columns[name] = as_numbers(table[name], coding.dates.get(name), coding.reading.get("decimal"))
-    return with_computed_outcomes(pd.DataFrame(columns, table.index), coding.equations)
+def _with_fitted_levels(coding: Coding, column: pd.Series, guess: bool) -> pd.Series:
+    """A word for missing is missing, unless the fitted table had it as a level.
 
-
-def _without_blanks(column: pd.Series, levels: list[Any]) -> pd.Series:
-    """A word for missing is missing, unless the fitted table had it as a level."""
-    if pd.api.types.infer_dtype(column) != "string":
+    A value that differs from a level only in letter case is refused, unless the fit would have made them one.
+    """
+    if pd.api.types.infer_dtype(column) not in ("string", "categorical"):
         return column
-    words = {*MISSING, *SPREADSHEET_ERRORS, "NA", "-"} - set(map(label, levels)) if levels else {""}
-    return column.mask(column.isin([text for text in column.dropna().unique() if trimmed(text) in words]))
+    name, texts = str(column.name), {value: trimmed(label(value)) for value in column.dropna().unique()}
+    levels = {label(level) for level in coding.factors.get(name, [])}
+    absent = {*MISSING, *SPREADSHEET_ERRORS, "NA", "-"} - levels if levels and guess else {""}
+    by_fold, rules = {folded(level): level for level in levels}, rules_of(coding.specification)
+    for text in set(texts.values()) - levels - absent if name not in coding.columns else ():
+        if folded(text) in by_fold and not rules.are_one_level(name, by_fold[folded(text)], text):
+            raise ProbitError(f"The fitted table never had this value. {unknown(f'level of {name}', text, levels)}")
+    return column.mask(column.isin([value for value, text in texts.items() if text in absent]))

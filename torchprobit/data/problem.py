@@ -15,7 +15,9 @@ from torchprobit.data.coding.base import Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.coding.visits import VisitCoding
+from torchprobit.data.guesses import Doubt, notes_and_warnings
 from torchprobit.data.shares import Origin
+from torchprobit.data.sources import table_of
 from torchprobit.data.specification import Specification
 from torchprobit.data.tables import UsedTable, used_table
 from torchprobit.errors import ProbitError
@@ -25,6 +27,7 @@ from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import on_host
+from torchprobit.options import option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +52,8 @@ def build_problem(
 
     Several `shards` make the same call, and each reads only its share if the files allow that.
     """
-    used = used_table(Specification(formula=formula, **options), frame, distrusted, shards)
+    data = table_of(frame)
+    used = used_table(Specification(formula=formula, **{"guess": data.guess} | options), data, distrusted, shards)
     if covariance is not None and covariance.needs_times and coding_for(used.specification) is LongCoding:
         known = VisitCoding.wanted(used.specification, used.table, used.shards)
         used = (
@@ -95,12 +99,18 @@ def build_problem(
     apart, empty = checks.pairs(codes, np.array([len(categories) == 2 for categories in coding.responses]), shards)
     labels = pd.Index(shards.joined(np.asarray(table[spec.cluster].unique())) if spec.cluster else []).unique()
     notes = [*used.notes, *coding.notes(), *constraints.notes(), *latent_of(spec.dof).notes()]
+    if coding.is_ordered and coding.order_is_guess and covariance is not None and covariance.needs_order:
+        example = option("levels", {spec.occasion: coding.occasions})
+        notes.append(
+            Doubt(f"{spec.occasion} is ordered by the first number in each label. Give its order, as in {example}.")
+        )
+    notes, guesses = notes_and_warnings(notes)
     return TableProblem(
         replace(coding.observations(design, shifts, codes, layout, counts * sampling), shards=shards),
         coding.outcomes,
         terms,
         notes=notes,
-        warnings=list({str(warning): warning for warning in found}.values()),
+        warnings=list({str(warning): warning for warning in [*guesses, *found]}.values()),
         pairs_apart=apart,
         pairs_with_empty_cell=empty,
         spreads=spreads,

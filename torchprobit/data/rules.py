@@ -1,14 +1,16 @@
 """The rules by which a table and a formula are read. A stored fit keeps those of the release that made it."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 
-from torchprobit.data.categories import Categories, binary, is_deliberate, ordinal
+from torchprobit.data.categories import Categories, binary, distinct, is_deliberate, ordinal
 from torchprobit.data.formulas import equations
 from torchprobit.data.formulas.covariates import Covariates, fractional_inputs
 from torchprobit.data.formulas.equations import Equation
@@ -18,8 +20,9 @@ from torchprobit.data.formulas.spelling import TOKEN, split
 from torchprobit.data.roles import Role
 from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
+from torchprobit.data.values import dates
 from torchprobit.data.values.order import plain_order
-from torchprobit.data.values.words import label
+from torchprobit.data.values.words import OPPOSITE, are_one_word, label, no_then_yes, spellings
 from torchprobit.model.shards import Shards
 
 #: Fractions were rounded when they were written down, so a column of them is determined by the others if they leave
@@ -27,13 +30,22 @@ from torchprobit.model.shards import Shards
 COLLINEAR = 1e-5
 
 
+class Occasions(NamedTuple):
+    """Attributes: `labels` in order; whether that is known, or is only the alphabet's; and whether it is a guess."""
+
+    labels: list[str]
+    is_ordered: bool = True
+    is_guess: bool = False
+
+
+@dataclass(frozen=True)
 class Rules:
     """The present ones."""
 
-    knows_pairs = True
+    specification: Specification
 
-    def equations(self, specification: Specification, columns: Sequence[str]) -> tuple[list[Equation], list[str]]:
-        return equations.parse(specification.formula, columns, specification.roles)
+    def equations(self, columns: Sequence[str]) -> tuple[list[Equation], list[str]]:
+        return equations.parse(self.specification.formula, columns, self.specification.roles)
 
     def tidied(self, tidying: Tidying, column: pd.Series, role: Role, needed: np.ndarray) -> pd.Series:
         return tidying.column(column, role, needed)
@@ -46,26 +58,37 @@ class Rules:
                 break
         return ~lacking
 
+    def one_case(self, tidying: Tidying, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
+        return tidying.one_case(column, role, counts)
+
+    def are_one_level(self, name: str, level: str, other: str) -> bool:
+        """Whether another table's value, which differs from a fitted level only in letter case, is that level."""
+        is_declared = self.specification.own_levels(name) is not None
+        return is_declared or (self.specification.guess and are_one_word([level, other]))
+
     def categories(self, response: str, column: pd.Series, levels: Sequence[Any] | None) -> Categories:
-        return {"binary": binary, "ordinal": ordinal}[response](column, levels, self.knows_pairs)
+        return {"binary": binary, "ordinal": ordinal}[response](column, levels, self.specification.guess)
 
-    def occasions(self, column: pd.Series, ids: pd.Series) -> tuple[list[str], bool]:
-        """Their labels in order, and whether that order is plain. If not, it is the alphabet's."""
-        kind, by_sort = column.dtype, [*map(label, pd.factorize(column, sort=True)[1])]
-        if (
-            (kind.ordered or is_deliberate(kind.categories))
-            if isinstance(kind, pd.CategoricalDtype)
-            else kind.kind != "O"
-        ):
-            return by_sort, True
+    def occasions(self, column: pd.Series, ids: pd.Series) -> Occasions:
+        kind, by_sort, guess = column.dtype, [*map(label, pd.factorize(column, sort=True)[1])], self.specification.guess
+        if isinstance(kind, pd.CategoricalDtype):
+            if kind.ordered or (guess and is_deliberate(kind.categories)):
+                return Occasions(by_sort)
+        elif kind.kind != "O":
+            return Occasions(by_sort)
+        if not guess:
+            return Occasions(by_sort, bool(dates.readings(by_sort, guess=False)))
         written = _order_of_rows(column, ids)
-        order = plain_order(written or by_sort, written not in (None, by_sort))
-        return order or by_sort, order is not None
+        order, is_guess = self._order(written or by_sort, written not in (None, by_sort))
+        return Occasions(order or by_sort, order is not None, is_guess)
 
-    def covariates(
-        self, terms: SimpleFormula, table: pd.DataFrame, needed: np.ndarray, spec: Specification
-    ) -> Covariates:
-        own = table[sorted(variables(terms, table.columns))]
+    def _order(self, labels: list[str], are_in_order: bool) -> tuple[list[str] | None, bool]:
+        if order := plain_order(labels, are_in_order):
+            return order, False
+        return plain_order(labels, are_in_order, first_number_leads=True), True
+
+    def covariates(self, terms: SimpleFormula, table: pd.DataFrame, needed: np.ndarray) -> Covariates:
+        own, spec = table[sorted(variables(terms, table.columns))], self.specification
         fractional, rows = fractional_inputs(terms, own), needed & own.notna().all(axis=1).to_numpy()
         count = float(table[spec.weights][rows].clip(lower=1).sum()) if spec.weights else rows.sum()
         require_small(terms, own[rows].astype(dict.fromkeys(fractional, float)), count)
@@ -81,14 +104,50 @@ class Rules:
         return COLLINEAR * np.sqrt(squares) * (fractions > 0)
 
 
-class FirstRules(Rules):
-    """Those of saved fits and checkpoints in format 1, faults and all: formulaic's own reading, and sorted labels."""
+class SecondRules(Rules):
+    """Those of checkpoints and saved fits in format 2, faults and all: a binary outcome's words beat any declared
+    order, letter case hardly ever counts, and the first number in an occasion's label counts for most.
+    """
 
-    knows_pairs = False
+    def one_case(self, tidying: Tidying, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
+        groups = spellings(counts, tidying.words)
+        has_genotypes = any(len(group) > 1 and re.fullmatch(r"(?:(.)\1)+", group[0].casefold()) for group in groups)
+        return column if has_genotypes else tidying.merged(column, groups)
 
-    def equations(self, specification: Specification, columns: Sequence[str]) -> tuple[list[Equation], list[str]]:
+    def are_one_level(self, name: str, level: str, other: str) -> bool:
+        return True
+
+    def categories(self, response: str, column: pd.Series, levels: Sequence[Any] | None) -> Categories:
+        by_key, is_categorical = distinct(column), isinstance(column.dtype, pd.CategoricalDtype)
+        is_scale = response == "ordinal" and is_categorical and column.cat.ordered
+        if levels is None and len(by_key) == 2 and not is_scale and (is_categorical or set(by_key) != {0, 1}):
+            keys = (
+                list(by_key)
+                if is_categorical and set(by_key) != {0, 1}
+                else sorted(by_key, key=lambda key: (isinstance(key, str), key))
+            )
+            levels = self._pair(*map(label, by_key.values())) or [by_key[key] for key in keys]
+        return super().categories(response, column, levels)
+
+    def _pair(self, one: str, other: str) -> tuple[str, str] | None:
+        return no_then_yes(one, other) or no_then_yes(one, other, negation=OPPOSITE)
+
+    def _order(self, labels: list[str], are_in_order: bool) -> tuple[list[str] | None, bool]:
+        return plain_order(labels, are_in_order, first_number_leads=True), False
+
+
+class FirstRules(SecondRules):
+    """Those of format 1, faults and all: formulaic's own reading, and sorted labels."""
+
+    def _pair(self, one: str, other: str) -> None:
+        return None
+
+    def one_case(self, tidying: Tidying, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
+        return column
+
+    def equations(self, columns: Sequence[str]) -> tuple[list[Equation], list[str]]:
         found = []
-        for text in filter(str.strip, specification.formula.split(";")):
+        for text in filter(str.strip, self.specification.formula.split(";")):
             with equations.reading(text):
                 outcomes = [":".join(factor.expr for factor in term.factors) for term in Formula(text).lhs]
                 found.append(Equation(outcomes, "".join(split(TOKEN.findall(text), "~")[1][1:]).strip()))
@@ -100,12 +159,10 @@ class FirstRules(Rules):
     def rows_needed(self, table: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
         return np.ones(len(table), dtype=bool)
 
-    def occasions(self, column: pd.Series, ids: pd.Series) -> tuple[list[str], bool]:
-        return [*map(label, pd.factorize(column, sort=True)[1])], True
+    def occasions(self, column: pd.Series, ids: pd.Series) -> Occasions:
+        return Occasions([*map(label, pd.factorize(column, sort=True)[1])])
 
-    def covariates(
-        self, terms: SimpleFormula, table: pd.DataFrame, needed: np.ndarray, spec: Specification
-    ) -> Covariates:
+    def covariates(self, terms: SimpleFormula, table: pd.DataFrame, needed: np.ndarray) -> Covariates:
         return Covariates.learn(terms, table, needed, [])
 
     def collinear_floors(self, values: np.ndarray, shards: Shards) -> np.ndarray:
@@ -124,4 +181,4 @@ def _order_of_rows(column: pd.Series, ids: pd.Series) -> list[str] | None:
 
 
 def rules_of(specification: Specification) -> Rules:
-    return FirstRules() if specification.rules == 1 else Rules()
+    return {1: FirstRules, 2: SecondRules}.get(specification.rules, Rules)(specification)

@@ -1,20 +1,21 @@
 """A table of which each process reads only a share, and how they come to agree on what it means."""
 
-import os
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchprobit.data.reading import TableFile
 from torchprobit.data.reading.parquet_files import ParquetFiles, digest, parquet_paths
+from torchprobit.data.reading.request import Request
 from torchprobit.data.roles import Role
+from torchprobit.data.sources import Table
 from torchprobit.data.tidying import Tidying
+from torchprobit.data.values.order import common_order
 from torchprobit.errors import ProbitError
 from torchprobit.model.shards import Shards
 
@@ -46,16 +47,18 @@ class Share:
         files.keep_share(shards.rank, shards.size)
 
     @classmethod
-    def of(cls, data: Any, hints: Collection[str], shards: Shards) -> "Share | None":
+    def of(cls, data: Table, request: Request, shards: Shards) -> "Share | None":
         """None unless the data is Parquet, with a row group for each process."""
         if shards.size == 1:
             return None
-        data = TableFile(os.fspath(data)) if isinstance(data, str | os.PathLike) else data
-        files = data.in_parts(hints) if isinstance(data, TableFile) else None
+        files = data.in_parts(request) if isinstance(data, TableFile) else None
         share = cls(files, shards) if files and np.count_nonzero(files.sizes) >= shards.size else None
         if len(set(shards.everyones(share and share.origin.digest))) > 1:
             raise ProbitError("The processes were given other data: each must see the same files.")
         return share
+
+    def row_labels(self) -> list[str]:
+        return []
 
     def frame(self, roles: Mapping[str, Role]) -> pd.DataFrame:
         frame = self.files.frame(roles)
@@ -70,34 +73,32 @@ class Share:
 
 
 def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """In the order of the files' rows, and with the categories of all."""
+    """In the order of the files' rows. A categorical stays one if the parts' categories have one common order."""
     for name in map(str, parts[0].select_dtypes("category")):
-        categories = pd.Index(dict.fromkeys(value for part in parts for value in part[name].cat.categories))
-        parts = [part.assign(**{name: part[name].cat.set_categories(categories)}) for part in parts]
+        kinds = [part[name].dtype for part in parts]
+        are_categorical = all(isinstance(kind, pd.CategoricalDtype) for kind in kinds)
+        order = common_order(part[name].cat.categories for part in parts) if are_categorical else None
+        columns = [part[name].cat.set_categories(order) if order else part[name].astype(object) for part in parts]
+        parts = [part.assign(**{name: column}) for part, column in zip(parts, columns, strict=True)]
     return pd.concat([part for part in parts if len(part)] or parts).sort_index(kind="stable")
 
 
-def agreed(table: pd.DataFrame, roles: Mapping[str, Role], tidying: Tidying, shards: Shards) -> pd.DataFrame:
-    """A tidied share with the spellings of the whole table. Text that the shares read in different ways is refused."""
-    tidying.dates |= {name: order for own in shards.everyones(tidying.dates) for name, order in own.items()}
-    for name, role in roles.items():
-        kind = pd.api.types.infer_dtype(table[name]) if table[name].notna().any() else None
-        if len(kinds := {NUMBERS.get(each, each) for each in shards.everyones(kind) if each}) > 1:
-            raise ProbitError(
-                f"The column {name!r} is read as {' in some row groups and '.join(sorted(kinds))} in others. Store it "
-                "in one type."
-            )
-        if kinds == {"string"} and not role & (Role.LABEL | Role.OUTCOME):
-            counts = shards.summed(Counter(table[name].value_counts().to_dict()))
-            table = table.assign(**{name: tidying.one_case(table[name], counts)})
-        elif kinds == {"numbers"} and kind is None:
-            table = table.assign(**{name: np.nan})
-    return table
+def agreed(column: pd.Series, tidying: Tidying, shards: Shards) -> pd.Series:
+    """A tidied column of a share, in the type of the whole. Text that the shares read in different ways is refused."""
+    kind = pd.api.types.infer_dtype(column) if column.notna().any() else None
+    everyones = shards.everyones((kind, tidying.dates))
+    tidying.dates |= {name: order for _, own in everyones for name, order in own.items()}
+    if len(kinds := {NUMBERS.get(each, each) for each, _ in everyones if each}) > 1:
+        raise ProbitError(
+            f"The column {column.name!r} is read as {' in some row groups and '.join(sorted(kinds))} in others. Store "
+            "it in one type."
+        )
+    return pd.Series(np.nan, column.index, name=column.name) if kinds == {"numbers"} and kind is None else column
 
 
 def merged_notes(notes: list[str], shards: Shards) -> list[str]:
     """Those of every process, each once and with its count added up."""
-    totals: Counter[str] = Counter()
+    totals: Counter[tuple[type[str], str]] = Counter()
     for note in (note for own in shards.everyones(notes) for note in own):
-        totals[COUNT.sub("\0", note, count=1)] += int(count[0]) if (count := COUNT.search(note)) else 0
-    return [note.replace("\0", str(total)) for note, total in totals.items()]
+        totals[type(note), COUNT.sub("\0", note, count=1)] += int(count[0]) if (count := COUNT.search(note)) else 0
+    return [kind(note.replace("\0", str(total))) for (kind, note), total in totals.items()]

@@ -28,9 +28,9 @@ def simulated_sigma(p: int) -> np.ndarray:
 
 def simulated(n: int = 1000, p: int = 8, seed: int = 0) -> pd.DataFrame:
     """The paper's simulation for any N and p, long: `id`, `t`, `y`, and `x1` to `x6`, uniform on (-0.5, 0.5)."""
-    require_count("data.n", n)
-    require_count("data.p", p)
-    require_count("data.seed", seed, least=0)
+    require_count("n", n)
+    require_count("p", p)
+    require_count("seed", seed, least=0)
     rng = np.random.default_rng(seed)
     covariates = rng.uniform(-0.5, 0.5, (n * p, len(PAPER_BETA) - 1))
     noise = rng.standard_normal((n, p)) @ np.linalg.cholesky(simulated_sigma(p)).T

@@ -11,10 +11,11 @@ import numpy as np
 from torchprobit.data.roles import Role
 from torchprobit.errors import ProbitError, choose
 from torchprobit.model.responses import RESPONSES
+from torchprobit.options import option
 
 Levels = Sequence[Any] | Mapping[str, Sequence[Any]]
-#: The present rules for reading a table and a formula. Fits that were stored under rules 1 keep those.
-RULES = 2
+#: The present rules for reading a table and a formula. Fits that were stored under earlier rules keep those.
+RULES = 3
 ROLES = {
     "id": Role.ID | Role.LABEL,
     "occasion": Role.OCCASION,
@@ -39,6 +40,7 @@ class Specification:
     levels: Levels | None = None
     latent: str = "normal"
     dof: float | None = None
+    guess: bool = True
     rules: int = RULES
     own_times: bool = False
 
@@ -46,37 +48,44 @@ class Specification:
         choose("response", self.response, RESPONSES)
         student = choose("latent", self.latent, {"normal": False, "student": True})
         if (self.id is None) != (self.occasion is None):
-            raise ProbitError("A long table needs both id and occasion.")
-        for option in "fixed", "levels":  # The user's own may change later.
-            object.__setattr__(self, option, deepcopy(getattr(self, option)))
-        for option in ROLES:
-            if (name := getattr(self, option)) is not None:
+            raise ProbitError(f"A long table needs both {option('data.id')} and {option('data.occasion')}.")
+        for key in "fixed", "levels":  # The user's own may change later.
+            object.__setattr__(self, key, deepcopy(getattr(self, key)))
+        for key in ROLES:
+            if (name := getattr(self, key)) is not None:
                 if not isinstance(name, str | int):
-                    raise ProbitError(f"{option} must be the name of a column, not a {type(name).__name__}.")
-                object.__setattr__(self, option, str(name))
+                    raise ProbitError(
+                        f"{option('data.' + key)} must be the name of a column, not a {type(name).__name__}."
+                    )
+                object.__setattr__(self, key, str(name))
         if not student and self.dof is not None:
-            raise ProbitError("dof is for latent=student.")
+            raise ProbitError(f"dof is for {option('latent', 'student')}.")
         if student and (
             isinstance(self.dof, bool)
             or not isinstance(self.dof, int | float | np.number)
             or not 1 <= self.dof < math.inf
         ):
             raise ProbitError(
-                f"latent=student needs dof, its degrees of freedom: a number of at least 1, not {self.dof!r}."
+                f"{option('latent', 'student')} needs dof, its degrees of freedom: a number of at least 1, not "
+                f"{self.dof!r}."
             )
 
     @property
     def roles(self) -> dict[str, Role]:
         """Of the columns that the options name."""
         found: dict[str, Role] = {}
-        for option, role in ROLES.items():
-            if name := getattr(self, option):
+        for key, role in ROLES.items():
+            if name := getattr(self, key):
                 found[name] = found.get(name, Role.NONE) | role
         return found
 
     @property
     def has_chooser_rows(self) -> bool:
         return self.response == "multinomial" and self.id is None
+
+    def own_levels(self, column: str) -> list[Any] | None:
+        """Those that were given for a column by its name."""
+        return self.levels_of(column) if isinstance(self.levels, Mapping) else None
 
     def levels_of(self, column: str) -> list[Any] | None:
         """The order that was given for a column's categories."""

@@ -1,5 +1,6 @@
 """The rows and columns of a user's table that a model uses, each column in the type that its role calls for."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,14 +10,17 @@ import pandas as pd
 
 from torchprobit.data import checks, choosers
 from torchprobit.data.coding import Coding, coding_for
+from torchprobit.data.column_types import is_text
 from torchprobit.data.formulas.covariates import fractional_inputs
-from torchprobit.data.formulas.equations import Equation, names_in, require_name, require_vetted, terms_of
+from torchprobit.data.formulas.equations import Equation, names_in, require_vetted, terms_of
 from torchprobit.data.formulas.evaluation import value_of
 from torchprobit.data.formulas.expressions import Expression, bare_names, expressions_in
+from torchprobit.data.names import explaining, require_name
+from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
 from torchprobit.data.rules import rules_of
 from torchprobit.data.shares import Share, agreed, merged_notes, stacked
-from torchprobit.data.sources import Source, read_columns, source_of
+from torchprobit.data.sources import Read, Source, Table, read_columns, with_columns
 from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
@@ -44,29 +48,39 @@ class UsedTable:
         return ALONE if self.share is None else self.share.shards
 
 
-def used_table(spec: Specification, data: Any, distrusted: str | None, shards: Shards = ALONE) -> UsedTable:
+def used_table(spec: Specification, data: Table, distrusted: str | None, shards: Shards = ALONE) -> UsedTable:
     """A formula that came from the `distrusted` place may run only the usual transforms."""
-    rules, kind = rules_of(spec), coding_for(spec)
-    share = Share.of(data, hints := {*names_in(spec.formula), *spec.roles}, shards)
-    source, shards = (share, shards) if share else (source_of(data, hints), ALONE)
-    equations, notes = rules.equations(spec, source.names)
-    equations = kind.checked(spec, equations)
-    if distrusted:
-        require_vetted(equations, distrusted)
-    roles = roles_of(equations, source.names, spec.roles)
-    if spec.has_chooser_rows:
-        used = _from_chooser_rows(spec, equations, source, roles, shards)
-        roles = roles_of(equations, used.table.columns, used.specification.roles)
-    else:
-        table, guesses, options = read_columns(source, roles)
-        used = UsedTable(spec, equations, table, guesses, known={"reading": options})
+    request = Request({*names_in(spec.formula), *spec.roles}, spec.levels or {}, rules=spec.rules)
+    share, kind = Share.of(data, request, shards), coding_for(spec)
+    source, shards = (share, shards) if share else (data.open(request), ALONE)
+    with explaining(source, request.names):
+        equations, notes = rules_of(spec).equations(source.names)
+        equations = kind.checked(spec, equations)
+        if distrusted:
+            require_vetted(equations, distrusted)
+        roles = roles_of(equations, source.names, spec.roles)
+        if spec.has_chooser_rows:
+            used = _from_chooser_rows(spec, equations, source, roles, shards)
+            roles = roles_of(equations, used.table.columns, used.specification.roles)
+        else:
+            roles |= {name: Role.FACTOR for name in roles if roles[name] == Role.COVARIATE and spec.own_levels(name)}
+            read = read_columns(source, roles)
+            used = UsedTable(spec, equations, read.table, read.notes, known={"reading": _reading(read)})
     parts = [terms for each in equations for terms in [*each.parts, *(terms_of(name)[0] for name in each.computed)]]
-    tidying = Tidying({word for terms in parts for each in expressions_in(terms) for word in each.texts()})
+    words = {word for terms in parts for each in expressions_in(terms) for word in each.texts()}
+    tidying = Tidying(used.specification, Options.from_record(reading := used.known["reading"]), words)
     table = _tidied(used := replace(used, roles=roles, share=share), roles, tidying)
-    table, found = _usable_rows(used, agreed(table, roles, tidying, shards) if share else table, kind)
+    table, found = _usable_rows(used, table, kind)
     notes = [*used.notes, *notes, *tidying.notes]
     notes = merged_notes(notes, shards) if share else notes
-    return replace(used, table=table, notes=notes, warnings=found, known=used.known | {"dates": tidying.dates})
+    if percent := [name for own in shards.everyones(tidying.percent) for name in own]:
+        reading = reading | {"percent": sorted({*reading.get("percent", ()), *percent})}
+    known = used.known | {"dates": tidying.dates, "reading": reading}
+    return replace(used, table=table, notes=notes, warnings=found, known=known)
+
+
+def _reading(read: Read) -> dict[str, Any]:
+    return read.options | ({"percent": read.percent} if read.percent else {})
 
 
 def roles_of(equations: list[Equation], columns: Collection[str], given: dict[str, Role]) -> dict[str, Role]:
@@ -88,18 +102,18 @@ def roles_of(equations: list[Equation], columns: Collection[str], given: dict[st
 
 def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd.DataFrame:
     """Each as far as the table has its columns. It is missing where one of them is, though `NaN > 0` is false."""
+    computed, columns = {}, set(table.columns)
     for name in (name for equation in equations for name in equation.computed):
-        inputs = set((expression := Expression(name)).variables(table.columns))
-        if inputs <= set(table):
-            known = table[list(inputs)].notna().all(axis=1).to_numpy()
-            rows = table[known].astype(dict.fromkeys(fractional_inputs(terms_of(name)[0], table), float))
+        inputs = set((expression := Expression(name)).variables(columns))
+        if inputs <= columns:
+            known = (own := table[list(inputs)]).notna().all(axis=1).to_numpy()
+            rows = own[known].astype(dict.fromkeys(fractional_inputs(terms_of(name)[0], own), float))
             value = value_of(expression, rows)
             if np.shape(value := getattr(value, "__wrapped__", value)) != (known.sum(),):
                 raise ProbitError(f"The outcome {name} must have one value for each row.")
             value = pd.Series(np.asarray(value), np.flatnonzero(known))
-            value = value.astype(int) if value.dtype == bool else value
-            table = table.assign(**{name: value.reindex(range(len(table))).to_numpy()})
-    return table
+            computed[name] = (value.astype(int) if value.dtype == bool else value).reindex(range(len(table)))
+    return with_columns(table, computed)
 
 
 def incomplete_rows(
@@ -119,17 +133,19 @@ def _from_chooser_rows(
     (outcome,) = equations[0].outcomes
     if equations[0].computed:
         raise ProbitError("With a row for each chooser, the outcome is the column that names the alternative chosen.")
-    chosen, tidying = source.frame({require_name(outcome, source.names): Role.OCCASION})[outcome], Tidying()
-    chosen = tidying.column(chosen, Role.OCCASION, np.ones(len(chosen), dtype=bool))
+    read, rules = read_columns(source, {require_name(outcome, source.names): Role.OCCASION}), rules_of(spec)
+    tidying = Tidying(spec, Options.from_record(read.options))
+    chosen = tidying.column(read.table[outcome], Role.OCCASION, np.ones(len(read.table), dtype=bool))
+    if is_text(chosen) and spec.levels is None:
+        chosen = rules.one_case(tidying, chosen, Role.OCCASION, chosen.value_counts().to_dict())
     firsts = stacked(shards.everyones(chosen.drop_duplicates().to_frame()))[outcome] if shards.size > 1 else chosen
     alternatives = choosers.alternatives_of(firsts, spec.levels_of(outcome))
     checks.require_affordable(len(chosen), len(alternatives) - 1)
     own = {name: role for name, role in roles.items() if name in source.names} | {outcome: Role.OCCASION}
     spread = [name for name in roles if name not in own and name != choosers.ALTERNATIVE]
     attributes = {name: choosers.attribute_columns(name, alternatives, source.names) for name in spread}
-    wide, notes, options = read_columns(
-        source, own | {column: roles[name] for name in spread for column in attributes[name]}
-    )
+    read = read_columns(source, own | {column: roles[name] for name in spread for column in attributes[name]})
+    wide, notes = read.table, read.notes
     long = choosers.as_long(wide, outcome, alternatives, attributes)
     if shards.size > 1:
         long[choosers.CHOOSER] = long.index
@@ -138,7 +154,7 @@ def _from_chooser_rows(
         notes.append(f"In {gaps} cases an alternative has no attributes, and so is taken as not on offer.")
     spec = replace(spec, id=choosers.CHOOSER, occasion=choosers.ALTERNATIVE, levels=alternatives)
     return UsedTable(
-        spec, equations, long, notes, known={"reading": options, "attributes": {outcome: [], **attributes}}
+        spec, equations, long, notes, known={"reading": _reading(read), "attributes": {outcome: [], **attributes}}
     )
 
 
@@ -146,22 +162,29 @@ def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.Dat
     """The outcomes come first, since they say in which rows a covariate matters."""
     spec, table, everywhere = used.specification, used.table, np.ones(len(used.table), dtype=bool)
     rules, first = rules_of(spec), {name for each in used.equations for name in each.sources(roles)}
-    table = table.assign(
-        **{name: rules.tidied(tidying, table[name], roles[name], everywhere) for name in roles if name in first}
-    )
+
+    def tidied(name: str, needed: np.ndarray) -> pd.Series:
+        column, role = rules.tidied(tidying, table[name], roles[name], needed), roles[name]
+        column = agreed(column, tidying, used.shards) if used.share else column
+        if role & (Role.LABEL | Role.OUTCOME) or not used.shards.any(has_words := is_text(column)):
+            return column
+        counts = used.shards.summed(Counter(column.value_counts().to_dict() if has_words else {}))
+        return rules.one_case(tidying, column, role, counts)
+
+    table = with_columns(table, {name: tidied(name, everywhere) for name in roles if name in first})
     table = with_computed_outcomes(table, used.equations)
     needed = {name: everywhere for name in spec.roles}
     for equation in used.equations:
         rows = coding_for(spec).rows_needed(spec, table, equation.outcomes)
         needed |= {name: needed.get(name, False) | rows for name in equation.inputs(roles)}
-    return table.assign(
-        **{name: rules.tidied(tidying, table[name], roles[name], needed[name]) for name in roles if name not in first}
-    )
+    return with_columns(table, {name: tidied(name, needed[name]) for name in roles if name not in first})
 
 
 def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tuple[pd.DataFrame, list[ProbitWarning]]:
     """A covariate matters only for an equation whose response the row has. A row with no response is no loss."""
     spec = used.specification
+    for name in filter(None, (spec.id, spec.cluster)):
+        checks.require_labels_throughout(table[name])
     answered = kind.rows_needed(spec, table, [name for equation in used.equations for name in equation.outcomes])
     missing = {name: table[name].isna().to_numpy() for name in spec.roles}
     for equation in used.equations:

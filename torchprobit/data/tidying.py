@@ -1,22 +1,26 @@
 """A DataFrame's columns, each in the type that its role calls for. A file's pass through here too."""
 
-import datetime
-import numbers
 import re
-import warnings
 from collections.abc import Collection
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from torchprobit.data.categories import Categories
+from torchprobit.data.column_types import is_text, plainly_typed
+from torchprobit.data.guesses import Doubt
+from torchprobit.data.reading.request import Options
 from torchprobit.data.roles import Role
+from torchprobit.data.specification import Specification
 from torchprobit.data.values import dates
-from torchprobit.data.values.numbers import Notation, read_numbers
-from torchprobit.data.values.words import NO_NUMBER, label, one_spelling, trimmed
+from torchprobit.data.values.codes import doubt_of_codes, far_codes
+from torchprobit.data.values.numbers import Notation, doubts_of_padding, read_numbers
+from torchprobit.data.values.words import NO_NUMBER, are_one_word, label, spellings, trimmed
 from torchprobit.errors import ProbitError
+from torchprobit.options import option
+from torchprobit.terminal import printable
 
 #: A number with separators, brackets, a sign, or a currency.
 DRESSED_NUMBER = re.compile(r"[\s(+\-$€£]*\d[\d.,'\s]*(?:[eE][+-]?\d+)?[)%\-$€£\s]*")
@@ -24,7 +28,6 @@ DRESSED_NUMBER = re.compile(r"[\s(+\-$€£]*\d[\d.,'\s]*(?:[eE][+-]?\d+)?[)%\-$
 MEASURE, MOST_MEASURES = re.compile(r"[<>~]? ?[\d.,]+ ?[^\W\d]{0,6}"), 20
 #: In days since 1970: a year of two digits that comes out after 2040 is as likely a birth in the 1900s.
 LATEST_SHORT_YEAR = 70 * 365
-USUAL_CODES = (-9, -99, -999, -9999, -88, -98, 999, 9999, 99999)
 
 
 class Tidying:
@@ -32,55 +35,92 @@ class Tidying:
     words: those that the formula has in quotes. They keep their spelling, and dates stay text to compare with them.
     notes: on each guess that changed a value.
     dates: for each covariate that is a date, the order of day, month and year.
+    percent: the columns whose text had a percent sign.
     """
 
-    def __init__(self, words: Collection[str] = ()) -> None:
-        self.words = words
+    def __init__(self, specification: Specification, options: Options, words: Collection[str] = ()) -> None:
+        self.specification, self.options, self.words, self.guess = specification, options, words, specification.guess
         self.notes: list[str] = []
         self.dates: dict[str, str] = {}
+        self.percent: list[str] = []
 
     def column(self, column: pd.Series, role: Role, needed: np.ndarray) -> pd.Series:
         """Its kind is judged by the rows that are `needed` `[N]`."""
-        is_number = bool(role & (Role.COVARIATE | Role.NUMBER))
+        name, is_number = str(column.name), bool(role & (Role.COVARIATE | Role.NUMBER))
         may_be_date = Role.COVARIATE in role and not role & (Role.OCCASION | Role.OUTCOME | Role.FACTOR)
         may_be_date = may_be_date and not any(dates.readings([word]) for word in self.words)
-        column = _plainly_typed(column, is_number)
+        column = plainly_typed(column, is_number)
+        if role == Role.FACTOR and (levels := self.specification.own_levels(name)):
+            codes = np.nan_to_num((declared := Categories.declared(name, levels)).codes(column), nan=-1).astype(int)
+            return pd.Series(pd.Categorical.from_codes(codes, pd.Index(declared.labels)), column.index, name=name)
         if column.dtype.kind in "mM" and may_be_date:
-            return self._as_days(dates.days_of(column), "ymd", column.dtype.kind == "m")
-        if column.dtype.kind in "iuf" and Role.COVARIATE in role:
-            self._note_unlisted_code(column)
-        if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype) or _holds(column, bool, np.bool_):
-            return column
+            return self._as_days(dates.days_of(column), dates.ANY_ORDER, column.dtype.kind == "m")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return _printable_categories(column)
+        if not is_text(column):
+            return self._checked_for_codes(column) if column.dtype.kind in "iuf" and Role.COVARIATE in role else column
         column = self._trimmed(column)
+        if name in self.options.as_written and Role.NUMBER not in role:
+            return column
         if is_number and Role.OUTCOME not in role:
-            texts = [text for text in column[needed].dropna().unique() if not NO_NUMBER.fullmatch(text)]
+            texts = [
+                text for text in column[needed].dropna().unique() if not (self.guess and NO_NUMBER.fullmatch(text))
+            ]
             if texts and (found := self._numbers(column, texts)) is not None:
-                return found
-            if may_be_date and (readings := dates.readings(texts)):
+                return self._checked_for_codes(found) if Role.COVARIATE in role else found
+            if may_be_date and (readings := dates.readings(texts, self.guess)):
                 return self._dates(column, texts, readings)
             if not role & (Role.OCCASION | Role.FACTOR):
                 _require_words(column[needed].dropna(), may_be_date)
-        if Role.LABEL in role and (labels := pd.Series(column.dropna().unique())).str.casefold().duplicated().any():
-            twin = labels[labels.str.casefold().duplicated()].iloc[0]
-            self.notes.append(f"{column.name}: labels that differ only in letter case, such as {twin}, are kept apart.")
-        return (
-            column
-            if Role.LABEL in role or Role.OUTCOME in role
-            else self.one_case(column, column.value_counts().to_dict())
-        )
+        if Role.LABEL in role and self.guess:
+            self._doubt_twins(name, column.dropna().unique())
+        return column
+
+    def one_case(self, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
+        """Words with the commonest spelling of each, if letter case is plainly not what tells them apart."""
+        name, groups = str(column.name), spellings(counts, self.words)
+        is_declared = name in self.options.as_written or self.specification.own_levels(name)
+        if is_declared or not self.guess or not (varied := [group for group in groups if len(group) > 1]):
+            return column
+        examples = " and ".join(varied[0][:2])
+        if role == Role.FACTOR:
+            self.notes.append(f"{name}: C() keeps apart levels that differ only in letter case, such as {examples}.")
+        elif len(groups) > 1 and all(map(are_one_word, varied)):
+            return self.merged(column, groups)
+        else:
+            as_one = option("levels", {name: [group[0] for group in groups]})
+            self.notes.append(
+                Doubt(
+                    f"{name}: levels that differ only in letter case, such as {examples}, are kept apart. If they do "
+                    f"differ, give {option('data.text', name)}; if not, give {as_one}."
+                )
+            )
+        return column
+
+    def merged(self, column: pd.Series, groups: list[list[str]]) -> pd.Series:
+        """With the first spelling of each group."""
+        kept = {word: group[0] for group in groups for word in group}
+        if changed := [f"{word} as {spelling}" for word, spelling in kept.items() if word != spelling]:
+            self.notes.append(
+                f"{column.name}: letter case and full stops are ignored, so read {', '.join(changed[:4])}."
+            )
+        return column.map(kept).astype(object)
 
     def _trimmed(self, column: pd.Series) -> pd.Series:
         positions, values = pd.factorize(column)
-        texts = [trimmed(label(value)) or None for value in values]
+        texts = [(trimmed if self.guess else printable)(label(value)) or None for value in values]
         if len(set(texts) - {None}) < len(texts):
             self.notes.append(f"{column.name}: spaces round a value are ignored, and a blank one is missing.")
         return pd.Series(np.array([*texts, None], dtype=object)[positions], column.index, object, column.name)
 
     def _numbers(self, column: pd.Series, texts: list[str]) -> pd.Series | None:
-        if (found := read_numbers(pa.array(texts), str(column.name), Notation())) is None:
+        name = str(column.name)
+        if (found := read_numbers(pa.array(texts), name, Notation(self.options.decimal, guess=self.guess))) is None:
             return None
-        self.notes.append(found[1] or f"{column.name}: its text is read as numbers.")
-        return self._mapped(column, texts, found[0])
+        self.notes += found.notes or [f"{name}: its text is read as numbers."]
+        self.percent += [name] * found.is_percent
+        self.notes += doubts_of_padding(name, texts) if self.guess else []
+        return self._mapped(column, texts, found.values)
 
     def _dates(self, column: pd.Series, texts: list[str], readings: dict[str, np.ndarray]) -> pd.Series:
         if len(readings) > 1:
@@ -93,7 +133,7 @@ class Tidying:
             raise ProbitError(
                 f"In the column {column.name!r}, the century of {latest} is not plain. Write its year whole."
             )
-        return self._as_days(self._mapped(column, texts, days), order)
+        return self._as_days(self._mapped(column, texts, days), order if dates.show_order(texts) else dates.ANY_ORDER)
 
     def _mapped(self, column: pd.Series, texts: list[str], values: np.ndarray) -> pd.Series:
         mapped = column.map(pd.Series(values, texts, dtype=float))
@@ -107,81 +147,31 @@ class Tidying:
         self.notes.append(f"{name} is {unit}. For a factor, write C({name}).")
         return days
 
-    def one_case(self, column: pd.Series, counts: dict[Any, int]) -> pd.Series:
-        """With the commonest spelling of each word."""
-        spellings = one_spelling(counts, self.words)
-        if changed := [f"{word} as {kept}" for word, kept in spellings.items() if word != kept]:
+    def _checked_for_codes(self, column: pd.Series) -> pd.Series:
+        is_settled = not self.guess or self.options.has_no_codes(str(column.name))
+        if not is_settled and (codes := far_codes(column.to_numpy(dtype=float, na_value=np.nan))):
+            self.notes.append(doubt_of_codes(str(column.name), codes))
+        return column
+
+    def _doubt_twins(self, name: str, labels: Collection[str]) -> None:
+        """Ids that differ only in letter case or in leading zeros may be one person."""
+        texts = pd.Series(list(labels), dtype=object)
+        keys = texts.str.casefold().str.replace(r"(?<![\d.])0+(?=\d)|\.0$", "", regex=True)
+        if (repeated := keys[keys.duplicated()]).size:
             self.notes.append(
-                f"{column.name}: letter case and full stops are ignored, so read {', '.join(changed[:4])}."
-            )
-            return column.map(spellings).astype(object)
-        return column
-
-    def _note_unlisted_code(self, column: pd.Series) -> None:
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-        for code in {column.min(), column.max()} & set(USUAL_CODES) if column.count() else ():
-            others = values[(values != code) & ~np.isnan(values)]
-            if len(others) and (others.min() >= 0 > code or abs(code) > 3 * np.abs(others).max()):
-                self.notes.append(
-                    f"{column.name} has {code:g}, far from its other values, and is used as it is. If that means "
-                    f"missing, read the file with missing={code:g}."
+                Doubt(
+                    f"{name}: labels such as {' and '.join(texts[keys == repeated.iloc[0]][:2])} are kept apart. If "
+                    f"they are the same, write them alike; if not, give {option('data.text', name)}."
                 )
+            )
 
 
-def as_numbers(column: pd.Series, date_order: str | None, decimal: str | None = None) -> pd.Series:
-    """A covariate of another table that was a number in the fitted one, or a date in this order."""
-    column = _plainly_typed(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column, True)
-    if column.dtype.kind in "mM" and date_order:
-        return dates.days_of(column)
-    if column.dtype.kind != "O" or _holds(column, bool, np.bool_):
+def _printable_categories(column: pd.Series) -> pd.Series:
+    names: list[Any] = [printable(each) if isinstance(each, str) else each for each in column.cat.categories]
+    if names == list(column.cat.categories):
         return column
-    column = column.map(lambda value: trimmed(label(value)), na_action="ignore")
-    texts = [text for text in column.dropna().unique() if text and not NO_NUMBER.fullmatch(text)]
-    values: list[float | None] | np.ndarray
-    if (found := read_numbers(pa.array(texts, pa.string()), str(column.name), Notation(decimal))) is not None:
-        values = found[0]
-        if found[1]:
-            warnings.warn(found[1], stacklevel=1)
-    elif date_order:
-        values = [dates.day_of(text, date_order) for text in texts]
-    else:
-        values = [float(text) if re.fullmatch(r"-?\d+\.?\d*", text) else None for text in texts]
-    if strays := [text for text, value in zip(texts, values, strict=True) if value is None]:
-        raise ProbitError(
-            f"The column {column.name!r} must hold {'dates' if date_order else 'numbers'}, not {strays[0]!r}."
-        )
-    return column.map(pd.Series(values, texts, dtype=float)).astype(float)
-
-
-def _plainly_typed(column: pd.Series, is_number: bool) -> pd.Series:
-    """Objects that are all numbers, or all dates, in a type of their own."""
-    if isinstance(column.dtype, pd.PeriodDtype) and is_number:
-        return column.dt.start_time if column.dtype == "period[D]" else column.astype("category")
-    if column.dtype.kind == "c":
-        raise ProbitError(f"The column {column.name!r} holds complex numbers.")
-    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "iufb":
-        column = pa.array(column).to_pandas().set_axis(column.index).rename(column.name)
-    if column.dtype != object:
-        return column
-    if _holds(column, datetime.date):
-        return pd.to_datetime(column, utc=any(getattr(value, "tzinfo", None) for value in column.dropna().iloc[:1]))
-    if _holds(column, numbers.Real, Decimal) and not _holds(column, bool):
-        return (
-            column.infer_objects()
-            if _holds(column, numbers.Integral) and column.notna().all()
-            else column.astype("Float64").astype(float)
-        )
-    return column
-
-
-def _holds(column: pd.Series, *kinds: type) -> bool:
-    """Whether it has values, and all are of these kinds."""
-    if column.dtype != object:
-        return False
-    if odd := next((type(value) for value in column if isinstance(value, list | dict | set | np.ndarray)), None):
-        raise ProbitError(f"The column {column.name!r} holds a {odd.__name__} in a cell, where one value belongs.")
-    present = column.dropna()
-    return len(present) > 0 and all(isinstance(value, kinds) for value in present)
+    kind = pd.CategoricalDtype(list(dict.fromkeys(names)), column.cat.ordered)
+    return column.astype(object).map(dict(zip(column.cat.categories, names, strict=True))).astype(kind)
 
 
 def _require_words(column: pd.Series, may_be_date: bool) -> None:
@@ -200,5 +190,5 @@ def _require_words(column: pd.Series, may_be_date: bool) -> None:
         example = [*words, *(text for text in values if not re.fullmatch(r"-?\d+\.?\d*", text)), *values][0]
         raise ProbitError(
             f"The column {column.name!r} looks {kind} but holds text, such as {example!r}. Correct it; or if that "
-            f"means missing, read the file with the option missing; or for a factor, write C({column.name})."
+            f"means missing, give {option('data.missing', example)}; or for a factor, write C({column.name})."
         )

@@ -45,8 +45,8 @@ class Samplers:
     patience: float = 3.0
 
     def __post_init__(self) -> None:
-        require_count("experiment.runs", self.runs, least=2)
-        require_between("experiment.patience", self.patience, 0)
+        require_count("runs", self.runs, least=2)
+        require_between("patience", self.patience, 0)
         for name in "samplers", "covariances", "dimensions", "correlations", "depths", "particles":
             if isinstance(value := getattr(self, name), str) or not isinstance(value, Sequence):
                 setattr(self, name, [value])

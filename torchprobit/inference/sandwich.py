@@ -18,11 +18,17 @@ from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.problem import Problem
 from torchprobit.numerics.seeds import seeded
+from torchprobit.options import option
 
 KINDS = ("auto", "observed", "outer_product", "robust", "cluster")
 #: With these the noise adds about a thousandth to a score's variance.
 SCORE_PARTICLES = 256
-TOO_FEW_ROWS = "The outer product of the scores is singular: there are too few rows for se=outer_product."
+
+
+def too_few_rows() -> ProbitError:
+    return ProbitError(
+        f"The outer product of the scores is singular: there are too few rows for {option('se', 'outer_product')}."
+    )
 
 
 def resolve_kind(kind: str, problem: Problem) -> str:
@@ -33,9 +39,14 @@ def resolve_kind(kind: str, problem: Problem) -> str:
     if kind == "auto":
         kind = "cluster" if problem.clusters is not None else "robust" if weighted else "observed"
     if kind == "cluster" and problem.n_clusters < 2:
-        raise ProbitError("se=cluster needs the option cluster: a column with at least two labels.")
+        raise ProbitError(
+            f"{option('se', 'cluster')} needs {option('data.cluster')}: a column with at least two labels."
+        )
     if weighted and kind in ("observed", "outer_product"):
-        raise ProbitError(f"se={kind} is not valid with sampling weights. Use robust or cluster.")
+        raise ProbitError(
+            f"{option('se', kind)} is not valid with sampling weights. Use {option('se', 'robust')} or "
+            f"{option('se', 'cluster')}."
+        )
     return kind
 
 
@@ -96,5 +107,5 @@ def score_covariance(kind: str, problem: Problem, model: Model, point: Parameter
         meat = meat + model.prior.derivatives(point, model.space)[1]
     covariance, _ = invert(model.space.pinned(meat, point), bread.diagonal() > 0)
     if covariance is None:
-        raise ProbitError(TOO_FEW_ROWS)
+        raise too_few_rows()
     return covariance

@@ -12,6 +12,7 @@ from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.q_function import QFunction
 from torchprobit.model.space import ParameterSpace
+from torchprobit.options import option
 
 
 class Correlation(Invariance):
@@ -35,8 +36,10 @@ class FirstVariance(Invariance):
     def unit_variances(self, design: Design) -> Tensor:
         if design.owner is not None and design.n_outcomes > 1:
             raise ProbitError(
-                "invariance=first_variance leaves this model unidentified: each outcome has coefficients of its own, "
-                "which absorb any change of its variance. Use correlation, projected or invariant_q."
+                f"{option('invariance', 'first_variance')} leaves this model unidentified: each outcome has "
+                "coefficients of its own, which absorb any change of its variance. Use "
+                f"{option('invariance', 'correlation')}, {option('invariance', 'projected')} or "
+                f"{option('invariance', 'invariant_q')}."
             )
         return fewest_unit_variances(design)
 

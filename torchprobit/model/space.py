@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.model.parameters import Parameters
+from torchprobit.options import option
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class ParameterSpace:
         is_large = (
             self.n_outcomes > 4 and len(self.leading_entries) >= math.comb(self.n_outcomes, 2) and self.held is None
         )
-        return "", "With this many outcomes, covariance=factor may also suit." * is_large
+        return "", f"With this many outcomes, {option('covariance', 'factor')} may also suit." * is_large
 
     def reported(self, parameters: Parameters) -> tuple["ParameterSpace", Tensor | None]:
         """The space that the user is shown, and if it is another the slope `[D]` of each of its coordinates by ours."""

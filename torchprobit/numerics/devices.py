@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
+from torchprobit.options import option
 
 #: Apple's GPU.
 WITHOUT_FLOAT64 = ("mps",)
@@ -19,9 +20,14 @@ def resolve_device(choice: str | torch.device) -> torch.device:
         choice = choose("device", choice, {"auto": best, "cpu": "cpu", "cuda": "cuda", "cuda:0": "cuda:0"})
     device = torch.device(choice)
     if device.type == "cuda" and not torch.cuda.is_available():
-        raise ProbitError(f"device={device} was asked for, but PyTorch finds no CUDA device here. Use device=cpu.")
+        raise ProbitError(
+            f"{option('device', str(device))} was asked for, but PyTorch finds no CUDA device here. Use "
+            f"{option('device', 'cpu')}."
+        )
     if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
-        raise ProbitError(f"device={device} was asked for, but the last CUDA device here is cuda:{count - 1}.")
+        raise ProbitError(
+            f"{option('device', str(device))} was asked for, but the last CUDA device here is cuda:{count - 1}."
+        )
     return torch.device("cpu") if device.type == "cpu" else device
 
 

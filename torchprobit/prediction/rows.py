@@ -12,8 +12,10 @@ from torch import Tensor
 
 from torchprobit.data import checks
 from torchprobit.data.coding.constraints import Constraints
-from torchprobit.data.formulas.equations import require_name
+from torchprobit.data.names import require_name
 from torchprobit.data.other_tables import conformed
+from torchprobit.data.reading import TableFile
+from torchprobit.data.sources import Table
 from torchprobit.data.tables import incomplete_rows
 from torchprobit.errors import DroppedRowsWarning, ProbitError
 from torchprobit.model import Design, Observations
@@ -29,16 +31,21 @@ class Rows:
     has been set by `with_columns` or the responses are `observed`. The columns in `more` are read as well.
     """
 
-    def __init__(self, fitted: FittedTable, data: Any = None, observed: bool = False, more: Sequence[str] = ()) -> None:
+    def __init__(
+        self, fitted: FittedTable, data: Table | None = None, observed: bool = False, more: Sequence[str] = ()
+    ) -> None:
         self.fitted, self.coding, spec = fitted, fitted.coding, fitted.coding.specification
         if data is None and fitted.origin is not None:
-            data = fitted.origin.unchanged()
+            data = TableFile(fitted.origin.unchanged())
         if data is not None:
             fitted.require_rowwise()
-        table = fitted.table if data is None else conformed(self.coding, data, more)
+        table = fitted.table if data is None else conformed(self.coding, fitted.table, data, more)
         self.unread = [] if observed else [name for name in self.coding.columns if name in self.coding.inputs]
         names = [name for name in (spec.id, spec.occasion, *self.coding.inputs) if name and name not in self.unread]
         missing = table[[require_name(name, table.columns) for name in dict.fromkeys(names)]].isna()
+        if spec.id is not None and (n_unnamed := int(missing[spec.id].sum())):
+            checks.require_labels_throughout(table[spec.id])
+            warnings.warn(DroppedRowsWarning(f"{n_unnamed} rows have no {spec.id}, and so no answer."), stacklevel=1)
         if spec.id is None:
             lacking = [missing.filter(each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
             missing = missing & np.all(lacking, axis=0)[:, None]

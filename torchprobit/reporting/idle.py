@@ -4,11 +4,12 @@ import sys
 from collections.abc import Collection
 from dataclasses import replace
 
+from torchprobit.options import option
 from torchprobit.training import Callback, State, Trainer
 
 
 def say_idle(key: str, reason: str) -> None:
-    print(f"torchprobit: {key} has no effect: {reason}.", file=sys.stderr, flush=True)
+    print(f"torchprobit: {option(key)} has no effect: {reason}.", file=sys.stderr, flush=True)
 
 
 class IdleSettings(Callback):

@@ -5,13 +5,16 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
+from pathlib import Path
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from torchprobit.data.categories import Categories
+from torchprobit.data.reading.request import Reading
+from torchprobit.data.sources import Table, table_of
 from torchprobit.errors import DroppedRowsWarning, ProbitError, require_count, require_flag
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
@@ -29,6 +32,7 @@ from torchprobit.results.fitted import Fitted
 from torchprobit.results.statistics import wald_columns
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
+Data = pd.DataFrame | str | Path | None
 MOST_PATTERNS_LISTED = 4096
 #: An average effect spreads about this many particles over its rows, within the limits for one row.
 EFFECT_PARTICLES, EFFECT_LIMITS = 2**17, (64, 2**15)
@@ -42,16 +46,18 @@ class Answers(Estimates):
         event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`.
         n_particles, seed: as for `box_log_prob`.
         return_error: also return the Monte Carlo standard errors, in the same shape.
+        **reading: the options of `read_table`, such as `sheet`. The fit's own `missing` and `text` apply too.
     """
 
     def predict(
         self,
-        data: pd.DataFrame | None = None,
+        data: Data = None,
         *,
         given: Description | None = None,
         n_particles: int = N_PARTICLES,
         seed: int = 0,
         return_error: bool = False,
+        **reading: Unpack[Reading],
     ) -> Any:
         """A DataFrame of marginal probabilities: of each binary outcome being 1, and of each category of the others.
 
@@ -60,53 +66,55 @@ class Answers(Estimates):
         require_flag("return_error", return_error)
         size, generator = power_of_two(n_particles), seeded(seed)
         if isinstance(given, str) and given == "observed":
-            rows = self._rows(data, observed=True).with_absent_responses()
+            rows = self._rows(_table(data, reading), observed=True).with_absent_responses()
             values, errors = marginals.given_the_others(rows, self._parameters(), size, generator)
         elif given is None and marginals.are_univariate(self._model().coded.coding):
-            values = marginals.alone(rows := self._rows(data), self._parameters())
+            values = marginals.alone(rows := self._rows(_table(data, reading)), self._parameters())
             errors = values * 0
         else:
-            return self._tabulate(self._marginals(), data, given, n_particles, seed, return_error)
+            return self._tabulate(self._marginals(), _table(data, reading), given, n_particles, seed, return_error)
         frame = rows.frame(values, names := list(self._marginals()), stacklevel=3)
         return (frame, rows.frame(errors, names, warn=False)) if return_error else frame
 
     def probability(
         self,
         event: Description,
-        data: pd.DataFrame | None = None,
+        data: Data = None,
         *,
         given: Description | None = None,
         n_particles: int = N_PARTICLES,
         seed: int = 0,
         return_error: bool = False,
+        **reading: Unpack[Reading],
     ) -> Any:
         """A Series with the probability of an event. `observed` is each row's own pattern."""
         if isinstance(event, str) and event == "observed" and given is None:
-            rows = self._rows(data, observed=True)
+            rows = self._rows(_table(data, reading), observed=True)
             found = observed_probabilities(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
             values, errors = (rows.frame(part, ["probability"], warn=part is found[0]) for part in found)
         else:
             events = {"probability": parse_event(event, self._scales())}
-            values, errors = self._tabulate(events, data, given, n_particles, seed, return_error=True)
+            values, errors = self._tabulate(events, _table(data, reading), given, n_particles, seed, return_error=True)
         return (values["probability"], errors["probability"].rename("error")) if return_error else values["probability"]
 
     def pattern_probabilities(
         self,
-        data: pd.DataFrame | None = None,
+        data: Data = None,
         *,
         given: Description | None = None,
         n_particles: int = N_PARTICLES,
         seed: int = 0,
         return_error: bool = False,
+        **reading: Unpack[Reading],
     ) -> Any:
         """A DataFrame with a column for each whole pattern, named as an event."""
-        return self._tabulate(self._patterns(), data, given, n_particles, seed, return_error)
+        return self._tabulate(self._patterns(), _table(data, reading), given, n_particles, seed, return_error)
 
     def pattern_counts(
-        self, data: pd.DataFrame | None = None, *, n_particles: int = 256, seed: int = 0
+        self, data: Data = None, *, n_particles: int = 256, seed: int = 0, **reading: Unpack[Reading]
     ) -> pd.DataFrame:
         """The `observed` and `expected` count of each pattern, over the rows with every response."""
-        rows, patterns = self._rows(data), self._patterns()
+        rows, patterns = self._rows(_table(data, reading)), self._patterns()
         codes = rows.observed_codes()
         if not (whole := ~np.isnan(codes).any(1) & rows.present.all(1)).any():
             raise ProbitError("No row has every response, so there are no patterns to count.")
@@ -118,38 +126,42 @@ class Answers(Estimates):
         counts = {"observed": np.bincount(cells, weights, len(patterns)), "expected": weights @ expected[whole]}
         return pd.DataFrame(counts, pd.Index(list(patterns), name="pattern"))
 
-    def simulate(self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0) -> pd.DataFrame:
+    def simulate(
+        self, data: Data = None, *, n_draws: int | None = None, seed: int = 0, **reading: Unpack[Reading]
+    ) -> pd.DataFrame:
         """New responses, in the table's own values. With `n_draws`, the index gains a first level, `draw`."""
-        rows, scales = self._rows(data), self._scales()
+        rows, scales = self._rows(_table(data, reading)), self._scales()
         codes = draws.simulate(rows, self._parameters(), _checked_draws(n_draws, rows), seeded(seed))
         frame = _stacked(rows, codes, [scale.name for scale in scales], n_draws)
         return pd.DataFrame({scale.name: frame[scale.name].map(dict(enumerate(scale.values))) for scale in scales})
 
     def latent_means(
-        self, data: pd.DataFrame | None = None, *, n_particles: int = N_PARTICLES, seed: int = 0
+        self, data: Data = None, *, n_particles: int = N_PARTICLES, seed: int = 0, **reading: Unpack[Reading]
     ) -> pd.DataFrame:
         """The mean of each latent value given the row's responses."""
-        rows = self._rows(data, observed=True)
+        rows = self._rows(_table(data, reading), observed=True)
         means = draws.latent_means(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
         return rows.frame(means, rows.coding.outcomes)
 
-    def factor_scores(self, data: pd.DataFrame | None = None, *, n_particles: int = 256, seed: int = 0) -> pd.DataFrame:
+    def factor_scores(
+        self, data: Data = None, *, n_particles: int = 256, seed: int = 0, **reading: Unpack[Reading]
+    ) -> pd.DataFrame:
         """The mean of each factor given the row's responses, in the rotation of `loadings`."""
-        names, rows = self.loadings.columns, self._rows(data, observed=True).with_absent_responses()
+        names, rows = self.loadings.columns, self._rows(_table(data, reading), observed=True).with_absent_responses()
         return rows.frame(draws.factor_scores(rows, self._parameters(), power_of_two(n_particles), seeded(seed)), names)
 
     def latent_draws(
-        self, data: pd.DataFrame | None = None, *, n_draws: int | None = None, seed: int = 0
+        self, data: Data = None, *, n_draws: int | None = None, seed: int = 0, **reading: Unpack[Reading]
     ) -> pd.DataFrame:
         """Exact independent draws of the latent values given the row's responses, laid out as by `simulate`."""
-        rows = self._rows(data, observed=True)
+        rows = self._rows(_table(data, reading), observed=True)
         values = draws.latent_draws(rows, self._parameters(), _checked_draws(n_draws, rows), seeded(seed))
         return _stacked(rows, values, rows.coding.outcomes, n_draws)
 
     def marginal_effects(
         self,
         event: Description | None = None,
-        data: pd.DataFrame | None = None,
+        data: Data = None,
         *,
         given: Description | None = None,
         variables: Variables | None = None,
@@ -158,6 +170,7 @@ class Answers(Estimates):
         alpha: float = 0.05,
         n_particles: int | None = None,
         seed: int = 0,
+        **reading: Unpack[Reading],
     ) -> pd.DataFrame:
         """Effects on a probability, averaged over the rows, with delta-method standard errors.
 
@@ -169,13 +182,13 @@ class Answers(Estimates):
             by: a column, whose groups of rows are each averaged over on their own.
         """
         wanted = partial(changes, variables=variables)
-        table = self._averages(wanted, event, data, given, at, by, n_particles, seed)
+        table = self._averages(wanted, event, _table(data, reading), given, at, by, n_particles, seed)
         return table.assign(**wald_columns(table["estimate"].to_numpy(float), table["se"].to_numpy(float), alpha))
 
     def margins(
         self,
         event: Description | None = None,
-        data: pd.DataFrame | None = None,
+        data: Data = None,
         *,
         given: Description | None = None,
         at: str | Mapping[str, Any] | None = None,
@@ -183,9 +196,12 @@ class Answers(Estimates):
         alpha: float = 0.05,
         n_particles: int | None = None,
         seed: int = 0,
+        **reading: Unpack[Reading],
     ) -> pd.DataFrame:
         """The probability itself, averaged as for `marginal_effects`. Its interval is made on the probit scale."""
-        table = self._averages(lambda rows: [Change("", "", None, rows)], event, data, given, at, by, n_particles, seed)
+        table = self._averages(
+            lambda rows: [Change("", "", None, rows)], event, _table(data, reading), given, at, by, n_particles, seed
+        )
         probit = ndtri(table["estimate"].to_numpy(float).clip(1e-15, 1 - 1e-15))
         ends = wald_columns(probit, table["se"].to_numpy(float) * math.sqrt(math.tau) * np.exp(probit**2 / 2), alpha)
         return table.drop(columns=["variable", "contrast"]).assign(lower=ndtr(ends["lower"]), upper=ndtr(ends["upper"]))
@@ -195,7 +211,7 @@ class Answers(Estimates):
         self,
         wanted: Callable[[Rows], Iterable[Change]],
         event: Description | None,
-        data: pd.DataFrame | None,
+        data: Table | None,
         given: Description | None,
         at: str | Mapping[str, Any] | None,
         by: str | None,
@@ -236,7 +252,7 @@ class Answers(Estimates):
     def _tabulate(
         self,
         events: Mapping[str, Event],
-        data: pd.DataFrame | None,
+        data: Table | None,
         given: Description | None,
         n_particles: int,
         seed: int,
@@ -254,7 +270,7 @@ class Answers(Estimates):
     @default_modes()
     def _log_probabilities(self, data: pd.DataFrame) -> np.ndarray:
         """`[N]`, of each row's own responses, where the probability itself might underflow."""
-        rows = self._rows(data, observed=True)
+        rows = self._rows(table_of(data), observed=True)
         target = rows.observations(rows.observed_codes()).target(self._parameters())
         return log_prob_of(target, N_PARTICLES, seeded(0))[0].numpy()
 
@@ -287,7 +303,7 @@ class Answers(Estimates):
             )
         return self._fitted
 
-    def _rows(self, data: pd.DataFrame | None, observed: bool = False, more: Sequence[str] = ()) -> Rows:
+    def _rows(self, data: Table | None, observed: bool = False, more: Sequence[str] = ()) -> Rows:
         return Rows(self._model().coded, data, observed, more)
 
     def _scales(self) -> list[Categories]:
@@ -295,6 +311,13 @@ class Answers(Estimates):
 
     def _parameters(self) -> Parameters:
         return self._model().space.unpack(on_host(self.params.to_numpy()))
+
+
+def _table(data: Data, reading: Reading) -> Table | None:
+    if data is None and reading:
+        table_of(None, **reading)  # It refuses a keyword that is no option.
+        raise ProbitError(f"{next(iter(reading))} is for reading another table, and no data was given.")
+    return None if data is None else table_of(data, **reading)
 
 
 def _checked_draws(n_draws: int | None, rows: Rows) -> int:

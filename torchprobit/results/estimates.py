@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.options import option
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.loadings import Loadings
 from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared, on_fishers_scale, wald_columns
@@ -75,7 +76,7 @@ class Estimates:
 
     def _factors(self) -> Loadings:
         if self._loadings is None:
-            raise NoFactorsError("Only a fit with covariance=factor has loadings and factor scores.")
+            raise NoFactorsError(f"Only a fit with {option('covariance', 'factor')} has loadings and factor scores.")
         return self._loadings
 
     @property

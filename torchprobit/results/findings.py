@@ -13,6 +13,7 @@ from torchprobit.errors import (
     SeparationWarning,
     UnidentifiedWarning,
 )
+from torchprobit.options import option
 from torchprobit.training.method import Estimate
 
 MOST_NAMED = 10
@@ -64,7 +65,8 @@ class Findings:
             found.append(
                 BoundaryWarning(
                     "A combination of values never occurs, which drives a correlation to its limit, where it has no "
-                    f"standard error: {self._outcomes(self.empty_cells)}. Use prior=weak for an estimate inside it."
+                    f"standard error: {self._outcomes(self.empty_cells)}. Use {option('prior', 'weak')} for an "
+                    "estimate inside it."
                 )
             )
         if self.boundary:
@@ -76,7 +78,7 @@ class Findings:
                 cause
                 or f"The likelihood rises toward a singular covariance, through {self._parameters(self.boundary)}."
             )
-            by_prior = "" if self.has_prior else " Use prior=weak for an estimate inside the boundary."
+            by_prior = "" if self.has_prior else f" Use {option('prior', 'weak')} for an estimate inside the boundary."
             errors = "Those have no standard errors, and the others' take them as known."
             found.append(BoundaryWarning(f"{cause} {errors}{by_prior} {advice}".strip()))
         if self.ridge:
@@ -96,8 +98,8 @@ class Findings:
         return [
             SeparationWarning(
                 f"Some rows of {outcome} are predicted perfectly, so these terms diverge and have no finite estimate: "
-                f"{_listed(terms, ', ')}. The rest of the fit is that of their limit. Use prior=weak for finite "
-                "estimates."
+                f"{_listed(terms, ', ')}. The rest of the fit is that of their limit. Use {option('prior', 'weak')} "
+                "for finite estimates."
             )
             for outcome, terms in by_outcome.items()
         ]
@@ -109,7 +111,8 @@ class Findings:
         return [
             FewClustersWarning(
                 f"There are only {count} clusters for {size} parameters, so the standard errors are unreliable, "
-                "usually too small. Cluster at a finer level, or make the cluster a factor and use se=robust."
+                "usually too small. Cluster at a finer level, or make the cluster a factor and use "
+                f"{option('se', 'robust')}."
             )
         ]
 

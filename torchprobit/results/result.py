@@ -6,6 +6,7 @@ from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchprobit.data.reading.request import Reading
 from torchprobit.errors import ProbitError, choose
 from torchprobit.model.rotation import ROTATIONS
 from torchprobit.numerics.modes import default_modes
@@ -47,8 +48,9 @@ class Result(Answers):
                 `factors`, counted from 1, and `data`.
         """
         draw = choose("plot", kind, PLOTS)
-        known = {*signature(draw).parameters, *(signature(self.margins).parameters if kind == "margins" else ())}
-        if strays := set(options) - (known - {"result", "options"}):
+        known = {*signature(draw).parameters}
+        known |= {*signature(self.margins).parameters, *Reading.__annotations__} if kind == "margins" else set()
+        if strays := set(options) - (known - {"result", "options", "reading"}):
             raise ProbitError(f"The plot {kind!r} has no option {strays.pop()!r}.")
         return draw(self, **options)
 

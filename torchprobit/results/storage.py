@@ -34,7 +34,7 @@ from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
 
 #: A `result.json` has the first format unless it has factors.
-RESULT_FORMAT, FIT_FORMAT = 2, 2
+RESULT_FORMAT, FIT_FORMAT = 2, 3
 #: With factors, a matrix over more outcomes or parameters than these is left out.
 MOST_OUTCOMES, MOST_PARAMETERS = 100, 300
 
@@ -118,7 +118,7 @@ def read(path: Path, trusted: bool) -> dict[str, Any]:
         raise ProbitError(f"{path} is damaged, or is not a saved fit: {type(error).__name__}: {error}") from error
     if (fitted := fields["_fitted"]) and not trusted:
         spec = fitted.specification
-        require_vetted(fitted.stored.equations if fitted.stored else rules_of(spec).equations(spec, [])[0], str(path))
+        require_vetted(fitted.stored.equations if fitted.stored else rules_of(spec).equations([])[0], str(path))
     return fields
 
 
@@ -227,6 +227,9 @@ def _decode_model(document: dict[str, Any], terms: list[tuple[str | None, str]])
     model = document["model"]
     space = replace(_decode_space(document, len(terms)), n_thresholds=model["n_thresholds"])
     spec = Specification(**{"rules": 1} | model["specification"])
+    if document["format"] == 2:  # Only the notes told which columns had a percent sign.
+        notes = [re.fullmatch(r"(.+): numbers such as .*%.* are read as .*", note) for note in document["notes"]]
+        model["coding"]["reading"] |= {"percent": [note[1] for note in notes if note]}
     coding = coding_for(spec).from_record(spec, model["coding"]) if "coding" in model else None
     origin = Origin(**model["origin"]) if model.get("origin") else None
     return Fitted(spec, decode_table(model["table"]), space, terms, coding, origin)

@@ -13,6 +13,7 @@ from rich.text import Text
 from torchprobit.model.latent import latent_of
 from torchprobit.model.responses import RESPONSES
 from torchprobit.results.estimates import Estimates
+from torchprobit.terminal import printable
 
 HEADINGS = ("", "estimate", "std. error", "z", "P>|z|", "[0.025", "0.975]")
 #: Of a table in a factor model's summary.
@@ -36,7 +37,7 @@ def summarise(result: Estimates) -> Summary:
     shown = tidy[: min(n_terms, MOST_ROWS)] if result._loadings else tidy
     rows = [
         [
-            str(name),
+            printable(str(name)),
             number(row.estimate),
             "diverges" if name in result.diverging else number(row.se),
             _fixed(row.z, 2),
@@ -63,7 +64,7 @@ def _loadings(result: Estimates) -> tuple[Sequence[str], list[list[str]]]:
     loadings, errors = result.loadings, result.bse.to_numpy()[len(result.terms) :].reshape(result.loadings.shape)
     rows = [
         [
-            str(name),
+            printable(str(name)),
             *(f"{value:.3f} ({_fixed(se, 3)})" for value, se in zip(own, its, strict=True)),
             number(1 - own @ own),
         ]
@@ -112,7 +113,7 @@ def _below(result: Estimates) -> list[str]:
     return [
         *([f"{null}: {result.independence}."] if result.independence else []),
         f"Standard errors: {result.se_kind.replace('_', ' ')}{', penalised' if result.prior else ''}.",
-        *result.notes,
+        *map(printable, result.notes),
         *(f"Warning ({warning.kind}): {warning}" for warning in result.warnings),
     ]
 

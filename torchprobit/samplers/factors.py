@@ -25,6 +25,7 @@ from torchprobit.numerics import compiled
 from torchprobit.numerics.lattice import lattice
 from torchprobit.numerics.normal import LOG_SQRT_TAU, half_line_hazard, log_interval_mass, truncated_normal
 from torchprobit.numerics.quadrature import finite_edges
+from torchprobit.options import option
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
 
 #: Expectation propagation ends once no mean moves by this many standard deviations.
@@ -58,7 +59,9 @@ class Cells:
     @classmethod
     def of(cls, target: Target) -> "Cells":
         if target.loadings is None or not target.is_normal:
-            raise ProbitError("sampler=factors is for covariance=factor, with a normal latent vector.")
+            raise ProbitError(
+                f"{option('sampler', 'factors')} is for {option('covariance', 'factor')}, with a normal latent vector."
+            )
         stretch = (1 - target.loadings.double().square().sum(1, keepdim=True)).rsqrt()
         edges, signs = finite_edges(target.lower - target.mean, target.upper - target.mean)
         return cls(*(part.to(PARTICLE_DTYPE) for part in (edges * stretch, signs, target.loadings * stretch)))

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError, require_count
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
+from torchprobit.options import option
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
 from torchprobit.samplers.independent import draw_untruncated
 
@@ -40,7 +41,8 @@ class Rejection(AcceptReject):
             if spent >= budget:
                 raise ProbitError(
                     f"Rejection sampling kept only {int(hits.min())} of {spent} proposals for one row, short of "
-                    f"{n_particles} particles. Raise max_proposals, or use a sampler for unlikely boxes (smc, ghk)."
+                    f"{n_particles} particles. Raise {option('sampler.max_proposals', of='Rejection')}, or use "
+                    f"{option('sampler', 'smc')} or {option('sampler', 'ghk')}, which suit unlikely boxes."
                 )
             batch = min(max(n_particles, min(spent, block_elements(like.device) // (p * len(active)))), budget - spent)
             rest = target[active]

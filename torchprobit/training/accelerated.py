@@ -13,6 +13,7 @@ from torchprobit.inference.likelihood import running_loglik
 from torchprobit.invariance import Projected
 from torchprobit.model import Parameters
 from torchprobit.model.model import Model
+from torchprobit.options import option
 from torchprobit.samplers import GHK
 from torchprobit.training import verdict
 from torchprobit.training.method import Components, Estimate, Method, State
@@ -186,7 +187,7 @@ class Accelerated(Method[AcceleratedState]):
         if estimate.converged and estimate.mc_error and estimate.mc_error > self.precision:
             limit = "max_iterations" if state.stop is None else "max_particles"
             note = f"The precision reached is {estimate.mc_error:.3f} standard errors, not {self.precision:g}."
-            return replace(estimate, notes=[*estimate.notes, f"{note} Raise method.{limit} for more."])
+            return replace(estimate, notes=[*estimate.notes, f"{note} Raise {option('method.' + limit)} for more."])
         return estimate
 
     def _look(self, state: AcceleratedState, point: Parameters) -> Evaluation:
@@ -212,12 +213,18 @@ class Accelerated(Method[AcceleratedState]):
 
     def _idle_settings(self, state: AcceleratedState) -> dict[str, str]:
         if not state.is_exact:
-            idle = {"mstep": "method=accelerated takes an M step only when Newton's step fails. Use method=smc_em"}
+            idle = {
+                "mstep": f"{option('method', 'accelerated')} takes an M step only when Newton's step fails. Use "
+                f"{option('method', 'smc_em')}"
+            }
             if not has_quadrature(state.observations):
                 idle["method.quadrature"] = "only up to three normal outcomes are integrated exactly"
             return idle
         keys = "sampler", "mstep", "method.precision", "method.max_particles"
-        return dict.fromkeys(keys, "this fit is exact. For particles, use method.quadrature=false or method=smc_em")
+        no_quadrature = option("method.quadrature", False, of="Accelerated")
+        return dict.fromkeys(
+            keys, f"this fit is exact. For particles, use {no_quadrature} or {option('method', 'smc_em')}"
+        )
 
     def _most_particles(self, state: AcceleratedState) -> tuple[int, int]:
         return self.max_particles, min(
@@ -226,10 +233,13 @@ class Accelerated(Method[AcceleratedState]):
 
     def _shortfall(self, state: AcceleratedState) -> str:
         if state.stop is None:
-            return f"It met its limit of {self.max_iterations} iterations. Raise method.max_iterations."
+            return f"It met its limit of {self.max_iterations} iterations. Raise {option('method.max_iterations')}."
         if not state.is_exact and state.n_particles == self.max_particles:
-            return f"It met its limit of {self.max_particles} particles. Raise method.max_particles."
-        return "The likelihood had ceased to rise, so the data may barely determine the model. Try prior=weak."
+            return f"It met its limit of {self.max_particles} particles. Raise {option('method.max_particles')}."
+        return (
+            "The likelihood had ceased to rise, so the data may barely determine the model. Try "
+            f"{option('prior', 'weak')}."
+        )
 
 
 def _small_gain(state: AcceleratedState) -> float:

@@ -17,6 +17,7 @@ from torchprobit.model.basis import Basis
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.linalg import solve_scaled
+from torchprobit.options import option
 from torchprobit.training import verdict
 from torchprobit.training.method import Components, Estimate, Method, State
 from torchprobit.training.stopping import only_noise_remains
@@ -129,7 +130,8 @@ class MonteCarloEM(Method[EMState]):
             look = verdict.look_closely(balanced, point, LOOK_PRECISION, LOOK_PARTICLES, generator, LOOK_PRECISION)
         shortfall = (
             f"It met its limit of {self.longest_search} iterations with {self.particles} particles. Raise "
-            "method.max_iterations or method.particles, or use method=accelerated."
+            f"{option('method.max_iterations')} or {option('method.particles', of='MonteCarloEM')}, or use "
+            f"{option('method', 'accelerated')}."
         )
         return verdict.judge(model, look, state.iteration, shortfall)
 

@@ -22,6 +22,7 @@ from torchprobit.mstep.base import MStep
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.numerics.threads import threads_for_blocks
+from torchprobit.options import option
 from torchprobit.samplers.base import Sampler
 from torchprobit.training.method import Components, Estimate, Method, State
 
@@ -71,7 +72,9 @@ class Trainer(nn.Module):
         self.method, self.start, self.callbacks, self.shards = method, start, list(callbacks), shards
         self.covariance, self.prior = covariance or Unstructured(), prior
         if self.covariance.restricts and not isinstance(invariance, Correlation | Differenced):
-            raise ProbitError("A fixed correlation or a pattern of correlations needs invariance=correlation.")
+            raise ProbitError(
+                f"A fixed correlation or a pattern of correlations needs {option('invariance', 'correlation')}."
+            )
 
     def extra_repr(self) -> str:
         start = self.start if isinstance(self.start, str) else "given"
@@ -101,13 +104,19 @@ class Trainer(nn.Module):
         """The state at the starting values. All randomness comes from a generator of its own."""
         require_seed(seed)
         if self.invariance.rescales and not observations.is_scale_free():
-            raise ProbitError("Offsets, fixed coefficients and thresholds set the scale: use invariance=correlation.")
+            raise ProbitError(
+                f"Offsets, fixed coefficients and thresholds set the scale: use {option('invariance', 'correlation')}."
+            )
         if self.prior is not None and not self.method.takes_prior:
-            raise ProbitError("prior=weak needs method=accelerated: EM's M step maximises the likelihood alone.")
+            raise ProbitError(
+                f"{option('prior', 'weak')} needs {option('method', 'accelerated')}: EM's M step maximises the "
+                "likelihood alone."
+            )
         if isinstance(self.start, str) and self.start != "pairwise" and not self.covariance.starts_independent:
             choose("start", self.start, dict.fromkeys(["pairwise", "independent"]))
             raise ProbitError(
-                f"covariance={self.covariance.name} cannot get away from start=independent. Leave it out."
+                f"{option('covariance', self.covariance.name)} cannot get away from {option('start', 'independent')}. "
+                "Leave it out."
             )
         space = self.components.invariance.space(observations.design).with_thresholds(
             observations.response.n_thresholds

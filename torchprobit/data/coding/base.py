@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.data import checks
-from torchprobit.data.categories import Categories
+from torchprobit.data.categories import Categories, notes_of
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.layout import LongLayout
 from torchprobit.data.formulas.covariates import Covariates
@@ -27,6 +27,7 @@ from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
 from torchprobit.model.shards import Shards
+from torchprobit.options import option
 
 #: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
 Matrices = Mapping[str | None, pd.DataFrame]
@@ -42,10 +43,11 @@ class Coding(ABC):
     Attributes:
         columns: the categories of each outcome column.
         covariates: of each part of each equation, in order.
-        occasions: the labels of a long table's, in order; `is_ordered` says whether that order was plain.
+        occasions: the labels of a long table's, in order; `is_ordered` says whether that order is known, and
+            `order_is_guess` whether it lacks good evidence.
         dates: for each covariate that is a date, the order of its day, month and year.
         attributes: for a choice with a row for each chooser, the column that holds each attribute of each alternative.
-        reading: the `decimal` and `missing` of the fitted file, where it had any.
+        reading: the options with which the fitted table was read, and its columns in `percent`.
         kept: the columns of the model matrices that have a free coefficient.
     """
 
@@ -55,6 +57,7 @@ class Coding(ABC):
     covariates: list[Covariates]
     occasions: list[str] = field(default_factory=list)
     is_ordered: bool = True
+    order_is_guess: bool = False
     dates: dict[str, str] = field(default_factory=dict)
     attributes: dict[str, list[str]] = field(default_factory=dict)
     reading: dict[str, Any] = field(default_factory=dict)
@@ -67,7 +70,8 @@ class Coding(ABC):
         """The equations, if this layout can take them."""
         if barred := [equation for equation in equations if len(equation.parts) > 1]:
             raise ProbitError(
-                f"The formula {barred[0].right!r} may have one bar with response=multinomial, and else none."
+                f"The formula {barred[0].right!r} may have one bar with {option('response', 'multinomial')}, and else "
+                "none."
             )
         if empty := [equation for equation in equations if not len(equation.parts[0])]:
             raise ProbitError(f"The formula for {empty[0].outcomes[0]} must have the form `y1 + y2 ~ x`.")
@@ -87,14 +91,14 @@ class Coding(ABC):
     def learn(cls, specification: Specification, equations: list[Equation], table: pd.DataFrame, **known: Any) -> Self:
         rules, names = rules_of(specification), [name for equation in equations for name in equation.outcomes]
         if isinstance(specification.levels, Mapping):
-            with_levels = [*names, *filter(None, [specification.occasion])]
+            with_levels = [name for name in table.columns if name not in (specification.id, specification.cluster)]
             if strays := [name for name in specification.levels if name not in with_levels]:
                 raise unknown("column in levels", strays[0], with_levels)
         columns = {name: cls._categories(specification, table[name]) for name in names}
         read = {name for equation in equations for name in equation.inputs(table.columns)}
         recoded = _recoded(table, [columns[name] for name in names if name in read])
         covariates = [
-            rules.covariates(terms, recoded, cls.rows_needed(specification, table, equation.outcomes), specification)
+            rules.covariates(terms, recoded, cls.rows_needed(specification, table, equation.outcomes))
             for equation in equations
             for terms in equation.parts
         ]
@@ -137,7 +141,7 @@ class Coding(ABC):
         return constraints.correlations(self.outcomes)
 
     def notes(self) -> list[str]:
-        return [categories.note for categories in self.columns.values() if categories.note]
+        return notes_of(self.columns.values())
 
     # What was learnt
 

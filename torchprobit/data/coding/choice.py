@@ -29,6 +29,7 @@ from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
 from torchprobit.model.shards import Shards
 from torchprobit.numerics.devices import on_host
+from torchprobit.options import option
 
 
 class ChoiceCoding(LongCoding):
@@ -38,7 +39,9 @@ class ChoiceCoding(LongCoding):
         require_one_outcome(equations)
         (equation,) = equations
         if len(equation.parts) > 2:
-            raise ProbitError(f"The formula {equation.right!r} may have one bar with response=multinomial, not more.")
+            raise ProbitError(
+                f"The formula {equation.right!r} may have one bar with {option('response', 'multinomial')}, not more."
+            )
         if len(equation.parts) == 1:
             equation = replace(
                 equation, right=f"{equation.right} | {int(any(term == '1' for term in equation.parts[0]))}"
@@ -71,7 +74,9 @@ class ChoiceCoding(LongCoding):
         """In the order given; else words are in that of the table, and numbers and categories in their own."""
         column = table[specification.occasion]
         if column.nunique() < 2:
-            raise ProbitError(f"response=multinomial needs at least two alternatives, but {column.name} has one.")
+            raise ProbitError(
+                f"{option('response', 'multinomial')} needs at least two alternatives, but {column.name} has one."
+            )
         if (order := specification.levels_of(str(column.name))) is not None:
             return {"occasions": in_given_order(column, order, "alternative")}
         has_order = column.dtype.kind in "iufb" or isinstance(column.dtype, pd.CategoricalDtype)
@@ -86,7 +91,7 @@ class ChoiceCoding(LongCoding):
         values, winner = layout.spread(matrix.to_numpy(dtype=float), 0.0), np.nan_to_num(chosen).astype(int)
         rivals = layout.present & (np.arange(values.shape[1]) != winner[:, None]) & ~np.isnan(chosen)[:, None]
         if not shards.any(rivals.any()):
-            raise ProbitError("response=multinomial needs choosers with at least two alternatives.")
+            raise ProbitError(f"{option('response', 'multinomial')} needs choosers with at least two alternatives.")
         leads = pd.DataFrame((values[np.arange(len(values)), winner][:, None] - values)[rivals], columns=matrix.columns)
         floors = rules_of(self.specification).collinear_floors
         if (leads := checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found, floors, shards)).empty:
@@ -96,7 +101,7 @@ class ChoiceCoding(LongCoding):
 
     def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
         entries = (f"sigma[{first}, {second}]" for first, second in product(self.outcomes, repeat=2))
-        constraints.refuse(entries, "entries of sigma in response=multinomial")
+        constraints.refuse(entries, f"entries of sigma in {option('response', 'multinomial')}")
         return super().fixed_correlations(constraints)
 
     def notes(self) -> list[str]:
@@ -165,7 +170,7 @@ class ChoiceCoding(LongCoding):
         if (wrong := (picks > 1) | ((picks == 0) & ~unknowns)).any():
             raise ProbitError(
                 f"{self.specification.id} {layout.ids[wrong.argmax()]} has chosen {picks[wrong.argmax()]} "
-                "alternatives. response=multinomial needs exactly one for each."
+                f"alternatives. {option('response', 'multinomial')} needs exactly one for each."
             )
         return np.where(picks == 1, (marks == 1).argmax(1), np.nan)[:, None]
 

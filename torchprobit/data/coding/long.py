@@ -32,8 +32,8 @@ class LongCoding(Coding):
         column, levels = table[specification.occasion], specification.levels
         if isinstance(levels, Mapping) and column.name in levels:
             return {"occasions": in_given_order(column, specification.levels_of(str(column.name)) or [], "occasion")}
-        occasions, is_ordered = rules_of(specification).occasions(column, table[specification.id])
-        return {"occasions": occasions, "is_ordered": is_ordered}
+        found = rules_of(specification).occasions(column, table[specification.id])
+        return {"occasions": found.labels, "is_ordered": found.is_ordered, "order_is_guess": found.is_guess}
 
     def notes(self) -> list[str]:
         is_obvious = all(text.lstrip("-").replace(".", "", 1).isdigit() for text in self.occasions)
@@ -86,11 +86,11 @@ def require_one_outcome(equations: list[Equation]) -> None:
 
 def in_given_order(column: pd.Series, order: Sequence[Any], what: str) -> list[str]:
     """The column's labels, in the order of the user's levels."""
-    found = [*map(label, column.unique())]
+    found, given = [*map(label, column.unique())], [*map(label, order)]
     try:
-        places = places_of(order, found, column.name)
+        spelt = dict(zip(places_of(found, given, column.name), found, strict=True))
     except ProbitError:
-        places = []
-    if sorted(places) != list(range(len(found))):
+        spelt = {}
+    if sorted(spelt) != list(range(len(given))):
         raise ProbitError(f"The levels of {column.name} must name each {what} once: {', '.join(found)}.")
-    return [found[place] for place in places]
+    return [text if text in found else spelt[place] for place, text in enumerate(given)]

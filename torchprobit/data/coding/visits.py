@@ -18,6 +18,7 @@ from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.shards import Shards
 from torchprobit.numerics.devices import on_host
+from torchprobit.options import option
 
 #: With up to so many distinct times, or half as many again as anyone has visits, each time is an outcome.
 FEW_TIMES = 10
@@ -57,11 +58,13 @@ class VisitCoding(LongCoding):
         if some.nunique() <= min(max(FEW_TIMES, 1.5 * most), MAX_OUTCOMES):
             return None
         if most < 2:
-            raise ProbitError(f"No {ids.name} has two rows, so covariance=car1 has no correlation to estimate.")
+            raise ProbitError(
+                f"No {ids.name} has two rows, so {option('covariance', 'car1')} has no correlation to estimate."
+            )
         if (found := times_of(some)) is None:
             raise ProbitError(
-                f"covariance=car1 needs {column.name} to hold numbers, or dates that can be read in one way. It has "
-                f"{', '.join(map(str, some[:4]))} and so on."
+                f"{option('covariance', 'car1')} needs {column.name} to hold numbers, or dates that can be read in "
+                f"one way. It has {', '.join(map(str, some[:4]))} and so on."
             )
         occasions = [f"visit {place + 1}" for place in range(most)]
         gaps = np.diff(VisitLayout(ids, column, occasions, found[1]).times)

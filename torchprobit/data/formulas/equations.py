@@ -13,9 +13,13 @@ from formulaic import Formula, SimpleFormula
 
 from torchprobit.data.formulas import operators
 from torchprobit.data.formulas.expressions import first_unvetted, variables
-from torchprobit.data.formulas.spelling import quoted, respelt, split, tokens_of
-from torchprobit.errors import ProbitError, unknown
+from torchprobit.data.formulas.spelling import quoted, require_no_stata, respelt, split, tokens_of
+from torchprobit.data.names import UnknownColumnError, listed, require_name
+from torchprobit.errors import ProbitError
+from torchprobit.options import by_caller
 
+#: Outside quotes and backticks, a run of characters that may be a name, a pattern or a range.
+SELECTION = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|([\w.*?:]+)""")
 FORM = "must have the form `y1 + y2 ~ x`"
 
 
@@ -86,6 +90,7 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
         if text := "".join(tokens[1:]).strip():
             if len(parts := split(tokens[1:], "~")) != 2 or not all("".join(part).strip("~ \n") for part in parts):
                 raise ProbitError(f"The formula {text!r} {FORM}.")
+            require_no_stata(parts[0], parts[1][1:], known)
             sides.append((_left_side(parts[0], columns, notes), parts[1][1:]))
     taken = {*reserved, *(name for left, _ in sides for name in left.sources(known))}
     others = [name for name in columns if name not in taken and not re.fullmatch(r"Unnamed: \d+", name)]
@@ -105,20 +110,36 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
 def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> Equation:
     """Names, expressions, patterns such as `sp_*`, ranges such as `y1:y8`, and any of them taken away again."""
     outcomes: list[str] = []
-    text, computed = "".join(tokens).strip(), []
+    text, computed, known = "".join(tokens).strip(), list[str](), set(columns)
     if inside := re.fullmatch(r"(?:cbind|c)?\((.*)\)", text, re.DOTALL):
         tokens = tokens_of(inside[1]) if len(split(tokens, "+", "-")) == 1 else tokens
     for sign, *own in [["+", *tokens]] if text in columns else split(["+", *tokens], "+", "-", ",")[1:]:
         item = "".join(own).strip()
         if item not in columns and re.match(r"[\w.]+\s*\(|\{", item):
-            computed.append(name := _expression(respelt(tokens_of(item), columns)))
-            names = [name]
-        elif len(names := _selected(item, columns)) > 1:
+            computed += (names := [_expression(respelt(tokens_of(each), known)) for each in _expanded(item, columns)])
+        else:
+            names = _selected(item, columns)
+        if len(names) > 1:
             notes.append(f"{item} stands for {listed(names)}.")
         if sign == "-" and not set(names) <= set(outcomes):
             raise ProbitError(f"{text!r} takes away {item}, which is not among the outcomes. A range is written y1:y8.")
         outcomes = [name for name in outcomes if name not in names] if sign == "-" else [*outcomes, *names]
-    return Equation(list(dict.fromkeys(outcomes)), "1", computed)
+    return Equation(list(dict.fromkeys(outcomes)), "1", [name for name in computed if name in outcomes])
+
+
+def _expanded(item: str, columns: Sequence[str]) -> list[str]:
+    """An expression with a pattern or a range in it, such as `I(sp_* > 0)`, once for each column that it stands for."""
+    for found in SELECTION.finditer(item):
+        pieces = re.split(r"[*?:]", selection := found[1] or "")
+        is_product = (
+            all(piece in columns or re.fullmatch(r"[\d.]+", piece) for piece in pieces) and ":" not in selection
+        )
+        before, after = item[: found.start()], item[found.end() :]
+        # In `a* b` and `(a + b)*c`, the star multiplies.
+        has_operand = re.search(r"[\w)`]\s*$", before) or re.match(r"\s*[\w(`]", after)
+        if len(pieces) > 1 and "**" not in selection and not is_product and not has_operand:
+            return [f"{before}{quoted(name)}{after}" for name in _selected(selection, columns)]
+    return [item]
 
 
 def _expression(text: str) -> str:
@@ -138,23 +159,11 @@ def _selected(item: str, columns: Sequence[str]) -> list[str]:
         return list(columns[first : last + 1])
     if {"*", "?"} & set(item):
         if not (found := [name for name in columns if fnmatchcase(name, item)]):
-            raise ProbitError(f"No column matches {item}. The table has {listed(columns)}.")
+            raise UnknownColumnError(f"No column matches {item}. The table has {listed(columns)}.")
         return found
     if re.search("[<>=]", item):
         raise ProbitError(f"An outcome that is computed goes inside I(), as in I({item}).")
     return [item]
-
-
-def require_name(name: str, columns: Collection[str]) -> str:
-    if name not in columns:
-        raise unknown("column", name, columns)
-    return name
-
-
-def listed(names: Sequence[str], most: int = 12) -> str:
-    return (
-        ", ".join(names) if len(names) <= most else f"{', '.join(names[: most - 1])}, ..., {names[-1]} ({len(names)})"
-    )
 
 
 def require_distinct(equations: list[Equation], columns: Collection[str]) -> None:
@@ -187,6 +196,6 @@ def require_vetted(equations: list[Equation], origin: str) -> None:
     outcomes = [terms for equation in equations for name in equation.computed for terms in terms_of(name)]
     if code := first_unvetted([*outcomes, *(terms for equation in equations for terms in equation.parts)]):
         raise ProbitError(
-            f"The formula in {origin} would run the Python code {code!r}. If you trust it, say so with trusted=True "
-            "in Python, or --trusted in the command."
+            f"The formula in {origin} would run the Python code {code!r}. If you trust it, say so with "
+            f"{by_caller('trusted=True', '--trusted')}."
         )

@@ -2,7 +2,6 @@
 
 import ast
 import math
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +21,7 @@ from torchprobit.data.values import dates
 from torchprobit.data.values.words import folded
 from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
+from torchprobit.options import option
 
 MOST_COLUMNS = 5000
 #: The largest degree or number of columns that one transform may be asked for, and the largest power.
@@ -99,7 +99,7 @@ def _width(text: str, value: Any, n_rows: float) -> int:
     if (levels := pd.Series(value).nunique()) > max(ID_LEVELS, ID_SHARE * n_rows):
         raise ProbitError(
             f"The term {text} is a factor with {levels:,} levels in {len(value):,} rows, as an id is. Take it out "
-            "of the formula; for rows that belong together there are the options cluster and id."
+            f"of the formula; for rows that belong together there are {option('data.cluster')} and {option('data.id')}."
         )
     return max(1, levels - 1)
 
@@ -115,8 +115,7 @@ def _require_comparable(expression: Expression, table: pd.DataFrame) -> None:
                 if isinstance(constant, str):
                     respelt = constant not in words and folded(constant) in map(folded, words)
                     unlike_dates = not isinstance(node.ops[0], ast.Eq | ast.NotEq) and any(
-                        dates.readings([text]) and not re.match(r"\d{4}-\d\d-\d\d", text)
-                        for text in [constant, *words[:1]]
+                        dates.readings([text]) and not dates.ISO.match(text) for text in [constant, *words[:1]]
                     )
                     is_wrong = respelt or unlike_dates or column.dtype.kind in "iufb"
                 else:

@@ -45,6 +45,32 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
+def require_no_stata(left: list[str], right: list[str], columns: Collection[str]) -> None:
+    """Refuse Stata's lists of names and its prefixes, such as `y1 y2 ~ x i.g`, with the formula that they stand for."""
+
+    def word(token: str) -> str:
+        prefixed = re.fullmatch(r"(c|i|ib\w+)\.(.+)", token)
+        if token in columns or not prefixed or prefixed[2] not in columns:
+            return {"#": ":"}.get(token, token)
+        return prefixed[2] if prefixed[1] == "c" else f"C({prefixed[2]})"
+
+    def side(tokens: list[str]) -> str:
+        """With a plus for each space between two columns, unless the whole is one column's name."""
+        text = "".join(tokens).strip()
+        is_name = [token in columns or (word(token) != token and token != "#") for token in tokens]
+        words = [
+            " + " if token.isspace() and not depth and is_name[i - 1 : i + 2 : 2] == [True, True] else word(token)
+            for i, (token, depth) in enumerate(_depths(tokens))
+        ]
+        return text if text in columns else "".join(words).strip().replace("::", " * ")
+
+    typed, meant = (
+        " ~ ".join(sides) for sides in (["".join(own).strip() for own in (left, right)], map(side, (left, right)))
+    )
+    if typed != meant:
+        raise ProbitError(f"The formula {typed!r} is in Stata's notation. Write it as {meant!r}.")
+
+
 def respelt(tokens: list[str], columns: Collection[str], dot: str = ".") -> str:
     """The right side of an equation, with `dot` in the place of a lone `.`."""
     written, place = [], 0

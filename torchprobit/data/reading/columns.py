@@ -1,7 +1,8 @@
 """From cells to typed columns, by what each is for."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
 from typing import Any
@@ -11,98 +12,166 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchprobit.data.reading.cells import Cells
+from torchprobit.data.guesses import Doubt
+from torchprobit.data.names import require_name
+from torchprobit.data.reading import missing
+from torchprobit.data.reading.cells import HEAD, JUDGED, Cells
+from torchprobit.data.reading.request import Options, Request
+from torchprobit.data.reading.value_labels import labelled
 from torchprobit.data.roles import Role
-from torchprobit.data.values.numbers import SAMPLE, Notation, decimal_marks, look_numeric, read_numbers
-from torchprobit.data.values.words import MISSING, NO_NUMBER, SPREADSHEET_ERRORS, label, no_then_yes
-from torchprobit.errors import ProbitError, unknown
+from torchprobit.data.values.numbers import (
+    SAMPLE,
+    Notation,
+    decimal_marks,
+    doubts_of_padding,
+    look_numeric,
+    read_numbers,
+)
+from torchprobit.data.values.words import BLANK, MISSING, NO_NUMBER, NUMERIC, SPREADSHEET_ERRORS, no_then_yes
+from torchprobit.errors import ProbitError
+from torchprobit.options import option
 
-Missing = str | float | Sequence[str | float] | Mapping[str, Any] | None
-ABSENT = [*MISSING, *SPREADSHEET_ERRORS, "NA"]
+#: Among words, these two may be missing or may be levels.
+DOUBTFUL = ("NA", "-")
 TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 PLACE = re.compile("region|country|continent|nation|iso|market|geo|territory", re.IGNORECASE)
 PLACES = {"EU", "EMEA", "APAC", "LATAM", "US", "UK", "GB", "FR", "ZA", "BW"}
-#: The key of `DataFrame.attrs` under which `read_table` leaves, for `fit`, what it guessed.
+#: The key of `DataFrame.attrs` under which `read_table` leaves, for `fit`, how it read the file.
 READING = "torchprobit"
 
 
 class Columns:
     """Types the columns that are asked for, and no others.
 
-    Args:
-        missing: codes that mean missing, for all columns or by column.
-        text: the columns to keep as they are written.
-
     Attributes:
         notes: by column, what was guessed; those under "" are about the whole file.
         merged: for a column that was read as numbers, two spellings that became one.
+        percent: the columns whose numbers had a percent sign.
     """
 
-    def __init__(self, cells: Cells, decimal: str | None, missing: Missing, text: Sequence[str]) -> None:
-        self.cells, self.missing, self.text = cells, missing, text
+    def __init__(self, cells: Cells, options: Options, request: Request) -> None:
+        self.cells, self.options, self.request = cells, options, request
         self.names = [name or f"Unnamed: {place}" for place, name in enumerate(cells.names)]
-        self.notation = Notation(decimal, cache(self._decimal_marks), cells.separator)
+        self.places, self.counts = {name: place for place, name in enumerate(self.names)}, Counter(self.names)
+        likely = request.fitted.decimal if request.fitted else None
+        self.notation = Notation(options.decimal, cache(self._decimal_marks), cells.separator, likely, options.guess)
+        self.absent = {*MISSING, *SPREADSHEET_ERRORS} if options.guess else {""}
         self.notes: dict[str, list[str]] = {"": cells.notes}
         self.merged: dict[str, str] = {}
-        for name in [*text, *(missing if isinstance(missing, Mapping) else ())]:
-            if name not in self.names:
-                raise unknown("column", name, self.names)
+        self.percent: list[str] = []
+        for name in options.mentioned:
+            require_name(name, self.places)
+
+    def row_labels(self) -> list[str]:
+        return [*map(str, pd.Series(self.cells.columns[0][:HEAD]))]
 
     def frame(self, roles: Mapping[str, Role]) -> pd.DataFrame:
+        for name in roles:
+            if self.counts[require_name(name, self.places)] > 1:
+                raise ProbitError(f"The header has {name!r} more than once.")
+        empty = self._empty_rows(roles)
         with ThreadPoolExecutor(pa.cpu_count()) as threads:
-            columns = dict(zip(roles, threads.map(self._typed, roles, roles.values()), strict=True))
-        frame = pd.DataFrame(columns, pd.RangeIndex(len(self.cells.columns[0])), copy=False)
+            typed = threads.map(lambda name: self._typed(name, roles[name], empty), roles)
+            columns = dict(zip(roles, typed, strict=True))
+        frame = pd.DataFrame(columns, pd.RangeIndex(len(self.cells) - len(empty)), copy=False)
         frame = frame if self.cells.index is None else frame.set_axis(self.cells.index)
-        shown = self.notation.shown() if self.cells.separator else set()
-        options = {"decimal": self.notation.given or ("," if shown == {","} else None), "missing": self.missing}
-        options = {name: value for name, value in options.items() if value is not None}
-        if any(self.notes.values()) or self.merged or options:
-            frame.attrs[READING] = {"notes": self.notes, "merged": self.merged, "options": options}
+        shows_commas = self.options.guess and self.cells.separator and self.notation.shown() == {","}
+        reading = {
+            "notes": {name: own for name, own in self.notes.items() if own},
+            "merged": self.merged,
+            "percent": sorted(self.percent),
+            "options": ({"decimal": ","} if shows_commas else {}) | self.options.record(),
+            "workbook": self.cells.with_points is not None,
+        }
+        if reading := {key: value for key, value in reading.items() if value}:
+            frame.attrs[READING] = reading
         return frame
 
-    def _typed(self, name: str, role: Role) -> Any:
-        if name not in self.names:
-            raise unknown("column", name, self.names)
-        if self.names.count(name) > 1:
-            raise ProbitError(f"The header has {name!r} more than once.")
-        column = self.cells.columns[place := self.names.index(name)]
+    def _empty_rows(self, roles: Mapping[str, Role]) -> np.ndarray:
+        """The rows to leave out. A prediction has a row for every row, and an empty row may mean no to everything."""
+        if self.request.fitted or not len(empty := self.cells.empty_rows()):
+            return np.zeros(0, dtype=int)
+        has_value = np.ones(len(empty), dtype=bool)
+        for name, role in roles.items():
+            column = self.cells.columns[self.places[name]]
+            values = {*self.request.levels_of(name, role), *[""] * self._is_ticked(name, column, role)}
+            if name in self.options.as_written or not self.options.guess:
+                values |= {*MISSING, "NA"} - {""}
+            has_value &= np.asarray(pc.is_in(column.take(empty), pa.array(values, pa.string())))
+            if not has_value.any():
+                break
+        return empty[~has_value]
+
+    def _typed(self, name: str, role: Role, empty: np.ndarray) -> Any:
+        column = self.cells.columns[place := self.places[name]]
         if not isinstance(column, pd.Series):
-            notation = Notation(has_points=True) if place in self.cells.with_points else self.notation
+            column = column.take(np.delete(np.arange(len(column)), empty)) if len(empty) else column
+            notation = Notation(has_points=True) if place in (self.cells.with_points or ()) else self.notation
             return self._from_text(name, column, role, notation)
-        column = column.reset_index(drop=True)
-        if pd.api.types.infer_dtype(column) == "string":
-            words = pc.utf8_trim_whitespace(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
-            return self._words(name, self._without(name, words, self._codes(name, role)), role)
-        return self._labelled(name, self._without_codes(name, column, role), role)
+        column, labels = column.reset_index(drop=True), self.cells.labels.get(name, {})
+        if labels:
+            column, notes = labelled(column.rename(name), labels, role, self.options, self.request)
+            self._note(name, *notes)
+        column, notes = missing.with_declared_gaps(column, name, role, self.options, self.request)
+        self._note(name, *notes)
+        if pd.api.types.infer_dtype(column) != "string":
+            return column
+        words = pc.utf8_trim_whitespace(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
+        words = self._without(name, words, self.request.missing_codes(self.options, name, role))
+        return _blanked(words, [""]).to_pandas() if self._is_as_written(name) else self._words(name, words, role)
 
     def _from_text(self, name: str, cells: pa.ChunkedArray, role: Role, notation: Notation) -> Any:
-        cells = self._without(name, cells, self._codes(name, role))
-        if name in self.text:
+        is_ticked = self._is_ticked(name, cells, role)
+        cells = self._without(name, cells, self.request.missing_codes(self.options, name, role))
+        if is_ticked:
+            return self._words(name, pc.if_else(pc.equal(cells, ""), BLANK, cells), role)
+        if self._is_as_written(name):
             return _blanked(cells, [""]).to_pandas()
+        if not all(NUMERIC.fullmatch(level) for level in self.request.levels_of(name, role)):
+            return self._words(name, cells, role)
         if Role.LABEL in role:
             return self._labels(name, cells, self._among_numbers(name, cells), role, notation)
         present = cells  # Most columns have no word for missing, and need no search for one.
         if (found := read_numbers(cells, name, notation)) is None:
-            present = _blanked(cells, ABSENT)
+            present = _blanked(cells, self._absent_among_numbers)
             found = read_numbers(present, name, notation)
         if found is None and (present := self._among_numbers(name, cells)).null_count:
             found = read_numbers(present, name, notation)
         if found is None:
             return self._words(name, cells, role)
-        numbers, note = found
         if role.is_only_a_name or role == Role.NONE:
-            if (pair := _two_spellings(present, numbers)) and role.is_only_a_name:
+            if (pair := _two_spellings(present, found.values)) and role.is_only_a_name:
                 return present.to_pandas()
             self.merged.update({name: pair} if pair else {})
-        self._note(name, note)
-        return self._without_codes(name, pd.Series(numbers, copy=not numbers.flags.writeable), role)
+        self._note(name, *found.notes)
+        if Role.COVARIATE in role and self.options.guess and found.values.dtype.kind == "i":
+            self._note(name, *doubts_of_padding(name, present[:SAMPLE].unique().to_pylist()))
+        self.percent += [name] * found.is_percent
+        return self._without_codes(name, pd.Series(found.values, copy=not found.values.flags.writeable), role)
+
+    def _is_as_written(self, name: str) -> bool:
+        """So is a factor of a table to predict for, if the fitted one had it as text."""
+        return name in self.options.as_written or name in (self.request.fitted or self.options).as_written
+
+    def _is_ticked(self, name: str, cells: pa.ChunkedArray, role: Role) -> bool:
+        if not missing.may_be_ticked(name, role, self.options, self.request):
+            return False
+        ignored = {*self._absent_among_numbers, *self.options.missing_codes(name, role)}
+        # The first cells show that most columns have two values.
+        parts = (set(part.unique().drop_null().to_pylist()) for part in (cells[:HEAD], cells))
+        if len({*map(str.casefold, next(parts) - ignored)}) > 1 and not self.request.levels_of(name, role):
+            return False
+        return "" in (values := next(parts)) and missing.is_ticked(values - ignored, name, role, self.request)
+
+    @property
+    def _absent_among_numbers(self) -> set[str]:
+        return {*self.absent, "NA"} if self.options.guess else self.absent
 
     def _among_numbers(self, name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
         """Without the usual words for missing; and if the rest are numbers, without any word that is no number."""
-        present = _blanked(cells, ABSENT)
-        others = [
-            word for word in present.unique().drop_null()[: 100 * SAMPLE].to_pylist() if NO_NUMBER.fullmatch(word)
-        ]
+        present = _blanked(cells, self._absent_among_numbers)
+        distinct = present.unique().drop_null()[: 100 * SAMPLE].to_pylist() if self.options.guess else []
+        others = [word for word in distinct if NO_NUMBER.fullmatch(word)]
         is_numeric = others and (rest := _blanked(present[:SAMPLE], others).drop_null()) and look_numeric(rest)
         return self._without(name, present, others) if is_numeric else present
 
@@ -111,106 +180,93 @@ class Columns:
         is_whole = pc.all(pc.match_substring_regex(present, r"^(?:0|-?[1-9]\d{0,14})(?:\.0)?$"), min_count=0).as_py()
         if is_whole or not role.is_only_a_name:
             found = read_numbers(present, name, notation)
-            if found is not None and not _two_spellings(present, found[0]):
-                return self._without_codes(name, pd.Series(found[0]), role)
+            if found is not None and not _two_spellings(present, found.values):
+                return self._without_codes(name, pd.Series(found.values), role)
         return present.to_pandas() if look_numeric(present[:SAMPLE].drop_null()) else self._words(name, cells, role)
 
     def _words(self, name: str, cells: pa.Array, role: Role) -> pd.Series:
-        distinct, absent = set(cells.unique().drop_null().to_pylist()), [*MISSING, *SPREADSHEET_ERRORS]
-        levels = distinct - {*absent, "NA", "-"}
-        absent += ["-"] * ("+" not in distinct)
-        if "NA" in distinct and Role.OUTCOME not in role and self._na_is_level(name, cells, levels):
-            self._note(name, f"{name}: NA is read as a level. If it means missing, give the option missing=NA.")
-        else:
-            absent.append("NA")
+        distinct, declared = set(cells.unique().drop_null().to_pylist()), set(self.request.levels_of(name, role))
+        levels, absent = distinct - {*self.absent, *DOUBTFUL}, distinct & self.absent - declared
+        if Role.OUTCOME not in role and (words := sorted(absent - {""})):
+            self._note(name, _note_of_missing(name, ", ".join(words)))
+        for word in distinct & set(DOUBTFUL) - declared if self.options.guess else ():
+            is_level, note = (False, None) if declared else self._judged(name, word, cells, levels, role)
+            absent |= set() if is_level else {word}
+            self._note(name, *filter(None, [note]))
         cells = _blanked(cells, absent)
-        if Role.OUTCOME not in role and (words := sorted(distinct & set(absent) - {""})):
-            self._note(name, f"{name}: {', '.join(words)} is read as missing. To keep it, give the option text={name}.")
-        if levels and levels <= set(TRUTHS) and self.cells.index is None:
+        if levels and distinct - absent <= set(TRUTHS) and self.cells.index is None:
             return cells.to_pandas().map(TRUTHS)
         return cells.to_pandas()
 
-    def _na_is_level(self, name: str, cells: pa.Array, levels: set[str]) -> bool:
-        """As it is for Namibia or North America, unless the file writes NA for a missing number too."""
-        if not levels or self.cells.marks_missing:
-            return bool(levels)
-        if (gaps := self._gaps)["NA"] or (len(levels) == 2 and no_then_yes(*levels)):
-            return False
+    def _judged(self, name: str, word: str, cells: pa.Array, levels: set[str], role: Role) -> tuple[bool, str | None]:
+        """Whether `NA` or `-` is a level, and the note on that."""
+        as_missing = None if Role.OUTCOME in role else _note_of_missing(name, word)
+        as_level = (
+            f"{name}: {word} is read as a level. If it means missing, give {option('data.missing', {name: word})}."
+        )
+        is_pair = len(levels) == 2 and no_then_yes(*levels)
+        if word == "-":
+            if "+" in levels or self.request.rules < 3:
+                return "+" in levels, None
+            if len(levels) == 1 or any("+" in level for level in levels):
+                return True, as_level
+            is_missing = not levels or Role.OUTCOME in role or is_pair or "-" in self._gaps
+            return (False, as_missing) if is_missing else (True, Doubt(as_level))
+        if not levels or Role.OUTCOME in role:
+            return False, as_missing
+        if self.cells.marks_missing:
+            return True, as_level
+        if "NA" in self._gaps or is_pair:
+            return False, as_missing
+        # It may stand for Namibia or North America.
         is_common = 2 * (len(levels) + 1) * pc.sum(pc.equal(cells, "NA")).as_py() > len(cells)
-        is_place, are_codes = bool(PLACE.search(name)), all(word.isupper() for word in levels)
-        return bool(levels & PLACES) or (is_place and are_codes) or (is_common and (is_place or gaps[""]))
+        is_place, are_codes = bool(PLACE.search(name)), all(level.isupper() for level in levels)
+        if levels & PLACES or (is_place and are_codes) or (is_common and (is_place or "" in self._gaps)):
+            return True, as_level
+        return False, Doubt(as_missing)
 
     @cached_property
-    def _gaps(self) -> dict[str, bool]:
-        """For `NA` and for an empty cell, whether some column of numbers has it."""
+    def _gaps(self) -> set[str]:
+        """Those of `NA`, `-` and the empty cell that some column of numbers has."""
         gaps: set[str] = set()
         for _, sample in self._samples():
-            if (numbers := _blanked(sample, ["", "NA"]).drop_null()) and look_numeric(numbers):
-                gaps.update(sample.unique().to_pylist())
-        return {word: word in gaps for word in ("NA", "")}
+            if (numbers := _blanked(sample, ["", *DOUBTFUL]).drop_null()) and look_numeric(numbers):
+                gaps |= {"", *DOUBTFUL} & set(sample.unique().to_pylist())
+        return gaps
 
     def _decimal_marks(self) -> set[str]:
-        samples = [sample for place, sample in self._samples() if place not in self.cells.with_points]
-        return {mark for sample in samples for mark in decimal_marks(_blanked(sample, [*ABSENT, "-"]))}
+        samples = [sample for place, sample in self._samples() if place not in (self.cells.with_points or ())]
+        return {mark for sample in samples for mark in decimal_marks(_blanked(sample, [*self.absent, *DOUBTFUL]))}
 
     def _samples(self) -> Iterator[tuple[int, pa.Array]]:
-        for place, column in enumerate(self.cells.columns):
+        for place, column in enumerate(self.cells.columns[: 5 * JUDGED]):
             if not isinstance(column, pd.Series):
                 yield place, column[: 5 * SAMPLE].combine_chunks()
 
-    def _labelled(self, name: str, column: pd.Series, role: Role) -> Any:
-        """Labels make a factor only if every value has one of its own."""
-        labels, codes = (
-            self.cells.labels.get(name),
-            sorted(column.dropna().unique()) if name in self.cells.labels else [],
-        )
-        if not labels or role & (Role.LABEL | Role.NUMBER) or not (used := [code for code in codes if code in labels]):
-            return column
-        words = [labels[code].strip() for code in used]
-        if len(set(words)) == len(codes):
-            return pd.Categorical.from_codes(pd.Index(codes).get_indexer(column), pd.Index(words), ordered=True)
-        listed = ", ".join(f"{label(code)} ({word})" for code, word in list(zip(used, words, strict=True))[:4])
-        self._note(name, f"{name} is read as numbers, since only some have a label: {listed}.")
-        return column
-
-    def _codes(self, name: str, role: Role) -> list[str]:
-        return missing_codes(self.missing, name, role)
-
     def _without(self, name: str, cells: pa.Array, words: list[str]) -> pa.Array:
         blanked = _blanked(cells, words)
-        self._note_missing(name, blanked.null_count - cells.null_count, words)
+        self._note(name, *self.request.note_of_codes(name, blanked.null_count - cells.null_count, words))
         return blanked
 
-    def _without_codes(self, name: str, column: pd.Series, role: Role) -> pd.Series:
-        if not (codes := self._codes(name, role)):
-            return column
-        marked = is_code(column, codes)
-        self._note_missing(name, int(marked.sum()), codes)
-        column = column.mask(marked)
-        return column.cat.remove_unused_categories() if isinstance(column.dtype, pd.CategoricalDtype) else column
+    def _without_codes(self, name: str, numbers: pd.Series, role: Role) -> pd.Series:
+        if not (codes := self.request.missing_codes(self.options, name, role)):
+            return numbers
+        present = missing.without_codes(numbers, codes)
+        self._note(name, *self.request.note_of_codes(name, numbers.count() - present.count(), codes))
+        return present
 
-    def _note_missing(self, name: str, count: int, words: list[str]) -> None:
-        self._note(name, f"{name}: {count} cells with {' or '.join(words)} are read as missing." if count else None)
-
-    def _note(self, name: str, note: str | None) -> None:
-        if note:
-            self.notes.setdefault(name, []).append(note)
+    def _note(self, name: str, *notes: str) -> None:
+        if notes:
+            self.notes.setdefault(name, []).extend(notes)
 
 
-def missing_codes(missing: Missing, name: str, role: Role) -> list[str]:
-    """An id of 99 is someone's id, unless its own column was given that code."""
-    given = missing.get(name) if isinstance(missing, Mapping) else None if Role.ID in role else missing
-    return [] if given is None else [label(code).strip() for code in np.ravel(np.array(given, dtype=object))]
+def _note_of_missing(name: str, words: str) -> str:
+    return f"{name}: {words} is read as missing. To keep it as a level, give {option('data.text', name)}."
 
 
-def is_code(column: pd.Series, codes: list[str]) -> pd.Series:
-    """Also where it was written another way, as -99.0 is."""
-    return column.isin([*codes, *pd.to_numeric(pd.Series(codes), errors="coerce").dropna()])
-
-
-def _blanked(cells: pa.Array, words: Sequence[str]) -> pa.Array:
+def _blanked(cells: pa.Array, words: Collection[str]) -> pa.Array:
     """With nulls for these words."""
-    if not words or not pc.any(marked := pc.is_in(cells, pa.array(words, pa.string()))).as_py():
+    if not words or not pc.any(marked := pc.is_in(cells, pa.array([*words], pa.string()))).as_py():
         return cells
     return pc.if_else(marked, None, cells)
 

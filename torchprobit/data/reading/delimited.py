@@ -5,67 +5,107 @@ import io
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from itertools import islice
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from torchprobit.data.reading.cells import HEAD, Cells, Rows, count_hints, header_row
+from torchprobit.data.guesses import Doubt
+from torchprobit.data.names import count_named
+from torchprobit.data.reading import quotes
+from torchprobit.data.reading.cells import HEAD, Cells, Rows
 from torchprobit.data.reading.encodings import as_utf8
+from torchprobit.data.reading.headers import header_row
+from torchprobit.data.reading.request import Options, Request
+from torchprobit.data.reading.sizes import ARROW_SHARE, require_room
 from torchprobit.errors import ProbitError
+from torchprobit.options import option
 
 SEPARATORS = ("\t", ";", ",", "|")
 NAMED_SEPARATORS = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " "}
 ID_NAME = re.compile(r"(?:.*[\W_])?(?:id|row|no|nr|case|obs|subject)", re.IGNORECASE)
-#: Arrow parses so much at a time, which stays in the cache. No row may be longer.
-BLOCK_BYTES = 2**20
+#: Arrow parses so much at a time, which stays in the cache; or more, to have so many bytes of each column.
+BLOCK_BYTES, COLUMN_BYTES = 2**20, 2**10
+#: Where the rows are long, the head ends after so many characters, but not before so many lines.
+HEAD_CHARACTERS, FEWEST_LINES = 2**18, 16
 
 
-def read_delimited(raw: bytes, encoding: str | None, separator: str | None, hints: Collection[str]) -> Cells:
-    text, notes = as_utf8(raw, encoding, hints)
+def read_delimited(raw: bytes, options: Options, request: Request) -> Cells:
+    csv.field_size_limit(2**31 - 1)  # Python's own limit is 128 kB, and can be set only for the whole process.
+    text, notes = as_utf8(raw, options, request)
+    separator = options.separator
     if declared := re.match(rb'"?sep=(.)"?[\r\n]+', text):  # Excel's own hint.
         text, separator = text[declared.end() :], separator or declared[1].decode()
-    lines = list(islice(_lines(text), HEAD))
-    found = separator = NAMED_SEPARATORS.get(separator, separator) if separator else _separator(lines, hints)
+    if separator is None and not options.guess:
+        separator = (request.fitted and request.fitted.separator) or ","
+    lines = _head(text)
+    separator = NAMED_SEPARATORS.get(separator, separator) if separator else _separator(lines, request.names)
     if len(separator.encode()) != 1:
         raise ProbitError(f"the separator must be one character, not {separator!r}.")
-    head = "".join(lines)
-    quotes_words = '"' in head and not re.search(rf'(?:\n|{re.escape(separator)})"-?\d+[.,]\d+"|""', head)
-    quotes_words = quotes_words and any(re.search(rf"(?:^|{re.escape(separator)})-?\d", line) for line in lines)
-    if separator == " " or re.search(rf'(?:^|{re.escape(separator)}) +"', head, re.MULTILINE):
-        text, separator, quotes_words = _rewritten(_lines(text), separator), ",", False
-        lines = list(islice(_lines(text), HEAD))
-    reader = csv.reader(lines, delimiter=separator)
-    rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True) if lines else ((), ())
-    header = header_row(rows, hints)
-    names, body = list(rows[header]), [row for row in rows[header + 1 :] if any(row)]
-    if _has_row_names(names, body):
-        names, notes = (
-            ["", *names],
-            [*notes, "The header is one name short, so the first column is taken for row names."],
+    # Arrow takes neither runs of spaces nor a space before a quote.
+    suits_arrow = separator != " " and not re.search(rf'(?:^|{re.escape(separator)}) +"', "".join(lines), re.MULTILINE)
+    if suits_arrow and (cells := _cells(text, separator, options, request)) is not None:
+        return replace(cells, notes=[*notes, *cells.notes])
+    text, strays = quotes.as_plain_csv(list(_lines(text)), separator)
+    if strays and not options.guess:
+        raise ProbitError(f"a quote is not closed in the line {strays[0][:50]!r}, so it would swallow what follows.")
+    if strays:
+        notes.append(
+            Doubt(
+                f"A quote that its cell does not close, as in the line {strays[0][:50]!r}, is read as a character, so "
+                "that each line stays a row. If a cell has several lines, put quotes round it and double those inside."
+            )
         )
+    cells = _cells(text, ",", options, request, original=separator)
+    assert cells is not None
+    return replace(cells, notes=[*notes, *cells.notes], separator=separator)
+
+
+def _cells(
+    text: bytes, separator: str, options: Options, request: Request, original: str | None = None
+) -> Cells | None:
+    """None if quotes may have swallowed rows, unless the text was already rewritten from its `original` separator."""
+    reader = csv.reader(lines := _head(text), delimiter=separator)
+    rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True) if lines else ((), ())
+    header, notes = header_row(rows, request.names, options.guess), []
+    names, body = list(rows[header]), [row for row in rows[header + 1 :] if any(row)]
+    if options.guess and _has_row_names(names, body):
+        names, notes = ["", *names], ["The header is one name short, so the first column is taken for row names."]
     width = max(len(names), Counter(map(len, body)).most_common(1)[0][0] if body else 0)
+    require_room(len(text) * (1 + 4 * width * len(lines) / len("".join(lines))), ARROW_SHARE)  # A cell has an offset.
+    quotes_words = options.guess and original is None and _quotes_words(lines, separator)
     start = sum(len(line.encode()) for line in lines[: ends[header]])
-    columns, short = _columns(pa.py_buffer(text)[start:], separator, len(names), width, quotes_words)
-    if short and found == " ":
+    table, uneven = _parsed(pa.py_buffer(text)[start:], separator, width, quotes_words)
+    may_have_strays = original is None and b'"' in text
+    if may_have_strays and (
+        any('"' in line for line in uneven.values()) or quotes.may_hide_rows(table.columns, separator)
+    ):
+        return None
+    columns, short = _evened(table, uneven, separator, len(names))
+    if short and original == " ":
         raise ProbitError(f"with spaces between the cells, it is not plain which one the row {short[0]!r} lacks.")
+    if short and not options.guess:
+        raise ProbitError(f"the row {short[0][:80]!r} has fewer cells than the header's {len(names)} names.")
     if short:
         notes.append(f"{len(short)} rows end early, such as {short[0][:50]!r}. Their last cells count as missing.")
-    if b'"' in text:
-        _require_closed_quotes(columns, separator)
-    return Cells(
-        names,
-        columns,
-        notes,
-        separator=found,
-        marks_missing=quotes_words and _quotes_all_words(lines, ends[header], separator),
-    )
+    marks_missing = quotes_words and _quotes_all_words(lines, ends[header], separator)
+    return Cells(names, columns, notes, separator=separator, marks_missing=marks_missing)
 
 
 def _lines(text: bytes) -> Iterator[str]:
     return iter(io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", newline=""))
+
+
+def _head(text: bytes) -> list[str]:
+    lines, size = list[str](), 0
+    for line in _lines(text):
+        lines.append(line)
+        if len(lines) == HEAD or ((size := size + len(line)) > HEAD_CHARACTERS and len(lines) >= FEWEST_LINES):
+            break
+    return lines
 
 
 def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
@@ -74,9 +114,10 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _separator(lines: list[str], hints: Collection[str]) -> str:
-    """The one that finds the most of the names sought, and then cuts the most lines into one number of cells."""
+def _separator(lines: list[str], expected: Collection[str]) -> str:
+    """The one that finds the most of the expected names, and then cuts the most lines into one number of cells."""
 
+    @cache
     def merit(separator: str) -> tuple[int, float]:
         rows = list(_rows(lines, separator))
         widths = Counter(len(row) for row in rows if len(row) > 1)
@@ -87,17 +128,18 @@ def _separator(lines: list[str], hints: Collection[str]) -> str:
             is_even = first > 1 and even + (first == width - 1) > 0.9 * sum(map(bool, rows))
             has_rival = any(merit(rival)[1] > 0.6 * even for rival in "\t;|")
             even = even - 0.5 if is_even and not has_rival else -1
-        named = max((count_hints(row, hints) for row in rows if len(row) >= width - 1), default=0)
+        named = max((count_named(row, expected) for row in rows if len(row) >= width - 1), default=0)
         return named, even
 
     return max((*SEPARATORS, " "), key=merit)
 
 
-def _rewritten(lines: Iterable[str], separator: str) -> bytes:
-    """As plain CSV, since Arrow takes neither runs of spaces nor a space before a quote."""
-    written = io.StringIO()
-    csv.writer(written).writerows(_rows(lines, separator))
-    return written.getvalue().encode()
+def _quotes_words(lines: list[str], separator: str) -> bool:
+    """Whether there are quotes, but none round numbers."""
+    head, mark = "".join(lines), re.escape(separator)
+    if '"' not in head or re.search(rf'(?:\n|{mark})"-?\d+[.,]\d+"|""', head):
+        return False
+    return any(re.search(rf"(?:^|{mark})-?\d", line) for line in lines)
 
 
 def _quotes_all_words(lines: list[str], first: int, separator: str) -> bool:
@@ -114,25 +156,26 @@ def _has_row_names(names: list[str], body: Rows) -> bool:
     return len({row[0] for row in longer}) == len(longer) and not ID_NAME.fullmatch(names[0].strip())
 
 
-def _columns(
-    text: pa.Buffer, separator: str, n_names: int, width: int, bare_na_is_missing: bool
-) -> tuple[list[pa.ChunkedArray], list[str]]:
-    """The first `n_names` columns of rows that mostly have `width` cells, and the rows that lack some."""
-    names = [str(place) for place in range(width)]
+def _parsed(text: pa.Buffer, separator: str, width: int, bare_na_is_missing: bool) -> tuple[pa.Table, dict[int, str]]:
+    """The rows that have `width` cells, and by their numbers the lines of the others."""
+    table = pa.table(dict.fromkeys(map(str, range(width)), pa.array([], pa.string())))
     uneven: dict[int, str] = {}
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
         uneven[(row.number or 0) - 1] = row.text
         return "skip"
 
-    table = pa.table(dict.fromkeys(names, pa.array([], pa.string())))
-    # Only on one thread does Arrow number the uneven rows. A second thread is worth trying on a large file.
-    for use_threads in [True] * (text.size > 8 * BLOCK_BYTES) + [False] * (text.size > 0):
+    def parse(block_size: int, use_threads: bool) -> pa.Table:
         uneven.clear()
-        table = pyarrow.csv.read_csv(
+        return pyarrow.csv.read_csv(
             pa.BufferReader(text),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=use_threads, block_size=BLOCK_BYTES),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, invalid_row_handler=set_aside),
+            pyarrow.csv.ReadOptions(column_names=table.column_names, use_threads=use_threads, block_size=block_size),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=True,
+                invalid_row_handler=set_aside,
+                ignore_empty_lines=width > 1,  # With one column, an empty line is a row whose cell is empty.
+            ),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
                 column_types=table.schema,
@@ -141,44 +184,36 @@ def _columns(
                 quoted_strings_can_be_null=False,
             ),
         )
-        if not uneven:
-            break
-    rows = {place: _cells_of(line, separator) for place, line in uneven.items()}
-    spilt = [uneven[place] for place, row in rows.items() if "".join(row[n_names:]).strip()]
+
+    if not text.size:
+        return table, uneven
+    block_size = max(BLOCK_BYTES, COLUMN_BYTES * width)
+    try:
+        # Only on one thread does Arrow number the uneven rows. A second thread is worth trying on a large file.
+        parsed = parse(block_size, use_threads := text.size > 8 * block_size)
+        return parse(block_size, False) if uneven and use_threads else parsed, uneven
+    except pa.ArrowInvalid:  # A row is longer than a block.
+        return parse(min(text.size + 1, 2**31 - 1), False), uneven
+
+
+def _evened(
+    table: pa.Table, uneven: dict[int, str], separator: str, n_names: int
+) -> tuple[list[pa.ChunkedArray], list[str]]:
+    """The first `n_names` columns of all the rows, and the lines that lack some."""
+    rows = {place: next(csv.reader([line], delimiter=separator), []) for place, line in uneven.items()}
+    spilt, width = [uneven[place] for place, row in rows.items() if "".join(row[n_names:]).strip()], table.num_columns
     for column in table.columns[n_names:]:
         if (row := pc.index(pc.not_equal(pc.utf8_trim_whitespace(column), ""), True).as_py()) >= 0:
             spilt.append(separator.join(own[row].as_py() or "" for own in table.columns))
     if spilt:
         raise ProbitError(
             f"the row {spilt[0][:80]!r} has more cells than the header's {n_names} names. Put quotes round a value "
-            "that holds the separator, or give the option separator."
+            f"that holds the separator, or give {option('data.separator')}."
         )
     kept = {place: row for place, row in rows.items() if "".join(row).strip()}
     if kept:
         padded = [row[:width] + [""] * (width - len(row)) for row in kept.values()]
         places = np.concatenate([np.setdiff1d(np.arange(len(table) + len(rows)), list(rows)), list(kept)])
-        added = pa.table([pa.array(column, pa.string()) for column in zip(*padded, strict=True)], names)
+        added = pa.table([pa.array(column, pa.string()) for column in zip(*padded, strict=True)], table.column_names)
         table = pa.concat_tables([table, added]).take(np.argsort(places))
     return table.columns[:n_names], [uneven[place] for place, row in kept.items() if 1 < len(row) < n_names]
-
-
-def _cells_of(line: str, separator: str) -> list[str]:
-    try:
-        return next(csv.reader(io.StringIO(line, newline=""), delimiter=separator), [])
-    except csv.Error:  # One cell has swallowed the rest of the file.
-        raise _unclosed(line) from None
-
-
-def _require_closed_quotes(columns: list[pa.ChunkedArray], separator: str) -> None:
-    """A quote that is not closed hides the rows after it inside one cell."""
-    whole_row = rf"[\r\n](?:[^\r\n{re.escape(separator)}]*{re.escape(separator)}){{{min(len(columns) - 1, 200)}}}"
-    for column in columns:
-        if pc.any(pc.or_(pc.match_substring(column, "\n"), pc.match_substring(column, "\r"))).as_py():
-            for cell in column.filter(pc.match_substring_regex(column, whole_row))[:HEAD].to_pylist():
-                # Prose has a space after each comma.
-                if re.search(rf"{re.escape(separator)}\S", cell) or len(columns) == 1:
-                    raise _unclosed(cell)
-
-
-def _unclosed(text: str) -> ProbitError:
-    return ProbitError(f"a quote is not closed at {text[:40]!r}, so the rows after it are inside one cell.")

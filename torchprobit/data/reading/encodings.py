@@ -8,7 +8,9 @@ from contextlib import suppress
 import charset_normalizer
 import pyarrow as pa
 
+from torchprobit.data.reading.request import Options, Request
 from torchprobit.errors import ProbitError
+from torchprobit.options import option
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,22 +25,25 @@ WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) 
 SAMPLE_BYTES = 2**16
 
 
-def as_utf8(raw: bytes, encoding: str | None, hints: Collection[str]) -> tuple[bytes, list[str]]:
-    """The text, and a note if its code page was a guess. The names in `hints` help to make one."""
-    encoding, head = encoding or next((name for mark, name in MARKS.items() if raw.startswith(mark)), None), raw[:200]
+def as_utf8(raw: bytes, options: Options, request: Request) -> tuple[bytes, list[str]]:
+    """The text, and a note if its code page was a guess. The expected names help to make one."""
+    marked, head = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None), raw[:200]
+    encoding, fitted = options.encoding or marked, request.fitted and request.fitted.encoding
+    if encoding is None and not options.guess:
+        encoding = fitted or "utf-8"
     if encoding is None and head.count(0) > len(head) / 8:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     notes = []
     if encoding is not None:
         raw = _decoded(raw, encoding).encode()
     elif not _is_utf8(raw):
-        page = _code_page(raw, hints)
+        page = fitted if fitted and not fitted.lower().startswith("utf") else _code_page(raw, request.names)
         # A file that two programs wrote to may be partly UTF-8.
         text = raw.decode(errors="surrogateescape").translate(WESTERN) if page == "cp1252" else _decoded(raw, page)
-        raw, notes = (
-            text.encode(),
-            [f"The file is not UTF-8, and is read as {page}. The option encoding overrides that."],
-        )
+        raw = text.encode()
+        notes = [
+            f"The file is not UTF-8, and is read as {page}. For another code page, give {option('data.encoding')}."
+        ]
     if b"\0" in raw[:SAMPLE_BYTES].rstrip(b"\0"):
         raise ProbitError("it has NUL bytes, so it is neither text nor in a format that is known here.")
     return raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\0"), notes
@@ -56,8 +61,7 @@ def _decoded(raw: bytes, encoding: str) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ProbitError(
-            f"line {line} is not {encoding} text. Name its code page with the option encoding, as in "
-            "data.encoding=cp1252."
+            f"line {line} is not {encoding} text. Name its code page, as in {option('data.encoding', 'cp1252')}."
         ) from error
 
 

@@ -4,20 +4,24 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import PurePath
-from typing import IO, Any
+from typing import Any
 
 from torchprobit.data.reading import typed_formats, workbooks
-from torchprobit.data.reading.cells import Cells, cleaned
+from torchprobit.data.reading.cells import Cells
+from torchprobit.data.reading.cleaning import cleaned
 from torchprobit.data.reading.delimited import read_delimited
+from torchprobit.data.reading.request import Options, Request
+from torchprobit.data.reading.sizes import UNPACKED_SHARE, require_room, unpacked
 from torchprobit.errors import ProbitError
-from torchprobit.memory import memory_limit
 
-COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+#: By a pattern for the first bytes.
+COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 TYPED: dict[str, Callable[[bytes, str | None], Cells]] = {
     ".parquet": typed_formats.read_parquet,
     ".feather": typed_formats.read_feather,
@@ -38,19 +42,15 @@ SIGNATURES = {
 }
 UNREAD = (".rds", ".rdata", ".rda", ".json", ".pdf", ".html", ".docx", ".numbers", ".pkl", ".mat", ".tar", ".7z")
 WORKBOOK_PARTS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
-#: An unpacked file may take this share of the memory, and archives may nest so deep.
-UNPACKED_SHARE, DEEPEST = 1 / 8, 3
+#: Archives may nest so deep.
+DEEPEST = 3
 Tables = dict[str, Callable[[], Cells]]
 
 
 @dataclass(frozen=True)
 class Formats:
-    """Attributes: the options of `read_table`, and `hints`, names that the header is expected to have."""
-
-    encoding: str | None
-    separator: str | None
-    hints: Collection[str]
-    keep_empty_rows: bool
+    options: Options
+    request: Request
 
     def tables(self, name: str, raw: bytes, depth: int = 0) -> Tables:
         """A reader for each table, by the name of its sheet or of its file in an archive; a lone one's is empty."""
@@ -60,20 +60,22 @@ class Formats:
             raise ProbitError(f"{path.suffix} files are not read. Save the table as CSV, Excel, Parquet or Stata.")
         if depth > DEEPEST:
             raise ProbitError("its archives are nested too deeply.")
-        if opener := next((opener for mark, opener in COMPRESSED.items() if raw.startswith(mark)), None):
-            return self.tables(path.stem, _unpacked(opener(io.BytesIO(raw))), depth + 1)
+        if opener := next((opener for mark, opener in COMPRESSED.items() if re.match(mark, raw)), None):
+            return self.tables(path.stem, unpacked(opener, raw), depth + 1)
         if kind in (".zip", ".xlsx", ".xlsm", ".ods"):
             archive = zipfile.ZipFile(io.BytesIO(raw))
+            require_room(sum(member.file_size for member in archive.infolist()), UNPACKED_SHARE)
             if not set(WORKBOOK_PARTS) & set(archive.namelist()):
                 return self._members(archive, depth)
         elif kind in TYPED:
-            return {"": partial(TYPED[kind], raw, self.encoding)}
+            return {"": partial(TYPED[kind], raw, self.options.encoding)}
         elif kind != ".workbook":
-            return {"": self._cleaning(partial(read_delimited, raw, self.encoding, self.separator, self.hints))}
-        return {sheet: self._cleaning(read) for sheet, read in workbooks.sheets(raw, self.hints).items()}
+            return {"": self._cleaning(partial(read_delimited, raw, self.options, self.request))}
+        sheets = workbooks.sheets(raw, self.request.names, self.options.guess)
+        return {sheet: self._cleaning(read) for sheet, read in sheets.items()}
 
     def _cleaning(self, read: Callable[[], Cells]) -> Callable[[], Cells]:
-        return lambda: cleaned(read(), self.keep_empty_rows)
+        return cache(lambda: cleaned(read().trimmed(), self.request)) if self.options.guess else read
 
     def _members(self, archive: zipfile.ZipFile, depth: int) -> Tables:
         paths = [PurePath(name) for name in archive.namelist() if not name.endswith("/")]
@@ -82,13 +84,5 @@ class Formats:
             "/".join(filter(None, (path.as_posix(), sheet))): read
             for path in paths
             if path.suffix.lower() not in (*UNREAD, ".md") and path.stem.lower() not in ("readme", "license")
-            for sheet, read in self.tables(path.name, _unpacked(archive.open(path.as_posix())), depth + 1).items()
+            for sheet, read in self.tables(path.name, archive.read(path.as_posix()), depth + 1).items()
         }
-
-
-def _unpacked(stream: IO[bytes]) -> bytes:
-    most, unpacked = UNPACKED_SHARE * memory_limit(), io.BytesIO()
-    while block := stream.read(2**24):
-        if unpacked.write(block) and unpacked.tell() > most:
-            raise ProbitError(f"unpacked, it takes over {most / 1e9:.1f} GB, which is too much for this memory.")
-    return unpacked.getvalue()

@@ -1,21 +1,28 @@
 """One table in several Parquet files or row groups, of which only the columns and rows in use are read."""
 
 import hashlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from glob import glob
+from itertools import groupby
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
+from torchprobit.data.names import require_name
 from torchprobit.data.reading.cells import Cells
 from torchprobit.data.reading.columns import Columns
-from torchprobit.data.reading.typed_formats import from_arrow
+from torchprobit.data.reading.request import Options, Request
+from torchprobit.data.reading.sizes import FIRST_ROWS, require_room_for_rows
+from torchprobit.data.reading.typed_formats import one_dictionary
 from torchprobit.data.roles import Role
-from torchprobit.errors import ProbitError, unknown
+from torchprobit.errors import ProbitError
 
 #: The end of a file has its footer, with the sizes and ranges of its columns.
 FOOTER_BYTES = 2**16
@@ -31,7 +38,7 @@ def parquet_paths(path: Path) -> list[Path]:
     others = [each for each in files if not _is_parquet(each)]
     if len(others) < len(files) and (damaged := [each for each in others if each.suffix in (".parquet", ".pq")]):
         raise ProbitError(f"Cannot read {damaged[0]}: it is not a Parquet file.")
-    return [each for each in files if each not in others]
+    return sorted(set(files) - set(others))
 
 
 def _is_parquet(path: Path) -> bool:
@@ -50,34 +57,22 @@ def digest(paths: list[Path]) -> str:
 
 
 class ParquetFiles:
-    """A folder named like `year=2024` gives its files a column. Rows are numbered through all the files.
+    """A folder named like `year=2024` gives its files a column. Rows are numbered through all the files."""
 
-    Args:
-        typing: gives the types of some cells, which have the columns in `mentioned` too.
-    """
-
-    def __init__(
-        self, path: Path, hints: Collection[str], typing: Callable[[Cells], Columns], mentioned: Collection[str]
-    ) -> None:
-        from pyarrow import dataset  # Slow to import.
-
-        self.path, self.paths, self.typing, self.mentioned = path, parquet_paths(path), typing, mentioned
+    def __init__(self, path: Path, options: Options, request: Request) -> None:
+        self.path, self.paths, self.options, self.request = path, parquet_paths(path), options, request
         with self._reading():
-            base = str(path) if path.is_dir() else None
-            files = dataset.dataset([*map(str, self.paths)], partitioning=base and "hive", partition_base_dir=base)
-            schemas = {each.path: each.physical_schema for each in files.get_fragments()}
-            self.schema = pa.unify_schemas([files.schema, *schemas.values()], promote_options="permissive")
-            self.groups = [group for each in files.get_fragments() for group in each.split_by_row_group()]
-        self.lacking = {
-            name: file
-            for file, schema in schemas.items()
-            for name in {name for other in schemas.values() for name in other.names} - set(schema.names)
-        }
-        self.sizes = np.array([group.row_groups[0].num_rows for group in self.groups], dtype=int)
+            self.footers = {each: pq.read_metadata(each) for each in self.paths}
+            self.schemas = {each: footer.schema.to_arrow_schema() for each, footer in self.footers.items()}
+        self.keys = {each: _keys_of(each.relative_to(path) if path.is_dir() else each) for each in self.paths}
+        self.groups = [(each, group) for each in self.paths for group in range(self.footers[each].num_row_groups)]
+        self.sizes = np.array([self.footers[each].row_group(group).num_rows for each, group in self.groups], dtype=int)
         self.own = np.arange(len(self.groups))
-        index = (self.schema.pandas_metadata or {}).get("index_columns", [])
-        stored = [name for name in self.schema.names if name not in index]
-        self.header = Cells(stored, [], marks_missing=True).respelt(hints)
+        of_pandas = [schema.pandas_metadata or {} for schema in self.schemas.values()]
+        index = [name for each in of_pandas for name in each.get("index_columns", [])]
+        found = [name for each in self.paths for name in [*self.schemas[each].names, *self.keys[each]]]
+        stored = [name for name in dict.fromkeys(found) if name not in index]
+        self.header = Cells(stored, [], marks_missing=True).respelt(request.names if options.guess else ())
         self.names, self.stored = self.header.names, dict(zip(self.header.names, stored, strict=True))
 
     def keep_share(self, rank: int, size: int) -> None:
@@ -86,25 +81,86 @@ class ParquetFiles:
         for group in np.argsort(-self.sizes, kind="stable"):
             owners[group] = loads.argmin()
             loads[owners[group]] += self.sizes[group]
-        self.own = np.flatnonzero(owners == rank)
+        self.own, self.request = np.flatnonzero(owners == rank), replace(self.request, is_share=True)
+
+    def row_labels(self) -> list[str]:
+        return []
 
     def frame(self, roles: Mapping[str, Role]) -> pd.DataFrame:
-        for name in (names := list(dict.fromkeys([*roles, *self.mentioned]))):
-            if name not in self.names:
-                raise unknown("column", name, self.names)
-            if name in roles and self.stored[name] in self.lacking:
-                raise ProbitError(f"{self.lacking[self.stored[name]]} lacks the column {name!r}, which others have.")
-        columns, firsts = [self.stored[name] for name in names], np.cumsum(self.sizes) - self.sizes
+        for name in self.options.mentioned:
+            require_name(name, self.stored)
+        names = [self.stored[require_name(name, self.stored)] for name in roles]
+        kinds = [
+            self._type_of(name, shown in self.options.as_written) for name, shown in zip(names, roles, strict=True)
+        ]
         with self._reading():
-            parts = [self.groups[group].to_table(self.schema, columns) for group in self.own]
-            frame = from_arrow(pa.concat_tables(parts or [self.schema.empty_table().select(columns)]))
+            parts = self._parts(names)
+            columns = [self._column(name, kind, parts).to_pandas() for name, kind in zip(names, kinds, strict=True)]
+        firsts = np.cumsum(self.sizes) - self.sizes
         rows = np.concatenate([self.own[:0], *(firsts[group] + np.arange(self.sizes[group]) for group in self.own)])
-        cells = replace(self.header, names=names, columns=[frame[name] for name in columns], index=pd.Index(rows))
-        return self.typing(cells).frame(roles)
+        unused = [name for name in self.options.mentioned if name not in roles]
+        cells = replace(self.header, names=[*roles, *unused], columns=columns, index=pd.Index(rows))
+        return Columns(cells, self.options, self.request).frame(roles)
+
+    def _parts(self, names: list[str]) -> list[tuple[Path, pa.Table]]:
+        """This process's row groups, with those of the columns that their files hold."""
+        parts: list[tuple[Path, pa.Table]] = []
+        for path, groups in groupby((self.groups[place] for place in self.own), key=lambda group: group[0]):
+            with pq.ParquetFile(path, metadata=self.footers[path]) as file:
+                held = [name for name in names if name in self.schemas[path].names]
+                first_rows = next(file.iter_batches(FIRST_ROWS, columns=held), None) if not parts else None
+                require_room_for_rows(first_rows, self.sizes[self.own].sum())
+                parts += [(path, file.read_row_group(group, held)) for _, group in groups]
+        return parts
+
+    def _type_of(self, name: str, as_written: bool) -> pa.DataType:
+        """One that can hold the column of every file."""
+        if lacking := [each for each in self.paths if name not in [*self.schemas[each].names, *self.keys[each]]]:
+            raise ProbitError(f"{lacking[0]} lacks the column {name!r}, which others have.")
+        kinds = {schema.field(name).type: each for each, schema in self.schemas.items() if name in schema.names}
+        if keys := {self.keys[each][name] for each, schema in self.schemas.items() if name not in schema.names} - {
+            None
+        }:
+            numbers = {int(key) for key in keys if key and re.fullmatch(r"-?\d{1,18}", key)}
+            kinds[pa.int64() if len(numbers) == len(keys) and not as_written else pa.string()] = self.path
+        kinds = {kind: each for kind, each in kinds.items() if not pa.types.is_null(kind)} or {pa.float64(): self.path}
+        if all(pa.types.is_dictionary(kind) for kind in kinds) and len({_plain(kind) for kind in kinds}) == 1:
+            return pa.dictionary(pa.int32(), _plain(next(iter(kinds))), all(kind.ordered for kind in kinds))
+        plain = {_plain(kind) for kind in kinds}
+        plain = {pa.int8() if pa.types.is_boolean(kind) and len(plain) > 1 else kind for kind in plain}
+        try:
+            return pa.unify_schemas([pa.schema([(name, kind)]) for kind in plain], promote_options="permissive")[0].type
+        except pa.ArrowException:
+            found = " and ".join(f"{kind} in {each}" for kind, each in kinds.items())
+            raise ProbitError(f"The column {name!r} is {found}. Store it in one type.") from None
+
+    def _column(self, name: str, kind: pa.DataType, parts: list[tuple[Path, pa.Table]]) -> pa.ChunkedArray:
+        chunks = []
+        for path, table in parts:
+            if name in table.column_names:
+                chunks += table[name].chunks
+            else:
+                chunks.append(pa.repeat(pa.scalar(self.keys[path][name], pa.string()), len(table)))
+        if not pa.types.is_dictionary(kind):
+            return pa.chunked_array([chunk.cast(kind, safe=False) for chunk in chunks], kind)
+        chunks = [chunk if pa.types.is_dictionary(chunk.type) else pa.nulls(len(chunk), kind) for chunk in chunks]
+        return one_dictionary(chunks, kind, all(schema.pandas_metadata for schema in self.schemas.values()))
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (pa.ArrowException, OSError) as error:
+        except (pa.ArrowException, OSError, ProbitError) as error:
             raise ProbitError(f"Cannot read {self.path}: {str(error).splitlines()[0]}") from error
+
+
+def _keys_of(path: Path) -> dict[str, str | None]:
+    """The columns that a file's folders give it, as Hive, Spark, pandas and polars write them."""
+    pairs = [[*map(unquote, folder.split("=", 1))] for folder in path.parent.parts if "=" in folder]
+    return {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    """Without a dictionary, and with one type for text."""
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return pa.large_string() if pa.types.is_string(kind) or pa.types.is_string_view(kind) else kind

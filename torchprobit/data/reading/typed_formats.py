@@ -6,27 +6,49 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.feather
 import pyarrow.parquet
 
 from torchprobit.data.reading.cells import Cells
+from torchprobit.data.reading.sizes import FIRST_ROWS, require_room_for_rows
+from torchprobit.data.values.order import common_order
 
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:
-    """Outside pandas, an unordered dictionary is a way to store text, and its order is that of chance."""
     for place, column in enumerate(table.schema):
-        if pa.types.is_dictionary(kind := column.type) and table.schema.pandas_metadata is None:
-            words = pa.large_string() if pa.types.is_string_view(kind.value_type) else kind.value_type
-            values = table[place].cast(pa.dictionary(pa.int32(), words, kind.ordered))
-            table = table.set_column(place, column.name, values if kind.ordered else values.cast(words))
+        if pa.types.is_dictionary(column.type):
+            is_pandas = table.schema.pandas_metadata is not None
+            table = table.set_column(place, column.name, one_dictionary(table[place].chunks, column.type, is_pandas))
     return table.to_pandas()
 
 
+def one_dictionary(parts: list[pa.Array], kind: pa.DataType, is_pandas: bool) -> pa.ChunkedArray:
+    """Dictionary arrays as one, with the order of categories that all of them imply; or as plain values if none does.
+
+    Outside pandas, an unordered dictionary is a way to store text, and its order is that of chance.
+    """
+    plain = pa.large_string() if pa.types.is_string_view(kind.value_type) else kind.value_type
+    dictionaries = [part.dictionary.cast(plain) for part in parts]
+    order = common_order([each.to_pylist() for each in dictionaries]) if kind.ordered or is_pandas else None
+    pairs = list(zip(dictionaries, parts, strict=True))
+    if order is None:
+        return pa.chunked_array([own.take(part.indices) for own, part in pairs], plain)
+    common = pa.array(order, plain)
+    codes = [pc.index_in(own, common).take(part.indices) for own, part in pairs]
+    arrays = [pa.DictionaryArray.from_arrays(own, common, ordered=kind.ordered) for own in codes]
+    return pa.chunked_array(arrays, pa.dictionary(pa.int32(), plain, kind.ordered))
+
+
 def read_parquet(raw: bytes, encoding: str | None) -> Cells:
-    return _cells(from_arrow(pyarrow.parquet.read_table(pa.BufferReader(raw))))
+    file = pyarrow.parquet.ParquetFile(pa.BufferReader(raw))
+    require_room_for_rows(next(file.iter_batches(FIRST_ROWS), None), file.metadata.num_rows)
+    return _cells(from_arrow(file.read()))
 
 
 def read_feather(raw: bytes, encoding: str | None) -> Cells:
+    if raw.startswith(b"ARROW1") and (file := pa.ipc.open_file(raw)).num_record_batches:
+        require_room_for_rows(first := file.get_batch(0), len(first) * (file.num_record_batches - 1))
     return _cells(from_arrow(pyarrow.feather.read_table(pa.BufferReader(raw))))
 
 

@@ -8,23 +8,24 @@ from typing import Any
 
 import pyarrow as pa
 
-from torchprobit.data.reading.cells import HEAD, Cells, header_row
+from torchprobit.data.reading.cells import HEAD, Cells
+from torchprobit.data.reading.headers import header_row
 from torchprobit.data.values.words import label
 
 
-def sheets(raw: bytes, hints: Collection[str]) -> dict[str, Callable[[], Cells]]:
+def sheets(raw: bytes, expected: Collection[str], guess: bool) -> dict[str, Callable[[], Cells]]:
     """A reader for each sheet that has cells, by its name, the hidden ones last."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     listed = sorted(book.sheets_metadata, key=lambda sheet: sheet.visible != SheetVisibleEnum.Visible)
     found = {sheet.name: book.get_sheet_by_name(sheet.name) for sheet in listed if sheet.typ == SheetTypeEnum.WorkSheet}
-    return {name: partial(_cells, sheet, hints) for name, sheet in found.items() if sheet.height}
+    return {name: partial(_cells, sheet, expected, guess) for name, sheet in found.items() if sheet.height}
 
 
-def _cells(sheet: Any, hints: Collection[str]) -> Cells:
+def _cells(sheet: Any, expected: Collection[str], guess: bool) -> Cells:
     rows = sheet.to_python()
-    header = header_row([[*map(_text, row)] for row in rows[:HEAD]], hints)
+    header = header_row([[*map(_text, row)] for row in rows[:HEAD]], expected, guess)
     columns = [column[1:] for column in zip(*rows[header:], strict=True)]
     return Cells(
         [*map(_text, rows[header])],

@@ -16,15 +16,23 @@ MONTHS, WEEKDAYS = (
 )
 #: Where the day, the month and the year stand in a date that is all digits.
 ORDERS = ("dmy", "mdy", "ymd")
+#: For dates that tell none of these.
+ANY_ORDER = "any"
+ISO = re.compile(r"\d{4}-\d\d-\d\d")
 EPOCH = datetime(1970, 1, 1)
 TIME = re.compile(r"(?:,?[ t]|(?<=\d{4}):)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 #: As POSIX has it, a year of two digits below this is in the 2000s.
 PIVOT = 69
 
 
-def readings(texts: Sequence[str]) -> dict[str, np.ndarray]:
-    """By order, the days since 1970 `[n]`, for each different way to read every one of the texts as a date."""
+def readings(texts: Sequence[str], guess: bool = True) -> dict[str, np.ndarray]:
+    """By order, the days since 1970 `[n]`, for each different way to read every one of the texts as a date.
+
+    With no guessing, only dates such as 2024-01-31 count.
+    """
     found: dict[str, np.ndarray] = {}
+    if not guess and not all(map(ISO.match, texts)):
+        return found
     for order in ORDERS:
         days = []
         for text in texts:
@@ -34,6 +42,11 @@ def readings(texts: Sequence[str]) -> dict[str, np.ndarray]:
         if texts and len(days) == len(texts) and not any(np.array_equal(days, other) for other in found.values()):
             found[order] = np.array(days)
     return found
+
+
+def show_order(texts: Sequence[str]) -> bool:
+    """Whether some of these dates tell the order of a date that is all digits, as 31/01/2024 does."""
+    return any(day_of(text, "dmy") != day_of(text, "mdy") for text in texts if not ISO.match(text))
 
 
 def days_of(moments: pd.Series) -> pd.Series:
@@ -46,7 +59,7 @@ def days_of(moments: pd.Series) -> pd.Series:
 def day_of(text: str, order: str) -> float | None:
     """Days since 1970, or None if the text is no date in that order."""
     try:
-        if re.match(r"\d{4}-\d\d-\d\d", text):
+        if ISO.match(text):
             moment = datetime.fromisoformat(text.upper().removesuffix(" UTC"))
             moment = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
         else:

@@ -1,14 +1,17 @@
 """Numbers as people write them: with decimal commas, grouped thousands, and currency or percent signs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchprobit.data.guesses import Doubt
 from torchprobit.errors import ProbitError
+from torchprobit.options import option
 
 #: So many cells are tried before a whole column is.
 SAMPLE = 2000
@@ -22,6 +25,14 @@ GRAMMARS = {
 EITHER_WAY = r"^[+-]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})$"
 
 
+class Numbers(NamedTuple):
+    """Attributes: `values` `[N]`; `notes` on what was guessed; and whether they had a percent sign."""
+
+    values: np.ndarray
+    notes: list[str]
+    is_percent: bool = False
+
+
 @dataclass(frozen=True)
 class Notation:
     """What is known of a table's decimal mark apart from the column in hand.
@@ -30,12 +41,16 @@ class Notation:
         given: by the user.
         shown: returns the marks that the table's other columns show beyond doubt.
         separator: of the cells, in a text file.
+        fitted: in a table to predict for, the mark that the fitted one had.
+        guess: if false, a number has only digits, a sign, an exponent, and the given mark or else a point.
         has_points: whether some of the cells are a workbook's true numbers, written out with a decimal point.
     """
 
     given: str | None = None
     shown: Callable[[], set[str]] = set
     separator: str | None = None
+    fitted: str | None = None
+    guess: bool = True
     has_points: bool = False
 
     def settle(self, name: str, cells: pa.Array, example: str) -> str:
@@ -48,21 +63,26 @@ class Notation:
         looks_grouped = _any_match(cells, r"^\d{3}$") or (_any_match(cells, r"^\d\d$") and _any_match(cells, r"\D..0$"))
         if len(shown) == 1 and (shown != {mark} or is_ungrouped or not looks_grouped):
             return min(shown)
+        # Commas between the cells speak against a decimal comma.
+        if self.fitted and not (shown or is_ungrouped) and self.fitted != self.separator:
+            return self.fitted
         if not shown and (is_ungrouped or (mark == "." and self.separator != ";" and not looks_grouped)):
             return mark
         raise ProbitError(
-            f"In the column {name!r}, {example} could have a decimal or a thousands mark. Say which mark is the "
-            "decimal one with the option decimal, as in data.decimal=, or data.decimal=."
+            f"In the column {name!r}, {example} could have a decimal or a thousands mark. Say which is the decimal "
+            f"mark, with {option('data.decimal', ',')} or with {option('data.decimal', '.')}"
         )
 
 
-def read_numbers(cells: pa.Array, name: str, notation: Notation) -> tuple[np.ndarray, str | None] | None:
-    """Trimmed text with nulls as numbers `[N]`, and a note if that took a guess. None if some cell is no number."""
+def read_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | None:
+    """Of trimmed text with nulls. None if some cell is no number."""
+    if not notation.guess:
+        return _literal(cells, notation.given or notation.fitted)
     sample = cells[:SAMPLE].drop_null()
     if (numbers := _plain(cells, sample)) is not None and (
         numbers.dtype.kind == "i" or not (_all_match(sample, EITHER_WAY) and _all_match(cells, EITHER_WAY))
     ):
-        return numbers, None
+        return Numbers(numbers, [])
     if not look_numeric(sample) or (bare := _undressed(cells)) is None:
         return None
     by_point, by_comma = (pc.match_substring_regex(bare, grammar) for grammar in GRAMMARS.values())
@@ -84,9 +104,27 @@ def read_numbers(cells: pa.Array, name: str, notation: Notation) -> tuple[np.nda
     changed = pc.not_equal(pc.replace_substring(cells, "\N{MINUS SIGN}", "-"), written)
     if (row := pc.index(changed, True).as_py()) < 0:
         if own or not len(doubtful) or notation.separator in (",", None) or notation.given:
-            return numbers, None
+            return Numbers(numbers, [])
         row = pc.index(bare, doubtful[0]).as_py()
-    return numbers, f"{name}: numbers such as {cells[row]} are read as {numbers[row]:.12g}."
+    note = f"{name}: numbers such as {cells[row]} are read as {numbers[row]:.12g}."
+    return Numbers(numbers, [note], _any_match(cells, "%"))
+
+
+def _literal(cells: pa.Array, mark: str | None) -> Numbers | None:
+    if _any_match(cells, "[^-+0-9eE,]" if mark == "," else "[^-+0-9eE.]"):
+        return None
+    cells = pc.replace_substring(cells, ",", ".")
+    return None if (numbers := _plain(cells, cells[:SAMPLE].drop_null())) is None else Numbers(numbers, [])
+
+
+def doubts_of_padding(name: str, texts: Collection[str]) -> list[str]:
+    """Whole numbers that differ only in leading zeros may be two levels of a factor."""
+    known = set(texts)
+    padded = [text for text in texts if text[0] == "0" and text.lstrip("0") in known]
+    return [
+        Doubt(f"{name}: {text} and {text.lstrip('0')} are read as one number. If they are two levels, write C({name}).")
+        for text in padded[:1]
+    ]
 
 
 def look_numeric(cells: pa.Array) -> bool:

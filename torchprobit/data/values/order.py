@@ -1,7 +1,8 @@
 """The order that people mean by labels such as `Week 10`, `Mar`, `3 months` and `Baseline`."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
 
@@ -36,10 +37,27 @@ CLOCK = re.compile(r"(\d\d?)(?:[:.](\d\d))? ?([ap])\.?m")
 NUMBER = re.compile(r"((?:(?<![^ (])-)?\d+(?:\.\d+)?)")
 
 
-def plain_order(labels: Sequence[str], are_in_order: bool) -> list[str] | None:
+def common_order(orders: Iterable[Iterable[Any]]) -> list[Any] | None:
+    """The one order of all the values that keeps the order of each list. None if there are several, or none."""
+    sorter, found = TopologicalSorter[Any](), list[Any]()
+    for order in {tuple(order) for order in orders}:
+        for place, value in enumerate(order):
+            sorter.add(value, *order[max(0, place - 1) : place])
+    try:
+        sorter.prepare()
+    except CycleError:
+        return None
+    while len(ready := sorter.get_ready()) == 1:
+        found += ready
+        sorter.done(*ready)
+    return None if ready else found
+
+
+def plain_order(labels: Sequence[str], are_in_order: bool, first_number_leads: bool = False) -> list[str] | None:
     """The labels from first to last, or None if people could differ on it.
 
     `are_in_order` says that the rows of every id have them in the order given, which settles where a cycle begins.
+    Of several numbers in a label, as in `Wave 1 Part 2`, either may count for more, unless `first_number_leads`.
     """
     words = {text: folded(text) for text in labels}
     first, last = ([text for text in labels if end.fullmatch(words[text])] for end in (FIRST, LAST))
@@ -49,7 +67,7 @@ def plain_order(labels: Sequence[str], are_in_order: bool) -> list[str] | None:
         return None
     rest = [text for text in labels if text not in first + last]
     orders = {tuple(rest)} if len(rest) < 2 else set()
-    for keys in _sort_keys([words[text] for text in rest], are_in_order) if len(rest) > 1 else ():
+    for keys in _sort_keys([words[text] for text in rest], are_in_order, first_number_leads) if len(rest) > 1 else ():
         if len(set(keys)) == len(keys) and not (first and isinstance(keys[0], tuple) and min(keys)[0] < 0):
             orders.add(tuple(text for _, text in sorted(zip(keys, rest, strict=True))))
     if are_in_order and tuple(rest) in orders:  # Of several readings, the table's own.
@@ -57,7 +75,7 @@ def plain_order(labels: Sequence[str], are_in_order: bool) -> list[str] | None:
     return [*first, *orders.pop(), *last] if len(orders) == 1 else None
 
 
-def _sort_keys(words: list[str], are_in_order: bool) -> Iterator[list[Any]]:
+def _sort_keys(words: list[str], are_in_order: bool, first_number_leads: bool) -> Iterator[list[Any]]:
     """One list of keys for each way to read the words."""
     if as_dates := dates.readings(words):
         yield from (days.tolist() for days in as_dates.values())
@@ -66,7 +84,7 @@ def _sort_keys(words: list[str], are_in_order: bool) -> Iterator[list[Any]]:
     elif all(times := [CLOCK.fullmatch(word) for word in words]):
         yield [(int(each[1]) % 12 + 12 * (each[3] == "p"), int(each[2] or 0)) for each in times if each]
     elif any(NUMBER.search(word) for word in words):
-        yield from _by_numbers([re.sub(r"(?<=\d),(?=\d)", ".", word) for word in words])
+        yield from _by_numbers([re.sub(r"(?<=\d),(?=\d)", ".", word) for word in words], first_number_leads)
     else:
         common = set.intersection(*(set(re.split(r"[ _-]", word)) for word in words))
         own = [" ".join(part for part in re.split(r"[ _-]", word) if part not in common) for word in words]
@@ -83,7 +101,7 @@ def _round_the_calendar(places: list[int], length: int, are_in_order: bool) -> I
         yield places
 
 
-def _by_numbers(words: list[str]) -> Iterator[list[tuple[float, ...]]]:
+def _by_numbers(words: list[str], first_number_leads: bool) -> Iterator[list[tuple[float, ...]]]:
     """Labels that differ only in their numbers and months, or in the unit of one number."""
     dated = [
         re.sub(r"[^\W\d_]+", lambda word: f"#{dates.MONTHS[word[0]]}#" if word[0] in dates.MONTHS else word[0], each)
@@ -92,16 +110,24 @@ def _by_numbers(words: list[str]) -> Iterator[list[tuple[float, ...]]]:
     parts = [NUMBER.split(word) for word in dated]
     numbers = [tuple(map(float, each[1::2])) for each in parts]
     frames = [tuple(re.sub(r"[\W_]|s\b|^(?:st|nd|rd|th)\b", "", text) for text in each[::2]) for each in parts]
+    units = DAYS_IN | {"m": DAYS_IN["min" if any("h" in frame for frame in frames) else "month"]}
     if len(set(frames)) > 1:
-        units = DAYS_IN | {"m": DAYS_IN["min" if ("", "h") in frames else "month"]}
         if all(len(frame) == 2 and "".join(frame) in units for frame in frames):
             yield [(number * units["".join(frame)],) for (number,), frame in zip(numbers, frames, strict=True)]
     elif len(numbers[0]) > 1:
+        sizes = [units.get(text) for text in frames[0] if text]
+        if not first_number_leads and len(set(sizes) - {None}) == len(sizes) == len(numbers[0]):
+            largest_first = sorted(range(len(sizes)), key=lambda place: -(sizes[place] or 0))
+            yield [tuple(each[place] for place in largest_first) for each in numbers]
+            return
         ends_in_year = all(each[-1] > 1000 >= each[0] for each in numbers)
+        has_two_names = not first_number_leads and sum(map(bool, frames[0])) > 1
         if not ends_in_year:
             yield numbers
         # `Jan 24`, `Q3 23` and `03/04` do not say which part counts for more.
-        if ends_in_year or (numbers[0][0] < 1000 and (dated != words or frames[0][0] in ("", "q", "h", "s"))):
+        if ends_in_year or (
+            numbers[0][0] < 1000 and (dated != words or has_two_names or frames[0][0] in ("", "q", "h", "s"))
+        ):
             yield [each[::-1] for each in numbers]
     else:
         yield numbers

@@ -15,12 +15,13 @@ from torchprobit.inference.degeneracy import invert
 from torchprobit.inference.factors.evaluation import prior_terms
 from torchprobit.inference.factors.layout import Layout
 from torchprobit.inference.factors.scores import row_scores
-from torchprobit.inference.sandwich import SCORE_PARTICLES, TOO_FEW_ROWS, RowUnits
+from torchprobit.inference.sandwich import SCORE_PARTICLES, RowUnits, too_few_rows
 from torchprobit.memory import require_memory
 from torchprobit.model.problem import Problem
 from torchprobit.numerics.blocks import BlockMatrix, Root, square_root
 from torchprobit.numerics.seeds import seeded
 from torchprobit.numerics.threads import Streams, in_order
+from torchprobit.options import option
 from torchprobit.samplers.factors import factor_blocks
 
 MOST_DENSE, SKETCH = 2000, 512
@@ -48,7 +49,10 @@ def score_root(kind: str, problem: Problem, layout: Layout, point: Tensor, bread
             else Root(None, bread @ square_root(total(meat)))
         )
     if kind == "outer_product":
-        raise ProbitError(f"With factors, se=outer_product takes at most {MOST_DENSE:,} parameters. Use observed.")
+        raise ProbitError(
+            f"With factors, {option('se', 'outer_product')} takes at most {MOST_DENSE:,} parameters. Use "
+            f"{option('se', 'observed')}."
+        )
     (p, d), sketch = point.shape, point.new_zeros(layout.size, SKETCH)
     blocks, first = point.new_zeros(p, d, d), layout.model.observations.shards.rank
     for scores in parts:
@@ -97,5 +101,5 @@ def _inverse(layout: Layout, point: Tensor, meat: Tensor) -> Root:
     meat = meat + BlockMatrix.diagonal(layout.blocks(prior_terms(layout, point)[2])).dense()
     covariance, _ = invert(meat + spare @ spare.T * meat.diagonal().mean(), real)
     if covariance is None:
-        raise ProbitError(TOO_FEW_ROWS)
+        raise too_few_rows()
     return Root(None, square_root(covariance))

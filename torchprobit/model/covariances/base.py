@@ -10,6 +10,7 @@ from torchprobit.errors import ProbitError
 from torchprobit.model.configured import Configured
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.space import ParameterSpace
+from torchprobit.options import option
 
 
 class Covariance(Configured, ABC):
@@ -42,7 +43,7 @@ class Covariance(Configured, ABC):
         return Parameters(parameters.beta, self.maximise(scatter, parameters.sigma, space))
 
     def with_fixed(self, correlations: dict[tuple[int, int], float]) -> "Covariance":
-        raise ProbitError("A correlation can be fixed only with covariance=unstructured.")
+        raise ProbitError(f"A correlation can be fixed only with {option('covariance', 'unstructured')}.")
 
     def with_times(self, times: Sequence[float]) -> "Covariance":
         """For outcomes at these times."""

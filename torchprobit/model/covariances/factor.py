@@ -16,6 +16,7 @@ from torchprobit.model.covariances.patterns import Pattern, PatternSpace
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.rotation import ROTATIONS, turns
 from torchprobit.model.space import ParameterSpace
+from torchprobit.options import option
 
 #: The least variance that an outcome keeps to itself.
 LEAST_UNIQUENESS = 1e-6
@@ -54,8 +55,8 @@ class Factor(Pattern):
         if self.factors > (most := sum((p - q) ** 2 >= p + q for q in range(1, p))):  # Ledermann's bound.
             advice = f"Use at most {most}, or" if most else "Use"
             raise ProbitError(
-                f"{p} outcomes cannot identify factors={self.factors}, which has more parameters than there are "
-                f"correlations. {advice} covariance=unstructured."
+                f"{p} outcomes cannot identify {option('factors', self.factors)}, which has more parameters than "
+                f"there are correlations. {advice} {option('covariance', 'unstructured')}."
             )
         zeros = free.entries.new_zeros(p * self.factors, dtype=torch.float64)
         return FactorSpace(free.n_coefficients, p, free.entries, pattern=self, zeros=zeros)

@@ -23,6 +23,7 @@ from torchprobit.model.covariances.base import Covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.q_function import deviance
 from torchprobit.model.space import ParameterSpace
+from torchprobit.options import option
 
 MAX_STEPS, MAX_HALVINGS, TOLERANCE = 100, 40, 1e-11
 #: That of CAR1 across a usual gap. At zero its slopes would be infinite.
@@ -152,7 +153,9 @@ class AR1(Powers):
         gaps = np.abs(np.diff(times or []))
         if not len(gaps) or gaps.max() <= 1.15 * gaps.min():  # Months of 28 to 31 days are even enough.
             return []
-        return ["The occasions are unevenly spaced, and ar1 counts positions. covariance=car1 counts time."]
+        return [
+            f"The occasions are unevenly spaced, and ar1 counts positions. {option('covariance', 'car1')} counts time."
+        ]
 
 
 class CAR1(Powers):

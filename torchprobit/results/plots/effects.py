@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from torchprobit.data.reading.request import Reading
+from torchprobit.data.sources import Table, table_of
 from torchprobit.errors import ProbitError
 from torchprobit.prediction.changes import values_to_show
 from torchprobit.results.answers import Answers
@@ -55,7 +57,7 @@ def margins(
     at = dict(at or {})
     if (variable := variable or next((name for name in at if np.ndim(at[name])), None)) is None:
         raise ProbitError('Name the covariate to plot against, as in plot("margins", variable="age").')
-    usual, is_continuous = values_to_show(result._rows(options.get("data")), variable)
+    usual, is_continuous = values_to_show(result._rows(_table(options)), variable)
     at[variable] = list(at[variable]) if np.ndim(at.get(variable, 0)) else usual
     if options.get("event") is None and len(result._marginals()) > MOST_PANELS:
         raise ProbitError(f"There are more than {MOST_PANELS} probabilities to plot. Choose one with event.")
@@ -92,3 +94,8 @@ def _panels(count: int, share: bool) -> tuple["Figure", list["Axes"]]:
     for spare in panels[count:]:
         spare.remove()
     return figure, panels[:count]
+
+
+def _table(options: dict[str, Any]) -> Table | None:
+    reading = {name: value for name, value in options.items() if name in Reading.__annotations__}
+    return None if options.get("data") is None else table_of(options["data"], **reading)

@@ -11,6 +11,7 @@ from torchprobit.errors import choose, chosen_or_own, require_between, require_c
 from torchprobit.model.particles import Particles, effective_share, measured_share
 from torchprobit.model.target import Target
 from torchprobit.numerics.resampling import SCHEMES, ancestors
+from torchprobit.options import option
 from torchprobit.samplers.base import Diagnostics, Sampler
 from torchprobit.samplers.independent import draw_independent, draw_untruncated, is_independent
 from torchprobit.samplers.smc import paths, step_rules
@@ -207,15 +208,16 @@ class SMC(Sampler):
         own = self._settings() if type(self) is SMC else {}
         if not own or is_independent(target):
             return dict.fromkeys(own, "independent coordinates are drawn directly")
+        waste_free = option("sampler.waste_free", True)
         cases = [
             ("recycle largest_rescaling", not is_recycled, "this fit keeps no particles between iterations"),
-            ("largest_rescaling", own["recycle"] != "rescale", "it is for recycle=rescale"),
+            ("largest_rescaling", own["recycle"] != "rescale", f"it is for {option('sampler.recycle', 'rescale')}"),
             ("bridge", not target.is_normal, "a Student t is its own bridge"),
             ("zeta least_step", own["step_rule"] not in ("robbins_monro", "paper"), "this step rule has no gain"),
             ("ess_target", own["step_rule"] == "fixed" and not own["retreat"], "the steps are fixed"),
-            ("chain_length", not own["waste_free"], "it is for waste_free=true"),
-            ("resample_dead", own["waste_free"], "waste_free=true resamples at every step"),
-            ("ess_threshold", own["waste_free"] and own["ess_target"], "waste_free=true resamples at every step"),
+            ("chain_length", not own["waste_free"], f"it is for {waste_free}"),
+            ("resample_dead", own["waste_free"], f"{waste_free} resamples at every step"),
+            ("ess_threshold", own["waste_free"] and own["ess_target"], f"{waste_free} resamples at every step"),
             (
                 "acceptance kappa_gain proposal reuse_proposals",
                 own["kernel"] != "random_walk",

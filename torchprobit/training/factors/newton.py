@@ -19,6 +19,7 @@ from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.model import Model
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
+from torchprobit.options import option
 from torchprobit.training.factors import verdict
 from torchprobit.training.factors.start import starting_points
 from torchprobit.training.factors.steps import FactorStep, has_walls, propose, request
@@ -197,12 +198,16 @@ class FactorNewton(Method[FactorState]):
         return verdict.judge(layout, look, state.iteration, mc_error, self.precision, limit)
 
     def _idle_settings(self, state: FactorState) -> dict[str, str]:
-        return dict.fromkeys(["mstep", "method.quadrature"], "sampler=factors takes damped Newton steps throughout")
+        return dict.fromkeys(
+            ["mstep", "method.quadrature"], f"{option('sampler', 'factors')} takes damped Newton steps throughout"
+        )
 
 
 def layout_of(model: Model) -> Layout:
     if not isinstance(model.space, FactorSpace) or model.observations.family.n_radii:
-        raise ProbitError("sampler=factors is for covariance=factor, with a normal latent vector.")
+        raise ProbitError(
+            f"{option('sampler', 'factors')} is for {option('covariance', 'factor')}, with a normal latent vector."
+        )
     return Layout(model, model.space.pattern.factors)
 
 

@@ -13,6 +13,7 @@ from torchprobit.inference.factors.layout import Layout
 from torchprobit.inference.factors.sandwich import SKETCHED, is_sketched, score_root
 from torchprobit.model.problem import Problem
 from torchprobit.numerics.blocks import Root
+from torchprobit.options import option
 from torchprobit.training.accelerated import NEARBY
 from torchprobit.training.factors.steps import LAST_SHARE, distance, has_walls, propose, request
 from torchprobit.training.method import Estimate
@@ -70,8 +71,8 @@ def judge(
         shares = (to_user @ curvature.directions()[:, 0]).square()[n_locations:]
         flags["ridge"] = shares.argsort(descending=True)[: int((shares >= shares.max() / 10).sum())] + n_locations
     named = {kind: places.tolist() for kind, places in flags.items() if len(places)}
-    remedy = "fewer factors" if model.prior else "prior=weak, or fewer factors"
-    advice = f"Raise method.{limit}." if limit else f"The likelihood had ceased to rise. Try {remedy}."
+    remedy = "fewer factors" if model.prior else f"{option('prior', 'weak')}, or fewer factors"
+    advice = f"Raise {option('method.' + limit)}." if limit else f"The likelihood had ceased to rise. Try {remedy}."
     note = f"The precision reached is {mc_error:.3f} standard errors, not {precision:g}. {advice}"
     estimate = FactorEstimate(
         parameters=model.basis.reported(layout.parameters(look.point)),

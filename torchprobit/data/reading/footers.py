@@ -1,0 +1,107 @@
+"""Footnotes and rows of totals under a table. A label such as `Sum` proves nothing: the row's numbers must."""
+
+import re
+from collections.abc import Collection, Sequence
+from decimal import Decimal
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.data.reading.cells import HEAD, Cells, Sample, has_value, verdicts
+from torchprobit.data.values.words import NUMERIC
+
+MOST_FOOTERS = 8
+#: With fewer rows above it, a row with no label of its own could be their sum or mean by chance or by design.
+FEWEST_ROWS = 10
+
+
+def count_footers(cells: Cells, in_use: Collection[str] | None) -> int:
+    """How many of the last rows are no data. The first of them must prove it; the others need only go with it.
+
+    A row of means may be a case to predict for. So in a table to predict for, one counts only if its label stands in a
+    column that is `in_use`.
+    """
+    samples_of = cache(lambda n_rows: Sample.of_columns(cells.rows(0, n_rows), len(cells.names)))
+    last_rows = cells.rows(len(cells) - (most := max(0, min(MOST_FOOTERS, len(cells) - 2))), most)
+    for count in range(most, 0, -1):
+        (first, *others), n_above = last_rows[-count:], len(cells) - count
+        above = _Above(cells, n_above, samples_of(min(HEAD, n_above)))
+        labelled = [name for name, odd in zip(cells.names, verdicts(first, above.samples), strict=True) if odd]
+        may_go = in_use is None or any(name in in_use for name in labelled)
+        is_footer = above.has_footnote(first) or (may_go and above.is_proved_summary(first, bool(labelled)))
+        if is_footer and all(map(above.goes_with_footers, others)):
+            return count
+    return 0
+
+
+class _Above:
+    """The rows above some footers, and `samples` of their columns."""
+
+    def __init__(self, cells: Cells, n_rows: int, samples: list[Sample]) -> None:
+        self.cells, self.n_rows, self.samples = cells, n_rows, samples
+        self.numbers = cache(self._numbers)
+
+    def has_footnote(self, row: Sequence[str]) -> bool:
+        """A sentence alone in the first column, which otherwise has numbers or a few shorter levels."""
+        cell, sample = row[0], self.samples[0]
+        if len(row) < 2 or any(row[1:]) or not (" " in cell or cell.startswith("#")) or NUMERIC.fullmatch(cell):
+            return False
+        return sample.is_numeric or (sample.has_levels and len(cell) > max(map(len, sample.values)))
+
+    def is_proved_summary(self, row: Sequence[str], has_label: bool) -> bool:
+        """Whether most of its numbers are statistics of their columns, and are values that no row above has."""
+        places = self._numeric_places(row)
+        new = [place for place in places if row[place].casefold() not in self.samples[place].values]
+        is_unlike_data = self.n_rows >= FEWEST_ROWS and any(self._is_out_of_place(row[i], i) for i in new)
+        if 2 * len(new) <= len(places) or not (has_label or is_unlike_data):
+            return False
+        return 2 * sum(self._is_statistic(row[i], i, must_be_new=True) for i in new) > len(places)
+
+    def goes_with_footers(self, row: Sequence[str]) -> bool:
+        """Whether most of its numbers are statistics of their columns; or it has no numbers, and nothing like data."""
+        if not (places := self._numeric_places(row)):
+            return False not in verdicts(row, self.samples)
+        return 2 * sum(self._is_statistic(row[i], i, must_be_new=False) for i in places) > len(places)
+
+    def _numeric_places(self, row: Sequence[str]) -> list[int]:
+        return [i for i, sample in enumerate(self.samples) if sample.is_numeric and NUMERIC.fullmatch(row[i])]
+
+    def _is_out_of_place(self, cell: str, place: int) -> bool:
+        """A fraction among whole numbers, or a number far beyond them."""
+        others = self.samples[place].values
+        if not all(text.lstrip("-").isdecimal() for text in others):
+            return False
+        value = _number(cell, "," if "." not in cell else ".")[0]
+        return not value.is_integer() or abs(value) > 2 * max(abs(int(text)) for text in others)
+
+    def _is_statistic(self, cell: str, place: int, must_be_new: bool) -> bool:
+        """As far as its digits go, under either decimal mark."""
+        for mark in ".,":
+            (value, step), column = _number(cell, mark), self.numbers(place, mark)
+            if len(column) < 2 or (must_be_new and value in column):
+                continue
+            variances = np.array([column.var(), column.var(ddof=1), column.var(ddof=1) / len(column)])
+            figures = [column.sum(), len(column)]
+            if (
+                not must_be_new or step < 1 or abs(value) >= 10
+            ):  # A whole number of one digit would match one of these by chance.
+                figures += [column.mean() * (100 if "%" in cell else 1), column.mean(), *variances, *np.sqrt(variances)]
+                figures += [*np.percentile(column, [0, 25, 50, 75, 100])]
+            if np.isclose(figures, value, rtol=1e-9, atol=0.501 * step).any():
+                return True
+        return False
+
+    def _numbers(self, place: int, mark: str) -> np.ndarray:
+        positions, texts = pd.factorize(self.cells.columns[place][: self.n_rows].fill_null("").to_pandas())
+        values = np.array([_number(text, mark)[0] if has_value(text) else np.nan for text in texts])[positions]
+        return values[~np.isnan(values)]
+
+
+def _number(text: str, mark: str) -> tuple[float, float]:
+    """The value under this decimal mark, or NaN; and the worth of its last digit."""
+    bare = re.sub(rf"[^\d{mark}eE+-]", "", text.replace("\N{MINUS SIGN}", "-")).replace(mark, ".")
+    try:
+        return float(bare), 10.0 ** int(Decimal(bare).as_tuple().exponent)
+    except (ValueError, ArithmeticError):
+        return np.nan, np.nan

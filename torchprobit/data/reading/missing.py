@@ -1,0 +1,57 @@
+"""Missing values in typed columns: the codes that the user gave, and blanks that mean no."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.data.reading.request import Options, Request
+from torchprobit.data.roles import Role
+from torchprobit.data.values.words import BITS, BLANK, label
+
+
+def without_codes(column: pd.Series, codes: list[str]) -> pd.Series:
+    """Also where a code was written another way, as -99.0 is, or was rounded to single precision."""
+    if not codes:
+        return column
+    numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().to_numpy(float)
+    with np.errstate(over="ignore"):
+        rounded = numbers.astype(np.float32).astype(float) if column.dtype.kind == "f" else numbers
+    marked = column.isin([*codes, *numbers, *rounded])
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_categories(column[marked].unique())
+    return column.mask(marked) if marked.any() else column
+
+
+def may_be_ticked(name: str, role: Role, options: Options, request: Request) -> bool:
+    """Whether the column is an outcome whose blanks could be its 0."""
+    if declared := request.levels_of(name, role):
+        return BLANK in declared
+    return Role.OUTCOME in role and options.guess and not (request.fitted or request.is_share)
+
+
+def is_ticked(values: Collection[object], name: str, role: Role, request: Request) -> bool:
+    """Of a column that `may_be_ticked`, given its values: blanks were declared a level, or all else is one mark."""
+    marks = {label(value).strip().casefold() for value in values} - {""}
+    return bool(request.levels_of(name, role)) or (len(marks) == 1 and BITS.get(min(marks)) != 0)
+
+
+def with_declared_gaps(
+    column: pd.Series, name: str, role: Role, options: Options, request: Request
+) -> tuple[pd.Series, list[str]]:
+    """A typed column without its codes for missing, and with BLANK for the blanks of a ticked outcome; and notes."""
+    codes = request.missing_codes(options, name, role)
+    present = without_codes(column, codes)
+    notes = request.note_of_codes(name, int(column.count() - present.count()), codes) if codes else []
+    may_be = may_be_ticked(name, role, options, request) and _may_have_blanks(column)
+    if not (may_be and is_ticked(present.dropna().unique(), name, role, request)):
+        return present, notes
+    texts = present.astype(object).map(label, na_action="ignore").astype(object)
+    # Where the column has empty text, that is the blank, and a null is still missing.
+    empty = texts.map(str.strip, na_action="ignore") == ""
+    blank = empty if empty.any() else column.isna()
+    return texts.mask(blank, BLANK) if blank.any() else present, notes
+
+
+def _may_have_blanks(column: pd.Series) -> bool:
+    return (column.dtype.kind == "O" or column.hasnans) and pd.api.types.infer_dtype(column) != "mixed"

@@ -1,0 +1,48 @@
+"""Values that may be a survey's codes for a missing answer. They are used as they are, and only warned of."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchprobit.data.guesses import Doubt
+from torchprobit.data.values.words import label
+from torchprobit.options import option
+
+#: Such as -9, 77, 98 or -999.
+CODE = re.compile(r"-[789]|-?(?:77+|88+|9+[6-9])")
+NO_ANSWER = re.compile(r"(?:n.?t|not) know|refus|no answer|not applicable|prefer not", re.IGNORECASE)
+#: A column has at most so many codes at each end of its range, and they lie so many times further out than the rest.
+MOST_CODES, FAR = 4, 3
+
+
+def far_codes(values: np.ndarray) -> list[float]:
+    """Among a covariate's numbers, the extremes that look like codes and are far from the rest, or alone negative."""
+    rest, ends = values[~np.isnan(values)], list[float]()
+    for end in np.min, np.max:
+        for _ in range(MOST_CODES):
+            if not len(rest) or not CODE.fullmatch(label(extreme := float(end(rest)))):
+                break
+            rest, ends = rest[rest != extreme], [*ends, extreme]
+    if not len(ends) or not len(rest):
+        return []
+    return sorted(code for code in ends if rest.min() >= 0 > code or abs(code) > FAR * np.abs(rest).max())
+
+
+def codes_off_the_scale(values: Sequence[float]) -> list[float]:
+    """Among an ordinal outcome's sorted numbers, the likely codes beside its longest run, as 9 is beside 1 to 5."""
+    run = max(
+        np.split(np.array(values), np.flatnonzero(np.diff(values) != 1) + 1), key=lambda run: (len(run), -abs(run[0]))
+    )
+    others = [value for value in values if value not in run]
+    return others if all(value < 0 or value in (8, 9) or CODE.fullmatch(label(value)) for value in others) else []
+
+
+def doubt_of_codes(name: str, codes: Sequence[float | str], levels: Sequence[object] = ()) -> Doubt:
+    """`levels` are those of an ordinal outcome."""
+    settling = option("levels", {name: list(levels)}) if levels else option("data.missing", {name: []})
+    typed = [code if isinstance(code, str) else int(code) for code in codes]
+    return Doubt(
+        f"{name} has {' and '.join(map(str, typed))}, used here as data. If that means missing, give "
+        f"{option('data.missing', {name: typed})}; if not, {settling}."
+    )
