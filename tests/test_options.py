@@ -43,7 +43,7 @@ def test_no_message_spells_an_option_for_one_caller_only():
     """Outside the command's own packages, a message has to get the spelling from `option`."""
     package = Path(torchprobit.__file__).parent
     keys = "covariance|method|sampler|response|invariance|prior|se|latent|start|levels|missing|text|decimal|sheet"
-    spelt, found = re.compile(rf"\b(?:{keys})=\w|\b(?:data|method|sampler)\.(?:[a-z]|$)|\bthe option \w"), []
+    spelt, found = re.compile(rf"\b(?:{keys})=\w|\b(?:data|method|sampler)\.[a-z]|Raise method\.|\bthe option \w"), []
     for path in package.rglob("*.py"):
         if not {"cli", "experiments", "checkpoints"} & set(path.parts):
             nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))

@@ -1,21 +1,15 @@
 import inspect
 import json
-import os
-import re
-import runpy
-import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from events import hyperparameters
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.plugins.hparams import metadata
 
 import torchprobit
 from torchprobit.assembly import METHODS, SAMPLERS, assemble
@@ -24,16 +18,10 @@ from torchprobit.cli.keys import CONF
 from torchprobit.data.problem import build_problem
 
 QUICK = ["method=smc_em", "method.particles=50", "method.max_iterations=4", "method.reduction_iterations=2"]
-DOCS = Path(__file__).parents[2] / "docs"
 
 
 def read_result(folder):
     return json.loads(Path(folder, "result.json").read_text(), parse_constant=pytest.fail)
-
-
-def hyperparameters(folder):
-    contents = EventAccumulator(str(next(Path(folder).rglob("events.*")).parent)).Reload().PluginTagToContent("hparams")
-    return metadata.parse_session_start_info_plugin_data(contents[metadata.SESSION_START_INFO_TAG]).hparams
 
 
 def test_a_file_gives_what_fit_gives(command, panel, capsys):
@@ -140,42 +128,6 @@ def test_the_commands_defaults_are_those_of_fit():
         (choice,) = OmegaConf.load(CONF / f"method/{name}.yaml").defaults
         sampler = assemble(build_problem("y ~ 1", pd.DataFrame({"y": [0, 1]})), method=name).sampler
         assert type(sampler) is SAMPLERS[choice["override /sampler"]]
-
-
-def write_files_of(page, folder):
-    for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", page, re.DOTALL):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_text(text)
-
-
-def test_the_page_on_extending_works(tmp_path):
-    page = (DOCS / "extending.md").read_text()
-    write_files_of(page, tmp_path)
-    words = shlex.split(re.search(r"PYTHONPATH=\. (.*)", page)[1])
-    subprocess.run([sys.executable, "-m", *words], cwd=tmp_path, env=os.environ | {"PYTHONPATH": "."}, check=True)
-    (folder,) = (tmp_path / "outputs/runs").iterdir()
-    assert hyperparameters(folder)["sampler"].string_value == "crude"
-    assert read_result(folder)["n_obs"] == 50
-
-    names = {}
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-2:]), names)
-    assert names["result"].converged
-    estimate = names["estimate"]
-    assert ((estimate.parameters.beta - 1).abs() < 4 * estimate.covariance.diagonal()[:3].sqrt()).all()
-
-
-def test_the_tutorials_kernel_passes_the_check_and_is_measured(command, tmp_path, monkeypatch):
-    page = (DOCS / "kernel-tutorial.md").read_text()
-    write_files_of(page, tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    runpy.run_path("check_langevin.py")
-    command(*shlex.split(re.search(r"^torchprobit (.*)", page, re.MULTILINE)[1]), "experiment.particles=256")
-    table = pd.read_csv("alone/samplers.csv")
-    assert set(table.sampler) == {"smc", "gibbs", "langevin"}
-    assert table.rmse.notna().all()
-    exec(re.sub(r" \+ \(noise.square.*", "", Path("langevin.py").read_text()), names := {})
-    with pytest.raises(AssertionError, match="standard errors from the truth"):
-        torchprobit.testing.check(names["Langevin"]())
 
 
 def test_fixed_values_and_structures_from_the_command(command):

@@ -1,5 +1,4 @@
 import re
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -115,20 +114,3 @@ def test_fits_side_by_side_keep_their_names_as_text(small_fit, households):
     assert {len(re.findall(r"(?<!\\)&", line)) for line in latex.splitlines() if line.endswith(r"\\")} == {2}
     with pytest.raises(ProbitError, match="needs Results"):
         torchprobit.compare(small_fit)
-
-
-@pytest.mark.parametrize("page", ["tutorial", "results", "responses", "truncated", "data", "covariances"])
-def test_the_docs_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks, names = (
-        re.findall(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs" / f"{page}.md").read_text(), re.DOTALL),
-        {},
-    )
-    assert blocks
-    for block in blocks:
-        exec(block, names)
-    if page == "tutorial":
-        assert (tmp_path / "coefficients.png").stat().st_size > 1000
-        assert (names["effects"].lower > 0).all()
-    if page == "truncated":
-        assert (names["loss"].correlation - names["truth"]).abs().max() < 4 * 2 / np.sqrt(len(names["labels"]))
