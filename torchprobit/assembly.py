@@ -130,7 +130,7 @@ def _structure(covariance: Covariance, problem: Problem) -> Covariance:
         example = option("levels", {problem.unordered: problem.outcomes})
         raise ProbitError(
             f"{option('covariance', covariance.name)} needs the order of {problem.unordered}, which is not plain from "
-            f"{', '.join(problem.outcomes)}. Give it from first to last, as in {example}."
+            f"{', '.join(problem.outcomes)}. Rearrange {example} from first to last."
         )
     if covariance.needs_times:
         if problem.times is None:

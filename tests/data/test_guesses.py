@@ -397,3 +397,84 @@ def test_no_label_can_write_to_the_terminal(households, saved, kind):
     with pytest.raises(ProbitError) as raised:
         fit("y1 ~ 1", table.assign(y1="\x1b[2Jall"))
     assert "\x1b" not in str(raised.value) + result.summary()
+
+
+def test_ditto_marks_in_rows_with_levels_of_their_own(saved):
+    notes = ["ok", '"', '"', '"', '"']
+    text = "".join(f"{i % 2},{i / 10},{notes[i % 5]},{'North' if i < 200 else 'South'}\n" for i in range(400))
+    assert len(build_problem("y ~ x", saved("y,x,note,region\n" + text)).table) == 400
+
+
+def test_a_workbooks_true_numbers_do_not_set_the_decimal_mark_of_its_text(tmp_path):
+    pd.DataFrame({"x": [1.125, "0,346", "1,303", 2]}).to_excel(path := tmp_path / "book.xlsx", index=False)
+    assert read_table(path).x.tolist() == [1.125, 0.346, 1.303, 2]
+
+
+def test_the_codes_of_a_labelled_file_stay_its_codes(tmp_path):
+    codes = pd.DataFrame({"y": ONES * 1, "z": AGES % 2 + 1, "g": AGES % 3 + 1, "age": [999, *AGES[1:]]})
+    labels = {
+        "y": {0: "Yes", 1: "No"},
+        "z": {1: "No", 2: "Yes"},
+        "g": dict(enumerate("abc", 1)),
+        "age": {999: "Refused"},
+    }
+    path = labelled(tmp_path, "dta", codes, labels)
+    assert ones(build_problem("y ~ 1", path, levels=[0, 1])) == ONES.tolist()
+    with pytest.raises(ProbitError, match="must be its two values"):
+        build_problem("y ~ 1", read_table(path), levels=[0, 1])
+    with warnings.catch_warnings(action="ignore", category=torchprobit.ProbitWarning):
+        result = fit("y + z ~ g + age", path, missing="Refused")
+        assert np.allclose(result.probability("y=1"), result.predict().y)
+        some = codes.z == 1
+        assert result.predict(codes[some], given="observed").equals(result.predict(path, given="observed")[some])
+
+
+def test_labels_that_do_not_make_a_factor_are_still_heard(tmp_path):
+    labels = {"y": {1: "poor", 4: "Don't know"}, "g": {0: "North", 1: "Other", 2: "Other"}}
+    path = labelled(tmp_path, "dta", {"y": AGES % 4 + 1, "g": AGES % 3}, labels)
+    found = " ".join(doubts(build_problem("y ~ g", path, response="ordinal")))
+    assert "Don't know" in found
+    assert "write C(g)" in found
+
+
+def test_the_next_row_number_is_no_count(saved):
+    table = pd.DataFrame({"y": np.where(ONES, "yes", "no"), "site": [*np.resize(["Leeds", "York"], 39), "Hull"]})
+    assert len(read_table(saved(table.to_csv()))) == len(read_table(saved(table.site.to_csv()))) == 40
+
+
+def test_rows_of_extremes_could_be_data_and_are_named(saved):
+    with pytest.warns(torchprobit.GuessWarning, match="'Min, .* and 'Max, .*kept as data"):
+        assert len(read_table(saved(with_footers("min", "max")))) == 42
+
+
+def test_a_row_that_says_it_is_missing_is_kept(saved):
+    assert read_table(saved("x,z\n1,2\nNA,NA\n,\n3,4\n")).x.isna().tolist() == [False, True, False]
+    assert read_table(saved("x\r\r\n1\r\r\n\r\r\n3\r\r\n")).x.isna().tolist() == [False, True, False]
+
+
+def test_a_code_for_missing_in_text():
+    table = pd.DataFrame({"y": ONES, "age": np.array([-99.0, *AGES[1:]]).astype(str)})
+    assert len(build_problem("y ~ age", table_of(table, missing=-99)).table) == 39
+
+
+@pytest.mark.parametrize("order", ["1.8 1.9 1.10 1.11", "98 99 00 01", "D-7 D-1 D0 D7", "0.25 0.50 1.00 1.50"])
+def test_occasions_in_a_file_that_are_not_plain_numbers(saved, order):
+    path = saved(pd.DataFrame({"id": np.arange(10).repeat(4), "t": order.split() * 10, "y": ONES}).to_csv())
+    result = fit("y ~ 1", path, id="id", occasion="t", covariance="ar1")
+    assert list(result.sigma.index) == order.replace("0.50 1.00 1.50", "0.5 1 1.5").split()
+    assert result.probability("observed", path).equals(result.probability("observed"))
+
+
+def test_the_order_of_an_ordinal_outcomes_words():
+    words = ["3 - good", "1 - poor", "2 - fair"]
+    assert (
+        "y: 1 - poor < 2 - fair < 3 - good."
+        in build_problem("y ~ 1", pd.DataFrame({"y": words}), response="ordinal").notes
+    )
+    as_they_occur = pd.DataFrame({"y": pd.Categorical(["mid", "low", "top"], ["mid", "low", "top"])})
+    assert "as they first occur" in doubts(build_problem("y ~ 1", as_they_occur, response="ordinal"))[0]
+
+
+def test_a_scale_with_a_gap_and_prices_are_no_codes():
+    table = pd.DataFrame({"y": np.resize([-2, -1, 1, 2], 40), "price": np.resize([19, 29, 99], 40)})
+    assert not doubts(build_problem("y ~ price", table, response="ordinal"))

@@ -118,3 +118,27 @@ def test_fit_and_its_answers_take_the_readers_options(table, tmp_path, command):
         fit("y ~ x", table, sheet="Old")
     with pytest.raises(TypeError, match="Did you mean 'missing'"):
         expected.predict(path, mising=1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "contents"),
+    [
+        ("y ~ g", "g\nIsle of Man\n" + "North\nSouth\n" * 5),
+        ("y ~ g + x", "g,x\n" + "North,1\nSouth,2\n" * 4 + "Isle of Man,\n"),
+        ("y ~ x", "id,x\n1,1\n2,2\n3,3\nno 4,\n"),
+        ("y ~ g + h", "g,h\ng,h\nNorth,a\nNorth,b\n"),
+    ],
+)
+def test_no_row_with_fitted_levels_is_skipped(table, saved, formula, contents):
+    levels = {"g": np.resize(["North", "South", "Isle of Man", "g"], 400), "h": np.resize([*"abh"], 400)}
+    assert len(fit(formula, table.assign(**levels)).predict(saved(contents))) == contents.count("\n") - 1
+
+
+def test_numbers_that_are_unlike_the_fitted_ones(table, saved):
+    result = fit("y ~ share", saved(table.assign(share=table.share.map("{:.0f}%".format)).to_csv()))
+    with pytest.warns(GuessWarning, match="If these numbers are shares"):
+        result.predict(pd.DataFrame({"share": [0.33]}))
+    with pytest.warns(GuessWarning, match="x has -99"):
+        fit("y ~ x", table).predict(pd.DataFrame({"x": [-99]}))
+    with pytest.raises(ProbitError, match=r"read as 1125\. That is far beyond.*decimal="):
+        fit("y ~ x", saved(table.to_csv(sep=";", decimal=","))).predict(saved("x\n1.125\n", "new.csv"))

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchprobit.cli.interrupts import importing
 from torchprobit.cli.keys import CONF, Keys
 from torchprobit.cli.resume import with_earlier_words
-from torchprobit.cli.words import inserted, quote
+from torchprobit.cli.words import inserted, key_of, quote
 from torchprobit.errors import ProbitError
 from torchprobit.options import spelt_for
 
@@ -42,6 +42,9 @@ def run_command() -> None:
 def _run_hydra(typed: list[str]) -> None:
     if "--trusted" in typed:
         typed = inserted([word for word in typed if word != "--trusted"], ["++trusted=true"])
+    for key in "data.missing", "levels", "fixed":  # Each of several warnings may have advised one.
+        if [*map(key_of, typed)].count(key) > 1:
+            print(f"torchprobit: only the last {key} counts. Join them in one, with semicolons.", file=sys.stderr)
     flag_first = sorted(typed, key=lambda word: word not in ("-m", "--multirun"))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and does not print them.
     # TensorBoard's thread hands a full disk's error on to this one, which reports it.

@@ -31,6 +31,7 @@ def predict(words: list[str]) -> None:
         warnings.simplefilter("always", UserWarning)
         fitted, file = result._model().coded, TableFile(given.file, **reading, guess=given.guess == "true")
         table = read_like(fitted.coding, fitted.table, file)
+        options["missing"] = {name: [] for name in table.columns}  # Its likely codes have been warned of.
         table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
         found = (result.pattern_probabilities if given.patterns else result.predict)(table, **options)
         for event in given.event:

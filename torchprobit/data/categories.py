@@ -60,13 +60,15 @@ class Categories:
 
     def code(self, value: object) -> int:
         """The number of a category. That of a binary outcome may also be given as 0 or 1, unless those are taken."""
-        keys = [key_of(known) for known in self.values]
-        if str(value) in self.labels:
-            return self.labels.index(str(value))
-        if keys.count(key_of(value)) == 1:
-            return keys.index(key_of(value))
-        if len(self) == 2 and key_of(value) in (0, 1) and not {0, 1} & set(keys):
-            return int(key_of(value))
+        keys, key = [key_of(known) for known in self.values], key_of(value)
+        if label(value) in self.labels:
+            return self.labels.index(label(value))
+        is_bit = len(self) == 2 and key in (0, 1) and not {"0", "1"} & set(self.labels)
+        # Where `No` counts as 1, the word `no` is still that category, and the number 0 is the other.
+        if keys.count(key) == 1 and not (is_bit and keys == [1, 0] and label(value) in ("0", "1")):
+            return keys.index(key)
+        if is_bit and set(keys) & {0, 1} in (set(), {0, 1}):
+            return int(key)
         raise unknown(f"value of {self.name}", label(value), self.labels)
 
     def codes(self, column: pd.Series) -> np.ndarray:
@@ -99,12 +101,19 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
     if len(values) < 2:
         found = f"is always {shown}" if values else "is never observed"
         raise ProbitError(f"The outcome {name!r} {found}, so it cannot be modelled.")
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
     if levels is not None:
         declared = Categories.declared(name, levels).values
         ordered, doubt = [level if level in values else by_key.get(key_of(level)) for level in declared], None
-        if len(ordered) != 2 or set(ordered) != set(values):
+        # Beside labels in the order Yes, No, the levels 0 and 1 might be the codes or the words.
+        is_unclear = (
+            [*map(key_of, values)] == [1, 0]
+            and is_ordered
+            and {*map(label, declared)} == {"0", "1"} != {*map(label, values)}
+        )
+        if len(ordered) != 2 or set(ordered) != set(values) or is_unclear:
             raise ProbitError(f"The levels of {name!r} must be its two values, the 0 and then the 1: {shown}.")
-    elif isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+    elif is_ordered:
         is_reversed = [*map(key_of, values)] == [1, 0]
         ordered, doubt = values, "its categories are in that order, though their words say otherwise" * is_reversed
     elif set(by_key) == {0, 1}:
@@ -113,14 +122,17 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
         ordered, doubt = _by_evidence(column, values)
     else:
         example = option("levels", {name: _as_typed(values)})
-        raise ProbitError(f"The outcome {name!r} has the values {shown}. Give the 0 and then the 1, as in {example}.")
+        raise ProbitError(
+            f"The outcome {name!r} has the values {shown}. Give the 0 and then the 1: {example}, or the other way "
+            "round."
+        )
     return Categories(name, ordered, [f"{name}: {label(ordered[1])} counts as 1."], doubt or None)
 
 
 def _by_evidence(column: pd.Series, values: list[Any]) -> tuple[list[Any], str | None]:
     """Two values as the 0 and the 1, and the reason if that is no good evidence."""
     by_label, name = {label(value): value for value in values}, folded(str(column.name))
-    numbers = {text: float(code[1]) if (code := NUMBERING.match(text)) else key_of(text) for text in by_label}
+    numbers = {text: _number_of(text) for text in by_label}
     one, other = by_label
     if BLANK in by_label:
         return sorted(values, key=lambda value: value != BLANK), "it has no other value, so its blanks may mean no"
@@ -136,24 +148,30 @@ def _by_evidence(column: pd.Series, values: list[Any]) -> tuple[list[Any], str |
         return [by_label[text] for text in pair], "the other seems to be its opposite"
     if len(kinds := {type(number) for number in numbers.values()}) > 1:
         raise ProbitError(
-            f"The outcome {column.name!r} mixes two codings: {', '.join(by_label)}. Give the 0 and then the 1, as in "
-            f"{option('levels', {column.name: _as_typed(values)})}."
+            f"The outcome {column.name!r} mixes two codings: {', '.join(by_label)}. Give the 0 and then the 1: "
+            f"{option('levels', {column.name: _as_typed(sorted(values, key=lambda value: key_of(value) != 0))})}, or "
+            "the other way round."
         )
     ordered = sorted(values, key=lambda value: numbers[label(value)])
     return ordered, "it is the larger number" if kinds == {float} else "it comes later in the alphabet"
 
 
 def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Categories:
-    """In the order of `levels`, of a categorical column's categories, or of the numbers."""
-    name, by_key, is_declared = str(column.name), distinct(column, guess), levels is not None
+    """In the order of `levels`, of a categorical column's categories, or of the numbers, also those in `2 - Fair`."""
+    name, by_key, is_declared, doubts = str(column.name), distinct(column, guess), levels is not None, list[str]()
     if (
         levels is None
         and isinstance(kind := column.dtype, pd.CategoricalDtype)
         and (kind.ordered or (len(by_key) > 2 and guess and is_deliberate(kind.categories)))
     ):
         levels = list(kind.categories)
-    are_numbers = all(isinstance(key, float) for key in by_key)
-    if len(by_key) == 2 and levels is None and are_numbers and set(by_key) != {0, 1}:
+        if not kind.ordered and levels == list(column.dropna().unique()):
+            example = option("levels", {name: _as_typed(levels)})
+            cause = "is not ordered, and its categories stand as they first occur"
+            doubts = [Doubt(f"{name} {cause}. If that is their order, give {example}; if not, give the right one.")]
+    by_number = {_number_of(label(value)) if guess else key_of(value): value for value in by_key.values()}
+    are_numbers = len(by_number) == len(by_key) and all(isinstance(key, float) for key in by_number)
+    if len(by_key) == 2 and levels is None and all(isinstance(key, float) for key in by_key) and set(by_key) != {0, 1}:
         return binary(column, sorted(by_key), guess)  # The user has said that these numbers are in order.
     if len(by_key) < 2 or (len(by_key) == 2 and levels is None):
         return binary(column, None, guess)
@@ -161,18 +179,21 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cat
         raise ProbitError(f"The outcome {name!r} has {len(by_key)} categories; the limit is {MAX_CATEGORIES}.")
     if levels is None and not are_numbers:
         raise ProbitError(
-            f"The order of the categories of {name!r} is not known. Give them from the lowest up, as in "
-            f"{option('levels', {name: _as_typed(by_key.values())})}, or make the column an ordered categorical."
+            f"The order of the categories of {name!r} is not known. Rearrange "
+            f"{option('levels', {name: _as_typed(by_key.values())})} from the lowest up, or make the column an "
+            "ordered categorical."
         )
-    scale = Categories.declared(name, [by_key[key] for key in sorted(by_key)] if levels is None else levels)
+    numbers: list[Any] = sorted(by_number) if are_numbers else []
+    scale = Categories.declared(name, [by_number[key] for key in numbers] if levels is None else levels)
     seen = set(scale.codes(column))
     if empty := [text for code, text in enumerate(scale.labels) if code not in seen]:
         raise ProbitError(
             f"The category {empty[0]!r} of {name!r} is empty, so its threshold cannot be estimated. Leave it out of "
             "the levels, or merge it with a neighbour."
         )
-    codes = codes_off_the_scale(sorted(by_key)) if are_numbers else [*filter(NO_ANSWER.search, scale.labels)]
-    doubts = [doubt_of_codes(name, codes, _as_typed(scale.values))] if codes and guess and not is_declared else []
+    codes = [*(by_number[key] for key in codes_off_the_scale(numbers)), *filter(NO_ANSWER.search, scale.labels)]
+    if codes and guess and not is_declared:
+        doubts.append(doubt_of_codes(name, list(dict.fromkeys(codes)), _as_typed(scale.values)))
     return replace(scale, notes=[f"{name}: {' < '.join(scale.labels)}.", *doubts])
 
 
@@ -189,7 +210,7 @@ def notes_of(columns: Iterable[Categories]) -> list[str]:
         notes.append(
             Doubt(
                 f"In {listed(names)}, {yes} counts as 1 and {no} as 0, only because {reason}. This decides every sign. "
-                f"Give the 0 and then the 1, as in {example}."
+                f"If it is right, give {example}; if not, give the two the other way round."
             )
         )
     return notes
@@ -221,6 +242,12 @@ def key_of(value: object) -> float | str:
         return float(BITS.get(word, word))
     except ValueError:
         return word
+
+
+def _number_of(text: str) -> float | str:
+    """As `key_of`, but the number in front of a label such as `2 - Fair`."""
+    key = key_of(text)
+    return float(code[1]) if isinstance(key, str) and (code := NUMBERING.match(text)) else key
 
 
 def _as_typed(values: Iterable[Any]) -> list[Any]:

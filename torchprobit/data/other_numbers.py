@@ -1,13 +1,16 @@
 """A covariate of another table, as a number in the units that the fitted table had."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from torchprobit.data.column_types import is_text, plainly_typed
+from torchprobit.data.reading.request import Options
 from torchprobit.data.values import dates
+from torchprobit.data.values.codes import doubt_of_codes, far_codes
 from torchprobit.data.values.numbers import Notation, read_numbers
 from torchprobit.data.values.words import NO_NUMBER, label, trimmed
 from torchprobit.errors import ProbitError
@@ -69,32 +72,80 @@ def _days(name: str, texts: list[str], order: str) -> np.ndarray:
     raise ProbitError(f"The column {name!r} must hold dates in one spelling, not {[*strays, *texts][0]!r}.")
 
 
-def as_days(numbers: pd.Series, fitted: pd.Series, in_a_file: bool) -> tuple[pd.Series, list[str]]:
-    """Numbers where the fitted table had dates: days since 1970, as the fit counts them, or a spreadsheet's serials."""
-    name, example = numbers.name, numbers.dropna().iloc[0]
-    for shift, kind in (0, "days since 1970"), (SERIAL_OF_1970, "a spreadsheet's serial numbers"):
-        if (numbers.dropna() - shift).between(fitted.min() - NEAR_DAYS, fitted.max() + NEAR_DAYS).all():
-            date = (dates.EPOCH + pd.Timedelta(days=float(example - shift))).date()
-            note = f"{name} was a date, and its numbers are read as {kind}: {label(example)} is {date}."
-            return numbers - shift, [f"{note} To settle it, write the dates as 2024-01-31."] * (in_a_file or shift > 0)
-    raise ProbitError(
-        f"The column {name!r} was a date, but holds numbers such as {label(example)}, which are far from the fitted "
-        "dates as days since 1970 and as a spreadsheet's serial numbers. Write the dates as 2024-01-31."
-    )
+@dataclass(frozen=True)
+class Units:
+    """What tells the units of new numbers: the `fitted` values, how those were written, and where the new are."""
 
+    fitted: pd.Series
+    were_dates: bool
+    had_percent: bool
+    is_file: bool
+    is_workbook: bool
 
-def in_fitted_percent(numbers: pd.Series, fitted: pd.Series, fitted_had_sign: bool) -> tuple[pd.Series, list[str]]:
-    """Where only one of the two tables has percent signs. A workbook holds 20% as 0.2, and text gives 20."""
-    largest, limit, example = numbers.abs().max(), fitted.abs().max(), numbers.dropna().iloc[0]
-    if fitted_had_sign:
-        factor = 100 if 100 * largest <= BEYOND * limit else 1.0
-        cause = "had percent signs in the fitted table, and a workbook does not tell whether these numbers have"
-        reading = f"{example:g} is read as {example * factor:g}%"
-    else:
-        factor = 0.01 if limit <= 1 or largest > BEYOND * limit else 1.0
-        cause, reading = (
-            "has percent signs, which the fitted table had not",
-            f"{example:g}% is read as {example * factor:g}",
+    def applied_to(self, numbers: OtherNumbers, options: Options) -> OtherNumbers:
+        values = numbers.values
+        if numbers.were_dates or not values.count() or "b" in (values.dtype.kind, self.fitted.dtype.kind):
+            return numbers
+        if self.were_dates:
+            return self._as_days(values)
+        if numbers.is_percent != self.had_percent:
+            return self._in_percent(values) if self.had_percent else self._without_percent(values)
+        if (
+            numbers.notes
+            and not options.decimal
+            and values.abs().max() > 100 * self._largest
+            and values.abs().max() >= 1000
+        ):
+            raise ProbitError(
+                f"{numbers.notes[0]} That is far beyond the fitted values. Say which is the decimal mark, with "
+                f"{option('data.decimal', ',')} or with {option('data.decimal', '.')}"
+            )
+        low, high = float(self.fitted.min()), float(self.fitted.max())
+        codes = far_codes(np.append(values.to_numpy(float, na_value=np.nan), [low, high]))
+        codes = [code for code in codes if not low <= code <= high and not options.has_no_codes(str(values.name))]
+        return replace(numbers, notes=[*numbers.notes, *([doubt_of_codes(str(values.name), codes)] if codes else [])])
+
+    @property
+    def _largest(self) -> float:
+        return float(self.fitted.abs().max())
+
+    def _as_days(self, values: pd.Series) -> OtherNumbers:
+        """They are days since 1970, as the fit counts them, or a spreadsheet's serial numbers."""
+        name, example = values.name, values.dropna().iloc[0]
+        for shift, kind in (0, "days since 1970"), (SERIAL_OF_1970, "a spreadsheet's serial numbers"):
+            if (values.dropna() - shift).between(self.fitted.min() - NEAR_DAYS, self.fitted.max() + NEAR_DAYS).all():
+                date = (dates.EPOCH + timedelta(days=float(example - shift))).date()
+                note = f"{name} was a date, and its numbers are read as {kind}: {label(example)} is {date}."
+                notes = [f"{note} To settle it, write the dates as 2024-01-31."] * (self.is_file or shift > 0)
+                return OtherNumbers(values - shift, notes)
+        raise ProbitError(
+            f"The column {name!r} was a date, but holds numbers such as {label(example)}, which are far from the "
+            "fitted dates as days since 1970 and as a spreadsheet's serial numbers. Write the dates as 2024-01-31."
         )
-    note = f"{numbers.name} {cause}. Judged by the fitted values, {reading}."
-    return numbers * factor, [f"{note} To take plain numbers as they stand, give {option('data.guess', False)}."]
+
+    def _in_percent(self, values: pd.Series) -> OtherNumbers:
+        """Plain numbers where the fitted table had `20%`, which was 20. A workbook holds that as 0.2."""
+        example, may_be_shares = values.dropna().iloc[0], 100 * values.abs().max() <= BEYOND * self._largest
+        cause = f"{values.name} had percent signs in the fitted table"
+        if self.is_workbook:
+            factor = 100 if may_be_shares else 1
+            return _rescaled(
+                values,
+                factor,
+                f"{cause}, which a workbook does not show",
+                f"{example:g} is read as {example * factor:g}%",
+            )
+        is_doubtful = may_be_shares and (values.dropna() % 1).any()
+        note = f"{cause}, so {example:g} is read as {example:g}%. If these numbers are shares, multiply them by 100."
+        return OtherNumbers(values, [note] * bool(is_doubtful))
+
+    def _without_percent(self, values: pd.Series) -> OtherNumbers:
+        """Numbers with percent signs, where the fitted table had either shares or percentages without."""
+        factor = 0.01 if self._largest <= 1 or values.abs().max() > BEYOND * self._largest else 1
+        example, cause = values.dropna().iloc[0], f"{values.name} has percent signs, which the fitted table had not"
+        return _rescaled(values, factor, cause, f"{example:g}% is read as {example * factor:g}")
+
+
+def _rescaled(values: pd.Series, factor: float, cause: str, reading: str) -> OtherNumbers:
+    advice = f"To take plain numbers as they stand, give {option('data.guess', False)}."
+    return OtherNumbers(values * factor, [f"{cause}. Judged by the fitted values, {reading}. {advice}"])

@@ -10,7 +10,7 @@ import pandas as pd
 from torchprobit.data import choosers
 from torchprobit.data.coding import Coding
 from torchprobit.data.names import explaining, require_name
-from torchprobit.data.other_numbers import as_days, as_numbers, in_fitted_percent
+from torchprobit.data.other_numbers import Units, as_numbers
 from torchprobit.data.reading import TableFile
 from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
@@ -26,22 +26,20 @@ def read_like(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[
     """Every row, with any `more` columns and those of the `fitted` table that it has, in their types and units."""
     data = replace(data, guess=data.guess and coding.specification.guess)
     read, is_file = _read(coding, data, more), isinstance(data, TableFile)
-    notation = Notation(read.options.get("decimal"), fitted=coding.reading.get("decimal"), guess=data.guess)
     columns = {str(name): _with_fitted_levels(coding, column, data.guess) for name, column in read.table.items()}
     notes = [*read.notes_on_rows, *(read.notes_on_columns if is_file else ())]
+    notation = Notation(read.options.get("decimal"), fitted=coding.reading.get("decimal"), guess=data.guess)
     for name, covariate in _numeric_columns(coding, fitted).items():
-        if name not in columns:
-            continue
-        found = as_numbers(read.table[name], coding.dates.get(name), notation)
-        has_sign, had_sign = found.is_percent or name in read.percent, name in coding.reading.get("percent", ())
-        columns[name], own = found.values, list[str]()
-        if data.guess and found.values.notna().any() and not found.were_dates:
-            if name in coding.dates:
-                columns[name], own = as_days(found.values, fitted[covariate], is_file)
-            elif has_sign != had_sign and (has_sign or read.is_workbook):
-                columns[name], own = in_fitted_percent(found.values, fitted[covariate], had_sign)
-                notes = [note for note in notes if not note.startswith(f"{name}: numbers")]
-        notes += own or found.notes
+        if name in columns:
+            # The reader says how it took the numbers of a file, which matters less once their scale is settled.
+            theirs = [note for note in notes if note.startswith(f"{name}: numbers such as")]
+            found = as_numbers(read.table[name], coding.dates.get(name), notation)
+            found = replace(found, notes=[*theirs, *found.notes], is_percent=found.is_percent or name in read.percent)
+            if data.guess and covariate in fitted:
+                had_percent = name in coding.reading.get("percent", ())
+                units = Units(fitted[covariate], name in coding.dates, had_percent, is_file, read.is_workbook)
+                found = units.applied_to(found, data)
+            columns[name], notes = found.values, [*(note for note in notes if note not in theirs), *found.notes]
     for note in notes:
         warnings.warn(GuessWarning(note), stacklevel=1)
     return with_columns(read.table, columns)
@@ -76,10 +74,14 @@ def _read(coding: Coding, data: Table, more: Sequence[str]) -> Read:
     # A level such as 01 or NA is as the fitted table had it.
     worded = [name for name, levels in coding.factors.items() if all(isinstance(each, str) for each in levels)]
     worded = [name for name in worded if name not in coding.columns]
-    levels: dict[str, Any] = {name: categories.labels for name, categories in coding.columns.items()}
+    levels: dict[str, Any] = coding.factors | {name: categories.labels for name, categories in coding.columns.items()}
     levels |= dict.fromkeys([*coding.attributes][:1] or filter(None, [coding.specification.occasion]), coding.occasions)
     options = Options.from_record(coding.reading)
-    source = data.open(Request(roles, levels, replace(options, text=[*options.as_written, *worded])))
+    codes = {name: options.missing_codes(name, role) for name, role in roles.items()}
+    for name, labels in coding.reading.get("labels", {}).items():
+        named = {*map(folded, codes.get(name, ()))}
+        codes[name] = [*codes.get(name, ()), *(code for code, word in labels.items() if folded(word) in named)]
+    source = data.open(Request(roles, levels, replace(options, text=[*options.as_written, *worded], missing=codes)))
     required = [] if coding.attributes else [name for name in coding.inputs if name not in coding.columns]
     present = {*source.names, *required, *more}
     with explaining(source, roles):
@@ -91,6 +93,7 @@ def _with_fitted_levels(coding: Coding, column: pd.Series, guess: bool) -> pd.Se
 
     A value that differs from a level only in letter case is refused, unless the fit would have made them one.
     """
+    column = _with_fitted_labels(coding, column)
     if pd.api.types.infer_dtype(column) not in ("string", "categorical"):
         return column
     name, texts = str(column.name), {value: trimmed(label(value)) for value in column.dropna().unique()}
@@ -101,3 +104,14 @@ def _with_fitted_levels(coding: Coding, column: pd.Series, guess: bool) -> pd.Se
         if folded(text) in by_fold and not rules.are_one_level(name, by_fold[folded(text)], text):
             raise ProbitError(f"The fitted table never had this value. {unknown(f'level of {name}', text, levels)}")
     return column.mask(column.isin([value for value, text in texts.items() if text in absent]))
+
+
+def _with_fitted_labels(coding: Coding, column: pd.Series) -> pd.Series:
+    """Where the fitted file's value labels became levels, this table may have their codes."""
+    name = str(column.name)
+    levels = {*map(label, coding.columns[name].values if name in coding.columns else coding.factors.get(name, ()))}
+    levels |= set(coding.occasions if name == coding.specification.occasion else ())
+    labels = {code: word for code, word in coding.reading.get("labels", {}).get(name, {}).items() if word in levels}
+    if not labels or not {*map(label, column.dropna().unique())} <= set(labels) - levels:
+        return column
+    return column.map(lambda code: labels[label(code)], na_action="ignore").astype(object)

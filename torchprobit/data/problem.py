@@ -101,9 +101,8 @@ def build_problem(
     notes = [*used.notes, *coding.notes(), *constraints.notes(), *latent_of(spec.dof).notes()]
     if coding.is_ordered and coding.order_is_guess and covariance is not None and covariance.needs_order:
         example = option("levels", {spec.occasion: coding.occasions})
-        notes.append(
-            Doubt(f"{spec.occasion} is ordered by the first number in each label. Give its order, as in {example}.")
-        )
+        cause = f"The order of {spec.occasion} is a guess"
+        notes.append(Doubt(f"{cause}. If it is right, give {example}; if not, give the right one."))
     notes, guesses = notes_and_warnings(notes)
     return TableProblem(
         replace(coding.observations(design, shifts, codes, layout, counts * sampling), shards=shards),

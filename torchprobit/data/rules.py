@@ -85,7 +85,7 @@ class Rules:
     def _order(self, labels: list[str], are_in_order: bool) -> tuple[list[str] | None, bool]:
         if order := plain_order(labels, are_in_order):
             return order, False
-        return plain_order(labels, are_in_order, first_number_leads=True), True
+        return plain_order(labels, are_in_order, as_written=True), True
 
     def covariates(self, terms: SimpleFormula, table: pd.DataFrame, needed: np.ndarray) -> Covariates:
         own, spec = table[sorted(variables(terms, table.columns))], self.specification
@@ -133,7 +133,7 @@ class SecondRules(Rules):
         return no_then_yes(one, other) or no_then_yes(one, other, negation=OPPOSITE)
 
     def _order(self, labels: list[str], are_in_order: bool) -> tuple[list[str] | None, bool]:
-        return plain_order(labels, are_in_order, first_number_leads=True), False
+        return plain_order(labels, are_in_order, as_written=True), False
 
 
 class FirstRules(SecondRules):

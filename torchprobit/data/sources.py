@@ -106,6 +106,7 @@ class Read:
     Attributes:
         options: as `Options.record` has them, with any decimal comma that was found.
         percent: the columns whose numbers had a percent sign.
+        labels: by column, a statistics package's label for each code.
     """
 
     table: pd.DataFrame
@@ -113,11 +114,16 @@ class Read:
     notes_on_columns: list[str]
     options: dict[str, Any]
     percent: list[str]
+    labels: dict[str, dict[str, str]]
     is_workbook: bool
 
     @property
     def notes(self) -> list[str]:
         return [*self.notes_on_rows, *self.notes_on_columns]
+
+    def record(self) -> dict[str, Any]:
+        """What it takes to read another table in the same way."""
+        return self.options | {key: own for key, own in (("percent", self.percent), ("labels", self.labels)) if own}
 
 
 def read_columns(source: Source, roles: Mapping[str, Role]) -> Read:
@@ -126,8 +132,11 @@ def read_columns(source: Source, roles: Mapping[str, Role]) -> Read:
     if not len(frame):
         raise ProbitError("The table has no rows.")
     notes, percent = reading.get("notes", {}), [name for name in reading.get("percent", ()) if name in roles]
+    labels = {name: own for name, own in reading.get("labels", {}).items() if name in roles}
     on_columns = [note for name in roles for note in notes.get(name, [])]
-    return Read(frame, notes.get("", []), on_columns, reading.get("options", {}), percent, "workbook" in reading)
+    return Read(
+        frame, notes.get("", []), on_columns, reading.get("options", {}), percent, labels, "workbook" in reading
+    )
 
 
 def with_columns(table: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:

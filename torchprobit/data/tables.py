@@ -20,7 +20,7 @@ from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
 from torchprobit.data.rules import rules_of
 from torchprobit.data.shares import Share, agreed, merged_notes, stacked
-from torchprobit.data.sources import Read, Source, Table, read_columns, with_columns
+from torchprobit.data.sources import Source, Table, read_columns, with_columns
 from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
@@ -65,7 +65,7 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
         else:
             roles |= {name: Role.FACTOR for name in roles if roles[name] == Role.COVARIATE and spec.own_levels(name)}
             read = read_columns(source, roles)
-            used = UsedTable(spec, equations, read.table, read.notes, known={"reading": _reading(read)})
+            used = UsedTable(spec, equations, read.table, read.notes, known={"reading": read.record()})
     parts = [terms for each in equations for terms in [*each.parts, *(terms_of(name)[0] for name in each.computed)]]
     words = {word for terms in parts for each in expressions_in(terms) for word in each.texts()}
     tidying = Tidying(used.specification, Options.from_record(reading := used.known["reading"]), words)
@@ -77,10 +77,6 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
         reading = reading | {"percent": sorted({*reading.get("percent", ()), *percent})}
     known = used.known | {"dates": tidying.dates, "reading": reading}
     return replace(used, table=table, notes=notes, warnings=found, known=known)
-
-
-def _reading(read: Read) -> dict[str, Any]:
-    return read.options | ({"percent": read.percent} if read.percent else {})
 
 
 def roles_of(equations: list[Equation], columns: Collection[str], given: dict[str, Role]) -> dict[str, Role]:
@@ -154,7 +150,7 @@ def _from_chooser_rows(
         notes.append(f"In {gaps} cases an alternative has no attributes, and so is taken as not on offer.")
     spec = replace(spec, id=choosers.CHOOSER, occasion=choosers.ALTERNATIVE, levels=alternatives)
     return UsedTable(
-        spec, equations, long, notes, known={"reading": _reading(read), "attributes": {outcome: [], **attributes}}
+        spec, equations, long, notes, known={"reading": read.record(), "attributes": {outcome: [], **attributes}}
     )
 
 

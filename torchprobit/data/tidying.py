@@ -188,7 +188,11 @@ def _require_words(column: pd.Series, may_be_date: bool) -> None:
             return
     if values:
         example = [*words, *(text for text in values if not re.fullmatch(r"-?\d+\.?\d*", text)), *values][0]
+        if example in words and not DRESSED_NUMBER.fullmatch(example):
+            advice = f"Correct it; or if that means missing, give {option('data.missing', example)}"
+        else:
+            advice = f"Write all its cells in one way, or name a decimal comma with {option('data.decimal', ',')}"
         raise ProbitError(
-            f"The column {column.name!r} looks {kind} but holds text, such as {example!r}. Correct it; or if that "
-            f"means missing, give {option('data.missing', example)}; or for a factor, write C({column.name})."
+            f"The column {column.name!r} looks {kind} but holds text, such as {example!r}. {advice}; or for a factor, "
+            f"write C({column.name})."
         )

@@ -47,7 +47,7 @@ class Coding(ABC):
             `order_is_guess` whether it lacks good evidence.
         dates: for each covariate that is a date, the order of its day, month and year.
         attributes: for a choice with a row for each chooser, the column that holds each attribute of each alternative.
-        reading: the options with which the fitted table was read, and its columns in `percent`.
+        reading: how the fitted table was read, as `Read.record` has it.
         kept: the columns of the model matrices that have a free coefficient.
     """
 

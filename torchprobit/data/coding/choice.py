@@ -168,9 +168,12 @@ class ChoiceCoding(LongCoding):
         marks = super().codes(table, layout)
         picks, unknowns = (marks == 1).sum(1), (np.isnan(marks) & layout.present).any(1)
         if (wrong := (picks > 1) | ((picks == 0) & ~unknowns)).any():
+            (marks_a_choice,) = self.columns.values()
             raise ProbitError(
                 f"{self.specification.id} {layout.ids[wrong.argmax()]} has chosen {picks[wrong.argmax()]} "
-                f"alternatives. {option('response', 'multinomial')} needs exactly one for each."
+                f"alternatives. {option('response', 'multinomial')} needs exactly one for each. The value that marks "
+                f"a choice is taken to be {marks_a_choice.labels[1]}; "
+                f"{option('levels', {marks_a_choice.name: marks_a_choice.labels[::-1]})} makes it the other."
             )
         return np.where(picks == 1, (marks == 1).argmax(1), np.nan)[:, None]
 

@@ -80,11 +80,13 @@ class Cells:
                 break
         return np.zeros(0, dtype=int) if rows is None else rows
 
-    def empty_rows(self) -> np.ndarray:
-        """Those of a text file or a workbook that have nothing but words for missing."""
+    def empty_rows(self, or_missing: bool) -> np.ndarray:
+        """Those of a text file or a workbook that have nothing, or else also those with only words for missing."""
         if isinstance(self.columns[0], pd.Series):
             return np.zeros(0, dtype=int)
-        return self.rows_where([[*MISSING, None if self.marks_missing else "NA"]] * len(self.names))
+        return self.rows_where(
+            [[*MISSING, None if self.marks_missing else "NA"] if or_missing else [""]] * len(self.names)
+        )
 
 
 class Sample:
@@ -94,6 +96,9 @@ class Sample:
         counts = {text: count for text, count in Counter(cells).items() if has_value(text)}
         self.values = {text.casefold() for text in counts}
         self.is_numeric = bool(counts) and all(NUMERIC.fullmatch(text) for text in counts)
+        self.counts_rows = len(cells) > 1 and list(cells) in (
+            [*map(str, range(first, first + len(cells)))] for first in (0, 1)
+        )
         self.has_levels = 0 < 3 * len(counts) <= sum(counts.values())
 
     @classmethod

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchprobit.data.names import require_name
 from torchprobit.data.reading import missing
 from torchprobit.data.reading.cells import HEAD, JUDGED, Cells
 from torchprobit.data.reading.request import Options, Request
-from torchprobit.data.reading.value_labels import labelled
+from torchprobit.data.reading.value_labels import labelled, texts_of
 from torchprobit.data.roles import Role
 from torchprobit.data.values.numbers import (
     SAMPLE,
@@ -27,12 +28,15 @@ from torchprobit.data.values.numbers import (
     look_numeric,
     read_numbers,
 )
-from torchprobit.data.values.words import BLANK, MISSING, NO_NUMBER, NUMERIC, SPREADSHEET_ERRORS, no_then_yes
+from torchprobit.data.values.order import plain_order
+from torchprobit.data.values.words import BITS, BLANK, MISSING, NO_NUMBER, SPREADSHEET_ERRORS, folded, no_then_yes
 from torchprobit.errors import ProbitError
 from torchprobit.options import option
 
 #: Among words, these two may be missing or may be levels.
 DOUBTFUL = ("NA", "-")
+#: As a number is written once it has been typed.
+PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d*[1-9])?")
 TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 PLACE = re.compile("region|country|continent|nation|iso|market|geo|territory", re.IGNORECASE)
 PLACES = {"EU", "EMEA", "APAC", "LATAM", "US", "UK", "GB", "FR", "ZA", "BW"}
@@ -75,12 +79,15 @@ class Columns:
             columns = dict(zip(roles, typed, strict=True))
         frame = pd.DataFrame(columns, pd.RangeIndex(len(self.cells) - len(empty)), copy=False)
         frame = frame if self.cells.index is None else frame.set_axis(self.cells.index)
-        shows_commas = self.options.guess and self.cells.separator and self.notation.shown() == {","}
+        shown = self.notation.shown() if self.options.guess and self.cells.separator else set()
+        # A point is the usual mark, and worth keeping only if some column needed to know it.
+        is_telling = shown == {","} or (shown == {"."} and any(self.notes.get(name) for name in roles))
         reading = {
             "notes": {name: own for name, own in self.notes.items() if own},
             "merged": self.merged,
             "percent": sorted(self.percent),
-            "options": ({"decimal": ","} if shows_commas else {}) | self.options.record(),
+            "labels": {name: texts_of(own) for name, own in self.cells.labels.items() if name in roles},
+            "options": ({"decimal": min(shown)} if is_telling else {}) | self.options.record(),
             "workbook": self.cells.with_points is not None,
         }
         if reading := {key: value for key, value in reading.items() if value}:
@@ -88,25 +95,21 @@ class Columns:
         return frame
 
     def _empty_rows(self, roles: Mapping[str, Role]) -> np.ndarray:
-        """The rows to leave out. A prediction has a row for every row, and an empty row may mean no to everything."""
-        if self.request.fitted or not len(empty := self.cells.empty_rows()):
+        """Those to leave out. A prediction has a row for every row, and so has a lone column that is read for no model.
+
+        Where every column in use is ticked or blank, an empty row means no to all.
+        """
+        is_lone = len(self.names) == 1 and Role.NONE in roles.values()
+        if self.request.fitted or is_lone or not len(empty := self.cells.empty_rows(or_missing=self.request.rules < 3)):
             return np.zeros(0, dtype=int)
-        has_value = np.ones(len(empty), dtype=bool)
-        for name, role in roles.items():
-            column = self.cells.columns[self.places[name]]
-            values = {*self.request.levels_of(name, role), *[""] * self._is_ticked(name, column, role)}
-            if name in self.options.as_written or not self.options.guess:
-                values |= {*MISSING, "NA"} - {""}
-            has_value &= np.asarray(pc.is_in(column.take(empty), pa.array(values, pa.string())))
-            if not has_value.any():
-                break
-        return empty[~has_value]
+        are_ticked = (self._is_ticked(name, self.cells.columns[self.places[name]], roles[name]) for name in roles)
+        return empty[:0] if all(are_ticked) else empty
 
     def _typed(self, name: str, role: Role, empty: np.ndarray) -> Any:
         column = self.cells.columns[place := self.places[name]]
         if not isinstance(column, pd.Series):
             column = column.take(np.delete(np.arange(len(column)), empty)) if len(empty) else column
-            notation = Notation(has_points=True) if place in (self.cells.with_points or ()) else self.notation
+            notation = replace(self.notation, has_points=place in (self.cells.with_points or ()))
             return self._from_text(name, column, role, notation)
         column, labels = column.reset_index(drop=True), self.cells.labels.get(name, {})
         if labels:
@@ -127,7 +130,9 @@ class Columns:
             return self._words(name, pc.if_else(pc.equal(cells, ""), BLANK, cells), role)
         if self._is_as_written(name):
             return _blanked(cells, [""]).to_pandas()
-        if not all(NUMERIC.fullmatch(level) for level in self.request.levels_of(name, role)):
+        if not all(map(PLAIN_NUMBER.fullmatch, self.request.levels_of(name, role))) or self._may_be_numbering(
+            cells, role
+        ):
             return self._words(name, cells, role)
         if Role.LABEL in role:
             return self._labels(name, cells, self._among_numbers(name, cells), role, notation)
@@ -148,6 +153,15 @@ class Columns:
             self._note(name, *doubts_of_padding(name, present[:SAMPLE].unique().to_pylist()))
         self.percent += [name] * found.is_percent
         return self._without_codes(name, pd.Series(found.values, copy=not found.values.flags.writeable), role)
+
+    def _may_be_numbering(self, cells: pa.ChunkedArray, role: Role) -> bool:
+        """Whether occasions such as 1.9 and 1.10, or 99 and 00, might be in another order than as numbers."""
+        if role != Role.OCCASION or self.request.fitted or self.request.rules < 3:
+            return False
+        texts = [text for text in cells.unique()[:HEAD].drop_null().to_pylist() if text not in self.absent]
+        if len({len(text.partition(".")[2]) for text in texts}) == 1 and "." in texts[0]:  # They are padded alike.
+            return False
+        return all(re.fullmatch(r"\d+(?:\.\d+)?", text) for text in texts) and plain_order(texts, False) is None
 
     def _is_as_written(self, name: str) -> bool:
         """So is a factor of a table to predict for, if the fitted one had it as text."""
@@ -204,19 +218,18 @@ class Columns:
         as_level = (
             f"{name}: {word} is read as a level. If it means missing, give {option('data.missing', {name: word})}."
         )
-        is_pair = len(levels) == 2 and no_then_yes(*levels)
         if word == "-":
             if "+" in levels or self.request.rules < 3:
                 return "+" in levels, None
             if len(levels) == 1 or any("+" in level for level in levels):
                 return True, as_level
-            is_missing = not levels or Role.OUTCOME in role or is_pair or "-" in self._gaps
+            is_missing = Role.OUTCOME in role or {*map(folded, levels)} <= set(BITS) or "-" in self._gaps
             return (False, as_missing) if is_missing else (True, Doubt(as_level))
         if not levels or Role.OUTCOME in role:
             return False, as_missing
         if self.cells.marks_missing:
             return True, as_level
-        if "NA" in self._gaps or is_pair:
+        if "NA" in self._gaps or (len(levels) == 2 and no_then_yes(*levels)):
             return False, as_missing
         # It may stand for Namibia or North America.
         is_common = 2 * (len(levels) + 1) * pc.sum(pc.equal(cells, "NA")).as_py() > len(cells)

@@ -36,6 +36,8 @@ HEAD_CHARACTERS, FEWEST_LINES = 2**18, 16
 def read_delimited(raw: bytes, options: Options, request: Request) -> Cells:
     csv.field_size_limit(2**31 - 1)  # Python's own limit is 128 kB, and can be set only for the whole process.
     text, notes = as_utf8(raw, options, request)
+    if b"\r\r\n" in text[:BLOCK_BYTES]:  # Python's csv module ends lines so on Windows, unless it is told not to.
+        text = text.replace(b"\r\r\n", b"\n")
     separator = options.separator
     if declared := re.match(rb'"?sep=(.)"?[\r\n]+', text):  # Excel's own hint.
         text, separator = text[declared.end() :], separator or declared[1].decode()

@@ -1,14 +1,16 @@
 """Footnotes and rows of totals under a table. A label such as `Sum` proves nothing: the row's numbers must."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from functools import cache
+from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchprobit.data.reading.cells import HEAD, Cells, Sample, has_value, verdicts
+from torchprobit.data.reading.cells import HEAD, Cells, Rows, Sample, has_value, verdicts
 from torchprobit.data.values.words import NUMERIC
 
 MOST_FOOTERS = 8
@@ -16,23 +18,34 @@ MOST_FOOTERS = 8
 FEWEST_ROWS = 10
 
 
-def count_footers(cells: Cells, in_use: Collection[str] | None) -> int:
-    """How many of the last rows are no data. The first of them must prove it; the others need only go with it.
+def count_footers(cells: Cells) -> int:
+    """How many of the last rows are no data. The first of them must prove it; the others need only go with it."""
+    return next(
+        (
+            len(rows)
+            for above, rows in _feet(cells)
+            if (above.has_footnote(rows[0]) or above.is_proved_summary(rows[0]))
+            and all(map(above.goes_with_footers, rows[1:]))
+        ),
+        0,
+    )
 
-    A row of means may be a case to predict for. So in a table to predict for, one counts only if its label stands in a
-    column that is `in_use`.
-    """
+
+def likely_extremes(cells: Cells) -> list[Sequence[str]]:
+    """Two labelled rows at the foot with each column's least and greatest value, which could still be data."""
+    for above, (first, *others) in _feet(cells):
+        for one, other in permutations([np.min, np.max]):
+            if above.has_extremes(first, one) and (rest := [row for row in others if above.has_extremes(row, other)]):
+                return [first, rest[0]]
+    return []
+
+
+def _feet(cells: Cells) -> Iterator[tuple["_Above", Rows]]:
+    """Each number of last rows, the most first, with the rows above them."""
     samples_of = cache(lambda n_rows: Sample.of_columns(cells.rows(0, n_rows), len(cells.names)))
     last_rows = cells.rows(len(cells) - (most := max(0, min(MOST_FOOTERS, len(cells) - 2))), most)
     for count in range(most, 0, -1):
-        (first, *others), n_above = last_rows[-count:], len(cells) - count
-        above = _Above(cells, n_above, samples_of(min(HEAD, n_above)))
-        labelled = [name for name, odd in zip(cells.names, verdicts(first, above.samples), strict=True) if odd]
-        may_go = in_use is None or any(name in in_use for name in labelled)
-        is_footer = above.has_footnote(first) or (may_go and above.is_proved_summary(first, bool(labelled)))
-        if is_footer and all(map(above.goes_with_footers, others)):
-            return count
-    return 0
+        yield _Above(cells, n_above := len(cells) - count, samples_of(min(HEAD, n_above))), last_rows[-count:]
 
 
 class _Above:
@@ -49,12 +62,14 @@ class _Above:
             return False
         return sample.is_numeric or (sample.has_levels and len(cell) > max(map(len, sample.values)))
 
-    def is_proved_summary(self, row: Sequence[str], has_label: bool) -> bool:
+    def is_proved_summary(self, row: Sequence[str]) -> bool:
         """Whether most of its numbers are statistics of their columns, and are values that no row above has."""
-        places = self._numeric_places(row)
+        places, odd = self._numeric_places(row), verdicts(row, self.samples)
+        if any(is_odd is False and not sample.is_numeric for is_odd, sample in zip(odd, self.samples, strict=True)):
+            return False  # It has one of a column's levels.
         new = [place for place in places if row[place].casefold() not in self.samples[place].values]
         is_unlike_data = self.n_rows >= FEWEST_ROWS and any(self._is_out_of_place(row[i], i) for i in new)
-        if 2 * len(new) <= len(places) or not (has_label or is_unlike_data):
+        if 2 * len(new) <= len(places) or not (True in odd or is_unlike_data):
             return False
         return 2 * sum(self._is_statistic(row[i], i, must_be_new=True) for i in new) > len(places)
 
@@ -64,8 +79,25 @@ class _Above:
             return False not in verdicts(row, self.samples)
         return 2 * sum(self._is_statistic(row[i], i, must_be_new=False) for i in places) > len(places)
 
+    def has_extremes(self, row: Sequence[str], extreme: Callable[..., Any]) -> bool:
+        """Whether it begins with a word, and each of its numbers is this extreme, in columns that are not all few."""
+        places = self._numeric_places(row)
+        if NUMERIC.fullmatch(row[0]) or self.samples[0].is_odd(row[0]) is False or not row[0]:
+            return False
+        if not any(len(self.samples[i].values) >= FEWEST_ROWS for i in places):
+            return False
+        marks = {i: "," if "," in row[i] and "." not in row[i] else "." for i in places}
+        values = {i: _number(row[i], marks[i])[0] for i in places}
+        # The sample clears most rows, with no need to read a whole column.
+        sampled = ([values[i], *(_number(text, marks[i])[0] for text in self.samples[i].values)] for i in places)
+        if not all(extreme(own) == own[0] for own in sampled):
+            return False
+        return all(extreme(self.numbers(i, marks[i])) == values[i] for i in places)
+
     def _numeric_places(self, row: Sequence[str]) -> list[int]:
-        return [i for i, sample in enumerate(self.samples) if sample.is_numeric and NUMERIC.fullmatch(row[i])]
+        """Not those of row numbers, whose next is the count of the rows above."""
+        places = [i for i, sample in enumerate(self.samples) if sample.is_numeric and NUMERIC.fullmatch(row[i])]
+        return [i for i in places if not self.samples[i].counts_rows]
 
     def _is_out_of_place(self, cell: str, place: int) -> bool:
         """A fraction among whole numbers, or a number far beyond them."""

@@ -41,15 +41,20 @@ def as_plain_csv(lines: list[str], separator: str) -> tuple[bytes, list[str]]:
 
     def is_a_row(line: str) -> bool:
         cells = _cells_of_line(line, separator)
-        odd = verdicts([cell * (cell != '"') for cell in cells], samples)
-        return len(cells) == width and True not in odd and (False in odd or '"' in cells)
+        odd = verdicts(cells, samples)
+        return len(cells) == width and ('"' in cells or odd.count(False) > odd.count(True))
+
+    def are_rows(own: list[str]) -> bool:
+        ends = own[0], own[-1]
+        has_dittos = all(is_a_row(line) and '"' in _cells_of_line(line, separator) for line in ends)
+        return has_dittos or 2 * sum(map(is_a_row, own)) > len(own)
 
     writer, strays, at = csv.writer(written := io.StringIO()), list[str](), 0
     while at < len(lines):
         reader = csv.reader(map(lines.__getitem__, range(at, len(lines))), delimiter=separator, skipinitialspace=True)
         row, own = next(reader), lines[at : at + reader.line_num]
         if len(own) > 1:
-            is_stray = len(row) > width or not _is_closed(own, separator) or 2 * sum(map(is_a_row, own)) > len(own)
+            is_stray = len(row) > width or not _is_closed(own, separator) or are_rows(own)
         else:
             is_stray = '"' in own[0] and (len(row) < width or not _is_closed(own, separator)) and is_a_row(own[0])
         if is_stray:

@@ -64,8 +64,10 @@ def _stata_labels(raw: bytes, frame: pd.DataFrame) -> dict[str, dict[float, str]
     try:
         labelled = pd.read_stata(io.BytesIO(raw), columns=list(frame))
     except ValueError:
+        if frame.shape[1] == 1:
+            return {str(frame.columns[0]): dict.fromkeys(frame.iloc[:, 0].dropna(), "one of labels that repeat")}
         halves = (frame.iloc[:, : frame.shape[1] // 2], frame.iloc[:, frame.shape[1] // 2 :])
-        return {} if frame.shape[1] < 2 else _stata_labels(raw, halves[0]) | _stata_labels(raw, halves[1])
+        return _stata_labels(raw, halves[0]) | _stata_labels(raw, halves[1])
     return {
         str(name): {code: text for code, text in zip(frame[name], column, strict=True) if isinstance(text, str)}
         for name, column in labelled.select_dtypes("category").items()

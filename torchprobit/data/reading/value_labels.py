@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from torchprobit.data.guesses import Doubt
 from torchprobit.data.reading import missing
 from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
-from torchprobit.data.values.codes import codes_off_the_scale, doubt_of_codes
+from torchprobit.data.values.codes import NO_ANSWER, codes_off_the_scale, doubt_of_codes
 from torchprobit.data.values.words import folded, label, trimmed
 
 
@@ -16,25 +17,35 @@ def labelled(
 ) -> tuple[pd.Series, list[str]]:
     """A factor in the order of the numbers, if every number has a label of its own; and notes.
 
-    A code for missing may be a number or a label.
+    A code for missing may be a number or a label. Declared levels that are the numbers keep those.
     """
     missing_codes = request.missing_codes(options, name := str(column.name), role)
-    named = {*map(folded, missing_codes)}
+    named, levels = {*map(folded, missing_codes)}, request.levels_of(name, role)
     present = missing.without_codes(
         column, [*missing_codes, *(label(code) for code in labels if folded(labels[code]) in named)]
     )
     notes = request.note_of_codes(name, column.count() - present.count(), missing_codes)
     codes = sorted(present.dropna().unique())
-    if role & (Role.LABEL | Role.NUMBER) or not (used := [code for code in codes if code in labels]):
+    words = {code: trimmed(labels[code]) for code in codes if code in labels}
+    are_levels = {*map(label, codes)} <= set(levels) and not set(words.values()) <= set(levels)
+    if role & (Role.LABEL | Role.NUMBER) or not words or are_levels:
         return present, notes
-    words = [trimmed(labels[code]) for code in used]
-    if len(set(words)) < len(codes):
-        some = ", ".join(f"{label(code)} ({word})" for code, word in list(zip(used, words, strict=True))[:4])
-        return present, [*notes, f"{name} is read as numbers, since only some have a label: {some}."]
-    may_be_scale = Role.OUTCOME in role and options.guess and not request.levels_of(name, role) and len(codes) > 2
-    if may_be_scale and column.dtype.kind in "iuf" and (far := codes_off_the_scale(codes)):
-        notes.append(doubt_of_codes(name, [trimmed(labels[code]) for code in far], words))
+    is_factor = len(set(words.values())) == len(codes)
+    if Role.OUTCOME in role and options.guess and not levels and len(codes) > 2 and column.dtype.kind in "iuf":
+        # Once the column is typed, a factor has lost its numbers, and any other its labels.
+        odd = codes_off_the_scale(codes) if is_factor else [code for code in words if NO_ANSWER.search(words[code])]
+        scale = [*words.values()] if is_factor else [*map(label, codes)]
+        notes += [doubt_of_codes(name, [words[code] for code in odd], scale)] if odd else []
+    if not is_factor:
+        some = ", ".join(f"{label(code)} ({word})" for code, word in list(words.items())[:4])
+        note = f"{name} is read as numbers, since only some have a label of their own: {some}."
+        may_be_factor = Role.COVARIATE in role and len(words) == len(codes) > 2
+        return present, [*notes, Doubt(f"{note} If it is a factor, write C({name}).") if may_be_factor else note]
     # Two codes say which answer is the 1 only if they are 0 and 1: surveys often have 1 for yes and 2 for no.
-    is_ordered = len(codes) != 2 or codes == [0, 1]
-    factor = pd.Categorical.from_codes(pd.Index(codes).get_indexer(pd.Index(present)), pd.Index(words), is_ordered)
-    return pd.Series(factor, name=name), notes
+    is_ordered, places = len(codes) != 2 or codes == [0, 1], pd.Index(codes).get_indexer(pd.Index(present))
+    return pd.Series(pd.Categorical.from_codes(places, pd.Index(words.values()), is_ordered), name=name), notes
+
+
+def texts_of(labels: Mapping[float, str]) -> dict[str, str]:
+    """As JSON can hold them."""
+    return {label(code): trimmed(word) for code, word in labels.items()}

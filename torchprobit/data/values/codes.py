@@ -24,18 +24,20 @@ def far_codes(values: np.ndarray) -> list[float]:
             if not len(rest) or not CODE.fullmatch(label(extreme := float(end(rest)))):
                 break
             rest, ends = rest[rest != extreme], [*ends, extreme]
-    if not len(ends) or not len(rest):
+    if not len(ends) or (rest % 10 == 9).all():  # Prices often end in 9.
         return []
     return sorted(code for code in ends if rest.min() >= 0 > code or abs(code) > FAR * np.abs(rest).max())
 
 
 def codes_off_the_scale(values: Sequence[float]) -> list[float]:
     """Among an ordinal outcome's sorted numbers, the likely codes beside its longest run, as 9 is beside 1 to 5."""
-    run = max(
-        np.split(np.array(values), np.flatnonzero(np.diff(values) != 1) + 1), key=lambda run: (len(run), -abs(run[0]))
-    )
+    runs = np.split(np.array(values), np.flatnonzero(np.diff(values) != 1) + 1)
+    run = max(runs, key=lambda run: (len(run), -np.abs(run).sum()))
     others = [value for value in values if value not in run]
-    return others if all(value < 0 or value in (8, 9) or CODE.fullmatch(label(value)) for value in others) else []
+    # A scale such as -2, -1, 1, 2 has as many on each side of its gap.
+    is_minority = len(others) < len(run)
+    are_codes = [CODE.fullmatch(label(value)) or (is_minority and (value < 0 or value in (8, 9))) for value in others]
+    return others if all(are_codes) else []
 
 
 def doubt_of_codes(name: str, codes: Sequence[float | str], levels: Sequence[object] = ()) -> Doubt:

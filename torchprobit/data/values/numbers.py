@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +76,8 @@ class Notation:
 
 def read_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | None:
     """Of trimmed text with nulls. None if some cell is no number."""
+    if notation.has_points:
+        return _beside_true_numbers(cells, name, replace(notation, has_points=False))
     if not notation.guess:
         return _literal(cells, notation.given or notation.fitted)
     sample = cells[:SAMPLE].drop_null()
@@ -91,7 +93,7 @@ def read_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | No
     own = {mark for mark, other in ((".", by_comma), (",", by_point)) if not _all(other)}
     doubtful = bare.filter(pc.and_(pc.and_(by_point, by_comma), pc.match_substring_regex(bare, "[.,]")))
     mark = min(own, default=".")
-    if notation.has_points or (not notation.given and len(own) != 1 and _any_match(cells, "^-?[$£]")):
+    if not notation.given and len(own) != 1 and _any_match(cells, "^-?[$£]"):
         mark = "."
     elif len(own) != 1 and len(doubtful):
         mark = notation.settle(name, bare, doubtful[0].as_py())
@@ -108,6 +110,15 @@ def read_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | No
         row = pc.index(bare, doubtful[0]).as_py()
     note = f"{name}: numbers such as {cells[row]} are read as {numbers[row]:.12g}."
     return Numbers(numbers, [note], _any_match(cells, "%"))
+
+
+def _beside_true_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | None:
+    """A workbook's true numbers say nothing of the decimal mark in its cells of text."""
+    is_true = pc.match_substring_regex(cells, r"^-?\d+(?:\.\d+)?(?:e[+-]\d+)?$")
+    if (found := read_numbers(pc.if_else(is_true, None, cells), name, notation)) is None or found.is_percent:
+        return None
+    true = pc.if_else(is_true, cells, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return found._replace(values=np.where(np.isnan(true), found.values, true))
 
 
 def _literal(cells: pa.Array, mark: str | None) -> Numbers | None:

@@ -53,11 +53,12 @@ def common_order(orders: Iterable[Iterable[Any]]) -> list[Any] | None:
     return None if ready else found
 
 
-def plain_order(labels: Sequence[str], are_in_order: bool, first_number_leads: bool = False) -> list[str] | None:
+def plain_order(labels: Sequence[str], are_in_order: bool, as_written: bool = False) -> list[str] | None:
     """The labels from first to last, or None if people could differ on it.
 
     `are_in_order` says that the rows of every id have them in the order given, which settles where a cycle begins.
-    Of several numbers in a label, as in `Wave 1 Part 2`, either may count for more, unless `first_number_leads`.
+    Of the numbers in `Wave 1 Part 2` either may count for more, and the dash in `D-7` may be a minus sign. With
+    `as_written` the first number leads, and the dash is none.
     """
     words = {text: folded(text) for text in labels}
     first, last = ([text for text in labels if end.fullmatch(words[text])] for end in (FIRST, LAST))
@@ -67,7 +68,7 @@ def plain_order(labels: Sequence[str], are_in_order: bool, first_number_leads: b
         return None
     rest = [text for text in labels if text not in first + last]
     orders = {tuple(rest)} if len(rest) < 2 else set()
-    for keys in _sort_keys([words[text] for text in rest], are_in_order, first_number_leads) if len(rest) > 1 else ():
+    for keys in _sort_keys([words[text] for text in rest], are_in_order, as_written) if len(rest) > 1 else ():
         if len(set(keys)) == len(keys) and not (first and isinstance(keys[0], tuple) and min(keys)[0] < 0):
             orders.add(tuple(text for _, text in sorted(zip(keys, rest, strict=True))))
     if are_in_order and tuple(rest) in orders:  # Of several readings, the table's own.
@@ -75,7 +76,7 @@ def plain_order(labels: Sequence[str], are_in_order: bool, first_number_leads: b
     return [*first, *orders.pop(), *last] if len(orders) == 1 else None
 
 
-def _sort_keys(words: list[str], are_in_order: bool, first_number_leads: bool) -> Iterator[list[Any]]:
+def _sort_keys(words: list[str], are_in_order: bool, as_written: bool) -> Iterator[list[Any]]:
     """One list of keys for each way to read the words."""
     if as_dates := dates.readings(words):
         yield from (days.tolist() for days in as_dates.values())
@@ -84,7 +85,11 @@ def _sort_keys(words: list[str], are_in_order: bool, first_number_leads: bool) -
     elif all(times := [CLOCK.fullmatch(word) for word in words]):
         yield [(int(each[1]) % 12 + 12 * (each[3] == "p"), int(each[2] or 0)) for each in times if each]
     elif any(NUMBER.search(word) for word in words):
-        yield from _by_numbers([re.sub(r"(?<=\d),(?=\d)", ".", word) for word in words], first_number_leads)
+        words = [re.sub(r"(?<=\d),(?=\d)", ".", word) for word in words]
+        yield from _by_numbers(words, as_written)
+        signed = [re.sub(r"^([^\W\d]+)-(?=\d+$)", r"\1 -", word) for word in words]
+        if not as_written and 0 < sum(map(str.__ne__, words, signed)) < len(words):  # As in D-7, D-1, D0.
+            yield from _by_numbers(signed, as_written)
     else:
         common = set.intersection(*(set(re.split(r"[ _-]", word)) for word in words))
         own = [" ".join(part for part in re.split(r"[ _-]", word) if part not in common) for word in words]
@@ -94,14 +99,14 @@ def _sort_keys(words: list[str], are_in_order: bool, first_number_leads: bool) -
 
 def _round_the_calendar(places: list[int], length: int, are_in_order: bool) -> Iterator[list[int]]:
     """Nov, Dec, Jan goes as the table has it. Shuffled, months that cluster round the new year could begin anywhere."""
-    as_written, steps = [(place - places[0]) % length for place in places], [b - a for a, b in pairwise(sorted(places))]
-    if are_in_order and as_written == sorted(as_written):
-        yield as_written
+    from_first, steps = [(place - places[0]) % length for place in places], [b - a for a, b in pairwise(sorted(places))]
+    if are_in_order and from_first == sorted(from_first):
+        yield from_first
     elif 2 * (length - sum(steps)) >= max(steps):
         yield places
 
 
-def _by_numbers(words: list[str], first_number_leads: bool) -> Iterator[list[tuple[float, ...]]]:
+def _by_numbers(words: list[str], as_written: bool) -> Iterator[list[tuple[float, ...]]]:
     """Labels that differ only in their numbers and months, or in the unit of one number."""
     dated = [
         re.sub(r"[^\W\d_]+", lambda word: f"#{dates.MONTHS[word[0]]}#" if word[0] in dates.MONTHS else word[0], each)
@@ -116,12 +121,12 @@ def _by_numbers(words: list[str], first_number_leads: bool) -> Iterator[list[tup
             yield [(number * units["".join(frame)],) for (number,), frame in zip(numbers, frames, strict=True)]
     elif len(numbers[0]) > 1:
         sizes = [units.get(text) for text in frames[0] if text]
-        if not first_number_leads and len(set(sizes) - {None}) == len(sizes) == len(numbers[0]):
+        if not as_written and len(set(sizes) - {None}) == len(sizes) == len(numbers[0]):
             largest_first = sorted(range(len(sizes)), key=lambda place: -(sizes[place] or 0))
             yield [tuple(each[place] for place in largest_first) for each in numbers]
             return
         ends_in_year = all(each[-1] > 1000 >= each[0] for each in numbers)
-        has_two_names = not first_number_leads and sum(map(bool, frames[0])) > 1
+        has_two_names = not as_written and sum(map(bool, frames[0])) > 1
         if not ends_in_year:
             yield numbers
         # `Jan 24`, `Q3 23` and `03/04` do not say which part counts for more.

@@ -31,7 +31,7 @@ KNOWN_PAIRS = {tuple(pair.split()) for pair in PAIRS.split(", ")}
 #: `not employed` denies `employed`. `unemployed` does too, but is as likely to be the event of interest.
 DENIAL, OPPOSITE = r"(?:not|no|non|never|did not|does not)[ -]?", r"(?:un|in|im|dis|ab)[ -]?"
 #: The code in front of a label such as `1 - Yes`.
-NUMBERING = re.compile(r"\W?(\d+)\W+(?=\w)")
+NUMBERING = re.compile(r"[(\[]?(-?\d+)(?:[.,](?!\d)|[^\w.,])\W*(?=\w)")
 #: Alleles come in pairs, and their letter case is their meaning: `Aa`, `A/a`, `AaBb`, `Cre/cre`.
 GENOTYPE = re.compile(r"(?=.{,20}$)(?:([^\W\d]\w*?)\W?\1+\W?)+")
 
