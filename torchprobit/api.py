@@ -16,9 +16,8 @@ from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.checkpoints.identity import fingerprint, identify, require_one_fit
 from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.data.problem import TableProblem, build_problem
-from torchprobit.data.reading.request import Reading
+from torchprobit.data.reading.request import RULES, Levels, Reading
 from torchprobit.data.sources import table_of
-from torchprobit.data.specification import RULES, Levels
 from torchprobit.errors import ProbitError, require_flag
 from torchprobit.inference.sandwich import resolve_kind
 from torchprobit.invariance import Invariance

@@ -478,3 +478,9 @@ def test_the_order_of_an_ordinal_outcomes_words():
 def test_a_scale_with_a_gap_and_prices_are_no_codes():
     table = pd.DataFrame({"y": np.resize([-2, -1, 1, 2], 40), "price": np.resize([19, 29, 99], 40)})
     assert not doubts(build_problem("y ~ price", table, response="ordinal"))
+
+
+def test_as_an_ordinal_outcome_two_labels_keep_the_order_of_their_codes(tmp_path):
+    path = labelled(tmp_path, "dta", {"y": ONES + 1}, {"y": {1: "Yes", 2: "No"}})
+    assert ones(build_problem("y ~ 1", path, response="ordinal")) == ONES.tolist()
+    assert ones(build_problem("y ~ 1", path, levels=np.array(["Yes", "No"]))) == ONES.tolist()

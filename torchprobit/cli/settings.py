@@ -9,7 +9,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from torchprobit.data.specification import Levels
+from torchprobit.data.reading.request import Levels
 from torchprobit.errors import ProbitError
 from torchprobit.model import Parameters
 

@@ -101,31 +101,23 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
     if len(values) < 2:
         found = f"is always {shown}" if values else "is never observed"
         raise ProbitError(f"The outcome {name!r} {found}, so it cannot be modelled.")
-    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
+    is_reversed = is_ordered and [*map(key_of, values)] == [1, 0]
     if levels is not None:
         declared = Categories.declared(name, levels).values
         ordered, doubt = [level if level in values else by_key.get(key_of(level)) for level in declared], None
         # Beside labels in the order Yes, No, the levels 0 and 1 might be the codes or the words.
-        is_unclear = (
-            [*map(key_of, values)] == [1, 0]
-            and is_ordered
-            and {*map(label, declared)} == {"0", "1"} != {*map(label, values)}
-        )
+        is_unclear = is_reversed and {*map(label, declared)} == {"0", "1"} != {*map(label, values)}
         if len(ordered) != 2 or set(ordered) != set(values) or is_unclear:
             raise ProbitError(f"The levels of {name!r} must be its two values, the 0 and then the 1: {shown}.")
     elif is_ordered:
-        is_reversed = [*map(key_of, values)] == [1, 0]
         ordered, doubt = values, "its categories are in that order, though their words say otherwise" * is_reversed
     elif set(by_key) == {0, 1}:
         return Categories(name, [by_key[0], by_key[1]])
     elif guess:
         ordered, doubt = _by_evidence(column, values)
     else:
-        example = option("levels", {name: _as_typed(values)})
-        raise ProbitError(
-            f"The outcome {name!r} has the values {shown}. Give the 0 and then the 1: {example}, or the other way "
-            "round."
-        )
+        raise _order_unknown(name, "is not coded 0 and 1", values)
     return Categories(name, ordered, [f"{name}: {label(ordered[1])} counts as 1."], doubt or None)
 
 
@@ -147,13 +139,14 @@ def _by_evidence(column: pd.Series, values: list[Any]) -> tuple[list[Any], str |
     if pair := no_then_yes(one, other, OPPOSITE):
         return [by_label[text] for text in pair], "the other seems to be its opposite"
     if len(kinds := {type(number) for number in numbers.values()}) > 1:
-        raise ProbitError(
-            f"The outcome {column.name!r} mixes two codings: {', '.join(by_label)}. Give the 0 and then the 1: "
-            f"{option('levels', {column.name: _as_typed(sorted(values, key=lambda value: key_of(value) != 0))})}, or "
-            "the other way round."
-        )
+        raise _order_unknown(str(column.name), "mixes two codings", sorted(values, key=lambda each: key_of(each) != 0))
     ordered = sorted(values, key=lambda value: numbers[label(value)])
     return ordered, "it is the larger number" if kinds == {float} else "it comes later in the alphabet"
+
+
+def _order_unknown(name: str, cause: str, values: list[Any]) -> ProbitError:
+    example = option("levels", {name: _as_typed(values)})
+    return ProbitError(f"The outcome {name!r} {cause}. Give the 0 and then the 1: {example}, or the other way round.")
 
 
 def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Categories:
@@ -223,10 +216,8 @@ def is_deliberate(categories: pd.Index) -> bool:
 
 def distinct(column: pd.Series, guess: bool = True) -> dict[Any, Any]:
     """The first spelling of each value, by its key; or every spelling, where letter case may be what they differ in."""
-    values, found = (
-        pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))[1].tolist(),
-        dict[Any, Any](),
-    )
+    values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))[1].tolist()
+    found: dict[Any, Any] = {}
     for value in values:
         found.setdefault(key_of(value), value)
     words = [key for key in found if isinstance(key, str)]

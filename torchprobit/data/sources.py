@@ -144,6 +144,5 @@ def with_columns(table: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.Da
     if not columns:
         return table
     every = {str(name): column for name, column in table.items()} | dict(columns)
-    return pd.DataFrame({name: own.set_axis(range(len(table))) for name, own in every.items()}, copy=False).set_axis(
-        table.index
-    )
+    by_position = {name: column.reset_index(drop=True) for name, column in every.items()}
+    return pd.DataFrame(by_position, copy=False).set_axis(table.index)

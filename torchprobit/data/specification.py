@@ -1,21 +1,19 @@
 """What a user says about a table's model, apart from how it is fitted."""
 
 import math
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Set
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from torchprobit.data.reading.request import RULES, Levels
 from torchprobit.data.roles import Role
 from torchprobit.errors import ProbitError, choose
 from torchprobit.model.responses import RESPONSES
 from torchprobit.options import option
 
-Levels = Sequence[Any] | Mapping[str, Sequence[Any]]
-#: The present rules for reading a table and a formula. Fits that were stored under earlier rules keep those.
-RULES = 3
 ROLES = {
     "id": Role.ID | Role.LABEL,
     "occasion": Role.OCCASION,

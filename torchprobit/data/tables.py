@@ -20,7 +20,7 @@ from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
 from torchprobit.data.rules import rules_of
 from torchprobit.data.shares import Share, agreed, merged_notes, stacked
-from torchprobit.data.sources import Source, Table, read_columns, with_columns
+from torchprobit.data.sources import Read, Source, Table, read_columns, with_columns
 from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
@@ -50,7 +50,9 @@ class UsedTable:
 
 def used_table(spec: Specification, data: Table, distrusted: str | None, shards: Shards = ALONE) -> UsedTable:
     """A formula that came from the `distrusted` place may run only the usual transforms."""
-    request = Request({*names_in(spec.formula), *spec.roles}, spec.levels or {}, rules=spec.rules)
+    request = Request(
+        {*names_in(spec.formula), *spec.roles}, {} if spec.levels is None else spec.levels, rules=spec.rules
+    )
     share, kind = Share.of(data, request, shards), coding_for(spec)
     source, shards = (share, shards) if share else (data.open(request), ALONE)
     with explaining(source, request.names):
@@ -65,7 +67,8 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
         else:
             roles |= {name: Role.FACTOR for name in roles if roles[name] == Role.COVARIATE and spec.own_levels(name)}
             read = read_columns(source, roles)
-            used = UsedTable(spec, equations, read.table, read.notes, known={"reading": read.record()})
+            table = read.table if spec.response == "ordinal" else _without_order_of_codes(read, roles)
+            used = UsedTable(spec, equations, table, read.notes, known={"reading": read.record()})
     parts = [terms for each in equations for terms in [*each.parts, *(terms_of(name)[0] for name in each.computed)]]
     words = {word for terms in parts for each in expressions_in(terms) for word in each.texts()}
     tidying = Tidying(used.specification, Options.from_record(reading := used.known["reading"]), words)
@@ -77,6 +80,17 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
         reading = reading | {"percent": sorted({*reading.get("percent", ()), *percent})}
     known = used.known | {"dates": tidying.dates, "reading": reading}
     return replace(used, table=table, notes=notes, warnings=found, known=known)
+
+
+def _without_order_of_codes(read: Read, roles: dict[str, Role]) -> pd.DataFrame:
+    """Two labelled codes say which answer is the 1 only if they are 0 and 1: surveys often have 1 for yes, 2 for no."""
+    columns = {name: read.table[name] for name in read.labels if Role.OUTCOME in roles[name]}
+    unordered = {
+        name: column.cat.as_unordered()
+        for name, column in columns.items()
+        if column.dtype == "category" and [*column.cat.categories] != [*map(read.labels[name].get, "01")]
+    }
+    return with_columns(read.table, unordered)
 
 
 def roles_of(equations: list[Equation], columns: Collection[str], given: dict[str, Role]) -> dict[str, Role]:

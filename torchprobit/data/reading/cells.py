@@ -1,7 +1,7 @@
 """A table before typing."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -71,6 +71,12 @@ class Cells:
         columns = [column[first : first + count].fill_null("").to_pylist() for column in self.columns]
         return list(zip(*columns, strict=True))
 
+    def samples(self) -> Iterator[tuple[int, pa.Array]]:
+        """The place and first cells of each of the first columns of text, which show how the file writes numbers."""
+        for place, column in enumerate(self.columns[: 5 * JUDGED]):
+            if not isinstance(column, pd.Series):
+                yield place, column[: 50 * HEAD].combine_chunks()
+
     def rows_where(self, texts: Sequence[Sequence[str | None]]) -> np.ndarray:
         """Those whose cell in each column is one of that column's texts."""
         rows = None
@@ -117,6 +123,13 @@ class Sample:
 def verdicts(row: Sequence[str], samples: Sequence[Sample]) -> list[bool | None]:
     """For each of a row's cells, whether it is odd in its column."""
     return [sample.is_odd(cell) for cell, sample in zip(row, samples, strict=False)]
+
+
+def blanked(cells: pa.Array, words: Collection[str]) -> pa.Array:
+    """With nulls for these words."""
+    if not words or not pc.any(marked := pc.is_in(cells, pa.array([*words], pa.string()))).as_py():
+        return cells
+    return pc.if_else(marked, None, cells)
 
 
 def has_value(cell: str) -> bool:

@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchprobit.data.guesses import Doubt
 from torchprobit.data.names import require_name
 from torchprobit.data.reading import missing
-from torchprobit.data.reading.cells import HEAD, JUDGED, Cells
+from torchprobit.data.reading.cells import HEAD, Cells, blanked
+from torchprobit.data.reading.missing_words import MissingWords
 from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.reading.value_labels import labelled, texts_of
 from torchprobit.data.roles import Role
@@ -29,17 +29,12 @@ from torchprobit.data.values.numbers import (
     read_numbers,
 )
 from torchprobit.data.values.order import plain_order
-from torchprobit.data.values.words import BITS, BLANK, MISSING, NO_NUMBER, SPREADSHEET_ERRORS, folded, no_then_yes
+from torchprobit.data.values.words import BLANK
 from torchprobit.errors import ProbitError
-from torchprobit.options import option
 
-#: Among words, these two may be missing or may be levels.
-DOUBTFUL = ("NA", "-")
 #: As a number is written once it has been typed.
 PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d*[1-9])?")
 TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
-PLACE = re.compile("region|country|continent|nation|iso|market|geo|territory", re.IGNORECASE)
-PLACES = {"EU", "EMEA", "APAC", "LATAM", "US", "UK", "GB", "FR", "ZA", "BW"}
 #: The key of `DataFrame.attrs` under which `read_table` leaves, for `fit`, how it read the file.
 READING = "torchprobit"
 
@@ -59,7 +54,7 @@ class Columns:
         self.places, self.counts = {name: place for place, name in enumerate(self.names)}, Counter(self.names)
         likely = request.fitted.decimal if request.fitted else None
         self.notation = Notation(options.decimal, cache(self._decimal_marks), cells.separator, likely, options.guess)
-        self.absent = {*MISSING, *SPREADSHEET_ERRORS} if options.guess else {""}
+        self.absent = MissingWords(cells, request, options.guess)
         self.notes: dict[str, list[str]] = {"": cells.notes}
         self.merged: dict[str, str] = {}
         self.percent: list[str] = []
@@ -121,7 +116,7 @@ class Columns:
             return column
         words = pc.utf8_trim_whitespace(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
         words = self._without(name, words, self.request.missing_codes(self.options, name, role))
-        return _blanked(words, [""]).to_pandas() if self._is_as_written(name) else self._words(name, words, role)
+        return blanked(words, [""]).to_pandas() if self._is_as_written(name) else self._words(name, words, role)
 
     def _from_text(self, name: str, cells: pa.ChunkedArray, role: Role, notation: Notation) -> Any:
         is_ticked = self._is_ticked(name, cells, role)
@@ -129,16 +124,15 @@ class Columns:
         if is_ticked:
             return self._words(name, pc.if_else(pc.equal(cells, ""), BLANK, cells), role)
         if self._is_as_written(name):
-            return _blanked(cells, [""]).to_pandas()
-        if not all(map(PLAIN_NUMBER.fullmatch, self.request.levels_of(name, role))) or self._may_be_numbering(
-            cells, role
-        ):
+            return blanked(cells, [""]).to_pandas()
+        has_worded_levels = not all(map(PLAIN_NUMBER.fullmatch, self.request.levels_of(name, role)))
+        if has_worded_levels or self._may_be_numbering(cells, role):
             return self._words(name, cells, role)
         if Role.LABEL in role:
             return self._labels(name, cells, self._among_numbers(name, cells), role, notation)
         present = cells  # Most columns have no word for missing, and need no search for one.
         if (found := read_numbers(cells, name, notation)) is None:
-            present = _blanked(cells, self._absent_among_numbers)
+            present = blanked(cells, self.absent.usually)
             found = read_numbers(present, name, notation)
         if found is None and (present := self._among_numbers(name, cells)).null_count:
             found = read_numbers(present, name, notation)
@@ -158,10 +152,10 @@ class Columns:
         """Whether occasions such as 1.9 and 1.10, or 99 and 00, might be in another order than as numbers."""
         if role != Role.OCCASION or self.request.fitted or self.request.rules < 3:
             return False
-        texts = [text for text in cells.unique()[:HEAD].drop_null().to_pylist() if text not in self.absent]
-        if len({len(text.partition(".")[2]) for text in texts}) == 1 and "." in texts[0]:  # They are padded alike.
-            return False
-        return all(re.fullmatch(r"\d+(?:\.\d+)?", text) for text in texts) and plain_order(texts, False) is None
+        texts = "\n".join(distinct := sorted(set(cells.unique()[:HEAD].drop_null().to_pylist()) - self.absent.usually))
+        are_years = re.fullmatch(r"\d\d(?:\n\d\d)+", texts)
+        has_tenth = re.search(r"\.[1-9]0$", texts, re.MULTILINE) and re.search(r"\.\d$", texts, re.MULTILINE)
+        return bool(are_years or has_tenth) and plain_order(distinct, False) is None
 
     def _is_as_written(self, name: str) -> bool:
         """So is a factor of a table to predict for, if the fitted one had it as text."""
@@ -170,24 +164,17 @@ class Columns:
     def _is_ticked(self, name: str, cells: pa.ChunkedArray, role: Role) -> bool:
         if not missing.may_be_ticked(name, role, self.options, self.request):
             return False
-        ignored = {*self._absent_among_numbers, *self.options.missing_codes(name, role)}
+        ignored = {*self.absent.usually, *self.options.missing_codes(name, role)}
         # The first cells show that most columns have two values.
         parts = (set(part.unique().drop_null().to_pylist()) for part in (cells[:HEAD], cells))
         if len({*map(str.casefold, next(parts) - ignored)}) > 1 and not self.request.levels_of(name, role):
             return False
         return "" in (values := next(parts)) and missing.is_ticked(values - ignored, name, role, self.request)
 
-    @property
-    def _absent_among_numbers(self) -> set[str]:
-        return {*self.absent, "NA"} if self.options.guess else self.absent
-
     def _among_numbers(self, name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
         """Without the usual words for missing; and if the rest are numbers, without any word that is no number."""
-        present = _blanked(cells, self._absent_among_numbers)
-        distinct = present.unique().drop_null()[: 100 * SAMPLE].to_pylist() if self.options.guess else []
-        others = [word for word in distinct if NO_NUMBER.fullmatch(word)]
-        is_numeric = others and (rest := _blanked(present[:SAMPLE], others).drop_null()) and look_numeric(rest)
-        return self._without(name, present, others) if is_numeric else present
+        present = blanked(cells, self.absent.usually)
+        return self._without(name, present, self.absent.among_numbers(present))
 
     def _labels(self, name: str, cells: pa.Array, present: pa.Array, role: Role, notation: Notation) -> Any:
         """Ids and clusters are numbers only if nothing of their spelling is lost."""
@@ -199,67 +186,20 @@ class Columns:
         return present.to_pandas() if look_numeric(present[:SAMPLE].drop_null()) else self._words(name, cells, role)
 
     def _words(self, name: str, cells: pa.Array, role: Role) -> pd.Series:
-        distinct, declared = set(cells.unique().drop_null().to_pylist()), set(self.request.levels_of(name, role))
-        levels, absent = distinct - {*self.absent, *DOUBTFUL}, distinct & self.absent - declared
-        if Role.OUTCOME not in role and (words := sorted(absent - {""})):
-            self._note(name, _note_of_missing(name, ", ".join(words)))
-        for word in distinct & set(DOUBTFUL) - declared if self.options.guess else ():
-            is_level, note = (False, None) if declared else self._judged(name, word, cells, levels, role)
-            absent |= set() if is_level else {word}
-            self._note(name, *filter(None, [note]))
-        cells = _blanked(cells, absent)
-        if levels and distinct - absent <= set(TRUTHS) and self.cells.index is None:
-            return cells.to_pandas().map(TRUTHS)
-        return cells.to_pandas()
-
-    def _judged(self, name: str, word: str, cells: pa.Array, levels: set[str], role: Role) -> tuple[bool, str | None]:
-        """Whether `NA` or `-` is a level, and the note on that."""
-        as_missing = None if Role.OUTCOME in role else _note_of_missing(name, word)
-        as_level = (
-            f"{name}: {word} is read as a level. If it means missing, give {option('data.missing', {name: word})}."
-        )
-        if word == "-":
-            if "+" in levels or self.request.rules < 3:
-                return "+" in levels, None
-            if len(levels) == 1 or any("+" in level for level in levels):
-                return True, as_level
-            is_missing = Role.OUTCOME in role or {*map(folded, levels)} <= set(BITS) or "-" in self._gaps
-            return (False, as_missing) if is_missing else (True, Doubt(as_level))
-        if not levels or Role.OUTCOME in role:
-            return False, as_missing
-        if self.cells.marks_missing:
-            return True, as_level
-        if "NA" in self._gaps or (len(levels) == 2 and no_then_yes(*levels)):
-            return False, as_missing
-        # It may stand for Namibia or North America.
-        is_common = 2 * (len(levels) + 1) * pc.sum(pc.equal(cells, "NA")).as_py() > len(cells)
-        is_place, are_codes = bool(PLACE.search(name)), all(level.isupper() for level in levels)
-        if levels & PLACES or (is_place and are_codes) or (is_common and (is_place or "" in self._gaps)):
-            return True, as_level
-        return False, Doubt(as_missing)
-
-    @cached_property
-    def _gaps(self) -> set[str]:
-        """Those of `NA`, `-` and the empty cell that some column of numbers has."""
-        gaps: set[str] = set()
-        for _, sample in self._samples():
-            if (numbers := _blanked(sample, ["", *DOUBTFUL]).drop_null()) and look_numeric(numbers):
-                gaps |= {"", *DOUBTFUL} & set(sample.unique().to_pylist())
-        return gaps
+        absent, notes = self.absent.among_words(name, cells, role)
+        self._note(name, *notes)
+        levels = set((cells := blanked(cells, absent)).unique().drop_null().to_pylist())
+        are_truths = levels and levels <= set(TRUTHS) and self.cells.index is None
+        return cells.to_pandas().map(TRUTHS) if are_truths else cells.to_pandas()
 
     def _decimal_marks(self) -> set[str]:
-        samples = [sample for place, sample in self._samples() if place not in (self.cells.with_points or ())]
-        return {mark for sample in samples for mark in decimal_marks(_blanked(sample, [*self.absent, *DOUBTFUL]))}
-
-    def _samples(self) -> Iterator[tuple[int, pa.Array]]:
-        for place, column in enumerate(self.cells.columns[: 5 * JUDGED]):
-            if not isinstance(column, pd.Series):
-                yield place, column[: 5 * SAMPLE].combine_chunks()
+        samples = [sample for place, sample in self.cells.samples() if place not in (self.cells.with_points or ())]
+        return {mark for sample in samples for mark in decimal_marks(blanked(sample, [*self.absent.usually, "-"]))}
 
     def _without(self, name: str, cells: pa.Array, words: list[str]) -> pa.Array:
-        blanked = _blanked(cells, words)
-        self._note(name, *self.request.note_of_codes(name, blanked.null_count - cells.null_count, words))
-        return blanked
+        present = blanked(cells, words)
+        self._note(name, *self.request.note_of_codes(name, present.null_count - cells.null_count, words))
+        return present
 
     def _without_codes(self, name: str, numbers: pd.Series, role: Role) -> pd.Series:
         if not (codes := self.request.missing_codes(self.options, name, role)):
@@ -271,17 +211,6 @@ class Columns:
     def _note(self, name: str, *notes: str) -> None:
         if notes:
             self.notes.setdefault(name, []).extend(notes)
-
-
-def _note_of_missing(name: str, words: str) -> str:
-    return f"{name}: {words} is read as missing. To keep it as a level, give {option('data.text', name)}."
-
-
-def _blanked(cells: pa.Array, words: Collection[str]) -> pa.Array:
-    """With nulls for these words."""
-    if not words or not pc.any(marked := pc.is_in(cells, pa.array([*words], pa.string()))).as_py():
-        return cells
-    return pc.if_else(marked, None, cells)
 
 
 def _two_spellings(cells: pa.ChunkedArray, numbers: np.ndarray) -> str | None:

@@ -20,7 +20,7 @@ from torchprobit.data.reading.cells import HEAD, Cells, Rows
 from torchprobit.data.reading.encodings import as_utf8
 from torchprobit.data.reading.headers import header_row
 from torchprobit.data.reading.request import Options, Request
-from torchprobit.data.reading.sizes import ARROW_SHARE, require_room
+from torchprobit.data.reading.sizes import require_room_for_text
 from torchprobit.errors import ProbitError
 from torchprobit.options import option
 
@@ -77,7 +77,7 @@ def _cells(
     if options.guess and _has_row_names(names, body):
         names, notes = ["", *names], ["The header is one name short, so the first column is taken for row names."]
     width = max(len(names), Counter(map(len, body)).most_common(1)[0][0] if body else 0)
-    require_room(len(text) * (1 + 4 * width * len(lines) / len("".join(lines))), ARROW_SHARE)  # A cell has an offset.
+    require_room_for_text(len(text), lines, width)
     quotes_words = options.guess and original is None and _quotes_words(lines, separator)
     start = sum(len(line.encode()) for line in lines[: ends[header]])
     table, uneven = _parsed(pa.py_buffer(text)[start:], separator, width, quotes_words)

@@ -7,11 +7,13 @@ from typing import Any, TypedDict
 from pandas.api.types import is_list_like
 
 from torchprobit.data.roles import Role
-from torchprobit.data.specification import RULES, Levels
 from torchprobit.data.values.words import BLANK, label
 from torchprobit.errors import ProbitError, require_flag
 from torchprobit.options import option
 
+Levels = Sequence[Any] | Mapping[str, Sequence[Any]]
+#: The present rules for reading a table and a formula. Fits that were stored under earlier rules keep those.
+RULES = 3
 Missing = str | float | Sequence[str | float] | Mapping[str, Any] | None
 
 

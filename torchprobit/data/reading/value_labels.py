@@ -41,9 +41,8 @@ def labelled(
         note = f"{name} is read as numbers, since only some have a label of their own: {some}."
         may_be_factor = Role.COVARIATE in role and len(words) == len(codes) > 2
         return present, [*notes, Doubt(f"{note} If it is a factor, write C({name}).") if may_be_factor else note]
-    # Two codes say which answer is the 1 only if they are 0 and 1: surveys often have 1 for yes and 2 for no.
-    is_ordered, places = len(codes) != 2 or codes == [0, 1], pd.Index(codes).get_indexer(pd.Index(present))
-    return pd.Series(pd.Categorical.from_codes(places, pd.Index(words.values()), is_ordered), name=name), notes
+    places = pd.Index(codes).get_indexer(pd.Index(present))
+    return pd.Series(pd.Categorical.from_codes(places, pd.Index(words.values()), ordered=True), name=name), notes
 
 
 def texts_of(labels: Mapping[float, str]) -> dict[str, str]:
