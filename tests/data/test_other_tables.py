@@ -142,3 +142,17 @@ def test_numbers_that_are_unlike_the_fitted_ones(table, saved):
         fit("y ~ x", table).predict(pd.DataFrame({"x": [-99]}))
     with pytest.raises(ProbitError, match=r"read as 1125\. That is far beyond.*decimal="):
         fit("y ~ x", saved(table.to_csv(sep=";", decimal=","))).predict(saved("x\n1.125\n", "new.csv"))
+
+
+@pytest.mark.parametrize("guess", [True, False])
+def test_the_fitted_table_is_always_one_to_predict_for(table, guess):
+    spaced = table.assign(g=pd.Categorical(np.resize(["a  b", " c", "c", "NA", ""], 400)))
+    result = fit("y ~ g", spaced, guess=guess)
+    assert_same(result.predict(spaced), result.predict())
+
+
+def test_a_covariate_may_be_declared_ticked_or_blank(table, saved):
+    path = saved(table.assign(g=np.resize(["", "x", "x"], 400)).to_csv())
+    result = fit("y ~ g", path, levels={"g": ["", "x"]})
+    assert (result.nobs, result.params.index[1]) == (400, "y: g[T.x]")
+    assert_same(result.predict(path), result.predict())

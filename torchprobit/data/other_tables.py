@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -74,7 +73,8 @@ def _read(coding: Coding, data: Table, more: Sequence[str]) -> Read:
     # A level such as 01 or NA is as the fitted table had it.
     worded = [name for name, levels in coding.factors.items() if all(isinstance(each, str) for each in levels)]
     worded = [name for name in worded if name not in coding.columns]
-    levels: dict[str, Any] = coding.factors | {name: categories.labels for name, categories in coding.columns.items()}
+    levels = {name: [text for text in map(label, own) if text.strip()] for name, own in coding.factors.items()}
+    levels |= {name: categories.labels for name, categories in coding.columns.items()}
     levels |= dict.fromkeys([*coding.attributes][:1] or filter(None, [coding.specification.occasion]), coding.occasions)
     options = Options.from_record(coding.reading)
     codes = {name: options.missing_codes(name, role) for name, role in roles.items()}
@@ -97,13 +97,13 @@ def _with_fitted_levels(coding: Coding, column: pd.Series, guess: bool) -> pd.Se
     if pd.api.types.infer_dtype(column) not in ("string", "categorical"):
         return column
     name, texts = str(column.name), {value: trimmed(label(value)) for value in column.dropna().unique()}
-    levels = {label(level) for level in coding.factors.get(name, [])}
-    absent = {*MISSING, *SPREADSHEET_ERRORS, "NA", "-"} - levels if levels and guess else {""}
+    levels = {trimmed(label(level)) for level in coding.factors.get(name, [])}
+    absent = {*MISSING, *SPREADSHEET_ERRORS, "NA", "-"} if levels and guess else {""}
     by_fold, rules = {folded(level): level for level in levels}, rules_of(coding.specification)
     for text in set(texts.values()) - levels - absent if name not in coding.columns else ():
         if folded(text) in by_fold and not rules.are_one_level(name, by_fold[folded(text)], text):
             raise ProbitError(f"The fitted table never had this value. {unknown(f'level of {name}', text, levels)}")
-    return column.mask(column.isin([value for value, text in texts.items() if text in absent]))
+    return column.mask(column.isin([value for value, text in texts.items() if text in absent and text not in levels]))
 
 
 def _with_fitted_labels(coding: Coding, column: pd.Series) -> pd.Series:

@@ -64,9 +64,7 @@ def require_no_stata(left: list[str], right: list[str], columns: Collection[str]
         ]
         return text if text in columns else "".join(words).strip().replace("::", " * ")
 
-    typed, meant = (
-        " ~ ".join(sides) for sides in (["".join(own).strip() for own in (left, right)], map(side, (left, right)))
-    )
+    typed, meant = f"{''.join(left).strip()} ~ {''.join(right).strip()}", f"{side(left)} ~ {side(right)}"
     if typed != meant:
         raise ProbitError(f"The formula {typed!r} is in Stata's notation. Write it as {meant!r}.")
 

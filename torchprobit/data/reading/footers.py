@@ -20,15 +20,10 @@ FEWEST_ROWS = 10
 
 def count_footers(cells: Cells) -> int:
     """How many of the last rows are no data. The first of them must prove it; the others need only go with it."""
-    return next(
-        (
-            len(rows)
-            for above, rows in _feet(cells)
-            if (above.has_footnote(rows[0]) or above.is_proved_summary(rows[0]))
-            and all(map(above.goes_with_footers, rows[1:]))
-        ),
-        0,
-    )
+    for above, (first, *others) in _feet(cells):
+        if (above.has_footnote(first) or above.is_proved_summary(first)) and all(map(above.goes_with_footers, others)):
+            return 1 + len(others)
+    return 0
 
 
 def likely_extremes(cells: Cells) -> list[Sequence[str]]:
@@ -80,7 +75,7 @@ class _Above:
         return 2 * sum(self._is_statistic(row[i], i, must_be_new=False) for i in places) > len(places)
 
     def has_extremes(self, row: Sequence[str], extreme: Callable[..., Any]) -> bool:
-        """Whether it begins with a word, and each of its numbers is this extreme, in columns that are not all few."""
+        """Whether it begins with a word, and each of its numbers is this extreme, some in a column of many values."""
         places = self._numeric_places(row)
         if NUMERIC.fullmatch(row[0]) or self.samples[0].is_odd(row[0]) is False or not row[0]:
             return False
@@ -115,9 +110,8 @@ class _Above:
                 continue
             variances = np.array([column.var(), column.var(ddof=1), column.var(ddof=1) / len(column)])
             figures = [column.sum(), len(column)]
-            if (
-                not must_be_new or step < 1 or abs(value) >= 10
-            ):  # A whole number of one digit would match one of these by chance.
+            # A whole number of one digit would match one of the others by chance.
+            if not must_be_new or step < 1 or abs(value) >= 10:
                 figures += [column.mean() * (100 if "%" in cell else 1), column.mean(), *variances, *np.sqrt(variances)]
                 figures += [*np.percentile(column, [0, 25, 50, 75, 100])]
             if np.isclose(figures, value, rtol=1e-9, atol=0.501 * step).any():

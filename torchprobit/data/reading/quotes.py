@@ -14,11 +14,8 @@ from torchprobit.data.reading.cells import HEAD, JUDGED, Sample, verdicts
 def may_hide_rows(columns: list[pa.ChunkedArray], separator: str) -> bool:
     """Whether some cell has a line break, and separators enough for a row."""
     for column in columns:
-        if any(
-            mark in (chunk.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
-            for chunk in column.chunks
-            for mark in b"\r\n"
-        ):
+        contents = (chunk.buffers()[2].to_pybytes() for chunk in column.chunks if chunk.buffers()[2])
+        if any(b"\n" in each or b"\r" in each for each in contents):  # Far quicker than a search cell by cell.
             broken = column.filter(pc.match_substring_regex(column, r"[\r\n]"))
             if (pc.max(pc.count_substring(broken, separator)).as_py() or 0) >= len(columns) - 1:
                 return True
