@@ -60,6 +60,8 @@ assert (mean.grad > 0).all() and fit.marginal_effects("all").se[0] > 0
 
 
 SIMULATED = """
+import os
+os.environ["OPENBLAS_NUM_THREADS"] = "2"
 import multiprocessing, threading, torch, threadpoolctl, torchprobit
 from concurrent.futures import ThreadPoolExecutor
 from torchprobit.data import simulated
@@ -93,7 +95,6 @@ class Pause(Callback):
         self.reached.set()
         self.go.wait(100)
 expected = fit(300)
-threadpoolctl.threadpool_limits(2, "blas")
 before, pauses, fits = counts(), [Pause(), Pause()], []
 with ThreadPoolExecutor(2) as pool:
     for pause in pauses:  # The first to begin is the first to end.

@@ -137,7 +137,9 @@ def test_jobs_that_start_together_compile_once_and_no_cache_is_no_error(tmp_path
     assert "set TORCHPROBIT_CACHE" in said[2]
 
 
-@pytest.mark.parametrize(("suffix", "contents"), [("nbi", b""), ("nbc", b""), ("nbc", pickle.dumps(("stale",)))])
+@pytest.mark.parametrize(
+    ("suffix", "contents"), [("nbi", b""), ("nbc", b""), ("nbc", pickle.dumps(("stale",))), ("nbc", None)]
+)
 def test_a_damaged_cache_is_compiled_again_once(tmp_path, monkeypatch, suffix, contents):
     monkeypatch.setattr(compiling, "_cache_folder", lambda: tmp_path)
 
@@ -148,7 +150,8 @@ def test_a_damaged_cache_is_compiled_again_once(tmp_path, monkeypatch, suffix, c
 
     assert compilations() > 0
     for path in tmp_path.rglob(f"*.{suffix}"):
-        path.write_bytes(contents)
+        whole = path.read_bytes()  # With no other contents, part of the machine code is lost.
+        path.write_bytes(whole[:200] + bytes(500) + whole[700:] if contents is None else contents)
     assert compilations() > 0
     assert compilations() == 0
 

@@ -201,7 +201,7 @@ def test_a_dash_or_na_among_words(saved, levels, gap, n_terms, n_doubts):
     assert (len(problem.terms), len(doubts(problem))) == (n_terms, n_doubts)
 
 
-@pytest.mark.parametrize("codes", [[-99], [-99, -98], [998, 999], [-9, 9999]])
+@pytest.mark.parametrize("codes", [[-99], [-99, -98], [998, 999], [-9, 9999], [-99, -1], [-9, -8, -7, -1]])
 def test_likely_codes_in_a_covariate_are_named(codes):
     table = pd.DataFrame({"y": ONES, "age": [*codes, *AGES[len(codes) :]]})
     (doubt,) = doubts(build_problem("y ~ age", table))
@@ -484,3 +484,40 @@ def test_as_an_ordinal_outcome_two_labels_keep_the_order_of_their_codes(tmp_path
     path = labelled(tmp_path, "dta", {"y": ONES + 1}, {"y": {1: "Yes", 2: "No"}})
     assert ones(build_problem("y ~ 1", path, response="ordinal")) == ONES.tolist()
     assert ones(build_problem("y ~ 1", path, levels=np.array(["Yes", "No"]))) == ONES.tolist()
+
+
+@pytest.mark.parametrize("statistics", ["mean std", "median mean std"])
+def test_rows_of_statistics_under_one_column_of_fractions(saved, statistics):
+    table = pd.DataFrame({"y": np.where(ONES, "yes", "no"), "bmi": 20 + AGES / 7}, [f"P{i}" for i in range(40)]).round(
+        1
+    )
+    footers = table[["bmi"]].agg(statistics.split()).round(1).rename(str.title)
+    assert len(read_table(saved(pd.concat([table, footers]).to_csv()))) == 40
+    with pytest.warns(torchprobit.GuessWarning, match="kept as data"):  # A blank is no gap where it means no.
+        assert len(read_table(saved(pd.concat([table.replace("no", ""), footers]).to_csv()))) > 40
+
+
+def test_a_median_above_other_statistics_is_named(saved):
+    with pytest.warns(torchprobit.GuessWarning, match="'Median, .*kept as data"):
+        assert len(read_table(saved(with_footers("median", "mean", "std")))) == 41
+
+
+def test_no_last_rows_of_plain_tables_are_skipped_or_doubted(saved):
+    names = [first + second for first in ("Al", "Bo", "Cy", "Di", "Ed", "Fa") for second in "abcdefghij"]
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        table = pd.DataFrame({"y": rng.integers(2, size=60), "age": rng.integers(20, 70, 60) - 20 * (seed % 2)}, names)
+        problem = build_problem("y ~ age", saved(table.to_csv()))
+        assert (len(problem.table), doubts(problem)) == (60, []), seed
+
+
+def test_arrow_columns_take_codes_for_missing():
+    table = pd.DataFrame({"y": ONES, "age": [-99, *AGES[1:]], "g": ["a", "Refused", "b", "a"] * 10})
+    arrow = table_of(table.convert_dtypes(dtype_backend="pyarrow"), missing=[-99, "Refused"])
+    assert len(build_problem("y ~ age + g", arrow).table) == 29
+
+
+def test_words_that_could_be_data_are_no_header_and_not_missing(saved):
+    assert len(read_table(saved("job,y\nhead of school,Y\n" + "clerk,yes\nnurse,no\n" * 9))) == 19
+    assert len(build_problem("y ~ C(g)", saved("y,g\n" + "0,1\n1,2\n1,Unknown\n0,NA\n" * 5)).terms) == 3
+    assert read_table(saved("x\n1,5\n2,25\n0,75\n")).x.tolist() == [1.5, 2.25, 0.75]

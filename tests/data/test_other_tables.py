@@ -156,3 +156,14 @@ def test_a_covariate_may_be_declared_ticked_or_blank(table, saved):
     result = fit("y ~ g", path, levels={"g": ["", "x"]})
     assert (result.nobs, result.params.index[1]) == (400, "y: g[T.x]")
     assert_same(result.predict(path), result.predict())
+
+
+def test_a_table_in_which_every_row_lacks_a_covariate_has_empty_answers(table, panel):
+    result = fit("y ~ x + g", table.assign(g=np.resize([*"ab"], 400)))
+    for found in (
+        result.predict(pd.DataFrame({"x": [np.nan], "g": "a"})),
+        result.probability("any", table[:1].assign(g=None)),
+    ):
+        assert np.isnan(found.to_numpy()).ravel().tolist() == [True]
+    long = fit(panel.formula, panel.frame, id="id", occasion="t")
+    assert long.predict(panel.frame[:3].assign(x=np.nan)).isna().to_numpy().tolist() == [[True] * 3]

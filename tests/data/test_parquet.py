@@ -79,7 +79,7 @@ def test_the_keys_of_partitions_keep_their_spelling(tmp_path, pattern):
         write_parts(tmp_path / f"site={key}", {"y": [0, 1]})
     assert len(build_problem("y ~ C(site)", tmp_path / pattern).terms) == 3
     assert build_problem("y ~ 1", tmp_path / pattern, cluster="site").n_clusters == 3
-    assert "01 and 1 are read as one number" in str(build_problem("y ~ site", tmp_path / pattern).warnings[0])
+    assert len(build_problem("y ~ site", tmp_path / pattern).terms) == 3
 
 
 @pytest.mark.parametrize("suffix", ["gz", "bz2", "xz", "zip", "parquet", "long.parquet", "parts", "feather"])

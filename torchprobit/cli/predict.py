@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from torchprobit.atomic import write_whole
-from torchprobit.cli.settings import read_missing, read_names
+from torchprobit.cli.settings import read_missing
 from torchprobit.data.other_tables import read_like
 from torchprobit.data.reading import TableFile
 from torchprobit.errors import ProbitError
@@ -25,7 +25,10 @@ def predict(words: list[str]) -> None:
         raise ProbitError(f"The output {given.output} would overwrite an input.")
     result = load(given.run, trusted=given.trusted)
     reading = {option: getattr(given, option) for option in FILE_OPTIONS}
-    reading |= {"missing": read_missing(given.missing), "text": read_names(given.text)}
+    reading |= {
+        "missing": read_missing(";".join(given.missing or ()) or None),
+        "text": [name.strip() for each in given.text or () for name in each.split(",")],
+    }
     options = {"given": given.given, "n_particles": given.particles, "seed": given.seed}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
@@ -63,6 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--trusted", action="store_true", help="allow any Python code in the fit's formula")
     for option in FILE_OPTIONS:
-        parser.add_argument(f"--{option}", help="of the file, as for a fit")
+        action = "append" if option in ("missing", "text") else "store"
+        parser.add_argument(f"--{option}", action=action, help="of the file, as for a fit")
     parser.add_argument("--guess", choices=["true", "false"], default="true", help="false reads the file as it stands")
     return parser

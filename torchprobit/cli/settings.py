@@ -42,10 +42,6 @@ def table_of(node: DictConfig) -> Any:
     return replace(file, missing=read_missing(file.missing))
 
 
-def read_names(given: str | None) -> list[str] | None:
-    return None if given is None else [name.strip() for name in given.split(",")]
-
-
 def read_missing(given: Any) -> Any:
     """Also from `-99, -98`, or `age: -99; income: 0, -1`."""
     if not isinstance(given, str):

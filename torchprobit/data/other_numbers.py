@@ -51,6 +51,8 @@ def as_numbers(column: pd.Series, date_order: str | None, notation: Notation | N
 
     if (found := read_numbers(pa.array(texts, pa.string()), str(column.name), notation)) is not None:
         return OtherNumbers(mapped(found.values), found.notes, found.is_percent)
+    if {*map(str.casefold, texts)} <= {"true", "false"}:
+        return OtherNumbers(column.str.casefold().map({"true": True, "false": False}))
     if date_order:
         return OtherNumbers(mapped(_days(str(column.name), texts, date_order)), were_dates=True)
     strays = [text for text in texts if read_numbers(pa.array([text]), "", Notation(".", guess=False)) is None]
@@ -116,7 +118,10 @@ class Units:
             if (values.dropna() - shift).between(self.fitted.min() - NEAR_DAYS, self.fitted.max() + NEAR_DAYS).all():
                 date = (dates.EPOCH + timedelta(days=float(example - shift))).date()
                 note = f"{name} was a date, and its numbers are read as {kind}: {label(example)} is {date}."
-                notes = [f"{note} To settle it, write the dates as 2024-01-31."] * (self.is_file or shift > 0)
+                is_plain = (
+                    not (self.is_file or shift) and values.dropna().between(*self.fitted.agg(["min", "max"])).all()
+                )
+                notes = [] if is_plain else [f"{note} To settle it, write the dates as 2024-01-31."]
                 return OtherNumbers(values - shift, notes)
         raise ProbitError(
             f"The column {name!r} was a date, but holds numbers such as {label(example)}, which are far from the "

@@ -71,16 +71,32 @@ def _prepared(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Calla
         if folder is not None:  # Of jobs that start together, one compiles and the others wait.
             with suppress(OSError, NotImplementedError):
                 stack.enter_context(FileLock(folder / f"{function.__name__}.lock", timeout=PATIENCE))
-            with suppress(Exception):  # A damaged file may raise anything as it is unpickled.
-                return _compiled(function, signature, folder)
             with suppress(OSError):
-                for path in folder.rglob(f"*.{function.__name__}-*.nb[ic]"):
-                    path.unlink()
-                return _compiled(function, signature, folder)
+                return _kept(function, signature, folder)
         return _compiled(function, signature, None)
 
 
-def _compiled(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path | None) -> Callable[..., Any]:
+def _kept(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path) -> Callable[..., Any]:
+    """Files that differ from their checksum are deleted first, since damaged machine code would crash the process."""
+
+    def files() -> list[Path]:
+        return sorted(folder.rglob(f"*.{function.__name__}-*.nb[ic]"))
+
+    def checksum() -> bytes:
+        return hashlib.sha256(b"".join(path.read_bytes() for path in files())).digest()
+
+    record = folder / f"{function.__name__}.sha256"
+    if not record.is_file() or record.read_bytes() != checksum():
+        for path in files():
+            path.unlink()
+    dispatcher = _compiled(function, signature, folder)
+    if dispatcher.stats.cache_misses:
+        with suppress(OSError):
+            record.write_bytes(checksum())
+    return dispatcher
+
+
+def _compiled(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path | None) -> Any:
     """From the cache in `folder` if it is there, and else into it."""
     usual = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or usual)

@@ -23,9 +23,9 @@ _taken: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 class _Process:
-    """What the fits on a process's threads share: BLAS has one limit for all of them, which the last one lifts."""
+    """What the fits on a process's threads share."""
 
-    lock, n_fits, blas_limit, is_forked = Lock(), 0, ExitStack(), False
+    lock, is_forked = Lock(), False
 
 
 def _after_fork() -> None:
@@ -52,22 +52,16 @@ def set_torch_threads(count: int) -> None:
 @contextmanager
 def threads_for_blocks() -> Iterator[None]:
     """Take torch's threads for `in_order`, and leave it and NumPy one each."""
-    with _Process.lock:
-        count = torch.get_num_threads()
-        if not _Process.n_fits:
-            _Process.blas_limit.enter_context(_libraries().limit(limits=1))
-        _Process.n_fits += 1
-    token = _taken.set(_taken.get() or count)
-    try:
+    with ExitStack() as stack:
+        with _Process.lock:
+            count = torch.get_num_threads()
+            # BLAS has one limit for the whole process. Only the fit that lowers it may put it back.
+            if any(library.num_threads != 1 for library in _libraries().lib_controllers):
+                stack.enter_context(_libraries().limit(limits=1))
+        stack.callback(_taken.reset, _taken.set(_taken.get() or count))
+        stack.callback(set_torch_threads, count)
         set_torch_threads(1)
         yield
-    finally:
-        _taken.reset(token)
-        with _Process.lock:
-            _Process.n_fits -= 1
-            if not _Process.n_fits:
-                _Process.blas_limit.close()
-        set_torch_threads(count)
 
 
 @cache

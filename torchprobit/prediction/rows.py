@@ -11,6 +11,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchprobit.data import checks
+from torchprobit.data.coding import ChoiceCoding
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.names import require_name
 from torchprobit.data.other_tables import conformed
@@ -49,6 +50,8 @@ class Rows:
         if spec.id is None:
             lacking = [missing.filter(each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
             missing = missing & np.all(lacking, axis=0)[:, None]
+        if not isinstance(self.coding, ChoiceCoding) and missing.any(axis=1).all():
+            missing = missing.filter([spec.id, spec.occasion])  # Such rows go through too, and each gets NaN.
         incomplete, _ = incomplete_rows(type(self.coding), spec, table, missing)
         self.source = table[~incomplete]
         self.table = self.coding.recoded(self.source.drop(columns=self.unread, errors="ignore"))

@@ -2,7 +2,6 @@
 
 import ast
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import permutations
@@ -16,6 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from torchprobit.data.caught_warnings import caught_warnings
 from torchprobit.data.formulas.expressions import CONTEXT, Expression, bare_names, expressions_in
 from torchprobit.data.values import dates
 from torchprobit.data.values.words import folded
@@ -41,8 +41,7 @@ ID_LEVELS, ID_SHARE = 30, 0.6
 @contextmanager
 def _evaluating(what: str) -> Iterator[None]:
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"), caught_warnings("error", DataMismatchWarning):
             yield
     except Exception as error:  # A term is Python, and may raise anything.
         raise ProbitError(f"Cannot evaluate {what}: {(str(error) or type(error).__name__).splitlines()[0]}") from error

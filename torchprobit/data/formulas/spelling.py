@@ -52,7 +52,8 @@ def require_no_stata(left: list[str], right: list[str], columns: Collection[str]
         prefixed = re.fullmatch(r"(c|i|ib\w+)\.(.+)", token)
         if token in columns or not prefixed or prefixed[2] not in columns:
             return {"#": ":"}.get(token, token)
-        return prefixed[2] if prefixed[1] == "c" else f"C({prefixed[2]})"
+        base = f", contr.treatment({prefixed[1][2:]})" if prefixed[1][2:].isdecimal() else ""
+        return prefixed[2] if prefixed[1] == "c" else f"C({prefixed[2]}{base})"
 
     def side(tokens: list[str]) -> str:
         """With a plus for each space between two columns, unless the whole is one column's name."""

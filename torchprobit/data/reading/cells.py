@@ -105,6 +105,7 @@ class Sample:
         self.counts_rows = len(cells) > 1 and list(cells) in (
             [*map(str, range(first, first + len(cells)))] for first in (0, 1)
         )
+        self.is_full = all(cells)
         self.has_levels = 0 < 3 * len(counts) <= sum(counts.values())
 
     @classmethod

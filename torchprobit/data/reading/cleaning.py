@@ -9,7 +9,7 @@ import numpy as np
 
 from torchprobit.data.guesses import Doubt
 from torchprobit.data.reading.cells import HEAD, JUDGED, Cells, has_value
-from torchprobit.data.reading.footers import count_footers, likely_extremes
+from torchprobit.data.reading.footers import count_footers
 from torchprobit.data.reading.headers import count_further_headers, repeated_headers
 from torchprobit.data.reading.request import Request
 from torchprobit.data.roles import Role
@@ -29,15 +29,14 @@ def cleaned(cells: Cells, request: Request) -> Cells:
         note = f"The row {_shown(head[0])} is taken for a second header, and skipped"
         cells = cells.noting(note + (f" with the next {n_headers - 1}." if n_headers > 1 else "."))
         judged, skipped = judged.without(range(n_headers)), list(places[:n_headers])
-    footers = judged.rows(len(judged) - (count := count_footers(judged)), count)
-    if footers := list(dropwhile(is_a_case, footers)):
+    n_footers, n_doubtful = count_footers(judged)
+    foot = judged.rows(len(judged) - n_footers - n_doubtful, n_footers + n_doubtful)
+    if footers := list(dropwhile(is_a_case, foot[n_doubtful:])):
         cells = cells.noting(*(f"The row {_shown(row)} at the foot is no data, and is skipped." for row in footers))
         skipped += range(places[-len(footers) - 1] + 1, len(cells))
-    elif not request.fitted and (extremes := likely_extremes(judged)):
-        cause = "have the least and the greatest value of every column, and are kept as data"
-        cells = cells.noting(
-            Doubt(f"The rows {' and '.join(map(_shown, extremes))} {cause}. If they are not, delete them.")
-        )
+    if n_doubtful and not request.fitted:
+        rows, cause = " and ".join(map(_shown, foot[:n_doubtful])), "may be statistics of the rows above"
+        cells = cells.noting(Doubt(f"At the foot, {rows} {cause}, but are kept as data. If they are not, delete them."))
     return cells.without(skipped)
 
 

@@ -134,7 +134,8 @@ class Columns:
         if (found := read_numbers(cells, name, notation)) is None:
             present = blanked(cells, self.absent.usually)
             found = read_numbers(present, name, notation)
-        if found is None and (present := self._among_numbers(name, cells)).null_count:
+        may_have_words = role == Role.FACTOR and self.request.rules > 2  # In C(), `Unknown` beside 1 and 2 is a level.
+        if found is None and not may_have_words and (present := self._among_numbers(name, cells)).null_count:
             found = read_numbers(present, name, notation)
         if found is None:
             return self._words(name, cells, role)

@@ -133,7 +133,12 @@ def _separator(lines: list[str], expected: Collection[str]) -> str:
         named = max((count_named(row, expected) for row in rows if len(row) >= width - 1), default=0)
         return named, even
 
-    return max((*SEPARATORS, " "), key=merit)
+    header, *body = [line.strip() for line in lines if line.strip()] or [""]
+    has_row_numbers = all(line.startswith(f"{row},") for row, line in enumerate(body, 1))
+    is_one_column = not set(header) & set(SEPARATORS) and all(
+        re.fullmatch(r"-?[\d.]+(?:,\d+)?|NA", line) for line in body
+    )
+    return "\t" if is_one_column and not has_row_numbers else max((*SEPARATORS, " "), key=merit)
 
 
 def _quotes_words(lines: list[str], separator: str) -> bool:

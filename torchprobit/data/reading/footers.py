@@ -1,54 +1,65 @@
 """Footnotes and rows of totals under a table. A label such as `Sum` proves nothing: the row's numbers must."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from decimal import Decimal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
-from itertools import permutations
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from torchprobit.data.reading.cells import HEAD, Cells, Rows, Sample, has_value, verdicts
+from torchprobit.data.reading.cells import HEAD, Cells, Rows, Sample, verdicts
 from torchprobit.data.values.words import NUMERIC
 
 MOST_FOOTERS = 8
 #: With fewer rows above it, a row with no label of its own could be their sum or mean by chance or by design.
 FEWEST_ROWS = 10
+STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    "sum": np.sum,
+    "count": len,
+    "mean": np.mean,
+    "deviation": lambda column: [column.std(), column.std(ddof=1)],
+    "error": lambda column: column.std(ddof=1) / len(column) ** 0.5,
+    "variance": lambda column: [column.var(), column.var(ddof=1)],
+    "min": np.min,
+    "max": np.max,
+    "median": np.median,
+    "quartile": lambda column: np.percentile(column, [25, 75]),
+}
+MOMENTS = {"mean", "deviation", "error", "variance"}
 
 
-def count_footers(cells: Cells) -> int:
-    """How many of the last rows are no data. The first of them must prove it; the others need only go with it."""
-    for above, (first, *others) in _feet(cells):
-        if (above.has_footnote(first) or above.is_proved_summary(first)) and all(map(above.goes_with_footers, others)):
-            return 1 + len(others)
-    return 0
+def count_footers(cells: Cells) -> tuple[int, int]:
+    """How many of the last rows are no data, and how many above those may be either.
 
-
-def likely_extremes(cells: Cells) -> list[Sequence[str]]:
-    """Two labelled rows at the foot with each column's least and greatest value, which could still be data."""
-    for above, (first, *others) in _feet(cells):
-        for one, other in permutations([np.min, np.max]):
-            if above.has_extremes(first, one) and (rest := [row for row in others if above.has_extremes(row, other)]):
-                return [first, rest[0]]
-    return []
-
-
-def _feet(cells: Cells) -> Iterator[tuple["_Above", Rows]]:
-    """Each number of last rows, the most first, with the rows above them."""
+    One row must prove that it is a footer, and the rows after it need only go with it. Labelled rows of statistics
+    before it, such as a median, could be data, unless they lack a cell that every row above has.
+    """
     samples_of = cache(lambda n_rows: Sample.of_columns(cells.rows(0, n_rows), len(cells.names)))
+    numbers_of = cache(lambda place, mark: _numbers(cells.columns[place], mark))
     last_rows = cells.rows(len(cells) - (most := max(0, min(MOST_FOOTERS, len(cells) - 2))), most)
     for count in range(most, 0, -1):
-        yield _Above(cells, n_above := len(cells) - count, samples_of(min(HEAD, n_above))), last_rows[-count:]
+        rows, n_above = last_rows[-count:], len(cells) - count
+        above = _Above(n_above, samples_of(min(HEAD, n_above)), numbers_of)
+        if above.has_footnote(rows[0]) or above.is_proved_summary(rows[0]):
+            if all(map(above.goes_with_footers, rows[1:])):
+                return count, 0
+        elif above.is_labelled_statistic(rows[0]) and all(map(above.goes_with_footers, rows[1:])):
+            n_doubtful = next((place for place, row in enumerate(rows) if above.is_proved_summary(row)), count)
+            if n_doubtful < count or above.are_beyond_chance(rows):
+                return (count, 0) if above.has_new_gap(rows[0]) else (count - n_doubtful, n_doubtful)
+    return 0, 0
 
 
+@dataclass(frozen=True)
 class _Above:
-    """The rows above some footers, and `samples` of their columns."""
+    """The rows above some footers: `samples` of their columns, and a column's numbers by place and decimal mark."""
 
-    def __init__(self, cells: Cells, n_rows: int, samples: list[Sample]) -> None:
-        self.cells, self.n_rows, self.samples = cells, n_rows, samples
-        self.numbers = cache(self._numbers)
+    n_rows: int
+    samples: list[Sample]
+    numbers_of: Callable[[int, str], np.ndarray]
 
     def has_footnote(self, row: Sequence[str]) -> bool:
         """A sentence alone in the first column, which otherwise has numbers or a few shorter levels."""
@@ -66,28 +77,29 @@ class _Above:
         is_unlike_data = self.n_rows >= FEWEST_ROWS and any(self._is_out_of_place(row[i], i) for i in new)
         if 2 * len(new) <= len(places) or not (True in odd or is_unlike_data):
             return False
-        return 2 * sum(self._is_statistic(row[i], i, must_be_new=True) for i in new) > len(places)
+        return 2 * sum(bool(self._statistics(row[i], i, must_be_new=True)) for i in new) > len(places)
 
     def goes_with_footers(self, row: Sequence[str]) -> bool:
         """Whether most of its numbers are statistics of their columns; or it has no numbers, and nothing like data."""
         if not (places := self._numeric_places(row)):
             return False not in verdicts(row, self.samples)
-        return 2 * sum(self._is_statistic(row[i], i, must_be_new=False) for i in places) > len(places)
+        return 2 * sum(bool(self._statistics(row[i], i)) for i in places) > len(places)
 
-    def has_extremes(self, row: Sequence[str], extreme: Callable[..., Any]) -> bool:
-        """Whether it begins with a word, and each of its numbers is this extreme, some in a column of many values."""
-        places = self._numeric_places(row)
-        if NUMERIC.fullmatch(row[0]) or self.samples[0].is_odd(row[0]) is False or not row[0]:
-            return False
-        if not any(len(self.samples[i].values) >= FEWEST_ROWS for i in places):
-            return False
-        marks = {i: "," if "," in row[i] and "." not in row[i] else "." for i in places}
-        values = {i: _number(row[i], marks[i])[0] for i in places}
-        # The sample clears most rows, with no need to read a whole column.
-        sampled = ([values[i], *(_number(text, marks[i])[0] for text in self.samples[i].values)] for i in places)
-        if not all(extreme(own) == own[0] for own in sampled):
-            return False
-        return all(extreme(self.numbers(i, marks[i])) == values[i] for i in places)
+    def is_labelled_statistic(self, row: Sequence[str]) -> bool:
+        """Whether it begins with a word that is no level, and all its numbers are the same statistic."""
+        has_label = re.fullmatch(r"\D+", row[0]) and self.samples[0].is_odd(row[0]) is not False
+        varies = any(len(self.samples[i].values) >= FEWEST_ROWS for i in self._numeric_places(row))
+        return bool(has_label and varies and self._common_statistics(row))
+
+    def are_beyond_chance(self, rows: Rows) -> bool:
+        """Whether they have both extremes, or a deviation that no row above has and another statistic."""
+        labelled = [row for row in rows if self.is_labelled_statistic(row)]
+        new = (self._statistics(row[i], i, must_be_new=True) for row in labelled for i in self._numeric_places(row))
+        has_extremes = {"min", "max"} <= set[str]().union(*map(self._common_statistics, labelled))
+        return len(labelled) > 1 and (has_extremes or any("deviation" in names for names in new))
+
+    def has_new_gap(self, row: Sequence[str]) -> bool:
+        return any(not cell and sample.is_full for cell, sample in zip(row, self.samples, strict=True))
 
     def _numeric_places(self, row: Sequence[str]) -> list[int]:
         """Not those of row numbers, whose next is the count of the rows above."""
@@ -99,35 +111,38 @@ class _Above:
         others = self.samples[place].values
         if not all(text.lstrip("-").isdecimal() for text in others):
             return False
-        value = _number(cell, "," if "." not in cell else ".")[0]
+        value = _numbers(pa.array([cell]), "," if "." not in cell else ".")[0]
         return not value.is_integer() or abs(value) > 2 * max(abs(int(text)) for text in others)
 
-    def _is_statistic(self, cell: str, place: int, must_be_new: bool) -> bool:
-        """As far as its digits go, under either decimal mark."""
-        for mark in ".,":
-            (value, step), column = _number(cell, mark), self.numbers(place, mark)
-            if len(column) < 2 or (must_be_new and value in column):
+    def _common_statistics(self, row: Sequence[str]) -> set[str]:
+        common = set(STATISTICS)
+        for place in self._numeric_places(row):
+            if not (common := common & self._statistics(row[place], place)):
+                break
+        return common
+
+    def _statistics(self, cell: str, place: int, must_be_new: bool = False) -> set[str]:
+        """Those of its column that the cell equals as far as its digits go, under either decimal mark."""
+        found: set[str] = set()
+        for mark in ".," if "," in cell + "".join(self.samples[place].values) else ".":
+            value, column = _numbers(pa.array([cell]), mark)[0], self.numbers_of(place, mark)[: self.n_rows]
+            if len(column := column[~np.isnan(column)]) < 2 or (must_be_new and value in column):
                 continue
-            variances = np.array([column.var(), column.var(ddof=1), column.var(ddof=1) / len(column)])
-            figures = [column.sum(), len(column)]
-            # A whole number of one digit would match one of the others by chance.
-            if not must_be_new or step < 1 or abs(value) >= 10:
-                figures += [column.mean() * (100 if "%" in cell else 1), column.mean(), *variances, *np.sqrt(variances)]
-                figures += [*np.percentile(column, [0, 25, 50, 75, 100])]
-            if np.isclose(figures, value, rtol=1e-9, atol=0.501 * step).any():
-                return True
-        return False
-
-    def _numbers(self, place: int, mark: str) -> np.ndarray:
-        positions, texts = pd.factorize(self.cells.columns[place][: self.n_rows].fill_null("").to_pandas())
-        values = np.array([_number(text, mark)[0] if has_value(text) else np.nan for text in texts])[positions]
-        return values[~np.isnan(values)]
+            step = 10.0 ** -len(decimals[1] if (decimals := re.search(rf"[{mark}](\d+)", cell)) else "")
+            # A whole number of one digit would match a mean or a deviation by chance.
+            names = set(STATISTICS) - (MOMENTS if step == 1 and abs(value) < 10 else set())
+            scales = [1, 100] if "%" in cell else [1]
+            found |= {
+                name
+                for name in names
+                if np.isclose(np.outer(STATISTICS[name](column), scales), value, rtol=1e-9, atol=0.501 * step).any()
+            }
+        return found
 
 
-def _number(text: str, mark: str) -> tuple[float, float]:
-    """The value under this decimal mark, or NaN; and the worth of its last digit."""
-    bare = re.sub(rf"[^\d{mark}eE+-]", "", text.replace("\N{MINUS SIGN}", "-")).replace(mark, ".")
-    try:
-        return float(bare), 10.0 ** int(Decimal(bare).as_tuple().exponent)
-    except (ValueError, ArithmeticError):
-        return np.nan, np.nan
+def _numbers(cells: pa.Array, mark: str) -> np.ndarray:
+    """Under this decimal mark, and with NaN for what is no number."""
+    bare = pc.replace_substring_regex(pc.replace_substring(cells, "\N{MINUS SIGN}", "-"), rf"[^\d{mark}eE+-]", "")
+    bare = pc.replace_substring(bare, mark, ".")
+    is_number = pc.match_substring_regex(bare, r"^-?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?$")
+    return pc.if_else(is_number, bare, None).cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -68,8 +68,9 @@ def count_further_headers(head: Rows) -> int:
         odd = verdicts(head[count], samples := Sample.of_columns(body, len(head[0])))
         if False in odd or odd.count(True) < min(2, len(odd)):
             break
-        # A level of its own in each column may be chance. A question is a phrase, or stands above numbers.
+        # A level of its own in each column may be chance. Questions are phrases, or stand above numbers.
         oddities = [(cell, sample) for cell, sample, is_odd in zip(head[count], samples, odd, strict=True) if is_odd]
-        if not any(sample.is_numeric or cell.count(" ") > 1 or "?" in cell for cell, sample in oddities):
+        n_phrases = sum(cell.count(" ") > 1 for cell, _ in oddities)
+        if n_phrases < min(2, len(odd)) and not any(sample.is_numeric or "?" in cell for cell, sample in oddities):
             break
     return count

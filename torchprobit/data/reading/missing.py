@@ -17,9 +17,13 @@ def without_codes(column: pd.Series, codes: list[str]) -> pd.Series:
     numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().to_numpy(float)
     with np.errstate(over="ignore"):
         rounded = numbers.astype(np.float32).astype(float) if column.dtype.kind == "f" else numbers
-    texts = [each for each in column.dropna().unique() if isinstance(each, str)] if column.dtype.kind == "O" else []
-    written = pd.to_numeric(pd.Series(texts, texts, object).str.replace(",", "."), errors="coerce")
-    marked = column.isin([*codes, *numbers, *rounded, *written.index[written.isin(numbers)]])
+    if column.dtype.kind in "iufb":
+        marked = np.isin(column.to_numpy(float, na_value=np.nan), [*numbers, *rounded])
+    else:
+        positions, values = pd.factorize(column)
+        texts = pd.Series([label(value).strip() for value in values], dtype=object)
+        are_codes = texts.isin(codes) | pd.to_numeric(texts.str.replace(",", "."), errors="coerce").isin(numbers)
+        marked = np.append(are_codes, False)[positions]
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories(column[marked].unique())
     return column.mask(marked) if marked.any() else column

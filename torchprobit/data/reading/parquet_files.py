@@ -96,11 +96,19 @@ class ParquetFiles:
         with self._reading():
             parts = self._parts(names)
             columns = [self._column(name, kind, parts).to_pandas() for name, kind in zip(names, kinds, strict=True)]
+        columns = [self._as_factor(name, column) for name, column in zip(names, columns, strict=True)]
         firsts = np.cumsum(self.sizes) - self.sizes
         rows = np.concatenate([self.own[:0], *(firsts[group] + np.arange(self.sizes[group]) for group in self.own)])
         unused = [name for name in self.options.mentioned if name not in roles]
         cells = replace(self.header, names=[*roles, *unused], columns=columns, index=pd.Index(rows))
         return Columns(cells, self.options, self.request).frame(roles)
+
+    def _as_factor(self, name: str, column: pd.Series) -> pd.Series:
+        """Keys of partitions that would be one number, as 01 and 1 would, name different things."""
+        keys = sorted({key for own in self.keys.values() if (key := own.get(name))})
+        numbers = pd.to_numeric(pd.Series(keys, dtype=object), errors="coerce")
+        are_names = column.dtype.kind == "O" and numbers.notna().all() and not numbers.is_unique
+        return column.astype(pd.CategoricalDtype(keys)) if are_names else column
 
     def _parts(self, names: list[str]) -> list[tuple[Path, pa.Table]]:
         """This process's row groups, with those of the columns that their files hold."""

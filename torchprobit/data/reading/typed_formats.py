@@ -1,7 +1,6 @@
 """Cells from the formats whose columns have types: Parquet, Feather, Stata, SPSS and SAS."""
 
 import io
-import warnings
 from typing import Any
 
 import pandas as pd
@@ -10,6 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.feather
 import pyarrow.parquet
 
+from torchprobit.data.caught_warnings import caught_warnings
 from torchprobit.data.reading.cells import Cells
 from torchprobit.data.reading.sizes import FIRST_ROWS, require_room_for_rows
 from torchprobit.data.values.order import common_order
@@ -54,8 +54,7 @@ def read_feather(raw: bytes, encoding: str | None) -> Cells:
 
 def read_stata(raw: bytes, encoding: str | None) -> Cells:
     frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of labels that are only on some values, which is dealt with later.
+    with caught_warnings("ignore"):  # Of labels that are only on some values, which is dealt with later.
         return _cells(frame, _stata_labels(raw, frame))
 
 

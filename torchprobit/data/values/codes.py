@@ -13,7 +13,7 @@ from torchprobit.options import option
 CODE = re.compile(r"-[789]|-?(?:77+|88+|9+[6-9])")
 NO_ANSWER = re.compile(r"(?:n.?t|not) know|refus|no answer|not applicable|prefer not", re.IGNORECASE)
 #: A column has at most so many codes at each end of its range, and they lie so many times further out than the rest.
-MOST_CODES, FAR = 4, 3
+MOST_CODES, FAR = 5, 3
 
 
 def far_codes(values: np.ndarray) -> list[float]:
@@ -21,12 +21,19 @@ def far_codes(values: np.ndarray) -> list[float]:
     rest, ends = values[~np.isnan(values)], list[float]()
     for end in np.min, np.max:
         for _ in range(MOST_CODES):
-            if not len(rest) or not CODE.fullmatch(label(extreme := float(end(rest)))):
+            if not len(rest):
+                break
+            # Beside a code, a survey's other negative numbers are codes too, as -1 is beside -99.
+            follows = (extreme := float(end(rest))) < 0 and extreme.is_integer() and bool(ends) and end is np.min
+            if not (follows or CODE.fullmatch(label(extreme))):
                 break
             rest, ends = rest[rest != extreme], [*ends, extreme]
-    if not len(ends) or (rest % 10 == 9).all():  # Prices often end in 9.
+    if not ends or (rest % 10 == 9).all():  # Prices often end in 9.
         return []
-    return sorted(code for code in ends if rest.min() >= 0 > code or abs(code) > FAR * np.abs(rest).max())
+    are_apart = rest.min() > 0 or (
+        rest.min() == 0 and (min(ends) <= -77 or all(CODE.fullmatch(label(each)) for each in ends))
+    )
+    return sorted(code for code in ends if (are_apart and code < 0) or abs(code) > FAR * np.abs(rest).max())
 
 
 def codes_off_the_scale(values: Sequence[float]) -> list[float]:
@@ -36,7 +43,7 @@ def codes_off_the_scale(values: Sequence[float]) -> list[float]:
     others = [value for value in values if value not in run]
     # A scale such as -2, -1, 1, 2 has as many on each side of its gap.
     is_minority = len(others) < len(run)
-    are_codes = [CODE.fullmatch(label(value)) or (is_minority and (value < 0 or value in (8, 9))) for value in others]
+    are_codes = [CODE.fullmatch(label(value)) or (is_minority and value < 0) or value in (7, 8, 9) for value in others]
     return others if all(are_codes) else []
 
 

@@ -1,0 +1,16 @@
+"""Changing what a library's warnings do, for a moment."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import RLock
+from typing import Literal
+
+_lock = RLock()
+
+
+@contextmanager
+def caught_warnings(action: Literal["error", "ignore"], category: type[Warning] = Warning) -> Iterator[None]:
+    """One thread at a time: the filters are the whole process's, and two that overlap would leave one in force."""
+    with _lock, warnings.catch_warnings(action=action, category=category):
+        yield
