@@ -48,10 +48,10 @@ class Rows:
             checks.require_labels_throughout(table[spec.id])
             warnings.warn(DroppedRowsWarning(f"{n_unnamed} rows have no {spec.id}, and so no answer."), stacklevel=1)
         if spec.id is None:
-            lacking = [missing.filter(each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
+            lacking = [missing.filter(items=each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
             missing = missing & np.all(lacking, axis=0)[:, None]
         if not isinstance(self.coding, ChoiceCoding) and missing.any(axis=1).all():
-            missing = missing.filter([spec.id, spec.occasion])  # Such rows go through too, and each gets NaN.
+            missing = missing.filter(items=[spec.id, spec.occasion])  # Such rows go through too, and each gets NaN.
         incomplete, _ = incomplete_rows(type(self.coding), spec, table, missing)
         self.source = table[~incomplete]
         self.table = self.coding.recoded(self.source.drop(columns=self.unread, errors="ignore"))
