@@ -521,3 +521,53 @@ def test_words_that_could_be_data_are_no_header_and_not_missing(saved):
     assert len(read_table(saved("job,y\nhead of school,Y\n" + "clerk,yes\nnurse,no\n" * 9))) == 19
     assert len(build_problem("y ~ C(g)", saved("y,g\n" + "0,1\n1,2\n1,Unknown\n0,NA\n" * 5)).terms) == 3
     assert read_table(saved("x\n1,5\n2,25\n0,75\n")).x.tolist() == [1.5, 2.25, 0.75]
+
+
+@pytest.mark.parametrize("term", ["`a::b`", "I(g == 'a::b')", "I(x[::1])"])
+def test_two_colons_are_not_taken_for_statas_notation(term):
+    table = pd.DataFrame({"y": ONES, "x": AGES, "a::b": AGES, "g": np.where(AGES > 40, "a::b", "c")})
+    assert len(build_problem(f"y ~ {term}", table).terms) == 2
+
+
+def test_levels_for_the_weights_are_refused():
+    table = pd.DataFrame({"y": ONES, "x": AGES, "w": 1 + AGES % 2})
+    with pytest.raises(ProbitError, match="Unknown column in levels 'w'"):
+        build_problem("y ~ x", table, weights="w", levels={"w": [2, 1]})
+
+
+def chooser_rows(values):
+    """With an attribute `s` that takes these values, and a number `k` for each chooser."""
+    generator = np.random.default_rng(0)
+    table = pd.DataFrame({f"s_{name}": generator.choice(values, 200) for name in "ab"})
+    return table.assign(mode=generator.choice(["a", "b"], 200), k=generator.integers(1, 4, 200))
+
+
+def test_an_attribute_of_true_and_false_as_text_is_a_factor():
+    assert "s[T.true]" in fit("mode ~ s", chooser_rows(["true", "false"]), response="multinomial").params
+
+
+def test_declared_levels_hold_with_a_row_for_each_chooser():
+    table, levels = (
+        chooser_rows(["low", "mid", "high"]),
+        {"mode": ["a", "b"], "s": ["mid", "low", "high"], "k": [3, 2, 1]},
+    )
+    result = fit("mode ~ s | k", table, response="multinomial", levels=levels)
+    assert [*result.params.index] == ["s[T.low]", "s[T.high]", "b: Intercept", "b: k[T.2]", "b: k[T.1]"]
+    pd.testing.assert_frame_equal(result.predict(table), result.predict())
+
+
+def test_declared_levels_hold_for_a_covariate_both_in_and_out_of_c():
+    table = pd.DataFrame({"y": ONES, "x": AGES, "k": 1 + AGES % 4 % 3})
+    problem = build_problem("y ~ C(k) + x:k", table, levels={"k": [3, 2, 1]})
+    assert [term for _, term in problem.terms][1:3] == ["C(k)[T.2]", "C(k)[T.1]"]
+
+
+def test_an_attributes_text_is_read_with_the_declared_decimal_mark():
+    found = fit("mode ~ s", chooser_rows(["1.250", "2.500"]), response="multinomial", decimal=",")
+    plain = fit("mode ~ s", chooser_rows([1250, 2500]), response="multinomial")
+    assert found.params["s"] == pytest.approx(plain.params["s"])
+
+
+def test_a_guess_about_an_attributes_text_is_told():
+    found = build_problem("mode ~ s", chooser_rows(["1,5", "2,5"]), response="multinomial")
+    assert any(note.startswith("s_a: numbers such as") for note in found.notes)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchprobit.data.coding.layout import places_of
-from torchprobit.data.other_numbers import as_numbers
+from torchprobit.data.other_numbers import OtherNumbers, as_numbers
+from torchprobit.data.values.numbers import Notation
 from torchprobit.data.values.words import folded, label
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.options import option
@@ -49,28 +50,32 @@ def _squeezed(name: str) -> str:
 
 
 def as_long(
-    wide: pd.DataFrame, outcome: str, alternatives: list[str], attributes: dict[str, list[str]]
-) -> pd.DataFrame:
-    """With the wide table's index. An alternative with none of its attributes is not on offer, unless it was chosen."""
+    wide: pd.DataFrame, outcome: str, alternatives: list[str], attributes: dict[str, list[str]], notation: Notation
+) -> tuple[pd.DataFrame, list[str]]:
+    """A table with the wide one's index, and notes on how text was read as numbers.
+
+    An alternative with none of its attributes is not on offer, unless it was chosen.
+    """
     if taken := {CHOOSER, ALTERNATIVE} & set(wide):
         raise ProbitError(f"With a row for each chooser, the name {min(taken)!r} is needed. Rename that column.")
     chooser, alternative = np.divmod(np.arange(len(wide) * len(alternatives)), len(alternatives))
-    long = wide.iloc[chooser].copy()
+    long, notes = wide.iloc[chooser].copy(), []
     long[CHOOSER], long[ALTERNATIVE] = chooser, pd.Categorical.from_codes(alternative, pd.Index(alternatives))
     for attribute, names in attributes.items():
-        columns = [_typed(wide[name]) for name in names]
-        long[attribute] = pd.concat(columns).to_numpy()[alternative * len(wide) + chooser]
+        columns = [_typed(wide[name], notation) for name in names]
+        long[attribute] = pd.concat([each.values for each in columns]).to_numpy()[alternative * len(wide) + chooser]
+        notes += [note for each in columns for note in each.notes]
     offered = long[list(attributes)].notna().any(axis=1).to_numpy() | (not attributes)
     if outcome in wide:
         positions, values = pd.factorize(wide[outcome])
         chosen = np.array([*places_of(values, alternatives, outcome), -1])[positions][chooser]
         long[outcome] = np.where(chosen < 0, np.nan, chosen == alternative)
         offered = offered | (chosen == alternative)
-    return long[offered | (np.bincount(chooser, offered) == 0)[chooser]]
+    return long[offered | (np.bincount(chooser, offered) == 0)[chooser]], notes
 
 
-def _typed(column: pd.Series) -> pd.Series:
+def _typed(column: pd.Series, notation: Notation) -> OtherNumbers:
     try:
-        return as_numbers(column, None).values
+        return as_numbers(column, None, notation, truths=False)
     except ProbitError:  # An attribute may be a factor.
-        return column.astype(object)
+        return OtherNumbers(column.astype(object))

@@ -34,8 +34,8 @@ class OtherNumbers:
     were_dates: bool = False
 
 
-def as_numbers(column: pd.Series, date_order: str | None, notation: Notation | None = None) -> OtherNumbers:
-    """A column that was a number in the fitted table, or a date in this order."""
+def as_numbers(column: pd.Series, date_order: str | None, notation: Notation, truths: bool = True) -> OtherNumbers:
+    """A column that was a number in the fitted table, or a date in this order. With `truths`, true is 1."""
     column = plainly_typed(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column, True)
     if column.dtype.kind in "mM":
         if not date_order:
@@ -43,7 +43,7 @@ def as_numbers(column: pd.Series, date_order: str | None, notation: Notation | N
         return OtherNumbers(dates.days_of(column), were_dates=True)
     if not is_text(column):
         return OtherNumbers(column)
-    column, notation = column.map(lambda value: trimmed(label(value)), na_action="ignore"), notation or Notation()
+    column = column.map(lambda value: trimmed(label(value)), na_action="ignore")
     texts = [text for text in column.dropna().unique() if text and not (notation.guess and NO_NUMBER.fullmatch(text))]
 
     def mapped(values: np.ndarray) -> pd.Series:
@@ -51,7 +51,7 @@ def as_numbers(column: pd.Series, date_order: str | None, notation: Notation | N
 
     if (found := read_numbers(pa.array(texts, pa.string()), str(column.name), notation)) is not None:
         return OtherNumbers(mapped(found.values), found.notes, found.is_percent)
-    if {*map(str.casefold, texts)} <= {"true", "false"}:
+    if truths and {*map(str.casefold, texts)} <= {"true", "false"}:
         return OtherNumbers(column.str.casefold().map({"true": True, "false": False}))
     if date_order:
         return OtherNumbers(mapped(_days(str(column.name), texts, date_order)), were_dates=True)

@@ -59,7 +59,8 @@ def conformed(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[
         (outcome, _), *attributes = coding.attributes.items()
         for name in (name for _, names in attributes for name in names):
             require_name(name, table.columns)
-        table = choosers.as_long(table, outcome, coding.occasions, dict(attributes))
+        notation = Notation(data.decimal, fitted=coding.reading.get("decimal"), guess=coding.specification.guess)
+        table, _ = choosers.as_long(table, outcome, coding.occasions, dict(attributes), notation)
     return with_computed_outcomes(table, coding.equations)
 
 

@@ -23,6 +23,7 @@ from torchprobit.data.shares import Share, agreed, merged_notes, stacked
 from torchprobit.data.sources import Read, Source, Table, read_columns, with_columns
 from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
+from torchprobit.data.values.numbers import Notation
 from torchprobit.errors import DroppedRowsWarning, ProbitError, ProbitWarning
 from torchprobit.model.shards import ALONE, Shards
 
@@ -60,12 +61,11 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
         equations = kind.checked(spec, equations)
         if distrusted:
             require_vetted(equations, distrusted)
-        roles = roles_of(equations, source.names, spec.roles)
+        roles = _declared_roles(spec, equations, source.names)
         if spec.has_chooser_rows:
             used = _from_chooser_rows(spec, equations, source, roles, shards)
-            roles = roles_of(equations, used.table.columns, used.specification.roles)
+            roles = _declared_roles(used.specification, equations, used.table.columns)
         else:
-            roles |= {name: Role.FACTOR for name in roles if roles[name] == Role.COVARIATE and spec.own_levels(name)}
             read = read_columns(source, roles)
             table = read.table if spec.response == "ordinal" else _without_order_of_codes(read, roles)
             used = UsedTable(spec, equations, table, read.notes, known={"reading": read.record()})
@@ -108,6 +108,13 @@ def roles_of(equations: list[Equation], columns: Collection[str], given: dict[st
     for name, role in found:
         roles[name] = roles.get(name, Role.NONE) | role
     return roles
+
+
+def _declared_roles(spec: Specification, equations: list[Equation], columns: Collection[str]) -> dict[str, Role]:
+    """As `roles_of`, but a covariate with declared levels is a factor."""
+    roles = roles_of(equations, columns, spec.roles)
+    covariates = [name for name, role in roles.items() if role in Role.COVARIATE | Role.FACTOR]
+    return roles | {name: Role.FACTOR for name in covariates if spec.own_levels(name)}
 
 
 def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd.DataFrame:
@@ -155,14 +162,17 @@ def _from_chooser_rows(
     spread = [name for name in roles if name not in own and name != choosers.ALTERNATIVE]
     attributes = {name: choosers.attribute_columns(name, alternatives, source.names) for name in spread}
     read = read_columns(source, own | {column: roles[name] for name in spread for column in attributes[name]})
-    wide, notes = read.table, read.notes
-    long = choosers.as_long(wide, outcome, alternatives, attributes)
+    notation = Notation(tidying.options.decimal, guess=spec.guess)
+    long, notes = choosers.as_long(wide := read.table, outcome, alternatives, attributes, notation)
     if shards.size > 1:
         long[choosers.CHOOSER] = long.index
-    notes += [*tidying.notes, *(f"{name} is read from {', '.join(columns)}." for name, columns in attributes.items())]
+    notes = [*read.notes, *notes, *tidying.notes]
+    notes += [f"{name} is read from {', '.join(columns)}." for name, columns in attributes.items()]
     if gaps := len(wide) * len(alternatives) - len(long):
         notes.append(f"In {gaps} cases an alternative has no attributes, and so is taken as not on offer.")
-    spec = replace(spec, id=choosers.CHOOSER, occasion=choosers.ALTERNATIVE, levels=alternatives)
+    levels = {name: given for name in roles if roles[name] == Role.FACTOR and (given := spec.own_levels(name))}
+    levels[choosers.ALTERNATIVE] = alternatives
+    spec = replace(spec, id=choosers.CHOOSER, occasion=choosers.ALTERNATIVE, levels=levels)
     return UsedTable(
         spec, equations, long, notes, known={"reading": read.record(), "attributes": {outcome: [], **attributes}}
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchprobit.data.other_numbers import as_numbers
+from torchprobit.data.values.numbers import Notation
 from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.prediction.rows import Rows
@@ -144,7 +145,7 @@ def _constant(rows: Rows, name: str, value: Any) -> Any:
     if (scale := rows.coding.columns.get(name)) is not None:
         return scale.as_covariate(np.full(len(rows.table), float(scale.code(value))))
     if name not in rows.coding.factors:
-        value = as_numbers(pd.Series([value], name=name), rows.coding.dates.get(name)).values.iloc[0]
+        value = as_numbers(pd.Series([value], name=name), rows.coding.dates.get(name), Notation()).values.iloc[0]
     return np.full(len(rows.table), value)
 
 

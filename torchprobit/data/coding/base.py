@@ -91,7 +91,8 @@ class Coding(ABC):
     def learn(cls, specification: Specification, equations: list[Equation], table: pd.DataFrame, **known: Any) -> Self:
         rules, names = rules_of(specification), [name for equation in equations for name in equation.outcomes]
         if isinstance(specification.levels, Mapping):
-            with_levels = [name for name in table.columns if name not in (specification.id, specification.cluster)]
+            without = set(specification.roles) - {specification.occasion, *names}
+            with_levels = [name for name in table.columns if name not in without]
             if strays := [name for name in specification.levels if name not in with_levels]:
                 raise unknown("column in levels", strays[0], with_levels)
         columns = {name: cls._categories(specification, table[name]) for name in names}

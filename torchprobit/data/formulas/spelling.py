@@ -13,7 +13,7 @@ from itertools import pairwise
 from torchprobit.data.formulas.expressions import ATTRIBUTES, Expression
 from torchprobit.errors import ProbitError, unknown
 
-TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[\w.]+|\s+|\*\*|.""", re.DOTALL)
+TOKEN = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[\w.]+|\s+|\*\*|##|.""", re.DOTALL)
 TYPOGRAPHY = str.maketrans("\u2212\u2013\u2018\u2019\u201c\u201d\u223c\u02dc\u00a0", "--''\"\"~~ ")
 R_FUNCTIONS = {"factor": "C", "as.factor": "C", "ifelse": "np.where"}
 R_CONSTANTS = {"TRUE": "True", "FALSE": "False"}
@@ -51,19 +51,19 @@ def require_no_stata(left: list[str], right: list[str], columns: Collection[str]
     def word(token: str) -> str:
         prefixed = re.fullmatch(r"(c|i|ib\w+)\.(.+)", token)
         if token in columns or not prefixed or prefixed[2] not in columns:
-            return {"#": ":"}.get(token, token)
+            return {"#": ":", "##": " * "}.get(token, token)
         base = f", contr.treatment({prefixed[1][2:]})" if prefixed[1][2:].isdecimal() else ""
         return prefixed[2] if prefixed[1] == "c" else f"C({prefixed[2]}{base})"
 
     def side(tokens: list[str]) -> str:
         """With a plus for each space between two columns, unless the whole is one column's name."""
         text = "".join(tokens).strip()
-        is_name = [token in columns or (word(token) != token and token != "#") for token in tokens]
+        is_name = [token in columns or (word(token) != token and "#" not in token) for token in tokens]
         words = [
             " + " if token.isspace() and not depth and is_name[i - 1 : i + 2 : 2] == [True, True] else word(token)
             for i, (token, depth) in enumerate(_depths(tokens))
         ]
-        return text if text in columns else "".join(words).strip().replace("::", " * ")
+        return text if text in columns else "".join(words).strip()
 
     typed, meant = f"{''.join(left).strip()} ~ {''.join(right).strip()}", f"{side(left)} ~ {side(right)}"
     if typed != meant:
