@@ -11,6 +11,7 @@ from torchprobit.data.coding import Coding
 from torchprobit.data.names import explaining, require_name
 from torchprobit.data.other_numbers import Units, as_numbers
 from torchprobit.data.reading import TableFile
+from torchprobit.data.reading.missing import codes_labelled
 from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
 from torchprobit.data.rules import rules_of
@@ -80,8 +81,7 @@ def _read(coding: Coding, data: Table, more: Sequence[str]) -> Read:
     options = Options.from_record(coding.reading)
     codes = {name: options.missing_codes(name, role) for name, role in roles.items()}
     for name, labels in coding.reading.get("labels", {}).items():
-        named = {*map(folded, codes.get(name, ()))}
-        codes[name] = [*codes.get(name, ()), *(code for code, word in labels.items() if folded(word) in named)]
+        codes[name] = [*codes.get(name, ()), *codes_labelled(codes.get(name, ()), labels)]
     source = data.open(Request(roles, levels, replace(options, text=[*options.as_written, *worded], missing=codes)))
     required = [] if coding.attributes else [name for name in coding.inputs if name not in coding.columns]
     present = {*source.names, *required, *more}

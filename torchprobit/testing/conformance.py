@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchprobit.errors import ProbitError, require_count, require_seed
+from torchprobit.errors import ProbitError, require_count
 from torchprobit.model import Particles, Target
 from torchprobit.numerics.seeds import seeded
 from torchprobit.samplers import SMC, Minimax, Sampler
@@ -23,7 +23,6 @@ SETTINGS = {Kernel: "kernel", Path: "path", Resampler: "resampling", StepRule: "
 def check(part: Sampler | Kernel | Path | Resampler | StepRule, *, n_particles: int = 1024, seed: int = 0) -> str:
     """Holds it to exact answers on three boxes. Raises an AssertionError that names the fault, or says what held."""
     require_count("n_particles", n_particles, least=16)
-    require_seed(seed)
     setting = next((name for kind, name in SETTINGS.items() if isinstance(part, kind)), None)
     if setting is None and not isinstance(part, Sampler):
         raise ProbitError(f"check takes a Sampler, Kernel, Path, Resampler or StepRule, not {part!r}.")

@@ -115,7 +115,6 @@ class Columns:
         if pd.api.types.infer_dtype(column) != "string":
             return column
         words = pc.utf8_trim_whitespace(pa.array(column.to_numpy(object), pa.string(), from_pandas=True))
-        words = self._without(name, words, self.request.missing_codes(self.options, name, role))
         return blanked(words, [""]).to_pandas() if self._is_as_written(name) else self._words(name, words, role)
 
     def _from_text(self, name: str, cells: pa.ChunkedArray, role: Role, notation: Notation) -> Any:
@@ -203,10 +202,9 @@ class Columns:
         return present
 
     def _without_codes(self, name: str, numbers: pd.Series, role: Role) -> pd.Series:
-        if not (codes := self.request.missing_codes(self.options, name, role)):
-            return numbers
-        present = missing.without_codes(numbers, codes)
-        self._note(name, *self.request.note_of_codes(name, numbers.count() - present.count(), codes))
+        codes = self.request.missing_codes(self.options, name, role)
+        present, notes = missing.without_declared(numbers, name, codes, self.request)
+        self._note(name, *notes)
         return present
 
     def _note(self, name: str, *notes: str) -> None:

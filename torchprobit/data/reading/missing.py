@@ -1,19 +1,17 @@
 """Missing values in typed columns: the codes that the user gave, and blanks that mean no."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
 from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
-from torchprobit.data.values.words import BITS, BLANK, label
+from torchprobit.data.values.words import BITS, BLANK, folded, label
 
 
-def without_codes(column: pd.Series, codes: list[str]) -> pd.Series:
+def _without_codes(column: pd.Series, codes: list[str]) -> pd.Series:
     """Also where a code was written another way, as -99.0 is, or was rounded to single precision."""
-    if not codes:
-        return column
     numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().to_numpy(float)
     with np.errstate(over="ignore"):
         rounded = numbers.astype(np.float32).astype(float) if column.dtype.kind == "f" else numbers
@@ -27,6 +25,22 @@ def without_codes(column: pd.Series, codes: list[str]) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories(column[marked].unique())
     return column.mask(marked) if marked.any() else column
+
+
+def without_declared(
+    column: pd.Series, name: str, codes: list[str], request: Request, labels: Mapping[str, str] | None = None
+) -> tuple[pd.Series, list[str]]:
+    """Without the user's codes for missing, which may name its value `labels`; and a note of how many there were."""
+    if not codes:
+        return column, []
+    present = _without_codes(column, [*codes, *codes_labelled(codes, labels or {})])
+    return present, request.note_of_codes(name, int(column.count() - present.count()), codes)
+
+
+def codes_labelled(words: Collection[str], labels: Mapping[str, str]) -> list[str]:
+    """The codes whose value label is one of these words."""
+    named = {*map(folded, words)}
+    return [code for code, word in labels.items() if folded(word) in named]
 
 
 def may_be_ticked(name: str, role: Role, options: Options, request: Request) -> bool:
@@ -46,9 +60,7 @@ def with_declared_gaps(
     column: pd.Series, name: str, role: Role, options: Options, request: Request
 ) -> tuple[pd.Series, list[str]]:
     """A typed column without its codes for missing, and with BLANK for the blanks of a ticked outcome; and notes."""
-    codes = request.missing_codes(options, name, role)
-    present = without_codes(column, codes)
-    notes = request.note_of_codes(name, int(column.count() - present.count()), codes) if codes else []
+    present, notes = without_declared(column, name, request.missing_codes(options, name, role), request)
     may_be = may_be_ticked(name, role, options, request) and _may_have_blanks(column)
     if not (may_be and is_ticked(present.dropna().unique(), name, role, request)):
         return present, notes

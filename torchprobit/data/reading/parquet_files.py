@@ -126,9 +126,8 @@ class ParquetFiles:
         if lacking := [each for each in self.paths if name not in [*self.schemas[each].names, *self.keys[each]]]:
             raise ProbitError(f"{lacking[0]} lacks the column {name!r}, which others have.")
         kinds = {schema.field(name).type: each for each, schema in self.schemas.items() if name in schema.names}
-        if keys := {self.keys[each][name] for each, schema in self.schemas.items() if name not in schema.names} - {
-            None
-        }:
+        keys = {self.keys[each][name] for each, schema in self.schemas.items() if name not in schema.names} - {None}
+        if keys:
             numbers = {int(key) for key in keys if key and re.fullmatch(r"-?\d{1,18}", key)}
             kinds[pa.int64() if len(numbers) == len(keys) and not as_written else pa.string()] = self.path
         kinds = {kind: each for kind, each in kinds.items() if not pa.types.is_null(kind)} or {pa.float64(): self.path}

@@ -16,9 +16,9 @@ from torchprobit.data.values.order import common_order
 
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:
+    is_pandas = table.schema.pandas_metadata is not None
     for place, column in enumerate(table.schema):
         if pa.types.is_dictionary(column.type):
-            is_pandas = table.schema.pandas_metadata is not None
             table = table.set_column(place, column.name, one_dictionary(table[place].chunks, column.type, is_pandas))
     return table.to_pandas()
 

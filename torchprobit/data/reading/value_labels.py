@@ -9,7 +9,7 @@ from torchprobit.data.reading import missing
 from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
 from torchprobit.data.values.codes import NO_ANSWER, codes_off_the_scale, doubt_of_codes
-from torchprobit.data.values.words import folded, label, trimmed
+from torchprobit.data.values.words import label, trimmed
 
 
 def labelled(
@@ -20,11 +20,8 @@ def labelled(
     A code for missing may be a number or a label. Declared levels that are the numbers keep those.
     """
     missing_codes = request.missing_codes(options, name := str(column.name), role)
-    named, levels = {*map(folded, missing_codes)}, request.levels_of(name, role)
-    present = missing.without_codes(
-        column, [*missing_codes, *(label(code) for code in labels if folded(labels[code]) in named)]
-    )
-    notes = request.note_of_codes(name, column.count() - present.count(), missing_codes)
+    present, notes = missing.without_declared(column, name, missing_codes, request, texts_of(labels))
+    levels = request.levels_of(name, role)
     codes = sorted(present.dropna().unique())
     words = {code: trimmed(labels[code]) for code in codes if code in labels}
     are_levels = {*map(label, codes)} <= set(levels) and not set(words.values()) <= set(levels)
