@@ -7,7 +7,7 @@ from exact import orthant_log_probs, symmetric
 from scipy import stats
 from scipy.special import ndtr
 
-from torchprobit.model import Pattern
+from torchprobit.model import Covariance, Dense, Pattern
 
 GRADES = ["low", "mid", "high", "top"]
 MODES = np.array(["walk", "bus", "car"])
@@ -102,3 +102,25 @@ class Toeplitz(Pattern):
     def matrix(self, values, n_outcomes):
         places = torch.arange(n_outcomes, device=values.device)
         return torch.cat([values.new_ones(1), values.tanh()])[(places[:, None] - places).abs()]
+
+
+class Spatial(Covariance):
+    """The correlation of two members falls with the distance between them."""
+
+    data_columns = ("east", "north")
+
+    def __init__(self, share=0.8):
+        self.share = share
+
+    def names(self, outcomes):
+        return ["range"]
+
+    def initial_theta(self, batch):
+        return [100.0]
+
+    def theta_bounds(self, n_outcomes):
+        return [1.0], [1e6]
+
+    def structure(self, theta, batch):
+        distances = (batch.columns[:, :, None] - batch.columns[:, None]).norm(dim=3)
+        return Dense(self.share * (-distances / theta).exp() + (1 - self.share) * theta.new_ones(batch.size).diag())

@@ -18,6 +18,7 @@ from scipy import special, stats
 import torchprobit
 from torchprobit import kernels
 from torchprobit.data import simulated
+from torchprobit.inference.e_step import Wanted
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.inference.integrators import MonteCarlo
 from torchprobit.invariance import Correlation
@@ -84,14 +85,14 @@ def test_both_agree_with_exact_answers_deep_in_the_tails(response, dof, generato
     exact, found = torch.cat([value[None], score, -curvature.flatten()]).detach(), []
     for enabled in "10":
         monkeypatch.setenv("TORCHPROBIT_KERNELS", enabled)
-        runs = [evaluate(model, point, MonteCarlo(GHK(), 2048, generator), 2048) for _ in range(16)]
+        runs = [evaluate(model, point, MonteCarlo(GHK(), 2048, generator), Wanted(information=2048)) for _ in range(16)]
         own = [
-            torch.cat([run.score.new_tensor([run.loglik]), run.score[:k], run.observed[:k, :k].flatten()])
+            torch.cat([run.score.new_tensor([run.loglik]), run.score[:k], run.observed.matrix[:k, :k].flatten()])
             for run in runs
         ]
         own = torch.stack(own)
         assert ((own.mean(0) - exact).abs() < 5 * own.std(0) / 4 + 1e-3 * exact.abs().clamp(min=1)).all()
-        found.append(torch.stack([torch.cat([run.score, run.observed.flatten()]) for run in runs]))
+        found.append(torch.stack([torch.cat([run.score, run.observed.matrix.flatten()]) for run in runs]))
     # Of sigma's entries the factor model says nothing, so there the two are held to each other.
     noise = (found[0].var(0) + found[1].var(0)).sqrt() / 4
     assert ((found[0].mean(0) - found[1].mean(0)).abs() < 5 * noise + 1e-3 * found[1].mean(0).abs()).all()

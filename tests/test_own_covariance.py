@@ -1,9 +1,12 @@
 """A structure of sigma from outside the package, in one class."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 from exact import gradient, hessian, orthant_log_probs, symmetric
-from models import Toeplitz
+from models import Spatial, Toeplitz
 from scipy.optimize import minimize
 
 import torchprobit
@@ -80,3 +83,86 @@ def test_the_command_takes_it(command, monkeypatch):
     monkeypatch.setattr(torchprobit.model, "Own", Toeplitz, raising=False)
     command("covariance={_target_:torchprobit.model.Own}", "hydra.run.dir=run")
     assert torchprobit.load("run").params.index[-1] == "z[lag 3]"
+
+
+class Plots:
+    """Trees in plots of unequal sizes, with a likelihood by nested quadrature."""
+
+    def __init__(self, largest):
+        rng = np.random.default_rng(0)
+        ids = np.arange(120).repeat(np.arange(120) % largest + 1)
+        self.frame = pd.DataFrame(rng.uniform(0, 500, (len(ids), 2)), columns=["east", "north"])
+        self.frame = self.frame.assign(plot=ids, x=rng.normal(size=len(ids)))
+        noise = [
+            rng.multivariate_normal(np.zeros(len(own)), self.sigma(own, 400)) for _, own in self.frame.groupby("plot")
+        ]
+        self.frame = self.frame.assign(y=(0.2 + 0.6 * self.frame.x + np.concatenate(noise) > 0) * 1).sample(
+            frac=1, random_state=0
+        )
+
+    def sigma(self, own, reach):
+        places = own[["east", "north"]].to_numpy()
+        return 0.7 * np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / reach) + 0.3 * np.eye(len(own))
+
+    def log_prob(self, point, own):
+        means = point[0] + point[1] * own.x.to_numpy()
+        return orthant_log_probs(means[None], self.sigma(own, point[2]), own.y.to_numpy()[None]).item()
+
+    def fit(self, **options):
+        return torchprobit.fit("y ~ x", self.frame, id="plot", covariance=Spatial(share=0.7), **options)
+
+
+@pytest.mark.parametrize("largest", [3, 4])
+def test_a_covariance_that_looks_at_data_is_fitted_summarised_saved_and_predicts(largest, tmp_path):
+    (plots := Plots(largest)).fit().save(tmp_path / "fit")
+    fit, groups = torchprobit.load(tmp_path / "fit"), [own for _, own in plots.frame.groupby("plot")]
+    point, se = fit.params.to_numpy(), fit.bse.to_numpy()
+
+    def loglik(shift):
+        return sum(plots.log_prob(point + shift * se, own) for own in groups)
+
+    covariance = np.linalg.inv(-hessian(loglik, np.zeros(3), 0.02))
+    assert (fit.converged, fit.mc_error == 0, fit.independence) == (True, largest == 3, None)
+    assert abs(covariance @ gradient(loglik, np.zeros(3), 0.02)).max() < 4 * fit.mc_error + 1e-3
+    assert np.sqrt(covariance.diagonal()) == pytest.approx(1, rel=0.03)
+    assert abs(fit.llf - loglik(0)) < 4 * fit.llf_mc_se + 1e-3
+    assert "range" in fit.summary()
+    new = groups[largest - 1].assign(plot="new", east=lambda own: own.east / 2)
+    zero, one = (np.exp(plots.log_prob(point, new.assign(y=[y, *new.y[1:]]))) for y in (0, 1))
+    found, error = (part.y.iloc[0] for part in fit.predict(new, given="observed", return_error=True))
+    assert abs(found - one / (zero + one)) < 4 * error + 1e-5
+    assert fit.simulate(new).index.equals(new.index)
+
+
+def test_a_covariance_that_looks_at_data_resumes(tmp_path):
+    plots = Plots(4)
+    with pytest.raises(KeyboardInterrupt):
+        plots.fit(checkpoint=tmp_path / "saved", callbacks=[Interrupt()])
+    assert plots.fit(checkpoint=tmp_path / "saved", callbacks=[Interrupt()]).params.equals(plots.fit().params)
+    plots.frame["east"] *= 2
+    with pytest.raises(ProbitError, match="other data"):
+        plots.fit(checkpoint=tmp_path / "saved")
+
+
+def test_without_its_class_a_fit_opens_and_says_what_prediction_needs(tmp_path, monkeypatch):
+    (fit := Plots(3).fit()).save(path := tmp_path / "fit")
+    document = json.loads(path.read_text())
+    document["covariance"]["module"] = "elsewhere"
+    (tmp_path / "moved").write_text(json.dumps(document))
+    assert (moved := torchprobit.load(tmp_path / "moved")).summary() == fit.summary()
+    with pytest.raises(ProbitError, match="Import the module elsewhere"):
+        moved.predict()
+    monkeypatch.setattr(
+        Spatial, "structure", lambda self, theta, batch, old=Spatial.structure: old(self, 2 * theta, batch)
+    )
+    with pytest.raises(ProbitError, match="no longer gives"):
+        torchprobit.load(path).predict()
+
+
+def test_what_a_covariance_that_looks_at_data_cannot_have_is_refused():
+    plots = Plots(3)
+    with pytest.raises(ProbitError, match="each id has a covariance of its own"):
+        plots.fit(method="smc_em")
+    plots.frame["east"] = plots.frame.east.mask(plots.frame.x > 1, np.inf)
+    with pytest.raises(ProbitError, match="'east'"):
+        plots.fit()

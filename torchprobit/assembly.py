@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from torchprobit.data.checks import MAX_OUTCOMES
 from torchprobit.errors import ProbitError, choose, chosen_or_own
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.constrained import Differenced
@@ -18,7 +17,6 @@ from torchprobit.options import option
 from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Factors, Gibbs, Minimax, Rejection, Sampler
 from torchprobit.samplers.smc.sampler import PAPER
 from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
-from torchprobit.training.factors import FactorNewton
 
 T = TypeVar("T")
 
@@ -74,25 +72,12 @@ def assemble(
     structure = _structure(covariance_of(covariance), problem)
     if sampler is None:
         suits = (
-            type(engine) is Accelerated and isinstance(structure, Factor) and not problem.observations.family.n_radii
+            engine._takes_any_integrator and isinstance(structure, Factor) and not problem.observations.family.n_radii
         )
         sampler = "factors" if suits else "gibbs" if method == "mcem" else engine.default_sampler
-    drawer = _component("sampler", sampler, SAMPLERS, Sampler)
-    if type(engine) is Accelerated and type(drawer) is Factors:
-        engine = FactorNewton(**engine._settings())
-    elif len(problem.outcomes) > MAX_OUTCOMES:
-        raise ProbitError(
-            f"More than {MAX_OUTCOMES} outcomes need a normal latent vector, {option('method', 'accelerated')} and "
-            f"{option('sampler', 'factors')}."
-        )
-    if problem.observations.times is not None and not (type(engine) is Accelerated and type(drawer) is GHK):
-        raise ProbitError(
-            f"Where each id has times of its own, {option('covariance', 'car1')} needs "
-            f"{option('method', 'accelerated')} and {option('sampler', 'ghk')}."
-        )
     has_prior = prior is not None and choose("prior", prior, {"none": False, "weak": True})
     return Trainer(
-        sampler=drawer,
+        sampler=_component("sampler", sampler, SAMPLERS, Sampler),
         mstep=_component("mstep", mstep, MSTEPS, MStep),
         invariance=_suited(_component("invariance", invariance, INVARIANCES, Invariance), structure, problem),
         covariance=structure,

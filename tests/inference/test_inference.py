@@ -6,6 +6,7 @@ from models import Survey, Trips
 
 from torchprobit.assembly import assemble
 from torchprobit.data.problem import build_problem
+from torchprobit.inference.e_step import Wanted
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.inference.integrators import MonteCarlo, Quadrature
 from torchprobit.inference.likelihood import log_likelihood
@@ -58,9 +59,9 @@ def assert_mean(replicates, expected, slack):
 )
 def test_score_and_information_agree_with_numerical_derivatives(case, sampler, backend, generator):
     model, point, _, score, information = case
-    runs = [evaluate(model, point, MonteCarlo(sampler, 1024, generator), 1024) for _ in range(20)]
+    runs = [evaluate(model, point, MonteCarlo(sampler, 1024, generator), Wanted(information=1024)) for _ in range(20)]
     assert_mean([run.score for run in runs], score, slack=1e-3)
-    assert_mean([run.observed for run in runs], information, slack=1e-2)
+    assert_mean([run.observed.matrix for run in runs], information, slack=1e-2)
 
 
 @pytest.mark.parametrize("case", ["variances", "ordinal", "choice"], indirect=True)
@@ -69,7 +70,7 @@ def test_exact_derivatives_agree_with_numerical_ones(case):
     found = evaluate(model, point, Quadrature())
     assert found.loglik == pytest.approx(loglik, abs=1e-3)
     assert found.score.numpy() == pytest.approx(score, abs=2e-3)
-    assert found.observed.numpy() == pytest.approx(information, abs=2e-2)
+    assert found.observed.matrix.numpy() == pytest.approx(information, abs=2e-2)
 
 
 def test_log_likelihood_is_within_its_error(panel, model, generator):

@@ -109,7 +109,7 @@ def test_other_data_or_settings_and_damage_are_refused(command, households, monk
         intact[:-1]: "checksum",
         intact[:-900] + bytes([intact[-900] ^ 1]) + intact[-899:]: "checksum",
         b"": "not a checkpoint",
-        intact.replace(b" 2 ", b" 3 ", 1): "format 3",
+        intact.replace(b" 3 ", b" 4 ", 1): "format 4",
     }
     for contents, cause in damaged.items():
         path.write_bytes(contents)

@@ -13,8 +13,8 @@ from torch.autograd.functional import jacobian, jvp
 
 import torchprobit
 from torchprobit import ProbitError, ProbitWarning
+from torchprobit.inference.factors import integrator
 from torchprobit.training import Accelerated, Callback, MonteCarloEM
-from torchprobit.training.factors import steps
 
 CASES = {
     "one": {"q": 1},
@@ -104,9 +104,9 @@ def test_other_samplers_and_methods_fit_the_same_model(options):
 def test_errors_without_a_dense_matrix_are_those_with_one(monkeypatch):
     items = Items(n=800, p=60)
     dense = fitted(items)
-    monkeypatch.setattr(steps, "MOST_DENSE", 0)
+    monkeypatch.setattr(integrator, "MOST_DENSE", 0)
     structured = fitted(items)
-    assert structured._loadings.root.columns.shape[1] < len(dense.params) / 2
+    assert structured._uncertainty.forward.shape[1] < len(dense.params) / 2
     assert structured.bse.to_numpy() == pytest.approx(dense.bse, rel=0.04)
     assert errors_of(structured) == pytest.approx(errors_of(dense), rel=0.04)
 

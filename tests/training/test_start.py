@@ -4,7 +4,9 @@ import statsmodels.api as sm
 import torch
 
 from torchprobit.inference.independence import independent_probits
+from torchprobit.invariance import Correlation
 from torchprobit.model import Observations, SharedCovariates
+from torchprobit.model.model import Model
 from torchprobit.training.start import bend, pairwise_correlations
 
 SIGMA = np.array([[1, 0.6, -0.4], [0.6, 1, 0], [-0.4, 0, 1]])
@@ -15,19 +17,20 @@ def sample():
     rng = np.random.default_rng(0)
     x = sm.add_constant(rng.normal(size=20_000))
     y = x @ [[0.5, -0.5, 0], [1, 0.3, -0.6]] + rng.multivariate_normal(np.zeros(3), SIGMA, len(x)) > 0
-    return x, y, Observations.binary(SharedCovariates(x, 3), y)
+    rows = Observations.binary(SharedCovariates(x, 3), y)
+    return x, y, Model.of(rows, Correlation().space(rows.design), None)
 
 
 def test_independent_probits_agree_with_statsmodels(sample):
-    x, y, observations = sample
+    x, y, model = sample
     expected = np.concatenate([sm.Probit(column, x).fit(disp=0).params for column in y.T])
-    assert independent_probits(observations)[0].beta.numpy() == pytest.approx(expected, abs=1e-6)
+    assert model.basis.reported(independent_probits(model)[0]).beta.numpy() == pytest.approx(expected, abs=1e-6)
 
 
 def test_pairwise_correlations_recover_the_truth(sample):
-    observations = sample[2]
+    observations = sample[2].observations
     se = 2 / np.sqrt(len(observations))  # A bound for a tetrachoric correlation at these prevalences.
-    assert pairwise_correlations(observations, independent_probits(observations)[0]).numpy() == pytest.approx(
+    assert pairwise_correlations(observations, independent_probits(sample[2])[0]).numpy() == pytest.approx(
         SIGMA, abs=4 * se
     )
 

@@ -12,7 +12,7 @@ from typing import Any
 from torchprobit.atomic import write_whole
 from torchprobit.errors import ProbitError
 
-SIGNATURE, FORMAT = b"torchprobit-checkpoint", 2
+SIGNATURE, FORMAT = b"torchprobit-checkpoint", 3
 
 
 def write_checkpoint(path: Path, header: dict[str, Any], states: list[bytes]) -> None:

@@ -12,11 +12,12 @@ from pathlib import Path
 
 import torch
 
-from torchprobit.checkpoints import format_1, schema
+from torchprobit.checkpoints import schema
 from torchprobit.checkpoints.file import FORMAT, read_checkpoint, write_checkpoint
 from torchprobit.checkpoints.identity import first_difference
 from torchprobit.errors import ProbitError, require_between
 from torchprobit.kernels import working_clock
+from torchprobit.legacy.checkpoints import migrated_identity, migrated_state
 from torchprobit.numerics.threads import set_torch_threads
 from torchprobit.training.method import State
 from torchprobit.training.trainer import Callback, Trainer
@@ -62,7 +63,7 @@ class Checkpoints(Callback):
                 saved = torch.load(io.BytesIO(own), map_location="cpu", weights_only=True)
             except (pickle.UnpicklingError, RuntimeError) as error:
                 raise ProbitError(f"{self.source} holds more than tensors and numbers, so it is not loaded.") from error
-            captured = saved["state"] if "format" in saved else format_1.migrated_state(saved["state"], state)
+            captured = migrated_state(saved["state"], saved.get("format", 1), state)
             schema.restore(state, captured)
             trainer.load_state_dict(saved["modules"])
             set_torch_threads(saved["threads"])  # They set the order of sums, and so the last digits.
@@ -100,7 +101,7 @@ class Checkpoints(Callback):
 
     def _read(self, path: Path) -> list[bytes]:
         header, states = read_checkpoint(path)
-        theirs = format_1.migrated_identity(header["fit"]) if header["format"] == 1 else header["fit"]
+        theirs = migrated_identity(header["fit"], header["format"])
         if difference := first_difference(theirs, self.identity):
             if not self.insist:
                 return []

@@ -5,7 +5,6 @@ today. A rename in the code changes only the latter. Whatever else a user's meth
 own name. Loading makes no other kind of object than these.
 """
 
-from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
 
@@ -14,16 +13,16 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+from torchprobit.inference.block_information import BlockInformation
 from torchprobit.inference.evaluation import Evaluation
-from torchprobit.inference.factors.curvature import Curvature
-from torchprobit.inference.factors.evaluation import FactorEvaluation
+from torchprobit.inference.information import DenseInformation
 from torchprobit.model import Moments, Parameters, Particles, Target
+from torchprobit.model.configured import subclasses
 from torchprobit.model.model import Model
+from torchprobit.model.parameters import Theta
 from torchprobit.model.particles import RadialParticles
 from torchprobit.samplers import Diagnostics
 from torchprobit.samplers.smc.sampler import TunedParticles
-from torchprobit.training.factors.newton import Climb
-from torchprobit.training.factors.steps import FactorStep
 from torchprobit.training.method import State
 from torchprobit.training.trust_region import Step
 
@@ -34,10 +33,10 @@ def _table(same: str, **others: str) -> dict[str, str]:
 
 STATE = _table(
     "parameters generator iteration finished metrics history point second_start radius step best gains stop iterates",
-    factor_climb="climb",
-    factor_seed="seed",
+    seed="seed",
+    secants="secants",
+    drawn_with="drawn_with",
     sampler_path="path",
-    uses_quadrature="is_exact",
     particles="n_particles",
     information_particles="for_information",
     accepted="here",
@@ -55,28 +54,24 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "evaluation": (
         Evaluation,
         _table(
-            "parameters loglik loglik_se log_prior score outer_product moments diagnostics",
-            information="observed",
-            information_noise="observed_noise",
+            "parameters loglik loglik_se rounding log_prior score rough observed moments diagnostics",
             information_moved="moved",
             score_noise="noise",
             score_bias="bias",
         ),
     ),
-    "factor climb": (
-        Climb,
-        _table("point damping is_rough step gains secants drawn_with effort", particles="n_particles", accepted="here"),
+    "dense information": (DenseInformation, _table("blocks noise")),
+    "block information": (
+        BlockInformation,
+        _table("blocks missing directions missing_blocks spare completeness suits_errors has_most_particles"),
     ),
-    "factor evaluation": (
-        FactorEvaluation,
-        _table("point loglik loglik_se log_prior score noise held ess curvature of_variance moved"),
+    "step": (
+        Step,
+        _table("parameters vector length distance is_whole is_observed is_blurred size error gain noise_gain bend"),
     ),
-    "factor curvature": (Curvature, _table("whitener axes shares spare rest is_concave")),
-    "factor step": (FactorStep, _table("point step length is_whole size error gain noise_gain")),
-    "step": (Step, _table("parameters length is_whole is_observed is_blurred size error gain noise_gain bend")),
 }
 #: `Trainer.begin` makes these, and any Model, again from the data and settings.
-REBUILT = ("observations", "space", "independent_loglik")
+REBUILT = ("observations", "space", "independent_loglik", "integrator")
 OWN = "own "
 PLAIN = (bool, int, float, str, type(None))
 
@@ -88,7 +83,7 @@ def capture(state: State) -> dict[str, Any]:
 
 
 def restore(state: State, captured: dict[str, Any]) -> None:
-    vars(state).update(_attributes(captured, STATE, state.generator.device))
+    vars(state).update(_attributes(captured, STATE, state))
 
 
 def _stored(attributes: dict[str, Any], table: dict[str, str]) -> dict[str, Any]:
@@ -96,8 +91,8 @@ def _stored(attributes: dict[str, Any], table: dict[str, str]) -> dict[str, Any]
     return {keys.get(name, OWN + name): _encode(value) for name, value in attributes.items()}
 
 
-def _attributes(stored: dict[str, Any], table: dict[str, str], device: torch.device) -> dict[str, Any]:
-    return {table.get(key, key.removeprefix(OWN)): _decode(value, device) for key, value in stored.items()}
+def _attributes(stored: dict[str, Any], table: dict[str, str], state: State) -> dict[str, Any]:
+    return {table.get(key, key.removeprefix(OWN)): _decode(value, state) for key, value in stored.items()}
 
 
 def _encode(value: Any) -> Any:
@@ -108,40 +103,38 @@ def _encode(value: Any) -> Any:
         return value.item()
     if isinstance(value, torch.Generator):
         return "generator", value.get_state()
+    if isinstance(value, Theta):
+        return "theta", value.values
     if isinstance(value, list | tuple):
         return [*map(_encode, value)] if isinstance(value, list) else ("tuple", [*map(_encode, value)])
     if isinstance(value, dict):
         return {key: _encode(item) for key, item in value.items()}
     for kind, (record, table) in reversed(RECORDS.items()):
         if isinstance(value, record):
-            parts = {part.name: getattr(value, part.name) for part in fields(value)}  # type: ignore[arg-type]
+            parts = {part.name: getattr(value, part.name) for part in fields(value) if part.name != "sigma"}  # type: ignore[arg-type]
+            parts |= {"sigma": vars(value)["sigma"]} if "sigma" in vars(value) else {}  # As theta, if it is held so.
             return kind if type(value) is record else OWN + type(value).__name__, _stored(parts, table)
     raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
 
-def _decode(value: Any, device: torch.device) -> Any:
+def _decode(value: Any, state: State) -> Any:
     if isinstance(value, Tensor):
-        return value.to(device)
+        return value.to(state.generator.device)
     if isinstance(value, list):
-        return [_decode(item, device) for item in value]
+        return [_decode(item, state) for item in value]
     if isinstance(value, dict):
-        return {key: _decode(item, device) for key, item in value.items()}
+        return {key: _decode(item, state) for key, item in value.items()}
     if not isinstance(value, tuple):
         return value
     kind, contents = value
     if kind == "generator":
-        return torch.Generator(device).set_state(contents)
+        return torch.Generator(state.generator.device).set_state(contents)
+    if kind == "theta":
+        return Theta(_decode(contents, state), state.model.space)
     if kind == "tuple":
-        return tuple(_decode(contents, device))
+        return tuple(_decode(contents, state))
     for name, (record, table) in reversed(RECORDS.items()):
-        kinds = {OWN + own.__name__: own for own in _subclasses(record)} | {name: record}
+        kinds = {OWN + own.__name__: own for own in subclasses(record)} | {name: record}
         if kind in kinds:
-            return kinds[kind](**_attributes(contents, table, device))
+            return kinds[kind](**_attributes(contents, table, state))
     raise ProbitError(f"The checkpoint holds a {kind.removeprefix(OWN)}, which these components do not define.")
-
-
-def _subclasses(record: type) -> Iterator[type]:
-    children: list[type] = record.__subclasses__()
-    for each in children:
-        yield each
-        yield from _subclasses(each)

@@ -127,7 +127,7 @@ def _reference_file(problem: TableProblem, model: dict[str, Any], device: str, s
     """A precise fit of this data and `model`, which the first job to need it makes. None if there is no maximum."""
     trainer = assemble(problem, **model, method=Accelerated(**REFERENCE))  # type: ignore[arg-type]
     observations = problem.observations
-    space = trainer.components.invariance.space(observations.design).with_thresholds(observations.response.n_thresholds)
+    space = trainer._space(observations)
     # Several invariances may fit one model, whose parameters then have the same names.
     identity = {
         key: text for key, text in identify(trainer, observations, 0).items() if not key.startswith("invariance")

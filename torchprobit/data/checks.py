@@ -1,5 +1,6 @@
 """Ill-posed models that can be told from the table, before any fitting."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,11 +8,11 @@ import pandas as pd
 
 from torchprobit.errors import CollinearWarning, ProbitError, ProbitWarning
 from torchprobit.memory import require_memory
+from torchprobit.model.covariances import Covariance, Factor
 from torchprobit.model.shards import Shards
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.linalg import independent_columns
 from torchprobit.options import by_caller, option
-
-MAX_OUTCOMES, MAX_WITH_FACTORS = 100, 3000
 
 
 def weights(column: pd.Series) -> np.ndarray:
@@ -36,18 +37,32 @@ def require_labels_throughout(column: pd.Series) -> None:
         )
 
 
-def require_affordable(n_rows: int, n_outcomes: int, n_coefficients: int = 0, has_factors: bool = False) -> None:
+def finite_numbers(column: pd.Series) -> np.ndarray:
+    """A column that a covariance looks at, as `[rows]`."""
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
+    if not (is_finite := np.isfinite(values)).all():
+        stray = column.iloc[is_finite.argmin()]
+        raise ProbitError(f"The covariance needs finite numbers in the column {column.name!r}, which has {stray!r}.")
+    return values
+
+
+def require_affordable(
+    n_rows: int, n_outcomes: int, n_coefficients: int = 0, covariance: Covariance | None = None, is_long: bool = False
+) -> None:
     """Refuse a problem with too many outcomes, or whose arrays over rows and over parameters cannot fit in memory."""
-    if n_outcomes > (most := MAX_WITH_FACTORS if has_factors else MAX_OUTCOMES):
-        advice = "" if has_factors else f" With {option('covariance', 'factor')} it is {MAX_WITH_FACTORS:,}."
+    most = MOST_DENSE if covariance is None else covariance._most_outcomes
+    if most is not None and n_outcomes > most:
+        advice = (
+            f" With {option('covariance', 'factor')} it is {Factor._most_outcomes:,}, and exchangeable, ar1 and car1 "
+            "have none."
+        ) * (most == MOST_DENSE)
         raise ProbitError(f"The model has {n_outcomes} outcomes or occasions; the limit is {most:,}.{advice}")
-    if has_factors:
-        require_memory(8 * (10 * n_rows + 12 * n_outcomes) * n_outcomes, f"{n_rows:,} rows of {n_outcomes:,} outcomes")
-        return
-    n_parameters = n_coefficients + n_outcomes * (n_outcomes - 1) // 2
-    require_memory(
-        8 * (30 * n_rows * n_outcomes + 12 * n_parameters**2), f"{n_rows:,} rows and {n_parameters:,} parameters"
+    in_dense_matrices = 0 if isinstance(covariance, Factor) else n_coefficients + math.comb(n_outcomes, 2) * bool(most)
+    for_a_cell = (30 if most == MOST_DENSE else 10) + 3 * n_coefficients * is_long
+    what = f"{n_rows:,} rows of {n_outcomes:,} outcomes" + f" and {in_dense_matrices:,} parameters" * bool(
+        in_dense_matrices
     )
+    require_memory(8 * (for_a_cell * n_rows * n_outcomes + 12 * in_dense_matrices**2), what)
 
 
 def drop_collinear(
@@ -93,7 +108,7 @@ def pairs(
 
     Where one outcome is seen only for one value of the other, the cells that this selection empties do not count.
     """
-    if len(binary) > MAX_OUTCOMES:  # No pair then has a correlation of its own.
+    if len(binary) > MOST_DENSE:  # No pair then has a correlation of its own.
         return set(), set()
     cells = np.zeros((2 * len(binary), 2 * len(binary)))
     for block in np.array_split(responses, 1 + responses.size // 2**20):

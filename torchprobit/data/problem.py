@@ -13,6 +13,8 @@ from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.coding.agreement import telling_rows, with_whole_centres
 from torchprobit.data.coding.base import Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
+from torchprobit.data.coding.grouped import GroupedCoding
+from torchprobit.data.coding.layout import IdLayout
 from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.coding.visits import VisitCoding
 from torchprobit.data.guesses import Doubt, notes_and_warnings
@@ -21,7 +23,7 @@ from torchprobit.data.sources import table_of
 from torchprobit.data.specification import Specification
 from torchprobit.data.tables import UsedTable, used_table
 from torchprobit.errors import ProbitError
-from torchprobit.model.covariances import Covariance, Factor
+from torchprobit.model.covariances import Covariance
 from torchprobit.model.design import General, SharedCovariates
 from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
@@ -53,7 +55,14 @@ def build_problem(
     Several `shards` make the same call, and each reads only its share if the files allow that.
     """
     data = table_of(frame)
-    used = used_table(Specification(formula=formula, **{"guess": data.guess} | options), data, distrusted, shards)
+    defaults = {"guess": data.guess, "covariance_columns": () if covariance is None else covariance._columns()}
+    spec = Specification(formula=formula, **defaults | options)
+    if coding_for(spec) is GroupedCoding and (covariance is None or covariance.needs_occasions):
+        raise ProbitError(
+            f"A long table needs both {option('data.id')} and {option('data.occasion')}, unless the members of a group "
+            f"are alike, as with {option('covariance', 'exchangeable')}."
+        )
+    used = used_table(spec, data, distrusted, shards)
     if covariance is not None and covariance.needs_times and coding_for(used.specification) is LongCoding:
         known = VisitCoding.wanted(used.specification, used.table, used.shards)
         used = (
@@ -63,7 +72,7 @@ def build_problem(
         )
     spec, equations, table, found = used.specification, used.equations, used.table, list(used.warnings)
     constraints, shards = Constraints(options.get("fixed")), used.shards
-    require_affordable = partial(checks.require_affordable, has_factors=isinstance(covariance, Factor))
+    require_affordable = partial(checks.require_affordable, covariance=covariance, is_long=spec.id is not None)
     if spec.id and spec.occasion:
         require_affordable(
             table[spec.id].nunique(), len(used.known.get("occasions", ())) or table[spec.occasion].nunique()
@@ -86,11 +95,15 @@ def build_problem(
     )
     del matrices  # The design is a copy, and the boxes are yet to come.
 
+    by_id = layout or (IdLayout(table[spec.id]) if spec.id else None)
+
     def of_unit(name: str, values: np.ndarray) -> Tensor:
-        return on_host(layout.one_each(values, name) if layout else values)
+        return on_host(by_id.one_each(values, name) if by_id else values)
 
     counts, sampling = (
-        of_unit(name, table[name].to_numpy(dtype=float)) if name else shifts.new_ones(len(design))
+        of_unit(name, table[name].to_numpy(dtype=float))
+        if name
+        else shifts.new_ones(len(by_id.ids if by_id else design))
         for name in (spec.weights, spec.sampling_weights)
     )
     sampling = sampling * shards.summed(counts.sum()) / shards.summed(sampling @ counts)
@@ -103,10 +116,19 @@ def build_problem(
         example = option("levels", {spec.occasion: coding.occasions})
         cause = f"The order of {spec.occasion} is a guess"
         notes.append(Doubt(f"{cause}. If it is right, give {example}; if not, give the right one."))
+    outcomes, weights = coding.outcomes, counts * sampling
+    if by_id is not None and layout is None:
+        sizes, weights = shards.joined(np.bincount(by_id.unit)), weights[on_host(by_id.unit)]
+        if sizes.max() < 2:
+            raise ProbitError(f"No {spec.id} has two rows, so there are no groups.")
+        outcomes = [f"member {place + 1}" for place in range(sizes.max())]
+        groups = f"{sizes.sum():,} rows in {len(sizes):,} groups by {spec.id}, of {sizes.min():,} to {sizes.max():,}"
+        notes.append(f"There are {groups}. Each group is one observation, and sigma is shown for the largest.")
     notes, guesses = notes_and_warnings(notes)
+    rows = coding.in_groups(coding.observations(design, shifts, codes, layout, weights), table)
     return TableProblem(
-        replace(coding.observations(design, shifts, codes, layout, counts * sampling), shards=shards),
-        coding.outcomes,
+        replace(rows, shards=shards, columns=coding.covariance_columns(table, layout)),
+        outcomes,
         terms,
         notes=notes,
         warnings=list({str(warning): warning for warning in [*guesses, *found]}.values()),

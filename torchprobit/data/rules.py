@@ -1,6 +1,5 @@
 """The rules by which a table and a formula are read. A stored fit keeps those of the release that made it."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -8,21 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
+from formulaic import SimpleFormula
 
-from torchprobit.data.categories import Categories, binary, distinct, is_deliberate, ordinal
+from torchprobit.data.categories import Categories, binary, is_deliberate, ordinal
 from torchprobit.data.formulas import equations
 from torchprobit.data.formulas.covariates import Covariates, fractional_inputs
 from torchprobit.data.formulas.equations import Equation
 from torchprobit.data.formulas.evaluation import require_small
 from torchprobit.data.formulas.expressions import variables
-from torchprobit.data.formulas.spelling import TOKEN, split
+from torchprobit.data.reading.request import RULES
 from torchprobit.data.roles import Role
 from torchprobit.data.specification import Specification
 from torchprobit.data.tidying import Tidying
 from torchprobit.data.values import dates
 from torchprobit.data.values.order import plain_order
-from torchprobit.data.values.words import OPPOSITE, are_one_word, label, no_then_yes, spellings
+from torchprobit.data.values.words import are_one_word, label
 from torchprobit.model.shards import Shards
 
 #: Fractions were rounded when they were written down, so a column of them is determined by the others if they leave
@@ -104,81 +103,22 @@ class Rules:
         return COLLINEAR * np.sqrt(squares) * (fractions > 0)
 
 
-class SecondRules(Rules):
-    """Those of checkpoints and saved fits in format 2, faults and all: a binary outcome's words beat any declared
-    order, letter case hardly ever counts, and the first number in an occasion's label counts for most.
-    """
-
-    def one_case(self, tidying: Tidying, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
-        groups = spellings(counts, tidying.words)
-        has_genotypes = any(len(group) > 1 and re.fullmatch(r"(?:(.)\1)+", group[0].casefold()) for group in groups)
-        return column if has_genotypes else tidying.merged(column, groups)
-
-    def are_one_level(self, name: str, level: str, other: str) -> bool:
-        return True
-
-    def categories(self, response: str, column: pd.Series, levels: Sequence[Any] | None) -> Categories:
-        by_key, is_categorical = distinct(column), isinstance(column.dtype, pd.CategoricalDtype)
-        is_scale = response == "ordinal" and is_categorical and column.cat.ordered
-        if levels is None and len(by_key) == 2 and not is_scale and (is_categorical or set(by_key) != {0, 1}):
-            keys = (
-                list(by_key)
-                if is_categorical and set(by_key) != {0, 1}
-                else sorted(by_key, key=lambda key: (isinstance(key, str), key))
-            )
-            levels = self._pair(*map(label, by_key.values())) or [by_key[key] for key in keys]
-        return super().categories(response, column, levels)
-
-    def _pair(self, one: str, other: str) -> tuple[str, str] | None:
-        return no_then_yes(one, other) or no_then_yes(one, other, negation=OPPOSITE)
-
-    def _order(self, labels: list[str], are_in_order: bool) -> tuple[list[str] | None, bool]:
-        return plain_order(labels, are_in_order, as_written=True), False
-
-
-class FirstRules(SecondRules):
-    """Those of format 1, faults and all: formulaic's own reading, and sorted labels."""
-
-    def _pair(self, one: str, other: str) -> None:
-        return None
-
-    def one_case(self, tidying: Tidying, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
-        return column
-
-    def equations(self, columns: Sequence[str]) -> tuple[list[Equation], list[str]]:
-        found = []
-        for text in filter(str.strip, self.specification.formula.split(";")):
-            with equations.reading(text):
-                outcomes = [":".join(factor.expr for factor in term.factors) for term in Formula(text).lhs]
-                found.append(Equation(outcomes, "".join(split(TOKEN.findall(text), "~")[1][1:]).strip()))
-        return found, []
-
-    def tidied(self, tidying: Tidying, column: pd.Series, role: Role, needed: np.ndarray) -> pd.Series:
-        return column
-
-    def rows_needed(self, table: pd.DataFrame, outcomes: list[str]) -> np.ndarray:
-        return np.ones(len(table), dtype=bool)
-
-    def occasions(self, column: pd.Series, ids: pd.Series) -> Occasions:
-        return Occasions([*map(label, pd.factorize(column, sort=True)[1])])
-
-    def covariates(self, terms: SimpleFormula, table: pd.DataFrame, needed: np.ndarray) -> Covariates:
-        return Covariates.learn(terms, table, needed, [])
-
-    def collinear_floors(self, values: np.ndarray, shards: Shards) -> np.ndarray:
-        return 1e-11**0.5 * np.linalg.norm(values, axis=0)
-
-
 def _order_of_rows(column: pd.Series, ids: pd.Series) -> list[str] | None:
     """The labels in an order that the rows of every id follow, if there is one."""
     positions, values = pd.factorize(column)
     before = pd.Series(positions).groupby(pd.factorize(ids)[0]).shift(fill_value=-1).to_numpy()
-    earlier = {place: set(before[positions == place]) - {-1} for place in range(len(values))}
+    earlier: dict[int, set[int]] = {place: set() for place in range(len(values))}
+    for place, last in set(zip(positions[before >= 0].tolist(), before[before >= 0].tolist(), strict=True)):
+        earlier[place].add(last)
     try:
         return [label(values[place]) for place in TopologicalSorter(earlier).static_order()]
     except CycleError:
         return None
 
 
+#: `legacy` adds those of earlier releases.
+BY_FORMAT: dict[int, type[Rules]] = {RULES: Rules}
+
+
 def rules_of(specification: Specification) -> Rules:
-    return {1: FirstRules, 2: SecondRules}.get(specification.rules, Rules)(specification)
+    return BY_FORMAT[specification.rules](specification)

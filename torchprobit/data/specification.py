@@ -1,7 +1,7 @@
 """What a user says about a table's model, apart from how it is fitted."""
 
 import math
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -25,7 +25,12 @@ ROLES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """The keywords of `fit` that have these names; and `own_times`, whether each id's occasions are its own."""
+    """The keywords of `fit` that have these names.
+
+    Attributes:
+        own_times: whether each id's occasions are its own.
+        covariance_columns: those that the covariance looks at.
+    """
 
     formula: str
     id: str | None = None
@@ -41,12 +46,15 @@ class Specification:
     guess: bool = True
     rules: int = RULES
     own_times: bool = False
+    covariance_columns: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         choose("response", self.response, RESPONSES)
         student = choose("latent", self.latent, {"normal": False, "student": True})
-        if (self.id is None) != (self.occasion is None):
+        if (self.id is None) != (self.occasion is None) and (self.id is None or self.response == "multinomial"):
             raise ProbitError(f"A long table needs both {option('data.id')} and {option('data.occasion')}.")
+        if self.covariance_columns and self.id is None:
+            raise ProbitError(f"A covariance that looks at columns needs {option('data.id')}, to make the groups.")
         for key in "fixed", "levels":  # The user's own may change later.
             object.__setattr__(self, key, deepcopy(getattr(self, key)))
         for key in ROLES:
@@ -71,7 +79,7 @@ class Specification:
     @property
     def roles(self) -> dict[str, Role]:
         """Of the columns that the options name."""
-        found: dict[str, Role] = {}
+        found = dict.fromkeys(self.covariance_columns, Role.NUMBER)
         for key, role in ROLES.items():
             if name := getattr(self, key):
                 found[name] = found.get(name, Role.NONE) | role

@@ -1,88 +1,187 @@
-"""The E step: the one loop over blocks of rows, for every method and for inference.
+"""The E step: the one loop over blocks of groups, for every method and for inference.
 
 An Integrator takes expectations over a block's boxes. All that it returns adds up over blocks, so only a block's
-particles exist at once. To measure the noise, every so many rows one is drawn twice, in the same batch.
+particles exist at once. To measure the noise, every so many groups one is drawn twice, in the same batch.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchprobit.inference.coordinates import Coordinates
+from torchprobit.inference.information import DenseInformation, Information
 from torchprobit.model import Moments, Parameters
 from torchprobit.model.model import Model
-from torchprobit.numerics.threads import in_order
-from torchprobit.samplers.base import Diagnostics
+from torchprobit.model.structures import Structure
+from torchprobit.numerics.threads import Streams, in_order
+from torchprobit.samplers.base import Diagnostics, Sampler
 
-#: About how many rows are drawn a second time.
-REPEATED_ROWS = 256
+#: About how many groups are drawn a second time.
+REPEATED_GROUPS = 256
 
 
 @dataclass(frozen=True, kw_only=True)
 class Wanted:
-    """Attributes: `information`, from how many of each row's particles the observed one is; 0 for none."""
+    """Attributes:
+    curvature: whether to give an information, at least a rough one that will do far from the maximum.
+    keeps_information: whether an earlier one will be kept, so that a rough one is wanted only if it costs little.
+    information: from how many of each group's particles the observed one is; 0 for none.
+    for_errors: whether standard errors are to come from that.
+    last: the information of the last pass, which this one may build on.
+    """
 
     scores: bool = False
+    curvature: bool = False
+    keeps_information: bool = False
     information: int = 0
+    for_errors: bool = False
+    last: Information | None = None
     moments: bool = False
     noise: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Terms:
-    """What a block of n rows contributes. What was not wanted may be None.
+    """What a block of n groups contributes. What was not wanted may be None.
 
     Attributes:
-        log_prob: `[n]`, NaN if the sampler gives none; `log_prob_error` `[n]` is the integrator's own, if it has one.
+        log_prob: `[n]`, NaN if the sampler gives none.
         scores: `[n, D]`.
-        outer_product: `[D, D]`, the scores' weighted sum of them, which `e_step` fills in.
-        halves: `[2, D, D]`, the observed information from each half of the particles.
+        log_prob_error, score_errors: the sizes of their Monte Carlo errors, or draws like those, if it has its own.
+        second_order: weighted sums over the groups, from which the integrator makes its informations.
     """
 
     log_prob: Tensor
-    log_prob_error: Tensor | None = None
     scores: Tensor | None = None
-    outer_product: Tensor | None = None
-    halves: Tensor | None = None
+    log_prob_error: Tensor | None = None
+    score_errors: Tensor | None = None
+    second_order: list[Tensor] = field(default_factory=list)
     moments: Moments | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
 
 @dataclass(frozen=True)
 class Block:
-    """Attributes: `repeated` `[r]`, its rows that were drawn twice, and `gaps`, their first draw less the second."""
+    """Attributes:
+    groups: `[n]`, their numbers.
+    repeated: `[r]`, those of the n that were drawn twice, and `gaps`, their first draw less the second.
+    """
 
-    rows: slice
+    groups: Tensor
     weights: Tensor
     terms: Terms
     repeated: Tensor
     gaps: Terms
 
+    @property
+    def scores(self) -> Tensor:
+        assert self.terms.scores is not None
+        return self.terms.scores
+
+
+class Task(NamedTuple):
+    """What an integrator is chosen for: a model, the structure of its largest group, and the user's sampler."""
+
+    model: Model
+    structure: Structure
+    sampler: Sampler
+
+    @property
+    def is_normal(self) -> bool:
+        return not self.model.observations.family.n_radii
+
+    @property
+    def has_one_matrix(self) -> bool:
+        """Whether all groups have the same members, and the same sigma."""
+        return self.model.observations.groups is None and not self.model.observations._batch.has_data
+
 
 class Integrator(ABC):
-    is_exact = False
+    """For one pass. One that draws nothing takes no arguments.
+
+    Attributes:
+        is_exact: whether it draws nothing. Then `rounding` is the share of the log-likelihood that it may be out by.
+        is_smooth: whether, with the same random numbers, its results are smooth in the parameters.
+        measures_noise: whether it gives every group's Monte Carlo error, so that none need be drawn twice.
+        gives_moments: whether an M step can follow it.
+        is_linear: whether its cost is linear in a group's size. If not, it takes groups within the dense limit.
+    """
+
+    is_exact: ClassVar[bool] = False
+    rounding: ClassVar[float] = 1e-7
+    is_smooth: ClassVar[bool] = False
+    measures_noise: ClassVar[bool] = False
+    gives_moments: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
+    fewest_particles: ClassVar[int] = 32
+    coordinates: ClassVar[type[Coordinates]] = Coordinates
+
+    def __init__(
+        self, sampler: Sampler | None = None, n_particles: int = 0, generator: torch.Generator | None = None
+    ) -> None:
+        self.n_particles = n_particles
+        if not self.is_exact:
+            assert sampler is not None
+            assert generator is not None
+            self.sampler, self.streams = sampler, Streams(generator)
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return False
+
+    def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:  # noqa: B027
+        """Settle what all blocks share."""
 
     @abstractmethod
-    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
-        """Of the model's rows."""
+    def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        """Of its rows, each of which is a group."""
 
     @abstractmethod
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        """For a batch that has these `rows` of the model, and then the repeated ones, which weigh nothing."""
+        """For a batch that has these `rows`, counted through all rectangles, and then the repeated ones, which weigh
+        nothing. Its `second_order` is the observed information from each half of the particles, `[2, D, D]`.
+        """
+
+    def second_order(self, terms: Terms, weights: Tensor) -> list[Tensor]:
+        """A block's, with the outer product of its scores before them."""
+        assert terms.scores is not None
+        return [(terms.scores.T * weights) @ terms.scores, *terms.second_order]
+
+    def informations(
+        self, coordinates: Coordinates, point: Parameters, sums: list[Tensor], score: Tensor
+    ) -> tuple[Information | None, Information | None]:
+        """The rough and the observed one, from `second_order` over all the groups. The `score` has the prior's."""
+        outer_product, *halves = sums
+        rough = DenseInformation(blocks=coordinates.pinned(outer_product, point)[None])
+        if not halves:
+            return rough, None
+        first, second = (halves[0] + halves[0].mT) / 2
+        if self.is_exact:
+            return rough, DenseInformation(blocks=coordinates.pinned(first, point)[None])
+        informed = outer_product.diagonal() > 0  # Of a parameter that no row informs, Louis's terms hold only noise.
+        mean, noise = (part / 2 * informed.outer(informed) for part in (first + second, first - second))
+        return rough, DenseInformation(blocks=coordinates.pinned(mean, point)[None], noise=noise)
 
 
 def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Wanted) -> Iterator[Block]:
-    observations = model.observations
-    stride = max(1, observations.total_rows() // REPEATED_ROWS) if wanted.noise and not integrator.is_exact else 0
+    repeats = wanted.noise and not (integrator.is_exact or integrator.measures_noise)
+    stride, jobs, before = max(1, model.total_groups() // REPEATED_GROUPS) if repeats else 0, [], 0
+    integrator.prepare(model, point, wanted)
+    for rectangle in model.rectangles:
+        jobs += [(rectangle, rows, before) for rows in integrator.blocks(model.on(rectangle.observations), wanted)]
+        before += len(rectangle.groups)
 
-    def work(rows: slice) -> Block:
-        batch, weights = observations[rows], observations.weights[rows]
-        own = torch.arange(n := len(weights), device=weights.device)
-        if len(repeated := own[-rows.start % stride :: stride] if stride else own[:0]):
+    def work(place: int) -> Block:
+        rectangle, rows, before = jobs[place]
+        batch, first = rectangle.observations[rows], before + rows.start
+        own = torch.arange(n := len(weights := batch.weights), device=weights.device)
+        if len(repeated := own[-first % stride :: stride] if stride else own[:0]):
             batch = replace(batch[torch.cat([own, repeated])], weights=torch.cat([weights, weights[repeated] * 0]))
-        found = integrator(model.on(batch), point, wanted, slice(rows.start, rows.start + n))
+        found = integrator(model.on(batch), point, wanted, slice(first, first + n))
         scores, errors = found.scores, found.log_prob_error
         gaps = Terms(
             log_prob=found.log_prob[repeated] - found.log_prob[n:],
@@ -93,11 +192,12 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
             log_prob=found.log_prob[:n],
             log_prob_error=None if errors is None else errors[:n],
             scores=None if scores is None else scores[:n],
-            outer_product=None if scores is None else (scores[:n].T * weights) @ scores[:n],
         )
-        return Block(rows, weights, terms, repeated, gaps)
+        if wanted.curvature:
+            terms = replace(terms, second_order=integrator.second_order(terms, weights))
+        return Block(rectangle.groups[rows], weights, terms, repeated, gaps)
 
-    return in_order(work, integrator.blocks(model, wanted))
+    return in_order(work, range(len(jobs)))
 
 
 def moments_of(model: Model, point: Parameters, integrator: Integrator) -> tuple[Moments, Diagnostics]:
@@ -105,3 +205,8 @@ def moments_of(model: Model, point: Parameters, integrator: Integrator) -> tuple
     parts = [block.terms for block in e_step(model, point, integrator, Wanted(moments=True))]
     moments = Moments.join([part.moments for part in parts if part.moments is not None])
     return moments, Diagnostics.join([part.diagnostics for part in parts])
+
+
+def even_blocks(n_rows: int, most: int) -> list[slice]:
+    size = -(-n_rows // -(-n_rows // max(1, most)))
+    return [slice(first, first + size) for first in range(0, n_rows, size)]

@@ -1,32 +1,63 @@
-"""The likelihood, scores and information of up to three normal outcomes, without particles."""
+"""Exact probabilities of a target; and the scores and information of up to three normal outcomes."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchprobit import kernels
 from torchprobit.inference import chain
 from torchprobit.inference.chain import BoxCurvature, BoxSlopes
 from torchprobit.model.model import Model
-from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.structures import LowRank, Markov
 from torchprobit.model.target import Target
+from torchprobit.numerics import markov, one_factor
 from torchprobit.numerics.box_derivatives import BoxDerivatives
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS, log_box_probability
 
 BLOCK_ROWS = 4096
 
 
-def has_quadrature(boxes: Observations | Target) -> bool:
-    return (
-        boxes.lower.shape[1] <= MOST_DIMENSIONS and not boxes.family.n_radii and getattr(boxes, "times", None) is None
-    )
+def has_quadrature(target: Target) -> bool:
+    return target.is_normal and (target.lower.shape[1] <= MOST_DIMENSIONS or is_linear(target))
+
+
+def is_linear(target: Target) -> bool:
+    """Whether it is a normal Markov series, or has just one normal factor, which is not that of a factor model."""
+    structure = target.structure
+    has_one_factor = isinstance(structure, LowRank) and structure.loadings.shape[-1] == 1 and target.loadings is None
+    return target.is_normal and (has_one_factor or (isinstance(structure, Markov) and kernels.are_enabled()))
+
+
+def given_the_others(target: Target, wanted: Sequence[Target], present: Tensor) -> Tensor:
+    """`[C, N, p]` for a linear one: that each coordinate `present` lies in each of C boxes, given the others' own."""
+    lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
+    edges = torch.stack([torch.stack([each.lower, each.upper]) - each.mean for each in wanted])
+    if isinstance(structure, Markov):
+        kept = present | lower.isfinite() | upper.isfinite()
+        return markov.given_the_others(lower, upper, structure.correlations, edges, kept)
+    assert isinstance(structure, LowRank)
+    return one_factor.given_the_others(lower, upper, *_scales(structure.without(~present)), edges)
+
+
+def _scales(structure: LowRank) -> tuple[Tensor, bool]:
+    variance = structure.factor_variance
+    return one_factor.scales(structure.loadings, structure.uniquenesses, variance), bool(variance < 0)
 
 
 def exact_log_prob(target: Target) -> Tensor:
-    """`[N]` for a float64 target, differentiable once."""
+    """`[N]` for a float64 target that has a quadrature, differentiable once."""
     if len(target) > BLOCK_ROWS:
         blocks = (target[first : first + BLOCK_ROWS] for first in range(0, len(target), BLOCK_ROWS))
         return torch.cat([*map(exact_log_prob, blocks)])
-    lower, upper, covariance = target.lower - target.mean, target.upper - target.mean, target.covariance
+    lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
+    if lower.shape[1] > MOST_DIMENSIONS:
+        if isinstance(structure, Markov):
+            return markov.log_probability(lower, upper, structure.correlations)
+        assert isinstance(structure, LowRank)
+        return one_factor.log_probability(lower, upper, *_scales(structure))
+    covariance = structure.dense
     if not (lower.requires_grad or covariance.requires_grad):
         deviations = covariance.diagonal(dim1=-2, dim2=-1).sqrt().view(-1, 1, lower.shape[1])
         correlation = covariance / (deviations * deviations.mT)

@@ -48,7 +48,7 @@ def fused_terms(
     terms = Terms(
         log_prob=log_prob,
         scores=scores,
-        halves=halves,
+        second_order=[] if halves is None else [halves],
         diagnostics=Diagnostics({"ess": ess}),
     )
     return terms, hard.nonzero()[:, 0]

@@ -1,73 +1,92 @@
-"""The exact fit with independent normal outcomes: where EM starts, and what a test of independence compares with.
+"""The exact fit with independent normal outcomes: where a fit starts, and what a test of independence compares with.
 
     loglik = sum over rows and outcomes of w log(Phi(upper - mean) - Phi(lower - mean)),
 
 with edges and means `[N, p]`. It is concave in the coefficients and thresholds, so Newton's method finds its maximum.
+Its information has a block for each of the m equations, with k locations each.
 """
 
-from contextlib import suppress
 from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchprobit.errors import ProbitError
+from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
-from torchprobit.numerics.linalg import solve_scaled
-from torchprobit.numerics.normal import hermite_means, log_interval_mass
+from torchprobit.numerics.normal import LOG_SQRT_TAU, log_interval_mass
+from torchprobit.numerics.quadrature import finite_edges
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 100, 30
 #: A fit to about so many rows saves most of the steps on all of them.
 ROUGH_ROWS = 4096
 #: In working coordinates, a larger coefficient of that fit shows that its rows are separated.
 LARGEST_ROUGH = 4.0
-#: This much curvature keeps a step defined where a covariate separates an outcome.
+#: This much curvature for each row keeps a step defined where a covariate separates an outcome.
 FLOOR = 1e-8
+#: The slopes of so many edges' locations are held at a time.
+BLOCK_NUMBERS = 2**19
 
 
-def independent_probits(observations: Observations) -> tuple[Parameters, float]:
-    """The maximum and its log-likelihood when sigma is the identity, by Newton's method with step halving."""
-    design, weights, response, total = (
-        observations.design,
-        observations.weights,
-        observations.response,
-        observations.total,
-    )
-    identity, k = torch.eye(design.n_outcomes, dtype=weights.dtype, device=weights.device), design.n_coefficients
-    thresholds = response.marginal_thresholds(total(response.category_weights(weights)))
-    point = Parameters(weights.new_zeros(k), identity).with_locations(torch.cat([weights.new_zeros(k), thresholds]))
-    if (stride := observations.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds:
-        with suppress(ProbitError):  # A term may be absent from so few rows.
-            rough = independent_probits(observations[::stride])[0]
-            point = rough if rough.beta.abs().max() < LARGEST_ROUGH else point
-    loglik, score, information = observations.summed(partial(_terms, point))
+def independent_probits(model: Model) -> tuple[Parameters, float]:
+    """The maximum, with any prior on the coefficients, and its value. Its theta is zero, and means nothing."""
+    rows, k, like = model.observations, model.observations.design.n_coefficients, model.observations.weights
+    response, columns = rows.response, model.basis.to_user.columns
+    thresholds = response.marginal_thresholds(rows.total(response.category_weights(like)))
+    point = model.space.unpack(pad(thresholds, (k, model.space.n_theta)))
+    if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds:
+        rough = independent_probits(model.on(rows[::stride]))[0]
+        point = rough if (rough.beta.abs() < LARGEST_ROUGH).all() else point
+    roots = like.new_zeros(len(columns), 0, columns.shape[1]) if model.prior is None else model.prior.root.values
+    penalty = roots.mT @ roots * (0 if model.prior is None else model.prior.weight)
+    floor = FLOOR * rows.total_weight() * like.new_ones(columns.shape[1]).diag()
+
+    def objective(point: Parameters, only_value: bool = False) -> list[Tensor]:
+        value, *derivatives = rows.summed(partial(_terms, point, columns, only_value))
+        pull = (penalty @ (own := pad(point.locations(), (0, 1))[columns])[..., None])[..., 0]
+        value = value - (pull * own).sum() / 2
+        return [value] if only_value else [value, derivatives[0] - pull, derivatives[1] + penalty + floor]
+
+    height, score, information = objective(point)
     for _ in range(MAX_NEWTON_STEPS):
-        step = solve_scaled(information, score[:, None])[:, 0]
+        steps = torch.linalg.solve(information, score[..., None])[..., 0]
+        step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps)[:-1]
         if len(gaps := response.gaps(point.cuts())):
             step = step / (2 * (-response.gaps(step[k:]) / gaps).max()).clamp(min=1)
-        is_last = bool(score @ step < 1e-3)  # The step leaves about the square of this.
+        is_last = bool((score * steps).sum() < 1e-3 * len(columns) ** 0.5)  # The step leaves about the square of this.
         for halvings in range(MAX_HALVINGS):
             trial = point.with_locations(point.locations() + step / 2**halvings)
-            value, *derivatives = observations.summed(partial(_terms, trial, only_value=is_last))
-            if value >= loglik - 1e-12 * loglik.abs():
-                point, loglik, (score, information) = trial, value, derivatives or (score, information)
+            value, *derivatives = objective(trial, only_value=is_last)
+            if value >= height - 1e-12 * height.abs():
+                point, height, (score, information) = trial, value, derivatives or (score, information)
                 break
         if is_last:
             break
-    return point, float(loglik)
+    return point, float(height)
 
 
-def _terms(point: Parameters, rows: Observations, only_value: bool = False) -> list[Tensor]:
-    """The log-likelihood, the score `[K + T]` and the information `[K + T, K + T]`."""
-    design, weights, k, target = rows.design, rows.weights, len(point.beta), rows.target(point)
-    edges = target.lower - target.mean, target.upper - target.mean
-    loglik = weights @ (log_mass := log_interval_mass(*edges)).sum(1)
+def _terms(point: Parameters, columns: Tensor, only_value: bool, rows: Observations) -> list[Tensor]:
+    """The log-likelihood, the scores `[m, k]` and the informations `[m, k, k]`."""
+    mean, lower, upper = rows._boxes(point)
+    loglik = rows.weights @ (log_mass := log_interval_mass(lower - mean, upper - mean)).sum(1)
     if only_value:
         return [loglik]
-    mean, second = hermite_means(*edges, 2, log_mass)
-    own = design.diagonal_gram((mean.square() - second).clamp(min=FLOOR) * weights[:, None])
-    by_threshold, with_thresholds = rows.response.threshold_terms(design, weights, *edges)
-    with_thresholds[k:].diagonal().add_(FLOOR * weights.sum())
-    information = torch.cat([torch.cat([own, with_thresholds[:k]], dim=1), with_thresholds.T])
-    return [loglik, torch.cat([design.transposed(mean * weights[:, None]), by_threshold]), information]
+    edges, signs = finite_edges(lower - mean, upper - mean)
+    by_edge = (edges.square() / -2 - LOG_SQRT_TAU - log_mass[..., None]).clamp_(-80, 80).exp_().mul_(signs)
+    curvatures = (by_edge[..., None] * by_edge[..., None, :] + (edges * by_edge).diag_embed()) * rows.weights.view(
+        -1, 1, 1, 1
+    )
+    (m, k), by_edge = columns.shape, by_edge * rows.weights[:, None, None]
+    score, information = mean.new_zeros(m, 1, k), mean.new_zeros(m, k, k)
+
+    def by_equation(by_cell: Tensor) -> Tensor:
+        return by_cell.flatten(0, 2)[None] if m == 1 else by_cell.transpose(0, 1).flatten(1, 2)
+
+    size = max(1, BLOCK_NUMBERS // (edges[0].numel() * max(1, k)))
+    for part in (slice(first, first + size) for first in range(0, len(rows), size)):
+        slopes = rows[part]._edge_slopes(columns.expand(edges.shape[1], -1), signs[part])
+        weighted = curvatures[part] * slopes if signs.shape[2] == 1 else curvatures[part] @ slopes
+        score.baddbmm_(by_equation(by_edge[part, ..., None]).mT, own := by_equation(slopes))
+        information.baddbmm_(by_equation(weighted).mT, own)
+    return [loglik, score[:, 0], information]

@@ -6,14 +6,13 @@ import torch
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference import exact
-from torchprobit.inference.e_step import Integrator, Terms, Wanted
+from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
 from torchprobit.inference.fused import fused_blocks, fused_terms
 from torchprobit.inference.louis import Draws, particle_information, particle_scores
-from torchprobit.inference.own_times import own_times_terms
 from torchprobit.model import Parameters, Particles, Target
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
-from torchprobit.numerics.threads import Streams
+from torchprobit.numerics.quadrature import MOST_DIMENSIONS
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import Diagnostics, Sampler, row_blocks
 from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_blocks
@@ -26,26 +25,32 @@ DEEPEST_SINGLE = 8
 
 
 class Quadrature(Integrator):
-    """For up to three normal coordinates. It gives no moments."""
+    """For up to three normal coordinates."""
 
-    is_exact = True
+    is_exact, rounding = True, 1e-12
 
-    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
-        size = max(1, min(exact.BLOCK_ROWS, BLOCK_SCORES // max(1, len(model.space))))
-        return [slice(first, first + size) for first in range(0, len(model.observations), size)]
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return task.is_normal and task.has_one_matrix and task.model.space.n_outcomes <= MOST_DIMENSIONS
+
+    def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        size = min(exact.BLOCK_ROWS, BLOCK_SCORES // max(1, len(rectangle.space)))
+        return even_blocks(len(rectangle.observations), size)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         log_prob, scores, information = exact.exact_terms(batch, point)
-        return Terms(log_prob=log_prob, scores=scores, halves=information.expand(2, -1, -1))
+        return Terms(log_prob=log_prob, scores=scores, second_order=[information.expand(2, -1, -1)])
 
 
 class MonteCarlo(Integrator):
-    """By any sampler's particles, for one pass. Where it can, GHK goes through its fused kernel and keeps none.
+    """By any sampler's particles and Louis's identity. Where it can, GHK goes through its fused kernel and keeps none.
 
     Args:
         kept: where to leave the particles and find them again, if they are recycled.
         most_particles: that any pass will have, if more than this one; the blocks must not change between passes.
     """
+
+    gives_moments = True
 
     def __init__(
         self,
@@ -55,31 +60,28 @@ class MonteCarlo(Integrator):
         kept: Kept | None = None,
         most_particles: int = 0,
     ) -> None:
-        self.sampler, self.n_particles, self.streams = sampler, n_particles, Streams(generator)
+        super().__init__(sampler, n_particles, generator)
         self.kept, self.most_particles = kept, max(n_particles, most_particles)
 
-    def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
-        sampler = self.sampler
-        return (
-            type(sampler) is GHK
-            and not (wanted.moments or sampler._forward_hooks)
-            and sampler.is_fused(model.observations)
-        )
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return task.has_one_matrix
 
-    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
-        if self._may_fuse(model, wanted):
-            return fused_blocks(model, wanted)
-        blocks = row_blocks(self.sampler, model.observations, self.most_particles)
+    def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
+        return not wanted.moments and self.sampler._can_fuse(model.observations)
+
+    def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        if self._may_fuse(rectangle, wanted):
+            return fused_blocks(rectangle, wanted)
+        blocks = row_blocks(self.sampler, rectangle.observations, self.most_particles)
         if self.kept:  # A checkpoint of another release may have had other blocks.
-            sizes = {rows.start: len(model.observations.weights[rows]) for rows in blocks}
+            sizes = {rows.start: len(rectangle.observations.weights[rows]) for rows in blocks}
             for first in [first for first, (_, target) in self.kept.items() if sizes.get(first) != len(target)]:
                 del self.kept[first]
         return blocks
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         generator, n = self.streams[rows], rows.stop - rows.start
-        if batch.observations.times is not None:
-            return own_times_terms(batch, point, wanted, n, self.n_particles, generator)
         if not self._may_fuse(batch, wanted):
             return self._by_particles(batch, point, wanted, rows.start, n, generator)
         assert isinstance(self.sampler, GHK)
@@ -94,8 +96,8 @@ class MonteCarlo(Integrator):
             assert careful.scores is not None
             terms.log_prob[part], terms.scores[part] = careful.log_prob, careful.scores
             terms.diagnostics.rows["ess"][part] = careful.diagnostics.rows["ess"].double()
-            if terms.halves is not None and careful.halves is not None:
-                terms.halves.add_(careful.halves)
+            for total, more in zip(terms.second_order, careful.second_order, strict=True):
+                total.add_(more)
         return terms
 
     def _by_particles(
@@ -118,36 +120,29 @@ class MonteCarlo(Integrator):
             particles, diagnostics = (draw or self.sampler)(target, self.n_particles, generator)
         if self.kept is not None:
             self.kept[first] = particles, target
-        scores = halves = moments = None
+        scores, moments, halves = None, None, []
         if wanted.scores:
             scores = particle_scores(batch, point, draws := Draws.of(target, particles, generator))
             if not scores.isfinite().all():
                 raise ProbitError("The sampler returned particles or weights that are NaN or infinite.")
             if wanted.information:
                 parts = draws[:n].halves(min(wanted.information, self.n_particles))
-                halves = torch.stack([particle_information(batch[:n], point, part) for part in parts])
+                halves = [torch.stack([particle_information(batch[:n], point, part) for part in parts])]
         if wanted.moments:
             own = None if particles.log_prob is None else particles.log_prob[:n]
             moments = observations.row_moments(point, particles).summed(observations.weights[:n], own)
         log_prob = (
             torch.full_like(observations.weights, torch.nan) if particles.log_prob is None else particles.log_prob
         )
-        return Terms(log_prob=log_prob, scores=scores, halves=halves, moments=moments, diagnostics=diagnostics)
+        return Terms(log_prob=log_prob, scores=scores, second_order=halves, moments=moments, diagnostics=diagnostics)
 
 
 class Probabilities(Integrator):
     """By GHK, with their errors and nothing else."""
 
-    def __init__(self, n_particles: int, generator: torch.Generator) -> None:
-        self.n_particles, self.streams = n_particles, Streams(generator)
-
-    def blocks(self, model: Model, wanted: Wanted) -> list[slice]:
-        return probability_blocks(model.observations)
+    def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        return probability_blocks(rectangle.observations)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         log_prob, error = estimate_log_prob(batch.observations.target(point), self.n_particles, self.streams[rows])
-        return Terms(log_prob=log_prob, log_prob_error=error)
-
-
-def best_integrator(model: Model, n_particles: int, generator: torch.Generator) -> Integrator:
-    return Quadrature() if exact.has_quadrature(model.observations) else MonteCarlo(GHK(), n_particles, generator)
+        return Terms(log_prob=log_prob, log_prob_error=error / 2)  # GHK's own overstate the error twofold.

@@ -13,8 +13,9 @@ import torch
 
 from torchprobit.inference.e_step import Block, Wanted, e_step
 from torchprobit.inference.integrators import Probabilities
-from torchprobit.model import Observations, Parameters
+from torchprobit.model import Parameters
 from torchprobit.model.model import Model
+from torchprobit.samplers import GHK
 
 RUNNING_COORDINATES = 2**19
 
@@ -22,8 +23,8 @@ RUNNING_COORDINATES = 2**19
 class LogLikelihood:
     """Adds up over blocks."""
 
-    def __init__(self, observations: Observations) -> None:
-        self.observations, self.sums, self.n_repeated = observations, observations.weights.new_zeros(4), 0
+    def __init__(self, model: Model) -> None:
+        self.model, self.sums, self.n_repeated = model, model.observations.weights.new_zeros(4), 0
 
     def add(self, block: Block) -> None:
         weights, variances = block.weights[block.repeated], block.gaps.log_prob.square() / 2
@@ -33,29 +34,29 @@ class LogLikelihood:
         self.n_repeated += len(weights)
 
     @property
-    def rows_per_repeat(self) -> float:
-        return len(self.observations) / max(1, self.n_repeated)
+    def groups_per_repeat(self) -> float:
+        return self.model.own_groups / max(1, self.n_repeated)
 
     def value_and_error(self) -> tuple[float, float]:
-        factors = self.sums.new_tensor([1, self.rows_per_repeat, self.rows_per_repeat, 1])
-        plain, bias, variance, stated = self.observations.total(self.sums * factors).tolist()
-        # Two draws may agree by luck where a few rows hold most of the noise. GHK's own errors overstate it twofold.
-        return plain + bias / 2, max(math.sqrt(variance), math.sqrt(stated) / 2)
+        factors = self.sums.new_tensor([1, self.groups_per_repeat, self.groups_per_repeat, 1])
+        plain, bias, variance, stated = self.model.observations.total(self.sums * factors).tolist()
+        # Two draws may agree by luck where a few rows hold most of the noise.
+        return plain + bias / 2, max(math.sqrt(variance), math.sqrt(stated))
 
 
 def log_likelihood(
     model: Model, point: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[float, float]:
     """Drawn afresh by GHK, since the constants carried through recycling drift, and Gibbs has none."""
-    total = LogLikelihood(model.observations)
-    for block in e_step(model, point, Probabilities(n_particles, generator), Wanted(noise=True)):
+    total = LogLikelihood(model)
+    for block in e_step(model, point, Probabilities(GHK(), n_particles, generator), Wanted(noise=True)):
         total.add(block)
     return total.value_and_error()
 
 
 def running_loglik(model: Model, point: Parameters) -> float:
     """A quick one to watch, in the user's weights. Its random numbers are always the same, so its curve is smooth."""
-    cells = model.observations.total_rows() * model.space.n_outcomes
+    cells = model.total_cells()
     n_particles = 2 ** min(12, max(5, int(math.log2(max(1, RUNNING_COORDINATES / cells)))))
-    generator = torch.Generator(point.sigma.device).manual_seed(model.observations.shards.rank)
+    generator = torch.Generator(point.beta.device).manual_seed(model.observations.shards.rank)
     return model.unit * log_likelihood(model, point, n_particles, generator)[0]

@@ -2,33 +2,37 @@
 
     covariance = B M B,    M = sum over rows, or over clusters' totals, of s s',
 
-where B is the inverse of the observed information (White 1982). Clusters multiply M by G / (G - 1).
+where B is the inverse of the observed information (White 1982). Clusters multiply M by G / (G - 1). With thousands of
+parameters in blocks, the covariance is kept exactly within each block, and between blocks as a random sketch.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError, unknown
-from torchprobit.inference.degeneracy import invert
-from torchprobit.inference.e_step import Wanted, e_step
-from torchprobit.inference.integrators import best_integrator
+from torchprobit.inference.coordinates import Coordinates
+from torchprobit.inference.e_step import Block, Integrator, Wanted, e_step
+from torchprobit.inference.information import DenseInformation
+from torchprobit.memory import require_memory
 from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.problem import Problem
+from torchprobit.numerics.blocks import BlockMatrix, Root, square_root
 from torchprobit.numerics.seeds import seeded
 from torchprobit.options import option
 
 KINDS = ("auto", "observed", "outer_product", "robust", "cluster")
 #: With these the noise adds about a thousandth to a score's variance.
 SCORE_PARTICLES = 256
-
-
-def too_few_rows() -> ProbitError:
-    return ProbitError(
-        f"The outer product of the scores is singular: there are too few rows for {option('se', 'outer_product')}."
-    )
+#: Beyond so many parameters in blocks there is a sketch, with so many columns.
+MOST_DENSE, SKETCH = 2000, 512
+SKETCHED = (
+    "With this many parameters, the error of what involves several outcomes, such as a correlation, is itself "
+    "uncertain by a few percent, and a Wald test should have few constraints."
+)
 
 
 def resolve_kind(kind: str, problem: Problem) -> str:
@@ -50,62 +54,76 @@ def resolve_kind(kind: str, problem: Problem) -> str:
     return kind
 
 
-class RowUnits(NamedTuple):
-    """How this process's rows count.
-
-    Attributes:
-        squares: `[N]`, what each one's outer product is multiplied by; or if there are `clusters` `[N]`, each of those
-            is by the `cluster_factor`.
-    """
-
-    squares: Tensor
-    clusters: Tensor | None
-    n_clusters: int
-    cluster_factor: float
-
-    @classmethod
-    def of(cls, kind: str, problem: Problem, model: Model) -> "RowUnits":
-        weights, shards, is_share = (
-            model.observations.weights,
-            model.observations.shards,
-            problem.observations.shards.size > 1,
-        )
-
-        def own(by_row: Tensor) -> Tensor:
-            return (by_row if is_share else by_row[shards.rows(len(by_row))]).to(weights.device)
-
-        # A count repeats a row, but a sampling weight scales its score.
-        squares = weights * (1 if problem.sampling_weights is None else own(problem.sampling_weights))
-        if kind != "cluster" or problem.clusters is None:
-            return cls(squares, None, 0, 1.0)
-        return cls(squares, own(problem.clusters), problem.n_clusters, model.unit / (1 - 1 / problem.n_clusters))
-
-
-def score_covariance(kind: str, problem: Problem, model: Model, point: Parameters, bread: Tensor, seed: int) -> Tensor:
-    """The estimates' covariance `[d, d]` from the inverse observed information `bread`, in working coordinates."""
-    (squares, clusters, n_clusters, cluster_factor), shards = (
-        RowUnits.of(kind, problem, model),
-        model.observations.shards,
-    )
-    meat, totals = torch.zeros_like(bread), bread.new_zeros(n_clusters, len(bread))
-    integrator = best_integrator(model, SCORE_PARTICLES, seeded(seed, bread.device))
-    for block in e_step(model, point, integrator, Wanted(scores=True)):
-        scores = block.terms.scores
-        assert scores is not None
-        if clusters is None:
-            meat.addmm_(scores.T * squares[block.rows], scores)
-        else:
-            totals.index_add_(0, clusters[block.rows], scores * block.weights[:, None])
-    if clusters is None:
-        meat = shards.total(meat)
-    else:
-        totals = shards.total(totals)
-        meat = totals.T @ totals * cluster_factor
+def score_root(
+    kind: str, problem: Problem, model: Model, point: Parameters, integrator: Integrator, bread: Root, seed: int
+) -> Root:
+    """The estimates' covariance from the inverse observed information `bread`, in the integrator's coordinates."""
+    coordinates, total = integrator.coordinates(model), model.observations.total
+    parts = _unit_scores(kind, problem, model, e_step(model, point, integrator, Wanted(scores=True)), coordinates.size)
+    if is_sketched(coordinates):
+        if kind == "outer_product":
+            raise ProbitError(
+                f"With factors, {option('se', 'outer_product')} takes at most {MOST_DENSE:,} parameters. Use "
+                f"{option('se', 'observed')}."
+            )
+        return _sketched(coordinates, parts, bread, seeded(seed + 1, bread.columns.device))
+    meat = bread.columns.new_zeros(coordinates.size, coordinates.size)
+    for scores in parts:
+        meat.addmm_(scores.T, scores)
     if kind != "outer_product":
-        return bread @ meat @ bread
+        return Root(None, bread @ square_root(total(meat)))
+    meat = total(meat)
     if model.prior is not None:
-        meat = meat + model.prior.derivatives(point, model.space)[1]
-    covariance, _ = invert(model.space.pinned(meat, point), bread.diagonal() > 0)
-    if covariance is None:
-        raise too_few_rows()
-    return covariance
+        meat = meat + BlockMatrix.diagonal(coordinates.prior_terms(point)[1]).dense()
+    free = (bread.variances() > 0) & (meat.diagonal() > 0)
+    if (root := DenseInformation(blocks=coordinates.pinned(meat, point)[None]).invert(free)[0]) is None:
+        raise ProbitError(
+            f"The outer product of the scores is singular: there are too few rows for {option('se', 'outer_product')}."
+        )
+    return root
+
+
+def is_sketched(coordinates: Coordinates) -> bool:
+    return coordinates.n_blocks > 1 and coordinates.size > MOST_DENSE
+
+
+def _unit_scores(kind: str, problem: Problem, model: Model, blocks: Iterable[Block], size: int) -> Iterator[Tensor]:
+    """`[n, D]` at a time, for this process's share of the groups or clusters, whose outer products add up to M."""
+    shards, like = model.observations.shards, model.observations.weights
+
+    def of_groups(by_group: Tensor, block: Block) -> Tensor:
+        is_share = problem.observations.shards.size > 1
+        return (by_group if is_share else by_group[shards.rows(len(by_group))]).to(like.device)[block.groups]
+
+    if kind != "cluster" or problem.clusters is None:
+        for block in blocks:  # A count repeats a group, but a sampling weight scales its score.
+            scales = 1 if problem.sampling_weights is None else of_groups(problem.sampling_weights, block)
+            yield block.scores * (block.weights * scales).sqrt()[:, None]
+        return
+    require_memory(16 * problem.n_clusters * size, f"The scores of {problem.n_clusters:,} clusters", like.device)
+    totals = like.new_zeros(problem.n_clusters, size)
+    for block in blocks:
+        totals.index_add_(0, of_groups(problem.clusters, block), block.scores * block.weights[:, None])
+    factor = math.sqrt(model.unit / (1 - 1 / problem.n_clusters))
+    yield from (shards.total(totals)[shards.rank :: shards.size] * factor).split(SKETCH)
+
+
+def _sketched(coordinates: Coordinates, parts: Iterable[Tensor], bread: Root, generator: torch.Generator) -> Root:
+    observations, like = coordinates.model.observations, bread.columns
+    n, b = coordinates.n_blocks, coordinates.size // coordinates.n_blocks
+    sketch, blocks, first = like.new_zeros(n * b, SKETCH), like.new_zeros(n, b, b), observations.shards.rank
+    for scores in parts:
+        steps = bread @ scores.T
+        signs = torch.randint(2, (len(scores),), generator=generator, device=like.device) * 2 - 1
+        places = torch.arange(first, first := first + len(scores), device=like.device)
+        sketch.index_add_(1, places % SKETCH, steps * signs)
+        blocks += steps.view(n, b, -1) @ steps.view(n, b, -1).mT
+    sketch = observations.total(sketch).view(n, b, -1)
+    # Each block's rows of the sketch are given the least change that makes its own covariance exact.
+    mended = _power(observations.total(blocks), 0.5) @ _power(sketch @ sketch.mT, -0.5) @ sketch
+    return Root(None, mended.flatten(0, 1))
+
+
+def _power(blocks: Tensor, exponent: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(blocks)
+    return vectors * values.pow(exponent).where(values > 1e-12 * values[:, -1:], 0.0)[:, None] @ vectors.mT

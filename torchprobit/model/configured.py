@@ -1,6 +1,7 @@
 """Components that remember the settings they were made with."""
 
 import inspect
+from collections.abc import Iterator
 from numbers import Number
 from typing import Any, Self
 
@@ -40,3 +41,11 @@ class Configured:
             for name, value in self._settings().items()
             if not (isinstance(value, str | Number | None) and value == known[name].default)
         }
+
+
+def subclasses(kind: type) -> Iterator[type]:
+    """All that have been defined so far. A stored file can name only these, so that opening it imports nothing."""
+    children: list[type] = kind.__subclasses__()
+    for each in children:
+        yield each
+        yield from subclasses(each)

@@ -51,10 +51,12 @@ class Design(ABC):
 
     def transposed(self, vectors: Tensor) -> Tensor:
         """The sum of X_j' v_j: `[N, p, ...]` to `[K, ...]`."""
+        if self.owner is None:
+            return torch.tensordot(self.covariates.to(vectors), vectors, dims=([0, 1], [0, 1]))
         parts = [
             torch.tensordot(self.of_outcome(i).T.to(vectors), vectors[:, i], dims=1) for i in range(self.n_outcomes)
         ]
-        return torch.stack(parts).sum(0) if self.owner is None else torch.cat(parts)
+        return torch.cat(parts)
 
     @abstractmethod
     def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:

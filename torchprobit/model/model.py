@@ -1,11 +1,13 @@
 """The one value that says what is being fitted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchprobit.model.basis import Basis, orthonormalise
+from torchprobit.model.groups import Rectangle, rectangles
 from torchprobit.model.observations import Observations
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.responses import Response
@@ -50,6 +52,21 @@ class Model:
     def on(self, observations: Observations) -> "Model":
         """The same model of other rows, or of these in another arrangement."""
         return replace(self, observations=observations)
+
+    @cached_property
+    def rectangles(self) -> list[Rectangle]:
+        return rectangles(self.observations)
+
+    @property
+    def own_groups(self) -> int:
+        return sum(len(each.groups) for each in self.rectangles)
+
+    def total_groups(self) -> int:
+        """Of every process."""
+        return int(self.observations.total(self.own_groups))
+
+    def total_cells(self) -> int:
+        return int(self.observations.total(self.observations.lower.numel()))
 
     @property
     def response(self) -> Response:

@@ -19,6 +19,7 @@ from torchprobit.model.particles import Particles, RowMoments, mean_and_covarian
 from torchprobit.model.responses import Binary, Choice, Ordinal, Response
 from torchprobit.model.responses.binary import orthants
 from torchprobit.model.shards import ALONE, Shards, Sharing
+from torchprobit.model.structures import Batch
 from torchprobit.model.target import Target
 from torchprobit.numerics.threads import in_order
 
@@ -32,8 +33,10 @@ class Observations(Merging, Sharing):
     Attributes:
         thresholds, contrasts: those of ordered categories, or of a choice. They make the `response`.
         dof: finite for a latent Student t. It makes the `family`.
-        times: `[N, p]`, if each row has its own. Two coordinates' correlation is then sigma[0, 1] to the power of their
-            distance.
+        times, columns: `[N, p]` and `[N, p, c]`, what a covariance may look at, as in `Batch`. The columns of a member
+            that a row lacks are NaN.
+        groups: `[N]`, numbered from 0, if rows of one outcome each make up the latent vectors of groups of any sizes.
+            The rows of a group have the same weight.
         shards: the processes that hold the other rows.
     """
 
@@ -47,6 +50,8 @@ class Observations(Merging, Sharing):
     dof: float = math.inf
     times: Tensor | None = None
     shards: Shards = ALONE
+    columns: Tensor | None = None
+    groups: Tensor | None = None
 
     @classmethod
     def binary(cls, design: Design, responses: Tensor, weights: Tensor | None = None) -> "Observations":
@@ -120,7 +125,28 @@ class Observations(Merging, Sharing):
 
     def distinguishing_parts(self) -> list[Tensor]:
         """`[N, ...]` each: all that the rows have beside their covariates, edges and weights."""
-        return self.response.identifying_parts() + ([] if self.times is None else [self.times])
+        others = self.times, self.columns, self.groups
+        return self.response.identifying_parts() + [part for part in others if part is not None]
+
+    # A group is counted once, and is never merged, split or shared out.
+
+    def total_weight(self) -> Tensor:
+        if self.groups is None:
+            return super().total_weight()
+        return self.total((self.weights / self.groups.bincount()[self.groups]).sum())
+
+    def merge_identical_rows(self) -> "Observations":
+        return super().merge_identical_rows() if self.groups is None else self
+
+    def split_heavy_rows(self, most_rows: int) -> "Observations":
+        return super().split_heavy_rows(most_rows) if self.groups is None else self
+
+    def shard(self, shards: Shards) -> "Observations":
+        if self.groups is None or shards.size == 1 or self.shards.size > 1:
+            return super().shard(shards)
+        has_any = bool(self.groups.max() >= shards.rank)
+        own = self[is_own := self.groups % shards.size == shards.rank * has_any]
+        return replace(own, weights=own.weights * has_any, groups=self.groups[is_own] // shards.size, shards=shards)
 
     def with_offsets(self, offsets: Tensor) -> "Observations":
         """Adding known offsets `[N, p]` to the means is moving the boxes the other way."""
@@ -140,13 +166,29 @@ class Observations(Merging, Sharing):
 
     def target(self, parameters: Parameters) -> Target:
         """The law of the latent vectors given the data, in the coordinates of the boxes."""
-        response = self.response
-        mean = response.contrasted(self.design.means(parameters.beta)[..., None])[..., 0]
-        lower, upper = response.edges(self.lower, self.upper, parameters.cuts())
-        covariance = response.box_covariance(parameters.sigma)
-        if self.times is not None:
-            covariance = covariance[0, 1].clamp(min=1e-300) ** (self.times[:, :, None] - self.times[:, None]).abs()
-        return Target(mean, covariance, lower, upper, self.dof, parameters.current_loadings())
+        mean, lower, upper = self._boxes(parameters)
+        structure: Any = self.response.box_covariance(parameters._structure(self._batch))
+        return Target(mean, structure, lower, upper, self.dof, parameters.current_loadings())
+
+    @property
+    def _batch(self) -> Batch:
+        return Batch(self.design.n_outcomes, self.times, self.columns)
+
+    def _boxes(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+        """The means, and the lower and upper edges."""
+        mean = self.response.contrasted(self.design.means(parameters.beta)[..., None])[..., 0]
+        return mean, *self.response.edges(self.lower, self.upper, parameters.cuts())
+
+    def _edge_slopes(self, locations: Tensor, signs: Tensor) -> Tensor:
+        """Of the edges with these signs `[N, p, E]`, less the means, by each outcome's `locations` `[p, k]`.
+
+        That is `[N, p, E, k]`. The locations are counted as in `Parameters.locations`, and any larger number is none.
+        """
+        slopes = -self.design.by_outcome(locations)[:, :, None].expand(*signs.shape, -1)
+        if not (count := self.response.n_thresholds):
+            return slopes
+        at = self.response.threshold_at_edges(self.lower).gather(2, (signs > 0).long())[..., None]
+        return slopes + ((at + self.design.n_coefficients == locations[:, None]) & (at < count))
 
     def latent(self, particles: Particles) -> Particles:
         """Particles of the target, as particles of the latent vectors."""

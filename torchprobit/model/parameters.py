@@ -1,16 +1,53 @@
 """The paper's psi."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from torchprobit.compact import Compact, may_be_compact
+from torchprobit.model.structures import Batch, Dense, Markov, Structure
 
+
+class Space(Protocol):
+    """What parameters need of the space that they are a point of."""
+
+    @property
+    def shown(self) -> Batch: ...
+
+    def structure(self, theta: Tensor, batch: Batch) -> Structure: ...
+
+
+@dataclass(frozen=True)
+class Theta(Compact):
+    """A covariance's own parameters `[n]`, with the space that gives them their meaning."""
+
+    values: Tensor
+    space: Space
+
+    @cached_property
+    def shown(self) -> Structure:
+        return self.space.structure(self.values, self.space.shown)
+
+    @cached_property
+    def dense(self) -> Tensor:
+        return self.shown.dense if self.shown.is_shared else self.shown.dense[0]
+
+    def structure(self, batch: Batch) -> Structure:
+        is_shown = not (batch.has_data or self.space.shown.has_data) and batch.size == self.space.shown.size
+        return self.shown if is_shown else self.space.structure(self.values, batch)
+
+
+@may_be_compact("sigma")
 @dataclass(frozen=True)
 class Parameters:
     """Coefficients `[K]` and the latent covariance `[p, p]`, in float64; for ordinal responses, thresholds `[T]`.
 
-    With factors, `loadings` `[p, Q]` spare a search for them. They count only while they give sigma's correlations.
+    Those that a fit makes hold the covariance's own parameters, `theta`, and work sigma out from them when it is read.
+    If you give a sigma, the fit finds the theta that has it. With factors, `loadings` `[p, Q]` spare that search; they
+    count only while they give sigma's correlations.
     """
 
     beta: Tensor
@@ -18,15 +55,28 @@ class Parameters:
     thresholds: Tensor | None = None
     loadings: Tensor | None = None
 
+    @property
+    def _theta(self) -> Theta | None:
+        return given if isinstance(given := vars(self)["sigma"], Theta) else None
+
+    @property
+    def theta(self) -> Tensor | None:
+        """`[n]`; None if sigma was given as a matrix."""
+        return None if self._theta is None else self._theta.values
+
+    def _structure(self, batch: Batch) -> Structure:
+        if self._theta is not None:
+            return self._theta.structure(batch)
+        return Dense(self.sigma) if batch.times is None else Markov(self.sigma[0, 1] ** batch.times.diff().abs())
+
     def current_loadings(self) -> Tensor | None:
-        if self.loadings is None:
-            return None
-        probe = torch.arange(1, len(self.sigma) + 1, device=self.sigma.device).to(self.sigma).sin()
-        made = self.loadings @ (probe @ self.loadings) + (1 - self.loadings.square().sum(1)) * probe
-        return self.loadings if (made - self.sigma @ probe).abs().max() < 1e-9 else None
+        if self.loadings is None or self._theta is not None:
+            return self.loadings
+        made = (self.loadings @ self.loadings.T).fill_diagonal_(1)
+        return self.loadings if made.shape == self.sigma.shape and (made - self.sigma).abs().max() < 1e-9 else None
 
     def with_sigma_of(self, other: "Parameters") -> "Parameters":
-        return replace(self, sigma=other.sigma, loadings=other.loadings)
+        return other._with(beta=self.beta, thresholds=self.thresholds)
 
     def locations(self) -> Tensor:
         """The coefficients, then any thresholds."""
@@ -39,4 +89,8 @@ class Parameters:
     def with_locations(self, locations: Tensor, n_thresholds: int | None = None) -> "Parameters":
         """The same sigma with other locations, of which by default as many are thresholds."""
         k = len(self.beta) if n_thresholds is None else len(locations) - n_thresholds
-        return replace(self, beta=locations[:k], thresholds=locations[k:] if len(locations) > k else None)
+        return self._with(beta=locations[:k], thresholds=locations[k:] if len(locations) > k else None)
+
+    def _with(self, **changes: Any) -> "Parameters":
+        """As `dataclasses.replace`, which would write sigma out and so lose theta."""
+        return type(self)(**vars(self) | changes)

@@ -46,15 +46,6 @@ class Shards:
             dist.all_reduce(total)
         return total
 
-    def stack_roots(self, root: Tensor) -> Tensor:
-        """From each process's `[n, D]`, one `[m, D]` with the same sum of outer products, and m whatever n is."""
-        if self.size == 1:
-            return root
-        gram = self.total(root.T @ root)
-        scale = gram.diagonal().sqrt().clamp(min=1e-150)
-        values, vectors = torch.linalg.eigh(gram / scale.outer(scale))
-        return (vectors * values.clamp(min=0).sqrt()).T * scale
-
     def gather(self, part: bytes) -> list[bytes]:
         """Every process's bytes at the first, and nothing at the others."""
         if self.size == 1:

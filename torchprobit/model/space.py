@@ -2,19 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchprobit.model.parameters import Parameters
+from torchprobit.model.parameters import Parameters, Theta
+from torchprobit.model.structures import Batch, Dense, Structure
 from torchprobit.options import option
+
+#: A correlation matrix with an eigenvalue below this is nearly singular.
+NEARLY_SINGULAR = 0.03
 
 
 @dataclass(frozen=True)
 class ParameterSpace:
-    """The D free coordinates of an identified model: the K coefficients, then those that set F entries of sigma.
+    """The D free coordinates of an identified model: the K coefficients, then the n parameters theta of the covariance.
+
+    Here theta is F entries of sigma. In a `FunctionSpace` it is whatever a Covariance makes sigma from.
 
     Attributes:
         entries: `[F, 2]`, row and column (row <= column) of each free entry.
@@ -36,36 +42,63 @@ class ParameterSpace:
     def with_thresholds(self, count: int) -> Self:
         return replace(self, n_coefficients=self.n_coefficients + count, n_thresholds=count)
 
+    def with_prior(self) -> Self:
+        """The space of a fit under the weak prior."""
+        return self
+
+    def for_groups(self, batches: Sequence[tuple[Batch, Tensor]]) -> Self:
+        """The space for these groups, each batch with its groups' weights."""
+        return self
+
     def to(self, device: torch.device | str) -> Self:
-        moved: dict[str, Any] = {
-            each.name: part.to(device) for each in fields(self) if isinstance(part := getattr(self, each.name), Tensor)
-        }
+        moved: dict[str, Any] = {name: part.to(device) for name, part in vars(self).items() if isinstance(part, Tensor)}
         return replace(self, **moved)
 
+    # Points
+
     def __len__(self) -> int:
-        return self.n_coefficients + len(self.leading_entries)
+        return self.n_coefficients + self.n_theta
 
     @property
-    def leading_entries(self) -> Tensor:
-        """`[D - K, 2]`, the entry of sigma that each coordinate after the coefficients moves the most."""
-        return self.entries
+    def n_theta(self) -> int:
+        return len(self.entries)
 
     def sigma_names(self, outcomes: Sequence[str]) -> list[str]:
         return [f"sigma[{outcomes[i]}, {outcomes[j]}]" for i, j in self.entries.tolist()]
 
+    def values(self, parameters: Parameters) -> Tensor:
+        """Their theta `[n]`."""
+        return parameters.sigma[tuple(self.entries.T)]
+
     def pack(self, parameters: Parameters) -> Tensor:
         """The coordinates `[D]` of a point of this space."""
-        row, column = self.entries.T
-        return torch.cat([parameters.locations(), parameters.sigma[row, column]])
+        return torch.cat([parameters.locations(), self.values(parameters)])
 
     def unpack(self, coordinates: Tensor) -> Parameters:
-        """The point with these coordinates `[D]`."""
+        """The point with these coordinates `[D]`, or the nearest within theta's bounds."""
+        locations, theta = coordinates.tensor_split([self.n_coefficients])
+        return self.at(theta).with_locations(locations, self.n_thresholds)
+
+    def at(self, theta: Tensor) -> Parameters:
+        """With no coefficients."""
+        return Parameters(theta[:0], Theta(theta, self))  # type: ignore[arg-type]
+
+    @property
+    def shown(self) -> Batch:
+        """The group whose covariance is the sigma of a point."""
+        return Batch(self.n_outcomes)
+
+    def structure(self, theta: Tensor, batch: Batch) -> Structure:
         row, column = self.entries.T
-        sigma = torch.eye(self.n_outcomes, dtype=coordinates.dtype, device=coordinates.device)
-        sigma = sigma if self.held is None else self.held.to(sigma, copy=True)
-        sigma[row, column] = sigma[column, row] = coordinates[self.n_coefficients :]
-        k = self.n_coefficients - self.n_thresholds
-        return Parameters(coordinates[:k], sigma, coordinates[k : self.n_coefficients] if self.n_thresholds else None)
+        sigma = theta.new_ones(self.n_outcomes).diag() if self.held is None else self.held.to(theta, copy=True)
+        sigma[row, column] = sigma[column, row] = theta
+        return Dense(sigma)
+
+    def reported(self, parameters: Parameters) -> tuple["ParameterSpace", Tensor | None]:
+        """The space that the user is shown, and if it is another the slope `[D]` of each of its coordinates by ours."""
+        return self, None
+
+    # From the entries of sigma to theta
 
     def halves(self) -> Tensor:
         """`[F]`: one half for a variance, and one for a covariance, which stands in sigma twice."""
@@ -76,63 +109,111 @@ class ParameterSpace:
         (a, b), half = self.entries.T, self.halves()
         return (left[a][:, a] * right[b][:, b] + left[a][:, b] * right[b][:, a]) * half.outer(half)
 
+    def entry_slopes(self, parameters: Parameters) -> Tensor | None:
+        """`[F, n]`, of the entries by theta; None if they are the same."""
+        return None
+
     def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
         """From derivatives `[..., K + F]` by the coefficients and entries to those `[..., D]` by the coordinates."""
         return slopes
 
-    def chain_information(
-        self, information: Tensor, parameters: Parameters, entry_score: Tensor | None = None
-    ) -> Tensor:
-        """The same for an information matrix. The observed one also needs the score `[F]` of the entries."""
+    def chain_information(self, information: Tensor, parameters: Parameters, entry_score: Tensor) -> Tensor:
+        """The same for an observed information, given the score `[F]` of the entries."""
         return information
-
-    def entry_slopes(self, parameters: Parameters) -> Tensor | None:
-        """`[F, D - K]`, of the entries by the coordinates; None if they are the same."""
-        return None
-
-    def entry_errors(self, covariance: Tensor, parameters: Parameters) -> Tensor:
-        """The standard errors `[F]` of the entries, from the coordinates' covariance `[D, D]`."""
-        return covariance.diagonal()[self.n_coefficients :].sqrt()
-
-    def leading_slopes(self, parameters: Parameters) -> Tensor | float:
-        """`[D - K]`, of each of `leading_entries` by its coordinate."""
-        return 1.0
-
-    def log_volume(self, parameters: Parameters) -> Tensor:
-        """The weak prior's term for sigma."""
-        return parameters.sigma.logdet() - parameters.sigma.diagonal().log().sum()
-
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        """Its score `[D - K]` and information `[D - K, D - K]`."""
-        (a, b), precision, own = self.entries.T, parameters.sigma.inverse(), replace(self, n_coefficients=0)
-        of_variance = (a == b) / parameters.sigma[a, a]
-        by_entry = 2 * self.halves() * precision[a, b] - of_variance
-        information = 2 * self.kronecker(precision, precision) - of_variance.diag() ** 2
-        return own.chain(by_entry, parameters), own.chain_information(information, parameters, by_entry)
 
     def pinned(self, information: Tensor, parameters: Parameters) -> Tensor:
         """An information `[D, D]` with curvature added along any directions that leave sigma as it is."""
         return information
 
-    def at_limit(self, parameters: Parameters) -> Tensor:
-        """`[D - K]`: the coordinates that stand at an end of their range, short of a singular sigma."""
-        return torch.zeros_like(self.leading_entries[:, 0], dtype=torch.bool)
-
-    def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
-        """For some of sigma's coordinates at the boundary: the cause, unless it is the usual one; and any advice."""
-        is_large = (
-            self.n_outcomes > 4 and len(self.leading_entries) >= math.comb(self.n_outcomes, 2) and self.held is None
-        )
-        return "", f"With this many outcomes, {option('covariance', 'factor')} may also suit." * is_large
-
-    def reported(self, parameters: Parameters) -> tuple["ParameterSpace", Tensor | None]:
-        """The space that the user is shown, and if it is another the slope `[D]` of each of its coordinates by ours."""
-        return self, None
-
     def own_pairs(self) -> dict[int, tuple[int, int]]:
         """By coordinate, the entries of sigma that have one to themselves."""
         return {self.n_coefficients + place: (i, j) for place, (i, j) in enumerate(self.entries.tolist())}
 
-    def near(self, parameters: Parameters) -> "ParameterSpace":
-        """A space that is this one to first order at that point, which is all that prediction needs, and is data."""
-        return self
+    def are_variances(self) -> Tensor:
+        """`[n]`."""
+        return self.entries[:, 0] == self.entries[:, 1]
+
+    def zero_if_independent(self) -> Tensor:
+        """`[n]`: those whose being zero makes the outcomes independent; none if that is no special case."""
+        return ~self.are_variances()
+
+    # How far sigma moves
+
+    def metric(self, parameters: Parameters) -> Tensor:
+        """`[n, n]`: tr(W dS W dS), for W the inverse of sigma, which measures a change dS as a share of sigma."""
+        precision = parameters.sigma.inverse()
+        return 2 * self.kronecker(precision, precision)
+
+    def variance_ratios(self, old: Parameters, new: Parameters) -> Tensor:
+        """Of new to old, along the directions in which the latent variance changes the most and the least."""
+        return variance_ratios(old.sigma, new.sigma)
+
+    def sensitivities(self, parameters: Parameters) -> Tensor:
+        """`[n]`: how far a unit of each moves a correlation, or a variance as a share of itself."""
+        return parameters.sigma.diagonal()[self.entries].prod(1).rsqrt()
+
+    # The weak prior
+
+    def log_volume(self, parameters: Parameters) -> Tensor:
+        """Its term for sigma."""
+        return log_volume(parameters.sigma)
+
+    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """That term's score `[n]` and information `[n, n]`."""
+        (a, b), sigma = self.entries.T, parameters.sigma
+        of_variance = (a == b) / sigma[a, a]
+        return 2 * self.halves() * sigma.inverse()[a, b] - of_variance, self.metric(
+            parameters
+        ) - of_variance.diag() ** 2
+
+    # The boundary
+
+    def least_eigenvalue(self, parameters: Parameters) -> float:
+        """Of the correlation matrix."""
+        return float(torch.linalg.eigvalsh(as_correlations(parameters.sigma))[0])
+
+    def near_singularity(self, parameters: Parameters) -> Tensor:
+        """`[n]`: those with a sizeable share in a direction that has almost no variance."""
+        thin = thin_directions(parameters.sigma, self.least_eigenvalue(parameters))
+        shares = thin[tuple(self.entries.T)].square()
+        return shares >= shares.max() / 10
+
+    def variance_range(self, parameters: Parameters) -> float:
+        """The largest free variance over the least."""
+        return float((variances := parameters.sigma.diagonal()).max() / variances.min())
+
+    def outward(self, parameters: Parameters) -> Tensor:
+        """`[m, n]`: a unit vector out of the space for each bound that theta stands at."""
+        return parameters.beta.new_zeros(0, self.n_theta)
+
+    def at_limit(self, parameters: Parameters) -> Tensor:
+        """`[n]`: those that stand at an end of their range, short of a singular sigma."""
+        return self.outward(parameters).any(0)
+
+    def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
+        """For some of theta at the boundary: the cause, unless it is the usual one; and any advice."""
+        is_large = self.n_outcomes > 4 and self.n_theta >= math.comb(self.n_outcomes, 2) and self.held is None
+        return "", f"With this many outcomes, {option('covariance', 'factor')} may also suit." * is_large
+
+
+def as_correlations(sigma: Tensor) -> Tensor:
+    scale = sigma.diagonal(dim1=-2, dim2=-1).rsqrt()
+    return sigma * scale[..., None] * scale[..., None, :]
+
+
+def log_volume(sigma: Tensor) -> Tensor:
+    """The log determinants of covariances `[..., p, p]` as correlation matrices."""
+    return sigma.logdet() - sigma.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def variance_ratios(old: Tensor, new: Tensor) -> Tensor:
+    """The eigenvalues, in one vector, of covariances `[..., p, p]` relative to others. NaN counts as no variance."""
+    whitener = torch.linalg.cholesky(old).inverse()
+    return torch.linalg.eigvalsh(whitener @ new.nan_to_num(0.0, 0.0, 0.0) @ whitener.mT).flatten()
+
+
+def thin_directions(sigma: Tensor, least_eigenvalue: float) -> Tensor:
+    """The projections `[..., p, p]` on the directions that have about as little variance as the least."""
+    values, vectors = torch.linalg.eigh(as_correlations(sigma))
+    thin = vectors * (values < min(NEARLY_SINGULAR, max(10 * least_eigenvalue, 1e-3)))[..., None, :]
+    return thin @ thin.mT

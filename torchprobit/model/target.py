@@ -1,23 +1,27 @@
 """What a sampler is asked for: a batch of normals or Student ts, each truncated to a box."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchprobit.compact import may_be_compact
 from torchprobit.model.latent import Latent, latent_of
 from torchprobit.model.particles import Particles, RadialParticles
 from torchprobit.model.radius import DrawnRadii, Radii
+from torchprobit.model.structures import Dense, Structure
 
 
+@may_be_compact("covariance")
 @dataclass(frozen=True)
 class Target:
     """N normals truncated to `lower < z <= upper`.
 
     Attributes:
         mean, lower, upper: `[N, p]`.
-        covariance: `[p, p]` for all rows, or `[N, p, p]`.
+        covariance: `[p, p]` for all rows, or `[N, p, p]`. One that is given as a structure is written out when read.
         dof: finite for Student ts, whose scale matrix the covariance then is.
         loadings: `[p, Q]`, if the covariance is L L' with a unit diagonal.
     """
@@ -29,14 +33,21 @@ class Target:
     dof: float = math.inf
     loadings: Tensor | None = None
 
+    @property
+    def structure(self) -> Structure:
+        """The covariance as a `Dense`, `LowRank` or `Markov`."""
+        return given if isinstance(given := vars(self)["covariance"], Structure) else Dense(given)
+
+    def _with(self, **changes: Any) -> "Target":
+        """As `dataclasses.replace`, which would write the covariance out."""
+        return type(self)(**vars(self) | changes)
+
     def __len__(self) -> int:
         return len(self.mean)
 
     def __getitem__(self, rows: slice | Tensor) -> "Target":
-        covariance = self.covariance if self.covariance.ndim == 2 else self.covariance[rows]
-        return replace(
-            self, mean=self.mean[rows], covariance=covariance, lower=self.lower[rows], upper=self.upper[rows]
-        )
+        boxes = {name: vars(self)[name][rows] for name in ("mean", "lower", "upper")}
+        return self._with(**boxes, covariance=self.structure[rows])
 
     def depth(self) -> Tensor:
         """`[N]`: how many standard deviations the mean lies outside its furthest interval; negative if in the box."""
@@ -44,16 +55,13 @@ class Target:
         return (outside / self.deviations).amax(1)
 
     def to(self, dtype: torch.dtype) -> "Target":
-        mean, covariance, lower, upper = (t.to(dtype) for t in (self.mean, self.covariance, self.lower, self.upper))
-        return replace(self, mean=mean, covariance=covariance, lower=lower, upper=upper)
+        return self._with(**{name: vars(self)[name].to(dtype) for name in ("mean", "covariance", "lower", "upper")})
 
     def marginal(self, kept: Tensor) -> "Target":
         """The law of the coordinates marked in `kept` `[p]`, with their edges of the box."""
-        covariance, loadings = (
-            self.covariance[..., kept, :][..., kept],
-            None if self.loadings is None else self.loadings[kept],
-        )
-        return Target(self.mean[:, kept], covariance, self.lower[:, kept], self.upper[:, kept], self.dof, loadings)
+        boxes = {name: vars(self)[name][:, kept] for name in ("mean", "lower", "upper")}
+        loadings = None if self.loadings is None else self.loadings[kept]
+        return self._with(**boxes, covariance=self.structure.marginal(kept), loadings=loadings)
 
     @property
     def family(self) -> Latent:
@@ -66,7 +74,7 @@ class Target:
     @property
     def deviations(self) -> Tensor:
         """The roots of the covariance's diagonal, `[N, p]`."""
-        return self.covariance.diagonal(dim1=-2, dim2=-1).sqrt().expand_as(self.mean)
+        return self.structure.variances.sqrt().expand_as(self.mean)
 
     def squared_distance(self, points: Tensor) -> Tensor:
         """The squared Mahalanobis distance `[N, M]` of points `[N, p, M]`."""

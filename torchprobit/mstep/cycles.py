@@ -1,7 +1,5 @@
 """M steps made of Meng and Rubin's conditional maximisations: over sigma, then over beta."""
 
-from dataclasses import replace
-
 from torchprobit.errors import require_between
 from torchprobit.invariance.base import Invariance
 from torchprobit.model.design import SharedCovariates
@@ -42,7 +40,7 @@ class Complete(MStep):
     ) -> tuple[Parameters, dict[str, float]]:
         q, design, cycles = QFunction(observations, moments), observations.design, 1
         if isinstance(design, SharedCovariates):  # The best beta does not depend on sigma: a closed form.
-            parameters = invariance(q, replace(parameters, beta=q.best_beta(parameters.sigma), thresholds=None))
+            parameters = invariance(q, parameters.with_locations(q.best_beta(parameters.sigma), 0))
         else:
             for cycles in range(1, MAX_CYCLES + 1):  # noqa: B007
                 before, parameters = parameters.beta, _cycle(q, parameters, invariance)
@@ -53,4 +51,4 @@ class Complete(MStep):
 
 def _cycle(q: QFunction, parameters: Parameters, invariance: Invariance) -> Parameters:
     raised = invariance(q, parameters)
-    return replace(raised, beta=q.best_beta(raised.sigma), thresholds=None)
+    return raised.with_locations(q.best_beta(raised.sigma), 0)

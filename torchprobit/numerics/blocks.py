@@ -81,6 +81,10 @@ class Root:
         product = self.columns @ (self.columns.T @ right)
         return product if self.blocks is None else product + self.blocks @ (self.blocks.T @ right)
 
+    def dense(self) -> Tensor:
+        whole = self.columns @ self.columns.T
+        return whole if self.blocks is None else whole + self.blocks @ self.blocks.dense().T
+
     def variances(self) -> Tensor:
         return self.columns.square().sum(1) + (0 if self.blocks is None else self.blocks.squared_row_lengths())
 

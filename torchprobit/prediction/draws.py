@@ -5,8 +5,11 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
-from torchprobit.model import Parameters, Target
+from torchprobit.inference.exact import exact_log_prob, is_linear
+from torchprobit.model import Observations, Parameters
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.modes import default_modes
+from torchprobit.prediction.groups import by_member
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers.factors import Cells, factor_blocks, weighted_factors
 from torchprobit.samplers.ghk.exact import draw_exact
@@ -20,10 +23,14 @@ MAX_PROPOSALS = 10_000
 def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
     """Codes `[draws, N, q]`, with NaN for an absent occasion."""
     q = len(rows.coding.responses)
-    law = (nothing := rows.observations(np.full(q, np.nan))).target(parameters)
-    # A choice's boxes have covariances of their own, which are not the latent vector's.
-    sigma = law.covariance if nothing.response.is_coordinatewise else parameters.sigma
-    noise = draw_untruncated(Target(law.mean * 0, sigma, law.lower, law.upper, law.dof), n_draws, generator)
+
+    def draw(nothing: Observations, _: Tensor) -> Tensor:
+        # A choice's boxes have covariances of their own, which are not the latent vector's.
+        law = nothing.target(parameters)
+        law = law._with(mean=law.mean * 0, covariance=parameters._structure(nothing._batch))
+        return draw_untruncated(law, n_draws, generator)
+
+    noise = by_member(draw, rows.in_groups(np.full(q, np.nan)))
     causes, codes = rows.causes(range(q)), np.zeros((n_draws, len(rows), q))
     for _ in range(len(causes) + 1):  # Each round settles a link of a chain of outcomes.
         latent = noise.permute(2, 0, 1).numpy().copy()
@@ -35,10 +42,20 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
     return np.where(rows.present, codes, np.nan)
 
 
+@default_modes()
 def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> np.ndarray:
     """E[z] `[N, p]` given the responses."""
-    target = rows.observations(rows.observed_codes()).target(parameters)
-    return _as_latent(rows, truncated_moments(target, 1, n_particles, generator)[0][..., None])[0]
+
+    def means(own: Observations, _: Tensor) -> Tensor:
+        if not is_linear(target := own.target(parameters)):
+            return truncated_moments(target, 1, n_particles, generator)[0][..., None]
+        # With z = mean + R e, the mean of e given the box is the slope of its log probability by a shift of e.
+        with torch.enable_grad():
+            shift, structure = torch.zeros_like(target.mean[..., None], requires_grad=True), target.structure
+            log_prob = exact_log_prob(target._with(mean=target.mean + structure.correlated(shift)[..., 0]))
+            return target.mean[..., None] + structure.correlated(torch.autograd.grad(log_prob.sum(), shift)[0])
+
+    return _as_latent(rows, by_member(means, rows.in_groups(rows.observed_codes())))[0]
 
 
 @default_modes()
@@ -55,8 +72,13 @@ def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generato
 
 def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
     """Exact draws of z `[draws, N, p]` given the responses."""
-    target = rows.observations(rows.observed_codes()).target(parameters)
-    return _as_latent(rows, draw_exact(target, n_draws, generator, MAX_PROPOSALS))
+
+    def draws(own: Observations, _: Tensor) -> Tensor:
+        if (target := own.target(parameters)).loadings is None and (p := own.lower.shape[1]) > MOST_DENSE:
+            raise ProbitError(f"latent_draws takes groups of at most {MOST_DENSE}, not {p:,}. latent_means takes any.")
+        return draw_exact(target, n_draws, generator, MAX_PROPOSALS)
+
+    return _as_latent(rows, by_member(draws, rows.in_groups(rows.observed_codes())))
 
 
 def _as_latent(rows: Rows, points: Tensor) -> np.ndarray:

@@ -56,7 +56,9 @@ def average_effect(
     if not weights.any():
         raise ProbitError("No row has all that this effect is about.")
     scale = weights / weights.sum() / (change.step or 1)
-    size = max(1, BLOCK_ELEMENTS // max(1, max(joint[0].cost, condition[0].cost) * n_particles, 16 * space.n_outcomes))
+    size = max(
+        1, BLOCK_ELEMENTS // max(1, max(joint[0].cost, condition[0].cost) * n_particles, 16 * len(rows.coding.outcomes))
+    )
     effect, gradient = 0.0, torch.zeros_like(coordinates)
     for block in weights.nonzero()[:, 0].split(size):
         parameters = space.unpack(coordinates)
@@ -107,7 +109,7 @@ class _Boxes:
         self, block: Tensor, parameters: Parameters, n_particles: int, generator: torch.Generator
     ) -> Tensor:
         """`[S, n]` for some of the rows, differentiable in the parameters."""
-        total = parameters.sigma.new_full((self.n_versions, len(block)), self.constant)
+        total = parameters.beta.new_full((self.n_versions, len(block)), self.constant)
         for signs, codes, versions in self.boxes:
             targets = [bounded(observations[block].target(parameters), self.rows, codes) for observations in versions]
             if targets[0].mean.shape[1] > 1 and has_quadrature(targets[0]):

@@ -21,6 +21,7 @@ Description = str | Mapping[Any, Any]
 Pattern = dict[int, int]
 #: A count that takes more patterns than this is found by counting among particles.
 MOST_PATTERNS = 300
+COUNT = re.compile(r"any|all|at[ _]least[ _](\d+)")
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def parse_event(description: Description | None, scales: list[Categories]) -> Ev
             raise ProbitError(
                 "`observed` goes with no other event or condition. Spell the pattern out, as `y1=1, y2=0`."
             )
-        if count := re.fullmatch(r"any|all|at[ _]least[ _](\d+)", text := description.strip()):
+        if count := COUNT.fullmatch(text := description.strip()):
             return _at_least({"any": 1, "all": len(scales)}.get(text) or int(count[1]), scales)
         pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in re.split(r"[,;](?![^(]*\))", text)]
         if all(len(pair) == 2 for pair in pairs) and len({name for name, _ in pairs}) == len(pairs):

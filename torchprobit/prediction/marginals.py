@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchprobit.data.coding import Coding
-from torchprobit.model import Parameters, Target
+from torchprobit.inference import exact
+from torchprobit.model import Observations, Parameters, Target
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.normal import cdf, log_interval_mass
+from torchprobit.prediction.groups import by_member
 from torchprobit.prediction.probabilities import log_prob_of, possible
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers import factors
@@ -48,6 +51,8 @@ def given_the_others(
     target, responses = rows.observations(codes).target(parameters), [i for i, _ in rows.coding.marginals().values()]
     if are_univariate(rows.coding) and factors.suits(target):
         found = _by_factors(rows, parameters, target, n_particles, generator)
+    elif rows.in_groups(codes).groups is not None or (are_univariate(rows.coding) and exact.is_linear(target)):
+        found = _by_members(rows, parameters, n_particles, generator)
     else:
         found = _by_boxes(rows, parameters, n_particles, generator)
     is_defined = rows.present[:, responses] & rows.explained()[:, None]
@@ -63,6 +68,44 @@ def _by_category(rows: Rows, parameters: Parameters) -> Iterator[tuple[np.ndarra
         yield columns, responses[columns], rows.observations(last.clip(max=code)).target(parameters)
 
 
+def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
+    """`[2, N, marginals]` where every member of a group has the same categories, or the structure has a quadrature."""
+    last = np.array([len(categories) - 1 for categories in rows.coding.responses], dtype=float)
+    categories = [rows.in_groups(last.clip(max=code)) for code in range(int(last.max()) + 1)]
+
+    def answer(own: Observations, *others: Any) -> Tensor:
+        *wanted, is_member = others
+        target, boxes = own.target(parameters), [each.target(parameters) for each in wanted]
+        if not exact.is_linear(target):
+            parts = [
+                [_with_one_changed(target, box, i, n_particles, generator) for box in boxes]
+                for i in range(is_member.shape[1])
+            ]
+            return torch.stack([_shares(each) for each in parts]).permute(3, 0, 1, 2)
+        found = exact.given_the_others(target, boxes, is_member if rows.layout is None else on_host(rows.present))
+        return torch.stack([found, found * 0]).permute(2, 3, 0, 1)
+
+    responses, codes = on_host(np.array([*rows.coding.marginals().values()])).T
+    return by_member(answer, rows.in_groups(rows.observed_codes()), *categories).movedim(2, 0)[:, :, responses, codes]
+
+
+def _with_one_changed(
+    target: Target, other: Target, place: int, n_particles: int, generator: torch.Generator
+) -> Tensor:
+    """`[2, n]`: the log probability with one coordinate in the other's interval, and its error."""
+    lower, upper = target.lower.clone(), target.upper.clone()
+    lower[:, place], upper[:, place] = other.lower[:, place], other.upper[:, place]
+    return torch.stack(log_prob_of(target._with(lower=lower, upper=upper), n_particles, generator))
+
+
+def _shares(parts: list[Tensor]) -> Tensor:
+    """From each category's log probability and its error `[2, N]`, their shares and the errors of those `[2, C, N]`."""
+    log_probs, errors = torch.stack(parts, dim=1)
+    shares = log_probs.softmax(0)
+    moves = (shares * errors).square()
+    return torch.stack([shares, (moves * (1 - 2 * shares) + shares.square() * moves.sum(0)).clamp(min=0).sqrt()])
+
+
 def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
     """`[2, N, marginals]`, from the whole row's probability with each category in turn."""
     by_response = []
@@ -75,12 +118,7 @@ def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: t
                 own = rows.with_columns({categories.name: categories.as_covariate(codes[:, i])})
             log_prob, error = log_prob_of(own.observations(codes).target(parameters), n_particles, generator)
             parts.append(torch.stack([log_prob.where(possible(rows, codes[0]), -math.inf), error]))
-        log_probs, errors = torch.stack(parts, dim=1)
-        shares = log_probs.softmax(0)
-        moves = (shares * errors).square()
-        by_response.append(
-            torch.stack([shares, (moves * (1 - 2 * shares) + shares.square() * moves.sum(0)).clamp(min=0).sqrt()])
-        )
+        by_response.append(_shares(parts))
     return torch.stack([by_response[i][:, code] for i, code in rows.coding.marginals().values()], dim=2)
 
 

@@ -7,15 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprobit.inference.exact import exact_log_prob, has_quadrature
-from torchprobit.model import Parameters, Target
+from torchprobit.inference.exact import exact_log_prob, has_quadrature, is_linear
+from torchprobit.model import Observations, Parameters, Target
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.events import Event
+from torchprobit.prediction.groups import by_member
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers import GHK, Factors, factors
 from torchprobit.samplers.base import row_blocks
+from torchprobit.samplers.independent import draw_untruncated
 from torchprobit.truncated.operators import log_prob_and_error
 
 #: A count among particles is a step function, which needs more of them than a box does.
@@ -46,8 +48,13 @@ def probabilities(
 def observed_probabilities(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same `[N, 1]` for each unit's own responses."""
-    log_prob, error = log_prob_of(rows.observations(rows.observed_codes()).target(parameters), n_particles, generator)
+    """The same `[N, 1]` for each unit's own responses; or if units are members of groups, for their group's."""
+
+    def of_groups(own: Observations, is_member: Tensor) -> Tensor:
+        found = torch.stack(log_prob_of(own.target(parameters), n_particles, generator), dim=1)
+        return found[:, None].expand(*is_member.shape, 2)
+
+    log_prob, error = by_member(of_groups, rows.in_groups(rows.observed_codes()))[:, 0].T
     chances = log_prob.exp().where(on_host(rows.explained()), torch.nan)
     return chances[:, None].numpy(), (chances * error)[:, None].numpy()
 
@@ -71,7 +78,7 @@ def bounded(target: Target, rows: Rows, codes: np.ndarray) -> Target:
 def _probability(
     rows: Rows, parameters: Parameters, event: Event, n_particles: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    total, variance = parameters.sigma.new_zeros(2, len(rows))
+    total, variance = parameters.beta.new_zeros(2, len(rows))
     for sign, codes in event.boxes(rows):
         if np.isnan(codes).all() and not event.least:
             total += sign
@@ -104,8 +111,13 @@ def _counted(
 ) -> tuple[Tensor, Tensor]:
     """The probability `[N]` that z is in the box and above `least` of the edges `[N, p]`, and its error."""
     rounds, sampler = target.mean.new_empty(COUNTING_ROUNDS, len(target)), Factors() if factors.suits(target) else GHK()
-    for block in row_blocks(sampler, target, n_particles):
+    is_open = is_linear(target) and not (target.lower.isfinite() | target.upper.isfinite()).any()
+    for block in row_blocks(Factors() if is_open else sampler, target, n_particles):
         for estimate in rounds:
+            if is_open:  # Direct draws cost only as much as the group is large.
+                points = draw_untruncated(target[block], n_particles, generator)
+                estimate[block] = ((points > edges[block, :, None]).sum(1) >= least).double().mean(1)
+                continue
             particles, _ = sampler(target[block].to(PARTICLE_DTYPE), n_particles, generator)
             assert particles.log_prob is not None
             enough = (particles.values > edges[block, None].to(PARTICLE_DTYPE)).sum(2) >= least

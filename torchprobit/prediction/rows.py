@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -42,16 +43,23 @@ class Rows:
             fitted.require_rowwise()
         table = fitted.table if data is None else conformed(self.coding, fitted.table, data, more)
         self.unread = [] if observed else [name for name in self.coding.columns if name in self.coding.inputs]
-        names = [name for name in (spec.id, spec.occasion, *self.coding.inputs) if name and name not in self.unread]
+        by_id = [spec.id] if spec.id and (spec.occasion or spec.id in table) else []
+        names = [
+            name
+            for name in (*by_id, spec.occasion, *spec.covariance_columns, *self.coding.inputs)
+            if name and name not in self.unread
+        ]
         missing = table[[require_name(name, table.columns) for name in dict.fromkeys(names)]].isna()
-        if spec.id is not None and (n_unnamed := int(missing[spec.id].sum())):
+        if by_id and (n_unnamed := int(missing[spec.id].sum())):
             checks.require_labels_throughout(table[spec.id])
             warnings.warn(DroppedRowsWarning(f"{n_unnamed} rows have no {spec.id}, and so no answer."), stacklevel=1)
         if spec.id is None:
             lacking = [missing.filter(items=each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
             missing = missing & np.all(lacking, axis=0)[:, None]
         if not isinstance(self.coding, ChoiceCoding) and missing.any(axis=1).all():
-            missing = missing.filter(items=[spec.id, spec.occasion])  # Such rows go through too, and each gets NaN.
+            missing = missing.filter(
+                items=[spec.id, spec.occasion, *spec.covariance_columns]
+            )  # Such rows go through too, and each gets NaN.
         incomplete, _ = incomplete_rows(type(self.coding), spec, table, missing)
         self.source = table[~incomplete]
         self.table = self.coding.recoded(self.source.drop(columns=self.unread, errors="ignore"))
@@ -159,7 +167,12 @@ class Rows:
         """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open."""
         design, offsets = self.design(codes)
         codes = np.broadcast_to(codes, (len(self), len(self.coding.responses)))
-        return self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
+        found = self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
+        return replace(found, columns=self.coding.covariance_columns(self.source, self.layout))
+
+    def in_groups(self, codes: np.ndarray) -> Observations:
+        """The same, for an answer that involves a group's members together."""
+        return self.coding.in_groups(self.observations(codes), self.source)
 
     def frame(self, values: np.ndarray, columns: Any, warn: bool = True, stacklevel: int = 4) -> pd.DataFrame:
         """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""

@@ -18,17 +18,17 @@ from torchprobit.data.sources import Table, table_of
 from torchprobit.errors import DroppedRowsWarning, ProbitError, require_count, require_flag
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
-from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction import draws, marginals
 from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
-from torchprobit.prediction.events import Description, Event, parse_event
+from torchprobit.prediction.events import COUNT, Description, Event, parse_event
 from torchprobit.prediction.probabilities import defined, log_prob_of, observed_probabilities, probabilities
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
+from torchprobit.results.sigma import FittedSigma
 from torchprobit.results.statistics import wald_columns
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
@@ -87,13 +87,13 @@ class Answers(Estimates):
         return_error: bool = False,
         **reading: Unpack[Reading],
     ) -> Any:
-        """A Series with the probability of an event. `observed` is each row's own pattern."""
+        """A Series with the probability of an event. `observed` is each row's own pattern, or that of its group."""
         if isinstance(event, str) and event == "observed" and given is None:
             rows = self._rows(_table(data, reading), observed=True)
             found = observed_probabilities(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
             values, errors = (rows.frame(part, ["probability"], warn=part is found[0]) for part in found)
         else:
-            events = {"probability": parse_event(event, self._scales())}
+            events = {"probability": self._parsed(event)}
             values, errors = self._tabulate(events, _table(data, reading), given, n_particles, seed, return_error=True)
         return (values["probability"], errors["probability"].rename("error")) if return_error else values["probability"]
 
@@ -221,9 +221,9 @@ class Answers(Estimates):
         """With a column for `by`, and for each covariate that `at` gives several values."""
         if not isinstance(by, str | None):
             raise ProbitError(f"by must be the name of one column, not {by!r}.")
-        rows, generator, space = self._rows(data, more=[by] if by else []), seeded(seed), self._model().space
+        rows, generator, sigma = self._rows(data, more=[by] if by else []), seeded(seed), self._fitted_sigma()
         events = self._marginals() if event is None else self._event(event)
-        condition, coordinates = parse_event(given, self._scales()), on_host(self.params.to_numpy())
+        condition, coordinates = self._parsed(given), sigma.coordinates(self.params)
         if event is None:  # What the condition settles, nothing affects.
             events = {
                 name: each for name, each in events.items() if (each & condition).terms not in ([], condition.terms)
@@ -240,8 +240,10 @@ class Answers(Estimates):
             for change, (name, each) in (
                 (one, own) for one in wanted(set_at(rows, setting, among)) for own in events.items()
             ):
-                effect, gradient = average_effect(change, each, condition, space, coordinates, size, generator, among)
-                se = np.sqrt(spread.of(gradient.numpy()[None]).clip(min=0)).item()
+                effect, gradient = average_effect(
+                    change, each, condition, sigma.space, coordinates, size, generator, among
+                )
+                se = np.sqrt(spread.of(sigma.by_params(gradient.numpy())[None]).clip(min=0)).item()
                 found.append((name, *place, change.variable, change.contrast, effect, se))
         labels = [f"by {by}"] * bool(by) + [f"at {name}" for name in varied]
         table = pd.DataFrame(found, columns=["event", *labels, "variable", "contrast", "estimate", "se"])
@@ -259,7 +261,7 @@ class Answers(Estimates):
         return_error: bool,
     ) -> Any:
         require_flag("return_error", return_error)
-        rows, condition = self._rows(data), parse_event(given, self._scales())
+        rows, condition = self._rows(data), self._parsed(given)
         require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
         values, errors = probabilities(
             rows, self._parameters(), events, condition, power_of_two(n_particles), seeded(seed)
@@ -288,10 +290,18 @@ class Answers(Estimates):
         }
 
     def _event(self, description: Description) -> dict[str, Event]:
-        event = parse_event(description, self._scales())
+        event = self._parsed(description)
         if isinstance(description, str):
             return {description: event}
         return {", ".join(f"{name}={value}" for name, value in description.items()): event}
+
+    def _parsed(self, description: Description | None) -> Event:
+        spec = self._model().specification
+        if spec.id and not spec.occasion and isinstance(description, str) and COUNT.fullmatch(description.strip()):
+            raise ProbitError(
+                f"`{description}` is about a group's members together, which needs a fit with an occasion."
+            )
+        return parse_event(description, self._scales())
 
     def _marginals(self) -> dict[str, Event]:
         return {name: Event([(1, {i: code})]) for name, (i, code) in self._model().coded.coding.marginals().items()}
@@ -303,6 +313,11 @@ class Answers(Estimates):
             )
         return self._fitted
 
+    def _fitted_sigma(self) -> FittedSigma:
+        self._model()
+        assert self._sigma is not None
+        return self._sigma
+
     def _rows(self, data: Table | None, observed: bool = False, more: Sequence[str] = ()) -> Rows:
         return Rows(self._model().coded, data, observed, more)
 
@@ -310,7 +325,7 @@ class Answers(Estimates):
         return self._model().coded.coding.responses
 
     def _parameters(self) -> Parameters:
-        return self._model().space.unpack(on_host(self.params.to_numpy()))
+        return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self.params))
 
 
 def _table(data: Data, reading: Reading) -> Table | None:

@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from torchprobit.compact import may_be_compact
 from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.options import option
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.loadings import Loadings
+from torchprobit.results.sigma import FittedSigma
 from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared, on_fishers_scale, wald_columns
 from torchprobit.results.uncertainty import Uncertainty
 
@@ -18,6 +21,7 @@ class NoFactorsError(ProbitError, AttributeError):
     """Also an AttributeError, so that `hasattr` works."""
 
 
+@may_be_compact("sigma", "sigma_se")
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Estimates:
     """Estimates under the names that statsmodels uses.
@@ -25,6 +29,7 @@ class Estimates:
     Attributes:
         params: the K coefficients and thresholds, then the free parameters of sigma.
         sigma, sigma_se: the latent covariance `[p, p]` and its standard errors, which are zero where it is fixed.
+            Beyond 100 outcomes they are worked out when they are first read.
         llf, llf_mc_se: a fresh estimate of the log-likelihood, and its Monte Carlo standard error.
         nobs: the number of rows, or the sum of their counts.
         se_kind: the information matrix behind the standard errors. One that does not exist is NaN, with a warning.
@@ -56,23 +61,28 @@ class Estimates:
     prior: str | None = None
     diverging: list[str] = field(default_factory=list)
     _assumptions: Assumptions = field(default_factory=Assumptions)
-    _covariance: pd.DataFrame | None
-    _uncertainty: Uncertainty | None = None
+    _errors: np.ndarray
+    _covariance: np.ndarray | None
+    _uncertainty: Uncertainty | None
     _loadings: Loadings | None = None
     _at_usual_gap: AtUsualGap | None = None
+    _sigma: FittedSigma | None = None
     _fitted: Fitted | None = None
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        errors = self._loadings.standard_errors if self._loadings else np.sqrt(np.diag(self.cov_params()))
-        return pd.Series(errors, index=self.params.index)
+        return pd.Series(self._errors, index=self.params.index, copy=True)
+
+    @property
+    def _outcomes(self) -> pd.Index:
+        return vars(self)["sigma"].index
 
     @property
     def loadings(self) -> pd.DataFrame:
         """`[p, Q]`, of `covariance=factor`. Their standard errors are in `bse`."""
         values = self._factors().values.numpy().copy()
-        return pd.DataFrame(values, self.sigma.index, [f"factor {q + 1}" for q in range(values.shape[1])])
+        return pd.DataFrame(values, self._outcomes, [f"factor {q + 1}" for q in range(values.shape[1])])
 
     def _factors(self) -> Loadings:
         if self._loadings is None:
@@ -94,12 +104,22 @@ class Estimates:
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`."""
-        if self._covariance is None:
-            return pd.DataFrame(self._factors().of_parameters(), self.params.index, self.params.index)
-        return self._covariance.copy()
+        matrix = self._spread().of_parameters() if self._covariance is None else self._covariance
+        return pd.DataFrame(matrix, self.params.index, self.params.index, copy=True)
 
-    def _spread(self) -> Uncertainty | Loadings:
-        return self._loadings or self._uncertainty or Uncertainty.plain(self.cov_params().to_numpy())
+    def _spread(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise ProbitError("This result.json alone has only standard errors. Load the run's folder.")
+        return self._uncertainty
+
+    def _are_correlations(self, estimates: np.ndarray) -> np.ndarray:
+        """Of theta. A pattern's own parameter need not be one."""
+        if self._loadings or len(self._outcomes) > MOST_DENSE:
+            return np.array([name == "rho" for name in self.params.index[len(self.terms) :]], dtype=bool) & (
+                abs(estimates) < 1
+            )
+        has_unit_variances = np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all()
+        return np.isin(estimates.round(10), self.sigma.to_numpy().round(10)) & has_unit_variances
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals. Those of correlations are made on Fisher's z scale, so they stay inside (-1, 1)."""
@@ -112,9 +132,8 @@ class Estimates:
         if self._at_usual_gap:
             for name, own in self._at_usual_gap.columns(alpha).items():
                 columns[name][-1:] = own
-        elif not self._loadings and np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all():
-            # A pattern's own parameter need not be a correlation.
-            own = k + np.flatnonzero(np.isin(estimate[k:].round(10), self.sigma.to_numpy().round(10)))
+        else:
+            own = k + np.flatnonzero(self._are_correlations(estimate[k:]))
             for end in columns["lower"], columns["upper"]:
                 end[own] = on_fishers_scale(estimate[own], end[own])
         terms = [*self.terms, *((None, name) for name in self.params.index[k:])]

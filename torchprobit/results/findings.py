@@ -106,6 +106,10 @@ class Findings:
 
     def _few_clusters(self) -> list[ProbitWarning]:
         count, size = self.problem.n_clusters, len(self.names)
+        groups = float(self.problem.observations.total_weight()) if self.estimate.se_kind == "robust" else size + 1
+        if groups <= size and self.problem.coding.specification.id and not self.problem.coding.specification.weights:
+            cause = f"There are only {groups:.0f} ids for {size} parameters, so robust standard errors are unreliable"
+            return [FewClustersWarning(f"{cause}, usually too small. Use {option('se', 'observed')}.")]
         if self.estimate.se_kind != "cluster" or count > size:
             return []
         return [

@@ -10,7 +10,6 @@ from torchprobit.data.problem import build_problem
 from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError
-from torchprobit.model.space import ParameterSpace
 from torchprobit.prediction.fitted_table import FittedTable
 from torchprobit.prediction.rows import Rows
 
@@ -21,7 +20,6 @@ class Fitted:
 
     specification: Specification
     table: pd.DataFrame
-    space: ParameterSpace
     terms: list[tuple[str | None, str]]
     stored: Coding | None = None
     origin: Origin | None = None

@@ -12,6 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
 from torchprobit.errors import NotConvergedWarning, ProbitError, unknown
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.statistics import ChiSquared, wald
 
@@ -58,7 +59,7 @@ def _constraints(result: Estimates, text: str) -> np.ndarray:
 def _same_responses(one: Estimates, other: Estimates) -> bool:
     """Whether each category has the same count in both, as far as they have their tables."""
     if one._fitted is None or other._fitted is None or one._fitted.origin or other._fitted.origin:
-        return set(one.sigma.index) == set(other.sigma.index)
+        return set(one._outcomes) == set(other._outcomes)
     first, second = one._fitted.category_counts(), other._fitted.category_counts()
     return first.keys() == second.keys() and all(math.isclose(first[key], second[key]) for key in first)
 
@@ -70,7 +71,8 @@ def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
     if small.nobs != large.nobs or not _same_responses(small, large):
         raise ProbitError(
             f"Nested fits have the same rows and outcomes, but these differ: {small.nobs:,} rows of "
-            f"{', '.join(small.sigma.index)}, and {large.nobs:,} of {', '.join(large.sigma.index)}."
+            f"{', '.join(small._outcomes[:MOST_DENSE])}, and {large.nobs:,} of "
+            f"{', '.join(large._outcomes[:MOST_DENSE])}."
         )
     if small.prior or large.prior:
         raise ProbitError("A likelihood ratio test is not valid with a prior. Use wald_test.")

@@ -1,7 +1,7 @@
 """A fit with its names."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -57,9 +57,10 @@ class Result(Answers):
     def rotated(self, rotation: str) -> "Result":
         """The same fit of `covariance=factor`, with loadings, their errors and scores in `varimax` or `principal`."""
         choose("rotation", rotation, ROTATIONS)
-        loadings, params = self._factors().rotated(rotation), self.params.copy()
+        (loadings, uncertainty), params = self._factors().rotated(rotation, self._spread()), self.params.copy()
         params.iloc[len(self.terms) :] = loadings.values.flatten().numpy()
-        return replace(self, params=params, _loadings=loadings)
+        errors = {"_uncertainty": uncertainty, "_errors": uncertainty.standard_errors(), "_covariance": None}
+        return Result(**vars(self) | errors | {"params": params, "_loadings": loadings})
 
     def save(self, path: str | Path) -> None:
         """Write one JSON file for `torchprobit.load`. It includes the rows and columns that were fitted."""
@@ -70,10 +71,14 @@ class Result(Answers):
         return storage.to_document(self)
 
     def __repr__(self) -> str:
-        return f"<Result: {len(self.sigma)} outcomes, {self.nobs} observations, log-likelihood {self.llf:.2f}>"
+        return f"<Result: {len(self._outcomes)} outcomes, {self.nobs} observations, log-likelihood {self.llf:.2f}>"
 
 
 @default_modes()
 def load(path: str | Path, *, trusted: bool = False) -> Result:
-    """Read a saved fit or a run's folder. A formula with more than the usual transforms in it needs `trusted`."""
+    """Read a saved fit or a run's folder.
+
+    A formula with more than the usual transforms in it needs `trusted`. That also imports the class of a covariance of
+    your own that looks at data, if you have not.
+    """
     return Result(**storage.read(Path(path).expanduser(), trusted))

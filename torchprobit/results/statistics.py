@@ -38,21 +38,28 @@ class Assumptions:
 
 
 class AtUsualGap(NamedTuple):
-    """car1's correlation at a distance of `gap`, which is the same in any unit of time, and its standard error."""
+    """car1's correlation at a distance of `gap`, which is the same in any unit of time, and its standard error.
+
+    rho is the one at a distance of `unit`.
+    """
 
     gap: float
     correlation: float
     se: float
+    unit: float = 1.0
 
     def columns(self, alpha: float) -> dict[str, np.ndarray]:
         """The test of that correlation, and its interval on Fisher's z scale as one for rho."""
         columns = wald_columns(np.array([self.correlation]), np.array([self.se]), alpha)
         for end in "lower", "upper":
-            columns[end] = on_fishers_scale(self.correlation, columns[end]).clip(min=0) ** (1 / self.gap)
+            columns[end] = on_fishers_scale(self.correlation, columns[end]).clip(min=0) ** (self.unit / self.gap)
         return columns
 
     def note(self) -> str:
         where = f"At the usual gap of {self.gap:g} the correlation is {self.correlation:.3f}"
+        if self.unit == self.gap != 1:
+            return f"rho is the correlation at the usual gap of {self.gap:g}, not at a distance of 1."
+        where = f"rho is the correlation at a distance of {self.unit:g}. {where}" if self.unit != 1 else where
         return f"{where}. The test and the interval of rho are made there."
 
 

@@ -1,9 +1,7 @@
 """`result.json`, and saved fits: the same document with a `model` that prediction needs. Both are strict JSON."""
 
 import json
-import re
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -22,32 +20,33 @@ from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError, ProbitWarning
 from torchprobit.filenames import FIT_FILE, RESULT_FILE
-from torchprobit.model.covariances.factor import Factor, FactorSpace, correlations
-from torchprobit.model.covariances.patterns import PatternSpace, Tangent
-from torchprobit.model.space import ParameterSpace
-from torchprobit.numerics.blocks import Root, square_root
+from torchprobit.legacy.fits import migrated
 from torchprobit.numerics.devices import on_host
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.loadings import Loadings
+from torchprobit.results.sigma import FittedSigma, sigma_and_errors
 from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
 
-#: A `result.json` has the first format unless it has factors.
-RESULT_FORMAT, FIT_FORMAT = 2, 3
-#: With factors, a matrix over more outcomes or parameters than these is left out.
-MOST_OUTCOMES, MOST_PARAMETERS = 100, 300
+FORMAT = 3
+#: With factors, the covariance of more parameters than these is left out of `result.json`.
+MOST_PARAMETERS = 300
 
 
 def to_document(result: Estimates) -> dict[str, Any]:
+    """It has the earliest format that can hold it: the first, or the second for factors."""
     rows, test = zip(result.terms, _nulled(result.params), _nulled(result.bse), strict=False), result.independence
-    has_sigma = not result._loadings or len(result.sigma) <= MOST_OUTCOMES
-    has_covariance = not result._loadings or (len(result.params) <= MOST_PARAMETERS and result._loadings.root)
+    loadings, uncertainty, gap = result._loadings, result._uncertainty, result._at_usual_gap
+    has_sigma = isinstance(vars(result)["sigma"], pd.DataFrame)
+    has_covariance = not loadings or (len(result.params) <= MOST_PARAMETERS and uncertainty)
+    has_uncertainty = not loadings and uncertainty and uncertainty.inner is not None and not uncertainty.is_plain
+    is_new = not (has_sigma or loadings) or (gap and gap.unit != 1)
     return {
-        "format": RESULT_FORMAT if result._loadings else 1,
+        "format": FORMAT if is_new else 2 if loadings else 1,
         "converged": result.converged,
         "n_obs": result.nobs,
-        "outcomes": list(result.sigma.index),
+        "outcomes": list(result._outcomes),
         "iterations": result.iterations,
         "seconds": result.seconds,
         "coefficients": [
@@ -69,8 +68,9 @@ def to_document(result: Estimates) -> dict[str, Any]:
             "covariance": _nulled(result.cov_params()) if has_covariance else None,
         },
         **({"loadings": _encode_loadings(result)} if result._loadings else {}),
-        **({} if result._uncertainty is None else {"uncertainty": _encode_uncertainty(result._uncertainty)}),
-        **({"at_usual_gap": _nulled(np.array(result._at_usual_gap))} if result._at_usual_gap else {}),
+        **({"covariance": result._sigma.record} if result._sigma and not (has_sigma or loadings) else {}),
+        **({"uncertainty": result._spread().record()} if has_uncertainty else {}),
+        **({"at_usual_gap": _nulled(np.array(gap[: 3 + (gap.unit != 1)]))} if gap else {}),
         "prior": result.prior,
         "diverging": result.diverging,
         "assumptions": dict(vars(result._assumptions)),
@@ -82,9 +82,11 @@ def to_document(result: Estimates) -> dict[str, Any]:
 
 def write(result: Estimates, path: Path, with_model: bool) -> None:
     document = to_document(result)
-    if with_model and result._fitted is not None:
-        document |= {"format": FIT_FORMAT, "model": _encode_model(result._fitted, result.params)}
-        document |= {"covariance_root": result._loadings.record()} if result._loadings else {}
+    if with_model and result._fitted is not None and result._sigma is not None:
+        document |= {"format": FORMAT, "model": _encode_model(result._fitted, result._sigma)}
+        document |= (
+            {"uncertainty": result._spread().record()} if result._loadings else {"covariance": result._sigma.record}
+        )
     dump = partial(json.dumps, allow_nan=False, default=plain)
     if result._loadings:  # A line for each key, where there would be millions.
         text = "{\n" + ",\n".join(f" {dump(key)}: {dump(value)}" for key, value in document.items()) + "\n}"
@@ -107,11 +109,11 @@ def read(path: Path, trusted: bool) -> dict[str, Any]:
         raise ProbitError(f"There is no saved fit at {path}.")
     try:
         document = json.loads(path.read_bytes())
-        if document["format"] not in range(1, 1 + (newest := FIT_FORMAT if "model" in document else RESULT_FORMAT)):
+        if document["format"] not in range(1, 1 + FORMAT):
             raise ProbitError(
-                f"{path} has format {document['format']}, but this release reads up to {newest}. Upgrade torchprobit."
+                f"{path} has format {document['format']}, but this release reads up to {FORMAT}. Upgrade torchprobit."
             )
-        fields = _fields(document)
+        fields = _fields(migrated(document))
     except ProbitError:
         raise
     except (ValueError, KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
@@ -119,6 +121,8 @@ def read(path: Path, trusted: bool) -> dict[str, Any]:
     if (fitted := fields["_fitted"]) and not trusted:
         spec = fitted.specification
         require_vetted(fitted.stored.equations if fitted.stored else rules_of(spec).equations([])[0], str(path))
+    if trusted and fields["_sigma"]:
+        fields["_sigma"].import_class()
     return fields
 
 
@@ -126,26 +130,53 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     names, outcomes, test = document["parameters"]["names"], document["outcomes"], document.get("independence")
     terms = [(row["outcome"], row["term"]) for row in document["coefficients"]]
     kinds = {kind.kind: kind for kind in ProbitWarning.__subclasses__()}
-    loadings, covariance = _decode_loadings(document), document["parameters"]["covariance"]
-    if loadings and document["sigma"] is None:
-        errors = np.nan if loadings.root is None else loadings.correlation_errors()
-        document = document | {"sigma": correlations(loadings.values).numpy(), "sigma_se": errors}
+    params, covariance = (
+        pd.Series(document["parameters"]["estimates"], names, dtype=float),
+        document["parameters"]["covariance"],
+    )
+    covariance, loadings, record = (
+        None if covariance is None else np.array(covariance, dtype=float),
+        None,
+        document.get("covariance"),
+    )
+    uncertainty = Uncertainty.from_record(document["uncertainty"]) if "uncertainty" in document else None
+    if (own := document.get("loadings")) is None:
+        assert covariance is not None
+        errors, uncertainty = np.sqrt(covariance.diagonal()), uncertainty or Uncertainty.plain(covariance)
+    else:
+        loadings = Loadings(on_host(own["estimates"], torch.float64), own["rotation"])
+        errors = np.array([*(row["se"] for row in document["coefficients"]), *chain(*own["se"])], dtype=float)
+        record = {"class": "Factor", "settings": {"factors": len(own["se"][0])}, "theta": params[len(terms) :].tolist()}
+        # Where some errors are missing, the rest of the matrix does not tell those of another rotation.
+        if uncertainty is None and covariance is not None and not np.isnan(errors).any():
+            uncertainty = Uncertainty.of_root(Uncertainty.plain(covariance).root(), np.zeros((len(errors), 0)))
+        uncertainty = uncertainty and loadings.constrained(uncertainty)
+    n_thresholds = document.get("model", {}).get("n_thresholds", 0)
+    sigma = FittedSigma(record, len(terms), n_thresholds, len(outcomes)) if record else None
+    if sigma and document["sigma"] is None:
+        matrices = sigma_and_errors(sigma, params, outcomes, uncertainty, loadings)
+    else:
+        matrices = {
+            name: pd.DataFrame(document[name], outcomes, outcomes, dtype=float) for name in ("sigma", "sigma_se")
+        }
     return {
         **{name: document[name] for name in ("converged", "iterations", "seconds", "se_kind", "mc_error", "notes")},
         **{name: document[name] for name in ("response", "history", "prior", "diverging") if name in document},
-        **{name: pd.DataFrame(document[name], outcomes, outcomes, dtype=float) for name in ("sigma", "sigma_se")},
-        "params": pd.Series(document["parameters"]["estimates"], names, dtype=float),
+        **matrices,
+        "params": params,
         "llf": float(np.array(document["loglik"], dtype=float)),
         "llf_mc_se": float(np.array(document["loglik_mc_se"], dtype=float)),
         "nobs": document["n_obs"],
         "terms": terms,
         "warnings": [kinds[warning["kind"]](warning["message"]) for warning in document["warnings"]],
         "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"]),
-        "_covariance": None if loadings else pd.DataFrame(covariance, names, names, dtype=float),
+        "_errors": errors,
+        "_covariance": covariance,
+        "_sigma": sigma,
         "_loadings": loadings,
-        "_at_usual_gap": (own := document.get("at_usual_gap")) and AtUsualGap(*np.array(own, dtype=float).tolist()),
-        "_assumptions": _assumptions(document),
-        "_uncertainty": _decode_uncertainty(document["uncertainty"]) if "uncertainty" in document else None,
+        "_at_usual_gap": (gap := document.get("at_usual_gap")) and AtUsualGap(*np.array(gap, dtype=float).tolist()),
+        "_assumptions": Assumptions(**document["assumptions"]),
+        "_uncertainty": uncertainty,
         "_fitted": _decode_model(document, terms) if "model" in document else None,
     }
 
@@ -155,49 +186,7 @@ def _encode_loadings(result: Estimates) -> dict[str, Any]:
     return {"rotation": result._factors().rotation, "estimates": _nulled(result.loadings), "se": _nulled(errors)}
 
 
-def _decode_loadings(document: dict[str, Any]) -> Loadings | None:
-    if "loadings" not in document:
-        return None
-    values, rotation = on_host(document["loadings"]["estimates"], torch.float64), document["loadings"]["rotation"]
-    if "covariance_root" in document:
-        return Loadings.from_record(values, rotation, document["covariance_root"])
-    own = [*(row["se"] for row in document["coefficients"]), *chain(*document["loadings"]["se"])]
-    errors, root = np.array(own, dtype=float), None
-    # Where some errors are missing, the rest of the matrix does not tell those of another rotation.
-    if (covariance := document["parameters"]["covariance"]) is not None and not np.isnan(errors).any():
-        root = Root(None, square_root(on_host(covariance, torch.float64)))
-    undetermined = np.arange(len(errors))[:, None] == np.flatnonzero(np.isnan(errors))
-    return Loadings(values, rotation, root, undetermined.astype(float), errors)
-
-
-def _assumptions(document: dict[str, Any]) -> Assumptions:
-    """The first release did not write them. Its saved fit has the options, and its `result.json` has their traces."""
-    if "assumptions" in document:
-        return Assumptions(**document["assumptions"])
-    if spec := document.get("model", {}).get("specification"):
-        return Assumptions(bool(spec["sampling_weights"]), bool(spec["cluster"]), spec["dof"])
-    dof = re.search(r"Student t with (\S+) degrees", " ".join(document["notes"]))
-    by_ratio = (document.get("independence") or {}).get("kind") == "likelihood_ratio"
-    weighted = document["se_kind"] == "robust" and not by_ratio
-    return Assumptions(weighted, document["se_kind"] == "cluster", float(dof[1]) if dof else None)
-
-
-def _encode_uncertainty(uncertainty: Uncertainty) -> dict[str, Any]:
-    parts = vars(uncertainty).items()
-    return {
-        name: None if part is None else {"shape": [*part.shape], "values": part.ravel().tolist()}
-        for name, part in parts
-    }
-
-
-def _decode_uncertainty(document: dict[str, Any]) -> Uncertainty:
-    parts = {
-        name: part and np.array(part["values"], dtype=float).reshape(part["shape"]) for name, part in document.items()
-    }
-    return Uncertainty(**parts)
-
-
-def _encode_model(fitted: Fitted, estimates: pd.Series) -> dict[str, Any]:
+def _encode_model(fitted: Fitted, sigma: FittedSigma) -> dict[str, Any]:
     specification = dict(vars(fitted.specification))
     if (levels := fitted.specification.levels) is not None:
         specification["levels"] = (
@@ -206,49 +195,18 @@ def _encode_model(fitted: Fitted, estimates: pd.Series) -> dict[str, Any]:
     specification["fixed"] = {name: float(value) for name, value in (fitted.specification.fixed or {}).items()}
     return {
         "specification": specification,
-        "n_thresholds": fitted.space.n_thresholds,
-        **({} if isinstance(fitted.space, FactorSpace) else _encode_entries(fitted.space, estimates)),
+        "n_thresholds": sigma.n_thresholds,
         "coding": fitted.coded.coding.record(),
         "table": encode_table(fitted.table),
         "origin": fitted.origin and vars(fitted.origin),
     }
 
 
-def _encode_entries(space: ParameterSpace, estimates: pd.Series) -> dict[str, Any]:
-    slopes = space.entry_slopes(space.unpack(on_host(estimates.to_numpy())))
-    return {
-        "free_entries": space.entries.tolist(),
-        "held_entries": None if space.held is None else space.held.tolist(),
-        "entry_slopes": None if slopes is None else slopes.tolist(),
-    }
-
-
 def _decode_model(document: dict[str, Any], terms: list[tuple[str | None, str]]) -> Fitted:
-    model = document["model"]
-    space = replace(_decode_space(document, len(terms)), n_thresholds=model["n_thresholds"])
-    spec = Specification(**{"rules": 1} | model["specification"])
-    if document["format"] == 2:  # Only the notes told which columns had a percent sign.
-        notes = [re.fullmatch(r"(.+): numbers such as .*%.* are read as .*", note) for note in document["notes"]]
-        model["coding"]["reading"] |= {"percent": [note[1] for note in notes if note]}
+    spec = Specification(**(model := document["model"])["specification"])
     coding = coding_for(spec).from_record(spec, model["coding"]) if "coding" in model else None
     origin = Origin(**model["origin"]) if model.get("origin") else None
-    return Fitted(spec, decode_table(model["table"]), space, terms, coding, origin)
-
-
-def _decode_space(document: dict[str, Any], n_terms: int) -> ParameterSpace:
-    model, sigma = document["model"], on_host(document["sigma"], dtype=torch.float64)
-    if "loadings" in document:
-        free = ParameterSpace.with_unit_variances(n_terms, torch.ones_like(sigma[0], dtype=torch.bool))
-        return Factor(factors=len(document["loadings"]["estimates"][0])).space(free)
-    held, values = model["held_entries"], sigma.new_tensor(document["parameters"]["estimates"][n_terms:])
-    entries = on_host(model["free_entries"], dtype=torch.long).view(-1, 2)
-    space = ParameterSpace(n_terms, len(sigma), entries, held=None if held is None else sigma.new_tensor(held))
-    slopes = model.get("entry_slopes")
-    if powers := model.get("powers_of_rho"):  # Format 1 had only these patterns.
-        slopes = [[power * float(values[0]) ** (power - 1)] for power in powers]
-    if slopes is None:
-        return space
-    return PatternSpace(**vars(space), pattern=Tangent(sigma, values, sigma.new_tensor(slopes)), zeros=values * 0)
+    return Fitted(spec, decode_table(model["table"]), terms, coding, origin)
 
 
 def _nulled(values: Any) -> Any:

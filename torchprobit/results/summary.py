@@ -50,7 +50,7 @@ def summarise(result: Estimates) -> Summary:
     tables: list[tuple[Sequence[str], list[list[str]], int]] = [(HEADINGS, rows, n_terms)]
     if result._loadings:
         tables.append((*_loadings(result), 0))
-        if max(n_terms, len(result.sigma)) > MOST_ROWS:
+        if max(n_terms, len(result._outcomes)) > MOST_ROWS:
             below.insert(0, f"Each table shows its first {MOST_ROWS} rows. tidy() and result.json have all.")
     summary = Summary(
         "\n".join([*(above := _above(result)), *(line for each in tables for line in as_lines(*each)), *below])
@@ -99,7 +99,7 @@ def _above(result: Estimates) -> list[str]:
     elif result.prior:
         caveat = " (at the penalised estimates, so only a rough guide)"
     return [
-        f"{RESPONSES[result.response].title(len(result.sigma))}, {result.nobs:,} observations",
+        f"{RESPONSES[result.response].title(len(result._outcomes))}, {result.nobs:,} observations",
         *(["Penalised by the weak prior, which the log-likelihood leaves out"] if result.prior else []),
         f"Log-likelihood {result.llf:.3f} ({noise})",
         f"AIC {result.aic:.1f}, BIC {result.bic:.1f}{caveat}",

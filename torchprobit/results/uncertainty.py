@@ -1,57 +1,135 @@
 """The covariance of any linear function of the estimates, where the data determine it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchprobit.data.records import decode_column, encode_column
+from torchprobit.memory import require_memory
+from torchprobit.numerics.blocks import BlockMatrix, Root, square_root
+from torchprobit.numerics.devices import on_host
 
 #: A function is not determined if a unit step along an open direction moves it by this share of its standard error.
 LEAK = 1e-3
+#: A larger array is stored as bytes.
+MOST_LISTED = 10**6
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The estimates' covariance as `forward` `[D, d]` times `inner` `[d, d]` times its transpose.
+    """The D estimates' covariance, as  B B' + F C F'.
 
-    Multiplied out it would lose the digits that a raw year and its powers need.
+    Multiplied out it might be too large, or lose the digits that a raw year and its powers need.
 
     Attributes:
-        forward: None for the identity.
+        inner, forward: C `[d, d]` and F `[D, d]`. Either may be None, for the identity.
         undetermined: `[D, r]`, directions that the data leave open: those that diverge, or are held at a boundary.
+        blocks: B, if there is one.
+        constraints: T `[D, m]` and A `[m, D]`, if the covariance may have any variance along directions T that change
+            nothing. Keeping to the constraints that settle those takes a change x to  x - T A x.
     """
 
-    inner: np.ndarray
+    inner: np.ndarray | None
     forward: np.ndarray | None
     undetermined: np.ndarray
+    blocks: BlockMatrix | None = None
+    constraints: tuple[Tensor, Tensor] | None = None
 
     @classmethod
     def plain(cls, covariance: np.ndarray) -> "Uncertainty":
         return cls(covariance, None, np.zeros((len(covariance), 0)))
 
+    @classmethod
+    def of_root(cls, root: Root, undetermined: np.ndarray) -> "Uncertainty":
+        return cls(None, (root := root.to("cpu")).columns.numpy(), undetermined, root.blocks)
+
     @property
     def is_plain(self) -> bool:
         return self.forward is None and not self.undetermined.size
 
-    def of_parameters(self) -> np.ndarray:
-        """`[D, D]`, with NaN for a parameter that is not determined."""
-        covariance = self.inner if self.forward is None else self.forward @ self.inner @ self.forward.T
-        return masked(covariance, np.any(self.undetermined, axis=1))
+    @property
+    def is_open(self) -> np.ndarray:
+        """`[D]`: the parameters that are not determined."""
+        return np.any(self.undetermined, axis=1)
+
+    def root(self) -> Root:
+        """Before any constraints."""
+        if self.inner is None:
+            return Root(self.blocks, on_host(self.forward))
+        inner = on_host(self.inner)
+        columns = square_root(inner) if inner.isfinite().all() else inner
+        return Root(self.blocks, columns if self.forward is None else on_host(self.forward) @ columns)
 
     def of(self, gradients: np.ndarray) -> np.ndarray:
         """`[n, n]` for functions with these gradients `[n, D]`, with NaN for one that is not determined."""
+        covariance, leaks = self._of(gradients), gradients @ self.undetermined
+        return masked(covariance, np.square(leaks).sum(1) > LEAK**2 * np.abs(covariance.diagonal()))
+
+    def of_parameters(self) -> np.ndarray:
+        """`[D, D]`, with NaN for a parameter that is not determined."""
+        size = len(self.undetermined)
+        require_memory(40 * size**2, f"The covariances of {size:,} parameters")
+        return masked(
+            self.inner if self.inner is not None and self.forward is None else self._of(np.eye(size)), self.is_open
+        )
+
+    def standard_errors(self) -> np.ndarray:
+        """`[D]`, likewise."""
+        if self.inner is not None:
+            return np.sqrt(self.of_parameters().diagonal())
+        variances = (root := self.root()).variances()
+        if self.constraints is not None:
+            spare, angles = self.constraints
+            with_angles = root @ angles.T
+            variances = variances + (spare * (spare @ (angles @ with_angles) - 2 * with_angles)).sum(1)
+        return np.where(self.is_open, np.nan, variances.clamp(min=0).sqrt().numpy())
+
+    def _of(self, gradients: np.ndarray) -> np.ndarray:
+        if self.constraints is not None:
+            gradients = gradients - gradients @ self.constraints[0].numpy() @ self.constraints[1].numpy()
+        if self.inner is None:
+            return self.root().of(on_host(gradients)).numpy()
         slopes = gradients if self.forward is None else gradients @ self.forward
-        return masked_where_open(slopes @ self.inner @ slopes.T, gradients @ self.undetermined)
+        return slopes @ self.inner @ slopes.T
 
     def scaled(self, slopes: np.ndarray) -> "Uncertainty":
         """That of other parameters, each of which has this slope `[D]` by one of these."""
-        if self.forward is None:
-            return replace(self, inner=self.inner * np.outer(slopes, slopes))
-        return replace(self, forward=self.forward * slopes[:, None])
+        if self.forward is not None:
+            return replace(self, forward=self.forward * slopes[:, None])
+        assert self.inner is not None
+        return replace(self, inner=self.inner * np.outer(slopes, slopes))
 
+    def record(self) -> dict[str, Any]:
+        """All but the constraints, as JSON can hold it."""
+        parts = {"inner": self.inner, "forward": self.forward, "undetermined": self.undetermined}
+        if self.blocks is not None:
+            parts |= {"blocks": self.blocks.values.numpy(), "rows": self.blocks.rows.numpy()}
+        return {
+            name: None if part is None else {"shape": [*part.shape], **_encoded(part)} for name, part in parts.items()
+        }
 
-def masked_where_open(covariance: np.ndarray, leaks: np.ndarray) -> np.ndarray:
-    """Given the functions' slopes `[n, r]` along the directions that the data leave open."""
-    return masked(covariance, np.square(leaks).sum(1) > LEAK**2 * np.abs(covariance.diagonal()))
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Uncertainty":
+        parts, blocks = {name: part and _decoded(part) for name, part in record.items()}, None
+        if "blocks" in parts:
+            blocks = BlockMatrix.diagonal(on_host(parts["blocks"]))
+            rows = on_host(parts["rows"], torch.long)
+            blocks = replace(blocks, rows=rows, shape=(len(parts["undetermined"]), blocks.shape[1]))
+        return cls(parts["inner"], parts["forward"], parts["undetermined"], blocks)
 
 
 def masked(covariance: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     return np.where(unknown[:, None] | unknown, np.nan, covariance)
+
+
+def _encoded(array: np.ndarray) -> dict[str, Any]:
+    is_listed = array.size <= MOST_LISTED and np.isfinite(array).all()
+    return {"values": array.ravel().tolist()} if is_listed else encode_column(pd.Series(array.ravel()))
+
+
+def _decoded(record: dict[str, Any]) -> np.ndarray:
+    return np.array(decode_column(record) if "bytes" in record else record["values"], float).reshape(record["shape"])

@@ -75,6 +75,17 @@ class Sampler(Configured, nn.Module, ABC):
     recycles: bool = False
     #: Whether it takes any Target: also a Student t, and a covariance for each row.
     general: bool = False
+    #: Whether blocks of rows may go through it on several threads at once.
+    thread_safe: bool = False
+    #: `ghk` or `factors`, if that is how it draws. An integrator can then do its work without keeping the particles.
+    _algorithm: str | None = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """What a class promises of its draws holds for a subclass, unless that redefines any of its methods."""
+        super().__init_subclass__(**keywords)
+        methods = [name for name, value in vars(cls).items() if callable(value) and name != "__init__"]
+        if any(hasattr(base, name) for name in methods for base in cls.__bases__) or len(cls.__bases__) > 1:
+            cls.thread_safe, cls._algorithm = vars(cls).get("thread_safe", False), vars(cls).get("_algorithm")
 
     @abstractmethod
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
@@ -96,8 +107,16 @@ class Sampler(Configured, nn.Module, ABC):
 
     @property
     def _is_reentrant(self) -> bool:
-        """Whether blocks may go through it on several threads at once, which only our own are known to allow."""
-        return type(self).__module__.startswith("torchprobit.") and not self._forward_hooks
+        return self.thread_safe and not self._forward_hooks
+
+    @property
+    def _is_default(self) -> bool:
+        """Whether it draws as the default sampler does, so that exact integrals may take its place."""
+        return False
+
+    def _can_fuse(self, boxes: Observations) -> bool:
+        """Whether the fused kernel may draw in its place."""
+        return False
 
     def _idle_settings(self, target: Target, is_recycled: bool) -> dict[str, str]:
         """The settings that do nothing for targets like this, each with the reason."""
@@ -105,6 +124,6 @@ class Sampler(Configured, nn.Module, ABC):
 
     def require_able(self, target: Target) -> None:
         """Refuse a target that the sampler has not said it can take."""
-        if not self.general and not (target.is_normal and target.covariance.ndim == 2):
+        if not self.general and not (target.is_normal and target.structure.is_shared):
             needed = "a covariance for each row" if target.is_normal else "a Student t"
             raise ProbitError(f"The {type(self).__name__} sampler does not take {needed}: it lacks `general = True`.")

@@ -72,6 +72,8 @@ class OnEllipses(Chains):
 class HMC(OnEllipses):
     """Exact Hamiltonian Monte Carlo (Pakman and Paninski 2014): a quarter turn, bouncing off the walls."""
 
+    thread_safe = True
+
     def _move(
         self, x: Tensor, v: Tensor, walls: Walls, covariance: Tensor, rows: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, dict[str, Tensor]]:
@@ -95,6 +97,8 @@ class HMC(OnEllipses):
 
 class Elliptical(OnEllipses):
     """Linear elliptical slice sampling (Gessner et al. 2020): a uniform draw from the arcs inside the box."""
+
+    thread_safe = True
 
     def _move(
         self, x: Tensor, v: Tensor, walls: Walls, covariance: Tensor, rows: Tensor, generator: torch.Generator

@@ -191,6 +191,8 @@ def log_prob_and_error(target: Target, n_particles: int, generator: torch.Genera
 class Factors(Sampler):
     """For `covariance=factor`: weighted factors, and exact draws of the outcomes given them, at a cost linear in p."""
 
+    thread_safe, _algorithm = True, "factors"
+
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         cells, mean = Cells.of(target), target.mean[..., None]
         factors, log_weights = weighted_factors(cells, n_particles, generator)

@@ -18,6 +18,8 @@ from torchprobit.samplers.chains import Chains, Transition
 class Gibbs(Chains):
     """Each state is a sweep over the coordinates."""
 
+    thread_safe = True
+
     def _transition(self, target: Target, precision: Tensor, generator: torch.Generator) -> Transition:
         def transition(heads: Tensor, radii: Radii) -> dict[str, Tensor]:
             sweep(heads, target.mean, precision, target.lower, target.upper, generator, radii)

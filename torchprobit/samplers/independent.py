@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
-from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import truncated_normal
 
 
@@ -28,4 +27,4 @@ def draw_untruncated(target: Target, n_draws: int, generator: torch.Generator) -
     """Independent draws `[N, p, M]` that ignore the box."""
     noise = target.mean.new_empty(*target.mean.shape, n_draws).normal_(generator=generator)
     radii = target.family.draw_radii(noise[:, 0], generator)
-    return radii[:, None].dividing(cholesky(target.covariance) @ noise).add_(target.mean[..., None])
+    return radii[:, None].dividing(target.structure.correlated(noise)).add_(target.mean[..., None])

@@ -29,6 +29,8 @@ class AcceptReject(Sampler):
 class Rejection(AcceptReject):
     """Draws from the untruncated law and keeps what falls in the box, with at most `max_proposals` tries for each."""
 
+    thread_safe = True
+
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         like = target.mean
         n_rows, p = target.mean.shape

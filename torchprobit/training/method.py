@@ -1,25 +1,29 @@
 """What every fitting method is: a rule for using the Trainer's components, one iteration at a time."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchprobit.inference.sandwich import score_covariance
+from torchprobit.inference.choosing import integrator_for
+from torchprobit.inference.coordinates import Coordinates
+from torchprobit.inference.e_step import Integrator
+from torchprobit.inference.sandwich import SCORE_PARTICLES, SKETCHED, is_sketched, score_root
 from torchprobit.invariance.base import Invariance
 from torchprobit.model.configured import Configured
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.problem import Problem
-from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
 from torchprobit.mstep.base import MStep
-from torchprobit.numerics.blocks import Root
+from torchprobit.numerics.blocks import Root, square_root
+from torchprobit.numerics.seeds import seeded
+from torchprobit.samplers import GHK
 from torchprobit.samplers.base import Sampler
-from torchprobit.training.start import starting_values
 
 
 class Components(NamedTuple):
@@ -73,7 +77,7 @@ class Estimate:
         notes: lines for the summary.
         history, model, independent_loglik: as in State; the Trainer fills them in.
         working_covariance: `[d, d]`, the covariance in the model's coordinates and weights.
-        root: the covariance in factors, in its place, where it may be too large to write out.
+        root: the covariance in factors. Where it may be too large to write out, this stands in its place.
     """
 
     parameters: Parameters
@@ -93,22 +97,39 @@ class Estimate:
     independent_loglik: float | None = None
     working_covariance: Tensor | None = None
     root: Root | None = None
+    _working_root: Root | None = None
+    _integrator: type[Integrator] | None = None
 
     def with_errors_by_scores(self, kind: str, problem: Problem, seed: int) -> "Estimate":
         """Outer-product, robust or cluster errors in place of the observed information's."""
-        model, bread = self.model, self.working_covariance
+        model, bread = self.model, self._working_root
         assert model is not None
+        if bread is None and self.working_covariance is not None:
+            bread = Root(None, square_root(self.working_covariance))
         if bread is None or (self.se_kind != "observed" and kind != "outer_product"):
             return self.without_errors(kind)
-        working = score_covariance(kind, problem, model, model.basis.working(self.parameters), bread, seed)
-        covariance = model.forward @ working @ model.forward.T / model.unit
-        return replace(self, covariance=covariance, working_covariance=working, se_kind=kind)
+        point = model.basis.working(self.parameters)
+        integrator = self._integrator or integrator_for(model, point)
+        drawing, coordinates = (
+            integrator(GHK(), SCORE_PARTICLES, seeded(seed, point.beta.device)),
+            integrator.coordinates(model),
+        )
+        estimate = replace(self, se_kind=kind, notes=[*self.notes, *[SKETCHED] * is_sketched(coordinates)])
+        return estimate._with_covariance(score_root(kind, problem, model, point, drawing, bread, seed), coordinates)
 
     def without_errors(self, kind: str) -> "Estimate":
         note = f"The observed information is not positive definite here, so there are no {kind} standard errors."
-        return replace(
-            self, covariance=None, working_covariance=None, root=None, se_kind=kind, notes=[*self.notes, note]
-        )
+        nothing: dict[str, Any] = dict.fromkeys(["covariance", "working_covariance", "root", "_working_root"])
+        return replace(self, **nothing, se_kind=kind, notes=[*self.notes, note])
+
+    def _with_covariance(self, working: Root, coordinates: Coordinates) -> "Estimate":
+        """From one in the integrator's coordinates."""
+        to_user = coordinates.to_user(self.parameters)
+        root = working.mapped(replace(to_user, values=to_user.values / math.sqrt(coordinates.model.unit)))
+        estimate = replace(self, root=root, _working_root=working)
+        if not coordinates.are_the_models:
+            return estimate
+        return replace(estimate, covariance=root.dense(), working_covariance=working.dense())
 
 
 S = TypeVar("S", bound=State)
@@ -123,6 +144,8 @@ class Method(Configured, ABC, Generic[S]):
     default_sampler = "smc"
     #: Whether it maximises the likelihood together with `state.model.prior`.
     takes_prior = False
+    #: If not, it needs one dense covariance for all groups.
+    _takes_any_integrator = False
 
     @abstractmethod
     def begin(self, components: Components, state: State) -> S:
@@ -136,10 +159,9 @@ class Method(Configured, ABC, Generic[S]):
     def conclude(self, components: Components, state: S) -> Estimate:
         """Standard errors and a fresh log-likelihood at the state's parameters."""
 
-    def _start(
-        self, model: Model, space: ParameterSpace, start: str | Parameters, response: Response
-    ) -> tuple[Parameters, float | None]:
-        return starting_values(model, space, start, response)
+    def _best_start(self, components: Components, state: State, starts: list[Parameters]) -> Parameters:
+        """Of several, the first of which is the likeliest to lead to the highest maximum."""
+        return starts[0]
 
     def _idle_settings(self, state: S) -> dict[str, str]:
         """The keys that do nothing in this fit, such as `mstep` or `method.precision`, each with the reason."""
@@ -147,4 +169,4 @@ class Method(Configured, ABC, Generic[S]):
 
     def _recycles(self, state: S) -> bool:
         """Whether a sampler that can is given its last particles."""
-        return not type(self).__module__.startswith("torchprobit.")
+        return True

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import choose, require_count, require_particles
-from torchprobit.inference.e_step import moments_of
+from torchprobit.inference.choosing import integrator_for
+from torchprobit.inference.coordinates import Coordinates
+from torchprobit.inference.e_step import Wanted, moments_of
 from torchprobit.inference.evaluation import Evaluation, evaluate
-from torchprobit.inference.exact import has_quadrature
-from torchprobit.inference.integrators import Kept, MonteCarlo, Quadrature
+from torchprobit.inference.information import DenseInformation
+from torchprobit.inference.integrators import Kept, MonteCarlo
 from torchprobit.inference.likelihood import running_loglik
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
@@ -19,9 +21,9 @@ from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.linalg import solve_scaled
 from torchprobit.options import option
 from torchprobit.training import verdict
+from torchprobit.training.looking import Looker
 from torchprobit.training.method import Components, Estimate, Method, State
 from torchprobit.training.stopping import only_noise_remains
-from torchprobit.training.trust_region import is_safe
 
 #: Rows with counts become up to this many lighter ones.
 MOST_COPIES = 2000
@@ -122,18 +124,17 @@ class MonteCarloEM(Method[EMState]):
     def conclude(self, components: Components, state: EMState) -> Estimate:
         model, rows = state.model, state.model.observations
         point = model.basis.working(state.parameters)
-        if has_quadrature(rows):
-            look = evaluate(model.on(rows.merge_identical_rows()), point, Quadrature())
-        else:  # With a copy of the generator, the verdict is that of the look which ended the search.
-            generator = torch.Generator(state.generator.device).set_state(state.generator.get_state())
-            balanced = model.on(rows.balanced())
-            look = verdict.look_closely(balanced, point, LOOK_PRECISION, LOOK_PARTICLES, generator, LOOK_PRECISION)
+        integrator = integrator_for(model, point)
+        # With a copy of the generator, the verdict is that of the look which ended the search.
+        generator = torch.Generator(state.generator.device).set_state(state.generator.get_state())
+        merged = model.on(rows.merge_identical_rows() if integrator.is_exact else rows.balanced())
+        look = Looker(merged, integrator, LOOK_PRECISION, generator, LOOK_PRECISION).look(point, LOOK_PARTICLES)
         shortfall = (
             f"It met its limit of {self.longest_search} iterations with {self.particles} particles. Raise "
             f"{option('method.max_iterations')} or {option('method.particles', of='MonteCarloEM')}, or use "
             f"{option('method', 'accelerated')}."
         )
-        return verdict.judge(model, look, state.iteration, shortfall)
+        return verdict.judge(model, integrator, look, state.iteration, shortfall)
 
     def _em_step(self, components: Components, state: EMState, parameters: Parameters) -> Parameters:
         working, n_particles, located = state.working, self._n_particles(state), None
@@ -144,7 +145,10 @@ class MonteCarloEM(Method[EMState]):
             moments, diagnostics = moments_of(working, point, MonteCarlo(sampler, n_particles, generator, kept, most))
         else:  # Q has no thresholds, so they take a step on the likelihood. That moves the boxes: nothing is recycled.
             here = evaluate(
-                working, point, MonteCarlo(sampler, n_particles, generator), LOCATION_PARTICLES, moments=True
+                working,
+                point,
+                MonteCarlo(sampler, n_particles, generator),
+                Wanted(information=LOCATION_PARTICLES, moments=True),
             )
             assert here.moments is not None
             moments, diagnostics, located = here.moments, here.diagnostics, _location_step(working, here)
@@ -180,10 +184,11 @@ def _location_step(model: Model, here: Evaluation) -> Parameters:
     Apart, the two would barely move along a covariate far from zero, whose coefficient acts much as the thresholds do.
     """
     point, k = here.parameters, model.space.n_coefficients
-    assert here.observed is not None
+    assert isinstance(here.observed, DenseInformation)
+    assert isinstance(here.rough, DenseInformation)
     # Noise may leave the observed information indefinite, and the outer product is small where few rows inform a term.
-    values, vectors = torch.linalg.eigh(here.observed[:k, :k])
-    curvature = (here.outer_product[:k, :k] + (vectors * values.abs()) @ vectors.T) / 2
+    values, vectors = torch.linalg.eigh(here.observed.matrix[:k, :k])
+    curvature = (here.rough.matrix[:k, :k] + (vectors * values.abs()) @ vectors.T) / 2
     step = solve_scaled(curvature, here.score[:k, None])[:, 0]
     trials = (point.with_locations(point.locations() + step / 2**halvings) for halvings in range(40))
-    return next((trial for trial in trials if is_safe(model, point, trial)), point)
+    return next((trial for trial in trials if Coordinates(model).is_safe(point, trial)), point)

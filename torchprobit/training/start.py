@@ -1,13 +1,14 @@
-"""Starting values: independent probits, and pairwise correlations bent to positive definite."""
+"""Starting values: independent probits, and a covariance that suits their residuals."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
 from torchprobit.inference.independence import independent_probits
+from torchprobit.model.covariances.factor import FactorSpace, bounded
+from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -16,39 +17,92 @@ from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import hermite_means, log_interval_mass
 
-MAX_BENDS = 200
+MAX_BENDS, POWER_ROUNDS = 200, 25
 SERIES_TERMS = 6
 SMALLEST_EIGENVALUE = 0.05
+#: The residuals of rare outcomes are noisy, so with factors no outcome starts with a smaller uniqueness than this.
+LEAST_UNIQUENESS = 0.3
+#: An axis that has this share of the last factor's variance may belong to a higher maximum.
+RIVAL, MOST_RIVALS = 0.4, 2
 
 
 def starting_values(
     model: Model, space: ParameterSpace, start: str | Parameters, response: Response
-) -> tuple[Parameters, float | None]:
+) -> tuple[list[Parameters], float | None]:
     """`independent`, `pairwise`, or given parameters, which are checked; and the independent fit's log-likelihood.
 
-    The `space` and the `response` are in the user's coordinates, as the starting values are.
+    The `space` and the `response` are in the user's coordinates, as the starting values are. There may be several.
     """
     pairwise = not isinstance(start, Parameters) and choose("start", start, {"pairwise": True, "independent": False})
-    ones, independent_loglik = model.observations.weights.new_ones(space.n_outcomes), None
-    point = Parameters(ones.new_zeros(model.space.n_coefficients), response.independent_sigma(ones.diag()))
+    like, apart, independent_loglik = model.observations.weights, None, None
     if response.is_coordinatewise:
-        apart, loglik = independent_probits(model.observations)
-        point, independent_loglik = _with_correlations(model, apart, pairwise), loglik * model.unit
-    given = checked_start(start, space, response, ones) if isinstance(start, Parameters) else None
-    return given or model.basis.reported(point), independent_loglik
+        apart, loglik = independent_probits(model)
+        independent_loglik = loglik * model.unit if model.prior is None else None
+    if isinstance(start, Parameters):
+        return [checked_start(start, space, response, like)], independent_loglik
+    if apart is None:
+        sigma = response.independent_sigma(like.new_ones(space.n_outcomes).diag())
+        return [model.basis.reported(Parameters(like.new_zeros(model.space.n_coefficients), sigma))], None
+    points = (apart.with_sigma_of(model.space.at(theta)) for theta in _thetas(model, apart, pairwise))
+    return [*map(model.basis.reported, points)], independent_loglik
 
 
-def _with_correlations(model: Model, apart: Parameters, pairwise: bool) -> Parameters:
+def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:
     observations, space = model.observations, model.space
-    sigma = bend(pairwise_correlations(observations, apart)) if pairwise else apart.sigma
+    if isinstance(space, FactorSpace):  # The first has the largest axes, and each other a rival in place of the last.
+        (variances, loadings), q = (
+            principal_axes(observations, apart, space.covariance.factors),
+            space.covariance.factors,
+        )
+        rivals = [axis for axis in range(q, len(variances)) if variances[axis] > RIVAL * variances[q - 1]]
+        choices = [loadings[:, [*range(q - 1), last]] for last in (q - 1, *rivals[:MOST_RIVALS])]
+        return [bounded(own, LEAST_UNIQUENESS).flatten() for own in choices]
+    if isinstance(space, FunctionSpace):
+        holds_independence = bool(space.zero_if_independent().all())
+        if not (holds_independence and space.n_theta and len(space.entries)) or space.batches:
+            return [space.zeros if holds_independence and not pairwise else space.initial_theta]
+    sigma = (
+        bend(pairwise_correlations(observations, apart)) if pairwise else apart.beta.new_ones(space.n_outcomes).diag()
+    )
     # Putting fixed correlations in may undo the bending, so alternate between the two requirements.
     for _ in range(MAX_BENDS):
-        parameters = space.unpack(space.pack(replace(apart, sigma=sigma)))
-        values, vectors = torch.linalg.eigh(parameters.sigma)
-        if values[0] > SMALLEST_EIGENVALUE / 25:
-            return parameters
+        theta = space.values(Parameters(apart.beta, sigma))
+        values, vectors = torch.linalg.eigh(space.at(theta).sigma)
+        if values[0] > SMALLEST_EIGENVALUE / 25 or (space.n_theta < len(space.entries) and values[0] > 0):
+            return [theta]
         sigma = (vectors * values.clamp(min=SMALLEST_EIGENVALUE)) @ vectors.T
     raise ProbitError("No positive definite correlation matrix was found that has the fixed correlations.")
+
+
+def _centred_edges(rows: Observations, apart: Parameters) -> tuple[Tensor, Tensor]:
+    mean, lower, upper = rows._boxes(apart)
+    return lower - mean, upper - mean
+
+
+def principal_axes(observations: Observations, apart: Parameters, n_factors: int) -> tuple[Tensor, Tensor]:
+    """The variances `[m]` and loadings `[p, m]` of the largest few, with no `[p, p]` matrix.
+
+    To first order two outcomes' generalised residuals have the covariance of their latent values, times both variances.
+    """
+    p, total = observations.design.n_outcomes, observations.total
+    blocks = (
+        observations[first : first + max(1, 2**16 // p)] for first in range(0, len(observations), max(1, 2**16 // p))
+    )
+    residuals = torch.cat([hermite_means(*_centred_edges(rows, apart), 1)[0].float() for rows in blocks])
+    residuals *= (observations.weights / observations.total_weight()).sqrt().float()[:, None]
+    spreads = total(residuals.norm(dim=0).square()).sqrt().clamp(min=1e-4)
+    residuals /= spreads
+    axes = residuals.new_empty(p, min(p, n_factors + MOST_RIVALS + 4))
+    axes, shared = axes.normal_(generator=torch.Generator(axes.device).manual_seed(0)), spreads.square()[:, None] / 2
+    for _ in range(POWER_ROUNDS):
+        axes = torch.linalg.qr(axes)[0]
+        # Shifted by 1, which keeps it positive definite.
+        product = total(residuals.T @ (residuals @ axes)) + shared * axes
+        values, turn = (part.flip(-1) for part in torch.linalg.eigh(axes.T @ product))
+        variances = (values - 1).clamp(min=0.01)
+        loadings, axes = axes @ turn * variances.sqrt(), product @ turn
+        shared = loadings[:, :n_factors].square().sum(1, keepdim=True).minimum(spreads.square()[:, None])
+    return variances, (loadings / spreads[:, None]).double()
 
 
 def pairwise_correlations(observations: Observations, apart: Parameters) -> Tensor:
@@ -59,8 +113,7 @@ def pairwise_correlations(observations: Observations, apart: Parameters) -> Tens
     """
 
     def terms(rows: Observations) -> list[Tensor]:
-        target, weights = rows.target(apart), rows.weights[:, None]
-        lower, upper = target.lower - target.mean, target.upper - target.mean
+        (lower, upper), weights = _centred_edges(rows, apart), rows.weights[:, None]
         hermite = hermite_means(lower, upper, SERIES_TERMS, log_mass := log_interval_mass(lower, upper))
         parts = hermite[0], *rows.response.residual_loadings(hermite, log_mass)
         return [(part * weights).T @ part / math.factorial(k) for k, part in enumerate(parts)]

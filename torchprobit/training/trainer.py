@@ -9,15 +9,19 @@ import torch
 from torch import nn
 
 from torchprobit.errors import ProbitError, choose, require_seed
+from torchprobit.inference.choosing import beyond_one_matrix
 from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
 from torchprobit.model.covariances import Covariance, Unstructured
+from torchprobit.model.groups import all_batches, largest_group, rectangles
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.shards import ALONE, Shards
+from torchprobit.model.space import ParameterSpace
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.mstep.base import MStep
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
@@ -25,6 +29,7 @@ from torchprobit.numerics.threads import threads_for_blocks
 from torchprobit.options import option
 from torchprobit.samplers.base import Sampler
 from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.start import starting_values
 
 #: Sets the processes' seeds far apart from each other's and from those of a sweep.
 SEED_STRIDE = 1_000_003
@@ -118,26 +123,43 @@ class Trainer(nn.Module):
                 f"{option('covariance', self.covariance.name)} cannot get away from {option('start', 'independent')}. "
                 "Leave it out."
             )
-        space = self.components.invariance.space(observations.design).with_thresholds(
-            observations.response.n_thresholds
-        )
+        if not (self.method._takes_any_integrator and self.sampler._algorithm == "ghk"):
+            observations = _with_one_matrix(observations)
+        space = self._space(observations)
         model = Model.of(observations, space, self.prior)
         model = model.on(model.observations.shard(self.shards))
         observations = observations.shard(self.shards)
-        parameters, independent_loglik = self.method._start(model, space, self.start, observations.response)
-        self.sampler.require_able(observations[:1].target(parameters))
+        starts, independent_loglik = starting_values(model, space, self.start, observations.response)
+        self.sampler.require_able(observations[:1].target(starts[0]))
+        if not self.method._takes_any_integrator and self.covariance.restricts and space.n_outcomes > MOST_DENSE:
+            raise beyond_one_matrix(space.n_outcomes)
         state = State(
             observations=observations,
             space=space,
-            parameters=parameters,
+            parameters=starts[0],
             model=model,
             independent_loglik=independent_loglik,
             generator=seeded((int(seed) + self.shards.rank * SEED_STRIDE) % 2**64, observations.weights.device),
         )
+        if len(starts) > 1:
+            state.parameters = self.method._best_start(self.components, state, starts)
         state = self.method.begin(self.components, state)
         for callback in self.callbacks:
             callback.on_begin(self, state)
         return state
+
+    def _space(self, observations: Observations) -> ParameterSpace:
+        """In the user's coordinates."""
+        design, p = observations.design, largest_group(observations)
+        if self.covariance.restricts and (observations.groups is not None or p > MOST_DENSE):  # Too many pairs to list.
+            no_entries = observations.weights.new_zeros(0, 2, dtype=torch.long)
+            space = self.covariance.space(ParameterSpace(design.n_coefficients, p, no_entries))
+        else:
+            space = self.components.invariance.space(design)
+        if observations.groups is not None or observations.columns is not None:
+            space = space.for_groups(all_batches(observations))
+        space = space.with_thresholds(observations.response.n_thresholds)
+        return space if self.prior is None else space.with_prior()
 
     @torch.no_grad()
     @default_modes()
@@ -162,3 +184,12 @@ class Trainer(nn.Module):
         for callback in self.callbacks:
             callback.on_end(self, estimate)
         return estimate
+
+
+def _with_one_matrix(observations: Observations) -> Observations:
+    """For a method or a sampler that needs all groups to have the same members, and the same sigma."""
+    if observations.groups is None and not observations._batch.has_data:
+        return observations
+    if (p := largest_group(observations)) > MOST_DENSE or observations._batch.has_data:
+        raise beyond_one_matrix(p)
+    return rectangles(observations, width=p)[0].observations

@@ -2,6 +2,7 @@
 
 from torchprobit.data.coding.base import Coding
 from torchprobit.data.coding.choice import ChoiceCoding
+from torchprobit.data.coding.grouped import GroupedCoding
 from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.coding.visits import VisitCoding
 from torchprobit.data.coding.wide import WideCoding
@@ -13,4 +14,6 @@ def coding_for(specification: Specification) -> type[Coding]:
         return ChoiceCoding
     if specification.own_times:
         return VisitCoding
-    return WideCoding if specification.id is None else LongCoding
+    if specification.id is None:
+        return WideCoding
+    return GroupedCoding if specification.occasion is None else LongCoding

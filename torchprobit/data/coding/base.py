@@ -27,6 +27,7 @@ from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
 from torchprobit.model.shards import Shards
+from torchprobit.numerics.devices import on_host
 from torchprobit.options import option
 
 #: Columns `[rows, k]` by the outcome whose coefficients they have; the one key of a long table is None.
@@ -242,6 +243,17 @@ class Coding(ABC):
         """The boxes of responses `[N, q]`."""
         boxes = self._boxes(design, torch.from_numpy(np.require(codes, float, "W")), layout, weights)
         return replace(boxes.with_offsets(offsets), dof=float(self.specification.dof or math.inf))
+
+    def covariance_columns(self, table: pd.DataFrame, layout: LongLayout | None) -> Tensor | None:
+        """`[N, p, c]`, with NaN for an absent occasion."""
+        if not (names := self.specification.covariance_columns):
+            return None
+        values = np.column_stack([checks.finite_numbers(table[name]) for name in names])
+        return on_host(values[:, None] if layout is None else layout.spread(values, np.nan))
+
+    def in_groups(self, observations: Observations, table: pd.DataFrame) -> Observations:
+        """The table's units, with their groups if those are not the units themselves."""
+        return observations
 
     def _boxes(self, design: Design, responses: Tensor, layout: Any, weights: Tensor) -> Observations:
         return Observations.ordinal(design, responses, [*map(len, self.responses)], weights)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.model.problem import coefficient_name
+from torchprobit.model.structures import MOST_DENSE
 
 
 class Constraints:
@@ -42,8 +43,8 @@ class Constraints:
     def correlations(self, outcomes: list[str]) -> dict[tuple[int, int], float]:
         """By row and column. Call it last: a name that is still unclaimed is an error."""
         found = {}
-        for i, first in enumerate(outcomes):
-            for j, second in enumerate(outcomes):
+        for i, first in enumerate(outcomes[:MOST_DENSE] if self.unclaimed else ()):
+            for j, second in enumerate(outcomes[:MOST_DENSE]):
                 if i != j and (value := self._claim(f"sigma[{first}, {second}]")) is not None:
                     if not -1 < value < 1:
                         raise ProbitError(f"sigma[{first}, {second}] must be fixed between -1 and 1, not at {value}.")

@@ -9,11 +9,26 @@ from torchprobit.data.values.words import folded, label
 from torchprobit.errors import ProbitError, unknown
 
 
-class LongLayout:
-    """Where each row goes among the N units, which are sorted, and the occasions with these labels."""
+class IdLayout:
+    """Where each row goes among the N ids, which are sorted."""
+
+    def __init__(self, ids: pd.Series) -> None:
+        self.unit, self.ids = pd.factorize(ids, sort=True)
+
+    def one_each(self, values: np.ndarray, name: str) -> np.ndarray:
+        """`[rows]` to `[N]`."""
+        of_unit = np.zeros(len(self.ids), dtype=values.dtype)
+        of_unit[self.unit] = values
+        if (differs := of_unit[self.unit] != values).any():
+            raise ProbitError(f"{name} differs between the rows of id {self.ids[self.unit[differs.argmax()]]}.")
+        return of_unit
+
+
+class LongLayout(IdLayout):
+    """And among the occasions with these labels."""
 
     def __init__(self, ids: pd.Series, occasions: pd.Series, labels: list[str]) -> None:
-        self.unit, self.ids = pd.factorize(ids, sort=True)
+        super().__init__(ids)
         positions, values = pd.factorize(occasions)
         self.occasion, self.occasions = np.array(places_of(values, labels, occasions.name))[positions], labels
         self.present = self.spread(np.ones(len(ids), dtype=bool), False)
@@ -28,14 +43,6 @@ class LongLayout:
         table = np.full((len(self.ids), len(self.occasions), *values.shape[1:]), absent)
         table[self.unit, self.occasion] = values
         return table
-
-    def one_each(self, values: np.ndarray, name: str) -> np.ndarray:
-        """`[rows]` to `[N]`."""
-        of_unit = np.zeros(len(self.ids), dtype=values.dtype)
-        of_unit[self.unit] = values
-        if (differs := of_unit[self.unit] != values).any():
-            raise ProbitError(f"{name} differs between the rows of id {self.ids[self.unit[differs.argmax()]]}.")
-        return of_unit
 
 
 def places_of(values: Iterable[object], labels: list[str], name: object) -> list[int]:

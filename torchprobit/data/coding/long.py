@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchprobit.data.values.times import time_readings
 from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design, SharedCoefficients
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 
 
@@ -37,14 +39,17 @@ class LongCoding(Coding):
 
     def notes(self) -> list[str]:
         is_obvious = all(text.lstrip("-").replace(".", "", 1).isdigit() for text in self.occasions)
-        order = f"{self.specification.occasion}: {' < '.join(self.occasions)}."
+        shown = (
+            self.occasions if len(self.occasions) <= MOST_DENSE else [*self.occasions[:3], "...", self.occasions[-1]]
+        )
+        order = f"{self.specification.occasion}: {' < '.join(shown)}."
         return super().notes() + [order] * (self.is_ordered and not is_obvious)
 
     @property
     def outcomes(self) -> list[str]:
         return self.occasions
 
-    @property
+    @cached_property
     def responses(self) -> list[Categories]:
         (categories,) = self.columns.values()
         return [replace(categories, name=name) for name in self.occasions]

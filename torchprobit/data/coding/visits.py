@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchprobit.data.checks import MAX_OUTCOMES
 from torchprobit.data.coding.base import Coding
 from torchprobit.data.coding.layout import LongLayout
 from torchprobit.data.coding.long import LongCoding
@@ -17,6 +16,7 @@ from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.shards import Shards
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.options import option
 
@@ -54,8 +54,8 @@ class VisitCoding(LongCoding):
         """What it must know, if the table has too many distinct times for each to be an outcome."""
         ids, column = table[specification.id], table[specification.occasion]
         most = max(shards.everyones(int(ids.value_counts().max())))
-        some = pd.concat(shards.everyones(column.drop_duplicates()[:10_000]))
-        if some.nunique() <= min(max(FEW_TIMES, 1.5 * most), MAX_OUTCOMES):
+        some = pd.concat(shards.everyones(column.drop_duplicates()[: 10_000 + 2 * most]))
+        if some.nunique() <= max(FEW_TIMES, 1.5 * most if most > MOST_DENSE else min(1.5 * most, MOST_DENSE)):
             return None
         if most < 2:
             raise ProbitError(

@@ -13,11 +13,11 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
+from torchprobit.inference.coordinates import LARGEST_CHANGE, Coordinates
 from torchprobit.inference.factors.transport import Transport
-from torchprobit.model.covariances.factor import LEAST_UNIQUENESS, bounded, correlations
-from torchprobit.model.model import Model
+from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.particles import PARTICLE_DTYPE
@@ -28,14 +28,28 @@ from torchprobit.samplers.factors import Approximation, Cells
 
 #: With slopes longer than this an outcome begins to act as a wall, which cuts the factors off.
 SHARP = 2.0
+#: No outcome moves further in a step, in latent units or as a share of its slopes.
+LONGEST_MOVE = 0.75
 
 
 @dataclass(frozen=True)
-class Layout:
-    """A point is `[p, d]`."""
+class Layout(Coordinates):
+    """A `local` point is `[p, d]`. Unless outcomes share their locations, each outcome is a block."""
 
-    model: Model
-    n_factors: int
+    are_the_models = False
+
+    @property
+    def space(self) -> FactorSpace:
+        assert isinstance(self.model.space, FactorSpace)
+        return self.model.space
+
+    @property
+    def n_factors(self) -> int:
+        return self.space.covariance.factors
+
+    @property
+    def n_blocks(self) -> int:
+        return 1 if self.is_shared else self.space.n_outcomes
 
     @property
     def is_shared(self) -> bool:
@@ -45,11 +59,6 @@ class Layout:
     def columns(self) -> Tensor:
         """`[p, k]`: the model's location that each stands for, or K for padding."""
         return self.model.basis.to_user.columns.expand(self.model.space.n_outcomes, -1)
-
-    @property
-    def least_uniqueness(self) -> float:
-        """Without a prior, a likelihood that is still rising at a loading of 0.995 is taken to go on doing so."""
-        return 0.01 if self.model.prior is None else LEAST_UNIQUENESS
 
     @property
     def k(self) -> int:
@@ -80,81 +89,108 @@ class Layout:
         at = self.places[:, :, None], self.places[:, None]
         return local.new_zeros(self.size, self.size).index_put_(at, local, accumulate=True)[None]
 
-    def split(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def local(self, point: Parameters) -> Tensor:
+        slopes = self.space.loadings(point) * self.space.uniquenesses(point).rsqrt()[:, None]
+        return torch.cat([pad(point.locations(), (0, 1))[self.columns], slopes], dim=1)
+
+    def split(self, local: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The locations `[p, k]`, the loadings `[p, Q]`, and rho `[p, 1]`."""
-        rho = (1 + point[:, self.k :].square().sum(1, keepdim=True)).sqrt()
-        return point[:, : self.k], point[:, self.k :] / rho, rho
+        rho = (1 + local[:, self.k :].square().sum(1, keepdim=True)).sqrt()
+        return local[:, : self.k], local[:, self.k :] / rho, rho
 
-    def point(self, locations: Tensor, loadings: Tensor) -> Tensor:
-        """From `[K]` and `[p, Q]`."""
-        loadings = bounded(loadings, self.least_uniqueness)
-        slopes = loadings * (1 - loadings.square().sum(1, keepdim=True)).rsqrt()
-        return torch.cat([pad(locations, (0, 1))[self.columns], slopes], dim=1)
-
-    def locations(self, point: Tensor) -> Tensor:
-        """`[K]`."""
-        found = point.new_zeros(self.model.space.n_coefficients + 1)
-        return found.index_put_((self.columns,), point[:, : self.k])[:-1]
-
-    def parameters(self, point: Tensor) -> Parameters:
-        locations, loadings = self.locations(point), self.split(point)[1]
-        found = Parameters(locations, correlations(loadings), None, loadings)
-        return found.with_locations(locations, self.model.space.n_thresholds)
-
-    def edges(self, rows: Observations, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """e and its signs `[n, p, E]`, and its slopes `[n, p, E, k]` by the locations."""
-        fixed, signs = finite_edges(rows.lower, rows.upper)
-        slopes = -rows.design.by_outcome(self.columns)[:, :, None].expand(*signs.shape, -1)
-        if rows.response.n_thresholds:
-            at = rows.response.threshold_at_edges(rows.lower).gather(2, (signs > 0).long()) + rows.design.n_coefficients
-            slopes = slopes + (
-                (at[..., None] == self.columns[:, None]) & (at < self.model.space.n_coefficients)[..., None]
-            )
-        return fixed + (slopes * point[:, None, : self.k]).sum(3), signs, slopes
-
-    def rows(self, rows: Observations, point: Tensor) -> tuple[Transport, Approximation]:
-        (_, loadings, rho), (edges, signs, slopes) = self.split(point), self.edges(rows, point)
+    def rows(self, rows: Observations, local: Tensor) -> tuple[Transport, Approximation]:
+        (locations, loadings, rho), (fixed, signs) = self.split(local), finite_edges(rows.lower, rows.upper)
+        slopes = rows._edge_slopes(self.columns, signs)
         edges, signs, slopes, loadings, rho = (
-            each.to(PARTICLE_DTYPE) for each in (edges, signs, slopes, loadings, rho)
+            each.to(PARTICLE_DTYPE)
+            for each in (fixed + (slopes * locations[:, None]).sum(3), signs, slopes, loadings, rho)
         )
         moves = torch.cat([slopes * rho[..., None], edges[..., None] * loadings[:, None]], dim=3)
-        cells = Cells(edges * rho, signs, point[:, self.k :].to(PARTICLE_DTYPE))
+        cells = Cells(edges * rho, signs, local[:, self.k :].to(PARTICLE_DTYPE))
         return Transport.of(cells, moves, normal := cells.approximation()), normal
 
-    def stepped(self, point: Tensor, step: Tensor) -> Tensor:
-        """After a step `[p, d]`.
-
-        An outcome's own locations move straight once times rho, as u then does. A wall sharpens in logs.
-        """
-        (locations, loadings, rho), moved = self.split(point), point + step
+    def stepped(self, point: Parameters, step: Tensor) -> tuple[Parameters, Tensor]:
+        """An outcome's own locations move straight once times rho, as u then does. A wall sharpens in logs."""
+        local, lengths = self.local(point), self._lengths(point, step)
+        own = step[self.places] * (
+            LONGEST_MOVE / (lengths.max() if self.is_shared else lengths).clamp(min=LONGEST_MOVE)
+        )
+        (locations, loadings, rho), moved = self.split(local), local + own
         if not self.is_shared:
-            straight = rho * moved[:, : self.k] + locations * (loadings * step[:, self.k :]).sum(1, keepdim=True)
+            straight = rho * moved[:, : self.k] + locations * (loadings * own[:, self.k :]).sum(1, keepdim=True)
             moved[:, : self.k] = straight / self.split(moved)[2]
-        growth = (self.sharpening(point) * step[:, self.k :]).sum(1, keepdim=True).clamp(min=-0.75)
+        growth = (self._sharpening(local) * own[:, self.k :]).sum(1, keepdim=True).clamp(min=-0.75)
         moved[:, self.k :] *= growth.exp() / (1 + growth)
-        return self.point(self.locations(moved), self.split(moved)[1])
+        locations = step.new_zeros(self.space.n_coefficients + 1).index_put_((self.columns,), moved[:, : self.k])[:-1]
+        reached = self.space.unpack(torch.cat([locations, self.split(moved)[1].flatten()]))
+        return reached, torch.zeros_like(step).index_put_((self.places,), own)
 
-    def sharpening(self, point: Tensor) -> Tensor:
+    def bending(self, local: Tensor, slopes: Tensor, score: Tensor) -> Tensor:
+        """What the information `[p, d, d]` gains because u bends along `stepped`, from `Sums.slopes` and the score."""
+        (locations, loadings, rho), k = self.split(local), self.k
+        straightened = score[:, :k] * (not self.is_shared)
+        between = ((straightened - slopes[:, :k]) / rho)[:, :, None] * loadings[:, None]
+        along = ((straightened * locations).sum(1) - slopes[:, k]) / rho[:, 0] ** 2
+        sharpening, outward = self._sharpening(local), (score * local)[:, k:].sum(1)
+        own = self._across(loadings) * along[:, None, None]
+        own -= sharpening[:, :, None] * sharpening[:, None] * outward[:, None, None]
+        return torch.cat([pad(between, (k, 0)), torch.cat([between.mT, own], dim=2)], dim=1)
+
+    def _sharpening(self, local: Tensor) -> Tensor:
         """`[p, Q]`: the slopes of log |c| for a wall, and zero for another outcome."""
-        slopes = point[:, self.k :]
-        squares = slopes.square().sum(1, keepdim=True)
+        squares = (slopes := local[:, self.k :]).square().sum(1, keepdim=True)
         return slopes * (squares > SHARP**2) / squares.clamp(min=1)
 
-    def turns(self, point: Tensor) -> Tensor:
+    def _across(self, loadings: Tensor, times: int = 1) -> Tensor:
+        """I - times l l', `[p, Q, Q]`."""
+        return loadings.new_ones(self.n_factors).diag() - times * loadings[:, :, None] * loadings[:, None]
+
+    def _lengths(self, point: Parameters, step: Tensor) -> Tensor:
+        """`[p, 1]`, of each outcome's move."""
+        own, deviations = step[self.places], self.space.uniquenesses(point).sqrt()[:, None]
+        return torch.cat([own[:, : self.k], own[:, self.k :] * deviations], dim=1).norm(dim=1, keepdim=True)
+
+    def distance(self, point: Parameters, step: Tensor, length: float) -> float:
+        return float(self._lengths(point, step).max())
+
+    def is_safe(self, old: Parameters, new: Parameters) -> bool:
+        return bool((self.gap_ratios(old, new) > 1 / LARGEST_CHANGE).all())
+
+    def prior_terms(self, point: Parameters) -> tuple[Tensor, Tensor]:
+        (locations, loadings, rho), prior, k = self.split(self.local(point)), self.model.prior, self.k
+        assert prior is not None
+        roots, blocks = prior.root.values, loadings.new_zeros(*self.places.shape, self.places.shape[1])
+        blocks[: len(roots), :k, :k] = roots.mT @ roots
+        blocks[:, k:, k:] = 2 * self._across(loadings, times=2) / rho[..., None] ** 2
+        pull = torch.cat([(blocks[:, :k, :k] @ locations[..., None])[..., 0], 2 * loadings / rho], dim=1)
+        return -prior.weight * self.flat(pull), prior.weight * self.blocks(blocks)
+
+    def outward(self, point: Parameters) -> Tensor:
+        loadings = self.space.loadings(point)
+        own = pad(normalize(loadings) * self.space.at_limit(point).view_as(loadings), (self.k, 0))
+        return self.flat(own.new_ones(len(own)).diag()[..., None] * own).T[None] if self.is_shared else own[..., None]
+
+    def turns(self, local: Tensor) -> Tensor:
         """`[D, m]`: the directions that only rotate the factors."""
-        own = turns(point[:, self.k :]).unflatten(0, (len(point), -1)).permute(2, 0, 1)
+        own = turns(local[:, self.k :]).unflatten(0, (len(local), -1)).permute(2, 0, 1)
         return self.flat(pad(own, (self.k, 0))).T
 
-    def to_user(self, point: Tensor) -> BlockMatrix:
-        """The slopes of the user's locations and the loadings by the flat vector."""
-        (_, loadings, rho), basis = self.split(point), self.model.basis.to_user
-        by_slopes = (loadings.new_ones(self.n_factors).diag() - loadings[:, :, None] * loadings[:, None]) / rho[
-            ..., None
-        ]
-        (n_locations, _), size = basis.shape, basis.shape[0] + loadings.numel()
+    def pinned(self, information: Tensor, point: Parameters) -> Tensor:
+        spare = torch.linalg.qr(self.turns(self.local(point)))[0]
+        return information + spare @ spare.T * information.diagonal().mean()
+
+    def free(self, held: Tensor) -> None:
+        return None
+
+    def of_theta(self, by_coordinate: Tensor) -> Tensor:
+        return by_coordinate[self.places[:, self.k :]].flatten()
+
+    def to_user(self, point: Parameters) -> BlockMatrix:
+        (_, loadings, rho), basis = self.split(self.local(point)), self.model.basis.to_user
+        by_slopes, n_locations = self._across(loadings) / rho[..., None], basis.shape[0]
         if self.is_shared:
             return BlockMatrix.diagonal(torch.block_diag(basis.dense(), *by_slopes)[None])
-        own = torch.arange(n_locations, size, device=point.device).view_as(loadings)
+        own = torch.arange(n_locations, size := n_locations + loadings.numel(), device=rho.device).view_as(loadings)
         rows = torch.cat([basis.rows.masked_fill(basis.rows == n_locations, size), own], dim=1)
         values = torch.cat([pad(basis.values, (0, self.n_factors)), pad(by_slopes, (self.k, 0))], dim=1)
         return BlockMatrix(values, rows, self.places, (size, self.size))

@@ -2,8 +2,10 @@
 
 from torchprobit.model.covariances.base import Covariance
 from torchprobit.model.covariances.entries import FixedEntries, Independent, Unstructured
+from torchprobit.model.covariances.exchangeable import Exchangeable
 from torchprobit.model.covariances.factor import Factor
-from torchprobit.model.covariances.patterns import AR1, CAR1, Exchangeable, Pattern
+from torchprobit.model.covariances.pattern import Pattern
+from torchprobit.model.covariances.series import AR1, CAR1
 
 __all__ = [
     "AR1",

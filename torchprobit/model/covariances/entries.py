@@ -1,6 +1,6 @@
 """Structures whose parameters are entries of sigma."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -9,12 +9,13 @@ from torch import Tensor
 from torchprobit.model.covariances.base import Covariance
 from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.space import ParameterSpace
+from torchprobit.model.structures import MOST_DENSE, Batch, Markov, Structure
 
 
 class Unstructured(Covariance):
     """Every entry is free that the invariance leaves so."""
 
-    restricts, suits_differences = False, True
+    restricts, suits_differences, needs_occasions, _most_outcomes = False, True, True, MOST_DENSE
 
     def space(self, free: ParameterSpace) -> ParameterSpace:
         return free
@@ -50,8 +51,16 @@ class Independent(Covariance):
 
     suits_differences = True
 
+    def names(self, outcomes: Sequence[str]) -> list[str]:
+        return []
+
+    def structure(self, theta: Tensor, batch: Batch) -> Structure:
+        return Markov(theta.new_zeros(batch.size - 1))
+
     def space(self, free: ParameterSpace) -> ParameterSpace:
-        return replace(free, entries=free.entries[:0])
+        """A choice's utilities are differences, whose covariance the free space holds."""
+        is_dense = free.held is not None or free.n_outcomes == 1
+        return replace(free, entries=free.entries[:0]) if is_dense else super().space(free)
 
     def maximise(self, scatter: Tensor, sigma: Tensor, space: ParameterSpace) -> Tensor:
         return sigma

@@ -5,37 +5,37 @@ rotation alone, and its result then states one.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprobit.errors import ProbitError, choose, require_count
-from torchprobit.model.covariances.patterns import Pattern, PatternSpace
+from torchprobit.model.covariances.base import Covariance
+from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.rotation import ROTATIONS, turns
-from torchprobit.model.space import ParameterSpace
+from torchprobit.model.space import NEARLY_SINGULAR, ParameterSpace
+from torchprobit.model.structures import Batch, LowRank, Structure
 from torchprobit.options import option
 
-#: The least variance that an outcome keeps to itself.
-LEAST_UNIQUENESS = 1e-6
+#: The least variance that an outcome keeps to itself. A likelihood that is still rising at a loading of 0.995 is taken
+#: to go on doing so. The prior turns it back in the end, so under that the bound only guards against rounding.
+LEAST_UNIQUENESS, LEAST_UNDER_PRIOR = 0.01, 1e-6
 MOST_FACTORS = 30
 
 
-def bounded(loadings: Tensor, least: float = LEAST_UNIQUENESS) -> Tensor:
+def bounded(loadings: Tensor, least: float) -> Tensor:
     """With no row longer than leaves the `least` uniqueness."""
     return loadings * ((1 - least) / loadings.square().sum(1, keepdim=True).clamp(min=1 - least)).sqrt()
 
 
-def correlations(loadings: Tensor) -> Tensor:
-    return (loadings @ loadings.T).diagonal_scatter(torch.ones_like(loadings[:, 0]))
-
-
-class Factor(Pattern):
+class Factor(Covariance):
     """Args: `factors`, Q; and the `rotation` in which a result has its loadings, `principal` or `varimax`."""
 
-    needs_order, starts_independent = False, False
+    needs_occasions, starts_independent, _most_outcomes = True, False, 3000
 
     def __init__(self, *, factors: int, rotation: str = "principal") -> None:
         require_count("factors", factors)
@@ -47,8 +47,8 @@ class Factor(Pattern):
     def names(self, outcomes: Sequence[str]) -> list[str]:
         return [f"loading[{outcome}, {q + 1}]" for outcome in outcomes for q in range(self.factors)]
 
-    def matrix(self, values: Tensor, n_outcomes: int) -> Tensor:
-        return correlations(bounded(values.view(n_outcomes, -1)))
+    def structure(self, theta: Tensor, batch: Batch) -> Structure:
+        return LowRank(loadings := theta.view(batch.size, -1), 1 - loadings.square().sum(1))
 
     def space(self, free: ParameterSpace) -> "FactorSpace":
         p = free.n_outcomes
@@ -58,86 +58,95 @@ class Factor(Pattern):
                 f"{p} outcomes cannot identify {option('factors', self.factors)}, which has more parameters than "
                 f"there are correlations. {advice} {option('covariance', 'unstructured')}."
             )
-        zeros = free.entries.new_zeros(p * self.factors, dtype=torch.float64)
-        return FactorSpace(free.n_coefficients, p, free.entries, pattern=self, zeros=zeros)
+        return FactorSpace.of(self, free)
 
-    def raised(self, scatter: Tensor, parameters: Parameters, space: ParameterSpace) -> Parameters:
-        assert isinstance(space, FactorSpace)
-        loadings = bounded(self.ascend(scatter, space.values(parameters), space).view(space.n_outcomes, -1))
-        return Parameters(parameters.beta, correlations(loadings), loadings=loadings)
-
-    def first_guess(self, sigma: Tensor, space: PatternSpace) -> Tensor:
+    def first_guess(self, sigma: Tensor, space: FunctionSpace) -> Tensor:
         """Iterated principal axes."""
         shared = (1 - 1 / sigma.inverse().diagonal()).clamp(0.05, 1)
         for _ in range(50):
             values, vectors = torch.linalg.eigh(sigma.diagonal_scatter(shared))
-            loadings = bounded((vectors * values.clamp(min=1e-3).sqrt())[:, -self.factors :].flip(1))
-            shared = loadings.square().sum(1)
-        return loadings.flatten()
+            theta = space.within_bounds((vectors * values.clamp(min=1e-3).sqrt())[:, -self.factors :].flip(1).flatten())
+            shared = theta.view(len(sigma), -1).square().sum(1)
+        return theta
 
-    def slopes(self, values: Tensor, space: ParameterSpace) -> Tensor:
+    def slopes(self, values: Tensor, space: FunctionSpace) -> Tensor:
         (a, b), loadings = space.entries.T, values.view(space.n_outcomes, -1)
         slopes, each = values.new_zeros(len(a), *loadings.shape), torch.arange(len(a), device=a.device)
         slopes[each, a], slopes[each, b] = loadings[b], loadings[a]
         return slopes.flatten(1)
 
-    def curvature(self, values: Tensor, entry_score: Tensor, space: ParameterSpace) -> Tensor:
+    def curvature(self, values: Tensor, entry_score: Tensor, space: FunctionSpace) -> Tensor:
         upper = values.new_zeros(space.n_outcomes, space.n_outcomes).index_put(tuple(space.entries.T), entry_score)
         return torch.kron((upper + upper.T).contiguous(), values.new_ones(self.factors).diag())
 
-    def at_limit(self, values: Tensor, n_outcomes: int) -> Tensor:
-        uniqueness = 1 - values.view(n_outcomes, -1).square().sum(1)
-        return (uniqueness < 1.001 * LEAST_UNIQUENESS).repeat_interleave(self.factors)
-
 
 @dataclass(frozen=True, kw_only=True)
-class FactorSpace(PatternSpace):
-    """The coordinates after the coefficients are the loadings, outcome by outcome."""
+class FactorSpace(FunctionSpace):
+    """Theta is the loadings, outcome by outcome. An outcome's uniqueness tells how near sigma is to singular."""
 
-    pattern: Factor
+    covariance: Factor
+    least_uniqueness: float = LEAST_UNIQUENESS
 
-    def loadings(self, parameters: Parameters) -> Tensor:
-        known = parameters.current_loadings()
-        if known is not None and known.numel() == len(self.zeros):
-            return known
-        return bounded(self.pattern.nearest(parameters.sigma, self).view(self.n_outcomes, -1))
+    def with_prior(self) -> Self:
+        return replace(self, least_uniqueness=LEAST_UNDER_PRIOR)
+
+    def within_bounds(self, theta: Tensor) -> Tensor:
+        return bounded(theta.view(self.n_outcomes, -1), self.least_uniqueness).flatten()
+
+    def at(self, theta: Tensor) -> Parameters:
+        point = super().at(theta)
+        return point._with(loadings=super().values(point).view(self.n_outcomes, -1))
 
     def values(self, parameters: Parameters) -> Tensor:
-        return self.loadings(parameters).flatten()
+        if (known := parameters.current_loadings()) is not None and known.numel() == self.n_theta:
+            return known.flatten()
+        if not len(self.entries):  # Too many for Gauss and Newton's method.
+            return self.covariance.first_guess(parameters.sigma, self)
+        return super().values(parameters)
 
-    def unpack(self, coordinates: Tensor) -> Parameters:
-        locations, loadings = coordinates[: self.n_coefficients], coordinates[self.n_coefficients :]
-        loadings = bounded(loadings.view(self.n_outcomes, -1))
-        return Parameters(locations, correlations(loadings), None, loadings).with_locations(
-            locations, self.n_thresholds
-        )
+    def loadings(self, parameters: Parameters) -> Tensor:
+        return self.values(parameters).view(self.n_outcomes, -1)
 
-    @property
-    def leading_entries(self) -> Tensor:
-        own = torch.arange(self.n_outcomes, device=self.zeros.device).repeat_interleave(self.pattern.factors)
-        return torch.stack([own, (own + 1) % self.n_outcomes], dim=1)
-
-    def leading_slopes(self, parameters: Parameters) -> Tensor:
-        return torch.ones_like(self.zeros)
+    def uniquenesses(self, parameters: Parameters) -> Tensor:
+        return 1 - self.loadings(parameters).square().sum(1)
 
     def pinned(self, information: Tensor, parameters: Parameters) -> Tensor:
-        k, spare = self.n_coefficients, torch.linalg.qr(turns(self.loadings(parameters)))[0]
+        k, spare = len(information) - self.n_theta, torch.linalg.qr(turns(self.loadings(parameters)))[0]
         return information + pad(spare @ spare.T, (k, 0, k, 0)) * information.diagonal()[k:].abs().mean()
 
+    def zero_if_independent(self) -> Tensor:
+        """With no loadings there is nothing to rotate, so the usual tests do not hold."""
+        return self.zeros.bool()
+
+    def metric(self, parameters: Parameters) -> Tensor:
+        return self.pinned(super().metric(parameters), parameters)
+
+    def sensitivities(self, parameters: Parameters) -> Tensor:
+        return self.zeros + 1
+
     def log_volume(self, parameters: Parameters) -> Tensor:
-        return (-self.loadings(parameters).square().sum(1)).log1p().sum()
+        return self.uniquenesses(parameters).log().sum()
 
     def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        loadings = self.loadings(parameters)
-        own = 2 / (1 - loadings.square().sum(1, keepdim=True))
+        loadings, own = self.loadings(parameters), 2 / self.uniquenesses(parameters)[:, None]
         scaled = own * loadings
         blocks = scaled[:, :, None] * scaled[:, None] + torch.diag_embed(own.expand_as(loadings))
         return -scaled.flatten(), torch.block_diag(*blocks)
 
+    def least_eigenvalue(self, parameters: Parameters) -> float:
+        """A lower bound."""
+        return float(self.uniquenesses(parameters).min())
+
+    def near_singularity(self, parameters: Parameters) -> Tensor:
+        return (self.uniquenesses(parameters) < NEARLY_SINGULAR).repeat_interleave(self.covariance.factors)
+
+    def outward(self, parameters: Parameters) -> Tensor:
+        loadings = self.loadings(parameters)
+        (outcomes,) = (self.uniquenesses(parameters) < 1.001 * self.least_uniqueness).nonzero().T
+        is_own = outcomes[:, None] == torch.arange(self.n_outcomes, device=outcomes.device)
+        return (is_own[..., None] * loadings).flatten(1) / loadings[outcomes].norm(dim=1, keepdim=True)
+
     def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
-        named = ", ".join(dict.fromkeys(outcomes[place // self.pattern.factors] for place in places))
+        named = ", ".join(dict.fromkeys(outcomes[place // self.covariance.factors] for place in places))
         cause = f"The loadings of {named} reach a length of 1, so the factors alone decide that response."
         return cause, "Fewer factors may also help, or leaving out an outcome that repeats another."
-
-    def near(self, parameters: Parameters) -> ParameterSpace:
-        return self

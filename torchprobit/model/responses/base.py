@@ -13,8 +13,8 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprobit.model.design import Design
 from torchprobit.model.space import ParameterSpace
+from torchprobit.model.structures import Structure
 
 
 class SharedBox(NamedTuple):
@@ -57,8 +57,10 @@ class Response(ABC):
 
     def departures_from_independence(self, space: ParameterSpace, values: Tensor) -> tuple[Tensor, Tensor]:
         """Functions `[n]` of sigma's coordinates `[D - K]` that independence makes zero, and their slopes by those."""
-        is_correlation = space.leading_entries.diff()[:, 0] != 0
-        return values[is_correlation], values.new_ones(len(values)).diag()[is_correlation]
+        is_correlation = space.zero_if_independent()
+        return values[is_correlation], 1.0 * (
+            is_correlation.nonzero() == torch.arange(len(values), device=values.device)
+        )
 
     # The contrast
 
@@ -70,8 +72,8 @@ class Response(ABC):
         """C' times `[N, p, n]`."""
         return slopes
 
-    def box_covariance(self, sigma: Tensor) -> Tensor:
-        """C sigma C', `[p, p]` or `[N, p, p]`."""
+    def box_covariance(self, sigma: Structure) -> Structure:
+        """C sigma C'."""
         return sigma
 
     def entry_map(self, entries: Tensor, space: ParameterSpace) -> Tensor:
@@ -124,10 +126,6 @@ class Response(ABC):
     def marginal_thresholds(self, category_weights: Tensor) -> Tensor:
         """Those `[T]` that give each category its share when the coefficients are zero."""
         return category_weights[0]
-
-    def threshold_terms(self, design: Design, weights: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        """For independent normals with these centred edges, their score `[T]` and information `[K + T, T]`."""
-        return weights.new_zeros(0), weights.new_zeros(design.n_coefficients, 0)
 
     def residual_loadings(self, hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
         """E[residual He_k] `[N, p]` over a cell's possible responses, from the observed one's means of each He_k.

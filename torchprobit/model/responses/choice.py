@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprobit.model.responses.base import Response, SharedBox
 from torchprobit.model.space import ParameterSpace
+from torchprobit.model.structures import Dense, Structure
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class Choice(Response):
     def pulled_back(self, slopes: Tensor) -> Tensor:
         return self.contrasts.mT.to(slopes.dtype) @ slopes
 
-    def box_covariance(self, sigma: Tensor) -> Tensor:
-        return self.contrasts @ sigma @ self.contrasts.mT
+    def box_covariance(self, sigma: Structure) -> Structure:
+        return Dense(self.contrasts @ sigma.dense @ self.contrasts.mT)
 
     def entry_map(self, entries: Tensor, space: ParameterSpace) -> Tensor:
         (a, b), left, right = space.entries.T, self.contrasts[:, entries[:, 0]], self.contrasts[:, entries[:, 1]]
@@ -71,4 +72,4 @@ class Choice(Response):
         chosen = (is_chosen * torch.arange(1, len(sigma) + 1, device=sigma.device)).sum(1)
         for alternative in chosen.unique():
             own = Choice(self.contrasts[(rows := (chosen == alternative).nonzero()[:, 0])[:1]])
-            yield SharedBox(rows, own.box_covariance(sigma)[0], entries, own.entry_map(entries, space))
+            yield SharedBox(rows, own.box_covariance(Dense(sigma)).dense[0], entries, own.entry_map(entries, space))

@@ -6,13 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchprobit.model.design import Design
 from torchprobit.model.responses.base import Response
 from torchprobit.model.responses.binary import Binary
-from torchprobit.numerics.normal import LOG_SQRT_TAU, log_interval_mass
-
-#: So many numbers at a time, where each cell has one for every threshold.
-BLOCK = 2**20
 
 
 @dataclass(frozen=True)
@@ -98,17 +93,3 @@ class Ordinal(Response):
     def marginal_thresholds(self, category_weights: Tensor) -> Tensor:
         (above, below), earlier = category_weights, (self.scale[:, None] == self.scale).double().tril()
         return torch.special.ndtri(earlier @ below / (earlier @ below + earlier.T @ above))
-
-    def threshold_terms(self, design: Design, weights: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        edges, signs = torch.stack([lower, upper], dim=2), lower.new_tensor([-1.0, 1.0]).expand(*lower.shape, 2)
-        slopes = (-edges.square() / 2 - LOG_SQRT_TAU - log_interval_mass(lower, upper)[..., None]).exp() * signs
-        bends = torch.diag_embed(edges.nan_to_num(posinf=0.0, neginf=0.0) * slopes)
-        by_edges = (bends + slopes[..., None] * slopes[..., None, :]) * weights[:, None, None, None]
-        score = self.summed_by_thresholds(signs, (slopes * weights[:, None, None]).flatten(1)[..., None])[:, 0]
-        # Coordinates are independent here, so each cell counts as a row of its own.
-        cells = Ordinal(self.index.flatten(0, 1)[:, None], self.scale)
-        own, mixed = cells.between_thresholds(signs.flatten(0, 1)[:, None], by_edges.flatten(0, 1)), []
-        for rows in torch.arange(len(lower), device=lower.device).split(max(1, BLOCK // (lower.shape[1] * len(self)))):
-            spread = lower.new_zeros(len(rows), lower.shape[1], len(self) + 1)
-            mixed.append(design[rows].transposed(spread.scatter_add_(2, self.index[rows], by_edges[rows].sum(3))))
-        return score, torch.cat([-torch.stack(mixed).sum(0)[:, :-1], own])

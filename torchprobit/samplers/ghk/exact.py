@@ -25,6 +25,8 @@ BARREN_WORK = 2e7
 class Minimax(AcceptReject):
     """Independent draws by minimax tilting, with at most `max_proposals` proposals for each."""
 
+    thread_safe = True
+
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         values = target.mean.new_empty(*target.mean.shape, n_particles)
         log_prob, acceptance = _fill(values, target.to(torch.float64), generator, self.max_proposals)

@@ -38,7 +38,7 @@ class GHK(Sampler):
         resample_from: with this many coordinates or more, resample a normal's row on the way whenever its ESS is low.
     """
 
-    general = True
+    general, thread_safe, _algorithm = True, True, "ghk"
 
     def __init__(self, *, tilt: bool = True, resample_from: int = 100) -> None:
         super().__init__()
@@ -65,6 +65,13 @@ class GHK(Sampler):
             for name, part in vars(self.in_torch(target[hard], n_particles, generator)[0]).items():
                 getattr(particles, name)[hard] = part
         return particles, Diagnostics({"ess": particles.ess()})
+
+    @property
+    def _is_default(self) -> bool:
+        return self._algorithm == "ghk" and self.tilt
+
+    def _can_fuse(self, boxes: Observations) -> bool:
+        return self._algorithm == "ghk" and not self._forward_hooks and self.is_fused(boxes)
 
     def _idle_settings(self, target: Target, is_recycled: bool) -> dict[str, str]:
         is_idle = target.mean.shape[1] < self.resample_from or not target.is_normal

@@ -19,12 +19,14 @@ from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.points import plan_points
 
 
-def smooth_log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Generator) -> Tensor:
+def smooth_log_probs(
+    targets: Sequence[Target], n_particles: int, generator: torch.Generator, tilt: bool = True
+) -> Tensor:
     """Log probabilities `[S, N]` of S float64 targets that hardly differ, all with the first one's random numbers."""
     if is_univariate_normal(targets[0]):
         return torch.stack([univariate_log_prob(target) for target in targets])
     with torch.no_grad():
-        anchor = make_plan(targets[0], tilt=True)
+        anchor = make_plan(targets[0], tilt)
         points = plan_points(anchor, n_particles, generator)
     log_probs = []
     for target in targets:

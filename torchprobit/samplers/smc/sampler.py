@@ -74,6 +74,7 @@ class SMC(Sampler):
         reuse_proposals: the moves of a step share their random numbers, each time with other particles.
     """
 
+    thread_safe = True
     general = True
 
     def __init__(

@@ -1,16 +1,19 @@
-"""From checkpoints of format 1, which named the classes and attributes of the first release, to the present schema."""
+"""From checkpoints of earlier formats to the present schema.
+
+Format 1 named the classes and attributes of the first release. In both earlier formats the default method steered other
+optimisers, so of its state only the point and the numbers of particles are kept.
+"""
 
 from typing import Any
 
-from torchprobit.checkpoints.schema import OWN
 from torchprobit.training.method import State
 
+OWN = "own "
 KEYS = {"path": "sampler_path", "n_particles": "particles", "kept": "recycled"}
 KINDS = {
     name: name.lower() for name in ("Parameters", "Moments", "Target", "Particles", "Diagnostics", "generator", "tuple")
 }
 KINDS |= {"TunedParticles": "particles with kappa", "RadialParticles": "particles with radii"}
-#: Its default method steered another optimiser with these.
 OUTDATED = ("best", "step", "least_damping", "near", "idle_steps", "damped_logliks", "converged", "finished")
 SETTINGS = {
     "sampler.annealer.moves": "sampler.moves",
@@ -34,8 +37,27 @@ VALUES = {
 }
 
 
-def migrated_state(old: dict[str, Any], state: State) -> dict[str, Any]:
-    """Of the default method, the last checked point and its particles are kept."""
+OUTDATED_IN_2 = (
+    "point second_start radius accepted step best gains stop finished uses_quadrature factor_climb factor_seed"
+)
+
+
+def migrated_state(old: dict[str, Any], version: int, state: State) -> dict[str, Any]:
+    if version == 1:
+        return _state_from_1(old, state)
+    if version > 2 or not {"uses_quadrature", "factor_climb"} & set(old):
+        return old
+    particles = {"particles": old["factor_climb"][1]["particles"]} if "factor_climb" in old else {}
+    return {name: value for name, value in old.items() if name not in OUTDATED_IN_2.split()} | particles
+
+
+def migrated_identity(old: dict[str, str], version: int) -> dict[str, str]:
+    if version == 1:
+        return _identity_from_1(old)
+    return old | {"method": "Accelerated"} if version == 2 and old["method"] == "FactorNewton" else old
+
+
+def _state_from_1(old: dict[str, Any], state: State) -> dict[str, Any]:
     if "least_damping" in old:
         checked = {} if old["best"] is None else {"parameters": old["best"][1]["parameters"]}
         old = {name: value for name, value in old.items() if name not in OUTDATED} | checked
@@ -52,7 +74,7 @@ def _retagged(value: Any) -> Any:
     return [*map(_retagged, value)] if isinstance(value, list) else value
 
 
-def migrated_identity(old: dict[str, str]) -> dict[str, str]:
+def _identity_from_1(old: dict[str, str]) -> dict[str, str]:
     """A setting that cannot be told from what was stored is left out, and so is not compared."""
     new = old | {SETTINGS[key]: text for key, text in old.items() if key in SETTINGS} | {"prior": "None"}
     new |= {key: repr(VALUES[key].get(new[key], new[key])) for key in VALUES if key in new}

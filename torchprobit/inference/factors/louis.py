@@ -38,7 +38,7 @@ class Request(NamedTuple):
     of_variance: float
 
 
-class Information(NamedTuple):
+class Sums(NamedTuple):
     """Attributes:
     complete, missing_blocks: `[p, d, d]`; the second only if there are directions.
     missing: `[D, r]`, times the directions.
@@ -60,14 +60,14 @@ class _Moments(NamedTuple):
     bends: Tensor
 
 
-def information(
+def information_sums(
     layout: Layout,
     transport: Transport,
     normal: Approximation,
     weights: Tensor,
     request: Request,
     generator: torch.Generator,
-) -> Information:
+) -> Sums:
     (n, p, _, d), q, weights = transport.moves.shape, layout.n_factors, weights.to(transport.moves)
     drawn, missing = draw(normal, request.n_particles, generator), _Missing(layout, request.directions, weights)
     complete, slopes = weights.new_zeros(p, d, d), weights.new_zeros(p, layout.k + 1)
@@ -92,7 +92,7 @@ def information(
                     (moments.shares[..., None] * weight * request.of_variance).sqrt()[..., None]
                 )
             )
-    return Information(((complete + complete.mT) / 2).double(), *missing.totals(), slopes.double())
+    return Sums(((complete + complete.mT) / 2).double(), *missing.totals(), slopes.double())
 
 
 def _moments(transport: Transport, factors: Tensor, log_weights: Tensor) -> _Moments:

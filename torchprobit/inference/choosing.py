@@ -1,0 +1,50 @@
+"""Which integrator a fit gets: the first of those that can take it."""
+
+from torchprobit.errors import ProbitError
+from torchprobit.inference.e_step import Integrator, Task
+from torchprobit.inference.factors.integrator import OverFactors
+from torchprobit.inference.integrators import MonteCarlo, Quadrature
+from torchprobit.inference.pathwise import ExactPathwise, Pathwise
+from torchprobit.inference.structured import OneFactor, Recursion
+from torchprobit.model import Parameters
+from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.model import Model
+from torchprobit.model.structures import MOST_DENSE
+from torchprobit.options import option
+from torchprobit.samplers import GHK, Sampler
+
+INTEGRATORS: tuple[type[Integrator], ...] = (
+    Quadrature,
+    Recursion,
+    OneFactor,
+    ExactPathwise,
+    OverFactors,
+    Pathwise,
+    MonteCarlo,
+)
+
+
+def integrator_for(
+    model: Model, point: Parameters, sampler: Sampler | None = None, may_be_exact: bool = True
+) -> type[Integrator]:
+    """An exact one stands in for the default sampler only."""
+    sampler, space = GHK() if sampler is None else sampler, model.space
+    task = Task(model, space.structure(space.values(point), space.shown), sampler)
+    is_large = isinstance(space, FunctionSpace) and space.n_outcomes > MOST_DENSE
+    for kind in INTEGRATORS:
+        is_allowed = (may_be_exact and sampler._is_default) or not kind.is_exact
+        if is_allowed and (kind.is_linear or not is_large) and kind.takes(task):
+            return kind
+    raise beyond_one_matrix(space.n_outcomes)
+
+
+def beyond_one_matrix(n_outcomes: int) -> ProbitError:
+    """For a model that is not one dense covariance for all groups, and components that need it to be."""
+    default = f"{option('method', 'accelerated')} with its own sampler"
+    if n_outcomes <= MOST_DENSE:
+        return ProbitError(f"Where each id has a covariance of its own, a fit needs {default}.")
+    return ProbitError(
+        f"The largest group has {n_outcomes:,} outcomes or members, and the limit for a dense covariance is "
+        f"{MOST_DENSE}. More need factors, or a covariance that is exchangeable or a Markov series; a normal latent "
+        f"vector; and {default}, its quadrature and the compiled kernels."
+    )

@@ -1,0 +1,91 @@
+"""The coordinates in which an integrator gives its derivatives, and in which steps are taken.
+
+The metric M counts the movement of the means and thresholds in latent units, that of each gap between thresholds as a
+share of the gap, and that of sigma as a share of sigma in every direction. So steps shorten as sigma nears singularity.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprobit.model.model import Model
+from torchprobit.model.parameters import Parameters
+from torchprobit.numerics.blocks import BlockMatrix
+
+#: Along no direction may the latent variance, nor may a gap between thresholds, change by a larger factor in a step.
+LARGEST_CHANGE = 2.5
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Those of the model's own space, in one block. There are D of them, and n blocks of b."""
+
+    model: Model
+
+    are_the_models: ClassVar[bool] = True
+
+    @property
+    def size(self) -> int:
+        return len(self.model.space)
+
+    @property
+    def n_blocks(self) -> int:
+        return 1
+
+    def stepped(self, point: Parameters, step: Tensor) -> tuple[Parameters, Tensor]:
+        """Where a step `[D]` leads, and the step as it was taken, which the bounds may have cut short."""
+        space, start = self.model.space, self.model.space.pack(point)
+        end = space.pack(reached := space.unpack(start + step))
+        return reached, step.where(end == start + step, end - start)
+
+    def distance(self, point: Parameters, step: Tensor, length: float) -> float:
+        """In latent units, of a step with this length in the trust region's metric."""
+        return length
+
+    def is_safe(self, old: Parameters, new: Parameters) -> bool:
+        """Whether sigma and the gaps between thresholds change by less than LARGEST_CHANGE."""
+        ratios = torch.cat([self.model.space.variance_ratios(old, new), self.gap_ratios(old, new)])
+        return bool(ratios.min() > 1 / LARGEST_CHANGE and ratios.max() < LARGEST_CHANGE)
+
+    def gap_ratios(self, old: Parameters, new: Parameters) -> Tensor:
+        return self.model.response.gaps(new.cuts()) / self.model.response.gaps(old.cuts())
+
+    def whitener(self, point: Parameters) -> Tensor:
+        """W `[D, D]` with W'M W = I."""
+        gaps, k = self.model.response.gaps, len(point.beta)
+        by_location = torch.ones_like(point.locations()).diag()
+        shares = gaps(by_location[k:, k:]) / gaps(point.cuts())
+        by_location[k:, k:] += shares @ shares.T
+        values, vectors = torch.linalg.eigh(self.model.space.metric(point))
+        floor = 1e-15 * float(values.max()) if values.any() else 1.0
+        by_theta = vectors * values.clamp(min=floor).rsqrt()
+        return torch.block_diag(torch.linalg.cholesky(by_location).inverse().T, by_theta)
+
+    def prior_terms(self, point: Parameters) -> tuple[Tensor, Tensor]:
+        """The prior's score `[D]` and information `[n, b, b]`."""
+        assert self.model.prior is not None
+        score, information = self.model.prior.derivatives(point, self.model.space)
+        return score, information[None]
+
+    def outward(self, point: Parameters) -> Tensor:
+        """`[n, b, m]`: unit vectors out of the space, where it has a bound at this point; or zeros."""
+        return pad(self.model.space.outward(point), (self.model.space.n_coefficients, 0)).T[None]
+
+    def pinned(self, information: Tensor, point: Parameters) -> Tensor:
+        """`[D, D]`, with curvature added along any directions that change nothing."""
+        return self.model.space.pinned(information, point)
+
+    def free(self, held: Tensor) -> Tensor | None:
+        """`[D]`, given which of theta are held; None if an information in these coordinates cannot leave any out."""
+        return pad(~held, (self.model.space.n_coefficients, 0), value=True)
+
+    def of_theta(self, by_coordinate: Tensor) -> Tensor:
+        """From `[D]`, the entries that belong to theta."""
+        return by_coordinate[self.model.space.n_coefficients :]
+
+    def to_user(self, point: Parameters) -> BlockMatrix:
+        """The slopes of the user's locations, and of theta, by these coordinates."""
+        return BlockMatrix.diagonal(self.model.forward[None])

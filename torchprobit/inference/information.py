@@ -1,0 +1,169 @@
+"""An information matrix H `[D, D]`, by what the trust region, the verdict and the sandwich ask of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprobit.numerics.blocks import BlockMatrix, Root
+
+#: An eigenvalue of the information, scaled to a unit diagonal, that is below this is a flat direction.
+FLAT = 1e-10
+#: So is one with a larger variance than this, in working coordinates, whose units are latent standard deviations.
+BOUNDLESS = 1e6
+#: Within this distance in latent units, an information changes by less than its noise.
+NEARBY = 0.03
+#: Times its own information, this holds a parameter at its bound.
+STIFF = 1e6
+MAX_NEWTON_STEPS = 100
+
+
+class Damping(NamedTuple):
+    """The multiple of the metric that is added to H, the step's length in the metric, and its s'H s over its g's."""
+
+    value: float
+    length: float
+    curving: float
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """H relative to the metric M of a trust region.
+
+    Attributes:
+        axes, curvatures: `[D, r]` and `[r]`, with A'M A = I and A'H A diagonal.
+        whitener: W with W'M W = I, if the axes are not all there are. Across them H equals M.
+        least_damping: for any step.
+    """
+
+    axes: Tensor
+    curvatures: Tensor
+    whitener: BlockMatrix | None = None
+    least_damping: float = 0.0
+
+    def solve(self, slopes: Tensor, damping: float) -> Tensor:
+        """(H + damping M)^-1 times `[D, n]`."""
+        along = self.axes @ (self._inverses(damping)[:, None] * (self.axes.T @ slopes))
+        return along if self.whitener is None else along + self.whitener @ (self.whitener.T @ slopes) / (1 + damping)
+
+    def errors(self, damping: float) -> Tensor:
+        """The roots `[D]` of that matrix's diagonal."""
+        across = 0 if self.whitener is None else self.whitener.squared_row_lengths() / (1 + damping)
+        return (self.axes.square() @ self._inverses(damping) + across).sqrt()
+
+    def _inverses(self, damping: float) -> Tensor:
+        return 1 / (self.curvatures + damping) - (self.whitener is not None) / (1 + damping)
+
+    def damping_for(self, score: Tensor, radius: float) -> Damping:
+        """The least that gives a step within the radius."""
+        curvatures, slopes = self.curvatures.cpu().numpy(), (score @ self.axes).cpu().numpy()
+        if self.whitener is not None:
+            across = max(0.0, float((self.whitener.T @ score).square().sum()) - slopes @ slopes)
+            curvatures, slopes = np.append(curvatures, 1), np.append(slopes, across**0.5)
+        lowest = curvatures.min(initial=np.inf)
+        damping = max(self.least_damping, 0.0 if lowest > 1e-12 else 1e-12 - lowest * (1 + 1e-9))
+        # The inverse of the step's length is nearly linear in the damping, and Newton's method on it never overshoots.
+        for _ in range(MAX_NEWTON_STEPS):
+            step = slopes / (curvatures + damping)
+            if (length := np.linalg.norm(step)) <= radius * (1 + 1e-3):
+                break
+            damping += (length / radius - 1) * length**2 / (step**2 / (curvatures + damping)).sum()
+        return Damping(float(damping), float(length), float(step**2 @ curvatures / max(step @ slopes, 1e-300)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Information(ABC):
+    """Attributes: `blocks` `[n, b, b]`, the part of H that lies in blocks along its diagonal."""
+
+    blocks: Tensor
+
+    #: The distance in latent units within which it will do for a whole step from another point.
+    reach: ClassVar[float] = NEARBY
+
+    @abstractmethod
+    def spectrum(self, whitener: Callable[[], Tensor]) -> Spectrum:
+        """Given the whitener `[D, D]` of the model's metric, for an information that has no metric of its own."""
+
+    @abstractmethod
+    def invert(self, free: Tensor | None) -> tuple[Root | None, Tensor]:
+        """The inverse if H is positive definite, and the directions `[D, n]` along which it is not.
+
+        Coordinates that are not `free` `[D]` are held, and have zeros in both.
+        """
+
+    def plus(self, blocks: Tensor) -> Self:
+        return replace(self, blocks=self.blocks + blocks)
+
+    def holding(self, directions: Tensor) -> Self:
+        """With no step possible along some unit vectors `[n, b, m]` of each block."""
+        sizes = self.blocks.diagonal(dim1=1, dim2=2).abs()[:, None] @ directions.square()
+        return self.plus(directions * (STIFF * sizes.clamp(min=1)) @ directions.mT)
+
+    def diagonal(self) -> Tensor:
+        """`[D]`, of the blocks."""
+        return self.blocks.diagonal(dim1=1, dim2=2).flatten()
+
+    def first_radius(self, score: Tensor) -> float:
+        """Of the trust region, if it has a metric of its own."""
+        return 0.0
+
+    def noise_times(self, step: Tensor) -> Tensor:
+        """A draw like its Monte Carlo error, times `[D]`; zero if that is not measured."""
+        return torch.zeros_like(step)
+
+    def error_of_standard_errors(self, covariance: Root) -> float:
+        """The largest share by which that error moves one, to first order."""
+        return 0.0
+
+    @property
+    def is_overstated(self) -> bool:
+        """Whether it leaves out some of the missing information, so that its steps fall short."""
+        return False
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether standard errors need another pass, whatever its noise."""
+        return False
+
+    @property
+    def can_be_kept(self) -> bool:
+        """For steps from other points."""
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseInformation(Information):
+    """It is one block. Attributes: `noise` `[D, D]`, a draw like its Monte Carlo error."""
+
+    noise: Tensor | None = None
+
+    @property
+    def matrix(self) -> Tensor:
+        return self.blocks[0]
+
+    def spectrum(self, whitener: Callable[[], Tensor]) -> Spectrum:
+        values, vectors = torch.linalg.eigh((own := whitener()).T @ self.matrix @ own)
+        return Spectrum(own @ vectors, values)
+
+    def invert(self, free: Tensor | None) -> tuple[Root | None, Tensor]:
+        matrix, axes = self.matrix, self.matrix.new_ones(len(self.matrix)).diag()
+        if free is not None:
+            axes, matrix = axes[:, free], matrix[free][:, free]
+        scale = matrix.diagonal().abs().clamp(min=1 / BOUNDLESS).rsqrt()
+        values, vectors = torch.linalg.eigh(matrix * scale[:, None] * scale)
+        directions = axes * scale @ vectors
+        flat = (values <= FLAT) | (directions.square().sum(0) > BOUNDLESS * values)
+        return None if flat.any() else Root(None, directions * values.rsqrt()), directions[:, flat]
+
+    def noise_times(self, step: Tensor) -> Tensor:
+        return super().noise_times(step) if self.noise is None else self.noise @ step
+
+    def error_of_standard_errors(self, covariance: Root) -> float:
+        if self.noise is None or not covariance.columns.numel():
+            return 0.0
+        whole = covariance.columns @ covariance.columns.T
+        return float(((whole @ self.noise * whole).sum(1) / whole.diagonal()).nan_to_num().abs().max() / 2)

@@ -1,0 +1,54 @@
+"""How a batch's boxes and covariances move with the parameters, for integrators that differentiate along them."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.model import Parameters
+from torchprobit.model.model import Model
+from torchprobit.model.structures import Structure
+from torchprobit.numerics.derivatives import curvature_of, slopes_of
+
+S = TypeVar("S", bound=Structure)
+
+
+class Movement(Generic[S]):
+    """For n groups of p members, K locations and t parameters of the covariance.
+
+    Args:
+        kind, numbers: the structure that is expected, and the numbers `[...]` of it that the integral depends on.
+
+    Attributes:
+        lower, upper: `[n, p]`, the edges less the means.
+        numbers, slopes: `[...]`, and their slopes `[..., t]` by theta.
+    """
+
+    def __init__(self, batch: Model, point: Parameters, kind: type[S], numbers: Callable[[S], Tensor]) -> None:
+        self.rows, self.space, self.theta = batch.observations, batch.space, batch.space.values(point)
+
+        def function(theta: Tensor) -> Tensor:
+            if not isinstance(structure := self.space.structure(theta, self.rows._batch), kind):
+                raise ProbitError(f"A covariance must keep to one structure, here {kind.__name__}, for all groups.")
+            return numbers(structure)
+
+        mean, lower, upper = self.rows._boxes(point)
+        self.lower, self.upper, self._function = lower - mean, upper - mean, function
+        self.numbers, self.slopes = function(self.theta), slopes_of(function, self.theta)
+
+    def edge_slopes(self, signs: Tensor | None = None) -> Tensor:
+        """`[n, p, E, K]`, of the edges with these signs `[n, p, E]`; by default of the lower and the upper one."""
+        signs = self.lower.new_tensor([-1, 1]).expand(*self.lower.shape, 2) if signs is None else signs
+        count, owner, p = self.space.n_coefficients, self.rows.design.owner, self.lower.shape[1]
+        locations = torch.arange(count, device=signs.device).repeat(p, 1)
+        if owner is not None:
+            locations[:, : len(owner)][owner != torch.arange(p, device=signs.device)[:, None]] = count
+        return self.rows._edge_slopes(locations, signs)
+
+    def information(self, hessian: Tensor, by_number: Tensor) -> Tensor:
+        """`[D, D]`, from the Hessian that holds if the numbers are linear in theta, and the weighted score by them."""
+        k = self.space.n_coefficients
+        hessian[k:, k:] += curvature_of(self._function, self.theta, by_number)
+        return -hessian

@@ -1,0 +1,96 @@
+"""Derivatives along theta of a dense covariance, which may be each group's own.
+
+The scores are the slopes of GHK's own estimate, with each group's order, tilts and uniforms held. That estimate is
+smooth, so a small step along each coordinate gives the information. No step involves all pairs of sigma's entries.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
+from torchprobit.inference.exact import exact_log_prob
+from torchprobit.inference.movement import Movement
+from torchprobit.model import Parameters, Target
+from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.model import Model
+from torchprobit.model.structures import Structure
+from torchprobit.numerics.linalg import cholesky
+from torchprobit.numerics.quadrature import MOST_DIMENSIONS
+from torchprobit.samplers import GHK
+from torchprobit.samplers.base import block_elements
+from torchprobit.samplers.ghk.smooth import smooth_log_probs
+
+#: The step for the information, in latent units or as a share of the covariance.
+STEP = 1e-6
+#: Louis's terms take one product for each two entries of sigma. So many of those cost as much as one coordinate here.
+PRODUCTS_FOR_A_COORDINATE = 4000
+
+
+class Pathwise(Integrator):
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        space = task.model.space
+        is_quicker = len(space.entries) ** 2 > PRODUCTS_FOR_A_COORDINATE * (len(space) + 1) * space.n_outcomes
+        is_called_for = not task.has_one_matrix or (is_quicker and not task.sampler._forward_hooks)
+        return task.sampler._algorithm == "ghk" and isinstance(space, FunctionSpace) and is_called_for
+
+    def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        n, p = (lower := rectangle.observations.lower).shape
+        for_each = p * max(self.n_particles, p * len(rectangle.space) // 8, 16)
+        return even_blocks(n, block_elements(lower.device) // for_each)
+
+    def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
+        moves = Movement(batch, point, Structure, lambda structure: structure.dense)  # type: ignore[type-abstract]
+        (n, p), k, weights = moves.lower.shape, batch.space.n_coefficients, batch.observations.weights
+        generator = None if self.is_exact else self.streams[rows]
+        edges, sigma = torch.stack([moves.lower, moves.upper], dim=2), moves.numbers.expand(n, p, p)
+        edge_slopes, root = moves.edge_slopes(), cholesky(moves.numbers)
+
+        def derivatives(boxes: Sequence[tuple[Tensor, Tensor]], count: int) -> tuple[Tensor, Tensor, Tensor]:
+            """For S versions of the edges and sigma: `[S, n]`, the scores `[S, n, D]`, and the first's by sigma."""
+            leaves = [[part.clone().requires_grad_() for part in box] for box in boxes]
+            with torch.enable_grad():
+                zeros, dof = torch.zeros_like(moves.lower), batch.observations.dof
+                targets = [Target(zeros, matrix, own[..., 0], own[..., 1], dof) for own, matrix in leaves]
+                log_probs = self._log_probs(targets, count, generator)
+                found = torch.autograd.grad(log_probs.sum(), [part for box in leaves for part in box])
+            by_edge, by_sigma = torch.stack(found[::2]), torch.stack(found[1::2])
+            by_theta = torch.einsum("snab,nabt->snt", by_sigma, moves.slopes.expand(n, p, p, -1))
+            scores = torch.cat([torch.einsum("snpe,npek->snk", by_edge, edge_slopes), by_theta], dim=2)
+            return log_probs.detach(), scores, by_sigma[0]
+
+        (log_prob,), (scores,), _ = derivatives([(edges, sigma)], self.n_particles)
+        if not (wanted.information or (self.is_exact and wanted.curvature)):
+            return Terms(log_prob=log_prob, scores=scores)
+        tangents = moves.slopes.movedim(-1, 0)
+        sizes = torch.cholesky_solve(tangents, root).abs().flatten(1).amax(1)
+        steps = STEP / pad(sizes.where(sizes > 0, 1.0), (k, 0), value=1)
+        boxes = [(edges, sigma), *((edges + STEP * slopes, sigma) for slopes in edge_slopes.unbind(3))]
+        boxes += [(edges, sigma + step * tangent) for step, tangent in zip(steps[k:], tangents, strict=True)]
+        halves = []
+        for _ in range(1 if self.is_exact else 2):
+            _, stepped, by_sigma = derivatives(boxes, max(8, min(wanted.information, self.n_particles) // 2))
+            hessian = weights @ (stepped[1:] - stepped[0]) / steps[:, None]
+            halves.append(moves.information(hessian, by_sigma * weights[:, None, None]))
+        return Terms(log_prob=log_prob, scores=scores, second_order=[torch.stack(halves).expand(2, -1, -1)])
+
+    def _log_probs(self, targets: list[Target], n_particles: int, generator: torch.Generator | None) -> Tensor:
+        assert isinstance(self.sampler, GHK)
+        assert generator is not None
+        return smooth_log_probs(targets, n_particles, generator, self.sampler.tilt)
+
+
+class ExactPathwise(Pathwise):
+    """The same by quadrature, for groups of up to three."""
+
+    is_exact, rounding = True, 1e-12
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return task.is_normal and task.model.space.n_outcomes <= MOST_DIMENSIONS and super().takes(task)
+
+    def _log_probs(self, targets: list[Target], n_particles: int, generator: torch.Generator | None) -> Tensor:
+        return torch.stack([*map(exact_log_prob, targets)])

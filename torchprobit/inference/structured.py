@@ -1,0 +1,98 @@
+"""Exact integrators whose cost is linear in a group's size: for a Markov series, and for one shared factor."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprobit import kernels
+from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
+from torchprobit.inference.movement import Movement
+from torchprobit.model import Parameters
+from torchprobit.model.model import Model
+from torchprobit.model.structures import LowRank, Markov
+from torchprobit.numerics import markov, one_factor
+from torchprobit.numerics.quadrature import finite_edges
+
+#: A block has at most about so many cells, and so many slopes of cells by parameters.
+BLOCK_CELLS, BLOCK_SLOPES = 2**14, 2**19
+
+
+class _Linear(Integrator):
+    is_exact, is_linear = True, True
+
+    def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        n, p = rectangle.observations.lower.shape
+        return even_blocks(n, min(BLOCK_CELLS, BLOCK_SLOPES // max(1, len(rectangle.space))) // p)
+
+
+class Recursion(_Linear):
+    """By `numerics.markov`."""
+
+    rounding = 1e-8
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return task.is_normal and isinstance(task.structure, Markov) and kernels.are_enabled()
+
+    def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
+        series, weights = markov.Series(batch.observations.bounded().any(2)), batch.observations.weights
+        moves = Movement(batch, point, Markov, lambda structure: series.links(structure.correlations))
+        k, t = batch.space.n_coefficients, batch.space.n_theta
+        by_links = pad(moves.slopes.expand(*moves.lower.shape, t), (k, 0))[:, :, None]
+        slopes = torch.cat([pad(series.gathered(moves.edge_slopes()), (0, t)), by_links], dim=2)
+        log_prob, gradient, half = series.derivatives(moves.lower, moves.upper, moves.numbers, slopes)
+        scores = (gradient.flatten(1)[:, None] @ slopes.flatten(1, 2))[:, 0]
+        hessian = (slopes * weights[:, None, None, None]).flatten(0, 2).T @ half.flatten(0, 2)
+        hessian = hessian + hessian.T - (scores.T * weights) @ scores
+        information = moves.information(hessian, gradient[..., 2] * weights[:, None])
+        return Terms(log_prob=log_prob, scores=scores, second_order=[information.expand(2, -1, -1)])
+
+
+class OneFactor(_Linear):
+    """By `numerics.one_factor`, where an edge e stands at u = e a - c f, and by Louis's identity over the factor f."""
+
+    rounding = 1e-10
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        structure, space = task.structure, task.model.space
+        has_one = isinstance(structure, LowRank) and structure.loadings.shape[-1] == 1
+        return task.is_normal and has_one and space.n_theta < space.n_outcomes
+
+    def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
+        is_negative, weights = [], batch.observations.weights
+
+        def numbers(structure: LowRank) -> Tensor:
+            is_negative.append(bool(structure.factor_variance < 0))
+            return one_factor.scales(structure.loadings, structure.uniquenesses, structure.factor_variance)
+
+        moves, k = Movement(batch, point, LowRank, numbers), batch.space.n_coefficients
+        (edges, signs), shape = finite_edges(moves.lower, moves.upper), moves.lower.shape
+        (a, c), (da, dc) = moves.numbers.expand(*shape, 2).unbind(2), moves.slopes.expand(*shape, 2, -1).unbind(2)
+        de = moves.edge_slopes(signs)
+        du = torch.cat([de * a[..., None, None], edges[..., None] * da[:, :, None]], dim=3)
+        log_prob, scores = torch.empty_like(weights), weights.new_empty(len(weights), du.shape[3])
+        # Over the nodes, the means of g and of f g, and of minus the cells' second derivatives times 1, f and f^2.
+        mean_g, mean_h = edges.new_empty(*edges.shape, 2), edges.new_empty(*edges.shape, edges.shape[2], 3)
+        hessian = weights.new_zeros(du.shape[3], du.shape[3])
+        for nodes in one_factor.nodes(edges * a[..., None], signs, c, is_negative[0]):
+            own, f, g = nodes.groups, nodes.factors, nodes.by_edge
+            powers = nodes.shares[..., None] * torch.stack([torch.ones_like(f), f, f * f], dim=2)
+            mean_g[own] = (g.flatten(1, 2) @ powers[..., :2]).real.view(-1, *mean_g.shape[1:])
+            mean_h[own] = (nodes.curvatures().flatten(1, 3) @ powers).real.view(-1, *mean_h.shape[1:])
+            complete = g.flatten(1, 2).mT @ du[own].flatten(1, 2).to(g)
+            complete[..., k:] -= f[..., None] * (g.sum(2).mT @ dc[own].to(g))
+            log_prob[own], scores[own] = nodes.log_prob, (nodes.shares[:, None] @ complete)[:, 0].real
+            complete -= scores[own, None]
+            weighted = complete * (nodes.shares * weights[own, None])[..., None]
+            hessian += (weighted.flatten(0, 1).T @ complete.flatten(0, 1)).real
+        mean_g, mean_h = mean_g * weights.view(-1, 1, 1, 1), mean_h * weights.view(-1, 1, 1, 1, 1)
+        hessian -= du.flatten(0, 2).T @ torch.einsum("npef,npfd->nped", mean_h[..., 0], du).flatten(0, 2)
+        across = (du * mean_h[..., 1].sum(3, keepdim=True)).sum(2).flatten(0, 1).T @ dc.flatten(0, 1)
+        across[:k] += (de * mean_g[..., :1]).sum(2).flatten(0, 1).T @ da.flatten(0, 1)
+        hessian[:, k:] += across
+        hessian[k:] += across.T
+        hessian[k:, k:] -= (dc * mean_h[..., 2].sum((2, 3))[..., None]).flatten(0, 1).T @ dc.flatten(0, 1)
+        by_number = torch.stack([(mean_g[..., 0] * edges).sum(2), -mean_g[..., 1].sum(2)], dim=2)
+        information = moves.information(hessian, by_number)
+        return Terms(log_prob=log_prob, scores=scores, second_order=[information.expand(2, -1, -1)])

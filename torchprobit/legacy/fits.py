@@ -1,0 +1,59 @@
+"""From a `result.json` or a saved fit of format 1 or 2 to the present document."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+Document = dict[str, Any]
+
+
+def migrated(document: Document) -> Document:
+    document = document | {"assumptions": document.get("assumptions") or _assumptions(document)}
+    if "model" not in document or document["format"] > 2:
+        return document
+    model = document["model"] = document["model"] | {"specification": {"rules": 1} | document["model"]["specification"]}
+    if document["format"] == 2:  # Only the notes told which columns had a percent sign.
+        notes = [re.fullmatch(r"(.+): numbers such as .*%.* are read as .*", note) for note in document["notes"]]
+        model["coding"]["reading"] |= {"percent": [note[1] for note in notes if note]}
+    if "covariance_root" in document:
+        parts = document.pop("covariance_root")
+        document["uncertainty"] = {"inner": None, "forward": parts.pop("columns"), **parts}
+    elif "loadings" not in document:
+        document["covariance"] = _own_times(document) if model["specification"].get("own_times") else _entries(document)
+    return document
+
+
+def _assumptions(document: Document) -> Document:
+    """The first release did not write them. Its saved fit has the options, and its `result.json` has their traces."""
+    if spec := document.get("model", {}).get("specification"):
+        return {
+            "sampling_weights": bool(spec["sampling_weights"]),
+            "clusters": bool(spec["cluster"]),
+            "dof": spec["dof"],
+        }
+    dof = re.search(r"Student t with (\S+) degrees", " ".join(document["notes"]))
+    by_ratio = (document.get("independence") or {}).get("kind") == "likelihood_ratio"
+    return {
+        "sampling_weights": document["se_kind"] == "robust" and not by_ratio,
+        "clusters": document["se_kind"] == "cluster",
+        "dof": float(dof[1]) if dof else None,
+    }
+
+
+def _own_times(document: Document) -> Document:
+    gap, correlation, _ = document["at_usual_gap"]
+    times = [gap * place for place in range(len(document["outcomes"]))]
+    return {"class": "CAR1", "settings": {"times": times}, "theta": [correlation]}
+
+
+def _entries(document: Document) -> Document:
+    """Every other pattern was stored as sigma's slopes, or in format 1 as powers of rho."""
+    model = document["model"]
+    record = {name: model.get(name) for name in ("free_entries", "held_entries", "entry_slopes")}
+    if powers := model.get("powers_of_rho"):
+        rho = document["parameters"]["estimates"][-1]
+        record["entry_slopes"] = [[power * rho ** (power - 1)] for power in powers]
+    if record["entry_slopes"] is not None:
+        record["entry_values"] = np.array(document["sigma"])[tuple(np.transpose(model["free_entries"]))].tolist()
+    return record

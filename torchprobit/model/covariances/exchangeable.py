@@ -1,0 +1,25 @@
+"""One correlation for every pair of a group's members."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchprobit.model.covariances.base import Covariance, Numbers
+from torchprobit.model.structures import Batch, LowRank, Structure
+
+#: Of the largest group's matrix. The quadrature needs nodes in inverse proportion to its root.
+LEAST_EIGENVALUE = 1e-4
+
+
+class Exchangeable(Covariance):
+    def names(self, outcomes: Sequence[str]) -> list[str]:
+        return ["rho"]
+
+    def structure(self, theta: Tensor, batch: Batch) -> Structure:
+        return LowRank(theta.new_ones(batch.size, 1), 1 - theta, theta)
+
+    def initial_theta(self, batch: Batch) -> Numbers:
+        return [0.2]
+
+    def theta_bounds(self, n_outcomes: int) -> tuple[Numbers, Numbers]:
+        return [(LEAST_EIGENVALUE - 1) / (n_outcomes - 1)], [1 - LEAST_EIGENVALUE]

@@ -1,0 +1,287 @@
+"""The parameter space of a Covariance that makes sigma from a few parameters theta.
+
+With J `[F, n]` the slopes of sigma's F entries by theta, and g the score of the entries,
+
+    score = J' g,    information = J' I J - sum over entries f of g_f (the Hessian of entry f).
+
+How far a step moves the covariance, how near it is to singular, and the weak prior are all measured on small dense
+matrices, the `examples`. So they cost the same however large the groups are.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprobit.errors import ProbitError
+from torchprobit.model.parameters import Parameters
+from torchprobit.model.space import ParameterSpace, as_correlations, log_volume, thin_directions, variance_ratios
+from torchprobit.model.structures import MOST_DENSE, Batch, Structure
+
+if TYPE_CHECKING:
+    from torchprobit.model.covariances.base import Covariance
+
+#: A parameter stands at a bound if it is within this share of it, or of its distance from 1.
+AT_BOUND = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True)
+class FunctionSpace(ParameterSpace):
+    """`n_outcomes` is the size of the largest group. Beyond the dense limit no `entries` are listed.
+
+    Attributes:
+        zeros: `[n]`, in the shape of theta.
+        columns: `[1, p, c]`, those of the group that is shown, if the covariance looks at any.
+        batches: the groups and their weights, if they differ in size or in covariance.
+    """
+
+    covariance: "Covariance"
+    zeros: Tensor
+    columns: Tensor | None = None
+    batches: Sequence[tuple[Batch, Tensor]] = ()
+
+    @classmethod
+    def of(cls, covariance: "Covariance", free: ParameterSpace, **others: Any) -> Self:
+        if (p := free.n_outcomes) < 2:
+            raise ProbitError("A pattern of correlations needs at least two outcomes.")
+        zeros = free.entries.new_zeros(len(covariance.names([*map(str, range(p))])), dtype=torch.float64)
+        space = cls(free.n_coefficients, p, free.entries, covariance=covariance, zeros=zeros, **others)
+        return space if covariance.data_columns else space._with_entries()
+
+    def for_groups(self, batches: Sequence[tuple[Batch, Tensor]]) -> Self:
+        """The group that is shown is the first of the largest."""
+        columns = max((batch for batch, _ in batches), key=lambda batch: batch.size).columns
+        if columns is not None:
+            columns = columns[columns.isfinite().all(2).sum(1).argmax()][None]
+        return replace(self, columns=columns, batches=batches)._with_entries()
+
+    def _with_entries(self) -> Self:
+        """The variances are among them unless they stay at 1."""
+        p, nearby = self.n_outcomes, self.within_bounds(self.initial_theta + 0.01)
+        are_unit = torch.allclose(self.structure(nearby, self.shown).variances, self.zeros.new_ones(()), 0, 1e-12)
+        size = p if p <= MOST_DENSE else 0
+        return replace(self, entries=torch.triu_indices(size, size, int(are_unit), device=self.zeros.device).T)
+
+    def to(self, device: torch.device | str) -> Self:
+        """Without the groups, which only a fit needs."""
+        return ParameterSpace.to(replace(self, batches=()), device)
+
+    # Points
+
+    @property
+    def n_theta(self) -> int:
+        return len(self.zeros)
+
+    def sigma_names(self, outcomes: Sequence[str]) -> list[str]:
+        return self.covariance.names(outcomes)
+
+    def values(self, parameters: Parameters) -> Tensor:
+        if (held := parameters._theta) is not None and isinstance(held.space, FunctionSpace):
+            theta = self.covariance._theta_from(held.space.covariance, held.values)
+            if theta is not None:
+                return theta
+        if self.n_outcomes > MOST_DENSE:  # The first members tell theta as well as all would.
+            first = replace(self, n_outcomes=MOST_DENSE, columns=_first_members(self.shown).columns)._with_entries()
+            return self.covariance.nearest(parameters.sigma[:MOST_DENSE, :MOST_DENSE], first)
+        return self.covariance.nearest(parameters.sigma, self)
+
+    def at(self, theta: Tensor) -> Parameters:
+        return super().at(self.within_bounds(theta))
+
+    @property
+    def initial_theta(self) -> Tensor:
+        given = self.covariance.initial_theta(self.shown)
+        return self.within_bounds(self.zeros if given is None else self._as_theta(given, "initial_theta"))
+
+    @cached_property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        if (given := self.covariance.theta_bounds(self.n_outcomes)) is None:
+            return self.zeros - torch.inf, self.zeros + torch.inf
+        return self._as_theta(given[0], "theta_bounds"), self._as_theta(given[1], "theta_bounds")
+
+    def _as_theta(self, numbers: Any, source: str) -> Tensor:
+        theta = torch.as_tensor(numbers, dtype=self.zeros.dtype, device=self.zeros.device)
+        if theta.shape != self.zeros.shape:
+            name = type(self.covariance).__name__
+            raise ProbitError(f"{name}.{source} must give a number for each of its {self.n_theta} parameters.")
+        return theta
+
+    def within_bounds(self, theta: Tensor) -> Tensor:
+        return theta.clamp(*self.bounds)
+
+    @property
+    def shown(self) -> Batch:
+        return Batch(self.n_outcomes, columns=self.columns)
+
+    def structure(self, theta: Tensor, batch: Batch) -> Structure:
+        absent = None
+        if batch.columns is not None and (lacking := batch.columns.isnan().any(2)).any():
+            places = torch.arange(batch.size, device=theta.device)
+            nearest = places.where(~lacking, (~lacking).byte().argmax(1, keepdim=True)).cummax(1).values
+            absent, filled = lacking, batch.columns.take_along_dim(nearest[..., None], 1)
+            batch = replace(batch, columns=filled.nan_to_num())
+        structure = self.covariance.structure(theta, batch)
+        if not isinstance(structure, Structure) or structure.variances.shape[-1] != batch.size:
+            raise ProbitError(
+                f"{type(self.covariance).__name__}.structure must return a Dense, LowRank or Markov for {batch.size} "
+                "members."
+            )
+        return structure if absent is None else structure.without(absent)
+
+    def sigma(self, theta: Tensor) -> Tensor:
+        """Of what is shown: `[p, p]`, or `[N, p, p]` if the covariance looks at columns."""
+        return self.structure(theta, self.shown).dense
+
+    def reported(self, parameters: Parameters) -> tuple[ParameterSpace, Tensor | None]:
+        covariance, slopes = self.covariance.reported(self.values(parameters))
+        slopes = None if slopes is None else pad(slopes, (self.n_coefficients, 0), value=1)
+        return replace(self, covariance=covariance), slopes
+
+    # From the entries of sigma to theta
+
+    def entries_at(self, theta: Tensor) -> Tensor:
+        """`[F]` or `[N, F]`."""
+        return self.sigma(theta)[..., self.entries[:, 0], self.entries[:, 1]]
+
+    def tangents(self, theta: Tensor) -> Tensor:
+        """The slopes of sigma by each parameter: `[n, p, p]` or `[n, N, p, p]`."""
+        (a, b), slopes = self.entries.T, self.covariance.slopes(theta, self).movedim(-1, 0)
+        tangents = slopes.new_zeros(*slopes.shape[:-1], self.n_outcomes, self.n_outcomes)
+        tangents[..., a, b] = tangents[..., b, a] = slopes
+        return tangents
+
+    def entry_slopes(self, parameters: Parameters) -> Tensor:
+        return self.covariance.slopes(self.values(parameters), self)
+
+    def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
+        k = self.n_coefficients
+        return torch.cat([slopes[..., :k], slopes[..., k:] @ self.entry_slopes(parameters)], dim=-1)
+
+    def chain_information(self, information: Tensor, parameters: Parameters, entry_score: Tensor) -> Tensor:
+        chained, k = self.chain(self.chain(information, parameters).T, parameters), self.n_coefficients
+        chained[k:, k:] -= self.covariance.curvature(self.values(parameters), entry_score, self)
+        return chained
+
+    def own_pairs(self) -> dict[int, tuple[int, int]]:
+        return super().own_pairs() if len(self.entries) == self.n_theta == 1 and not self.batches else {}
+
+    def are_variances(self) -> Tensor:
+        return self.zeros.bool()
+
+    def zero_if_independent(self) -> Tensor:
+        example = self.examples[0][0]
+        is_identity = (example.sigma(self.zeros) == self.zeros.new_ones(example.n_outcomes).diag()).all()
+        return is_identity.expand(self.n_theta)
+
+    # The examples
+
+    @cached_property
+    def examples(self) -> list[tuple["FunctionSpace", Tensor | float]]:
+        """Spaces that show small groups, each with its share in a sum over them.
+
+        A rectangle within the dense limit is its own example. Otherwise the shares give a mean for each member beyond
+        a group's first, so that the prior stays weak in large groups.
+        """
+        if self.columns is not None:
+            small = [(_first_members(batch), weights) for batch, weights in self.batches]
+            members = sum(weights @ (_sizes(batch) - 1) for batch, weights in small)
+            return [(self._showing(batch), weights / members) for batch, weights in small]
+        if self.n_outcomes <= MOST_DENSE:
+            return [(self, 1 / (self.n_outcomes - 1) if self.batches else 1.0)]
+        if len(self.covariance.names(["1", "2"])) != self.n_theta:
+            raise ProbitError(
+                f"The parameters of {type(self.covariance).__name__} grow with the outcomes, so it takes at most "
+                f"{MOST_DENSE}."
+            )
+        return [(self._showing(Batch(2)), 1.0)]
+
+    def _showing(self, batch: Batch) -> "FunctionSpace":
+        return replace(self, n_outcomes=batch.size, columns=batch.columns, batches=())._with_entries()
+
+    def _examples_at(self, parameters: Parameters) -> Iterator[tuple["FunctionSpace", Tensor, Tensor, Tensor]]:
+        """Each with its shares `[N, 1, 1]`, its sigma `[N, p, p]` and its tangents `[n, N, p, p]`."""
+        theta = self.values(parameters)
+        for example, shares in self.examples:
+            sigma, p = example.sigma(theta), example.n_outcomes
+            sigma = sigma.reshape(-1, p, p)
+            tangents = example.tangents(theta).reshape(self.n_theta, *sigma.shape)
+            yield example, (theta.new_ones(()) * shares).reshape(-1, 1, 1), sigma, tangents
+
+    def metric(self, parameters: Parameters) -> Tensor:
+        metric = self.zeros.diag()
+        for _, shares, sigma, tangents in self._examples_at(parameters):
+            relative = sigma.inverse() @ tangents
+            metric = metric + (relative * shares).flatten(1) @ relative.mT.flatten(1).T
+        return metric
+
+    def variance_ratios(self, old: Parameters, new: Parameters) -> Tensor:
+        before, after = self.values(old), self.values(new)
+        return torch.cat([variance_ratios(each.sigma(before), each.sigma(after)) for each, _ in self.examples])
+
+    def sensitivities(self, parameters: Parameters) -> Tensor:
+        largest = self.zeros
+        for _, _, sigma, tangents in self._examples_at(parameters):
+            scale = sigma.diagonal(dim1=1, dim2=2).rsqrt()
+            largest = largest.maximum((tangents * scale[..., None] * scale[:, None]).abs().flatten(1).amax(1))
+        return largest
+
+    def log_volume(self, parameters: Parameters) -> Tensor:
+        theta = self.values(parameters)
+        return torch.stack([(log_volume(each.sigma(theta)) * shares).sum() for each, shares in self.examples]).sum()
+
+    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        theta, score, information = self.values(parameters), self.zeros, self.metric(parameters)
+        for example, shares, sigma, tangents in self._examples_at(parameters):
+            variances, (a, b) = sigma.diagonal(dim1=1, dim2=2), example.entries.T
+            by_sigma = (sigma.inverse() - (1 / variances).diag_embed()) * shares
+            of_variances = tangents.diagonal(dim1=2, dim2=3) / variances
+            by_entry = (2 * example.halves() * by_sigma[:, a, b]).squeeze(0)
+            score = score + (tangents * by_sigma).sum((1, 2, 3))
+            information = information - (of_variances * shares[:, 0]).flatten(1) @ of_variances.flatten(1).T
+            information = information - self.covariance.curvature(theta, by_entry, example)
+        return score, information
+
+    # The boundary
+
+    def least_eigenvalue(self, parameters: Parameters) -> float:
+        theta = self.values(parameters)
+        return min(float(torch.linalg.eigvalsh(as_correlations(each.sigma(theta))).min()) for each, _ in self.examples)
+
+    def near_singularity(self, parameters: Parameters) -> Tensor:
+        least, examples = self.least_eigenvalue(parameters), self._examples_at(parameters)
+        moves = [(tangents * thin_directions(sigma, least)).sum((2, 3)) for _, _, sigma, tangents in examples]
+        shares = (torch.cat(moves, dim=1).square().sum(1) / self.sensitivities(parameters).square()).nan_to_num()
+        return shares >= shares.max() / 10
+
+    def variance_range(self, parameters: Parameters) -> float:
+        return 1.0
+
+    def outward(self, parameters: Parameters) -> Tensor:
+        theta, (low, high) = self.values(parameters), self.bounds
+        near = AT_BOUND * theta.abs().minimum((1 - theta).abs())
+        signs = (theta >= high - near).double() - (theta <= low + near).double()
+        return signs.diag()[signs != 0]
+
+    def at_limit(self, parameters: Parameters) -> Tensor:
+        return super().at_limit(parameters) | self.covariance.at_limit(self.values(parameters), self.n_outcomes)
+
+    def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
+        if cause := self.covariance.boundary_cause(self.values(parameters)):
+            return cause, ""
+        names, bounded = self.sigma_names(outcomes), self.outward(parameters).any(0).nonzero()[:, 0].tolist()
+        at_bounds = ", ".join(names[place] for place in bounded)
+        return f"The likelihood is highest at an end of the range of {at_bounds}." * bool(bounded), ""
+
+
+def _first_members(batch: Batch) -> Batch:
+    return Batch(min(batch.size, MOST_DENSE), columns=None if batch.columns is None else batch.columns[:, :MOST_DENSE])
+
+
+def _sizes(batch: Batch) -> Tensor:
+    """`[N]`, of groups that have columns."""
+    assert batch.columns is not None
+    return batch.columns.isfinite().all(2).sum(1).double().clamp(min=1)

@@ -1,0 +1,112 @@
+"""Correlations that fall with the distance between occasions."""
+
+import math
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+from torch import Tensor
+
+from torchprobit.errors import ProbitError, require_between
+from torchprobit.model.covariances.base import Covariance, Numbers
+from torchprobit.model.space import ParameterSpace
+from torchprobit.model.structures import Batch, Dense, Markov, Structure
+from torchprobit.options import option
+
+#: The range of the correlation across a usual gap. At 0 the slopes of car1 would be infinite, and toward 1 the
+#: recursion needs ever more nodes.
+LEAST_CORRELATION, MOST_CORRELATION = 1e-8, 1 - 1e-6
+#: Outside this range a correlation has too few digits, or a variance that underflows.
+LEAST_REPORTED, MOST_REPORTED = 1e-100, 1 - 1e-10
+
+
+class AR1(Covariance):
+    """rho to the power of the distance in positions."""
+
+    needs_occasions, needs_order = True, True
+
+    def names(self, outcomes: Sequence[str]) -> list[str]:
+        return ["rho"]
+
+    def structure(self, theta: Tensor, batch: Batch) -> Structure:
+        return Markov(theta.expand(batch.size - 1))
+
+    def initial_theta(self, batch: Batch) -> Numbers:
+        return [0.5]
+
+    def theta_bounds(self, n_outcomes: int) -> tuple[Numbers, Numbers]:
+        return [-MOST_CORRELATION], [MOST_CORRELATION]
+
+    def notes(self, times: Sequence[float] | None) -> list[str]:
+        gaps = np.abs(np.diff(times or []))
+        if not len(gaps) or gaps.max() <= 1.15 * gaps.min():  # Months of 28 to 31 days are even enough.
+            return []
+        return [
+            f"The occasions are unevenly spaced, and ar1 counts positions. {option('covariance', 'car1')} counts time."
+        ]
+
+
+class CAR1(Covariance):
+    """rho to the power of the distance in time.
+
+    Args:
+        times: of the outcomes, in their order. By default they are read from the occasions.
+        unit: the distance at which the result's `rho` is the correlation; by default 1.
+    """
+
+    needs_occasions = True
+
+    def __init__(self, *, times: Sequence[float] | None = None, unit: float | None = None) -> None:
+        if unit is not None:
+            require_between("unit", unit, 0)
+        self.times, self.unit, self.needs_times = np.array([] if times is None else times, float), unit, times is None
+        gaps = np.sort(np.diff(np.sort(self.times)))
+        if not (np.isfinite(self.times).all() and gaps.all()):
+            raise ProbitError("The times of CAR1 must be finite numbers, all different.")
+        #: The usual gap, and the distance at which theta is the correlation. A fit keeps them equal, so that theta is
+        #: neither tiny nor next to 1.
+        self.gap = self.distance = float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1.0
+
+    def with_times(self, times: Sequence[float]) -> "CAR1":
+        return type(self)(times=times, unit=self.unit) if self.needs_times else self
+
+    def names(self, outcomes: Sequence[str]) -> list[str]:
+        return ["rho"]
+
+    def space(self, free: ParameterSpace) -> ParameterSpace:
+        if not self.needs_times and len(self.times) != free.n_outcomes:
+            raise ProbitError(f"CAR1 was given {len(self.times)} times for {free.n_outcomes} outcomes.")
+        return super().space(free)
+
+    def structure(self, theta: Tensor, batch: Batch) -> Structure:
+        if batch.times is not None:
+            return Markov(theta ** (batch.times.diff() * (self.gap / self.distance)))
+        times = self.times if batch.size == len(self.times) else np.arange(batch.size) * self.gap
+        if abs(np.sign(gaps := np.diff(times)).sum()) == len(gaps):
+            return Markov(theta ** theta.new_tensor(abs(gaps) / self.distance))
+        return Dense(theta ** theta.new_tensor(abs(times[:, None] - times) / self.distance))
+
+    def initial_theta(self, batch: Batch) -> Numbers:
+        return [0.5]
+
+    def theta_bounds(self, n_outcomes: int) -> tuple[Numbers, Numbers]:
+        power = self.distance / self.gap
+        return [max(LEAST_CORRELATION**power, 1e-300)], [MOST_CORRELATION**power]
+
+    def reported(self, values: Tensor) -> tuple[Covariance, Tensor | None]:
+        """For one unit, unless a number cannot hold that."""
+        power = (self.unit or 1) / self.distance
+        if not math.log(LEAST_REPORTED) < power * math.log(float(values)) < math.log(MOST_REPORTED):
+            return self, None
+        return self.at_distance(self.unit or 1), power * values ** (power - 1)
+
+    def at_distance(self, distance: float) -> "CAR1":
+        (other := copy(self)).distance = distance
+        return other
+
+    def _theta_from(self, other: Covariance, theta: Tensor) -> Tensor | None:
+        return theta ** (self.distance / other.distance) if isinstance(other, CAR1) else None
+
+    def boundary_cause(self, values: Tensor) -> str:
+        cause = "The likelihood is highest where rho is 0, and car1 has no negative correlations."
+        return cause * (float(values) < 1.001 * LEAST_CORRELATION)

@@ -1,0 +1,82 @@
+"""Rows that fall into groups of any sizes, as batches of rectangles."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprobit.model.design import SharedCoefficients
+from torchprobit.model.observations import Observations
+from torchprobit.model.structures import Batch
+
+#: A batch is worth its cost if it saves filling up about so many cells.
+SPARE_CELLS = 4096
+
+
+class Rectangle(NamedTuple):
+    """Attributes:
+    groups: `[n]`, the number of each of its rows among all the groups.
+    members: `[n, p]`, the row that each cell came from, or -1 for none; None if the rows were a rectangle already.
+    """
+
+    observations: Observations
+    groups: Tensor
+    members: Tensor | None
+
+
+def rectangles(rows: Observations, width: int | None = None) -> list[Rectangle]:
+    """Groups of like size together, so that at most about half of the cells are filling; or all in one `width`."""
+    if rows.groups is None:
+        return [Rectangle(rows, torch.arange(len(rows), device=rows.weights.device), None)]
+    sizes, by_group = rows.groups.bincount(), rows.groups.argsort(stable=True)
+    firsts, left, found = sizes.cumsum(0) - sizes, sizes.argsort(descending=True, stable=True), []
+    while len(left := left[sizes[left] > 0]):
+        filled = sizes[left[0]] * torch.arange(1, len(left) + 1, device=left.device)
+        is_cheap = (filled - sizes[left].cumsum(0) <= SPARE_CELLS) | (2 * sizes[left] > sizes[left[0]])
+        places = torch.arange(width or int(sizes[left[0]]), device=left.device)
+        groups, left = left.tensor_split([len(left) if width else int(is_cheap.sum())])
+        groups = groups.sort().values
+        members = by_group[(firsts[groups, None] + places).clamp(max=len(rows) - 1)]
+        members = members.where(places < sizes[groups, None], -1)
+        found.append(Rectangle(_gathered(rows, members), groups, members))
+    return found
+
+
+def _gathered(rows: Observations, members: Tensor) -> Observations:
+    def spread(by_row: Tensor, filling: float) -> Tensor:
+        cells = by_row[members, 0]
+        return cells.masked_fill_((members < 0).view(*members.shape, *[1] * (cells.ndim - 2)), filling)
+
+    ordinal = rows.thresholds
+    return replace(
+        rows,
+        design=SharedCoefficients(spread(rows.design.covariates, 0)),
+        lower=spread(rows.lower, -torch.inf),
+        upper=spread(rows.upper, torch.inf),
+        weights=rows.weights[members[:, 0]],
+        thresholds=None if ordinal is None else replace(ordinal, index=spread(ordinal.index, len(ordinal))),
+        columns=None if rows.columns is None else spread(rows.columns, torch.nan),
+        groups=None,
+    )
+
+
+def largest_group(rows: Observations) -> int:
+    """Of every process."""
+    return (
+        rows.design.n_outcomes if rows.groups is None else max(rows.shards.everyones(int(rows.groups.bincount().max())))
+    )
+
+
+def all_batches(rows: Observations) -> list[tuple[Batch, Tensor]]:
+    """What a covariance may look at in every process's groups, and the groups' weights."""
+    own = [part.observations for part in rectangles(rows)]
+    parts = [
+        (each.lower.shape[1], None if each.columns is None else each.columns.cpu(), each.weights.cpu()) for each in own
+    ]
+    device = rows.weights.device
+    return [
+        (Batch(size, columns=None if columns is None else columns.to(device)), weights.to(device))
+        for everyones in rows.shards.everyones(parts)
+        for size, columns, weights in everyones
+    ]

@@ -1,0 +1,196 @@
+"""The covariances of a batch of groups, in the forms that an integrator can make use of.
+
+A structure is shared by all N groups of p members, or else each of its tensors has a first dimension for the groups.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprobit.compact import Compact
+from torchprobit.memory import require_memory
+from torchprobit.numerics.linalg import cholesky
+
+#: The most members of a group whose covariance is integrated as a dense matrix.
+MOST_DENSE = 100
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What a covariance may look at, of N groups with `size` members each.
+
+    Attributes:
+        times: `[N, size]`, in usual gaps, if each group has its own.
+        columns: `[N, size, c]`, the members' values of the covariance's `data_columns`. A smaller group is filled up
+            with copies of a member, which count for nothing.
+    """
+
+    size: int
+    times: Tensor | None = None
+    columns: Tensor | None = None
+
+    @property
+    def has_data(self) -> bool:
+        return self.times is not None or self.columns is not None
+
+
+class Structure(Compact, ABC):
+    """Attributes: `dense`, `[p, p]` or `[N, p, p]`."""
+
+    dense: Tensor
+
+    @property
+    @abstractmethod
+    def variances(self) -> Tensor:
+        """`[p]` or `[N, p]`."""
+
+    @property
+    def is_shared(self) -> bool:
+        return self.variances.ndim == 1
+
+    @abstractmethod
+    def __getitem__(self, groups: slice | Tensor) -> Self: ...
+
+    def to(self, dtype: torch.dtype) -> Self:
+        parts = {name: vars(self)[name].to(dtype) for name in self.__match_args__}  # type: ignore[attr-defined]
+        return type(self)(**parts)
+
+    @abstractmethod
+    def marginal(self, kept: Tensor) -> Self:
+        """Of the members marked in `kept` `[p]`."""
+
+    @abstractmethod
+    def without(self, absent: Tensor) -> Self:
+        """With the members marked in `absent` `[N, p]`, which only fill a group up, made harmless."""
+
+    @abstractmethod
+    def correlated(self, noise: Tensor) -> Tensor:
+        """From independent standard normals `[N, p, M]` to normals with this covariance."""
+
+
+@dataclass(frozen=True)
+class Dense(Structure):
+    """Any covariance `[p, p]`, or one for each group `[N, p, p]`."""
+
+    dense: Tensor
+
+    @property
+    def variances(self) -> Tensor:
+        return self.dense.diagonal(dim1=-2, dim2=-1)
+
+    def __getitem__(self, groups: slice | Tensor) -> Self:
+        return self if self.is_shared else replace(self, dense=self.dense[groups])
+
+    def marginal(self, kept: Tensor) -> Self:
+        return replace(self, dense=self.dense[..., kept, :][..., kept])
+
+    def without(self, absent: Tensor) -> Self:
+        identity = self.dense.new_ones(absent.shape[1]).diag()
+        return replace(self, dense=identity.where(absent[:, :, None] | absent[:, None], self.dense))
+
+    def correlated(self, noise: Tensor) -> Tensor:
+        return cholesky(self.dense) @ noise
+
+
+@dataclass(frozen=True)
+class LowRank(Structure):
+    """v L L' + diag(u): members share Q factors, and each has a variance of its own.
+
+    Attributes:
+        loadings: L, `[p, Q]` or `[N, p, Q]`.
+        uniquenesses: u, `[p]` or `[N, p]`, all positive.
+        factor_variance: v, one number for all. It may be negative, as far as the matrix stays positive definite.
+    """
+
+    loadings: Tensor
+    uniquenesses: Tensor
+    factor_variance: Tensor = 1.0  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        like = self.loadings
+        loadings, uniquenesses = torch.broadcast_tensors(like, self.uniquenesses[..., None])
+        variance = torch.as_tensor(self.factor_variance, dtype=like.dtype, device=like.device).reshape(())
+        vars(self).update(loadings=loadings, uniquenesses=uniquenesses[..., 0], factor_variance=variance)
+
+    @cached_property
+    def dense(self) -> Tensor:  # type: ignore[override]
+        _require_room(self.uniquenesses)
+        whole = self.factor_variance * self.loadings @ self.loadings.mT
+        return whole.diagonal_scatter(self.variances, dim1=-2, dim2=-1)
+
+    @property
+    def variances(self) -> Tensor:
+        return self.factor_variance * self.loadings.square().sum(-1) + self.uniquenesses
+
+    def __getitem__(self, groups: slice | Tensor) -> Self:
+        if self.is_shared:
+            return self
+        return replace(self, loadings=self.loadings[groups], uniquenesses=self.uniquenesses[groups])
+
+    def marginal(self, kept: Tensor) -> Self:
+        return replace(self, loadings=self.loadings[..., kept, :], uniquenesses=self.uniquenesses[..., kept])
+
+    def without(self, absent: Tensor) -> Self:
+        return replace(self, loadings=self.loadings * ~absent[..., None])
+
+    def correlated(self, noise: Tensor) -> Tensor:
+        """By the symmetric root of I + v C C', where C is L over the roots of u."""
+        deviations = self.uniquenesses.sqrt()[..., None]
+        values, vectors = torch.linalg.eigh((slopes := self.loadings / deviations).mT @ slopes)
+        stretch = self.factor_variance / (1 + (1 + self.factor_variance * values).sqrt())
+        axes = slopes @ vectors
+        return deviations * (noise + (axes * stretch[..., None, :]) @ (axes.mT @ noise))
+
+
+@dataclass(frozen=True)
+class Markov(Structure):
+    """A series with variances of 1, in which each member depends on the earlier ones only through the last of them.
+
+    Attributes:
+        correlations: `[p - 1]` or `[N, p - 1]`, of each member with the next. The others are their products.
+    """
+
+    correlations: Tensor
+
+    @cached_property
+    def dense(self) -> Tensor:  # type: ignore[override]
+        _require_room(self.variances)
+        places = torch.arange(self.variances.shape[-1], device=self.correlations.device)
+        upper = pad(self.correlations, (1, 0))[..., None, :].where(places[:, None] < places, 1.0).cumprod(-1)
+        return upper.where(places[:, None] < places, upper.mT)
+
+    @property
+    def variances(self) -> Tensor:
+        return self.correlations.new_ones(*self.correlations.shape[:-1], self.correlations.shape[-1] + 1)
+
+    def __getitem__(self, groups: slice | Tensor) -> Self:
+        return self if self.is_shared else replace(self, correlations=self.correlations[groups])
+
+    def marginal(self, kept: Tensor) -> Self:
+        stretch = kept.cumsum(0)[:-1].expand_as(self.correlations)
+        products = self.correlations.new_ones(*stretch.shape[:-1], int(kept.sum()) + 1)
+        return replace(self, correlations=products.scatter_reduce(-1, stretch, self.correlations, "prod")[..., 1:-1])
+
+    def without(self, absent: Tensor) -> Self:
+        """An absent member between two others still carries the dependence from one to the other."""
+        before, after = (~absent).cumsum(1) > 0, (~absent).flip(1).cumsum(1).flip(1) > 0
+        return replace(self, correlations=self.correlations * (before[:, :-1] & after[:, 1:]))
+
+    def correlated(self, noise: Tensor) -> Tensor:
+        """z_t = r z_(t-1) + sqrt(1 - r^2) e_t, in steps that double, so that a long series takes only a few."""
+        links = pad(self.correlations, (1, 0))[..., None]
+        values, lag = noise * (1 - links.square()).sqrt(), 1
+        while lag < noise.shape[1]:
+            values = values + links * pad(values[:, :-lag], (0, 0, lag, 0))
+            links, lag = links * pad(links[..., :-lag, :], (0, 0, lag, 0)), 2 * lag
+        return values
+
+
+def _require_room(variances: Tensor) -> None:
+    p = variances.shape[-1]
+    require_memory(32 * variances.numel() * p, f"The covariances of {p:,} outcomes", variances.device)

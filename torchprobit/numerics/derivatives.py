@@ -1,0 +1,39 @@
+"""Derivatives along a few parameters, by autograd."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Function = Callable[[Tensor], Tensor]
+
+
+@torch.enable_grad()
+def slopes_of(function: Function, theta: Tensor) -> Tensor:
+    """Of a function with values `[...]` by theta `[n]`: `[..., n]`.
+
+    The gradient of a weighted sum of the values is linear in the weights, and its slopes by those are the ones wanted.
+    That takes a sweep for each parameter, where a sweep for each value would take far more.
+    """
+    values = function(theta := theta.detach().clone().requires_grad_())
+    if not (values.requires_grad and len(theta)):
+        return values.new_zeros(*values.shape, len(theta))
+    weights = torch.zeros_like(values, requires_grad=True)
+    (gradient,) = torch.autograd.grad(values, theta, weights, create_graph=True, materialize_grads=True)
+    return torch.stack([_gradient(part, weights) for part in gradient], dim=-1)
+
+
+@torch.enable_grad()
+def curvature_of(function: Function, theta: Tensor, weights: Tensor) -> Tensor:
+    """The Hessians `[n, n]` of its values, summed with these weights `[...]`."""
+    total = (function(theta := theta.detach().clone().requires_grad_()) * weights).sum()
+    if not (total.requires_grad and len(theta)):
+        return theta.new_zeros(len(theta), len(theta))
+    (gradient,) = torch.autograd.grad(total, theta, create_graph=True, materialize_grads=True)
+    return torch.stack([_gradient(part, theta) for part in gradient])
+
+
+def _gradient(value: Tensor, by: Tensor) -> Tensor:
+    if not value.requires_grad:
+        return torch.zeros_like(by)
+    return torch.autograd.grad(value, by, retain_graph=True, materialize_grads=True)[0]

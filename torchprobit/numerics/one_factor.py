@@ -1,0 +1,208 @@
+"""Normal probabilities of boxes whose members share one factor, to about twelve digits and at a linear cost.
+
+For a covariance v l l' + diag(u), write a = u^(-1/2) and c = |v|^(1/2) l a. Given the factor f the members are
+independent, with edges e at e a - c f, and so for v > 0
+
+    P = integral of phi(f) prod over members of (Phi(upper a - c f) - Phi(lower a - c f)) df.
+
+The integrand is smooth and log-concave, so the trapezoid rule converges geometrically. P is analytic in v, and for
+v < 0 the same formula holds with f imaginary. That line may be moved sideways, and through the integrand's saddle point
+it does not oscillate much.
+
+Shapes: n groups of p members, E edges each as in `finite_edges`, and M nodes. All is float64 or complex128.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, log_interval_mass
+from torchprobit.numerics.quadrature import finite_edges
+
+#: The integrand is followed until its log has fallen this far, which takes a normal so many standard deviations.
+LOG_RANGE = 30.0
+REACH = math.sqrt(2 * LOG_RANGE)
+#: Nodes this far apart, in standard deviations, integrate a normal as closely as that.
+SPACING = 2 * math.pi / REACH
+#: The slopes by v come from those by its root, which cancel to too many digits below this.
+LEAST_VARIANCE = 1e-6
+MAX_STEPS, BLOCK_NUMBERS = 100, 2**17
+
+
+def scales(loadings: Tensor, uniquenesses: Tensor, variance: Tensor) -> Tensor:
+    """a and c, `[..., p, 2]`, from l `[..., p, 1]`, u `[..., p]` and v."""
+    if not (uniquenesses > 0).all():
+        raise ProbitError("The covariance is not positive definite: a member has no variance of its own.")
+    size = variance.where(variance >= 0, -variance)
+    size, a = size + (LEAST_VARIANCE - size.detach()).clamp(min=0), uniquenesses.rsqrt()
+    return torch.stack([a, size.sqrt() * loadings[..., 0] * a], dim=-1)
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The rule for some groups. A mean over the factor is the real part of a sum with the `shares`.
+
+    Attributes:
+        groups, log_prob: `[n]`.
+        factors, shares: `[n, M]`.
+        log_mass: `[n, p, M]`, of each member's interval.
+        standardised, by_edge: `[n, p, E, M]`, each edge's e a - c f, and the slope of the log mass by that.
+    """
+
+    groups: Tensor
+    log_prob: Tensor
+    factors: Tensor
+    shares: Tensor
+    log_mass: Tensor
+    standardised: Tensor
+    by_edge: Tensor
+
+    def curvatures(self) -> Tensor:
+        """`[n, p, E, E, M]`: minus the log mass's second derivatives."""
+        found = self.by_edge[:, :, :, None] * self.by_edge[:, :, None]
+        found.diagonal(dim1=2, dim2=3).addcmul_(self.by_edge.mT, self.standardised.mT)
+        return found
+
+
+def nodes(edges: Tensor, signs: Tensor, c: Tensor, is_negative: bool, leaving_one_out: bool = False) -> Iterator[Nodes]:
+    """For edges e a `[n, p, E]` and c `[n, p]`; if `leaving_one_out`, good also without any one member's interval."""
+    integrand = _Integrand(edges, signs, c if leaving_one_out else c * signs.any(2), -1 if is_negative else 1)
+    first, length, spacing = (_across if is_negative else _along)(integrand, leaving_one_out)
+    # Groups go together if their numbers of nodes are within a third of each other.
+    counts = (4 / 3) ** ((length.abs() / spacing + 1).log() / math.log(4 / 3)).ceil()
+    for count in counts.unique():
+        steps = torch.linspace(0, 1, size := math.ceil(count), dtype=edges.dtype, device=edges.device)
+        for groups in (counts == count).nonzero()[:, 0].split(max(1, BLOCK_NUMBERS // (size * edges[0].numel()))):
+            f = first[groups, None] + length[groups, None] * steps
+            log_mass, u, g = _cells(edges[groups], signs[groups], c[groups], f)
+            logs = log_mass.sum(1) - integrand.sign * f * f / 2
+            shares = (logs - (peak := logs.real.amax(1, keepdim=True))).exp()
+            if is_negative:  # The other half of the line has the complex conjugates.
+                shares[:, 1:] *= 2
+            total = shares.real.sum(1)
+            log_prob = peak[:, 0] + (total * length[groups].abs() / (size - 1)).log() - LOG_SQRT_TAU
+            yield Nodes(groups, log_prob, f, shares / total[:, None], log_mass, u, g)
+
+
+def log_probability(lower: Tensor, upper: Tensor, own_scales: Tensor, is_negative: bool) -> Tensor:
+    """`[n]` for centred edges `[n, p]` and their `scales`, differentiable once."""
+    (edges, signs), (a, c) = finite_edges(lower, upper), own_scales.expand(*lower.shape, 2).unbind(2)
+    edges = edges * a[..., None]
+    log_prob, by_edge, by_c = lower.new_empty(len(lower)), torch.empty_like(edges), torch.empty_like(lower)
+    for own in nodes(edges.detach(), signs, c.detach(), is_negative):
+        weighted = own.by_edge * own.shares[:, None, None]
+        log_prob[own.groups], by_edge[own.groups] = own.log_prob, weighted.sum(3).real
+        by_c[own.groups] = -(weighted.sum(2) * own.factors[:, None]).sum(2).real
+    return log_prob.clamp(max=0) + (by_edge * (edges - edges.detach())).sum((1, 2)) + (by_c * (c - c.detach())).sum(1)
+
+
+def given_the_others(lower: Tensor, upper: Tensor, own_scales: Tensor, is_negative: bool, wanted: Tensor) -> Tensor:
+    """The probabilities `[C, n, p]` that each member is between the `wanted` edges `[C, 2, n, p]`, given the others."""
+    (edges, signs), (a, c) = finite_edges(lower, upper), own_scales.expand(*lower.shape, 2).unbind(2)
+    found, intervals = torch.empty_like(wanted[:, 0]), [finite_edges(*(each * a)) for each in wanted]
+    for own in nodes(edges * a[..., None], signs, c, is_negative, leaving_one_out=True):
+        logs = own.shares.log()[:, None] - own.log_mass
+        shares = (logs - logs.real.amax(2, keepdim=True)).exp()
+        for place, (its_edges, its_signs) in enumerate(intervals):
+            mass = _cells(its_edges[own.groups], its_signs[own.groups], c[own.groups], own.factors)[0].exp()
+            found[place, own.groups] = (shares * mass).sum(2).real / shares.sum(2).real
+    return found.clamp_(0, 1)
+
+
+@dataclass(frozen=True)
+class _Integrand:
+    """Its log is the sum of the log masses, less sign f^2 / 2."""
+
+    edges: Tensor
+    signs: Tensor
+    c: Tensor
+    sign: int
+
+    def at(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """At real f `[n, m]`: its log, that log's slope and minus its second derivative; and the log masses."""
+        (log_mass, u, g), c = _cells(self.edges, self.signs, self.c, f), self.c[..., None]
+        by_shift = g.sum(2)
+        curvature = (c.square() * (by_shift.square() + (u * g).sum(2)).clamp(0, 1)).sum(1) + self.sign
+        return log_mass.sum(1) - self.sign * f * f / 2, -(c * by_shift).sum(1) - self.sign * f, curvature, log_mass
+
+    def stationary_point(self, least_curvature: Tensor | float) -> Tensor:
+        """`[n, 1]`, by Newton's method within a bracket, which the least size of the second derivative gives."""
+        f = torch.zeros_like(self.c[:, :1])
+        low, high = f - math.inf, f + math.inf
+        for _ in range(MAX_STEPS):
+            _, slope, curvature, _ = self.at(f)
+            furthest = f + self.sign * slope / least_curvature
+            low, high = low.maximum(f.minimum(furthest)), high.minimum(f.maximum(furthest))
+            trial = f + slope / curvature
+            f = trial.where((low <= trial) & (trial <= high), (low + high) / 2)
+            if (slope.square() < 0.01 * curvature.abs()).all():
+                break
+        return f
+
+
+def _along(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The first node, the distance to the last, and the spacing that is needed, `[n]` each."""
+    mode = integrand.stationary_point(1.0)
+    peak, _, at_mode, masses_at_mode = integrand.at(mode)
+    sides = mode.new_tensor([-1, 1])
+    widths = (REACH * at_mode.rsqrt()).expand(-1, 2)
+    # The log is concave, so Newton's step lands beyond the point where it has fallen enough, and then closes in.
+    for _ in range(MAX_STEPS):
+        height, slope, curvature, _ = integrand.at(mode + sides * widths)
+        step = (height - peak + LOG_RANGE) / slope.abs()
+        widths = (widths + step).clamp(max=REACH + 1)
+        if (step.abs() < 0.15 * widths).all():
+            break
+    for _ in range(MAX_STEPS if leaving_one_out else 0):
+        height, _, curvature, log_mass = integrand.at(mode + sides * widths)
+        if not (is_short := height - peak - (log_mass - masses_at_mode).amin(1) > 5 - LOG_RANGE).any():
+            break
+        widths = widths * (1 + is_short / 2)
+    curvature = curvature.amax(1).maximum(at_mode[:, 0])
+    if leaving_one_out:  # Another interval of a member may be sharper than its own.
+        curvature = curvature + integrand.c.square().amax(1)
+    return (mode - widths)[:, 0], widths.sum(1), SPACING * curvature.rsqrt()
+
+
+def _across(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The same for half of the imaginary line.
+
+    There the integrand is the characteristic function of a sum with a variance of at most 1, times that of a normal
+    whose variance is what the members leave of 1. The first sets the spacing, and the second the length.
+    """
+    if not ((left := 1 - integrand.c.square().sum(1)) > 0).all():
+        raise ProbitError("The covariance is not positive definite: a group is too large for its negative correlation.")
+    saddle = integrand.stationary_point(left[:, None])[:, 0]
+    return saddle + 0j, 1j * REACH * left.rsqrt(), torch.full_like(left, SPACING / (1 + leaving_one_out))
+
+
+def _cells(edges: Tensor, signs: Tensor, c: Tensor, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log masses, the standardised edges and the slopes by those, as in Nodes."""
+    u, signs = edges[..., None] - (c[..., None] * f[:, None])[:, :, None], signs[..., None]
+    if u.is_complex():
+        log_mass = _complex_log_mass(u, signs)
+    elif u.shape[2] == 1 and u.abs().max() < 30:
+        log_mass = cdf(u * signs).log_().mul_(signs.abs())[:, :, 0]
+    else:
+        lower, upper = u[:, :, 0].where(signs[:, :, 0] < 0, -math.inf), u[:, :, -1].where(signs[:, :, -1] > 0, math.inf)
+        log_mass = log_interval_mass(lower, upper)
+    log_density = (u * u).mul_(-0.5).sub_(log_mass[:, :, None] + LOG_SQRT_TAU)
+    log_density.real.clamp_(-300, 300)
+    return log_mass, u, log_density.exp_().mul_(signs)
+
+
+def _complex_log_mass(u: Tensor, signs: Tensor) -> Tensor:
+    """On the host, since PyTorch has no complex Phi. Each interval is mirrored into the lower half."""
+    ends, has = u.cpu().numpy(), np.broadcast_to(signs.cpu().numpy(), u.shape)
+    is_pair = (has[:, :, 0] < 0) & (has[:, :, -1] > 0)
+    mirrored = np.where(is_pair, (ends[:, :, 0] + ends[:, :, -1]).real > 0, has[:, :, 0] < 0)
+    found = special.log_ndtr(np.where(mirrored, -ends[:, :, 0], ends[:, :, -1])) * has.any(2)
+    below = special.log_ndtr(np.where(mirrored, -ends[:, :, -1], ends[:, :, 0])[is_pair])
+    found[is_pair] += np.log(-np.expm1(below - found[is_pair]))
+    return torch.from_numpy(found).to(u.device)

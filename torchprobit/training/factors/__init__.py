@@ -1,5 +1,0 @@
-"""`method=accelerated` for a factor covariance."""
-
-from torchprobit.training.factors.newton import FactorNewton
-
-__all__ = ["FactorNewton"]
