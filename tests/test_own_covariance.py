@@ -149,7 +149,8 @@ def test_without_its_class_a_fit_opens_and_says_what_prediction_needs(tmp_path, 
     document = json.loads(path.read_text())
     document["covariance"]["module"] = "elsewhere"
     (tmp_path / "moved").write_text(json.dumps(document))
-    assert (moved := torchprobit.load(tmp_path / "moved")).summary() == fit.summary()
+    moved = torchprobit.load(tmp_path / "moved")
+    assert moved.summary() == fit.summary()
     with pytest.raises(ProbitError, match="Import the module elsewhere"):
         moved.predict()
     monkeypatch.setattr(

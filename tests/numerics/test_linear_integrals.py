@@ -53,8 +53,8 @@ def test_a_series_agrees_with_a_plain_grid(rho, spread):
 @pytest.mark.parametrize("rho", [0.0, 0.05, 0.5, 0.95, 0.998])
 def test_a_group_agrees_with_a_plain_grid(rho):
     lower, upper = boxes(6, 30, 1 - rho)
-    expected = ExactBoxes.factor(0.0, [math.sqrt(max(rho, 1e-6))] * 30, lower, upper).log_prob
-    assert exact_log_prob(target_of(exchangeable(rho, 30), lower, upper)).numpy() == pytest.approx(expected, abs=1e-5)
+    expected = ExactBoxes.factor(0.0, [math.sqrt(rho)] * 30, lower, upper).log_prob
+    assert exact_log_prob(target_of(exchangeable(rho, 30), lower, upper)).numpy() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("links", [(0.9999, 0.3), (-0.999, 0.999), (0.999999, 0.99), (0.6, 0.0)])
@@ -71,8 +71,9 @@ def test_negative_and_strong_correlations_agree_with_plackett(rho, spread):
     (lower, upper), structure = boxes(40, 3, spread), exchangeable(rho, 3)
     scales = one_factor.scales(structure.loadings, structure.uniquenesses, structure.factor_variance)
     expected = log_box_probability(lower, upper, structure.dense[None])
-    found = one_factor.log_probability(lower, upper, scales, rho < 0)
-    assert found.numpy() == pytest.approx(expected, rel=1e-7, abs=1e-7)
+    found = one_factor.log_probability(lower, upper, scales, rho)
+    is_resolved = expected > -500  # Plackett's rule loses a box that is so nearly impossible.
+    assert found[is_resolved].numpy() == pytest.approx(expected[is_resolved], rel=1e-7, abs=1e-7)
 
 
 @pytest.mark.parametrize("rho", [-0.0033, -0.001, 0.02, 0.6, 0.99])

@@ -60,7 +60,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             score_bias="bias",
         ),
     ),
-    "dense information": (DenseInformation, _table("blocks noise")),
+    "dense information": (DenseInformation, _table("blocks noise suits_errors")),
     "block information": (
         BlockInformation,
         _table("blocks missing directions missing_blocks spare completeness suits_errors has_most_particles"),

@@ -50,7 +50,7 @@ class BlockInformation(Information):
     missing: `[D, r]`, times the `directions` `[D, r]` if there are any, and then with its own `missing_blocks`.
     spare: `[D, m]`, directions that change nothing, such as those that only rotate factors.
     completeness: the share that it has of the costly part of the missing information.
-    suits_errors, has_most_particles: whether it was drawn well enough for standard errors, and as well as it can be.
+    has_most_particles: whether it was drawn as well as it can be.
     """
 
     missing: Tensor
@@ -58,7 +58,6 @@ class BlockInformation(Information):
     missing_blocks: Tensor
     spare: Tensor
     completeness: float
-    suits_errors: bool
     has_most_particles: bool
 
     reach = 0.3

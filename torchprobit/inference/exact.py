@@ -41,9 +41,9 @@ def given_the_others(target: Target, wanted: Sequence[Target], present: Tensor) 
     return one_factor.given_the_others(lower, upper, *_scales(structure.without(~present)), edges)
 
 
-def _scales(structure: LowRank) -> tuple[Tensor, bool]:
+def _scales(structure: LowRank) -> tuple[Tensor, float]:
     variance = structure.factor_variance
-    return one_factor.scales(structure.loadings, structure.uniquenesses, variance), bool(variance < 0)
+    return one_factor.scales(structure.loadings, structure.uniquenesses, variance), float(variance.detach())
 
 
 def exact_log_prob(target: Target) -> Tensor:

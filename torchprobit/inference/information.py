@@ -77,9 +77,13 @@ class Spectrum:
 
 @dataclass(frozen=True, kw_only=True)
 class Information(ABC):
-    """Attributes: `blocks` `[n, b, b]`, the part of H that lies in blocks along its diagonal."""
+    """Attributes:
+    blocks: `[n, b, b]`, the part of H that lies in blocks along its diagonal.
+    suits_errors: whether it was drawn well enough for standard errors, as far as its measured noise does not tell.
+    """
 
     blocks: Tensor
+    suits_errors: bool = True
 
     #: The distance in latent units within which it will do for a whole step from another point.
     reach: ClassVar[float] = NEARBY
@@ -127,7 +131,7 @@ class Information(ABC):
     @property
     def is_provisional(self) -> bool:
         """Whether standard errors need another pass, whatever its noise."""
-        return False
+        return not self.suits_errors
 
     @property
     def can_be_kept(self) -> bool:

@@ -4,14 +4,18 @@ The scores are the slopes of GHK's own estimate, with each group's order, tilts 
 smooth, so a small step along each coordinate gives the information. No step involves all pairs of sigma's entries.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
 from torchprobit.inference.exact import exact_log_prob
+from torchprobit.inference.information import Information
 from torchprobit.inference.movement import Movement
 from torchprobit.model import Parameters, Target
 from torchprobit.model.covariances.function_space import FunctionSpace
@@ -27,6 +31,8 @@ from torchprobit.samplers.ghk.smooth import smooth_log_probs
 STEP = 1e-6
 #: Louis's terms take one product for each two entries of sigma. So many of those cost as much as one coordinate here.
 PRODUCTS_FOR_A_COORDINATE = 4000
+#: The information takes at least so many particles in all, up to so many for each group.
+CHEAP_PARTICLES, MOST_CHEAP = 2**16, 512
 
 
 class Pathwise(Integrator):
@@ -37,9 +43,22 @@ class Pathwise(Integrator):
         is_called_for = not task.has_one_matrix or (is_quicker and not task.sampler._forward_hooks)
         return task.sampler._algorithm == "ghk" and isinstance(space, FunctionSpace) and is_called_for
 
+    def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
+        """Two halves tell little of the noise in a few parameters' information, so it gets what is cheap."""
+        cheap = 2 ** int(math.log2(max(1, min(CHEAP_PARTICLES / model.total_groups(), MOST_CHEAP))))
+        self.for_information = max(cheap, min(wanted.information, self.n_particles))
+        self.suits_errors = wanted.for_errors or self.is_exact
+
+    def informations(
+        self, coordinates: Coordinates, point: Parameters, sums: list[Tensor], score: Tensor
+    ) -> tuple[Information | None, Information | None]:
+        """Theta may bend the likelihood where sigma hardly moves, so errors come only from the estimate itself."""
+        rough, observed = super().informations(coordinates, point, sums, score)
+        return rough, observed and replace(observed, suits_errors=self.suits_errors)
+
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         n, p = (lower := rectangle.observations.lower).shape
-        for_each = p * max(self.n_particles, p * len(rectangle.space) // 8, 16)
+        for_each = p * max(self.n_particles, self.for_information // 2, p * len(rectangle.space) // 8, 16)
         return even_blocks(n, block_elements(lower.device) // for_each)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
@@ -72,7 +91,7 @@ class Pathwise(Integrator):
         boxes += [(edges, sigma + step * tangent) for step, tangent in zip(steps[k:], tangents, strict=True)]
         halves = []
         for _ in range(1 if self.is_exact else 2):
-            _, stepped, by_sigma = derivatives(boxes, max(8, min(wanted.information, self.n_particles) // 2))
+            _, stepped, by_sigma = derivatives(boxes, self.for_information // 2)
             hessian = weights @ (stepped[1:] - stepped[0]) / steps[:, None]
             halves.append(moves.information(hessian, by_sigma * weights[:, None, None]))
         return Terms(log_prob=log_prob, scores=scores, second_order=[torch.stack(halves).expand(2, -1, -1)])

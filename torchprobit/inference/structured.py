@@ -60,10 +60,10 @@ class OneFactor(_Linear):
         return task.is_normal and has_one and space.n_theta < space.n_outcomes
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        is_negative, weights = [], batch.observations.weights
+        variances, weights = [], batch.observations.weights
 
         def numbers(structure: LowRank) -> Tensor:
-            is_negative.append(bool(structure.factor_variance < 0))
+            variances.append(float(structure.factor_variance.detach()))
             return one_factor.scales(structure.loadings, structure.uniquenesses, structure.factor_variance)
 
         moves, k = Movement(batch, point, LowRank, numbers), batch.space.n_coefficients
@@ -75,7 +75,7 @@ class OneFactor(_Linear):
         # Over the nodes, the means of g and of f g, and of minus the cells' second derivatives times 1, f and f^2.
         mean_g, mean_h = edges.new_empty(*edges.shape, 2), edges.new_empty(*edges.shape, edges.shape[2], 3)
         hessian = weights.new_zeros(du.shape[3], du.shape[3])
-        for nodes in one_factor.nodes(edges * a[..., None], signs, c, is_negative[0]):
+        for nodes in one_factor.nodes(edges * a[..., None], signs, c, variances[0]):
             own, f, g = nodes.groups, nodes.factors, nodes.by_edge
             powers = nodes.shares[..., None] * torch.stack([torch.ones_like(f), f, f * f], dim=2)
             mean_g[own] = (g.flatten(1, 2) @ powers[..., :2]).real.view(-1, *mean_g.shape[1:])

@@ -36,11 +36,6 @@ def inlined(function: F) -> F:
     return cast(F, _helper(function, _nrt=False, forceinline=True))
 
 
-def reordering(function: F) -> F:
-    """The same for one whose sums may be taken in any order, so that its loops vectorise."""
-    return cast(F, _helper(function, _nrt=False, fastmath=True))
-
-
 def allocating(function: F) -> F:
     """The same for one that makes arrays."""
     return cast(F, _helper(function, _nrt=True))

@@ -10,7 +10,8 @@ round that point, closer together than the transitions are wide.
 
 A window's two ends are nodes too, with no weight. Where one is an edge of the box, the messages there give the
 derivatives by it. Those of the forward message along each direction are carried with it, and give the Hessian.
-`numerics.markov` has the shapes. Each series begins from a member 0 that is fixed at zero.
+`numerics.markov` has the shapes. Each series begins from a member 0 that is fixed at zero. The loops take 16 nodes at a
+time, so arrays over nodes have that many to spare.
 """
 
 import math
@@ -18,7 +19,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchprobit.kernels.compiling import allocating, compiled, entry, inlined, reordering
+from torchprobit.kernels.compiling import Vector, allocating, compiled, entry, inlined
+from torchprobit.kernels.lanes import LANES, double, lane_numbers, minimum, put, take, total, where
 
 #: A window reaches until a bound on the log density has fallen this far.
 LOG_RANGE = 21.0
@@ -80,29 +82,45 @@ def given_the_others(
             innovations[row] = max(innovations[row], abs(mode[t] - grid.links[t] * mode[t - 1]) / grid.spreads[t])
         if innovations[row] > BAND / 2:
             continue
-        backward, scales = _backward(grid)
-        forward = np.ones(1)
+        (backward, scales), forward = _backward(grid), np.ones(1)
         for t in range(1, p + 1):
-            a, b, c, d = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1], grid.starts[min(t + 2, p + 1)]
-            later, masses = grid.weights[c:d] * backward[c:d], np.zeros(intervals.shape[2] + 1)
-            for k in range(len(masses)):  # The last is the whole line.
-                low, high = min(mode[t], 0.0) - BAND, max(mode[t], 0.0) + BAND
-                if k < intervals.shape[2]:
-                    low, high = max(low, intervals[row, t - 1, k, 0]), min(high, intervals[row, t - 1, k, 1])
-                if low < high:
-                    nodes, weights = np.empty((2, _count(rules, grid.links, grid.spreads, t, high - low, 0.0)))
-                    _fill(rules, low, high, nodes, weights)
-                    for j in range(len(nodes)):
-                        before = _spread(grid.nodes[a:b], forward, grid.links[t], nodes[j], grid.spreads[t])
-                        mean = grid.links[t + 1] * nodes[j]
-                        after = _spread(grid.nodes[c:d], later, 1.0, mean, grid.spreads[t + 1]) if t < p else 1.0
-                        masses[k] += weights[j] * before * after
+            a, b, c = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1]
+            first, last = min(mode[t], 0.0) - BAND, max(mode[t], 0.0) + BAND
+            whole = _mass_between(rules, grid, t, forward, backward, first, last)
             for k in range(intervals.shape[2]):
-                found[row, t - 1, k] = masses[k] / masses[-1]
-            onward = grid.weights[b:c] / scales[t]
+                low, high = max(first, intervals[row, t - 1, k, 0]), min(last, intervals[row, t - 1, k, 1])
+                found[row, t - 1, k] = _mass_between(rules, grid, t, forward, backward, low, high) / whole
+            onward, inverse = np.empty(c - b + LANES), 1 / grid.spreads[t]
+            _carry(grid.nodes[a:b], forward, grid.links[t] * inverse, grid.nodes[b:c], inverse, onward)
             for j in range(c - b):
-                onward[j] *= _spread(grid.nodes[a:b], forward, grid.links[t], grid.nodes[b + j], grid.spreads[t])
+                onward[j] *= grid.weights[b + j] / scales[t]
             forward = onward
+
+
+@allocating
+def _mass_between(rules: Any, grid: Grid, t: int, forward: Any, backward: Any, low: float, high: float) -> float:
+    """Of member t, up to a factor, from the messages at its neighbours."""
+    if low >= high:
+        return 0.0
+    count, mass = _count(rules, grid.links, grid.spreads, t, high - low, 0.0), 0.0
+    nodes, weights, before, after = (
+        np.zeros(count + LANES),
+        np.empty(count),
+        np.empty(count + LANES),
+        np.ones(count + LANES),
+    )
+    _fill(rules, low, high, nodes[:count], weights)
+    a, b, c, inverse = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1], 1 / grid.spreads[t]
+    _carry(grid.nodes[a:b], forward, grid.links[t] * inverse, nodes[:count], inverse, before)
+    if t + 2 < len(grid.starts):
+        d, inverse = grid.starts[t + 2], 1 / grid.spreads[t + 1]
+        later = np.empty(d - c)
+        for j in range(d - c):
+            later[j] = grid.weights[c + j] * backward[c + j]
+        _carry(grid.nodes[c:d], later, inverse, nodes[:count], grid.links[t + 1] * inverse, after)
+    for j in range(count):
+        mass += weights[j] * before[j] * after[j]
+    return mass
 
 
 @allocating
@@ -161,10 +179,10 @@ def _grid(rules: Any, lower: Any, upper: Any, given_links: Any, mode: Any, path:
         at_edges[t, 0] = -math.exp(-pull * lows[t]) if lows[t] > low else 0.0
         at_edges[t, 1] = math.exp(-pull * highs[t]) if highs[t] < high else 0.0
         starts[t + 1] = starts[t] + _count(rules, links, spreads, t, highs[t] - lows[t], pull)
-    nodes, weights = np.zeros((2, starts[p + 1]))
+    nodes, weights = np.zeros(starts[p + 1] + LANES), np.zeros(starts[p + 1] + LANES)
     for t in range(1, p + 1):
         _fill(rules, lows[t], highs[t], nodes[starts[t] : starts[t + 1]], weights[starts[t] : starts[t + 1]])
-        for j in range(starts[t], starts[t + 1]):
+        for j in range(starts[t], starts[t + 1] if abs(pulls[t]) > 1e-13 else 0):
             weights[j] *= math.exp(-pulls[t] * nodes[j])
     return Grid(starts, nodes, weights, at_edges, path, innovations, links, spreads)
 
@@ -192,22 +210,29 @@ def _fill(rules: Any, low: float, high: float, nodes: Any, weights: Any) -> None
 
 
 @inlined
-def _bell(x: float) -> float:
-    """exp(-x^2 / 2) as a 64th power, to ten digits where it matters. Unlike the C library's, it vectorises."""
-    y = min(x * x, 128.0) * (-1 / 128)
+def _bell(x: Vector) -> Vector:
+    """exp(-x^2 / 2) as a 64th power, to ten digits where it matters."""
+    y = minimum(x * x, 128.0) * (-1 / 128)
     value = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720 + y * (1 / 5040)))))))
     for _ in range(6):
-        value *= value
+        value = value * value
     return value
 
 
 @inlined
-def _band(nodes: Any, slope: float, centre: float, spread: float) -> tuple[int, int]:
-    """The first and beyond the last of ascending nodes whose multiples lie within the band round `centre`."""
-    if abs(slope) * (nodes[-1] - nodes[0]) < 3 * BAND * spread:
-        return 0, len(nodes)
-    reach = BAND * spread / abs(slope)
-    return _below(nodes, centre / slope - reach), _below(nodes, centre / slope + reach)
+def _first(values: Vector, count: int) -> Vector:
+    """With zeros after so many."""
+    return where(lane_numbers() < count, values, 0.0)
+
+
+@compiled
+def _band(sources: Any, by_source: float, targets: Any, by_target: float, j: int) -> tuple[int, int]:
+    """The first and beyond the last of the ascending sources that are within the band of the 16 targets from j on."""
+    if abs(by_source) * (sources[-1] - sources[0]) < BAND:
+        return 0, len(sources)
+    one, other = targets[j] * by_target / by_source, targets[min(j + LANES, len(targets)) - 1] * by_target / by_source
+    reach = BAND / abs(by_source)
+    return _below(sources, min(one, other) - reach), _below(sources, max(one, other) + reach)
 
 
 @inlined
@@ -219,128 +244,122 @@ def _below(nodes: Any, value: float) -> int:
     return first
 
 
-@reordering
-def _spread(nodes: Any, masses: Any, slope: float, centre: float, spread: float) -> float:
-    """The sum of the masses times the bell of (slope node - centre) / spread."""
-    first, last = _band(nodes, slope, centre, spread)
-    nodes, masses, total = nodes[first:last], masses[first:last], 0.0
-    for i in range(len(nodes)):
-        total += masses[i] * _bell(nodes[i] * (slope / spread) - centre / spread)
-    return total
+@compiled
+def _carry(sources: Any, masses: Any, by_source: float, targets: Any, by_target: float, out: Any) -> None:
+    """For each target, the sum of the masses times the bell of  target by_target - source by_source."""
+    for j in range(0, len(targets), LANES):
+        first, last = _band(sources, by_source, targets, by_target, j)
+        scaled, found = take(targets, j) * by_target, double(0.0)
+        for i in range(first, last):
+            found += _bell(scaled - sources[i] * by_source) * masses[i]
+        put(out, j, found)
+
+
+@compiled
+def _widest(grid: Grid) -> int:
+    widest = 0
+    for t in range(len(grid.starts) - 1):
+        widest = max(widest, grid.starts[t + 1] - grid.starts[t])
+    return widest + LANES
 
 
 @allocating
 def _backward(grid: Grid) -> tuple[Any, Any]:
     """The probability of the later intervals given each node, and for each member what it was divided by."""
-    p = len(grid.starts) - 2
-    backward, scales, later = np.ones(len(grid.nodes)), np.ones(p + 1), np.empty(len(grid.nodes))
-    for t in range(p, 0, -1):
-        a, b, c = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1]
-        for j in range(b, c):
-            later[j] = grid.weights[j] * backward[j]
-        scales[t] = 0.0
-        for i in range(a, b):
-            backward[i] = _spread(grid.nodes[b:c], later[b:c], 1.0, grid.links[t] * grid.nodes[i], grid.spreads[t])
-            scales[t] = max(scales[t], backward[i])
-        for i in range(a, b):
-            backward[i] /= scales[t]
+    backward, scales = np.ones(len(grid.nodes)), np.zeros(len(grid.starts) - 1)
+    later, earlier = np.empty(_widest(grid)), np.empty(_widest(grid))
+    for t in range(len(scales) - 1, 0, -1):
+        a, b, c, inverse = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1], 1 / grid.spreads[t]
+        for j in range(c - b):
+            later[j] = grid.weights[b + j] * backward[b + j]
+        _carry(grid.nodes[b:c], later, inverse, grid.nodes[a:b], grid.links[t] * inverse, earlier)
+        for i in range(b - a):
+            scales[t] = max(scales[t], earlier[i])
+        for i in range(b - a):
+            backward[a + i] = earlier[i] / scales[t]
     return backward, scales
 
 
 @allocating
 def _forward(grid: Grid, backward: Any, scales: Any, slopes: Any, gradient: Any, half: Any) -> None:
     """Row 0 of a message is the forward one, and each other its slope along a direction, with masses at the edges."""
-    p, n_directions, widest = len(grid.starts) - 2, slopes.shape[2], 0
-    for t in range(1, p + 1):
-        widest = max(widest, grid.starts[t + 1] - grid.starts[t])
-    old, new = np.zeros((2, 1 + n_directions, widest))
-    kernel, by_link = np.empty((2, widest))
+    n_directions, widest = slopes.shape[2], _widest(grid)
+    old, new = np.zeros((1 + n_directions, widest)), np.zeros((1 + n_directions, widest))
+    kernels = np.empty(2 * LANES * widest)
     old[0, 0] = 1.0
-    for t in range(1, p + 1):
+    for t in range(1, len(scales)):
         b, c = grid.starts[t], grid.starts[t + 1]
-        _advance(grid, t, backward, scales, slopes[t - 1], old, new, kernel, by_link, gradient[t - 1], half[t - 1])
+        _advance(grid, t, backward, scales[t], slopes[t - 1, 2], old, new, kernels, gradient[t - 1], half[t - 1, 2])
         for side in range(2):
             j, at_edge = side * (c - b - 1), grid.at_edges[t, side]
-            if at_edge:
-                slope = _slope_at(grid, t, j, backward, scales, old[0], new[0, j])
-                gradient[t - 1, side] = at_edge * new[0, j] * backward[b + j]
-                for d in range(n_directions):
-                    own = new[1 + d, j] * backward[b + j] + slopes[t - 1, side, d] * slope / 2
-                    half[t - 1, side, d] = at_edge * own
-        for d in range(n_directions):
+            slope = _slope_at(grid, t, j, backward, scales, old[0], new[0, j]) if at_edge else 0.0
+            gradient[t - 1, side] = at_edge * new[0, j] * backward[b + j]
+            for d in range(n_directions):
+                half[t - 1, side, d] = at_edge * (new[1 + d, j] * backward[b + j] + slopes[t - 1, side, d] * slope / 2)
+                new[1 + d, j] = slopes[t - 1, side, d] * at_edge * new[0, j]
+        for d in range(1 + n_directions):
             for j in range(1, c - b - 1):
-                new[1 + d, j] *= grid.weights[b + j]
-            for side in range(2):
-                j = side * (c - b - 1)
-                new[1 + d, j] = slopes[t - 1, side, d] * grid.at_edges[t, side] * new[0, j]
-        for j in range(c - b):
-            new[0, j] *= grid.weights[b + j]
+                new[d, j] *= grid.weights[b + j]
+        new[0, 0] = new[0, c - b - 1] = 0.0
         old, new = new, old
 
 
-@reordering
+@compiled
 def _advance(
     grid: Grid,
     t: int,
     backward: Any,
-    scales: Any,
-    slopes: Any,
+    scale: float,
+    link_slopes: Any,
     old: Any,
     new: Any,
-    kernel: Any,
-    by_link: Any,
+    kernels: Any,
     gradient: Any,
     half: Any,
 ) -> None:
     """The densities `new` at member t's nodes, and the derivatives by its link."""
     a, b, c = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1]
-    r, inverse, scale, second = grid.links[t], 1 / grid.spreads[t], 1 / scales[t], 0.0
-    innovation, last_path, rate = grid.innovations[t], grid.path[t - 1], r * inverse**2
-    for i in range(b - a):
-        by_link[i] = 0.0
-    for j in range(c - b):
-        node, later = grid.nodes[b + j], grid.weights[b + j] * backward[b + j]
-        first, last = _band(grid.nodes[a:b], r, node, grid.spreads[t])
-        sources, masses = grid.nodes[a + first : a + last], old[0, first:last]
-        own, own_by_link, density, once, twice = kernel[first:last], by_link[first:last], 0.0, 0.0, 0.0
-        for i in range(len(sources)):
-            gap = (node - r * sources[i]) * inverse
-            own[i] = bell = _bell(gap) * scale
-            e, y = gap + innovation, (sources[i] + last_path) * inverse
-            slope, e_by_r = e * y + rate * (1 - e * e), e * rate - y
-            curving = e_by_r * (y - 2 * rate * e) + e * y * rate + (1 - e * e) * (1 + r * r) * inverse**4
-            own_by_link[i] += bell * slope * later
-            density += masses[i] * bell
-            once += masses[i] * bell * slope
-            twice += masses[i] * bell * (slope * slope + curving)
-        new[0, j], second = density, second + twice * later
-        for d in range(slopes.shape[1]):
-            new[1 + d, j] = _dot(old[1 + d, first:last], own) + slopes[2, d] * once
-    gradient[2] = _dot(old[0, : b - a], by_link)
-    for d in range(slopes.shape[1]):
-        half[2, d] = _dot(old[1 + d, : b - a], by_link) + slopes[2, d] * second / 2
-
-
-@reordering
-def _dot(left: Any, right: Any) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+    sources, targets, r, inverse = grid.nodes[a:b], grid.nodes[b:c], grid.links[t], 1 / grid.spreads[t]
+    rate, bend = r * inverse**2, (1 + r * r) * inverse**4
+    for j in range(0, c - b, LANES):
+        first, last = _band(sources, r * inverse, targets, inverse, j)
+        later = _first(take(grid.weights, b + j) * take(backward, b + j), c - b - j) * (1 / scale)
+        scaled, density, once, twice = take(targets, j) * inverse, double(0.0), double(0.0), double(0.0)
+        for i in range(first, last):
+            gap = scaled - sources[i] * r * inverse
+            bell, e, y = _bell(gap), gap + grid.innovations[t], (sources[i] + grid.path[t - 1]) * inverse
+            # The first and second derivatives by r of the log of the transition's density.
+            slope = e * y + (1 - e * e) * rate
+            curving = (e * rate - y) * (y - e * (2 * rate)) + e * (y * rate) + (1 - e * e) * bend
+            put(kernels, 2 * LANES * i, bell)
+            put(kernels, 2 * LANES * i + LANES, bell * slope)
+            density += bell * old[0, i]
+            once += bell * slope * old[0, i]
+            twice += bell * (slope * slope + curving) * old[0, i]
+        put(new[0], j, density * (1 / scale))
+        gradient[2] += total(once * later)
+        for d in range(len(half)):
+            carried, by_link = once * link_slopes[d], twice * (link_slopes[d] / 2)
+            for i in range(first, last):
+                carried += take(kernels, 2 * LANES * i) * old[1 + d, i]
+                by_link += take(kernels, 2 * LANES * i + LANES) * old[1 + d, i]
+            put(new[1 + d], j, carried * (1 / scale))
+            half[d] += total(by_link * later)
 
 
 @compiled
 def _slope_at(grid: Grid, t: int, j: int, backward: Any, scales: Any, old: Any, density: float) -> float:
     """Of the forward density times the backward message, at node j of member t."""
     a, b, c = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1]
-    node, by_forward, by_backward = grid.nodes[b + j], 0.0, 0.0
-    for i in range(b - a):
-        gap = (node - grid.links[t] * grid.nodes[a + i]) / grid.spreads[t]
-        by_forward -= old[i] * _bell(gap) * (gap + grid.innovations[t])
-    slope = by_forward / (grid.spreads[t] * scales[t]) * backward[b + j]
+    node, by_forward, by_backward = grid.nodes[b + j], double(0.0), double(0.0)
+    for i in range(a, b, LANES):
+        gap = (node - take(grid.nodes, i) * grid.links[t]) * (1 / grid.spreads[t])
+        by_forward -= _first(take(old, i - a), b - i) * _bell(gap) * (gap + grid.innovations[t])
+    slope = total(by_forward) / (grid.spreads[t] * scales[t]) * backward[b + j]
     if t + 1 == len(scales):
         return slope
-    for i in range(c, grid.starts[t + 2]):
-        gap = (grid.nodes[i] - grid.links[t + 1] * node) / grid.spreads[t + 1]
-        by_backward += grid.weights[i] * backward[i] * _bell(gap) * (gap + grid.innovations[t + 1])
-    return slope + density * by_backward * grid.links[t + 1] / (grid.spreads[t + 1] * scales[t + 1])
+    for i in range(c, grid.starts[t + 2], LANES):
+        gap = (take(grid.nodes, i) - grid.links[t + 1] * node) * (1 / grid.spreads[t + 1])
+        later = _first(take(grid.weights, i) * take(backward, i), grid.starts[t + 2] - i)
+        by_backward += later * _bell(gap) * (gap + grid.innovations[t + 1])
+    return slope + density * total(by_backward) * grid.links[t + 1] / (grid.spreads[t + 1] * scales[t + 1])

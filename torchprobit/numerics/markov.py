@@ -47,12 +47,14 @@ class Series:
         """`[p]` or `[n, p]`: each one's correlation with the one before it, from the neighbours' `[..., p - 1]`."""
         if not (correlations.abs() <= 1).all():
             raise ProbitError("The covariance is not positive definite: neighbours have a correlation beyond 1.")
-        if not self.is_whole:
-            stretch = self.kept.cumsum(1)[:, :-1]
-            factors = (correlations + 1e-30 * (correlations == 0)).expand(stretch.shape)  # Autograd divides by them.
-            correlations = factors.new_ones(self.kept.shape).scatter_reduce(1, stretch, factors, "prod")[:, 1:]
-            correlations = correlations * self.gathered(self.kept)[:, 1:]
-        return pad(correlations.clamp(-STRONGEST, STRONGEST), (1, 0))
+        links = pad(correlations, (1, 0))
+        if not self.is_whole:  # Multiply up the links since the last member that is kept, in steps that double.
+            places = torch.arange(self.kept.shape[1], device=links.device)
+            spans = places - pad(places.where(self.kept, -1).cummax(1).values[:, :-1], (1, 0), value=-1)
+            for lag in 2 ** np.arange((int(spans.max()) - 1).bit_length()):
+                links = links * pad(links[..., :-lag], (lag, 0)).where(spans > lag, 1.0)
+            links = self.gathered(links * self.kept)
+        return links.clamp(-STRONGEST, STRONGEST)
 
     def derivatives(self, lower: Tensor, upper: Tensor, links: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From centred edges `[n, p]`, and the slopes `[n, p, 3, D]` of the gathered edges and links.

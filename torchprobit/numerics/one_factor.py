@@ -70,8 +70,9 @@ class Nodes:
         return found
 
 
-def nodes(edges: Tensor, signs: Tensor, c: Tensor, is_negative: bool, leaving_one_out: bool = False) -> Iterator[Nodes]:
-    """For edges e a `[n, p, E]` and c `[n, p]`; if `leaving_one_out`, good also without any one member's interval."""
+def nodes(edges: Tensor, signs: Tensor, c: Tensor, variance: float, leaving_one_out: bool = False) -> Iterator[Nodes]:
+    """For edges e a `[n, p, E]`, c `[n, p]` and v; if `leaving_one_out`, good also without any one interval."""
+    is_negative, excess = variance < 0, min(0.0, abs(variance) / LEAST_VARIANCE - 1) / 2
     integrand = _Integrand(edges, signs, c if leaving_one_out else c * signs.any(2), -1 if is_negative else 1)
     first, length, spacing = (_across if is_negative else _along)(integrand, leaving_one_out)
     # Groups go together if their numbers of nodes are within a third of each other.
@@ -87,26 +88,29 @@ def nodes(edges: Tensor, signs: Tensor, c: Tensor, is_negative: bool, leaving_on
                 shares[:, 1:] *= 2
             total = shares.real.sum(1)
             log_prob = peak[:, 0] + (total * length[groups].abs() / (size - 1)).log() - LOG_SQRT_TAU
-            yield Nodes(groups, log_prob, f, shares / total[:, None], log_mass, u, g)
+            shares = shares / total[:, None]
+            if excess:  # `scales` took a larger variance, which is undone to first order.
+                log_prob -= excess * ((g.sum(2) * c[groups, :, None]).sum(1) * f * shares).sum(1).real
+            yield Nodes(groups, log_prob, f, shares, log_mass, u, g)
 
 
-def log_probability(lower: Tensor, upper: Tensor, own_scales: Tensor, is_negative: bool) -> Tensor:
+def log_probability(lower: Tensor, upper: Tensor, own_scales: Tensor, variance: float) -> Tensor:
     """`[n]` for centred edges `[n, p]` and their `scales`, differentiable once."""
     (edges, signs), (a, c) = finite_edges(lower, upper), own_scales.expand(*lower.shape, 2).unbind(2)
     edges = edges * a[..., None]
     log_prob, by_edge, by_c = lower.new_empty(len(lower)), torch.empty_like(edges), torch.empty_like(lower)
-    for own in nodes(edges.detach(), signs, c.detach(), is_negative):
+    for own in nodes(edges.detach(), signs, c.detach(), variance):
         weighted = own.by_edge * own.shares[:, None, None]
         log_prob[own.groups], by_edge[own.groups] = own.log_prob, weighted.sum(3).real
         by_c[own.groups] = -(weighted.sum(2) * own.factors[:, None]).sum(2).real
     return log_prob.clamp(max=0) + (by_edge * (edges - edges.detach())).sum((1, 2)) + (by_c * (c - c.detach())).sum(1)
 
 
-def given_the_others(lower: Tensor, upper: Tensor, own_scales: Tensor, is_negative: bool, wanted: Tensor) -> Tensor:
+def given_the_others(lower: Tensor, upper: Tensor, own_scales: Tensor, variance: float, wanted: Tensor) -> Tensor:
     """The probabilities `[C, n, p]` that each member is between the `wanted` edges `[C, 2, n, p]`, given the others."""
     (edges, signs), (a, c) = finite_edges(lower, upper), own_scales.expand(*lower.shape, 2).unbind(2)
     found, intervals = torch.empty_like(wanted[:, 0]), [finite_edges(*(each * a)) for each in wanted]
-    for own in nodes(edges * a[..., None], signs, c, is_negative, leaving_one_out=True):
+    for own in nodes(edges * a[..., None], signs, c, variance, leaving_one_out=True):
         logs = own.shares.log()[:, None] - own.log_mass
         shares = (logs - logs.real.amax(2, keepdim=True)).exp()
         for place, (its_edges, its_signs) in enumerate(intervals):

@@ -135,7 +135,7 @@ class Accelerated(Method[Search]):
             left = max(step.error, step.bend, left_by(step, here))
             if left <= self.precision:
                 return "precise"
-            is_noise = left <= step.error and step.size < 2 * SIGNIFICANT * step.error
+            is_noise = step.bend <= step.error and step.size < 2 * SIGNIFICANT * step.error
             if state.n_particles >= self.max_particles and is_noise:
                 return "particles"
         model, patience, small_gain = state.working, PATIENCE, min(SMALL_GAIN, _small_gain(state))

@@ -23,8 +23,11 @@ from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, measu
 
 FIRST_RADIUS = 4.0
 #: After a step shorter than this, in standard errors, the observed information is worth its cost. For the first few
-#: steps the rough one may still arrive by itself, and after so many it is given up.
-SHORT_STEP, TRUSTING_STEPS, ROUGH_STEPS = 0.5, 3, 25
+#: steps the rough one may still arrive by itself.
+SHORT_STEP, TRUSTING_STEPS = 0.5, 3
+#: The same for a rough information that is overstated, whose steps only creep up on the maximum. After so many it is
+#: given up.
+SHORT_CREEPING_STEP, ROUGH_STEPS = 1.0, 25
 #: So many steps correct the information, if the slope along each fell by at least this share.
 MOST_SECANTS, FLATTEST = 8, 0.05
 #: Rival starts race until no step promises this much, or for so many steps. Each may hope for so many times what its
@@ -82,9 +85,11 @@ class Search(State):
         if here is not None and step is not None and self._keeps_information(here, step):
             found = evaluate(self.working, self.point, integrator, Wanted(keeps_information=True))
             return found.with_information_of(here, step.distance)
-        short = SHORT_STEP if self.iteration > TRUSTING_STEPS else SHORT_STEP / 5
+        if here is not None and here.information.is_overstated:
+            short, has_failed = SHORT_CREEPING_STEP, self.iteration > ROUGH_STEPS
+        else:
+            short, has_failed = SHORT_STEP / (1 if self.iteration > TRUSTING_STEPS else 5), self.radius < FIRST_RADIUS
         is_short = step is not None and step.size < max(short, SIGNIFICANT * step.error)
-        has_failed = self.radius < FIRST_RADIUS or self.iteration > ROUGH_STEPS
         is_due = (is_short or has_failed or (here is not None and here.observed is not None)) and not stays_rough
         wanted = Wanted(information=self.for_information * is_due, last=here.information if here else None)
         return evaluate(self.working, self.point, integrator, wanted)
@@ -97,28 +102,41 @@ class Search(State):
 
     def consider(self, trial: Evaluation) -> bool:
         """Accept the trial unless it is worse, and adjust the radius by how much of its promise it kept."""
-        accepted, here, step = True, self.here, self.step
-        has_same_draws = self.integrator.is_smooth and self.drawn_with == self.n_particles
-        if here is None:
-            self.radius = max(self.radius, trial.information.first_radius(trial.score))
+        if (here := self.here) is None:
+            self.radius, accepted = max(self.radius, trial.information.first_radius(trial.score)), True
         else:
-            pack, noise_gain = self.working.space.pack, 0.0 if step is None or has_same_draws else step.noise_gain
+            step, pack = self.step, self.working.space.pack
+            has_same_draws = self.integrator.is_smooth and self.drawn_with == self.n_particles
+            noise_gain = 0.0 if step is None or has_same_draws else step.noise_gain
             vector = pack(trial.parameters) - pack(here.parameters) if step is None else step.vector
             gain, gain_se = measured_gain(here, trial, vector, noise_gain)
             accepted = gain > -SIGNIFICANT * gain_se if math.isnan(trial.loglik) else not is_worse(trial, here)
+            self.gains.append(max(gain, 0.0) * accepted)
             if step is not None:
                 radius = next_radius(self.radius, step.length, step.gain - 2 * noise_gain, gain, gain_se)
-                self.radius = radius if accepted else min(radius, step.length / 4)
-            self.gains.append(max(gain, 0.0) * accepted)
-            if not accepted or not (trial.moved or trial.information.is_overstated):
-                self.secants = []
-            elif has_same_draws and vector @ (fall := here.score - trial.score) > FLATTEST * (vector @ here.score):
-                self.secants = [*self.secants, torch.stack([vector, fall])][-MOST_SECANTS:]
+                if not accepted:
+                    self.radius = min(radius, step.length / 4)
+                elif radius < self.radius and trial.moved > NEARBY:  # The fault was the old information's.
+                    trial = replace(trial, moved=math.inf)
+                elif radius > self.radius or has_same_draws or not self.integrator.is_smooth:
+                    self.radius = radius
+            self._update_secants(here, trial, vector, accepted, has_same_draws)
         if accepted:
             self.here, self.drawn_with = trial, self.n_particles
             if self.best is None or _assured(trial) > _assured(self.best):
                 self.best = trial
         return accepted
+
+    def _update_secants(
+        self, here: Evaluation, trial: Evaluation, vector: Tensor, accepted: bool, has_same_draws: bool
+    ) -> None:
+        """They lapse with a failure, a fresh observed information, or a change in what stands at a bound."""
+        at_limit, fall = self.working.space.at_limit, here.score - trial.score
+        is_fresh = not (trial.moved or trial.information.is_overstated)
+        if not accepted or is_fresh or not at_limit(here.parameters).equal(at_limit(trial.parameters)):
+            self.secants = []
+        elif has_same_draws and vector @ fall > FLATTEST * (vector @ here.score):
+            self.secants = [*self.secants, torch.stack([vector, fall])][-MOST_SECANTS:]
 
     def propose(self) -> Step:
         """From `here`, and make it the next to be tried."""

@@ -130,7 +130,7 @@ def _is_near_singular(
     if found.covariance is None or not _stays_inside(coordinates, look, found):
         return True
     is_there = _has_arrived(model, look, found) if look.is_exact else _is_close(coordinates, look, found, mc_error)
-    return stalled and not is_there
+    return (stalled or mc_error is not None) and not is_there
 
 
 def _has_arrived(model: Model, look: Evaluation, found: Distance) -> bool:

@@ -123,6 +123,11 @@ class Layout(Coordinates):
         moved[:, self.k :] *= growth.exp() / (1 + growth)
         locations = step.new_zeros(self.space.n_coefficients + 1).index_put_((self.columns,), moved[:, : self.k])[:-1]
         reached = self.space.unpack(torch.cat([locations, self.split(moved)[1].flatten()]))
+        # In logs, what the bound cut from a wall's sharpening. An outcome that is held there slides along it.
+        cut = (
+            (self.local(reached)[:, self.k :].norm(dim=1) / moved[:, self.k :].norm(dim=1)).log().nan_to_num()[:, None]
+        )
+        own[:, self.k :] += local[:, self.k :] * cut * (cut < -0.01)
         return reached, torch.zeros_like(step).index_put_((self.places,), own)
 
     def bending(self, local: Tensor, slopes: Tensor, score: Tensor) -> Tensor:
