@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing, nullcontext, suppress
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,10 +18,11 @@ from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.data.reading.request import RULES, Levels, Reading
 from torchprobit.data.sources import table_of
-from torchprobit.errors import ProbitError, require_flag
+from torchprobit.errors import require_flag
 from torchprobit.inference.sandwich import resolve_kind
 from torchprobit.invariance import Invariance
 from torchprobit.kernels import working_clock
+from torchprobit.legacy.checkpoints import problem_of_earlier_release
 from torchprobit.model.configured import Configured
 from torchprobit.model.covariances import Covariance
 from torchprobit.model.parameters import Parameters
@@ -172,12 +173,7 @@ def problem_to_resume(checkpoint: Path | None, shards: Shards, **model: Any) -> 
     build = partial(build_problem, **model, shards=shards if header["fit"].get("reading") == "'shares'" else ALONE)
     if (rules := header.get("rules", header["format"])) == RULES:
         return build()
-    with suppress(ProbitError):
-        if fingerprint((problem := build()).observations) == header["fit"]["data"]:
-            return problem
-    problem = build(rules=rules)
-    note = "Resumed by an earlier release's reading of the table, since corrected. Fit afresh for the new one."
-    return replace(problem, notes=[*problem.notes, note])
+    return problem_of_earlier_release(build, rules, lambda rows: fingerprint(rows) == header["fit"]["data"])
 
 
 @default_modes()

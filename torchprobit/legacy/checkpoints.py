@@ -4,8 +4,14 @@ Format 1 named the classes and attributes of the first release. In both earlier 
 optimisers, so of its state only the point and the numbers of particles are kept.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+from torchprobit.data.problem import TableProblem
+from torchprobit.errors import ProbitError
+from torchprobit.model import Observations
 from torchprobit.training.method import State
 
 OWN = "own "
@@ -40,6 +46,18 @@ VALUES = {
 OUTDATED_IN_2 = (
     "point second_start radius accepted step best gains stop finished uses_quadrature factor_climb factor_seed"
 )
+
+
+def problem_of_earlier_release(
+    build: Callable[..., TableProblem], rules: int, is_the_same: Callable[[Observations], bool]
+) -> TableProblem:
+    """By the present rules if they read the table as that release did, and else by its own."""
+    with suppress(ProbitError):
+        if is_the_same((problem := build()).observations):
+            return problem
+    problem = build(rules=rules)
+    note = "Resumed by an earlier release's reading of the table, since corrected. Fit afresh for the new one."
+    return replace(problem, notes=[*problem.notes, note])
 
 
 def migrated_state(old: dict[str, Any], version: int, state: State) -> dict[str, Any]:

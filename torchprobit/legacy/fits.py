@@ -4,6 +4,12 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from torchprobit.data.coding.base import Coding, Terms
+from torchprobit.data.problem import build_problem
+from torchprobit.data.specification import Specification
+from torchprobit.errors import ProbitError
 
 Document = dict[str, Any]
 
@@ -22,6 +28,14 @@ def migrated(document: Document) -> Document:
     elif "loadings" not in document:
         document["covariance"] = _own_times(document) if model["specification"].get("own_times") else _entries(document)
     return document
+
+
+def coding_learnt_again(specification: Specification, table: pd.DataFrame, terms: Terms) -> Coding:
+    """A saved fit of format 1 has none."""
+    problem = build_problem(frame=table, **vars(specification))
+    if problem.terms != terms:
+        raise ProbitError("The saved formula and table no longer give the terms that were fitted.")
+    return problem.coding
 
 
 def _assumptions(document: Document) -> Document:

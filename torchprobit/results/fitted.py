@@ -6,10 +6,9 @@ from functools import cached_property
 import pandas as pd
 
 from torchprobit.data.coding import Coding
-from torchprobit.data.problem import build_problem
 from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
-from torchprobit.errors import ProbitError
+from torchprobit.legacy.fits import coding_learnt_again
 from torchprobit.prediction.fitted_table import FittedTable
 from torchprobit.prediction.rows import Rows
 
@@ -26,12 +25,8 @@ class Fitted:
 
     @cached_property
     def coded(self) -> FittedTable:
-        if self.stored is not None:
-            return FittedTable(self.stored, self.table, self.origin)
-        problem = build_problem(frame=self.table, **vars(self.specification))
-        if problem.terms != self.terms:
-            raise ProbitError("The saved formula and table no longer give the terms that were fitted.")
-        return FittedTable(problem.coding, self.table)
+        coding = self.stored or coding_learnt_again(self.specification, self.table, self.terms)
+        return FittedTable(coding, self.table, self.origin)
 
     def category_counts(self) -> dict[tuple[str, str | int], float]:
         """The weight of the rows in each category of each response."""

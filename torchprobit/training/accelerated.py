@@ -31,6 +31,8 @@ from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, propo
 
 #: A fit has stalled when so many iterations together gain less than this; without noise, when a step promises less.
 PATIENCE, SMALL_GAIN, NO_GAIN = 8, 0.5, 1e-11
+#: In latent units, a shorter step changes no digit that an exact fit reports.
+NO_DISTANCE = 1e-7
 #: A pass with this many particle coordinates takes under a second.
 CHEAP_COORDINATES = 2**24
 
@@ -187,6 +189,8 @@ class Accelerated(Method[Search]):
             return looker.look(point, range(n_particles, self.max_particles), here.rough if here else None)
         if not (here.moved or here.observed.is_provisional) and _are_equal(state, here.parameters, point):
             return looker.with_close_loglik(here, state.n_particles)
+        if state.is_exact and step is not None and point is step.parameters and step.distance < NO_DISTANCE:
+            return replace(here, parameters=point)
         if state.integrator.measures_noise:  # Its look gives the log-likelihood too, which is worth all the particles.
             n_particles = state.n_particles
         if point is state.point and state.stop in ("precise", "particles") and step is not None:
