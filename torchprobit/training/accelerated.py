@@ -189,7 +189,7 @@ class Accelerated(Method[Search]):
             return looker.look(point, range(n_particles, self.max_particles), here.rough if here else None)
         if not (here.moved or here.observed.is_provisional) and _are_equal(state, here.parameters, point):
             return looker.with_close_loglik(here, state.n_particles)
-        if state.is_exact and step is not None and point is step.parameters and step.distance < NO_DISTANCE:
+        if state.is_exact and step and step.distance < NO_DISTANCE and _are_equal(state, step.parameters, point):
             return replace(here, parameters=point)
         if state.integrator.measures_noise:  # Its look gives the log-likelihood too, which is worth all the particles.
             n_particles = state.n_particles
