@@ -115,12 +115,12 @@ def test_each_member_given_the_others_is_a_ratio_of_boxes(structure, spread):
     ],
 )
 def test_a_structure_has_the_margins_and_draws_of_its_dense_form(structure):
-    kept, root = (
-        torch.tensor([False, True, False, False, True, True]),
-        structure.correlated(torch.eye(6).double()[None])[0],
-    )
+    root, places = structure.correlated(torch.eye(6).double()[None])[0], torch.tensor([[1, 4, 5], [0, 1, 2], [0, 3, 5]])
+    expected = torch.stack([structure.dense[own][:, own] for own in places])
     assert torch.allclose(root @ root.T, structure.dense)
-    assert torch.allclose(structure.marginal(kept).dense, Dense(structure.dense).marginal(kept).dense)
+    for each in structure, Dense(structure.dense), structure.without(torch.zeros(3, 6, dtype=torch.bool)):
+        assert torch.allclose(each.marginal(places).dense, expected)
+        assert torch.allclose(each.marginal(places[0]).dense, expected[0])
 
 
 def test_a_structure_that_is_no_covariance_is_refused():

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr
 import torchprobit
 from torchprobit import ProbitError, ProbitWarning
 from torchprobit.model import CAR1
-from torchprobit.training import Accelerated, MonteCarloEM
+from torchprobit.training import Accelerated, Callback, MonteCarloEM
 
 GROUPS = {"id": "id", "covariance": "exchangeable"}
 SERIES = {"id": "id", "occasion": "t", "covariance": "car1"}
@@ -78,6 +78,23 @@ def assert_fits(case, fit):
     assert fit.llf == pytest.approx(loglik(0), abs=1e-4)
 
 
+def assert_clustered(case, plain, fit, clusters):
+    point, bread, count = fit.params.to_numpy(), plain.cov_params().to_numpy(), len(set(clusters))
+    scores = [(case.log_probs(point + step) - case.log_probs(point - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    totals = pd.DataFrame(np.column_stack(scores)).groupby(clusters).sum().to_numpy()
+    assert fit.cov_params().to_numpy() == pytest.approx(
+        bread @ totals.T @ totals @ bread * count / (count - 1), rel=1e-3
+    )
+
+
+class Watch(Callback):
+    def on_begin(self, trainer, state):
+        self.cells, self.correlations = state.model.total_cells(), []
+
+    def on_iteration(self, trainer, state):
+        self.correlations.append(float(state.parameters.theta))
+
+
 @cache
 def clinics():
     case = Clinics([1200, 150, *[1, 2, 5, 9] * 10])
@@ -140,15 +157,7 @@ def test_simulated_members_are_correlated_only_within_their_group():
 def test_clusters_and_counts_of_groups():
     case = Clinics([3, 8, 120, 5] * 9)
     fit = torchprobit.fit("y ~ x", case.frame, **GROUPS, cluster="town")
-    point = fit.params.to_numpy()
-    scores = np.column_stack(
-        [(case.log_probs(point + step) - case.log_probs(point - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
-    )
-    totals, bread = (
-        pd.DataFrame(scores).groupby(np.arange(36) % 12).sum().to_numpy(),
-        torchprobit.fit("y ~ x", case.frame, **GROUPS).cov_params().to_numpy(),
-    )
-    assert fit.cov_params().to_numpy() == pytest.approx(bread @ totals.T @ totals @ bread * 12 / 11, rel=1e-3)
+    assert_clustered(case, torchprobit.fit("y ~ x", case.frame, **GROUPS), fit, np.arange(36) % 12)
     doubled = torchprobit.fit("y ~ x", case.frame.assign(count=2), **GROUPS, weights="count")
     assert (doubled.nobs, doubled.llf) == (72, pytest.approx(2 * fit.llf))
     with pytest.raises(ProbitError, match="x differs between the rows of id"):
@@ -173,6 +182,11 @@ def test_groups_that_are_more_alike_than_chance_have_a_negative_correlation():
     assert abs(fit.params["rho"] + 0.005) < 4 * fit.bse["rho"] < 0.005
 
 
+def test_a_step_stops_short_of_the_least_correlation_where_the_integral_is_costly():
+    torchprobit.fit("y ~ x", Clinics([300] * 20, rho=0).frame, **GROUPS, callbacks=[watch := Watch()])
+    assert min(watch.correlations) > -0.9 / 299
+
+
 @pytest.mark.parametrize(
     ("y", "covariance"), [([1, 0, 0, 0, 1], "exchangeable"), (None, "exchangeable"), (None, "ar1")]
 )
@@ -188,6 +202,34 @@ def test_a_correlation_at_an_end_of_its_range_is_a_boundary(y, covariance):
 @pytest.mark.parametrize("own_times", [False, True])
 def test_long_series_are_fitted_exactly(own_times):
     assert_fits(*tracks(own_times))
+
+
+def test_series_with_their_own_times_may_differ_greatly_in_length():
+    rng = np.random.default_rng(3)
+    case = Tracks([rng.uniform(0.4, 2, size).cumsum() for size in (4, 130, *[1, 3, 6] * 10)])
+    assert_fits(case, torchprobit.fit("y ~ x", case.frame, **SERIES, callbacks=[watch := Watch()]))
+    assert watch.cells == len(case.frame)
+
+
+@pytest.mark.parametrize("covariance", ["ar1", "car1", "exchangeable"])
+def test_the_empty_cells_of_a_long_table_are_not_visited(covariance):
+    rng = np.random.default_rng(2)
+    times = [np.arange(150), *(start + rng.integers(1, 4, 5).cumsum() for start in range(0, 120, 4))]
+    case, watch = Tracks(times), Watch()
+    frame = pd.concat(
+        [case.frame.assign(town=case.frame.id % 7), pd.DataFrame([{"id": -1, "t": 3, "x": 0, "town": 2}])]
+    )
+    plain, fit = (
+        torchprobit.fit("y ~ x", frame, **SERIES | {"covariance": covariance}, callbacks=[watch], **own)
+        for own in ({}, {"cluster": "town"})
+    )
+    assert watch.cells == len(frame)
+    if covariance == "exchangeable":
+        members = torchprobit.fit("y ~ x", frame, **GROUPS, cluster="town")
+        assert [*fit.params, *fit.bse, fit.llf] == pytest.approx([*members.params, *members.bse, members.llf], abs=1e-6)
+    else:
+        assert_fits(case, plain)
+        assert_clustered(case, plain, fit, np.arange(31) % 7)
 
 
 def test_one_series_is_enough():

@@ -48,7 +48,7 @@ def _gathered(rows: Observations, members: Tensor) -> Observations:
         cells = by_row[members, 0]
         return cells.masked_fill_((members < 0).view(*members.shape, *[1] * (cells.ndim - 2)), filling)
 
-    ordinal = rows.thresholds
+    ordinal, later = rows.thresholds, (members < 0).cumsum(1)
     return replace(
         rows,
         design=SharedCoefficients(spread(rows.design.covariates, 0)),
@@ -57,7 +57,32 @@ def _gathered(rows: Observations, members: Tensor) -> Observations:
         weights=rows.weights[members[:, 0]],
         thresholds=None if ordinal is None else replace(ordinal, index=spread(ordinal.index, len(ordinal))),
         columns=None if rows.columns is None else spread(rows.columns, torch.nan),
+        times=None if rows.times is None else spread(rows.times, -torch.inf).cummax(1).values + later,
+        _places=None if rows._places is None else spread(rows._places, 0).cummax(1).values,
         groups=None,
+    )
+
+
+def without_empty_cells(rows: Observations) -> Observations:
+    """A rectangle that is mostly empty, as groups of the members that were seen; any other as it is."""
+    if rows.groups is not None or rows.columns is not None or not isinstance(rows.design, SharedCoefficients):
+        return rows
+    kept, ordinal = rows.bounded().any(2), rows.thresholds
+    if 2 * rows.total(kept.sum()) > rows.total(kept.numel()):
+        return rows
+    kept[:, 0] |= ~kept.any(1)  # So that every group keeps its number.
+    groups, places = kept.nonzero().T
+    cells = groups[:, None], places[:, None]
+    return replace(
+        rows,
+        design=SharedCoefficients(rows.design.covariates[cells]),
+        lower=rows.lower[cells],
+        upper=rows.upper[cells],
+        weights=rows.weights[groups],
+        thresholds=None if ordinal is None else replace(ordinal, index=ordinal.index[cells]),
+        times=None if rows.times is None else rows.times[cells],
+        _places=places[:, None] if rows.times is None else None,
+        groups=groups,
     )
 
 

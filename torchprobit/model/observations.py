@@ -52,6 +52,7 @@ class Observations(Merging, Sharing):
     shards: Shards = ALONE
     columns: Tensor | None = None
     groups: Tensor | None = None
+    _places: Tensor | None = None
 
     @classmethod
     def binary(cls, design: Design, responses: Tensor, weights: Tensor | None = None) -> "Observations":
@@ -172,7 +173,7 @@ class Observations(Merging, Sharing):
 
     @property
     def _batch(self) -> Batch:
-        return Batch(self.design.n_outcomes, self.times, self.columns)
+        return Batch(self.design.n_outcomes, self.times, self.columns, self._places)
 
     def _boxes(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The means, and the lower and upper edges."""

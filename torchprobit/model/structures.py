@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchprobit.compact import Compact
 from torchprobit.memory import require_memory
-from torchprobit.numerics.linalg import cholesky
+from torchprobit.numerics.linalg import cholesky, products_between, taken
 
 #: The most members of a group whose covariance is integrated as a dense matrix.
 MOST_DENSE = 100
@@ -33,10 +33,12 @@ class Batch:
     size: int
     times: Tensor | None = None
     columns: Tensor | None = None
+    #: `[N, size]`, if each group has only some of the outcomes. A covariance is asked for all, and never sees this.
+    _places: Tensor | None = None
 
     @property
     def has_data(self) -> bool:
-        return self.times is not None or self.columns is not None
+        return self.times is not None or self.columns is not None or self._places is not None
 
 
 class Structure(Compact, ABC):
@@ -53,6 +55,11 @@ class Structure(Compact, ABC):
     def is_shared(self) -> bool:
         return self.variances.ndim == 1
 
+    @property
+    def room(self) -> Tensor:
+        """It falls from 1 to 0 as the whole nears a singularity that a few members alone would not show."""
+        return self.variances.new_ones(())
+
     @abstractmethod
     def __getitem__(self, groups: slice | Tensor) -> Self: ...
 
@@ -61,8 +68,8 @@ class Structure(Compact, ABC):
         return type(self)(**parts)
 
     @abstractmethod
-    def marginal(self, kept: Tensor) -> Self:
-        """Of the members marked in `kept` `[p]`."""
+    def marginal(self, places: Tensor) -> Self:
+        """Of the members at some ascending places: `[m]` for all groups, or `[N, m]` for each."""
 
     @abstractmethod
     def without(self, absent: Tensor) -> Self:
@@ -86,8 +93,9 @@ class Dense(Structure):
     def __getitem__(self, groups: slice | Tensor) -> Self:
         return self if self.is_shared else replace(self, dense=self.dense[groups])
 
-    def marginal(self, kept: Tensor) -> Self:
-        return replace(self, dense=self.dense[..., kept, :][..., kept])
+    def marginal(self, places: Tensor) -> Self:
+        pairs = places[..., None] * self.dense.shape[-1] + places[..., None, :]
+        return replace(self, dense=taken(self.dense.flatten(-2), pairs.flatten(-2)).unflatten(-1, pairs.shape[-2:]))
 
     def without(self, absent: Tensor) -> Self:
         identity = self.dense.new_ones(absent.shape[1]).diag()
@@ -132,8 +140,15 @@ class LowRank(Structure):
             return self
         return replace(self, loadings=self.loadings[groups], uniquenesses=self.uniquenesses[groups])
 
-    def marginal(self, kept: Tensor) -> Self:
-        return replace(self, loadings=self.loadings[..., kept, :], uniquenesses=self.uniquenesses[..., kept])
+    def marginal(self, places: Tensor) -> Self:
+        loadings = torch.stack([taken(column, places) for column in self.loadings.unbind(-1)], dim=-1)
+        return replace(self, loadings=loadings, uniquenesses=taken(self.uniquenesses, places))
+
+    @property
+    def room(self) -> Tensor:
+        return (
+            (1 + self.factor_variance * (self.loadings.square().sum(-1) / self.uniquenesses).sum(-1)).min().clamp(max=1)
+        )
 
     def without(self, absent: Tensor) -> Self:
         return replace(self, loadings=self.loadings * ~absent[..., None])
@@ -171,10 +186,8 @@ class Markov(Structure):
     def __getitem__(self, groups: slice | Tensor) -> Self:
         return self if self.is_shared else replace(self, correlations=self.correlations[groups])
 
-    def marginal(self, kept: Tensor) -> Self:
-        stretch = kept.cumsum(0)[:-1].expand_as(self.correlations)
-        products = self.correlations.new_ones(*stretch.shape[:-1], int(kept.sum()) + 1)
-        return replace(self, correlations=products.scatter_reduce(-1, stretch, self.correlations, "prod")[..., 1:-1])
+    def marginal(self, places: Tensor) -> Self:
+        return replace(self, correlations=products_between(self.correlations, places))
 
     def without(self, absent: Tensor) -> Self:
         """An absent member between two others still carries the dependence from one to the other."""

@@ -61,7 +61,7 @@ class Target:
         """The law of the coordinates marked in `kept` `[p]`, with their edges of the box."""
         boxes = {name: vars(self)[name][:, kept] for name in ("mean", "lower", "upper")}
         loadings = None if self.loadings is None else self.loadings[kept]
-        return self._with(**boxes, covariance=self.structure.marginal(kept), loadings=loadings)
+        return self._with(**boxes, covariance=self.structure.marginal(kept.nonzero()[:, 0]), loadings=loadings)
 
     @property
     def family(self) -> Latent:

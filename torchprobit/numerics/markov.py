@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
+from torchprobit.numerics.linalg import products_between
 
 #: Gauss-Legendre nodes in a panel.
 MOST_NODES = 48
@@ -47,14 +48,9 @@ class Series:
         """`[p]` or `[n, p]`: each one's correlation with the one before it, from the neighbours' `[..., p - 1]`."""
         if not (correlations.abs() <= 1).all():
             raise ProbitError("The covariance is not positive definite: neighbours have a correlation beyond 1.")
-        links = pad(correlations, (1, 0))
-        if not self.is_whole:  # Multiply up the links since the last member that is kept, in steps that double.
-            places = torch.arange(self.kept.shape[1], device=links.device)
-            spans = places - pad(places.where(self.kept, -1).cummax(1).values[:, :-1], (1, 0), value=-1)
-            for lag in 2 ** np.arange((int(spans.max()) - 1).bit_length()):
-                links = links * pad(links[..., :-lag], (lag, 0)).where(spans > lag, 1.0)
-            links = self.gathered(links * self.kept)
-        return links.clamp(-STRONGEST, STRONGEST)
+        if not self.is_whole:
+            correlations = products_between(correlations, self.order.cummax(1).values) * self.gathered(self.kept)[:, 1:]
+        return pad(correlations, (1, 0)).clamp(-STRONGEST, STRONGEST)
 
     def derivatives(self, lower: Tensor, upper: Tensor, links: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From centred edges `[n, p]`, and the slopes `[n, p, 3, D]` of the gathered edges and links.

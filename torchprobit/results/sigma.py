@@ -182,8 +182,8 @@ def _settings(covariance: Covariance) -> dict[str, Any] | None:
 
 def _check(space: ParameterSpace, point: Parameters) -> list[float]:
     """A few entries of sigma, by which a change to the class would show."""
-    kept = torch.arange(space.n_outcomes, device=space.entries.device) < 4
-    return space.structure(space.values(point), space.shown).marginal(kept).dense.flatten().tolist()
+    first = torch.arange(min(4, space.n_outcomes), device=space.entries.device)
+    return space.structure(space.values(point), space.shown).marginal(first).dense.flatten().tolist()
 
 
 def _listed(values: Tensor) -> Any:

@@ -217,7 +217,7 @@ class Accelerated(Method[Search]):
             )
         when = "only when Newton's step fails" if state.integrator.gives_moments else "nowhere in this fit"
         idle = {"mstep": f"{option('method', 'accelerated')} takes an M step {when}. Use {option('method', 'smc_em')}"}
-        if not (state.integrator.gives_moments and integrator_for(state.working, state.point).is_exact):
+        if not integrator_for(state.working, state.point).is_exact:
             idle["method.quadrature"] = "this model has no exact integrals"
         return idle
 

@@ -14,7 +14,7 @@ from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
 from torchprobit.model.covariances import Covariance, Unstructured
-from torchprobit.model.groups import all_batches, largest_group, rectangles
+from torchprobit.model.groups import all_batches, largest_group, rectangles, without_empty_cells
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -126,7 +126,8 @@ class Trainer(nn.Module):
         if not (self.method._takes_any_integrator and self.sampler._algorithm == "ghk"):
             observations = _with_one_matrix(observations)
         space = self._space(observations)
-        model = Model.of(observations, space, self.prior)
+        is_long = space.n_outcomes > MOST_DENSE and self.covariance._most_outcomes is None
+        model = Model.of(without_empty_cells(observations) if is_long else observations, space, self.prior)
         model = model.on(model.observations.shard(self.shards))
         observations = observations.shard(self.shards)
         starts, independent_loglik = starting_values(model, space, self.start, observations.response)

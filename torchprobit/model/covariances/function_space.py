@@ -118,6 +118,8 @@ class FunctionSpace(ParameterSpace):
         return Batch(self.n_outcomes, columns=self.columns)
 
     def structure(self, theta: Tensor, batch: Batch) -> Structure:
+        if batch._places is not None:
+            return self.structure(theta, self.shown).marginal(batch._places)
         absent = None
         if batch.columns is not None and (lacking := batch.columns.isnan().any(2)).any():
             places = torch.arange(batch.size, device=theta.device)
@@ -220,7 +222,12 @@ class FunctionSpace(ParameterSpace):
 
     def variance_ratios(self, old: Parameters, new: Parameters) -> Tensor:
         before, after = self.values(old), self.values(new)
-        return torch.cat([variance_ratios(each.sigma(before), each.sigma(after)) for each, _ in self.examples])
+        ratios = [variance_ratios(each.sigma(before), each.sigma(after)) for each, _ in self.examples]
+        if self.n_outcomes > MOST_DENSE:
+            ratios.append(
+                (self.structure(after, self.shown).room / self.structure(before, self.shown).room).clamp(max=1)[None]
+            )
+        return torch.cat(ratios)
 
     def sensitivities(self, parameters: Parameters) -> Tensor:
         largest = self.zeros
