@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from exact import one_factor_orthants
+from models import Spatial
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprobit
@@ -37,6 +38,10 @@ FITS = {
     "choice": {**LONG, "formula": "best ~ x", "response": "multinomial", "method": EM},
     "factor": {**LONG, "covariance": "factor", "factors": 1, "prior": "weak", "se": "robust"},
     "car1": {**LONG, "covariance": "car1"},
+    "groups": {"formula": "y ~ x", "id": "id", "covariance": "exchangeable", "se": "robust"},
+    "groups_em": {"formula": "y ~ x", "id": "id", "covariance": "exchangeable", "method": EM, "sampler": "ghk"},
+    "spatial": {"formula": "y ~ x", "id": "id", "covariance": Spatial(), "latent": "student", "dof": 5},
+    "ragged": {**LONG, "occasion": "day", "covariance": "ar1", "prior": "weak"},
     "ar1": {**LONG, "covariance": "ar1", "method": EM, "sampler": "rejection"},
     "invariant_q": {
         **LONG,
@@ -53,6 +58,7 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 def test_every_component_follows_the_device(name, device, households, panel, tmp_path):
     long = panel.frame.assign(best=(np.arange(360) % 3 == np.arange(360) // 3 % 3))
+    long = long.assign(east=long.x * 100, north=0, day=np.arange(360) % 150)
     frame = long if "id" in FITS[name] else households[:100].assign(grade=households.y1 + households.urban)
     expected = torchprobit.fit(frame=frame, device=device, **FITS[name])
     with torch.device("meta"):
@@ -60,7 +66,8 @@ def test_every_component_follows_the_device(name, device, households, panel, tmp
             fit = torchprobit.fit(frame=frame, device=device, checkpoint=tmp_path / "saved", **FITS[name])
         fit.save(tmp_path / "fit.json")
         fit = torchprobit.load(tmp_path / "fit.json")
-        answers = fit.predict(), fit.simulate(), fit.latent_draws(), fit.marginal_effects(n_particles=16)
+        answers = fit.predict(), fit.predict(given="observed"), fit.simulate(), fit.marginal_effects(n_particles=16)
+        answers += (fit.latent_means() if name == "ragged" else fit.latent_draws(),)
     # Both fits have the same device and seed, so only the order of a GPU's sums can differ.
     assert np.allclose(fit.params, expected.params, rtol=0, atol=0 if device == "cpu" else 1e-4)
     assert all(len(answer) for answer in answers)

@@ -103,6 +103,7 @@ def write_sorted_tables(n=6000):
 def test_processes_read_their_shares_of_parquet_files(start):
     wide = write_sorted_tables()
     fits = {
+        "groups": {"formula": "y1 ~ x", "id": "town", "covariance": "exchangeable", "se": "robust"},
         "knots": {"formula": "y1 + y2 ~ bs(x, df=4) + center(u):late", "sampling_weights": "w", "cluster": "town"},
         "separated": {"formula": "y1 ~ scale(x) + twice; y2 ~ region + u"},
         "prior": {"formula": "grade + y2 ~ region + late", "response": "ordinal", "prior": "weak", "weights": "w"},
@@ -139,7 +140,13 @@ def test_uneven_and_empty_shards(start, households):
     frame = households.assign(grade=households.y1 + households.urban, town=np.arange(400) // 5)
     tables = {"uneven": frame, "em": frame, "empty": pd.DataFrame({"y": [0, 1], "n": [30, 10]})}
     tables["factor"] = (items := Items()).frame
+    sizes = np.minimum(np.arange(400) // 3, 93)  # The last group has 121 rows.
+    tables["groups"] = tables["ragged"] = frame.assign(
+        id=sizes, t=np.arange(400) % 130, town=sizes % 20, y1=frame.y1.astype(bool) & (sizes % 4 > 0)
+    )
     fits = {
+        "groups": {"formula": "y1 ~ x", "id": "id", "covariance": "exchangeable", "cluster": "town"},
+        "ragged": {"formula": "y1 ~ x", "id": "id", "occasion": "t", "covariance": "ar1", "cluster": "town"},
         "factor": {"formula": items.formula, "cluster": "town", **items.options},
         "uneven": {"formula": "grade + y2 ~ x", "response": "ordinal", "cluster": "town"},
         "empty": {"formula": "y ~ 1", "weights": "n"},

@@ -36,7 +36,7 @@ def telling_rows(
     roles: Mapping[str, Role],
     shards: Shards,
 ) -> pd.DataFrame:
-    """Of every process. An id comes with all its rows."""
+    """Of every process. An id comes with all its occasions."""
     taken, everywhere = np.zeros(len(table), dtype=bool), np.ones(len(table), dtype=bool)
     taken[:: max(1, len(table) * shards.size // SPREAD_ROWS)] = True
     wanted = [(name, everywhere) for name in table.columns if name not in (spec.id, spec.cluster)]
@@ -48,7 +48,7 @@ def telling_rows(
         role = roles.get(name, Role.OUTCOME)
         has_levels = role & (Role.FACTOR | Role.OUTCOME | Role.OCCASION) or table[name].dtype.kind not in "iuf"
         taken[np.flatnonzero(rows)[_telling(table[name][rows], bool(has_levels))]] = True
-    if spec.id is not None:
+    if spec.occasion is not None:
         taken = table[spec.id].isin(table[spec.id][taken]).to_numpy()
     return stacked(shards.everyones(table[taken]))
 
