@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from exact import gradient, hessian
+from models import Spatial
 from scipy.special import log_ndtr, logsumexp, ndtr
 
 import torchprobit
@@ -251,6 +252,8 @@ def test_a_long_series_is_predicted_and_simulated_by_its_structure():
     assert draws.astype(float).corr().iloc[0, 1] == pytest.approx(2 * np.arcsin(link) / np.pi, abs=4 / 2000**0.5)
     with pytest.raises(ProbitError, match="at most 100"):
         fit.latent_draws()
+    with pytest.raises(ProbitError, match="over a trillion patterns"):
+        fit.pattern_probabilities()
 
 
 def test_latent_means_agree_with_exact_draws():
@@ -296,11 +299,14 @@ def test_the_times_and_the_unit_that_car1_is_given_are_kept():
     ("options", "message"),
     [
         ({"latent": "student", "dof": 4}, "1,200 outcomes or members, and the limit for a dense covariance is 100"),
+        ({"latent": "student", "dof": 4}, "A Student t is"),
         ({"method": "smc_em"}, "limit for a dense covariance"),
+        ({"method": Accelerated(quadrature=False)}, "default sampler and quadrature"),
+        ({"covariance": Spatial()}, "needs a Markov structure"),
         ({"covariance": "ar1"}, "needs both id and occasion"),
         ({"covariance": "unstructured"}, "needs both id and occasion"),
     ],
 )
 def test_what_a_large_group_cannot_have_is_refused(options, message):
     with pytest.raises(ProbitError, match=message):
-        torchprobit.fit("y ~ x", clinics()[0].frame, **GROUPS | options)
+        torchprobit.fit("y ~ x", clinics()[0].frame.assign(east=0, north=0), **GROUPS | options)

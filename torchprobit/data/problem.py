@@ -122,8 +122,11 @@ def build_problem(
         if sizes.max() < 2:
             raise ProbitError(f"No {spec.id} has two rows, so there are no groups.")
         outcomes = [f"member {place + 1}" for place in range(sizes.max())]
-        groups = f"{sizes.sum():,} rows in {len(sizes):,} groups by {spec.id}, of {sizes.min():,} to {sizes.max():,}"
-        notes.append(f"There are {groups}. Each group is one observation, and sigma is shown for the largest.")
+        span = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
+        notes.append(
+            f"There are {sizes.sum():,} rows in {len(sizes):,} groups by {spec.id}, of {span}. Each group is one "
+            "observation. The outcomes and sigma are shown for the largest."
+        )
     notes, guesses = notes_and_warnings(notes)
     rows = coding.in_groups(coding.observations(design, shifts, codes, layout, weights), table)
     return TableProblem(

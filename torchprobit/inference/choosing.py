@@ -1,5 +1,6 @@
 """Which integrator a fit gets: the first of those that can take it."""
 
+from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.inference.e_step import Integrator, Task
 from torchprobit.inference.factors.integrator import OverFactors
@@ -7,9 +8,10 @@ from torchprobit.inference.integrators import MonteCarlo, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
 from torchprobit.inference.structured import OneFactor, Recursion
 from torchprobit.model import Parameters
+from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
-from torchprobit.model.structures import MOST_DENSE
+from torchprobit.model.structures import MOST_DENSE, Markov
 from torchprobit.options import option
 from torchprobit.samplers import GHK, Sampler
 
@@ -35,16 +37,23 @@ def integrator_for(
         is_allowed = (may_be_exact and sampler._is_default) or not kind.is_exact
         if is_allowed and (kind.is_linear or not is_large) and kind.takes(task):
             return kind
-    raise beyond_one_matrix(space.n_outcomes)
+    if is_large and not task.is_normal:
+        raise _too_large(space.n_outcomes, "A Student t is integrated only as one.")
+    if is_large and isinstance(task.structure, Markov) and not kernels.are_enabled():
+        raise _too_large(space.n_outcomes, "A longer series needs the compiled kernels, which are switched off.")
+    if is_large and may_be_exact and sampler._is_default and not isinstance(space, FactorSpace):
+        raise _too_large(space.n_outcomes, "A larger group needs a Markov structure, or a LowRank with one factor.")
+    raise needs_default_method(space.n_outcomes)
 
 
-def beyond_one_matrix(n_outcomes: int) -> ProbitError:
+def needs_default_method(n_outcomes: int) -> ProbitError:
     """For a model that is not one dense covariance for all groups, and components that need it to be."""
-    default = f"{option('method', 'accelerated')} with its own sampler"
+    default = f"{option('method', 'accelerated')} with its default sampler"
     if n_outcomes <= MOST_DENSE:
         return ProbitError(f"Where each id has a covariance of its own, a fit needs {default}.")
-    return ProbitError(
-        f"The largest group has {n_outcomes:,} outcomes or members, and the limit for a dense covariance is "
-        f"{MOST_DENSE}. More need factors, or a covariance that is exchangeable or a Markov series; a normal latent "
-        f"vector; and {default}, its quadrature and the compiled kernels."
-    )
+    return _too_large(n_outcomes, f"Only {default} and quadrature does without one.")
+
+
+def _too_large(n_outcomes: int, reason: str) -> ProbitError:
+    size = f"The largest group has {n_outcomes:,} outcomes or members"
+    return ProbitError(f"{size}, and the limit for a dense covariance is {MOST_DENSE}. {reason}")

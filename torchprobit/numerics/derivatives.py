@@ -19,7 +19,8 @@ def slopes_of(function: Function, theta: Tensor) -> Tensor:
     if not (values.requires_grad and len(theta)):
         return values.new_zeros(*values.shape, len(theta))
     weights = torch.zeros_like(values, requires_grad=True)
-    (gradient,) = torch.autograd.grad(values, theta, weights, create_graph=True, materialize_grads=True)
+    # Passing the weights to `grad` would be the same, but makes PyTorch import SymPy, which takes half a second.
+    (gradient,) = torch.autograd.grad((values * weights).sum(), theta, create_graph=True, materialize_grads=True)
     return torch.stack([_gradient(part, weights) for part in gradient], dim=-1)
 
 

@@ -279,8 +279,9 @@ class Answers(Estimates):
     def _patterns(self) -> dict[str, Event]:
         scales = self._scales()
         if (count := math.prod(map(len, scales))) > MOST_PATTERNS_LISTED:
+            many = f"{count:,}" if count < 10**12 else "over a trillion"
             raise ProbitError(
-                f"There are {count:,} patterns; the limit is {MOST_PATTERNS_LISTED:,}. Ask `probability` for some."
+                f"There are {many} patterns; the limit is {MOST_PATTERNS_LISTED:,}. Ask `probability` for some."
             )
         return {
             ", ".join(f"{scale.name}={scale.labels[code]}" for scale, code in zip(scales, codes, strict=True)): Event(

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from torchprobit.errors import ProbitError, choose, require_seed
-from torchprobit.inference.choosing import beyond_one_matrix
+from torchprobit.inference.choosing import needs_default_method
 from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
@@ -133,7 +133,7 @@ class Trainer(nn.Module):
         starts, independent_loglik = starting_values(model, space, self.start, observations.response)
         self.sampler.require_able(observations[:1].target(starts[0]))
         if not self.method._takes_any_integrator and self.covariance.restricts and space.n_outcomes > MOST_DENSE:
-            raise beyond_one_matrix(space.n_outcomes)
+            raise needs_default_method(space.n_outcomes)
         state = State(
             observations=observations,
             space=space,
@@ -192,5 +192,5 @@ def _with_one_matrix(observations: Observations) -> Observations:
     if observations.groups is None and not observations._batch.has_data:
         return observations
     if (p := largest_group(observations)) > MOST_DENSE or observations._batch.has_data:
-        raise beyond_one_matrix(p)
+        raise needs_default_method(p)
     return rectangles(observations, width=p)[0].observations
