@@ -1,7 +1,7 @@
 """Time the default fit, on one thread unless the mode says otherwise.
 
 Usage: benchmark_fit.py peers [wide | long | FILE FORMULA [ID OCCASION]] | size N P K | shape items | shape choices
-       | iteration N P K | threads | startup | coverage [DATA_SETS] | particle | processes [N]
+       | groups N P | series N P | iteration N P K | threads | startup | coverage [DATA_SETS] | particle | processes [N]
 """
 
 import os
@@ -63,6 +63,14 @@ def size(n: str, p: str, k: str) -> None:
 
 def shape(name: str) -> None:
     print(f"{name}: {described(*timed_fit({'items': tables.items, 'choices': tables.choices}[name]()))}")
+
+
+def groups(n: str, p: str) -> None:
+    print(f"{n} groups of {p}: {described(*timed_fit(tables.groups(int(n), int(p))))}")
+
+
+def series(n: str, p: str) -> None:
+    print(f"{n} series of {p}: {described(*timed_fit(tables.series(int(n), int(p))))}")
 
 
 class Watch(Callback):
@@ -155,4 +163,18 @@ def processes(n: str = "100000") -> None:
 
 
 if __name__ == "__main__":
-    run_mode(__doc__, peers, size, shape, iteration, repeated, threads, startup, coverage, particle, processes)
+    run_mode(
+        __doc__,
+        peers,
+        size,
+        shape,
+        groups,
+        series,
+        iteration,
+        repeated,
+        threads,
+        startup,
+        coverage,
+        particle,
+        processes,
+    )

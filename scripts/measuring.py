@@ -31,7 +31,7 @@ def described(seconds: float, result: torchprobit.Result) -> str:
 
 def warm_up() -> None:
     """So that no time includes loading the kernels."""
-    for covariance in {}, {"covariance": "factor", "factors": 1}:
+    for covariance in {}, {"covariance": "factor", "factors": 1}, {"covariance": "ar1"}:
         timed_fit({"formula": "wheeze ~ age", "frame": six_cities(), "id": "child", "occasion": "age"} | covariance)
 
 

@@ -47,6 +47,28 @@ def long() -> dict[str, Any]:
     return {"formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(seed=1), "id": "id", "occasion": "t"}
 
 
+def groups(n: int, p: int) -> dict[str, Any]:
+    """n groups of p members, with a correlation of 0.3."""
+    rng, ids = np.random.default_rng(0), np.arange(n).repeat(p)
+    noise = 0.3**0.5 * rng.normal(size=n)[ids] + 0.7**0.5 * rng.normal(size=n * p)
+    return _one_outcome(pd.DataFrame({"id": ids}), noise, rng) | {"covariance": "exchangeable"}
+
+
+def series(n: int, p: int) -> dict[str, Any]:
+    """n series of p occasions, with a correlation of 0.7 between neighbours."""
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(n, p))
+    for t in range(1, p):
+        noise[:, t] = 0.7 * noise[:, t - 1] + 0.51**0.5 * noise[:, t]
+    frame = pd.DataFrame({"id": np.arange(n).repeat(p), "t": np.tile(np.arange(p), n)})
+    return _one_outcome(frame, noise.ravel(), rng) | {"occasion": "t", "covariance": "ar1"}
+
+
+def _one_outcome(frame: pd.DataFrame, noise: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    x = rng.normal(size=len(frame))
+    return {"formula": "y ~ x", "frame": frame.assign(x=x, y=0.2 + 0.6 * x + noise > 0), "id": "id"}
+
+
 def items() -> dict[str, Any]:
     """2,800 answers to 25 items with six categories."""
     formula, frame, _ = simulate(2800, 25, 3, cuts=(-1.3, -0.6, 0, 0.6, 1.3))

@@ -49,7 +49,7 @@ def test_the_page_on_extending_works(tmp_path):
     assert torchprobit.load(folder).nobs == 50
 
     names = {}
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-2:]), names)
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[1:]), names)
     assert names["result"].converged
     estimate = names["estimate"]
     assert ((estimate.parameters.beta - 1).abs() < 4 * estimate.covariance.diagonal()[:3].sqrt()).all()

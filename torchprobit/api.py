@@ -82,6 +82,7 @@ def fit(
         formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one.
         frame: a pandas, polars or Arrow table; or a file, of which only the columns in use are typed.
         id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
+            `id` alone makes groups of any sizes, for a covariance such as `exchangeable` whose members are alike.
         weights, sampling_weights, cluster: columns of counts, of survey weights, and of cluster labels.
         fixed: values for coefficients or correlations, by the names they would have in `Result.params`.
         response: `binary`, `ordinal` (with which binary outcomes may be mixed), or `multinomial`.
@@ -93,7 +94,7 @@ def fit(
         method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
         precision, max_particles, max_iterations: settings of the method, in place of its own. `precision` is the Monte
             Carlo error allowed, in standard errors. The EM methods have only `max_iterations`.
-        covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Pattern`.
+        covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Covariance`.
         factors, rotation: for `factor`, their number; and the loadings' rotation, `principal` or `varimax`.
         start: `pairwise`, `independent`, or Parameters.
         device: `auto` (CUDA if there is one), `cpu`, `cuda`, or one GPU such as `cuda:1`.

@@ -1,7 +1,7 @@
 _target_: torchprobit.data.read_table
 path: ???
 formula: ???
-id: null # With occasion, for a long table.
+id: null # For a long table, with occasion; covariance=exchangeable needs no occasion.
 occasion: null
 weights: null # A column of counts.
 sampling_weights: null
