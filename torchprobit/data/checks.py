@@ -59,9 +59,8 @@ def require_affordable(
         raise ProbitError(f"The model has {n_outcomes} outcomes or occasions; the limit is {most:,}.{advice}")
     in_dense_matrices = 0 if isinstance(covariance, Factor) else n_coefficients + math.comb(n_outcomes, 2) * bool(most)
     for_a_cell = (30 if most == MOST_DENSE else 10) + 3 * n_coefficients * is_long
-    what = f"{n_rows:,} rows of {n_outcomes:,} outcomes" + f" and {in_dense_matrices:,} parameters" * bool(
-        in_dense_matrices
-    )
+    what = f"{n_rows:,} rows of {n_outcomes:,} outcomes"
+    what += f" and {in_dense_matrices:,} parameters" if in_dense_matrices else ""
     require_memory(8 * (for_a_cell * n_rows * n_outcomes + 12 * in_dense_matrices**2), what)
 
 

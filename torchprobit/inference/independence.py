@@ -74,9 +74,8 @@ def _terms(point: Parameters, columns: Tensor, only_value: bool, rows: Observati
         return [loglik]
     edges, signs = finite_edges(lower - mean, upper - mean)
     by_edge = (edges.square() / -2 - LOG_SQRT_TAU - log_mass[..., None]).clamp_(-80, 80).exp_().mul_(signs)
-    curvatures = (by_edge[..., None] * by_edge[..., None, :] + (edges * by_edge).diag_embed()) * rows.weights.view(
-        -1, 1, 1, 1
-    )
+    curvatures = by_edge[..., None] * by_edge[..., None, :] + (edges * by_edge).diag_embed()
+    curvatures *= rows.weights.view(-1, 1, 1, 1)
     (m, k), by_edge = columns.shape, by_edge * rows.weights[:, None, None]
     score, information = mean.new_zeros(m, 1, k), mean.new_zeros(m, k, k)
 

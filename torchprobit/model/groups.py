@@ -88,9 +88,9 @@ def without_empty_cells(rows: Observations) -> Observations:
 
 def largest_group(rows: Observations) -> int:
     """Of every process."""
-    return (
-        rows.design.n_outcomes if rows.groups is None else max(rows.shards.everyones(int(rows.groups.bincount().max())))
-    )
+    if rows.groups is None:
+        return rows.design.n_outcomes
+    return max(rows.shards.everyones(int(rows.groups.bincount().max())))
 
 
 def all_batches(rows: Observations) -> list[tuple[Batch, Tensor]]:

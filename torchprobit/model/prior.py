@@ -54,8 +54,5 @@ class WeakPrior:
     def derivatives(self, parameters: Parameters, space: ParameterSpace) -> tuple[Tensor, Tensor]:
         """The score `[D]` and the information `[D, D]`."""
         by_location, (score, information) = self.root.T @ self.root.dense(), space.log_volume_derivatives(parameters)
-        score, information = (
-            torch.cat([-by_location @ parameters.locations(), score]),
-            torch.block_diag(by_location, information),
-        )
-        return self.weight * score, self.weight * information
+        score = torch.cat([-by_location @ parameters.locations(), score])
+        return self.weight * score, self.weight * torch.block_diag(by_location, information)

@@ -162,9 +162,8 @@ class ParameterSpace:
         """That term's score `[n]` and information `[n, n]`."""
         (a, b), sigma = self.entries.T, parameters.sigma
         of_variance = (a == b) / sigma[a, a]
-        return 2 * self.halves() * sigma.inverse()[a, b] - of_variance, self.metric(
-            parameters
-        ) - of_variance.diag() ** 2
+        score = 2 * self.halves() * sigma.inverse()[a, b] - of_variance
+        return score, self.metric(parameters) - of_variance.diag() ** 2
 
     # The boundary
 

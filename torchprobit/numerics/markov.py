@@ -38,11 +38,9 @@ class Series:
 
     def gathered(self, by_member: Tensor) -> Tensor:
         """`[n, p, ...]`, in that order."""
-        return (
-            by_member
-            if self.is_whole
-            else by_member[torch.arange(len(self.kept), device=self.order.device)[:, None], self.order]
-        )
+        if self.is_whole:
+            return by_member
+        return by_member[torch.arange(len(self.kept), device=self.order.device)[:, None], self.order]
 
     def links(self, correlations: Tensor) -> Tensor:
         """`[p]` or `[n, p]`: each one's correlation with the one before it, from the neighbours' `[..., p - 1]`."""

@@ -57,9 +57,8 @@ class Rows:
             lacking = [missing.filter(items=each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
             missing = missing & np.all(lacking, axis=0)[:, None]
         if not isinstance(self.coding, ChoiceCoding) and missing.any(axis=1).all():
-            missing = missing.filter(
-                items=[spec.id, spec.occasion, *spec.covariance_columns]
-            )  # Such rows go through too, and each gets NaN.
+            # Such rows go through too, and each gets NaN.
+            missing = missing.filter(items=[spec.id, spec.occasion, *spec.covariance_columns])
         incomplete, _ = incomplete_rows(type(self.coding), spec, table, missing)
         self.source = table[~incomplete]
         self.table = self.coding.recoded(self.source.drop(columns=self.unread, errors="ignore"))

@@ -22,9 +22,8 @@ class IdleSettings(Callback):
         if not self.given:
             return
         target, method = state.observations[:1].target(state.parameters), trainer.method
-        if (
-            state.space.n_theta and len(state.space.entries) and target.structure.is_shared
-        ):  # It need not stay diagonal.
+        may_correlate = state.space.n_theta and len(state.space.entries)
+        if may_correlate and target.structure.is_shared:  # It need not stay diagonal.
             target = replace(target, covariance=target.covariance + 1)
         own = trainer.sampler._idle_settings(target, method._recycles(state))
         idle = {f"sampler.{name}": reason for name, reason in own.items()} | method._idle_settings(state)

@@ -115,9 +115,7 @@ class Estimates:
     def _are_correlations(self, estimates: np.ndarray) -> np.ndarray:
         """Of theta. A pattern's own parameter need not be one."""
         if self._loadings or len(self._outcomes) > MOST_DENSE:
-            return np.array([name == "rho" for name in self.params.index[len(self.terms) :]], dtype=bool) & (
-                abs(estimates) < 1
-            )
+            return (self.params.index[len(self.terms) :] == "rho") & (abs(estimates) < 1)
         has_unit_variances = np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all()
         return np.isin(estimates.round(10), self.sigma.to_numpy().round(10)) & has_unit_variances
 

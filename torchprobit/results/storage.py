@@ -130,15 +130,10 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     names, outcomes, test = document["parameters"]["names"], document["outcomes"], document.get("independence")
     terms = [(row["outcome"], row["term"]) for row in document["coefficients"]]
     kinds = {kind.kind: kind for kind in ProbitWarning.__subclasses__()}
-    params, covariance = (
-        pd.Series(document["parameters"]["estimates"], names, dtype=float),
-        document["parameters"]["covariance"],
-    )
-    covariance, loadings, record = (
-        None if covariance is None else np.array(covariance, dtype=float),
-        None,
-        document.get("covariance"),
-    )
+    params = pd.Series(document["parameters"]["estimates"], names, dtype=float)
+    listed = document["parameters"]["covariance"]
+    covariance = None if listed is None else np.array(listed, dtype=float)
+    loadings, record = None, document.get("covariance")
     uncertainty = Uncertainty.from_record(document["uncertainty"]) if "uncertainty" in document else None
     if (own := document.get("loadings")) is None:
         assert covariance is not None

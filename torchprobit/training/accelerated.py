@@ -61,12 +61,8 @@ class Accelerated(Method[Search]):
         self.quadrature = quadrature
 
     def _best_start(self, components: Components, state: State, starts: list[Parameters]) -> Parameters:
-        search = self.begin(
-            components,
-            replace(
-                state, generator=torch.Generator(state.generator.device).manual_seed(state.observations.shards.rank)
-            ),
-        )
+        generator = torch.Generator(state.generator.device).manual_seed(state.observations.shards.rank)
+        search = self.begin(components, replace(state, generator=generator))
         basis = search.working.basis
         return basis.reported(search.race(components.sampler, [*map(basis.working, starts)]))
 
@@ -78,13 +74,14 @@ class Accelerated(Method[Search]):
         is_correlation, theta = model.space.zero_if_independent(), model.space.values(point)
         if integrator.is_exact and model.space.held is None and theta[is_correlation].any():
             again = model.space.at(theta * ~is_correlation).with_locations(point.locations(), model.space.n_thresholds)
+        seed = (
+            int(torch.randint(2**62, (), generator=generator, device=generator.device)) if integrator.is_smooth else 0
+        )
         return Search(
             **vars(state),
             working=model.on(rows),
             integrator=integrator,
-            seed=int(torch.randint(2**62, (), generator=generator, device=generator.device))
-            if integrator.is_smooth
-            else 0,
+            seed=seed,
             point=point,
             second_start=again,
             n_particles=integrator.fewest_particles,
@@ -152,10 +149,8 @@ class Accelerated(Method[Search]):
     def conclude(self, components: Components, state: Search) -> Estimate:
         _follow_parameters(state)
         looker = Looker(state.working, state.integrator, self.precision, state.generator)
-        look, step = (
-            self._look(looker, state, state.point),
-            state.step if state.stop in ("precise", "particles") else None,
-        )
+        look = self._look(looker, state, state.point)
+        step = state.step if state.stop in ("precise", "particles") else None
         mc_error = None if step is None else max(step.error, step.bend)
         if state.best is not None and is_worse(look, state.best):
             state.stop, mc_error = state.stop and "stalled", None

@@ -52,11 +52,8 @@ class Distance:
         covariance, flat = look.observed.invert(free)
         if covariance is None:
             return cls(None, flat, look.score, math.inf, math.inf)
-        step, se, (errors, _) = (
-            covariance @ look.score,
-            covariance.variances().sqrt(),
-            look.step_errors(covariance.__matmul__),
-        )
+        step, se = covariance @ look.score, covariance.variances().sqrt()
+        errors, _ = look.step_errors(covariance.__matmul__)
         return cls(covariance, flat, step, largest((step.abs() / se)[se > 0]), largest((errors / se)[se > 0]))
 
 

@@ -110,10 +110,8 @@ class Estimate:
             return self.without_errors(kind)
         point = model.basis.working(self.parameters)
         integrator = self._integrator or integrator_for(model, point)
-        drawing, coordinates = (
-            integrator(GHK(), SCORE_PARTICLES, seeded(seed, point.beta.device)),
-            integrator.coordinates(model),
-        )
+        drawing = integrator(GHK(), SCORE_PARTICLES, seeded(seed, point.beta.device))
+        coordinates = integrator.coordinates(model)
         estimate = replace(self, se_kind=kind, notes=[*self.notes, *[SKETCHED] * is_sketched(coordinates)])
         return estimate._with_covariance(score_root(kind, problem, model, point, drawing, bread, seed), coordinates)
 

@@ -144,12 +144,8 @@ class MonteCarloEM(Method[EMState]):
             kept, most = state.kept if sampler.recycles else None, max(self.particles, self.first_particles)
             moments, diagnostics = moments_of(working, point, MonteCarlo(sampler, n_particles, generator, kept, most))
         else:  # Q has no thresholds, so they take a step on the likelihood. That moves the boxes: nothing is recycled.
-            here = evaluate(
-                working,
-                point,
-                MonteCarlo(sampler, n_particles, generator),
-                Wanted(information=LOCATION_PARTICLES, moments=True),
-            )
+            wanted = Wanted(information=LOCATION_PARTICLES, moments=True)
+            here = evaluate(working, point, MonteCarlo(sampler, n_particles, generator), wanted)
             assert here.moments is not None
             moments, diagnostics, located = here.moments, here.diagnostics, _location_step(working, here)
         maximum, gains = components.mstep(observations, moments, point, components.invariance)

@@ -10,7 +10,7 @@ from torchprobit.inference.independence import independent_probits
 from torchprobit.model.covariances.factor import FactorSpace, bounded
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
-from torchprobit.model.observations import Observations
+from torchprobit.model.observations import BLOCK_CELLS, Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
@@ -50,10 +50,8 @@ def starting_values(
 def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:
     observations, space = model.observations, model.space
     if isinstance(space, FactorSpace):  # The first has the largest axes, and each other a rival in place of the last.
-        (variances, loadings), q = (
-            principal_axes(observations, apart, space.covariance.factors),
-            space.covariance.factors,
-        )
+        q = space.covariance.factors
+        variances, loadings = principal_axes(observations, apart, q)
         rivals = [axis for axis in range(q, len(variances)) if variances[axis] > RIVAL * variances[q - 1]]
         choices = [loadings[:, [*range(q - 1), last]] for last in (q - 1, *rivals[:MOST_RIVALS])]
         return [bounded(own, LEAST_UNIQUENESS).flatten() for own in choices]
@@ -85,9 +83,8 @@ def principal_axes(observations: Observations, apart: Parameters, n_factors: int
     To first order two outcomes' generalised residuals have the covariance of their latent values, times both variances.
     """
     p, total = observations.design.n_outcomes, observations.total
-    blocks = (
-        observations[first : first + max(1, 2**16 // p)] for first in range(0, len(observations), max(1, 2**16 // p))
-    )
+    size = max(1, BLOCK_CELLS // p)
+    blocks = (observations[first : first + size] for first in range(0, len(observations), size))
     residuals = torch.cat([hermite_means(*_centred_edges(rows, apart), 1)[0].float() for rows in blocks])
     residuals *= (observations.weights / observations.total_weight()).sqrt().float()[:, None]
     spreads = total(residuals.norm(dim=0).square()).sqrt().clamp(min=1e-4)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchprobit.data.categories import Categories
-from torchprobit.data.coding.base import Coding, Matrices, Offsets
+from torchprobit.data.coding.base import Matrices, Offsets
 from torchprobit.data.coding.long import require_one_outcome
+from torchprobit.data.coding.wide import WideCoding
 from torchprobit.data.formulas.equations import Equation
 from torchprobit.data.names import require_name
 from torchprobit.data.specification import Specification
@@ -18,21 +18,13 @@ from torchprobit.model.observations import Observations
 from torchprobit.numerics.devices import on_host
 
 
-class GroupedCoding(Coding):
-    """A unit is a row, with one response. Only what involves a group's members together needs the id."""
+class GroupedCoding(WideCoding):
+    """As in a wide table, a unit is a row. It has one response. Only what involves a group's members together needs the id."""
 
     @classmethod
     def checked(cls, specification: Specification, equations: list[Equation]) -> list[Equation]:
         require_one_outcome(equations)
         return super().checked(specification, equations)
-
-    @property
-    def outcomes(self) -> list[str]:
-        return list(self.columns)
-
-    @property
-    def responses(self) -> list[Categories]:
-        return list(self.columns.values())
 
     def matrices(self, table: pd.DataFrame, layout: None, needed: Sequence[np.ndarray | None]) -> Matrices:
         return {None: self.covariates[0](table, needed[0])}

@@ -112,9 +112,8 @@ class Layout(Coordinates):
     def stepped(self, point: Parameters, step: Tensor) -> tuple[Parameters, Tensor]:
         """An outcome's own locations move straight once times rho, as u then does. A wall sharpens in logs."""
         local, lengths = self.local(point), self._lengths(point, step)
-        own = step[self.places] * (
-            LONGEST_MOVE / (lengths.max() if self.is_shared else lengths).clamp(min=LONGEST_MOVE)
-        )
+        longest = (lengths.max() if self.is_shared else lengths).clamp(min=LONGEST_MOVE)
+        own = step[self.places] * (LONGEST_MOVE / longest)
         (locations, loadings, rho), moved = self.split(local), local + own
         if not self.is_shared:
             straight = rho * moved[:, : self.k] + locations * (loadings * own[:, self.k :]).sum(1, keepdim=True)
@@ -124,9 +123,8 @@ class Layout(Coordinates):
         locations = step.new_zeros(self.space.n_coefficients + 1).index_put_((self.columns,), moved[:, : self.k])[:-1]
         reached = self.space.unpack(torch.cat([locations, self.split(moved)[1].flatten()]))
         # In logs, what the bound cut from a wall's sharpening. An outcome that is held there slides along it.
-        cut = (
-            (self.local(reached)[:, self.k :].norm(dim=1) / moved[:, self.k :].norm(dim=1)).log().nan_to_num()[:, None]
-        )
+        kept = self.local(reached)[:, self.k :].norm(dim=1) / moved[:, self.k :].norm(dim=1)
+        cut = kept.log().nan_to_num()[:, None]
         own[:, self.k :] += local[:, self.k :] * cut * (cut < -0.01)
         return reached, torch.zeros_like(step).index_put_((self.places,), own)
 
