@@ -110,7 +110,7 @@ class Spatial(Covariance):
     data_columns = ("east", "north")
 
     def __init__(self, share=0.8):
-        self.share = share
+        self.share = share.item() if np.ndim(share) else share
 
     def names(self, outcomes):
         return ["range"]

@@ -1,16 +1,21 @@
 """A structure of sigma from outside the package, in one class."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from exact import gradient, hessian, orthant_log_probs, symmetric
 from models import Spatial, Toeplitz
 from scipy.optimize import minimize
+from scipy.special import ndtr
 
 import torchprobit
 from torchprobit import ProbitError
+from torchprobit.model import Covariance, Dense, LowRank, Markov
+from torchprobit.model.covariances import Exchangeable
 from torchprobit.training import Accelerated, Callback, MonteCarloEM
 
 LONG = {"id": "id", "occasion": "t"}
@@ -56,6 +61,25 @@ def test_it_is_summarised_and_predicts_after_loading_without_its_class(panel, ma
     slope = gradient(lambda point: np.mean(chances(point, 1e-3) - chances(point, -1e-3)) / 2e-3, point)
     assert fit.probability("all").to_numpy() == pytest.approx(chances(point), abs=1e-4)
     assert fit.marginal_effects("all").se[0] == pytest.approx(np.sqrt(slope @ covariance @ slope), rel=1e-3)
+
+
+def test_a_packaged_pattern_with_another_matrix_is_fitted_by_that(panel):
+    class FirstTwo(Exchangeable):
+        def matrix(self, values, n_outcomes):
+            return torch.block_diag(super().matrix(values, 2), values.new_ones(1))
+
+    fixed = {f"sigma[{time}, {max(panel.frame.t)}]": 0 for time in sorted(set(panel.frame.t))[:2]}
+    own, same = (
+        torchprobit.fit(panel.formula, panel.frame, **LONG, **each)
+        for each in ({"covariance": FirstTwo()}, {"fixed": fixed})
+    )
+    assert [*own.params, *own.bse] == pytest.approx([*same.params, *same.bse], abs=1e-6)
+
+
+def test_a_pattern_may_have_an_attribute_named_structure(panel, maximum):
+    named = type("Named", (Toeplitz,), {"structure": "banded"})
+    fit = torchprobit.fit(panel.formula, panel.frame, **LONG, covariance=named())
+    assert fit.params.to_numpy() == pytest.approx(maximum[0], abs=1e-3)
 
 
 class Interrupt(Callback):
@@ -109,7 +133,7 @@ class Plots:
         return orthant_log_probs(means[None], self.sigma(own, point[2]), own.y.to_numpy()[None]).item()
 
     def fit(self, **options):
-        return torchprobit.fit("y ~ x", self.frame, id="plot", covariance=Spatial(share=0.7), **options)
+        return torchprobit.fit("y ~ x", self.frame, id="plot", **{"covariance": Spatial(share=0.7)} | options)
 
 
 @pytest.mark.parametrize("largest", [3, 4])
@@ -158,6 +182,131 @@ def test_without_its_class_a_fit_opens_and_says_what_prediction_needs(tmp_path, 
     )
     with pytest.raises(ProbitError, match="no longer gives"):
         torchprobit.load(path).predict()
+
+
+def made(structure, start=(0.5,), bounds=((0.01,), (0.95,)), **others):
+    parts = {
+        "data_columns": ("z",),
+        "names": lambda self, outcomes: ["a"],
+        "initial_theta": lambda self, batch: start,
+        "theta_bounds": lambda self, n_outcomes: bounds,
+        "structure": lambda self, theta, batch: structure(theta, batch),
+    }
+    return type("Own", (Covariance,), parts | others)()
+
+
+def gaps(batch):
+    return (batch.columns - batch.columns.mT).abs()
+
+
+def in_series(theta, batch):
+    return Markov(theta ** batch.columns[..., 0].diff().abs())
+
+
+def slope(theta, batch):
+    return LowRank(theta * batch.columns, 1.0)
+
+
+@pytest.fixture(scope="module")
+def visits():
+    """Each id has some of six occasions, and a random slope on z."""
+    rng, ids = np.random.default_rng(0), np.arange(120).repeat(6)
+    frame = pd.DataFrame({"id": ids, "t": np.arange(720) % 6, "x": rng.normal(size=720)})
+    frame["z"] = (frame.t + rng.uniform(0, 0.5, 720)) / 3
+    frame["y"] = 0.5 * frame.x + rng.normal(size=120)[ids] * frame.z + rng.normal(size=720) > 0
+    return frame[rng.random(720) < 0.7]
+
+
+@pytest.mark.filterwarnings("ignore::torchprobit.DroppedRowsWarning")
+@pytest.mark.parametrize("occasion", [None, "t", "z"])
+def test_absent_occasions_are_no_members_of_a_series(visits, occasion):
+    fit = torchprobit.fit("y ~ x", visits, id="id", occasion=occasion, covariance=made(in_series))
+    same = torchprobit.fit("y ~ x", visits, id="id", occasion="z", covariance="car1")
+    assert [*fit.params, *fit.bse, fit.llf] == pytest.approx([*same.params, *same.bse, same.llf], abs=1e-5)
+    if occasion == "t":  # Its draws need the whole matrix, in which the absent ones must not repeat their neighbours.
+        assert fit.latent_draws().notna().sum().sum() == len(visits)
+
+
+def test_a_covariance_is_told_which_members_are_present(visits):
+    def centred(theta, batch):
+        present = batch.present[..., None]
+        means = (batch.columns * present).sum(1, keepdim=True) / present.sum(1, keepdim=True)
+        return LowRank(theta * (batch.columns - means), 1.0)
+
+    rng, z = np.random.default_rng(1), visits.z - visits.groupby("id").z.transform("mean")
+    frame = visits.assign(y=2 * rng.normal(size=120)[visits.id] * z + rng.normal(size=len(z)) > 0)
+    inside = torchprobit.fit("y ~ x", frame, id="id", covariance=made(centred, bounds=None))
+    outside = torchprobit.fit("y ~ x", frame.assign(z=z), id="id", covariance=made(slope, bounds=None))
+    assert inside.params["a"] > 1
+    assert [*inside.params, inside.llf] == pytest.approx([*outside.params, outside.llf], abs=1e-6)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + z"])
+def test_a_change_of_a_column_reaches_the_covariance(visits, formula):
+    fit = torchprobit.fit(formula, visits, id="id", covariance=made(slope, bounds=None))
+
+    def margin(z):
+        means = fit.params["Intercept"] + fit.params["x"] * visits.x + fit.params.get("z", 0) * z
+        return ndtr(means / np.hypot(1, fit.params["a"] * z)).mean()
+
+    assert fit.margins(at={"z": 3}).estimate.item() == pytest.approx(margin(3))
+    expected = (margin(visits.z + 1e-5) - margin(visits.z - 1e-5)) / 2e-5
+    assert fit.marginal_effects(variables="z").estimate.item() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("start", ["pairwise", "independent"])
+def test_a_standard_deviation_gets_away_from_zero(visits, start):
+    fit = partial(torchprobit.fit, "y ~ x", visits, id="id")
+    found, expected = fit(covariance=made(slope, None, None), start=start), fit(covariance=made(slope, bounds=None))
+    assert [*found.params, *found.bse] == pytest.approx([*expected.params, *expected.bse], abs=1e-5)
+
+
+def test_a_standard_deviation_of_zero_is_a_boundary(visits):
+    with pytest.warns(torchprobit.BoundaryWarning, match="has ceased to change with a"):
+        fit = torchprobit.fit("y ~ x", visits.assign(y=visits.t % 2), id="id", covariance=made(slope, bounds=None))
+    assert abs(fit.params["a"]) < 1e-3
+
+
+def test_a_parameter_of_the_variances_is_not_tested_as_one_of_dependence(visits):
+    unequal = made(lambda theta, batch: Dense((theta * batch.columns[..., 0]).exp().diag_embed()), None, None)
+    assert torchprobit.fit("y ~ x", visits[visits.t < 3], id="id", covariance=unequal).independence is None
+
+
+def test_a_fit_keeps_its_covariance_as_it_was_with_any_arrays(tmp_path):
+    (fit := (plots := Plots(3)).fit(covariance=(mine := Spatial(np.array([0.7]))))).save(tmp_path / "fit")
+    mine.share = 0.1
+    expected = plots.fit().predict(given="observed").to_numpy()
+    for each in fit, torchprobit.load(tmp_path / "fit"):
+        assert each.predict(given="observed").to_numpy() == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+@pytest.mark.parametrize(
+    ("covariance", "message"),
+    [
+        (made(lambda theta, batch: theta ** gaps(batch)), "must return a Dense, LowRank or Markov, not a Tensor"),
+        (made(lambda theta, batch: Dense((theta ** gaps(batch)).float())), "must give float64"),
+        (made(lambda theta, batch: Dense(theta ** gaps(batch)[:, 0])), r"Dense takes .* the shape \[1, 6\]"),
+        (made(lambda theta, batch: Markov(theta.expand(batch.size))), r"members \[1, 6\], and gave \[7\]"),
+        (made(lambda theta, batch: LowRank(theta * batch.columns, batch.columns)), "LowRank takes uniquenesses"),
+        (made(lambda theta, batch: Dense(theta.item() ** gaps(batch))), "slopes of Own by a are wrong"),
+        (made(lambda theta, batch: LowRank(theta * batch.columns, 1 - theta.item())), "slopes of Own by a are wrong"),
+        (
+            made(lambda theta, batch: Dense((-(gaps(batch) / theta).square().sqrt()).exp())),
+            "derivatives of Own are not finite",
+        ),
+        (
+            made(lambda theta, batch: Dense((-gaps(batch) / theta).exp()), None, None),
+            r"cannot start at theta = \[0.0\]",
+        ),
+        (made(slope, bounds=([1], [0])), "the least values, and then larger ones"),
+        (made(slope, bounds=([0], [None])), "theta_bounds must give a number"),
+        (made(slope, data_columns=("y",)), "y, which is an outcome"),
+    ],
+)
+def test_a_mistake_in_a_covariance_is_named(visits, covariance, message):
+    with pytest.raises(ProbitError, match=message):
+        torchprobit.fit("y ~ x", visits, id="id", covariance=covariance)
 
 
 def test_what_a_covariance_that_looks_at_data_cannot_have_is_refused():

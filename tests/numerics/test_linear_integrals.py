@@ -123,6 +123,15 @@ def test_a_structure_has_the_margins_and_draws_of_its_dense_form(structure):
         assert torch.allclose(each.marginal(places[0]).dense, expected[0])
 
 
+@pytest.mark.parametrize("structure", [Markov(tensor([0.5, -0.8, 0, 0.9, 0.2])), exchangeable(-0.15, 6)])
+def test_members_that_are_spread_out_keep_their_covariance(structure):
+    present = torch.tensor([[0, 1, 0, 0, 1, 1], [1, 0, 1, 0, 1, 0], [0, 0, 0, 1, 0, 0]]).bool()
+    for each in structure, Dense(structure.dense):
+        for matrix, own in zip(each.spread(present).dense, present, strict=True):
+            assert torch.allclose(matrix[own][:, own], structure.dense[: own.sum(), : own.sum()])
+            assert torch.linalg.eigvalsh(matrix)[0] > 0.01
+
+
 def test_a_structure_that_is_no_covariance_is_refused():
     for structure in series(1.2, 5), exchangeable(-0.3, 5), exchangeable(1.0, 5):
         with pytest.raises(ProbitError, match="not positive definite"):

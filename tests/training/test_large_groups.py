@@ -2,7 +2,7 @@
 
 import json
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -114,6 +114,7 @@ def test_groups_of_any_sizes_need_only_an_id():
     case, fit = clinics()
     assert_fits(case, fit)
     assert fit.nobs == 42
+    assert "groups of up to 1,200 members, 42 observations" in fit.summary()
     assert "1,520 rows in 42 groups by id, of 1 to 1,200" in fit.summary()
     assert fit.conf_int().lower["rho"] == pytest.approx(
         np.tanh(np.arctanh(fit.params["rho"]) - 1.96 * fit.bse["rho"] / (1 - fit.params["rho"] ** 2)), abs=1e-4
@@ -183,6 +184,14 @@ def test_groups_that_are_more_alike_than_chance_have_a_negative_correlation():
     assert abs(fit.params["rho"] + 0.005) < 4 * fit.bse["rho"] < 0.005
 
 
+def test_a_new_group_that_is_too_large_for_a_negative_correlation_is_refused():
+    noise = np.random.default_rng(0).multivariate_normal(np.zeros(4), np.eye(4) * 1.2 - 0.2, 200)
+    fit = torchprobit.fit("y ~ 1", pd.DataFrame({"id": np.arange(200).repeat(4), "y": noise.ravel() > 0}), **GROUPS)
+    for answer in fit.simulate, fit.latent_means, partial(fit.predict, given="observed"):
+        with pytest.raises(ProbitError, match="too large for its negative correlation"):
+            answer(pd.DataFrame({"id": 0, "y": [True, False] * 25}))
+
+
 def test_a_step_stops_short_of_the_least_correlation_where_the_integral_is_costly():
     torchprobit.fit("y ~ x", Clinics([300] * 20, rho=0).frame, **GROUPS, callbacks=[watch := Watch()])
     assert min(watch.correlations) > -0.9 / 299
@@ -231,6 +240,25 @@ def test_the_empty_cells_of_a_long_table_are_not_visited(covariance):
     else:
         assert_fits(case, plain)
         assert_clustered(case, plain, fit, np.arange(31) % 7)
+
+
+def test_a_series_that_is_mostly_seen_every_other_time_gets_the_right_sign():
+    rng = np.random.default_rng(0)
+    case = Tracks(
+        [np.flatnonzero((np.arange(120) % 2 == who % 2) | (rng.random(120) < 0.03)) for who in range(8)], -0.8
+    )
+    fit = torchprobit.fit("y ~ x", case.frame, **SERIES | {"covariance": "ar1"})
+    assert fit.llf > case.log_probs(fit.params.to_numpy() * [1, 1, -1]).sum()
+    assert_fits(case, fit)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_car1_finds_a_correlation_that_only_the_shortest_gaps_show(jitter):
+    rng = np.random.default_rng(0)
+    case = Tracks([[0, 1, 100, 200] + jitter * rng.random(4) for _ in range(120)], 0.7)
+    fit = torchprobit.fit("y ~ x", case.frame, **SERIES)
+    assert_fits(case, fit)
+    assert fit.conf_int().lower["rho"] > fit.params["rho"] - 3 * fit.bse["rho"]
 
 
 def test_one_series_is_enough():

@@ -42,7 +42,7 @@ def finite_numbers(column: pd.Series) -> np.ndarray:
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
     if not (is_finite := np.isfinite(values)).all():
         stray = column.iloc[is_finite.argmin()]
-        raise ProbitError(f"The covariance needs finite numbers in the column {column.name!r}, which has {stray!r}.")
+        raise ProbitError(f"The covariance needs finite numbers in the column {column.name!r}, which has {stray}.")
     return values
 
 

@@ -108,6 +108,8 @@ def build_problem(
     )
     sampling = sampling * shards.summed(counts.sum()) / shards.summed(sampling @ counts)
     constraints.refuse((coefficient_name(*term) for term in terms[design.n_coefficients :]), "thresholds")
+    if covariance is not None and covariance._columns():
+        constraints.refuse(covariance.names(coding.outcomes), "parameters of a covariance")
     fixed_correlations = coding.fixed_correlations(constraints)
     apart, empty = checks.pairs(codes, np.array([len(categories) == 2 for categories in coding.responses]), shards)
     labels = pd.Index(shards.joined(np.asarray(table[spec.cluster].unique())) if spec.cluster else []).unique()
@@ -125,7 +127,7 @@ def build_problem(
         span = " to ".join(f"{size:,}" for size in sorted({sizes.min(), sizes.max()}))
         notes.append(
             f"There are {sizes.sum():,} rows in {len(sizes):,} groups by {spec.id}, of {span}. Each group is one "
-            "observation. The outcomes and sigma are shown for the largest."
+            "observation, and sigma is shown for the largest."
         )
     notes, guesses = notes_and_warnings(notes)
     rows = coding.in_groups(coding.observations(design, shifts, codes, layout, weights), table)

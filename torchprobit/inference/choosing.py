@@ -31,7 +31,7 @@ def integrator_for(
 ) -> type[Integrator]:
     """An exact one stands in for the default sampler only."""
     sampler, space = GHK() if sampler is None else sampler, model.space
-    task = Task(model, space.structure(space.values(point), space.shown), sampler)
+    task = Task.at(model, point, sampler)
     is_large = isinstance(space, FunctionSpace) and space.n_outcomes > MOST_DENSE
     for kind in INTEGRATORS:
         is_allowed = (may_be_exact and sampler._is_default) or not kind.is_exact
@@ -41,9 +41,15 @@ def integrator_for(
         raise _too_large(space.n_outcomes, "A Student t is integrated only as one.")
     if is_large and isinstance(task.structure, Markov) and not kernels.are_enabled():
         raise _too_large(space.n_outcomes, "A longer series needs the compiled kernels, which are switched off.")
-    if is_large and may_be_exact and sampler._is_default and not isinstance(space, FactorSpace):
+    if is_large and isinstance(space, FactorSpace):
+        raise _too_large(space.n_outcomes, f"A larger factor model needs {option('sampler', 'factors')}.")
+    if is_large and may_be_exact and sampler._is_default:
         raise _too_large(space.n_outcomes, "A larger group needs a Markov structure, or a LowRank with one factor.")
     raise needs_default_method(space.n_outcomes)
+
+
+def has_exact_integrals(model: Model, point: Parameters) -> bool:
+    return any(kind.is_exact and kind.takes(Task.at(model, point, GHK())) for kind in INTEGRATORS)
 
 
 def needs_default_method(n_outcomes: int) -> ProbitError:

@@ -90,6 +90,10 @@ class Task(NamedTuple):
     structure: Structure
     sampler: Sampler
 
+    @classmethod
+    def at(cls, model: Model, point: Parameters, sampler: Sampler) -> "Task":
+        return cls(model, model.space.structure(model.space.values(point), model.space.shown), sampler)
+
     @property
     def is_normal(self) -> bool:
         return not self.model.observations.family.n_radii

@@ -34,6 +34,7 @@ def given_the_others(target: Target, wanted: Sequence[Target], present: Tensor) 
     """`[C, N, p]` for a linear one: that each coordinate `present` lies in each of C boxes, given the others' own."""
     lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
     edges = torch.stack([torch.stack([each.lower, each.upper]) - each.mean for each in wanted])
+    structure.require_valid()
     if isinstance(structure, Markov):
         kept = present | lower.isfinite() | upper.isfinite()
         return markov.given_the_others(lower, upper, structure.correlations, edges, kept)
@@ -53,6 +54,7 @@ def exact_log_prob(target: Target) -> Tensor:
         return torch.cat([*map(exact_log_prob, blocks)])
     lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
     if lower.shape[1] > MOST_DIMENSIONS:
+        structure.require_valid()
         if isinstance(structure, Markov):
             return markov.log_probability(lower, upper, structure.correlations)
         assert isinstance(structure, LowRank)

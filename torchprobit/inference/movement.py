@@ -34,6 +34,7 @@ class Movement(Generic[S]):
                 raise ProbitError(f"A covariance must keep to one structure, here {kind.__name__}, for all groups.")
             return numbers(structure)
 
+        self.space.structure(self.theta, self.rows._batch).require_valid()
         mean, lower, upper = self.rows._boxes(point)
         self.lower, self.upper, self._function = lower - mean, upper - mean, function
         self.numbers, self.slopes = function(self.theta), slopes_of(function, self.theta)

@@ -1,4 +1,4 @@
-"""From a `result.json` or a saved fit of format 1 or 2 to the present document."""
+"""From a `result.json` or a saved fit in an earlier layout to the present document."""
 
 import re
 from typing import Any
@@ -16,7 +16,7 @@ Document = dict[str, Any]
 
 def migrated(document: Document) -> Document:
     document = document | {"assumptions": document.get("assumptions") or _assumptions(document)}
-    if "model" not in document or document["format"] > 2:
+    if "model" not in document or "covariance" in document:
         return document
     model = document["model"] = document["model"] | {"specification": {"rules": 1} | document["model"]["specification"]}
     if document["format"] == 2:  # Only the notes told which columns had a percent sign.

@@ -173,7 +173,7 @@ class Observations(Merging, Sharing):
 
     @property
     def _batch(self) -> Batch:
-        return Batch(self.design.n_outcomes, self.times, self.columns, self._places)
+        return Batch(self.design.n_outcomes, self.times, self.columns, _places=self._places)
 
     def _boxes(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The means, and the lower and upper edges."""

@@ -50,4 +50,6 @@ class Problem:
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""
         coefficients = [coefficient_name(outcome, term) for outcome, term in self.terms]
-        return coefficients + space.sigma_names(self.outcomes)
+        if same := set(coefficients) & set(own := space.sigma_names(self.outcomes)):
+            own = [f"covariance: {name}" if name in same else name for name in own]
+        return coefficients + own

@@ -4,8 +4,10 @@ A structure is shared by all N groups of p members, or else each of its tensors 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Self
 
 import torch
@@ -13,8 +15,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprobit.compact import Compact
+from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
-from torchprobit.numerics.linalg import cholesky, products_between, taken
+from torchprobit.numerics.linalg import cholesky
+from torchprobit.numerics.places import marked_first, products_between, taken
 
 #: The most members of a group whose covariance is integrated as a dense matrix.
 MOST_DENSE = 100
@@ -27,12 +31,14 @@ class Batch:
     Attributes:
         times: `[N, size]`, in usual gaps, if each group has its own.
         columns: `[N, size, c]`, the members' values of the covariance's `data_columns`. A smaller group is filled up
-            with copies of a member, which count for nothing.
+            with copies of its last member, which are left out of its likelihood.
+        present: `[N, size]`, with the columns: which members are no such copies.
     """
 
     size: int
     times: Tensor | None = None
     columns: Tensor | None = None
+    present: Tensor | None = None
     #: `[N, size]`, if each group has only some of the outcomes. A covariance is asked for all, and never sees this.
     _places: Tensor | None = None
 
@@ -61,6 +67,10 @@ class Structure(Compact, ABC):
         return self.variances.new_ones(())
 
     @abstractmethod
+    def require_valid(self) -> None:
+        """Refuse one that is not positive definite."""
+
+    @abstractmethod
     def __getitem__(self, groups: slice | Tensor) -> Self: ...
 
     def to(self, dtype: torch.dtype) -> Self:
@@ -75,6 +85,10 @@ class Structure(Compact, ABC):
     def without(self, absent: Tensor) -> Self:
         """With the members marked in `absent` `[N, p]`, which only fill a group up, made harmless."""
 
+    def spread(self, present: Tensor) -> Self:
+        """With each group's first members moved to the places marked in `present` `[N, p]`, and the rest harmless."""
+        return self.marginal((present.cumsum(1) - 1).clamp(min=0)).without(~present)
+
     @abstractmethod
     def correlated(self, noise: Tensor) -> Tensor:
         """From independent standard normals `[N, p, M]` to normals with this covariance."""
@@ -86,9 +100,17 @@ class Dense(Structure):
 
     dense: Tensor
 
+    def __post_init__(self) -> None:
+        _require_shape(
+            self.dense, "Dense takes [p, p] or [N, p, p]", lambda shape: len(shape) in (2, 3) and shape[-1] == shape[-2]
+        )
+
     @property
     def variances(self) -> Tensor:
         return self.dense.diagonal(dim1=-2, dim2=-1)
+
+    def require_valid(self) -> None:
+        cholesky(self.dense)
 
     def __getitem__(self, groups: slice | Tensor) -> Self:
         return self if self.is_shared else replace(self, dense=self.dense[groups])
@@ -111,7 +133,7 @@ class LowRank(Structure):
 
     Attributes:
         loadings: L, `[p, Q]` or `[N, p, Q]`.
-        uniquenesses: u, `[p]` or `[N, p]`, all positive.
+        uniquenesses: u, `[p]` or `[N, p]`, or one number for all; all positive.
         factor_variance: v, one number for all. It may be negative, as far as the matrix stays positive definite.
     """
 
@@ -121,7 +143,17 @@ class LowRank(Structure):
 
     def __post_init__(self) -> None:
         like = self.loadings
-        loadings, uniquenesses = torch.broadcast_tensors(like, self.uniquenesses[..., None])
+        _require_shape(like, "LowRank takes loadings [p, Q] or [N, p, Q]", lambda shape: len(shape) in (2, 3))
+        own = like.new_full((), self.uniquenesses) if isinstance(self.uniquenesses, Real) else self.uniquenesses
+        _require_shape(
+            own,
+            f"With loadings {[*like.shape]}, LowRank takes uniquenesses [p] or [N, p]",
+            lambda shape: (
+                len(shape) < 3
+                and all(1 in pair or pair[0] == pair[1] for pair in zip(shape[::-1], like.shape[-2::-1], strict=False))
+            ),
+        )
+        loadings, uniquenesses = torch.broadcast_tensors(like, own[..., None])
         variance = torch.as_tensor(self.factor_variance, dtype=like.dtype, device=like.device).reshape(())
         vars(self).update(loadings=loadings, uniquenesses=uniquenesses[..., 0], factor_variance=variance)
 
@@ -150,11 +182,20 @@ class LowRank(Structure):
             (1 + self.factor_variance * (self.loadings.square().sum(-1) / self.uniquenesses).sum(-1)).min().clamp(max=1)
         )
 
+    def require_valid(self) -> None:
+        if not (self.uniquenesses > 0).all():
+            raise ProbitError("The covariance is not positive definite: a member has no variance of its own.")
+        if not self.room > 0:
+            raise ProbitError(
+                "The covariance is not positive definite: a group is too large for its negative correlation."
+            )
+
     def without(self, absent: Tensor) -> Self:
         return replace(self, loadings=self.loadings * ~absent[..., None])
 
     def correlated(self, noise: Tensor) -> Tensor:
         """By the symmetric root of I + v C C', where C is L over the roots of u."""
+        self.require_valid()
         deviations = self.uniquenesses.sqrt()[..., None]
         values, vectors = torch.linalg.eigh((slopes := self.loadings / deviations).mT @ slopes)
         stretch = self.factor_variance / (1 + (1 + self.factor_variance * values).sqrt())
@@ -172,6 +213,9 @@ class Markov(Structure):
 
     correlations: Tensor
 
+    def __post_init__(self) -> None:
+        _require_shape(self.correlations, "Markov takes [p - 1] or [N, p - 1]", lambda shape: len(shape) in (1, 2))
+
     @cached_property
     def dense(self) -> Tensor:  # type: ignore[override]
         _require_room(self.variances)
@@ -186,6 +230,10 @@ class Markov(Structure):
     def __getitem__(self, groups: slice | Tensor) -> Self:
         return self if self.is_shared else replace(self, correlations=self.correlations[groups])
 
+    def require_valid(self) -> None:
+        if not (self.correlations.abs() <= 1).all():
+            raise ProbitError("The covariance is not positive definite: neighbours have a correlation beyond 1.")
+
     def marginal(self, places: Tensor) -> Self:
         return replace(self, correlations=products_between(self.correlations, places))
 
@@ -194,14 +242,29 @@ class Markov(Structure):
         before, after = (~absent).cumsum(1) > 0, (~absent).flip(1).cumsum(1).flip(1) > 0
         return replace(self, correlations=self.correlations * (before[:, :-1] & after[:, 1:]))
 
+    def spread(self, present: Tensor) -> Self:
+        """Absent members between two others share out their correlation r, so that no two members are the same."""
+        order, places = marked_first(present), (present.cumsum(1) - 1).clamp(min=0)[:, :-1]
+        links, n_absent = taken(self.correlations, places), (order.diff().gather(1, places) - 1).clamp(min=0)
+        share = ((1 + links.square()) / 2).sqrt().where(n_absent > 0, 1.0)  # Between |r| and 1.
+        links = (links / share).where(present[:, 1:], share ** (1 / n_absent.clamp(min=1).to(share)))
+        return replace(self, correlations=links).without(~present)
+
     def correlated(self, noise: Tensor) -> Tensor:
         """z_t = r z_(t-1) + sqrt(1 - r^2) e_t, in steps that double, so that a long series takes only a few."""
+        self.require_valid()
         links = pad(self.correlations, (1, 0))[..., None]
         values, lag = noise * (1 - links.square()).sqrt(), 1
         while lag < noise.shape[1]:
             values = values + links * pad(values[:, :-lag], (0, 0, lag, 0))
             links, lag = links * pad(links[..., :-lag, :], (0, 0, lag, 0)), 2 * lag
         return values
+
+
+def _require_shape(given: object, wanted: str, suits: Callable[[torch.Size], bool]) -> None:
+    if not isinstance(given, Tensor) or not suits(given.shape):
+        found = f"the shape {[*given.shape]}" if isinstance(given, Tensor) else f"a {type(given).__name__}"
+        raise ProbitError(f"{wanted} as a tensor, and was given {found}.")
 
 
 def _require_room(variances: Tensor) -> None:

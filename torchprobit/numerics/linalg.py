@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchprobit.errors import ProbitError
 
@@ -67,21 +66,3 @@ def triangle(rows: np.ndarray) -> np.ndarray:
     if len(rows) > (size := max(2**13, 4 * rows.shape[1])):
         return triangle(np.concatenate([triangle(rows[first : first + size]) for first in range(0, len(rows), size)]))
     return np.asarray(np.linalg.qr(rows, mode="r")) if rows.size else rows[:0]
-
-
-def taken(values: Tensor, places: Tensor) -> Tensor:
-    """The entries of `[p]` or `[N, p]` at places `[m]` or `[N, m]`."""
-    return values.gather(1, places) if values.ndim == places.ndim == 2 else values[..., places]
-
-
-def products_between(values: Tensor, places: Tensor) -> Tensor:
-    """`[..., m - 1]`: the product of the values from each of some ascending places up to the next, shaped as above.
-
-    A span is made up of runs whose lengths are powers of 2. Logs would be shorter, but a value may be zero.
-    """
-    starts, spans, runs = places[..., :-1], places.diff(), pad(values, (0, 1))
-    products = torch.ones_like(taken(runs, starts))
-    for length in (2**bit for bit in range(int(spans.max()).bit_length() if spans.numel() else 0)):
-        products = products * taken(runs, starts).where(spans & length > 0, 1.0)
-        starts, runs = starts + (spans & length), runs * runs.roll(-length, -1)
-    return products

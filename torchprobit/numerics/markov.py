@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
-from torchprobit.numerics.linalg import products_between
+from torchprobit.numerics.places import marked_first, products_between
 
 #: Gauss-Legendre nodes in a panel.
 MOST_NODES = 48
@@ -34,7 +34,7 @@ class Series:
 
     def __init__(self, kept: Tensor) -> None:
         self.kept, self.is_whole = kept, bool(kept.all())
-        self.order = (~kept).byte().argsort(dim=1, stable=True)
+        self.order = marked_first(kept)
 
     def gathered(self, by_member: Tensor) -> Tensor:
         """`[n, p, ...]`, in that order."""
@@ -44,8 +44,6 @@ class Series:
 
     def links(self, correlations: Tensor) -> Tensor:
         """`[p]` or `[n, p]`: each one's correlation with the one before it, from the neighbours' `[..., p - 1]`."""
-        if not (correlations.abs() <= 1).all():
-            raise ProbitError("The covariance is not positive definite: neighbours have a correlation beyond 1.")
         if not self.is_whole:
             correlations = products_between(correlations, self.order.cummax(1).values) * self.gathered(self.kept)[:, 1:]
         return pad(correlations, (1, 0)).clamp(-STRONGEST, STRONGEST)

@@ -37,8 +37,6 @@ MAX_STEPS, BLOCK_NUMBERS = 100, 2**17
 
 def scales(loadings: Tensor, uniquenesses: Tensor, variance: Tensor) -> Tensor:
     """a and c, `[..., p, 2]`, from l `[..., p, 1]`, u `[..., p]` and v."""
-    if not (uniquenesses > 0).all():
-        raise ProbitError("The covariance is not positive definite: a member has no variance of its own.")
     size = variance.where(variance >= 0, -variance)
     size, a = size + (LEAST_VARIANCE - size.detach()).clamp(min=0), uniquenesses.rsqrt()
     return torch.stack([a, size.sqrt() * loadings[..., 0] * a], dim=-1)
@@ -181,7 +179,7 @@ def _across(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tenso
     whose variance is what the members leave of 1. The first sets the spacing, and the second the length.
     """
     if not ((left := 1 - integrand.c.square().sum(1)) > 0).all():
-        raise ProbitError("The covariance is not positive definite: a group is too large for its negative correlation.")
+        raise ProbitError(f"A negative correlation takes groups of fewer than {1 / LEAST_VARIANCE:,.0f} members.")
     saddle = integrand.stationary_point(left[:, None])[:, 0]
     return saddle + 0j, 1j * REACH * left.rsqrt(), torch.full_like(left, SPACING / (1 + leaving_one_out))
 

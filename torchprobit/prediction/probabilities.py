@@ -37,8 +37,10 @@ def probabilities(
     condition, condition_error = _probability(rows, parameters, given, n_particles, generator)
     values, errors = [], []
     for event in events.values():
-        joint, error = _probability(rows, parameters, event & given, n_particles, generator)
-        ratio = (joint / condition).clamp(0, 1).where(defined(rows, event, given) & (condition > 0), torch.nan)
+        joint, error, is_defined = condition, condition_error, defined(rows, event, given)
+        if is_defined.any():
+            joint, error = _probability(rows, parameters, event & given, n_particles, generator)
+        ratio = (joint / condition).clamp(0, 1).where(is_defined & (condition > 0), torch.nan)
         values.append(ratio)
         errors.append(error.hypot(ratio * condition_error) / condition)
     return torch.stack(values, 1).numpy(), torch.stack(errors, 1).numpy()

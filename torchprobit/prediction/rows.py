@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -89,6 +90,7 @@ class Rows:
         changed = copy(self)
         changed.table, changed.designs = self.table.assign(**columns), {}
         changed.unread = [name for name in self.unread if name not in columns]
+        vars(changed).pop("covariance_columns", None)
         return changed
 
     def weights(self) -> np.ndarray:
@@ -167,7 +169,13 @@ class Rows:
         design, offsets = self.design(codes)
         codes = np.broadcast_to(codes, (len(self), len(self.coding.responses)))
         found = self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
-        return replace(found, columns=self.coding.covariance_columns(self.source, self.layout))
+        return replace(found, columns=self.covariance_columns)
+
+    @cached_property
+    def covariance_columns(self) -> Tensor | None:
+        occasion = self.coding.specification.occasion
+        table = self.table if occasion is None else self.table.assign(**{occasion: self.source[occasion]})
+        return self.coding.covariance_columns(table, self.layout)
 
     def in_groups(self, codes: np.ndarray) -> Observations:
         """The same, for an answer that involves a group's members together."""

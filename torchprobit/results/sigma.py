@@ -7,6 +7,7 @@ opens without its class. One that looks at data must be at hand again to predict
 
 import json
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from importlib import import_module
@@ -57,7 +58,7 @@ class FittedSigma:
             if not has_one_matrix or space.n_outcomes > MOST_DENSE:
                 columns = None if space.columns is None else _listed(space.columns)
                 own = {"module": kind.__module__, "columns": columns, "check": _check(space, parameters)}
-                return cls(record | own, *sizes, space.covariance)
+                return cls(record | own, *sizes, deepcopy(space.covariance))
         slopes = space.reported(parameters)[0].entry_slopes(parameters)
         record = {
             "free_entries": space.entries.tolist(),
@@ -91,9 +92,9 @@ class FittedSigma:
             raise ProbitError(f"This needs the fit's covariance, {name}. Import the module {module}, or {trusting}.")
         if settings is None:
             raise ProbitError(
-                f"The arguments of {name} were not numbers, text or lists of those, so they were not saved."
+                f"The arguments of {name} were not numbers, text, lists or arrays, so they were not saved."
             )
-        return kind(**settings)
+        return kind(**json.loads(json.dumps(settings), object_hook=_unlisted))
 
     def import_class(self) -> None:
         """It runs the code of the module that the record names."""
@@ -170,14 +171,22 @@ def _errors(
 
 def _settings(covariance: Covariance) -> dict[str, Any] | None:
     def listed(value: object) -> Any:
-        if isinstance(value, np.ndarray | np.generic | Tensor | pd.Series):
-            return value.tolist()
+        if isinstance(value, np.generic):
+            return value.item()
+        if isinstance(value, np.ndarray | Tensor | pd.Series):
+            return {"a tensor" if isinstance(value, Tensor) else "an array": value.tolist()}
         raise TypeError
 
     try:
         return json.loads(json.dumps(covariance._settings(), allow_nan=False, default=listed))
     except (TypeError, ValueError):
         return None
+
+
+def _unlisted(record: dict[str, Any]) -> Any:
+    if [*record] == ["a tensor"]:
+        return on_host(np.array(record["a tensor"]))
+    return np.array(record["an array"]) if [*record] == ["an array"] else record
 
 
 def _check(space: ParameterSpace, point: Parameters) -> list[float]:

@@ -98,8 +98,11 @@ def _above(result: Estimates) -> list[str]:
         caveat = " (of a pseudo-likelihood: with sampling weights they do not compare models)"
     elif result.prior:
         caveat = " (at the penalised estimates, so only a rough guide)"
+    title = RESPONSES[result.response].title(p := len(result._outcomes))
+    if result._outcomes[-1] == f"member {p}":
+        title = title.replace(f"{p} outcomes", f"groups of up to {p:,} members")
     return [
-        f"{RESPONSES[result.response].title(len(result._outcomes))}, {result.nobs:,} observations",
+        f"{title}, {result.nobs:,} observations",
         *(["Penalised by the weak prior, which the log-likelihood leaves out"] if result.prior else []),
         f"Log-likelihood {result.llf:.3f} ({noise})",
         f"AIC {result.aic:.1f}, BIC {result.bic:.1f}{caveat}",

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from torchprobit.errors import require_between, require_count, require_flag
-from torchprobit.inference.choosing import integrator_for
+from torchprobit.inference.choosing import has_exact_integrals, integrator_for
 from torchprobit.inference.e_step import moments_of
 from torchprobit.inference.evaluation import Evaluation
 from torchprobit.inference.information import NEARBY
@@ -212,7 +212,7 @@ class Accelerated(Method[Search]):
             )
         when = "only when Newton's step fails" if state.integrator.gives_moments else "nowhere in this fit"
         idle = {"mstep": f"{option('method', 'accelerated')} takes an M step {when}. Use {option('method', 'smc_em')}"}
-        if not integrator_for(state.working, state.point).is_exact:
+        if not has_exact_integrals(state.working, state.point):
             idle["method.quadrature"] = "this model has no exact integrals"
         return idle
 

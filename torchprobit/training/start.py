@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
 from torchprobit.inference.independence import independent_probits
+from torchprobit.model.covariances import AR1
+from torchprobit.model.covariances.checks import require_true_slopes, usable_start
 from torchprobit.model.covariances.factor import FactorSpace, bounded
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
@@ -43,7 +45,10 @@ def starting_values(
     if apart is None:
         sigma = response.independent_sigma(like.new_ones(space.n_outcomes).diag())
         return [model.basis.reported(Parameters(like.new_zeros(model.space.n_coefficients), sigma))], None
-    points = (apart.with_sigma_of(model.space.at(theta)) for theta in _thetas(model, apart, pairwise))
+    thetas = _thetas(model, apart, pairwise)
+    if pairwise and _sign_is_in_doubt(model):
+        thetas.append(-thetas[0])
+    points = (apart.with_sigma_of(model.space.at(theta)) for theta in thetas)
     return [*map(model.basis.reported, points)], independent_loglik
 
 
@@ -57,8 +62,12 @@ def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:
         return [bounded(own, LEAST_UNIQUENESS).flatten() for own in choices]
     if isinstance(space, FunctionSpace):
         holds_independence = bool(space.zero_if_independent().all())
-        if not (holds_independence and space.n_theta and len(space.entries)) or space.batches:
-            return [space.zeros if holds_independence and not pairwise else space.initial_theta]
+        if not space.n_theta:
+            return [space.zeros]
+        first = usable_start(space, space.zeros if holds_independence and not pairwise else space.initial_theta)
+        require_true_slopes(space, first)
+        if not (pairwise and holds_independence and len(space.entries)) or space.batches:
+            return [first]
     sigma = (
         bend(pairwise_correlations(observations, apart)) if pairwise else apart.beta.new_ones(space.n_outcomes).diag()
     )
@@ -67,9 +76,19 @@ def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:
         theta = space.values(Parameters(apart.beta, sigma))
         values, vectors = torch.linalg.eigh(space.at(theta).sigma)
         if values[0] > SMALLEST_EIGENVALUE / 25 or (space.n_theta < len(space.entries) and values[0] > 0):
-            return [theta]
+            return [usable_start(space, theta) if isinstance(space, FunctionSpace) else theta]
         sigma = (vectors * values.clamp(min=SMALLEST_EIGENVALUE)) @ vectors.T
     raise ProbitError("No positive definite correlation matrix was found that has the fixed correlations.")
+
+
+def _sign_is_in_doubt(model: Model) -> bool:
+    """A series that is seldom seen on two occasions running has a maximum for each sign of its correlation."""
+    rows, space = model.observations, model.space
+    if not (isinstance(space, FunctionSpace) and isinstance(space.covariance, AR1)):
+        return False
+    seen = rows.bounded().any(2)
+    are_neighbours = seen[:, 1:] & seen[:, :-1] if rows._places is None else rows._places[:, 0].diff() == 1
+    return bool(4 * rows.total(are_neighbours.sum()) < rows.total(seen.sum()))
 
 
 def _centred_edges(rows: Observations, apart: Parameters) -> tuple[Tensor, Tensor]:

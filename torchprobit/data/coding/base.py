@@ -190,8 +190,10 @@ class Coding(ABC):
         return range(len(categories))
 
     def changeable(self) -> list[str]:
-        """The covariates that have effects."""
-        return list(self.inputs)
+        """The covariates that have effects, through the means or through the covariance."""
+        spec = self.specification
+        others = [name for name in spec.covariance_columns if name not in (spec.id, spec.occasion, *self.inputs)]
+        return [*self.inputs, *others]
 
     def places_of_change(self, name: str, layout: LongLayout | None, n_rows: int) -> dict[str, np.ndarray]:
         """By the name of an effect, the rows `[rows]` in which the covariate changes together."""
@@ -248,6 +250,8 @@ class Coding(ABC):
         """`[N, p, c]`, with NaN for an absent occasion."""
         if not (names := self.specification.covariance_columns):
             return None
+        if outcomes := [name for name in names if name in self.columns]:
+            raise ProbitError(f"The covariance cannot look at {outcomes[0]}, which is an outcome.")
         values = np.column_stack([checks.finite_numbers(table[name]) for name in names])
         return on_host(values[:, None] if layout is None else layout.spread(values, np.nan))
 

@@ -19,7 +19,7 @@ from torchprobit.numerics.devices import on_host
 
 
 class GroupedCoding(WideCoding):
-    """As in a wide table, a unit is a row. It has one response. Only what involves a group's members together needs the id."""
+    """A unit is a row, as in a wide table. Only what involves a group's members together needs the id."""
 
     @classmethod
     def checked(cls, specification: Specification, equations: list[Equation]) -> list[Equation]:

@@ -13,6 +13,7 @@ from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.specification import Specification
 from torchprobit.data.values.times import times_of
 from torchprobit.errors import ProbitError
+from torchprobit.model.covariances.series import usual_gap
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.shards import Shards
@@ -68,7 +69,8 @@ class VisitCoding(LongCoding):
             )
         occasions = [f"visit {place + 1}" for place in range(most)]
         gaps = np.diff(VisitLayout(ids, column, occasions, found[1]).times)
-        gap = np.median(shards.joined(np.nanmedian(gaps)[None] if np.isfinite(gaps).any() else np.zeros(0)))
+        gaps = gaps[np.isfinite(gaps)]
+        gap = np.median(shards.joined(np.array([usual_gap(gaps)] if len(gaps) else [])))
         return {"occasions": occasions, "gap": float(gap), "time_reading": found[1]}
 
     @classmethod

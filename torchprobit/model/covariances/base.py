@@ -146,6 +146,9 @@ class Covariance(Configured):
         first = self.first_guess(sigma, space)
         return _descend(lambda values: float(miss(values).square().sum()), step_from, first, space)
 
+    def _structure(self, theta: Tensor, batch: Batch) -> Structure:
+        return self.structure(theta, batch)
+
     def _columns(self) -> list[str]:
         return [self.data_columns] if isinstance(self.data_columns, str) else [*map(str, self.data_columns)]
 

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchprobit.model.covariances.base import Covariance, Numbers
+from torchprobit.model.covariances.base import Numbers
+from torchprobit.model.covariances.pattern import PackagedPattern
 from torchprobit.model.structures import Batch, LowRank, Structure
 
 #: Of the largest group's matrix. The quadrature needs nodes in inverse proportion to its root.
 LEAST_EIGENVALUE = 1e-4
 
 
-class Exchangeable(Covariance):
+class Exchangeable(PackagedPattern):
     def names(self, outcomes: Sequence[str]) -> list[str]:
         return ["rho"]
 
@@ -23,3 +24,10 @@ class Exchangeable(Covariance):
 
     def theta_bounds(self, n_outcomes: int) -> tuple[Numbers, Numbers]:
         return [(LEAST_EIGENVALUE - 1) / (n_outcomes - 1)], [1 - LEAST_EIGENVALUE]
+
+    def boundary_cause(self, values: Tensor) -> str:
+        least = (
+            "The likelihood is highest at the least rho that the largest group allows, members with no response "
+            "included."
+        )
+        return least if values < 0 else ""

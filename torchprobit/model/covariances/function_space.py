@@ -9,6 +9,7 @@ matrices, the `examples`. So they cost the same however large the groups are.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -19,8 +20,16 @@ from torch.nn.functional import pad
 
 from torchprobit.errors import ProbitError
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.space import ParameterSpace, as_correlations, log_volume, thin_directions, variance_ratios
+from torchprobit.model.space import (
+    NEARLY_SINGULAR,
+    ParameterSpace,
+    as_correlations,
+    log_volume,
+    thin_directions,
+    variance_ratios,
+)
 from torchprobit.model.structures import MOST_DENSE, Batch, Structure
+from torchprobit.numerics.places import marked_first
 
 if TYPE_CHECKING:
     from torchprobit.model.covariances.base import Covariance
@@ -61,7 +70,7 @@ class FunctionSpace(ParameterSpace):
 
     def _with_entries(self) -> Self:
         """The variances are among them unless they stay at 1."""
-        p, nearby = self.n_outcomes, self.within_bounds(self.initial_theta + 0.01)
+        p, nearby = self.n_outcomes, self.near(self.initial_theta, 0.01)
         are_unit = torch.allclose(self.structure(nearby, self.shown).variances, self.zeros.new_ones(()), 0, 1e-12)
         size = p if p <= MOST_DENSE else 0
         return replace(self, entries=torch.triu_indices(size, size, int(are_unit), device=self.zeros.device).T)
@@ -85,7 +94,9 @@ class FunctionSpace(ParameterSpace):
             if theta is not None:
                 return theta
         if self.n_outcomes > MOST_DENSE:  # The first members tell theta as well as all would.
-            first = replace(self, n_outcomes=MOST_DENSE, columns=_first_members(self.shown).columns)._with_entries()
+            first = self._showing(
+                Batch(MOST_DENSE, columns=None if self.columns is None else self.columns[:, :MOST_DENSE])
+            )
             return self.covariance.nearest(parameters.sigma[:MOST_DENSE, :MOST_DENSE], first)
         return self.covariance.nearest(parameters.sigma, self)
 
@@ -101,17 +112,31 @@ class FunctionSpace(ParameterSpace):
     def bounds(self) -> tuple[Tensor, Tensor]:
         if (given := self.covariance.theta_bounds(self.n_outcomes)) is None:
             return self.zeros - torch.inf, self.zeros + torch.inf
-        return self._as_theta(given[0], "theta_bounds"), self._as_theta(given[1], "theta_bounds")
+        low, high = (self._as_theta(numbers, "theta_bounds") for numbers in (given[0], given[-1]))
+        if len(given) != 2 or (low >= high).any():
+            name = type(self.covariance).__name__
+            raise ProbitError(f"{name}.theta_bounds must give the least values, and then larger ones.")
+        return low, high
 
     def _as_theta(self, numbers: Any, source: str) -> Tensor:
-        theta = torch.as_tensor(numbers, dtype=self.zeros.dtype, device=self.zeros.device)
-        if theta.shape != self.zeros.shape:
-            name = type(self.covariance).__name__
-            raise ProbitError(f"{name}.{source} must give a number for each of its {self.n_theta} parameters.")
-        return theta
+        with suppress(TypeError, ValueError):
+            theta = torch.as_tensor(numbers, dtype=self.zeros.dtype, device=self.zeros.device)
+            if theta.shape == self.zeros.shape and not theta.isnan().any():
+                return theta
+        name = type(self.covariance).__name__
+        raise ProbitError(
+            f"{name}.{source} must give a number for each of its {self.n_theta} parameters, not {numbers}."
+        )
 
     def within_bounds(self, theta: Tensor) -> Tensor:
         return theta.clamp(*self.bounds)
+
+    def near(self, theta: Tensor, share: float = 0.1) -> Tensor:
+        """Another point inside the bounds, at about this share of theta's size or of 1, at which nothing is special."""
+        low, high = self.bounds
+        steps = share * (1 + torch.arange(self.n_theta, device=theta.device).sin() / 3) * theta.abs().clamp(min=1)
+        up, down = steps.minimum((high - theta) * share), steps.minimum((theta - low) * share)
+        return theta + up.where(up >= down, -down)
 
     @property
     def shown(self) -> Batch:
@@ -120,19 +145,32 @@ class FunctionSpace(ParameterSpace):
     def structure(self, theta: Tensor, batch: Batch) -> Structure:
         if batch._places is not None:
             return self.structure(theta, self.shown).marginal(batch._places)
-        absent = None
-        if batch.columns is not None and (lacking := batch.columns.isnan().any(2)).any():
-            places = torch.arange(batch.size, device=theta.device)
-            nearest = places.where(~lacking, (~lacking).byte().argmax(1, keepdim=True)).cummax(1).values
-            absent, filled = lacking, batch.columns.take_along_dim(nearest[..., None], 1)
-            batch = replace(batch, columns=filled.nan_to_num())
-        structure = self.covariance.structure(theta, batch)
-        if not isinstance(structure, Structure) or structure.variances.shape[-1] != batch.size:
+        if batch.columns is None:
+            return self._checked(theta, batch)
+        if (present := batch.columns.isfinite().all(2)).all():
+            return self._checked(theta, replace(batch, present=present))
+        # Unless the covariance knows a member by its place, it is given each group's members one after the other.
+        places = torch.arange(batch.size, device=theta.device).expand_as(present)
+        order = places if self.covariance.needs_occasions else marked_first(present)
+        given = present.gather(1, order)
+        copied = order.where(given, present.byte().argmax(1, keepdim=True)).cummax(1).values
+        columns = batch.columns.take_along_dim(copied[..., None], 1).nan_to_num()
+        structure = self._checked(theta, replace(batch, columns=columns, present=given))
+        return structure.without(~present) if given.equal(present) else structure.spread(present)
+
+    def _checked(self, theta: Tensor, batch: Batch) -> Structure:
+        structure, source = self.covariance._structure(theta, batch), f"{type(self.covariance).__name__}.structure"
+        if not isinstance(structure, Structure):
+            raise ProbitError(f"{source} must return a Dense, LowRank or Markov, not a {type(structure).__name__}.")
+        data = batch.times if batch.columns is None else batch.columns
+        shape, wanted = [*structure.variances.shape], [batch.size] if data is None else [*data.shape[:2]]
+        if shape not in (wanted, wanted[-1:]):
+            raise ProbitError(f"{source} was asked for groups and members {wanted}, and gave {shape}.")
+        if any(part.dtype != theta.dtype for part in vars(structure).values()):
             raise ProbitError(
-                f"{type(self.covariance).__name__}.structure must return a Dense, LowRank or Markov for {batch.size} "
-                "members."
+                f"{source} must give float64, as theta is. Make its tensors with theta.new_ones and the like."
             )
-        return structure if absent is None else structure.without(absent)
+        return structure
 
     def sigma(self, theta: Tensor) -> Tensor:
         """Of what is shown: `[p, p]`, or `[N, p, p]` if the covariance looks at columns."""
@@ -175,8 +213,11 @@ class FunctionSpace(ParameterSpace):
         return self.zeros.bool()
 
     def zero_if_independent(self) -> Tensor:
+        """None, if some parameter moves only variances."""
         example = self.examples[0][0]
         is_identity = (example.sigma(self.zeros) == self.zeros.new_ones(example.n_outcomes).diag()).all()
+        if is_identity and self.n_theta and (example.entries[:, 0] == example.entries[:, 1]).any():
+            is_identity = example.tangents(self.near(self.zeros)).triu(1).flatten(1).any(1).all()
         return is_identity.expand(self.n_theta)
 
     # The examples
@@ -189,9 +230,9 @@ class FunctionSpace(ParameterSpace):
         a group's first, so that the prior stays weak in large groups.
         """
         if self.columns is not None:
-            small = [(_first_members(batch), weights) for batch, weights in self.batches]
-            members = sum(weights @ (_sizes(batch) - 1) for batch, weights in small)
-            return [(self._showing(batch), weights / members) for batch, weights in small]
+            small = [(self._first_members(batch), weights) for batch, weights in self.batches]
+            members = sum(float(weights @ (_sizes(batch) - 1)) for batch, weights in small)
+            return [(self._showing(batch), weights / (members or 1)) for batch, weights in small]
         if self.n_outcomes <= MOST_DENSE:
             return [(self, 1 / (self.n_outcomes - 1) if self.batches else 1.0)]
         if len(self.covariance.names(["1", "2"])) != self.n_theta:
@@ -200,6 +241,15 @@ class FunctionSpace(ParameterSpace):
                 f"{MOST_DENSE}."
             )
         return [(self._showing(Batch(2)), 1.0)]
+
+    def _first_members(self, batch: Batch) -> Batch:
+        """As many as a dense matrix may have."""
+        if (columns := batch.columns) is None:
+            return Batch(min(batch.size, MOST_DENSE))
+        if not self.covariance.needs_occasions:
+            order = marked_first(columns.isfinite().all(2))[:, : max(2, int(_sizes(batch).max()))]
+            columns = columns.take_along_dim(order[..., None], 1)
+        return Batch(min(columns.shape[1], MOST_DENSE), columns=columns[:, :MOST_DENSE])
 
     def _showing(self, batch: Batch) -> "FunctionSpace":
         return replace(self, n_outcomes=batch.size, columns=batch.columns, batches=())._with_entries()
@@ -280,12 +330,12 @@ class FunctionSpace(ParameterSpace):
         if cause := self.covariance.boundary_cause(self.values(parameters)):
             return cause, ""
         names, bounded = self.sigma_names(outcomes), self.outward(parameters).any(0).nonzero()[:, 0].tolist()
-        at_bounds = ", ".join(names[place] for place in bounded)
-        return f"The likelihood is highest at an end of the range of {at_bounds}." * bool(bounded), ""
-
-
-def _first_members(batch: Batch) -> Batch:
-    return Batch(min(batch.size, MOST_DENSE), columns=None if batch.columns is None else batch.columns[:, :MOST_DENSE])
+        if bounded:
+            return f"The likelihood is highest at an end of the range of {', '.join(names[i] for i in bounded)}.", ""
+        if self.least_eigenvalue(parameters) < NEARLY_SINGULAR:
+            return "", ""
+        idle = ", ".join(names[place] for place in places)
+        return f"The likelihood is highest where the covariance has ceased to change with {idle}.", ""
 
 
 def _sizes(batch: Batch) -> Tensor:

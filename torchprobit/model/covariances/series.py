@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from copy import copy
+from typing import Literal
 
 import numpy as np
 from torch import Tensor
 
 from torchprobit.errors import ProbitError, require_between
 from torchprobit.model.covariances.base import Covariance, Numbers
+from torchprobit.model.covariances.pattern import PackagedPattern
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import Batch, Dense, Markov, Structure
 from torchprobit.options import option
@@ -18,9 +20,18 @@ from torchprobit.options import option
 LEAST_CORRELATION, MOST_CORRELATION = 1e-8, 1 - 1e-6
 #: Outside this range a correlation has too few digits, or a variance that underflows.
 LEAST_REPORTED, MOST_REPORTED = 1e-100, 1 - 1e-10
+#: Of visits at random times, only one gap in twenty is this many times shorter than the median.
+FAR_SHORTER = 13
 
 
-class AR1(Covariance):
+def usual_gap(gaps: np.ndarray, method: Literal["lower", "linear"] = "linear") -> float:
+    """The median; or if a tenth of the gaps are far shorter, theirs, since only those may show any correlation."""
+    median = np.quantile(gaps, 0.5, method=method)
+    short = gaps[gaps < median / FAR_SHORTER]
+    return float(max(np.quantile(short, 0.5, method=method), median / 1000) if 10 * len(short) >= len(gaps) else median)
+
+
+class AR1(PackagedPattern):
     """rho to the power of the distance in positions."""
 
     needs_occasions, needs_order = True, True
@@ -46,7 +57,7 @@ class AR1(Covariance):
         ]
 
 
-class CAR1(Covariance):
+class CAR1(PackagedPattern):
     """rho to the power of the distance in time.
 
     Args:
@@ -60,12 +71,12 @@ class CAR1(Covariance):
         if unit is not None:
             require_between("unit", unit, 0)
         self.times, self.unit, self.needs_times = np.array([] if times is None else times, float), unit, times is None
-        gaps = np.sort(np.diff(np.sort(self.times)))
+        gaps = np.diff(np.sort(self.times))
         if not (np.isfinite(self.times).all() and gaps.all()):
             raise ProbitError("The times of CAR1 must be finite numbers, all different.")
         #: The usual gap, and the distance at which theta is the correlation. A fit keeps them equal, so that theta is
         #: neither tiny nor next to 1.
-        self.gap = self.distance = float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1.0
+        self.gap = self.distance = usual_gap(gaps, "lower") if len(gaps) else 1.0
 
     def with_times(self, times: Sequence[float]) -> "CAR1":
         return type(self)(times=times, unit=self.unit) if self.needs_times else self
