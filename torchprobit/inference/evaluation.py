@@ -113,7 +113,7 @@ def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wa
         loglik=value,
         loglik_se=math.hypot(error, integrator.rounding * value * integrator.measures_noise),
         rounding=integrator.rounding,
-        log_prior=0.0 if model.prior is None else model.prior.log_density(point, model.space),
+        log_prior=model.log_prior(point),
         score=score,
         rough=rough,
         observed=observed,

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprobit.model.basis import Basis, orthonormalise
 from torchprobit.model.groups import Rectangle, rectangles
 from torchprobit.model.observations import Observations
+from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
@@ -52,6 +53,9 @@ class Model:
     def on(self, observations: Observations) -> "Model":
         """The same model of other rows, or of these in another arrangement."""
         return replace(self, observations=observations)
+
+    def log_prior(self, point: Parameters) -> float:
+        return 0.0 if self.prior is None else self.prior.log_density(point, self.space)
 
     @cached_property
     def rectangles(self) -> list[Rectangle]:
