@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import pandas as pd
 import torch
 
-from torchprobit.assembly import assemble, covariance_of
+from torchprobit.assembly import assemble, covariance_of, has_prior
 from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.checkpoints.identity import fingerprint, identify, require_one_fit
 from torchprobit.checkpoints.saving import Checkpoints
@@ -125,6 +125,7 @@ def fit(
         levels=levels,
         latent=latent,
         dof=dof,
+        has_prior=has_prior(prior),
     )
     parts: dict[str, Any] = {"method": method, "sampler": sampler, "mstep": mstep, "invariance": invariance}
     settings = {"precision": precision, "max_particles": max_particles, "max_iterations": max_iterations}

@@ -9,7 +9,7 @@ from torchprobit.invariance import Correlation, FirstVariance, Invariance, Invar
 from torchprobit.invariance.constrained import Differenced
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent, Unstructured
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.prior import WeakPrior
+from torchprobit.model.prior import ChoicePrior, WeakPrior
 from torchprobit.model.problem import Problem
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, Conditional, MStep
@@ -75,7 +75,6 @@ def assemble(
             engine._takes_any_integrator and isinstance(structure, Factor) and not problem.observations.family.n_radii
         )
         sampler = "factors" if suits else "gibbs" if method == "mcem" else engine.default_sampler
-    has_prior = prior is not None and choose("prior", prior, {"none": False, "weak": True})
     return Trainer(
         sampler=_component("sampler", sampler, SAMPLERS, Sampler),
         mstep=_component("mstep", mstep, MSTEPS, MStep),
@@ -85,8 +84,18 @@ def assemble(
         start=start,
         callbacks=callbacks,
         shards=shards,
-        prior=WeakPrior.of_spreads(problem.spreads) if has_prior and problem.spreads is not None else None,
+        prior=_weak_prior(problem) if has_prior(prior) else None,
     )
+
+
+def has_prior(prior: str | None) -> bool:
+    return prior is not None and choose("prior", prior, {"none": False, "weak": True})
+
+
+def _weak_prior(problem: Problem) -> WeakPrior | None:
+    if not problem.observations.response.is_coordinatewise:
+        return ChoicePrior.of(problem.observations, [term == "Intercept" for _, term in problem.terms])
+    return None if problem.spreads is None else WeakPrior.of_spreads(problem.spreads, problem.centres)
 
 
 def _with_settings(method: Method[Any], settings: Mapping[str, Any]) -> Method[Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from torchprobit.api import fit
+from torchprobit.assembly import has_prior
 from torchprobit.errors import ProbitError
 from torchprobit.training import Accelerated
 
@@ -67,8 +68,8 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
         self._one_label = given.ndim == 1
         self.classes_ = _classes(given) if self._one_label else np.tile(np.arange(2), (given.shape[1], 1))
         labels = self._coded(given)
-        if len(constant := labels.columns[labels[counts > 0].nunique() < 2]):
-            raise ProbitError(f"The label {constant[0]} has only one class, so it cannot be modelled.")
+        if not has_prior(self.prior) and len(constant := labels.columns[labels[counts > 0].nunique() < 2]):
+            raise ProbitError(f"The label {', '.join(constant)} has only one class, so it needs prior='weak'.")
         if self.factors is not None and self.covariance != "factor":  # A grid of settings may well pair them.
             warnings.warn(f"factors is not used with covariance={self.covariance!r}.", stacklevel=2)
         self.result_ = fit(

@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.api import fit, fit_problem, problem_to_resume
-from torchprobit.assembly import assemble, covariance_of
+from torchprobit.assembly import assemble, covariance_of, has_prior
 from torchprobit.atomic import write_whole
 from torchprobit.checkpoints.saving import SECONDS
 from torchprobit.cli.keys import CONF
@@ -125,6 +125,7 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
         distrusted=distrusted,
         fixed=read_fixed(config.fixed),
         levels=read_levels(config.levels),
+        has_prior=has_prior(config.prior),
         **model,
     )
     components |= {"covariance": covariance, "prior": config.prior}

@@ -26,6 +26,7 @@ from torchprobit.errors import ProbitError, unknown
 from torchprobit.options import option
 
 MAX_CATEGORIES = 50
+OTHER_WORD = {"no": "yes", "yes": "no", "n": "y", "y": "n", "false": "true", "true": "false"}
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,16 @@ class Categories:
     Attributes:
         notes: for the summary, where the order is not plain.
         doubt: for a binary outcome whose 1 was chosen without good evidence, the reason that it had.
+        scale: the labels of the whole scale, if some of its categories never occur and so are not among the values.
+        is_constant: whether only one of its two values occurs.
     """
 
     name: str
     values: list[Any]
     notes: Sequence[str] = ()
     doubt: str | None = None
+    scale: Sequence[str] = ()
+    is_constant: bool = False
 
     @classmethod
     def declared(cls, name: str, levels: Iterable[Any]) -> "Categories":
@@ -53,6 +58,10 @@ class Categories:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def is_binary(self) -> bool:
+        return len(self) == 2 and not self.scale
 
     @property
     def labels(self) -> list[str]:
@@ -69,7 +78,15 @@ class Categories:
             return keys.index(key)
         if is_bit and set(keys) & {0, 1} in (set(), {0, 1}):
             return int(key)
+        if self.is_empty(value):
+            raise ProbitError(
+                f"The fitted rows never have {self.name} = {label(value)}, so the fit gives it no chance."
+            )
         raise unknown(f"value of {self.name}", label(value), self.labels)
+
+    def is_empty(self, value: object) -> bool:
+        """Whether it is a category of the scale that never occurs."""
+        return label(value) in self.scale and label(value) not in self.labels
 
     def codes(self, column: pd.Series) -> np.ndarray:
         """`[N]`, with NaN for missing."""
@@ -99,8 +116,7 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
             f"{option('data.missing')}."
         )
     if len(values) < 2:
-        found = f"is always {shown}" if values else "is never observed"
-        raise ProbitError(f"The outcome {name!r} {found}, so it cannot be modelled.")
+        return _constant(column, values, levels)
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and bool(column.dtype.ordered)
     is_reversed = is_ordered and [*map(key_of, values)] == [1, 0]
     if levels is not None:
@@ -119,6 +135,43 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
     else:
         raise _order_unknown(name, "is not coded 0 and 1", values)
     return Categories(name, ordered, [f"{name}: {label(ordered[1])} counts as 1."], doubt or None)
+
+
+def _constant(column: pd.Series, values: list[Any], levels: Sequence[Any] | None) -> Categories:
+    """With the other value that it could have had, if that is declared or plain; else with just what it has."""
+    name, kind = str(column.name), column.dtype
+    if levels is None and isinstance(kind, pd.CategoricalDtype) and len(kind.categories) == 2:
+        levels = binary(pd.Series(kind.categories, dtype=kind, name=name), None, guess=True).values
+    if levels is None and values and (bit := key_of(values[0])) in (0, 1):
+        other = OTHER_WORD.get(folded(label(values[0])), 1 - int(bit))
+        levels = [values[0], other][:: 1 - 2 * int(bit)] if not isinstance(values[0], bool) else [False, True]
+    found = Categories.declared(name, values if levels is None or len(levels) != 2 else levels)
+    if len(found) == 2 and values:
+        found.code(values[0])  # It refuses levels that lack the value.
+    return replace(found, is_constant=True)
+
+
+def require_variation(columns: Iterable[Categories], table: pd.DataFrame, has_prior: bool) -> None:
+    """Refuse at once all the outcomes that the likelihood, with any prior, cannot model."""
+    constant = [each for each in columns if each.is_constant]
+    hopeless = [each for each in constant if len(each) < 2 or table[each.name].isna().all()]
+    if not (refused := hopeless if has_prior else constant):
+        return
+    seen = {each.name: table[each.name].dropna() for each in refused}
+    causes = [
+        f"{name!r} is " + (f"always {label(own.iloc[0])}" if len(own) else "never observed")
+        for name, own in seen.items()
+    ]
+    advice = ""
+    if len(refused) > len(hopeless):
+        advice = f" With {option('prior', 'weak')} a constant outcome is fitted."
+    elif any(map(len, seen.values())):
+        advice = (
+            f" With {option('prior', 'weak')} and both its values in {option('levels')}, a constant outcome is fitted."
+        )
+    raise ProbitError(
+        f"The outcome {', '.join(causes)}, so {'it' if len(causes) == 1 else 'they'} cannot be modelled.{advice}"
+    )
 
 
 def _by_evidence(column: pd.Series, values: list[Any]) -> tuple[list[Any], str | None]:
@@ -166,7 +219,7 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cat
     are_numbers = len(by_number) == len(by_key) and all(isinstance(key, float) for key in by_number)
     if len(by_key) == 2 and levels is None and all(isinstance(key, float) for key in by_key) and set(by_key) != {0, 1}:
         return binary(column, sorted(by_key), guess)  # The user has said that these numbers are in order.
-    if len(by_key) < 2 or (len(by_key) == 2 and levels is None):
+    if len(by_key) < 3 and (levels is None or not by_key):
         return binary(column, None, guess)
     if len(by_key) > MAX_CATEGORIES:
         raise ProbitError(f"The outcome {name!r} has {len(by_key)} categories; the limit is {MAX_CATEGORIES}.")
@@ -178,16 +231,18 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cat
         )
     numbers: list[Any] = sorted(by_number) if are_numbers else []
     scale = Categories.declared(name, [by_number[key] for key in numbers] if levels is None else levels)
-    seen = set(scale.codes(column))
-    if empty := [text for code, text in enumerate(scale.labels) if code not in seen]:
-        raise ProbitError(
-            f"The category {empty[0]!r} of {name!r} is empty, so its threshold cannot be estimated. Leave it out of "
-            "the levels, or merge it with a neighbour."
-        )
+    notes = [f"{name}: {' < '.join(scale.labels)}."]
+    if len(seen := sorted(code for code in set(scale.codes(column)) if code >= 0)) < len(scale):
+        # A constant outcome keeps a neighbouring category, for the prior to give a chance.
+        kept = seen if len(seen) > 1 else [min(seen[0], len(scale) - 2) + step for step in (0, 1)]
+        whole, scale = scale, Categories(name, [scale.values[int(code)] for code in kept], is_constant=len(seen) < 2)
+        if empty := [text for text in whole.labels if text not in scale.labels]:
+            scale = replace(scale, scale=whole.labels)
+            notes.append(f"{name} is never {' or '.join(empty)}, which therefore has no threshold and no chance.")
     codes = [*(by_number[key] for key in codes_off_the_scale(numbers)), *filter(NO_ANSWER.search, scale.labels)]
     if codes and guess and not is_declared:
         doubts.append(doubt_of_codes(name, list(dict.fromkeys(codes)), _as_typed(scale.values)))
-    return replace(scale, notes=[f"{name}: {' < '.join(scale.labels)}.", *doubts])
+    return replace(scale, notes=[*notes, *doubts])
 
 
 def notes_of(columns: Iterable[Categories]) -> list[str]:

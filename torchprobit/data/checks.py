@@ -1,11 +1,14 @@
 """Ill-posed models that can be told from the table, before any fitting."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from torchprobit.data.aliases import Aliases
+from torchprobit.data.names import listed
 from torchprobit.errors import CollinearWarning, ProbitError, ProbitWarning
 from torchprobit.memory import require_memory
 from torchprobit.model.covariances import Covariance, Factor
@@ -65,20 +68,31 @@ def require_affordable(
 
 
 def drop_collinear(
-    matrix: pd.DataFrame,
-    observed: np.ndarray,
-    found: list[ProbitWarning],
-    floors_of: Callable[[np.ndarray, Shards], np.ndarray],
-    shards: Shards,
-) -> pd.DataFrame:
-    """The columns that earlier ones do not determine on the `observed` rows `[N]`, as R keeps them."""
+    matrix: pd.DataFrame, observed: np.ndarray, floors_of: Callable[[np.ndarray, Shards], np.ndarray], shards: Shards
+) -> tuple[pd.DataFrame, Aliases | None]:
+    """The columns that earlier ones do not determine on the `observed` rows `[N]`, as R keeps them; and the others."""
     if matrix.empty:
-        return matrix
+        return matrix, None
     floors = floors_of(values := _rows(matrix, observed), shards)
-    dropped = matrix.columns.delete(independent_columns(shards.triangle(values), floors))
-    if len(dropped):
-        found.append(CollinearWarning(f"Dropped {', '.join(dropped)}: determined by the other columns."))
-    return matrix.drop(columns=dropped) if len(dropped) else matrix
+    if len(kept := matrix.columns[independent_columns(shards.triangle(values), floors)]) == matrix.shape[1]:
+        return matrix, None
+    return matrix[kept], Aliases.of(matrix[observed], [*kept], shards)
+
+
+def collinear_warnings(aliases: Mapping[str, Aliases]) -> list[ProbitWarning]:
+    """One for all the outcomes that lost the same columns."""
+    outcomes, found = defaultdict(list), list[ProbitWarning]()
+    for outcome, own in aliases.items():
+        outcomes[tuple(own.dropped), tuple(name for name in own.columns if name not in own.dropped)].append(outcome)
+    for (dropped, others), names in outcomes.items():
+        cause = f"determined by {listed([*others], 7)}, whose estimates take that part too" if others else "always zero"
+        found.append(
+            CollinearWarning(
+                f"Dropped {', '.join(dropped)} for {listed(names, 7)}: in the fitted rows, {cause}. A "
+                "prediction, effect or test that would need what was dropped is NaN."
+            )
+        )
+    return found
 
 
 def _rows(matrix: pd.DataFrame, marked: np.ndarray) -> np.ndarray:

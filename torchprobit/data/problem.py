@@ -22,7 +22,7 @@ from torchprobit.data.shares import Origin
 from torchprobit.data.sources import table_of
 from torchprobit.data.specification import Specification
 from torchprobit.data.tables import UsedTable, used_table
-from torchprobit.errors import ProbitError
+from torchprobit.errors import ProbitError, SeparationWarning
 from torchprobit.model.covariances import Covariance
 from torchprobit.model.design import General, SharedCovariates
 from torchprobit.model.latent import latent_of
@@ -85,14 +85,19 @@ def build_problem(
     codes = coding.codes(table, layout)
     matrices, offsets = coding.split(coding.matrices(coding.recoded(table), layout, needed), constraints)
     require_affordable(len(codes), len(coding.outcomes), sum(matrix.shape[1] for matrix in matrices.values()))
-    matrices, terms = coding.identified(matrices, table, found, shards)
+    matrices, terms, aliases = coding.identified(matrices, table, shards)
+    found += checks.collinear_warnings(aliases)
     design, shifts = coding.design(matrices, offsets, layout)
     if shards.any(isinstance(design, General)) and isinstance(design, SharedCovariates):
         design = General([design.covariates] * design.n_outcomes)
-    spreads, kept = (
+    spreads, centres = (
         _spreads(coding, matrices, table, terms, shards),
-        {key: [*own.columns] for key, own in matrices.items()},
+        _centres(coding, matrices, table, terms, shards),
     )
+    kept = {key: [*own.columns] for key, own in matrices.items()}
+    if constant := [name for name, each in coding.columns.items() if each.is_constant]:
+        cause = "never vary, so only the prior gives their other value a chance, and their correlations mean nothing"
+        found.append(SeparationWarning(f"These outcomes {cause}: {', '.join(constant)}."))
     del matrices  # The design is a copy, and the boxes are yet to come.
 
     by_id = layout or (IdLayout(table[spec.id]) if spec.id else None)
@@ -140,12 +145,13 @@ def build_problem(
         pairs_apart=apart,
         pairs_with_empty_cell=empty,
         spreads=spreads,
+        centres=centres,
         sampling_weights=sampling if spec.sampling_weights else None,
         clusters=of_unit(spec.cluster, labels.get_indexer(pd.Index(table[spec.cluster]))) if spec.cluster else None,
         n_clusters=len(labels),
         fixed_correlations=fixed_correlations,
         unordered=None if coding.is_ordered else spec.occasion,
-        coding=replace(coding, kept=kept),
+        coding=replace(coding, kept=kept, aliases=aliases),
         times=coding.times(),
         table=sample,
         origin=used.share.origin if used.share else None,
@@ -165,9 +171,7 @@ def _learnt(used: UsedTable) -> tuple[Coding, pd.DataFrame]:
 
 def _spreads(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms, shards: Shards) -> Tensor:
     """`[K]`, over the rows that have the column's response, and zero for intercepts and thresholds."""
-    spec, weights = coding.specification, np.ones(len(table))
-    for name in filter(None, (spec.weights, spec.sampling_weights)):
-        weights *= table[name].to_numpy(dtype=float)
+    spec, weights = coding.specification, _row_weights(coding.specification, table)
     found: list[float] = []
     known: dict[tuple[int, bytes], list[float]] = {}  # Outcomes often share their matrix and their rows.
     for matrix, outcome in zip(matrices.values(), coding.columns, strict=True):
@@ -177,3 +181,19 @@ def _spreads(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Ter
         found += known[key]
     found += [0.0] * (len(terms) - len(found))
     return on_host([s * (term != "Intercept") for (_, term), s in zip(terms, found, strict=True)], float64)
+
+
+def _centres(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms, shards: Shards) -> Tensor | None:
+    """`[K]`, over the same rows for an outcome that is constant, and else zero."""
+    if not any(each.is_constant for each in coding.columns.values()):
+        return None
+    found: list[float] = []
+    for matrix, each in zip(matrices.values(), coding.columns.values(), strict=True):
+        weights = _row_weights(coding.specification, table) * table[each.name].notna().to_numpy()
+        sums = shards.summed(weights @ np.nan_to_num(matrix.to_numpy(dtype=float)))
+        found += (sums / shards.summed(weights.sum()) * each.is_constant).tolist()
+    return on_host(found + [0.0] * (len(terms) - len(found)), float64)
+
+
+def _row_weights(spec: Specification, table: pd.DataFrame) -> np.ndarray:
+    return table[[name for name in (spec.weights, spec.sampling_weights) if name]].to_numpy(dtype=float).prod(1)

@@ -30,6 +30,7 @@ class Specification:
     Attributes:
         own_times: whether each id's occasions are its own.
         covariance_columns: those that the covariance looks at.
+        has_prior: whether the fit has one, and so can take an outcome that is constant.
     """
 
     formula: str
@@ -47,6 +48,7 @@ class Specification:
     rules: int = RULES
     own_times: bool = False
     covariance_columns: Sequence[str] = ()
+    has_prior: bool = False
 
     def __post_init__(self) -> None:
         choose("response", self.response, RESPONSES)

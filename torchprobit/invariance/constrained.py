@@ -1,7 +1,5 @@
 """Invariances that hold variances at 1 while Q is maximised."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -11,6 +9,7 @@ from torchprobit.model.design import Design
 from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.q_function import QFunction
+from torchprobit.model.responses.choice import DifferenceSpace
 from torchprobit.model.space import ParameterSpace
 from torchprobit.options import option
 
@@ -56,7 +55,8 @@ class Differenced(FirstVariance):
     _variance = 2.0
 
     def space(self, design: Design) -> ParameterSpace:
-        return replace(super().space(design), held=self.unit_variances(design).double().diag().fill_diagonal_(1) + 1)
+        free, held = super().space(design), self.unit_variances(design).double().diag().fill_diagonal_(1) + 1
+        return DifferenceSpace(free.n_coefficients, free.n_outcomes, free.entries, held=held)
 
     def project(self, design: Design, parameters: Parameters) -> Parameters:
         return parameters

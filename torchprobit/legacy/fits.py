@@ -1,15 +1,18 @@
 """From a `result.json` or a saved fit in an earlier layout to the present document."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchprobit.data.coding.base import Coding, Terms
+from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.problem import build_problem
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError
+from torchprobit.model.shards import ALONE
 
 Document = dict[str, Any]
 
@@ -36,6 +39,15 @@ def coding_learnt_again(specification: Specification, table: pd.DataFrame, terms
     if problem.terms != terms:
         raise ProbitError("The saved formula and table no longer give the terms that were fitted.")
     return problem.coding
+
+
+def with_aliases(coding: Coding, table: pd.DataFrame) -> Coding:
+    """A saved fit of format 2 says only which columns were kept."""
+    if coding.aliases or coding.specification.rules > 2:
+        return coding
+    matrices = coding.matrices(coding.recoded(table), coding.layout(table), [None] * len(coding.equations))
+    matrices, _ = coding.split(matrices, Constraints(coding.specification.fixed))
+    return replace(coding, aliases=coding.identified(matrices, table, ALONE).aliases)
 
 
 def _assumptions(document: Document) -> Document:

@@ -43,7 +43,7 @@ class Model:
             replace(working, weights=working.weights / unit),
             replace(space, n_coefficients=basis.to_working.shape[0], n_thresholds=basis.n_thresholds[1]),
             basis,
-            None if prior is None else WeakPrior(prior.scales.to(weights), basis.to_user, prior.weight / unit),
+            None if prior is None else prior.in_basis(basis.to_user, unit),
             unit,
         )
 

@@ -8,18 +8,25 @@ where R is sigma as a correlation matrix, so the first term is an LKJ(2) density
 the coefficient b. The scale of 2.5 follows Gelman, Jakulin, Pittau and Su (2008).
 
 With factors, log det R would let one outcome's own variance vanish, so the logs of those variances stand in for it.
+
+An outcome that is constant would send its intercept to infinity. For it, the mean of x'b counts as one more b s.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.responses.choice import mean_pair_variance
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.blocks import BlockMatrix
+from torchprobit.numerics.derivatives import curvature_of, gradient_of
 
 SCALE = 2.5
 
@@ -30,21 +37,36 @@ class WeakPrior:
     scales: `[K]`, s / 2.5 for each of the user's locations, and zero for an intercept or a threshold.
     to_user: from the locations that it is given to those, if they differ.
     weight: a multiplier.
+    centres: `[K]`, each column's mean / 2.5 for an outcome that is constant, and else zero.
     """
 
     scales: Tensor
     to_user: BlockMatrix | None = None
     weight: float = 1.0
+    centres: Tensor | None = None
 
     @classmethod
-    def of_spreads(cls, spreads: Tensor) -> "WeakPrior":
-        return cls(spreads / SCALE)
+    def of_spreads(cls, spreads: Tensor, centres: Tensor | None = None) -> "WeakPrior":
+        return cls(spreads / SCALE, centres=None if centres is None else centres / SCALE)
+
+    def in_basis(self, to_user: BlockMatrix, unit: float) -> Self:
+        """For other locations, on their device, and with weights in this unit."""
+        moved: dict[str, Any] = {
+            part.name: own.to(to_user.values)
+            for part in fields(self)
+            if isinstance(own := getattr(self, part.name), Tensor)
+        }
+        return replace(self, **moved, to_user=to_user, weight=self.weight / unit)
 
     @cached_property
     def root(self) -> BlockMatrix:
         """It takes the locations to the numbers b s / 2.5."""
         to_user = self.to_user or BlockMatrix.diagonal(torch.ones_like(self.scales)[:, None, None])
-        return replace(to_user, values=pad(self.scales, (0, 1))[to_user.rows, None] * to_user.values)
+        values = pad(self.scales, (0, 1))[to_user.rows, None] * to_user.values
+        if self.centres is not None:
+            values = torch.cat([values, pad(self.centres, (0, 1))[to_user.rows][:, None] @ to_user.values], dim=1)
+        stacked = BlockMatrix.diagonal(values)
+        return replace(stacked, columns=to_user.columns, shape=(stacked.shape[0], to_user.shape[1]))
 
     def log_density(self, parameters: Parameters, space: ParameterSpace) -> float:
         return self.weight * float(
@@ -56,3 +78,45 @@ class WeakPrior:
         by_location, (score, information) = self.root.T @ self.root.dense(), space.log_volume_derivatives(parameters)
         score = torch.cat([-by_location @ parameters.locations(), score])
         return self.weight * score, self.weight * torch.block_diag(by_location, information)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChoicePrior(WeakPrior):
+    """The same for a choice, in terms that depend neither on the base nor on the pair that sets the scale:
+
+        log det(sigma / v) - b'G b / (2 v 2.5^2).
+
+    Here v is half the mean variance of a difference of two utilities, and b'G b is the mean variance over the choosers
+    of the difference that the covariates make. Independent utilities with variance 1 have v = 1.
+
+    Attributes:
+        gram: G, `[K, K]`.
+    """
+
+    gram: Tensor
+
+    @classmethod
+    def of(cls, rows: Observations, are_constants: Sequence[bool]) -> "ChoicePrior":
+        """The constants `[K]` take up each pair's mean difference."""
+        is_rival = rows.upper.isfinite()
+        leads = rows.response.contrasted(rows.design.covariates) * is_rival[..., None]
+        sums, counts, weights = leads.sum(1), is_rival.sum(1).double(), rows.weights
+        squares = torch.einsum("n,npa,npb->ab", weights, leads, leads) - (sums.T * weights / (counts + 1)) @ sums
+        gram, marked = 2 * rows.total(squares) / rows.total(weights @ counts), is_rival.new_tensor(are_constants)
+        between = gram[:, marked] @ torch.linalg.solve(gram[marked][:, marked], gram[marked])
+        return cls(scales=gram.diagonal() * 0, gram=gram - between)
+
+    def log_density(self, parameters: Parameters, space: ParameterSpace) -> float:
+        return float(self._at(space, space.pack(parameters)))
+
+    def derivatives(self, parameters: Parameters, space: ParameterSpace) -> tuple[Tensor, Tensor]:
+        function, point = partial(self._at, space), space.pack(parameters)
+        return gradient_of(function, point), -curvature_of(function, point, point.new_ones(()))
+
+    def _at(self, space: ParameterSpace, coordinates: Tensor) -> Tensor:
+        point = space.unpack(coordinates)
+        beta, scale = (
+            point.beta if self.to_user is None else self.to_user.dense() @ point.beta,
+            mean_pair_variance(point.sigma) / 2,
+        )
+        return self.weight * ((point.sigma / scale).logdet() - beta @ self.gram @ beta / (2 * scale * SCALE**2))

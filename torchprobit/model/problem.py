@@ -25,6 +25,7 @@ class Problem:
         warnings: what reading the table gave cause for.
         pairs_apart, pairs_with_empty_cell: outcomes that are never seen together, or never in some pair of values.
         spreads: `[K]`, the standard deviation of each coefficient's column, as the weak prior defines it.
+        centres: `[K]`, its mean if its outcome is constant, and else zero; None if no outcome is.
         sampling_weights: `[N]` with mean 1; the observations' weights are these times the counts.
         clusters: `[N]`, each row's cluster, numbered from 0 and below `n_clusters`.
         fixed_correlations: by row and column.
@@ -46,6 +47,7 @@ class Problem:
     fixed_correlations: dict[tuple[int, int], float] = field(default_factory=dict)
     unordered: str | None = None
     times: list[float] | None = None
+    centres: Tensor | None = None
 
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""

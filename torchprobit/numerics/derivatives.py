@@ -25,6 +25,12 @@ def slopes_of(function: Function, theta: Tensor) -> Tensor:
 
 
 @torch.enable_grad()
+def gradient_of(function: Function, theta: Tensor) -> Tensor:
+    """`[n]`, of a function with one value."""
+    return _gradient(function(theta := theta.detach().clone().requires_grad_()), theta)
+
+
+@torch.enable_grad()
 def curvature_of(function: Function, theta: Tensor, weights: Tensor) -> Tensor:
     """The Hessians `[n, n]` of its values, summed with these weights `[...]`."""
     total = (function(theta := theta.detach().clone().requires_grad_()) * weights).sum()

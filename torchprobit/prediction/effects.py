@@ -1,5 +1,6 @@
 """Average marginal effects, and their gradients for the delta method."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import MOST_PATTERNS, Event
-from torchprobit.prediction.probabilities import bounded, defined, possible
+from torchprobit.prediction.probabilities import bounded, defined, possible, supported
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers.base import BLOCK_ELEMENTS
 from torchprobit.samplers.ghk.smooth import smooth_log_probs
@@ -35,7 +36,10 @@ def average_effect(
     generator: torch.Generator,
     among: np.ndarray,
 ) -> tuple[float, Tensor]:
-    """The weighted mean change in P(event | given) `among` the rows `[N]`, and its gradient `[D]`."""
+    """The weighted mean change in P(event | given) `among` the rows `[N]`, and its gradient `[D]`.
+
+    It is NaN if the fit says nothing of one of those rows.
+    """
     if event.least or given.least:
         raise ProbitError(f"Effects on `at least` are limited to counts that take at most {MOST_PATTERNS} patterns.")
     rows, coordinates = change.after if change.before is None else change.before, coordinates.clone().requires_grad_()
@@ -53,8 +57,13 @@ def average_effect(
         * defined(change.after, event, given)
         * condition[0].can_hold()
     )
-    if not weights.any():
+    are_supported = torch.stack([supported(end, event & given, given) for end in ends]).all(0)
+    if change.step is not None:
+        are_supported &= supported(rows, event & given, given, nearby=change.after)
+    if not weights.any() and not rows.coding.has_unfitted_levels:
         raise ProbitError("No row has all that this effect is about.")
+    if not weights.any() or weights[~are_supported].any():
+        return math.nan, torch.zeros_like(coordinates)
     scale = weights / weights.sum() / (change.step or 1)
     size = max(
         1, BLOCK_ELEMENTS // max(1, max(joint[0].cost, condition[0].cost) * n_particles, 16 * len(rows.coding.outcomes))

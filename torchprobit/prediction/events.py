@@ -74,15 +74,14 @@ def parse_event(description: Description | None, scales: list[Categories]) -> Ev
     for name, value in description.items():
         i = choose("outcome", label(name), positions)
         if value is not None:
-            allowed[i] = sorted(
-                {scales[i].code(one) for one in (value if isinstance(value, list | tuple | set) else [value])}
-            )
+            values = value if isinstance(value, list | tuple | set) else [value]
+            allowed[i] = sorted({scales[i].code(one) for one in values if not scales[i].is_empty(one)})
     return Event([(1, dict(zip(allowed, codes, strict=True))) for codes in product(*allowed.values())])
 
 
 def _at_least(k: int, scales: list[Categories]) -> Event:
     q = len(scales)
-    if any(len(scale) != 2 for scale in scales):
+    if not all(scale.is_binary for scale in scales):
         raise ProbitError("`any`, `all` and `at least` are for binary outcomes. Name the categories instead.")
     if not 1 <= k <= q:
         raise ProbitError(f"`at least` takes a number from 1 to {q}, not {k}.")

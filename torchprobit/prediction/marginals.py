@@ -117,7 +117,8 @@ def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: t
             if categories.name in rows.coding.columns and categories.name in rows.coding.inputs:
                 own = rows.with_columns({categories.name: categories.as_covariate(codes[:, i])})
             log_prob, error = log_prob_of(own.observations(codes).target(parameters), n_particles, generator)
-            parts.append(torch.stack([log_prob.where(possible(rows, codes[0]), -math.inf), error]))
+            log_prob = log_prob.where(possible(rows, codes[0]), -math.inf).where(on_host(own.explained()), math.nan)
+            parts.append(torch.stack([log_prob, error]))
         by_response.append(_shares(parts))
     return torch.stack([by_response[i][:, code] for i, code in rows.coding.marginals().values()], dim=2)
 

@@ -37,7 +37,11 @@ def probabilities(
     condition, condition_error = _probability(rows, parameters, given, n_particles, generator)
     values, errors = [], []
     for event in events.values():
-        joint, error, is_defined = condition, condition_error, defined(rows, event, given)
+        joint, error, is_defined = (
+            condition,
+            condition_error,
+            defined(rows, event, given) & supported(rows, event & given, given),
+        )
         if is_defined.any():
             joint, error = _probability(rows, parameters, event & given, n_particles, generator)
         ratio = (joint / condition).clamp(0, 1).where(is_defined & (condition > 0), torch.nan)
@@ -64,7 +68,16 @@ def observed_probabilities(
 def defined(rows: Rows, *events: Event) -> Tensor:
     """`[N]`: whether the unit has every occasion that the events are about."""
     responses = [i for event in events for i in event.responses(len(rows.coding.responses))]
-    return on_host(rows.present[:, responses].all(1))
+    return on_host(rows.has_covariates[:, responses].all(1))
+
+
+def supported(rows: Rows, *events: Event, nearby: Rows | None = None) -> Tensor:
+    """`[N]`: whether the fit says anything of the events for the unit; with `nearby`, of a small change toward that."""
+    found = np.ones(len(rows), dtype=bool)
+    for event in events if rows.coding.aliases else ():
+        for _, codes in event.boxes(rows):
+            found &= ~rows.unsupported(codes, nearby)[:, slice(None) if event.least else ~np.isnan(codes)].any(1)
+    return on_host(found)
 
 
 def possible(rows: Rows, codes: np.ndarray) -> Tensor:

@@ -6,7 +6,8 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from itertools import compress, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,17 +15,28 @@ from torch import Tensor
 
 from torchprobit.data import checks
 from torchprobit.data.coding import ChoiceCoding
+from torchprobit.data.coding.base import Matrices
 from torchprobit.data.coding.constraints import Constraints
-from torchprobit.data.names import require_name
+from torchprobit.data.names import listed, require_name
 from torchprobit.data.other_tables import conformed
 from torchprobit.data.reading import TableFile
 from torchprobit.data.sources import Table
 from torchprobit.data.tables import incomplete_rows
-from torchprobit.errors import DroppedRowsWarning, ProbitError
+from torchprobit.errors import CollinearWarning, DroppedRowsWarning, ProbitError
 from torchprobit.model import Design, Observations
 from torchprobit.prediction.fitted_table import FittedTable
 
 MOST_GROUPS = 100
+UNSUPPORTED = "the fitted rows with that outcome have no such combination of covariates"
+
+
+class Coded(NamedTuple):
+    """Attributes: `offsets` `[N, p]`; `has_covariates` `[N, q]`; `matrices`, with the collinear columns."""
+
+    design: Design
+    offsets: Tensor
+    has_covariates: np.ndarray
+    matrices: Matrices
 
 
 class Rows:
@@ -71,18 +83,41 @@ class Rows:
             self.positions = self.index.get_indexer(self.layout.ids)
             if self.coding.attributes:  # Each chooser had a row, with its own place in the index.
                 self.index = table.index[~table[spec.id].duplicated().to_numpy()]
-        self.designs: dict[tuple[float, ...], tuple[Design, Tensor, np.ndarray]] = {}
+        self.designs: dict[tuple[float, ...], Coded] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
 
     @property
-    def present(self) -> np.ndarray:
+    def has_covariates(self) -> np.ndarray:
         """`[N, q]`, whether each response has its covariates, and so have those that it depends on."""
         if not self.designs:
             self.design(np.zeros(len(self.coding.responses)))
-        *_, own = next(iter(self.designs.values()))
-        return np.column_stack([own[:, [i, *self.causes([i])]].all(1) for i in range(own.shape[1])])
+        return self._with_causes(next(iter(self.designs.values())).has_covariates)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """`[N, q]`, whether it also has an estimate, whatever the values of the unread outcomes."""
+        found, names = self.has_covariates, list(self.coding.columns)
+        scales = [self.coding.columns[name] for name in self.unread]
+        for values in product(*(range(len(scale)) for scale in scales)) if self.coding.aliases else ():
+            codes = np.zeros(len(self.coding.responses))
+            codes[[*map(names.index, self.unread)]] = values
+            found = found & self._with_causes(~self.unsupported(codes))
+        return found
+
+    def unsupported(self, codes: np.ndarray, nearby: "Rows | None" = None) -> np.ndarray:
+        """`[N, q]`, as in Coding, if the unread outcomes are as in `codes` `[q]`."""
+        return self.coding.unsupported(
+            self._coded(codes).matrices, self.layout, None if nearby is None else nearby._coded(codes).matrices
+        )
+
+    def _with_causes(self, own: np.ndarray) -> np.ndarray:
+        return (
+            np.column_stack([own[:, [i, *self.causes([i])]].all(1) for i in range(own.shape[1])])
+            if self.unread
+            else own
+        )
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Rows":
         """The same units with other covariates. The occasions stay as they are, even if a covariate too."""
@@ -90,7 +125,8 @@ class Rows:
         changed = copy(self)
         changed.table, changed.designs = self.table.assign(**columns), {}
         changed.unread = [name for name in self.unread if name not in columns]
-        vars(changed).pop("covariance_columns", None)
+        for name in "covariance_columns", "present":
+            vars(changed).pop(name, None)
         return changed
 
     def weights(self) -> np.ndarray:
@@ -127,8 +163,11 @@ class Rows:
         return {value: codes == code for code, value in enumerate(values.tolist())}
 
     def explained(self) -> np.ndarray:
-        """`[N]`: whether each of the unit's own responses has its covariates."""
-        return (self.present | np.isnan(self.observed_codes())).all(1)
+        """`[N]`: whether each of the unit's own responses has an estimate, and each of its group's."""
+        found, spec = (self.present | np.isnan(self.observed_codes())).all(1), self.coding.specification
+        if self.layout is None and spec.id in self.source:
+            return pd.Series(found).groupby(self.source[spec.id].to_numpy()).transform("all").to_numpy()
+        return found
 
     def causes(self, responses: Iterable[int]) -> list[int]:
         """The unread outcomes on which these responses depend, directly or not."""
@@ -151,6 +190,9 @@ class Rows:
 
     def design(self, codes: np.ndarray) -> tuple[Design, Tensor]:
         """The design and offsets `[N, p]` if the unread outcomes are as in `codes` `[q]`."""
+        return self._coded(codes)[:2]
+
+    def _coded(self, codes: np.ndarray) -> Coded:
         key = tuple(np.nan_to_num(codes[list(self.coding.columns).index(name)]) for name in self.unread)
         if key not in self.designs:
             columns = zip(self.unread, np.outer(key, np.ones(len(self))), strict=True)
@@ -161,8 +203,8 @@ class Rows:
             )
             kept = {outcome: matrix[self.coding.kept[outcome]] for outcome, matrix in matrices.items()}
             present = self.coding.present(matrices, self.layout)
-            self.designs = {key: (*self.coding.design(kept, offsets, self.layout), present)}
-        return self.designs[key][:2]
+            self.designs = {key: Coded(*self.coding.design(kept, offsets, self.layout), present, matrices)}
+        return self.designs[key]
 
     def observations(self, codes: np.ndarray) -> Observations:
         """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open."""
@@ -184,7 +226,15 @@ class Rows:
     def frame(self, values: np.ndarray, columns: Any, warn: bool = True, stacklevel: int = 4) -> pd.DataFrame:
         """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""
         frame = pd.DataFrame(values, self.positions, columns).reindex(range(len(self.index))).set_axis(self.index)
-        if warn and (gaps := int(frame.isna().any(axis=1).sum())):
-            reason = "a covariate or occasion is missing, or the condition cannot hold"
-            warnings.warn(DroppedRowsWarning(f"{gaps} of {len(frame)} rows have NaN: {reason}."), stacklevel=stacklevel)
+        if warn and (gaps := frame.isna().any(axis=1).to_numpy(copy=True)).any():
+            if (unsupported := self.has_covariates & ~self.present & gaps[self.positions, None]).any():
+                gaps[self.positions[unsupported.any(1)]] = False
+                names = listed([each.name for each in compress(self.coding.responses, unsupported.any(0))], 7)
+                message = f"{unsupported.any(1).sum()} of {len(frame)} rows have NaN for {names}: {UNSUPPORTED}."
+                warnings.warn(CollinearWarning(message), stacklevel=stacklevel)
+            if gaps.any():
+                reason = "a covariate or occasion is missing, or the condition cannot hold"
+                warnings.warn(
+                    DroppedRowsWarning(f"{gaps.sum()} of {len(frame)} rows have NaN: {reason}."), stacklevel=stacklevel
+                )
         return frame

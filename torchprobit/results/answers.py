@@ -10,12 +10,14 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtr, ndtri
 
 from torchprobit.data.categories import Categories
+from torchprobit.data.names import listed
 from torchprobit.data.reading.request import Reading
 from torchprobit.data.sources import Table, table_of
-from torchprobit.errors import DroppedRowsWarning, ProbitError, require_count, require_flag
+from torchprobit.errors import CollinearWarning, DroppedRowsWarning, ProbitError, require_count, require_flag
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.numerics.modes import default_modes
@@ -25,7 +27,7 @@ from torchprobit.prediction.changes import Change, Variables, changes, set_at, s
 from torchprobit.prediction.effects import average_effect
 from torchprobit.prediction.events import COUNT, Description, Event, parse_event
 from torchprobit.prediction.probabilities import defined, log_prob_of, observed_probabilities, probabilities
-from torchprobit.prediction.rows import Rows
+from torchprobit.prediction.rows import UNSUPPORTED, Rows
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.sigma import FittedSigma
@@ -72,9 +74,22 @@ class Answers(Estimates):
             values = marginals.alone(rows := self._rows(_table(data, reading)), self._parameters())
             errors = values * 0
         else:
-            return self._tabulate(self._marginals(), _table(data, reading), given, n_particles, seed, return_error)
-        frame = rows.frame(values, names := list(self._marginals()), stacklevel=3)
-        return (frame, rows.frame(errors, names, warn=False)) if return_error else frame
+            rows = self._rows(_table(data, reading))
+            values, errors = self._probabilities(rows, self._marginals(), given, size, generator)
+        names = list(self._marginals())
+        frames = rows.frame(values, names, stacklevel=3), rows.frame(errors, names, warn=False)
+        frame, error = map(self._with_empty_categories, frames)
+        return (frame, error) if return_error else frame
+
+    def _with_empty_categories(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A category that the fitted rows never had has a column of zeros."""
+        for each in (each for each in self._scales() if each.scale):
+            names, seen = ([f"{each.name}={text}" for text in texts] for texts in (each.scale, each.labels))
+            first, zeros = frame.columns.get_indexer(pd.Index(seen))[0], frame[seen[0]] * 0
+            for place, name in enumerate(names, start=first):
+                if name not in seen:
+                    frame.insert(place, name, zeros)
+        return frame
 
     def probability(
         self,
@@ -228,7 +243,8 @@ class Answers(Estimates):
             events = {
                 name: each for name, each in events.items() if (each & condition).terms not in ([], condition.terms)
             }
-        elif lacking := len(rows.index) - int(defined(rows, *events.values(), condition).sum()):
+        lacking = len(rows.index) - int(defined(rows, *events.values(), condition).sum())
+        if lacking and (event is not None or rows.coding.has_unfitted_levels):
             message = f"The average leaves out {lacking} of {len(rows.index)} rows, which lack a covariate or occasion."
             warnings.warn(DroppedRowsWarning(message), stacklevel=3)
         groups = rows.groups(by) if by else {None: np.ones(len(rows), dtype=bool)}
@@ -244,9 +260,14 @@ class Answers(Estimates):
                     change, each, condition, sigma.space, coordinates, size, generator, among
                 )
                 se = np.sqrt(spread.of(sigma.by_params(gradient.numpy())[None]).clip(min=0)).item()
-                found.append((name, *place, change.variable, change.contrast, effect, se))
+                found.append((name, *place, change.variable, change.contrast, effect, se + 0 * effect))
         labels = [f"by {by}"] * bool(by) + [f"at {name}" for name in varied]
         table = pd.DataFrame(found, columns=["event", *labels, "variable", "contrast", "estimate", "se"])
+        if len(unknown := table.event[table.estimate.isna()]):
+            names = listed([*unknown.unique()], 7)
+            warnings.warn(
+                CollinearWarning(f"Averages for {names} are NaN, {len(unknown)} in all: {UNSUPPORTED}."), stacklevel=3
+            )
         return table.sort_values(
             "event", key=lambda names: names.map(list(events).index), kind="stable", ignore_index=True
         )
@@ -261,13 +282,22 @@ class Answers(Estimates):
         return_error: bool,
     ) -> Any:
         require_flag("return_error", return_error)
-        rows, condition = self._rows(data), self._parsed(given)
-        require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
-        values, errors = probabilities(
-            rows, self._parameters(), events, condition, power_of_two(n_particles), seeded(seed)
+        values, errors = self._probabilities(
+            rows := self._rows(data), events, given, power_of_two(n_particles), seeded(seed)
         )
         frame = rows.frame(values, list(events))
         return (frame, rows.frame(errors, list(events), warn=False)) if return_error else frame
+
+    def _probabilities(
+        self,
+        rows: Rows,
+        events: Mapping[str, Event],
+        given: Description | None,
+        n_particles: int,
+        generator: torch.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
+        return probabilities(rows, self._parameters(), events, self._parsed(given), n_particles, generator)
 
     @default_modes()
     def _log_probabilities(self, data: pd.DataFrame) -> np.ndarray:

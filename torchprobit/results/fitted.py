@@ -8,7 +8,7 @@ import pandas as pd
 from torchprobit.data.coding import Coding
 from torchprobit.data.shares import Origin
 from torchprobit.data.specification import Specification
-from torchprobit.legacy.fits import coding_learnt_again
+from torchprobit.legacy.fits import coding_learnt_again, with_aliases
 from torchprobit.prediction.fitted_table import FittedTable
 from torchprobit.prediction.rows import Rows
 
@@ -26,7 +26,7 @@ class Fitted:
     @cached_property
     def coded(self) -> FittedTable:
         coding = self.stored or coding_learnt_again(self.specification, self.table, self.terms)
-        return FittedTable(coding, self.table, self.origin)
+        return FittedTable(with_aliases(coding, self.table) if self.origin is None else coding, self.table, self.origin)
 
     def category_counts(self) -> dict[tuple[str, str | int], float]:
         """The weight of the rows in each category of each response."""

@@ -5,16 +5,22 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
+from scipy.linalg import null_space
 
-from torchprobit.errors import NotConvergedWarning, ProbitError, unknown
+from torchprobit.errors import CollinearWarning, NotConvergedWarning, ProbitError, unknown
+from torchprobit.model.problem import coefficient_name
 from torchprobit.model.structures import MOST_DENSE
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.statistics import ChiSquared, wald
+
+#: Along an open direction, the terms of a hypothesis that can be tested cancel to this share of their size.
+LEAK = 1e-6
 
 
 def wald_test(result: Estimates, hypotheses: str | Sequence[str]) -> ChiSquared:
@@ -24,21 +30,56 @@ def wald_test(result: Estimates, hypotheses: str | Sequence[str]) -> ChiSquared:
     parts = [part for text in texts for part in text.split(";") if part.strip()]
     if not parts:
         raise ProbitError("The hypothesis is empty.")
-    rows = np.vstack([_constraints(result, part.strip()) for part in parts])
+    if result._fitted is None and any(isinstance(warning, CollinearWarning) for warning in result.warnings):
+        warnings.warn(
+            CollinearWarning("A result.json alone cannot tell whether dropped columns spoil this test."), stacklevel=3
+        )
+    rows = np.vstack([_testable(result, part.strip()) for part in parts])
     matrix, values = rows[:, :-1], rows[:, -1]
+    if np.isnan(rows).any():
+        cause = "it is about coefficients that the fit cannot tell from dropped collinear ones"
+        warnings.warn(CollinearWarning(f"The test is NaN: {cause}."), stacklevel=3)
+        return ChiSquared("wald", math.nan, len(rows))
     return wald(matrix @ result.params.to_numpy() - values, result._spread().of(matrix))
+
+
+def _testable(result: Estimates, text: str) -> np.ndarray:
+    """As `_constraints`, with NaN for those that the data leave open. Of a whole term, the part that they do not."""
+    is_of_term = partial(re.fullmatch, rf"{re.escape(text.replace(' ', '').replace('`', ''))}(\[[^]]*\])?")
+    dropped, directions = _open_directions(result)
+    if not (places := [i for i, (_, term) in enumerate(result.terms) if is_of_term(term.replace(" ", ""))]):
+        rows = _constraints(result, text)
+        is_open = np.abs(rows[:, :-1] @ directions) > LEAK * (np.abs(rows[:, :-1]) @ np.abs(directions))
+        return np.where(is_open.any(1, keepdims=True), np.nan, rows)
+    rows = (np.array(places)[:, None] == np.arange(len(result.params) + 1)).astype(float)
+    # A dropped column of the term itself is zero under the hypothesis, so only another term's can stand in for it.
+    others = directions[places][:, [not is_of_term(term.replace(" ", "")) for term in dropped]]
+    rows = null_space(others.T).T @ rows if others.any() else rows
+    return rows if len(rows) else np.full((1, rows.shape[1]), np.nan)
+
+
+def _open_directions(result: Estimates) -> tuple[list[str], np.ndarray]:
+    """The r dropped terms, and how the D parameters would change `[D, r]` if each had a coefficient of 1."""
+    dropped, directions = list[str](), [np.zeros((len(result.params), 0))]
+    n_thresholds = result._sigma.n_thresholds if result._sigma else 0
+    for outcome, aliases in (result._fitted.coded.coding.aliases if result._fitted else {}).items():
+        relations = dict(zip(aliases.columns, aliases.relations, strict=True))
+        own = np.zeros((len(result.params), len(aliases.dropped)))
+        for place, (owner, term) in enumerate(result.terms):
+            if result.response == "multinomial":
+                own[place] = relations.get(coefficient_name(owner, term), 0)
+            elif owner in (outcome, None):
+                is_threshold = "Intercept" in relations and place >= len(result.terms) - n_thresholds
+                own[place] = -relations["Intercept"] if is_threshold else relations.get(term, 0)
+        dropped += [name.split(": ")[-1] if result.response == "multinomial" else name for name in aliases.dropped]
+        directions.append(own)
+    return dropped, np.hstack(directions)
 
 
 def _constraints(result: Estimates, text: str) -> np.ndarray:
     """`[n, D + 1]`: each row's weights on the parameters, then the value of their sum."""
     names = [name.replace(" ", "") for name in result.params.index]
     plain = text.replace(" ", "").replace("`", "")
-    if of_term := [
-        i
-        for i, (_, term) in enumerate(result.terms)
-        if re.fullmatch(rf"{re.escape(plain)}(\[[^]]*\])?", term.replace(" ", ""))
-    ]:
-        return (np.array(of_term)[:, None] == np.arange(len(names) + 1)).astype(float)
     # The names hold colons and brackets, which the parser would take for operators.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     sides = re.sub(rf"(?<![\w.])(?:{known})(?![\w:\[])", lambda name: f"`_{names.index(name[0])}`", plain).split("=")

@@ -23,9 +23,8 @@ class ChiSquared:
 
     def __repr__(self) -> str:
         name = "Wald" if self.kind == "wald" else "likelihood ratio"
-        return (
-            f"{name} chi2({self.df}) = {self.statistic:.2f}, p {f'= {self.pvalue:.3g}' if self.pvalue else '< 1e-300'}"
-        )
+        size = f"= {self.pvalue:.3g}" if self.pvalue else "< 1e-300"
+        return f"{name} chi2({self.df}) = {self.statistic:.2f}, p {size}"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import cycle, pairwise
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchprobit.data import checks
-from torchprobit.data.categories import Categories, notes_of
+from torchprobit.data.aliases import Aliases
+from torchprobit.data.categories import Categories, notes_of, require_variation
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.layout import LongLayout
 from torchprobit.data.formulas.covariates import Covariates
@@ -22,7 +23,7 @@ from torchprobit.data.formulas.equations import Equation
 from torchprobit.data.records import plain
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
-from torchprobit.errors import ProbitError, ProbitWarning, unknown
+from torchprobit.errors import ProbitError, unknown
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
@@ -35,6 +36,14 @@ Matrices = Mapping[str | None, pd.DataFrame]
 Offsets = Mapping[str | None, np.ndarray]
 #: The outcome and term of each coefficient.
 Terms = list[tuple[str | None, str]]
+
+
+class Identified(NamedTuple):
+    """The matrices without their collinear columns, the coefficients and thresholds, and each outcome's aliases."""
+
+    matrices: Matrices
+    terms: Terms
+    aliases: dict[str, Aliases]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +59,7 @@ class Coding(ABC):
         attributes: for a choice with a row for each chooser, the column that holds each attribute of each alternative.
         reading: how the fitted table was read, as `Read.record` has it.
         kept: the columns of the model matrices that have a free coefficient.
+        aliases: for each outcome column that lost some to collinearity, how they follow from the others.
     """
 
     specification: Specification
@@ -63,6 +73,7 @@ class Coding(ABC):
     attributes: dict[str, list[str]] = field(default_factory=dict)
     reading: dict[str, Any] = field(default_factory=dict)
     kept: dict[str | None, list[str]] = field(default_factory=dict)
+    aliases: dict[str, Aliases] = field(default_factory=dict)
 
     # Learning
 
@@ -97,6 +108,7 @@ class Coding(ABC):
             if strays := [name for name in specification.levels if name not in with_levels]:
                 raise unknown("column in levels", strays[0], with_levels)
         columns = {name: cls._categories(specification, table[name]) for name in names}
+        require_variation(columns.values(), table, specification.has_prior and specification.response != "multinomial")
         read = {name for equation in equations for name in equation.inputs(table.columns)}
         recoded = _recoded(table, [columns[name] for name in names if name in read])
         covariates = [
@@ -117,27 +129,27 @@ class Coding(ABC):
     def _occasions(cls, specification: Specification, table: pd.DataFrame) -> dict[str, Any]:
         return {}
 
-    def identified(
-        self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning], shards: Shards
-    ) -> tuple[Matrices, Terms]:
-        """The matrices without their collinear columns, and the names of the coefficients and thresholds."""
-        kept: dict[str | None, pd.DataFrame] = {}
+    def identified(self, matrices: Matrices, table: pd.DataFrame, shards: Shards) -> Identified:
+        kept, aliases = dict[str | None, pd.DataFrame](), dict[str, Aliases]()
         thresholds, floors, last = [], rules_of(self.specification).collinear_floors, None
         for (key, matrix), categories in zip(matrices.items(), self.columns.values(), strict=True):
             observed = ~np.isnan(categories.codes(table[categories.name]))
             if len(categories) == 2:
                 # Outcomes often share their matrix and their rows.
                 if last is None or last[0] is not matrix or shards.any((last[1] != observed).any()):
-                    last = matrix, observed, checks.drop_collinear(matrix, observed, found, floors, shards)
-                kept[key] = last[2]
+                    last = matrix, observed, checks.drop_collinear(matrix, observed, floors, shards)
+                kept[key], own = last[2]
                 if kept[key].empty:
                     raise ProbitError(f"The outcome {categories.name!r} has no coefficient left to estimate.")
-                continue
-            # The thresholds take the intercept's place.
-            matrix = matrix.assign(Intercept=1.0)[["Intercept", *matrix.columns.drop("Intercept", errors="ignore")]]
-            kept[key] = checks.drop_collinear(matrix, observed, found, floors, shards).drop(columns="Intercept")
-            thresholds += [(key, f"{below}|{above}") for below, above in pairwise(categories.labels)]
-        return kept, [(key, term) for key, matrix in kept.items() for term in matrix.columns] + thresholds
+            else:  # The thresholds take the intercept's place.
+                others = matrix.columns.drop("Intercept", errors="ignore")
+                matrix = matrix.assign(Intercept=1.0)[["Intercept", *others]]
+                matrix, own = checks.drop_collinear(matrix, observed, floors, shards)
+                kept[key] = matrix.drop(columns="Intercept")
+                thresholds += [(key, f"{below}|{above}") for below, above in pairwise(categories.labels)]
+            aliases |= {categories.name: own} if own else {}
+        terms = [(key, term) for key, matrix in kept.items() for term in matrix.columns]
+        return Identified(kept, terms + thresholds, aliases)
 
     def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
         return constraints.correlations(self.outcomes)
@@ -172,6 +184,11 @@ class Coding(ABC):
         """The levels of each column that some equation reads as a factor."""
         return {name: own.tolist() for each in reversed(self.covariates) for name, own in each.factors.items()}
 
+    @property
+    def has_unfitted_levels(self) -> bool:
+        """Whether some level of a factor occurs only in rows with no response to its equation."""
+        return any(labels for each in self.covariates for labels in each.unfitted.values())
+
     def times(self) -> list[float] | None:
         """Of the p coordinates, if they are points in time."""
         return None
@@ -179,10 +196,10 @@ class Coding(ABC):
     def marginals(self) -> dict[str, tuple[int, int]]:
         """By the name of its column in a prediction, a response and a category: 1 if binary, and else each."""
         return {
-            categories.name if len(categories) == 2 else f"{categories.name}={text}": (i, code)
+            categories.name if categories.is_binary else f"{categories.name}={text}": (i, code)
             for i, categories in enumerate(self.responses)
             for code, text in enumerate(categories.labels)
-            if len(categories) > 2 or code == 1
+            if code == 1 or not categories.is_binary
         }
 
     def category_keys(self, categories: Categories) -> Sequence[str | int]:
@@ -231,6 +248,19 @@ class Coding(ABC):
     def present(self, matrices: Matrices, layout: Any) -> np.ndarray:
         """`[N, q]`: whether each response has its covariates."""
         return np.column_stack([matrix.notna().all(axis=1) for matrix in matrices.values()])
+
+    def unsupported(self, matrices: Matrices, layout: Any, nearby: Matrices | None = None) -> np.ndarray:
+        """`[N, q]`: whether the fit says nothing of a response; or with `nearby`, of a small change toward that."""
+        found = np.zeros((len(next(iter(matrices.values()))), len(self.columns)), dtype=bool)
+        for place, (key, name) in enumerate(zip(matrices, self.columns, strict=True)):
+            if own := self.aliases.get(name):
+                values = [self._compared(own.values_in(each[key]), layout) for each in (matrices, nearby) if each]
+                found[:, place] = own.are_moved(*values) if nearby else own.are_broken(*values)
+        return found
+
+    def _compared(self, values: np.ndarray, layout: Any) -> np.ndarray:
+        """What matters of some columns `[rows, k]`."""
+        return values
 
     def codes(self, table: pd.DataFrame, layout: Any) -> np.ndarray:
         """The responses `[N, q]` in a table that is not recoded, with NaN for missing."""
@@ -294,6 +324,7 @@ class Coding(ABC):
                 {"outcomes": each.outcomes, "right": each.right, "computed": each.computed} for each in self.equations
             ],
             "categories": {name: [*map(plain, each.values)] for name, each in self.columns.items()},
+            "scales": {name: [*each.scale] for name, each in self.columns.items() if each.scale},
             "covariates": [each.record() for each in self.covariates],
             "occasions": self.occasions,
             "occasions_are_ordered": self.is_ordered,
@@ -301,6 +332,7 @@ class Coding(ABC):
             "attributes": self.attributes,
             "reading": self.reading,
             "kept": [[key, names] for key, names in self.kept.items()],
+            "aliases": {name: own.record() for name, own in self.aliases.items()},
         }
 
     @classmethod
@@ -308,10 +340,14 @@ class Coding(ABC):
         """Runs nothing of the formula."""
         equations = [Equation(each["outcomes"], each["right"], each["computed"]) for each in record["equations"]]
         parts = [terms for equation in equations for terms in equation.parts]
+        scales = record.get("scales", {})
         return cls(
             specification=specification,
             equations=equations,
-            columns={name: Categories(name, values) for name, values in record["categories"].items()},
+            columns={
+                name: Categories(name, values, scale=scales.get(name, ()))
+                for name, values in record["categories"].items()
+            },
             covariates=[Covariates.from_record(*each) for each in zip(parts, record["covariates"], strict=True)],
             occasions=record["occasions"],
             is_ordered=record["occasions_are_ordered"],
@@ -319,6 +355,7 @@ class Coding(ABC):
             attributes=record["attributes"],
             reading=record["reading"],
             kept=dict(record["kept"]),
+            aliases={name: Aliases.from_record(own) for name, own in record.get("aliases", {}).items()},
         )
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchprobit.data import checks
 from torchprobit.data.categories import Categories
-from torchprobit.data.coding.base import Coding, Matrices, Terms
+from torchprobit.data.coding.base import Coding, Identified, Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.layout import LongLayout
 from torchprobit.data.coding.long import LongCoding, in_given_order, require_one_outcome
@@ -23,7 +23,7 @@ from torchprobit.data.formulas.equations import Equation
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
 from torchprobit.data.values.words import label
-from torchprobit.errors import ProbitError, ProbitWarning
+from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
@@ -82,9 +82,7 @@ class ChoiceCoding(LongCoding):
         has_order = column.dtype.kind in "iufb" or isinstance(column.dtype, pd.CategoricalDtype)
         return {"occasions": [*map(label, pd.factorize(column, sort=has_order)[1])]}
 
-    def identified(
-        self, matrices: Matrices, table: pd.DataFrame, found: list[ProbitWarning], shards: Shards
-    ) -> tuple[Matrices, Terms]:
+    def identified(self, matrices: Matrices, table: pd.DataFrame, shards: Shards) -> Identified:
         """Only differences between alternatives count."""
         matrix, layout = matrices[None], self.layout(table)
         chosen = self.codes(table, layout)[:, 0]
@@ -94,10 +92,12 @@ class ChoiceCoding(LongCoding):
             raise ProbitError(f"{option('response', 'multinomial')} needs choosers with at least two alternatives.")
         leads = pd.DataFrame((values[np.arange(len(values)), winner][:, None] - values)[rivals], columns=matrix.columns)
         floors = rules_of(self.specification).collinear_floors
-        if (leads := checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), found, floors, shards)).empty:
+        leads, aliases = checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), floors, shards)
+        if leads.empty:
             raise ProbitError("The choice has no coefficient left to estimate.")
         own = {coefficient_name(*pair): pair for pair in product(self.outcomes, self.chooser.names)}
-        return {None: matrix[leads.columns]}, [own.get(name, (None, name)) for name in leads.columns]
+        terms: Terms = [own.get(name, (None, name)) for name in leads.columns]
+        return Identified({None: matrix[leads.columns]}, terms, dict.fromkeys(self.columns, aliases) if aliases else {})
 
     def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
         entries = (f"sigma[{first}, {second}]" for first, second in product(self.outcomes, repeat=2))
@@ -163,6 +163,12 @@ class ChoiceCoding(LongCoding):
 
     def present(self, matrices: Matrices, layout: LongLayout) -> np.ndarray:
         return np.ones((len(layout.ids), 1), dtype=bool)
+
+    def unsupported(self, matrices: Matrices, layout: LongLayout, nearby: Matrices | None = None) -> np.ndarray:
+        return np.asarray(super().unsupported(matrices, layout, nearby).any(1, keepdims=True))
+
+    def _compared(self, values: np.ndarray, layout: LongLayout) -> np.ndarray:
+        return values - values[np.unique(layout.unit, return_index=True)[1]][layout.unit]
 
     def codes(self, table: pd.DataFrame, layout: LongLayout) -> np.ndarray:
         marks = super().codes(table, layout)

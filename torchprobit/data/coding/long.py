@@ -80,6 +80,9 @@ class LongCoding(Coding):
     def present(self, matrices: Matrices, layout: LongLayout) -> np.ndarray:
         return layout.spread(super().present(matrices, layout)[:, 0], False)
 
+    def unsupported(self, matrices: Matrices, layout: LongLayout, nearby: Matrices | None = None) -> np.ndarray:
+        return layout.spread(super().unsupported(matrices, layout, nearby)[:, 0], False)
+
     def codes(self, table: pd.DataFrame, layout: LongLayout) -> np.ndarray:
         return layout.spread(super().codes(table, layout)[:, 0], np.nan)
 

@@ -9,9 +9,36 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprobit.model.parameters import Parameters
 from torchprobit.model.responses.base import Response, SharedBox
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import Dense, Structure
+
+
+def mean_pair_variance(sigma: Tensor) -> Tensor:
+    """Of the difference of two utilities, over all pairs, from the covariance `[p, p]` of differences from a base."""
+    return 2 * (sigma.trace() - sigma.sum() / (len(sigma) + 1)) / len(sigma)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DifferenceSpace(ParameterSpace):
+    """For differences from a base. How near sigma is to singular does not depend on which alternative that is."""
+
+    def _spectrum(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """Sigma's eigenvalues relative to that of independent utilities, with a mean of 1; and their directions."""
+        whitener = torch.linalg.cholesky(parameters.sigma.new_ones(self.n_outcomes).diag() + 1).inverse()
+        values, vectors = torch.linalg.eigh(whitener @ parameters.sigma @ whitener.T)
+        return values / values.mean(), whitener.T @ vectors
+
+    def least_eigenvalue(self, parameters: Parameters) -> float:
+        return float(self._spectrum(parameters)[0][0])
+
+    def near_singularity(self, parameters: Parameters) -> Tensor:
+        """All, since another base would mix them."""
+        return torch.ones_like(self.entries[:, 0], dtype=torch.bool)
+
+    def variance_range(self, parameters: Parameters) -> float:
+        return 1.0
 
 
 @dataclass(frozen=True)
