@@ -198,4 +198,6 @@ def fit_problem(
             with trainer.threads(observations):
                 estimate = estimate.with_errors_by_scores(kind, problem, seed)
     estimate = replace(estimate, notes=[*trainer.covariance.notes(problem.times), *estimate.notes])
-    return label(problem, estimate, working_clock() - began + (checkpoints.earlier_seconds if checkpoints else 0))
+    began -= checkpoints.earlier_seconds if checkpoints else 0
+    with trainer.threads(observations), torch.no_grad():
+        return label(problem, estimate, seed, lambda: working_clock() - began)

@@ -9,7 +9,7 @@ from torchprobit.invariance import Correlation, FirstVariance, Invariance, Invar
 from torchprobit.invariance.constrained import Differenced
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent, Unstructured
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.prior import ChoicePrior, WeakPrior
+from torchprobit.model.prior import weak_prior
 from torchprobit.model.problem import Problem
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.mstep import Complete, Conditional, MStep
@@ -84,18 +84,12 @@ def assemble(
         start=start,
         callbacks=callbacks,
         shards=shards,
-        prior=_weak_prior(problem) if has_prior(prior) else None,
+        prior=weak_prior(problem) if has_prior(prior) else None,
     )
 
 
 def has_prior(prior: str | None) -> bool:
     return prior is not None and choose("prior", prior, {"none": False, "weak": True})
-
-
-def _weak_prior(problem: Problem) -> WeakPrior | None:
-    if not problem.observations.response.is_coordinatewise:
-        return ChoicePrior.of(problem.observations, [term == "Intercept" for _, term in problem.terms])
-    return None if problem.spreads is None else WeakPrior.of_spreads(problem.spreads, problem.centres)
 
 
 def _with_settings(method: Method[Any], settings: Mapping[str, Any]) -> Method[Any]:

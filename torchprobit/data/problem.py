@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor, float64
+from torch import Tensor
 
 from torchprobit.data import checks
 from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.coding.agreement import telling_rows, with_whole_centres
-from torchprobit.data.coding.base import Matrices, Terms
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.grouped import GroupedCoding
 from torchprobit.data.coding.layout import IdLayout
@@ -21,6 +20,7 @@ from torchprobit.data.guesses import Doubt, notes_and_warnings
 from torchprobit.data.shares import Origin
 from torchprobit.data.sources import table_of
 from torchprobit.data.specification import Specification
+from torchprobit.data.spreads import centres_of, spreads_of
 from torchprobit.data.tables import UsedTable, used_table
 from torchprobit.errors import ProbitError, SeparationWarning
 from torchprobit.model.covariances import Covariance
@@ -91,8 +91,8 @@ def build_problem(
     if shards.any(isinstance(design, General)) and isinstance(design, SharedCovariates):
         design = General([design.covariates] * design.n_outcomes)
     spreads, centres = (
-        _spreads(coding, matrices, table, terms, shards),
-        _centres(coding, matrices, table, terms, shards),
+        spreads_of(coding, matrices, table, terms, shards),
+        centres_of(coding, matrices, table, terms, shards),
     )
     kept = {key: [*own.columns] for key, own in matrices.items()}
     if constant := [name for name, each in coding.columns.items() if each.is_constant]:
@@ -167,33 +167,3 @@ def _learnt(used: UsedTable) -> tuple[Coding, pd.DataFrame]:
     except ProbitError as error:  # The rows that were left out may be the cause.
         raise ProbitError(" ".join(map(str, [error, *used.warnings]))) from None
     return with_whole_centres(coding, sample, table, used.shards) if used.share else coding, sample
-
-
-def _spreads(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms, shards: Shards) -> Tensor:
-    """`[K]`, over the rows that have the column's response, and zero for intercepts and thresholds."""
-    spec, weights = coding.specification, _row_weights(coding.specification, table)
-    found: list[float] = []
-    known: dict[tuple[int, bytes], list[float]] = {}  # Outcomes often share their matrix and their rows.
-    for matrix, outcome in zip(matrices.values(), coding.columns, strict=True):
-        rows = coding.rows_needed(spec, table, [outcome])
-        if shards.any((key := (id(matrix), rows.tobytes())) not in known):
-            known[key] = checks.spreads(matrix, weights * rows, shards)
-        found += known[key]
-    found += [0.0] * (len(terms) - len(found))
-    return on_host([s * (term != "Intercept") for (_, term), s in zip(terms, found, strict=True)], float64)
-
-
-def _centres(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms, shards: Shards) -> Tensor | None:
-    """`[K]`, over the same rows for an outcome that is constant, and else zero."""
-    if not any(each.is_constant for each in coding.columns.values()):
-        return None
-    found: list[float] = []
-    for matrix, each in zip(matrices.values(), coding.columns.values(), strict=True):
-        weights = _row_weights(coding.specification, table) * table[each.name].notna().to_numpy()
-        sums = shards.summed(weights @ np.nan_to_num(matrix.to_numpy(dtype=float)))
-        found += (sums / shards.summed(weights.sum()) * each.is_constant).tolist()
-    return on_host(found + [0.0] * (len(terms) - len(found)), float64)
-
-
-def _row_weights(spec: Specification, table: pd.DataFrame) -> np.ndarray:
-    return table[[name for name in (spec.weights, spec.sampling_weights) if name]].to_numpy(dtype=float).prod(1)

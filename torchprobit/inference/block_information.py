@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -26,6 +26,8 @@ FIRST_DAMPING = 0.1
 LAST_SHARE = 0.3
 #: Noise does not explain an eigenvalue of the whitened H that is below this.
 CLEARLY_NEGATIVE = -0.1
+#: The least share of B that a mended H keeps. It is about the noise in a share.
+LEAST_MENDED = 0.01
 
 
 class _Axes(NamedTuple):
@@ -51,6 +53,7 @@ class BlockInformation(Information):
     spare: `[D, m]`, directions that change nothing, such as those that only rotate factors.
     completeness: the share that it has of the costly part of the missing information.
     has_most_particles: whether it was drawn as well as it can be.
+        is_mended: whether its inverse takes each eigenvalue by its size.
     """
 
     missing: Tensor
@@ -59,6 +62,7 @@ class BlockInformation(Information):
     spare: Tensor
     completeness: float
     has_most_particles: bool
+    is_mended: bool = False
 
     reach = 0.3
 
@@ -114,12 +118,17 @@ class BlockInformation(Information):
         """It holds only what it was made `holding`. The inverse may have any variance along the spare directions."""
         assert free is None
         whitener, axes, shares, _, rest, is_concave = self._axes
-        if not is_concave or self.least <= FLAT:
+        if self.is_mended:
+            shares = shares.where(shares < 1 - LEAST_MENDED, 1 - (1 - shares).abs().clamp(LEAST_MENDED, 1))
+        elif not is_concave or self.least <= FLAT:
             return None, axes[:, :1]
         if rest is None:
             return Root(None, axes * (1 - shares).rsqrt()), axes[:, :0]
         blocks = whitener.times_blocks(square_root((torch.ones_like(rest[:, 0]).diag_embed() - rest).inverse()))
         return Root(blocks, axes * (shares.clamp(min=0) / (1 - shares)).sqrt()), axes[:, :0]
+
+    def mended(self, rough: Information | None) -> Self:
+        return replace(self, is_mended=True)
 
     @property
     def is_overstated(self) -> bool:

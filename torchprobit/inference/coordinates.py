@@ -5,11 +5,12 @@ share of the gap, and that of sigma as a share of sigma in every direction. So s
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
@@ -69,6 +70,20 @@ class Coordinates:
         assert self.model.prior is not None
         score, information = self.model.prior.derivatives(point, self.model.space)
         return score, information[None]
+
+    def penalty_terms(self, point: Parameters) -> tuple[Tensor, Tensor] | None:
+        """The same for the prior, the barrier and the pull together, if the model has any."""
+        model, k = self.model, self.model.space.n_coefficients
+        terms = [] if model.prior is None else [self.prior_terms(point)]
+        if model.barrier:
+            score, information = model.space.log_volume_derivatives(point)
+            terms.append((model.barrier * pad(score, (k, 0)), model.barrier * pad(information, (k, 0, k, 0))[None]))
+        if pull := model.pull:
+            values = model.users_values(point)
+            slopes = self.to_user(point).T @ one_hot(pull.places, len(values)).T.to(values)
+            blocks = slopes.view(self.n_blocks, -1, len(pull.places))
+            terms.append((slopes @ pull.forces(values), blocks * pull.stiffness @ blocks.mT))
+        return reduce(lambda one, other: (one[0] + other[0], one[1] + other[1]), terms) if terms else None
 
     def outward(self, point: Parameters) -> Tensor:
         """`[n, b, m]`: unit vectors out of the space, where it has a bound at this point; or zeros."""

@@ -104,7 +104,7 @@ def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wa
     (value, error), score, sums = loglik.value_and_error(), total(score), [*map(total, sums)]
     if not all(part.isfinite().all() for part in (score, *sums)):
         raise ProbitError("The integrals are not finite: some row is too unlikely to be computed.")
-    prior_score, prior_blocks = (0, None) if model.prior is None else coordinates.prior_terms(point)
+    prior_score, prior_blocks = coordinates.penalty_terms(point) or (0, None)
     score = score + prior_score
     informations = integrator.informations(coordinates, point, sums, score) if sums else (None, None)
     rough, observed = (each and (each if prior_blocks is None else each.plus(prior_blocks)) for each in informations)

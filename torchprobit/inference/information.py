@@ -19,6 +19,8 @@ BOUNDLESS = 1e6
 NEARBY = 0.03
 #: Times its own information, this holds a parameter at its bound.
 STIFF = 1e6
+#: In a model that is not quite true, the information and the scores' outer product may differ by this factor.
+BENEFIT_OF_DOUBT = 4
 MAX_NEWTON_STEPS = 100
 
 
@@ -99,6 +101,10 @@ class Information(ABC):
         Coordinates that are not `free` `[D]` are held, and have zeros in both.
         """
 
+    @abstractmethod
+    def mended(self, rough: "Information | None") -> Self:
+        """With some curvature along each axis on which noise, or a maximum that was not quite reached, leaves none."""
+
     def plus(self, blocks: Tensor) -> Self:
         return replace(self, blocks=self.blocks + blocks)
 
@@ -162,6 +168,15 @@ class DenseInformation(Information):
         directions = axes * scale @ vectors
         flat = (values <= FLAT) | (directions.square().sum(0) > BOUNDLESS * values)
         return None if flat.any() else Root(None, directions * values.rsqrt()), directions[:, flat]
+
+    def mended(self, rough: Information | None) -> Self:
+        """The scores' outer product stands in along those axes only. With few rows it is far too small on others."""
+        assert isinstance(rough, DenseInformation)
+        scale = rough.diagonal().clamp(min=1 / BOUNDLESS).sqrt()
+        values, vectors = torch.linalg.eigh(self.matrix / scale.outer(scale))
+        by_scores = (rough.matrix / scale.outer(scale) @ vectors * vectors).sum(0)
+        values = values.where(values > by_scores / BENEFIT_OF_DOUBT, values.abs().maximum(by_scores))
+        return replace(self, blocks=((vectors * values) @ vectors.T * scale.outer(scale))[None])
 
     def noise_times(self, step: Tensor) -> Tensor:
         return super().noise_times(step) if self.noise is None else self.noise @ step

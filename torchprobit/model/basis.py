@@ -99,7 +99,9 @@ class Basis:
         return parameters if self.divergence is None else self.divergence.far_along(parameters)
 
 
-def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observations, Basis]:
+def orthonormalise(
+    observations: Observations, take_limit: bool, finite: int | None = None
+) -> tuple[Observations, Basis]:
     """The same rows with orthonormal covariates, and if `take_limit` without the edges that separation removes."""
     design, like, response = observations.design, observations.weights, observations.response
     if not response.is_coordinatewise and design.owner is not None:  # A contrast would mix the equations.
@@ -107,7 +109,8 @@ def orthonormalise(observations: Observations, take_limit: bool) -> tuple[Observ
     equations, places = _equations(observations)
     limits, directions = equations, [np.zeros(len(place)) for place in places]
     if take_limit:
-        limits, directions = map(list, zip(*map(limit_of, equations), strict=True))
+        held = [place == finite for place in places]
+        limits, directions = map(list, zip(*map(limit_of, equations, held), strict=True))
     separated = any(limit is not equation for limit, equation in zip(limits, equations, strict=True))
     if any(equation.orthonormal.idle.size for equation in equations):
         raise ProbitError("The covariates are collinear, so the coefficients have no unique estimate.")

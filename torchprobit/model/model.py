@@ -11,6 +11,7 @@ from torchprobit.model.groups import Rectangle, rectangles
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
+from torchprobit.model.pull import Pull
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
 
@@ -24,6 +25,8 @@ class Model:
         space: the free parameters, which the invariance and the covariance have settled.
         basis: leads from the user's parameters to the working ones, and back.
         unit: the user's weight that counts as 1 here. Weights that are shares would make every tolerance too loose.
+        barrier: a small multiple of log det sigma that is added, with which steps can follow a singular boundary.
+        pull: what holds some parameters, if any.
     """
 
     observations: Observations
@@ -31,14 +34,18 @@ class Model:
     basis: Basis
     prior: WeakPrior | None = None
     unit: float = 1.0
+    barrier: float = 0.0
+    pull: Pull | None = None
 
     @classmethod
-    def of(cls, observations: Observations, space: ParameterSpace, prior: WeakPrior | None) -> "Model":
-        """From the user's rows and the user's space."""
+    def of(
+        cls, observations: Observations, space: ParameterSpace, prior: WeakPrior | None, finite: int | None = None
+    ) -> "Model":
+        """From the user's rows and the user's space. Separation may not move the location that is to stay `finite`."""
         weights = observations.weights[observations.weights > 0]
         are_shares = observations.total(weights.sum()) < (1 - 1e-9) * observations.total(len(weights))
         unit = min(1.0, *observations.shards.everyones(float(weights.median()))) if are_shares else 1.0
-        working, basis = orthonormalise(observations, take_limit=prior is None)
+        working, basis = orthonormalise(observations, take_limit=prior is None, finite=finite)
         return cls(
             replace(working, weights=working.weights / unit),
             replace(space, n_coefficients=basis.to_working.shape[0], n_thresholds=basis.n_thresholds[1]),
@@ -55,7 +62,14 @@ class Model:
         return replace(self, observations=observations)
 
     def log_prior(self, point: Parameters) -> float:
-        return 0.0 if self.prior is None else self.prior.log_density(point, self.space)
+        """With any barrier and pull."""
+        value = 0.0 if self.prior is None else self.prior.log_density(point, self.space)
+        value += self.barrier * float(self.space.log_volume(point)) if self.barrier else 0.0
+        return value if self.pull is None else value + self.pull.log_density(self.users_values(point))
+
+    def users_values(self, point: Parameters) -> Tensor:
+        """The user's locations and then theta, `[D]`. Those that diverge are not taken far out."""
+        return torch.cat([self.basis.to_user @ point.locations(), self.space.values(point)])
 
     @cached_property
     def rectangles(self) -> list[Rectangle]:

@@ -23,6 +23,7 @@ from torch.nn.functional import pad
 
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.problem import Problem
 from torchprobit.model.responses.choice import mean_pair_variance
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.blocks import BlockMatrix
@@ -119,4 +120,11 @@ class ChoicePrior(WeakPrior):
             point.beta if self.to_user is None else self.to_user.dense() @ point.beta,
             mean_pair_variance(point.sigma) / 2,
         )
-        return self.weight * ((point.sigma / scale).logdet() - beta @ self.gram @ beta / (2 * scale * SCALE**2))
+        return self.weight * (space.log_volume(point) - beta @ self.gram @ beta / (2 * scale * SCALE**2))
+
+
+def weak_prior(problem: Problem) -> WeakPrior | None:
+    """None if the problem does not say how its columns spread."""
+    if not problem.observations.response.is_coordinatewise:
+        return ChoicePrior.of(problem.observations, [term == "Intercept" for _, term in problem.terms])
+    return None if problem.spreads is None else WeakPrior.of_spreads(problem.spreads, problem.centres)

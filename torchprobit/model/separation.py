@@ -21,15 +21,18 @@ LEVEL = 1e-8
 NO_SHARE = 1e-7
 
 
-def limit_of(equation: Equation) -> tuple[Equation, np.ndarray]:
-    """The equation without the edges that recede, and a direction `[k + T]` along which they all do."""
+def limit_of(equation: Equation, held: np.ndarray) -> tuple[Equation, np.ndarray]:
+    """The equation without the edges that recede while the `held` locations `[k + T]` stay, and a direction `[k + T]`
+    along which they all do.
+    """
     (cells, sides), basis, shards = equation.bounded.nonzero(), equation.orthonormal, equation.shards
     unchanged, stride = (equation, np.zeros(len(basis.forward))), max(1, len(cells) // PROOF_EDGES)
     if not basis.forward.size or _proves_overlap(shards.joined(equation.slopes(cells[::stride], sides[::stride]))):
         return unchanged
     slopes = equation.slopes(cells, sides)
+    slopes = np.vstack([slopes, basis.forward[held], -basis.forward[held]]) if held.any() else slopes
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
-    receding = _receding(slopes, shards)
+    receding, slopes = _receding(slopes, shards)[: len(cells)], slopes[: len(cells)]
     while shards.any(receding.any()):
         bounded = equation.bounded.copy()
         bounded[cells[receding], sides[receding]] = False

@@ -14,6 +14,8 @@ from torchprobit.options import option
 
 #: A correlation matrix with an eigenvalue below this is nearly singular.
 NEARLY_SINGULAR = 0.03
+#: And with one below this, which two outcomes have at a correlation of 0.9995, it is reported as singular.
+AS_GOOD_AS_SINGULAR = 5e-4
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,13 @@ class ParameterSpace:
         """`[n]`."""
         return self.entries[:, 0] == self.entries[:, 1]
 
+    def range_of(self, place: int) -> tuple[float, float]:
+        """Of one of theta, if the others are free."""
+        row, column = self.entries[place].tolist()
+        if row == column:
+            return 0.0, math.inf
+        return (-math.inf, math.inf) if self.are_variances().any() else (-1.0, 1.0)
+
     def zero_if_independent(self) -> Tensor:
         """`[n]`: those whose being zero makes the outcomes independent; none if that is no special case."""
         return ~self.are_variances()
@@ -167,9 +176,39 @@ class ParameterSpace:
 
     # The boundary
 
+    def spectrum(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """The correlation matrix's eigenvalues `[p]`, and the combinations `[p, p]` that have those variances."""
+        values, vectors = torch.linalg.eigh(as_correlations(parameters.sigma))
+        return values, vectors * parameters.sigma.diagonal().rsqrt()[:, None]
+
     def least_eigenvalue(self, parameters: Parameters) -> float:
-        """Of the correlation matrix."""
-        return float(torch.linalg.eigvalsh(as_correlations(parameters.sigma))[0])
+        return float(self.spectrum(parameters)[0][0])
+
+    def is_singular(self, parameters: Parameters) -> bool:
+        """Whether it is too close to that for a maximum there to count as one inside."""
+        return self.least_eigenvalue(parameters) < AS_GOOD_AS_SINGULAR
+
+    def singular_boundary(self, parameters: Parameters, score: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Unit vectors `[n, m]` across it, and the information `[n, n]` that its bending adds, given theta's score.
+
+        With V the combinations that have no variance, it is where V' sigma V = 0. The score presses on that with a
+        multiplier L, and a change dS along it must be made up for by V' dS sigma^+ dS V (Shapiro 1997).
+        """
+        (values, vectors), (a, b) = self.spectrum(parameters), self.entries.T
+        is_thin = values < thin_below(float(values[0]))
+        thin, others = vectors[:, is_thin], vectors[:, ~is_thin] * values[~is_thin].rsqrt()
+        i, j = torch.triu_indices(thin.shape[1], thin.shape[1], device=thin.device)
+        normals = (thin[a][:, i] * thin[b][:, j] + thin[a][:, j] * thin[b][:, i]) * self.halves()[:, None]
+        upper = thin.new_zeros(thin.shape[1], thin.shape[1]).index_put((i, j), -torch.linalg.pinv(normals) @ score)
+        pressures, axes = torch.linalg.eigh((upper + upper.T) / 2)
+        multiplier, inverse = (thin @ axes * pressures.clamp(min=0)) @ (thin @ axes).T, others @ others.T
+        across, sizes, _ = torch.linalg.svd(normals, full_matrices=False)
+        bending = 2 * (self.kronecker(multiplier, inverse) + self.kronecker(inverse, multiplier))
+        return across[:, sizes > 1e-3 * sizes.max()], bending
+
+    def null_is_at_a_bound(self) -> bool:
+        """Whether independence lies at an end of theta's range, and not inside it."""
+        return False
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
         """`[n]`: those with a sizeable share in a direction that has almost no variance."""
@@ -211,8 +250,13 @@ def variance_ratios(old: Tensor, new: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(whitener @ new.nan_to_num(0.0, 0.0, 0.0) @ whitener.mT).flatten()
 
 
+def thin_below(least_eigenvalue: float) -> float:
+    """The eigenvalues below this are about as small as the least."""
+    return min(NEARLY_SINGULAR, max(10 * least_eigenvalue, 1e-3))
+
+
 def thin_directions(sigma: Tensor, least_eigenvalue: float) -> Tensor:
     """The projections `[..., p, p]` on the directions that have about as little variance as the least."""
     values, vectors = torch.linalg.eigh(as_correlations(sigma))
-    thin = vectors * (values < min(NEARLY_SINGULAR, max(10 * least_eigenvalue, 1e-3)))[..., None, :]
+    thin = vectors * (values < thin_below(least_eigenvalue))[..., None, :]
     return thin @ thin.mT

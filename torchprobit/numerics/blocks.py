@@ -90,8 +90,16 @@ class Root:
 
     def of(self, gradients: Tensor) -> Tensor:
         """The covariance `[n, n]` of functions with these gradients `[n, D]`."""
-        parts = [gradients @ self.columns, *([] if self.blocks is None else [(self.blocks.T @ gradients.T).T])]
-        return torch.stack([part @ part.T for part in parts]).sum(0)
+        return (root := self._root_of(gradients)) @ root.T
+
+    def variances_of(self, gradients: Tensor) -> Tensor:
+        """Its diagonal."""
+        return self._root_of(gradients).square().sum(1)
+
+    def _root_of(self, gradients: Tensor) -> Tensor:
+        return torch.cat(
+            [gradients @ self.columns, *([] if self.blocks is None else [(self.blocks.T @ gradients.T).T])], dim=1
+        )
 
     def mapped(self, slopes: BlockMatrix) -> "Root":
         """That of a linear function whose blocks are those of B."""

@@ -9,19 +9,25 @@ Function = Callable[[Tensor], Tensor]
 
 
 @torch.enable_grad()
-def slopes_of(function: Function, theta: Tensor) -> Tensor:
+def slopes_of(function: Function, theta: Tensor, is_sparse: bool = False) -> Tensor:
     """Of a function with values `[...]` by theta `[n]`: `[..., n]`.
 
     The gradient of a weighted sum of the values is linear in the weights, and its slopes by those are the ones wanted.
     That takes a sweep for each parameter, where a sweep for each value would take far more.
+    If it `is_sparse`, there is none for a parameter whose gradient is zero at weights with no pattern.
     """
     values = function(theta := theta.detach().clone().requires_grad_())
     if not (values.requires_grad and len(theta)):
         return values.new_zeros(*values.shape, len(theta))
-    weights = torch.zeros_like(values, requires_grad=True)
+    weights = (
+        torch.arange(1, values.numel() + 1, device=values.device).to(values).sin().view_as(values).requires_grad_()
+    )
     # Passing the weights to `grad` would be the same, but makes PyTorch import SymPy, which takes half a second.
     (gradient,) = torch.autograd.grad((values * weights).sum(), theta, create_graph=True, materialize_grads=True)
-    return torch.stack([_gradient(part, weights) for part in gradient], dim=-1)
+    slopes = values.new_zeros(*values.shape, len(theta))
+    for place in gradient.nonzero()[:, 0].tolist() if is_sparse else range(len(theta)):
+        slopes[..., place] = _gradient(gradient[place], weights)
+    return slopes
 
 
 @torch.enable_grad()

@@ -60,14 +60,15 @@ def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator
 
 @default_modes()
 def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> np.ndarray:
-    """E[f] `[N, Q]` given the responses."""
-    target, means = rows.observations(rows.observed_codes()).target(parameters), []
+    """`[2, N, Q]`: the factors' means and standard deviations given the responses."""
+    target, moments = rows.observations(rows.observed_codes()).target(parameters), []
     if not target.is_normal:
         raise ProbitError("Factor scores need a normal latent vector.")
     for block in factor_blocks(target, n_particles):
         factors, log_weights = weighted_factors(Cells.of(target[block]), n_particles, generator)
-        means.append((factors @ log_weights.softmax(1)[..., None])[..., 0].double())
-    return np.where(rows.explained()[:, None], torch.cat(means).numpy(), np.nan)
+        mean = factors @ (weights := log_weights.softmax(1)[..., None])
+        moments.append(torch.stack([mean, ((factors - mean).square() @ weights).sqrt()])[..., 0].double())
+    return np.where(rows.explained()[:, None], torch.cat(moments, dim=1).numpy(), np.nan)
 
 
 def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:

@@ -54,6 +54,13 @@ class Event:
                 yield sign, codes
 
 
+def expected_count(scales: list[Categories]) -> Event:
+    """No event, but a sum of patterns all the same: its "probability" is the mean number of outcomes that are 1."""
+    if not all(scale.is_binary for scale in scales):
+        raise ProbitError("`count` is for binary outcomes.")
+    return Event([(1, {i: 1}) for i in range(len(scales))])
+
+
 def parse_event(description: Description | None, scales: list[Categories]) -> Event:
     if description is None:
         return Event()

@@ -192,6 +192,10 @@ class Rows:
         """The design and offsets `[N, p]` if the unread outcomes are as in `codes` `[q]`."""
         return self._coded(codes)[:2]
 
+    def kept_matrices(self) -> Matrices:
+        """The columns that have coefficients, if the responses are `observed`."""
+        return {key: own[self.coding.kept[key]] for key, own in self._coded(np.zeros(0)).matrices.items()}
+
     def _coded(self, codes: np.ndarray) -> Coded:
         key = tuple(np.nan_to_num(codes[list(self.coding.columns).index(name)]) for name in self.unread)
         if key not in self.designs:
@@ -206,10 +210,10 @@ class Rows:
             self.designs = {key: Coded(*self.coding.design(kept, offsets, self.layout), present, matrices)}
         return self.designs[key]
 
-    def observations(self, codes: np.ndarray) -> Observations:
-        """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open."""
+    def observations(self, codes: np.ndarray, all_zero: bool = False) -> Observations:
+        """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open; or of zeros, with the same means."""
         design, offsets = self.design(codes)
-        codes = np.broadcast_to(codes, (len(self), len(self.coding.responses)))
+        codes = np.broadcast_to(0.0 if all_zero else codes, (len(self), len(self.coding.responses)))
         found = self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
         return replace(found, columns=self.covariance_columns)
 

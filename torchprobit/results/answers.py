@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -11,27 +12,36 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtr, ndtri
 
 from torchprobit.data.categories import Categories
 from torchprobit.data.names import listed
 from torchprobit.data.reading.request import Reading
 from torchprobit.data.sources import Table, table_of
-from torchprobit.errors import CollinearWarning, DroppedRowsWarning, ProbitError, require_count, require_flag
+from torchprobit.errors import (
+    CollinearWarning,
+    DroppedRowsWarning,
+    ProbitError,
+    UnidentifiedWarning,
+    require_between,
+    require_count,
+    require_flag,
+)
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction import draws, marginals
+from torchprobit.prediction.boxes import row_variances
 from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
-from torchprobit.prediction.events import COUNT, Description, Event, parse_event
+from torchprobit.prediction.events import COUNT, Description, Event, expected_count, parse_event
 from torchprobit.prediction.probabilities import defined, log_prob_of, observed_probabilities, probabilities
 from torchprobit.prediction.rows import UNSUPPORTED, Rows
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.sigma import FittedSigma
-from torchprobit.results.statistics import wald_columns
+from torchprobit.results.statistics import probability_interval, wald_columns
+from torchprobit.results.uncertainty import Uncertainty
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
 Data = pd.DataFrame | str | Path | None
@@ -47,6 +57,8 @@ class Answers(Estimates):
         data: a table or file like the fitted one; by default the fitted rows. A long table gives a row for each id.
         event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`.
         n_particles, seed: as for `box_log_prob`.
+        interval, alpha: give each probability as `estimate`, with its `se` by the delta method, and the `lower` and
+            `upper` ends of an interval that is made on the probit scale.
         return_error: also return the Monte Carlo standard errors, in the same shape.
         **reading: the options of `read_table`, such as `sheet`. The fit's own `missing` and `text` apply too.
     """
@@ -56,6 +68,8 @@ class Answers(Estimates):
         data: Data = None,
         *,
         given: Description | None = None,
+        interval: bool = False,
+        alpha: float = 0.05,
         n_particles: int = N_PARTICLES,
         seed: int = 0,
         return_error: bool = False,
@@ -63,10 +77,11 @@ class Answers(Estimates):
     ) -> Any:
         """A DataFrame of marginal probabilities: of each binary outcome being 1, and of each category of the others.
 
-        With `given="observed"`, each is conditional on the row's other responses.
+        With `given="observed"`, each is conditional on the row's other responses. With `interval` the columns gain a
+        first level, so that `["se"]` is a table of the same shape.
         """
-        require_flag("return_error", return_error)
-        size, generator = power_of_two(n_particles), seeded(seed)
+        _require_flags(interval, return_error, given)
+        size, generator, events = power_of_two(n_particles), seeded(seed), self._marginals()
         if isinstance(given, str) and given == "observed":
             rows = self._rows(_table(data, reading), observed=True).with_absent_responses()
             values, errors = marginals.given_the_others(rows, self._parameters(), size, generator)
@@ -75,11 +90,74 @@ class Answers(Estimates):
             errors = values * 0
         else:
             rows = self._rows(_table(data, reading))
-            values, errors = self._probabilities(rows, self._marginals(), given, size, generator)
-        names = list(self._marginals())
-        frames = rows.frame(values, names, stacklevel=3), rows.frame(errors, names, warn=False)
-        frame, error = map(self._with_empty_categories, frames)
-        return (frame, error) if return_error else frame
+            values, errors = self._probabilities(rows, events, given, size, generator)
+        frame = self._with_empty_categories(rows.frame(values, [*events], stacklevel=3))
+        if interval:
+            parts = self._uncertainty_of(values, rows, events, given, alpha, generator)
+            frames = {
+                name: self._with_empty_categories(rows.frame(own, [*events], warn=False)) for name, own in parts.items()
+            }
+            frame = pd.concat({"estimate": frame, **frames}, axis=1)
+        return (
+            (frame, self._with_empty_categories(rows.frame(errors, [*events], warn=False))) if return_error else frame
+        )
+
+    def probability(
+        self,
+        event: Description,
+        data: Data = None,
+        *,
+        given: Description | None = None,
+        interval: bool = False,
+        alpha: float = 0.05,
+        n_particles: int = N_PARTICLES,
+        seed: int = 0,
+        return_error: bool = False,
+        **reading: Unpack[Reading],
+    ) -> Any:
+        """A Series with the probability of an event. `observed` is each row's own pattern, or that of its group.
+
+        With `interval` it is a DataFrame.
+        """
+        _require_flags(interval, return_error, event)
+        size, generator = power_of_two(n_particles), seeded(seed)
+        if isinstance(event, str) and event == "observed" and given is None:
+            rows = self._rows(_table(data, reading), observed=True)
+            values, errors = observed_probabilities(rows, self._parameters(), size, generator)
+        else:
+            events, rows = {"probability": self._parsed(event)}, self._rows(_table(data, reading))
+            values, errors = self._probabilities(rows, events, given, size, generator)
+        found: Any = rows.frame(values, ["probability"], stacklevel=3)["probability"]
+        if interval:
+            parts = {"estimate": values} | self._uncertainty_of(values, rows, events, given, alpha, generator)
+            found = rows.frame(np.hstack([*parts.values()]), [*parts], warn=False)
+        return (found, rows.frame(errors, ["error"], warn=False)["error"]) if return_error else found
+
+    def _uncertainty_of(
+        self,
+        values: np.ndarray,
+        rows: Rows,
+        events: Mapping[str, Event],
+        given: Description | None,
+        alpha: float,
+        generator: torch.Generator,
+    ) -> dict[str, np.ndarray]:
+        """`se`, `lower` and `upper` of the events' probabilities `[N, events]`."""
+        require_between("alpha", alpha, 0, 1)
+        sigma, spread, condition = self._fitted_sigma(), self._spread_of_answers(), self._parsed(given)
+
+        def variances_of(gradients: np.ndarray) -> np.ndarray:
+            return spread.variances_of(sigma.by_params(gradients))
+
+        point = sigma.space, sigma.coordinates(self.params)
+        variances = [row_variances(rows, each, condition, *point, variances_of, generator) for each in events.values()]
+        se = np.where(np.isnan(values), np.nan, np.sqrt(np.column_stack(variances)))
+        if lost := int((np.isnan(se) & ~np.isnan(values)).any(1).sum()):
+            cause = "they depend on parameters that have no standard error; see the fit's warnings"
+            warnings.warn(
+                UnidentifiedWarning(f"{lost} of {len(rows.index)} rows have no interval: {cause}."), stacklevel=3
+            )
+        return {"se": se, **probability_interval(values, se, alpha)}
 
     def _with_empty_categories(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A category that the fitted rows never had has a column of zeros."""
@@ -90,27 +168,6 @@ class Answers(Estimates):
                 if name not in seen:
                     frame.insert(place, name, zeros)
         return frame
-
-    def probability(
-        self,
-        event: Description,
-        data: Data = None,
-        *,
-        given: Description | None = None,
-        n_particles: int = N_PARTICLES,
-        seed: int = 0,
-        return_error: bool = False,
-        **reading: Unpack[Reading],
-    ) -> Any:
-        """A Series with the probability of an event. `observed` is each row's own pattern, or that of its group."""
-        if isinstance(event, str) and event == "observed" and given is None:
-            rows = self._rows(_table(data, reading), observed=True)
-            found = observed_probabilities(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
-            values, errors = (rows.frame(part, ["probability"], warn=part is found[0]) for part in found)
-        else:
-            events = {"probability": self._parsed(event)}
-            values, errors = self._tabulate(events, _table(data, reading), given, n_particles, seed, return_error=True)
-        return (values["probability"], errors["probability"].rename("error")) if return_error else values["probability"]
 
     def pattern_probabilities(
         self,
@@ -123,7 +180,11 @@ class Answers(Estimates):
         **reading: Unpack[Reading],
     ) -> Any:
         """A DataFrame with a column for each whole pattern, named as an event."""
-        return self._tabulate(self._patterns(), _table(data, reading), given, n_particles, seed, return_error)
+        require_flag("return_error", return_error)
+        events, rows = self._patterns(), self._rows(_table(data, reading))
+        values, errors = self._probabilities(rows, events, given, power_of_two(n_particles), seeded(seed))
+        frame = rows.frame(values, [*events], stacklevel=3)
+        return (frame, rows.frame(errors, [*events], warn=False)) if return_error else frame
 
     def pattern_counts(
         self, data: Data = None, *, n_particles: int = 256, seed: int = 0, **reading: Unpack[Reading]
@@ -159,11 +220,23 @@ class Answers(Estimates):
         return rows.frame(means, rows.coding.outcomes)
 
     def factor_scores(
-        self, data: Data = None, *, n_particles: int = 256, seed: int = 0, **reading: Unpack[Reading]
-    ) -> pd.DataFrame:
-        """The mean of each factor given the row's responses, in the rotation of `loadings`."""
+        self,
+        data: Data = None,
+        *,
+        n_particles: int = 256,
+        seed: int = 0,
+        return_sd: bool = False,
+        **reading: Unpack[Reading],
+    ) -> Any:
+        """The mean of each factor given the row's responses, in the rotation of `loadings`.
+
+        With `return_sd`, also a table of the factors' standard deviations given those responses.
+        """
+        require_flag("return_sd", return_sd)
         names, rows = self.loadings.columns, self._rows(_table(data, reading), observed=True).with_absent_responses()
-        return rows.frame(draws.factor_scores(rows, self._parameters(), power_of_two(n_particles), seeded(seed)), names)
+        means, deviations = draws.factor_scores(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
+        frame = rows.frame(means, names, stacklevel=3)
+        return (frame, rows.frame(deviations, names, warn=False)) if return_sd else frame
 
     def latent_draws(
         self, data: Data = None, *, n_draws: int | None = None, seed: int = 0, **reading: Unpack[Reading]
@@ -190,7 +263,7 @@ class Answers(Estimates):
         """Effects on a probability, averaged over the rows, with delta-method standard errors.
 
         Args:
-            event: by default, each of `predict`'s.
+            event: by default, each of `predict`'s. `count` is the expected number of outcomes that are 1.
             variables: the covariates, by default all; or by covariate two values to compare, as in `{"age": (30, 40)}`.
             at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row. A list
                 of values gives an effect at each.
@@ -217,9 +290,11 @@ class Answers(Estimates):
         table = self._averages(
             lambda rows: [Change("", "", None, rows)], event, _table(data, reading), given, at, by, n_particles, seed
         )
-        probit = ndtri(table["estimate"].to_numpy(float).clip(1e-15, 1 - 1e-15))
-        ends = wald_columns(probit, table["se"].to_numpy(float) * math.sqrt(math.tau) * np.exp(probit**2 / 2), alpha)
-        return table.drop(columns=["variable", "contrast"]).assign(lower=ndtr(ends["lower"]), upper=ndtr(ends["upper"]))
+        most = len(self._scales()) if _is_count(event) else 1
+        ends = probability_interval(table["estimate"].to_numpy(float) / most, table["se"].to_numpy(float) / most, alpha)
+        return table.drop(columns=["variable", "contrast"]).assign(
+            lower=most * ends["lower"], upper=most * ends["upper"]
+        )
 
     @default_modes()
     def _averages(
@@ -248,7 +323,7 @@ class Answers(Estimates):
             message = f"The average leaves out {lacking} of {len(rows.index)} rows, which lack a covariate or occasion."
             warnings.warn(DroppedRowsWarning(message), stacklevel=3)
         groups = rows.groups(by) if by else {None: np.ones(len(rows), dtype=bool)}
-        (varied, settings), spread, found = settings_of(rows, at), self._spread(), []
+        (varied, settings), spread, found = settings_of(rows, at), self._spread_of_answers(), []
         for (group, among), setting in product(groups.items(), settings):
             own = int(np.clip(EFFECT_PARTICLES // among.sum(), *EFFECT_LIMITS))
             size, place = power_of_two(own if n_particles is None else n_particles), [group] * bool(by)
@@ -259,7 +334,7 @@ class Answers(Estimates):
                 effect, gradient = average_effect(
                     change, each, condition, sigma.space, coordinates, size, generator, among
                 )
-                se = np.sqrt(spread.of(sigma.by_params(gradient.numpy())[None]).clip(min=0)).item()
+                se = np.sqrt(spread.variances_of(sigma.by_params(gradient.numpy())[None])).item()
                 found.append((name, *place, change.variable, change.contrast, effect, se + 0 * effect))
         labels = [f"by {by}"] * bool(by) + [f"at {name}" for name in varied]
         table = pd.DataFrame(found, columns=["event", *labels, "variable", "contrast", "estimate", "se"])
@@ -272,21 +347,12 @@ class Answers(Estimates):
             "event", key=lambda names: names.map(list(events).index), kind="stable", ignore_index=True
         )
 
-    def _tabulate(
-        self,
-        events: Mapping[str, Event],
-        data: Table | None,
-        given: Description | None,
-        n_particles: int,
-        seed: int,
-        return_error: bool,
-    ) -> Any:
-        require_flag("return_error", return_error)
-        values, errors = self._probabilities(
-            rows := self._rows(data), events, given, power_of_two(n_particles), seeded(seed)
-        )
-        frame = rows.frame(values, list(events))
-        return (frame, rows.frame(errors, list(events), warn=False)) if return_error else frame
+    def _spread_of_answers(self) -> Uncertainty:
+        """Every probability of a choice involves all of sigma, so at a boundary its errors are those along it."""
+        spread, k = self._spread(), len(self.terms)
+        if self.response != "multinomial":
+            return spread
+        return replace(spread, undetermined=spread.undetermined[:, spread.undetermined[:k].any(0)])
 
     def _probabilities(
         self,
@@ -321,18 +387,23 @@ class Answers(Estimates):
         }
 
     def _event(self, description: Description) -> dict[str, Event]:
-        event = self._parsed(description)
+        self._require_occasions(description)
+        event = expected_count(self._scales()) if _is_count(description) else self._parsed(description)
         if isinstance(description, str):
             return {description: event}
         return {", ".join(f"{name}={value}" for name, value in description.items()): event}
 
     def _parsed(self, description: Description | None) -> Event:
+        self._require_occasions(description)
+        return parse_event(description, self._scales())
+
+    def _require_occasions(self, description: Description | None) -> None:
         spec = self._model().specification
-        if spec.id and not spec.occasion and isinstance(description, str) and COUNT.fullmatch(description.strip()):
+        is_count = _is_count(description) or (isinstance(description, str) and COUNT.fullmatch(description.strip()))
+        if spec.id and not spec.occasion and is_count:
             raise ProbitError(
                 f"`{description}` is about a group's members together, which needs a fit with an occasion."
             )
-        return parse_event(description, self._scales())
 
     def _marginals(self) -> dict[str, Event]:
         return {name: Event([(1, {i: code})]) for name, (i, code) in self._model().coded.coding.marginals().items()}
@@ -357,6 +428,17 @@ class Answers(Estimates):
 
     def _parameters(self) -> Parameters:
         return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self.params))
+
+
+def _is_count(event: Description | None) -> bool:
+    return isinstance(event, str) and event.strip() == "count"
+
+
+def _require_flags(interval: bool, return_error: bool, description: Description | None) -> None:
+    require_flag("interval", interval)
+    require_flag("return_error", return_error)
+    if interval and isinstance(description, str) and description == "observed":
+        raise ProbitError("`observed` has no interval. Spell the pattern out, as `y1=1, y2=0`.")
 
 
 def _table(data: Data, reading: Reading) -> Table | None:

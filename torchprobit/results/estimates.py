@@ -119,10 +119,6 @@ class Estimates:
         has_unit_variances = np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all()
         return np.isin(estimates.round(10), self.sigma.to_numpy().round(10)) & has_unit_variances
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals. Those of correlations are made on Fisher's z scale, so they stay inside (-1, 1)."""
-        return self.tidy(alpha)[["lower", "upper"]]
-
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each parameter: `outcome`, `term`, `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
         estimate, se, k = self.params.to_numpy(), self.bse.to_numpy(), len(self.terms)

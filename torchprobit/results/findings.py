@@ -79,7 +79,7 @@ class Findings:
                 or f"The likelihood rises toward a singular covariance, through {self._parameters(self.boundary)}."
             )
             by_prior = "" if self.has_prior else f" Use {option('prior', 'weak')} for an estimate inside the boundary."
-            errors = "Those have no standard errors, and the others' take them as known."
+            errors = "Those have no standard errors, and the others' are those along the boundary."
             found.append(BoundaryWarning(f"{cause} {errors}{by_prior} {advice}".strip()))
         if self.ridge:
             cause = "The likelihood is flat or still rising along a direction that involves"

@@ -1,25 +1,28 @@
 """From the engine's estimate to a Result with names and warnings."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from torchprobit.data.problem import TableProblem
-from torchprobit.errors import ProbitError
 from torchprobit.model.covariances import CAR1
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.space import ParameterSpace
 from torchprobit.results.findings import Findings
 from torchprobit.results.fitted import Fitted
+from torchprobit.results.independence import independence_test
 from torchprobit.results.loadings import Loadings
 from torchprobit.results.result import Result
 from torchprobit.results.sigma import FittedSigma, sigma_and_errors
-from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared, wald
+from torchprobit.results.statistics import Assumptions, AtUsualGap
 from torchprobit.results.uncertainty import Uncertainty
 from torchprobit.training.method import Estimate
 
 
-def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
+def label(problem: TableProblem, estimate: Estimate, seed: int, clock: Callable[[], float]) -> Result:
+    """`clock` gives the seconds that the fit has taken."""
     spec, findings, rows = problem.coding.specification, Findings(problem, estimate), problem.observations
     (space, slopes), parameters = estimate.space.reported(estimate.parameters), estimate.parameters
     names, values = problem.parameter_names(space), space.pack(parameters).cpu().numpy()
@@ -34,7 +37,7 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
     total = float(problem.observations.total_weight())
     prior = None if estimate.model is None or estimate.model.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
-    by_ratio = prior is None and assumptions == Assumptions()
+    independence = independence_test(problem, estimate, as_fitted, findings.unidentified, seed)
     return Result(
         params=params,
         **sigma_and_errors(sigma, params, problem.outcomes, uncertainty, loadings),
@@ -43,14 +46,14 @@ def label(problem: TableProblem, estimate: Estimate, seconds: float) -> Result:
         nobs=round(total) if abs(total - round(total)) < 1e-6 * min(1, total) else total,
         converged=findings.converged,
         iterations=estimate.iterations,
-        seconds=seconds,
+        seconds=clock(),
         se_kind=estimate.se_kind,
         mc_error=estimate.mc_error,
         terms=problem.terms,
         notes=[*problem.notes, *estimate.notes, *([at_usual_gap.note()] if at_usual_gap else [])],
         warnings=[*problem.warnings, *findings.warnings()],
         response=spec.response,
-        independence=_independence(problem, estimate, as_fitted, findings, by_ratio),
+        independence=independence,
         history=estimate.history,
         prior=prior,
         diverging=[names[index] for index in findings.diverging],
@@ -93,24 +96,3 @@ def _at_usual_gap(estimate: Estimate, shown: ParameterSpace, uncertainty: Uncert
         return None
     correlation, se = float(estimate.space.values(estimate.parameters)), float(uncertainty.standard_errors()[-1])
     return AtUsualGap(shown.covariance.gap, correlation, se, shown.covariance.distance)
-
-
-def _independence(
-    problem: TableProblem, estimate: Estimate, uncertainty: Uncertainty, findings: Findings, by_ratio: bool
-) -> ChiSquared | None:
-    """By likelihood ratio where that is valid and the independent fit is exact, and else by Wald's test."""
-    space, k = estimate.space, estimate.space.n_coefficients
-    values = space.pack(estimate.parameters)[k:]
-    gaps, slopes = (
-        part.cpu().numpy() for part in problem.observations.response.departures_from_independence(space, values)
-    )
-    tested = ~slopes[:, [place - k for place in findings.unidentified]].any(1)
-    if not tested.any() or any(problem.fixed_correlations.values()):
-        return None
-    if by_ratio and len(gaps) == len(values) and estimate.independent_loglik is not None:
-        statistic = max(0.0, 2 * (estimate.loglik - estimate.independent_loglik))
-        return ChiSquared("likelihood_ratio", statistic, int(tested.sum()))
-    try:
-        return wald(gaps[tested], uncertainty.of(np.pad(slopes[tested], ((0, 0), (k, 0)))))
-    except ProbitError:  # The standard errors are missing or singular, which a warning or the summary shows.
-        return None

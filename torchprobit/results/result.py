@@ -6,13 +6,16 @@ from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from torchprobit.data.reading.request import Reading
-from torchprobit.errors import ProbitError, choose
+from torchprobit.errors import ProbitError, choose, unknown
 from torchprobit.model.rotation import ROTATIONS
 from torchprobit.numerics.modes import default_modes
 from torchprobit.results import hypotheses, storage
 from torchprobit.results.answers import Answers
 from torchprobit.results.plots import PLOTS
+from torchprobit.results.profiles import profile_intervals
 from torchprobit.results.statistics import ChiSquared
 from torchprobit.results.summary import Summary, summarise
 
@@ -27,6 +30,33 @@ class Result(Answers):
     def summary(self) -> Summary:
         """The table to read."""
         return summarise(self)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: str = "wald",
+        parameters: str | Sequence[str] | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The `lower` and `upper` ends of intervals.
+
+        Args:
+            method: `wald`, which makes those of correlations on Fisher's z scale; or `profile`, which inverts the
+                likelihood ratio test, and so holds also under separation and at a boundary.
+            parameters: names in `params`; by default all. A profile takes several fits for each.
+            seed: for those fits, unless they are exact.
+        """
+        by_profile = choose("method", method, {"wald": False, "profile": True})
+        names = [parameters] if isinstance(parameters, str) else parameters
+        if names is None:
+            can_rotate = by_profile and self._loadings and self.loadings.shape[1] > 1
+            names = [*self.params.index[: len(self.terms) if can_rotate else None]]
+        if strays := [name for name in names if name not in self.params.index]:
+            raise unknown("parameter", strays[0], self.params.index)
+        if by_profile:
+            return profile_intervals(self, names, alpha, seed)
+        return self.tidy(alpha).loc[[*names], ["lower", "upper"]]
 
     def wald_test(self, hypothesis: str | Sequence[str]) -> ChiSquared:
         """Test linear hypotheses together, such as `y1: age = y2: age; y1: income = 0`.

@@ -50,15 +50,17 @@ class FittedSigma:
     def of(cls, space: ParameterSpace, parameters: Parameters, has_one_matrix: bool) -> "FittedSigma":
         """From the space of the fit."""
         sizes = space.n_coefficients, space.n_thresholds, space.n_outcomes
+        pattern = {}
         if isinstance(space, FunctionSpace):
             kind, theta = type(space.covariance), space.values(parameters).tolist()
             record = {"class": kind.__qualname__, "settings": _settings(space.covariance), "theta": theta}
             if kind in PACKAGED.values():
                 return cls(record, *sizes)
+            columns = None if space.columns is None else _listed(space.columns)
+            record |= {"module": kind.__module__, "columns": columns, "check": _check(space, parameters)}
             if not has_one_matrix or space.n_outcomes > MOST_DENSE:
-                columns = None if space.columns is None else _listed(space.columns)
-                own = {"module": kind.__module__, "columns": columns, "check": _check(space, parameters)}
-                return cls(record | own, *sizes, deepcopy(space.covariance))
+                return cls(record, *sizes, deepcopy(space.covariance))
+            pattern = {"pattern": record}
         slopes = space.reported(parameters)[0].entry_slopes(parameters)
         record = {
             "free_entries": space.entries.tolist(),
@@ -66,11 +68,24 @@ class FittedSigma:
             "entry_slopes": None if slopes is None else slopes.tolist(),
         }
         values = {} if slopes is None else {"entry_values": parameters.sigma[tuple(space.entries.T)].tolist()}
-        return cls(record | values, *sizes)
+        return cls(record | values | pattern, *sizes)
 
     @cached_property
     def space(self) -> ParameterSpace:
         """In which prediction is made."""
+        if "class" not in self.record:
+            return self._as_fitted
+        return self._as_fitted.reported(self._as_fitted.at(on_host(self.record["theta"], torch.float64)))[0]
+
+    def space_to_refit(self) -> ParameterSpace:
+        if "pattern" in self.record:
+            return replace(self, record=self.record["pattern"])._as_fitted
+        if "entry_values" in self.record:
+            raise ProbitError("An earlier release saved this fit without the form of its covariance. Fit it again.")
+        return self._as_fitted
+
+    @cached_property
+    def _as_fitted(self) -> ParameterSpace:
         record, entries = self.record, on_host(self.record.get("free_entries", []), torch.long).view(-1, 2)
         space = ParameterSpace(self.n_terms, self.n_outcomes, entries, n_thresholds=self.n_thresholds)
         if "class" not in record:
@@ -82,7 +97,7 @@ class FittedSigma:
         point = space.at(on_host(record["theta"], torch.float64))
         if "check" in record and not np.allclose(_check(space, point), record["check"], rtol=1e-9):
             raise ProbitError(f"The class {record['class']} no longer gives the covariance that was fitted.")
-        return space.reported(point)[0]
+        return space
 
     def _made(self) -> Covariance:
         name, module, settings = (self.record.get(key) for key in ("class", "module", "settings"))
@@ -113,10 +128,11 @@ class FittedSigma:
         return on_host(np.append(params.to_numpy()[: self.n_terms], self.record["entry_values"]))
 
     def by_params(self, gradient: np.ndarray) -> np.ndarray:
-        """From a gradient by those coordinates to one `[D]` by the parameters."""
+        """From gradients by those coordinates to those `[..., D]` by the parameters."""
         if "entry_values" not in self.record:
             return gradient
-        return np.append(gradient[: self.n_terms], gradient[self.n_terms :] @ np.array(self.record["entry_slopes"]))
+        by_terms, by_entries = np.split(gradient, [self.n_terms], axis=-1)
+        return np.concatenate([by_terms, by_entries @ np.array(self.record["entry_slopes"])], axis=-1)
 
     def matrix(self, params: pd.Series) -> np.ndarray:
         return self.space.unpack(self.coordinates(params)).sigma.numpy()

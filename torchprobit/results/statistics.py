@@ -11,20 +11,28 @@ from torchprobit.errors import ProbitError, require_between
 
 @dataclass(frozen=True)
 class ChiSquared:
-    """A test's outcome. `kind` is `likelihood_ratio` or `wald`."""
+    """A test's outcome. `kind` is `likelihood_ratio` or `wald`.
+
+    It is `one_sided` if the null hypothesis lies at an end of a parameter's range. The statistic then follows an even
+    mixture of chi-squares with `df` and `df - 1` degrees of freedom (Self and Liang 1987).
+    """
 
     kind: str
     statistic: float
     df: int
+    one_sided: bool = False
 
     @property
     def pvalue(self) -> float:
-        return float(chdtrc(self.df, self.statistic))
+        if not self.one_sided or self.statistic == 0:
+            return float(chdtrc(self.df, self.statistic))
+        return float(chdtrc(self.df, self.statistic) + (chdtrc(self.df - 1, self.statistic) if self.df > 1 else 0)) / 2
 
     def __repr__(self) -> str:
         name = "Wald" if self.kind == "wald" else "likelihood ratio"
         size = f"= {self.pvalue:.3g}" if self.pvalue else "< 1e-300"
-        return f"{name} chi2({self.df}) = {self.statistic:.2f}, p {size}"
+        law = f"chi2({self.df - 1}:{self.df})" if self.one_sided else f"chi2({self.df})"
+        return f"{name} {law} = {self.statistic:.2f}, p {size}" + ", one-sided" * self.one_sided
 
 
 @dataclass(frozen=True)
@@ -48,8 +56,9 @@ class AtUsualGap(NamedTuple):
     unit: float = 1.0
 
     def columns(self, alpha: float) -> dict[str, np.ndarray]:
-        """The test of that correlation, and its interval on Fisher's z scale as one for rho."""
+        """The one-sided test of that correlation, and its interval on Fisher's z scale as one for rho."""
         columns = wald_columns(np.array([self.correlation]), np.array([self.se]), alpha)
+        columns["p_value"] /= 2
         for end in "lower", "upper":
             columns[end] = on_fishers_scale(self.correlation, columns[end]).clip(min=0) ** (self.unit / self.gap)
         return columns
@@ -79,6 +88,13 @@ def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
     if (np.abs(along[~kept]) > 1e-5 * (1 + np.abs(along).max())).any():
         raise ProbitError("The parts of the hypothesis contradict each other, or are too many for the standard errors.")
     return ChiSquared("wald", float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum()))
+
+
+def probability_interval(chances: np.ndarray, se: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
+    """`lower` and `upper`, made on the probit scale."""
+    probit = ndtri(chances.clip(1e-15, 1 - 1e-15))
+    ends = wald_columns(probit, se * np.sqrt(2 * np.pi) * np.exp(probit**2 / 2), alpha)
+    return {"lower": ndtr(ends["lower"]), "upper": ndtr(ends["upper"])}
 
 
 def wald_columns(estimate: np.ndarray, se: np.ndarray, alpha: float) -> dict[str, np.ndarray]:

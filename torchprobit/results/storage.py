@@ -60,7 +60,7 @@ def to_document(result: Estimates) -> dict[str, Any]:
         "loglik_mc_se": _nulled(result.llf_mc_se),
         "aic": _nulled(result.aic),
         "bic": _nulled(result.bic),
-        "independence": test and {**vars(test), "pvalue": test.pvalue},
+        "independence": test and _encode_test(test),
         "response": result.response,
         "parameters": {
             "names": list(result.params.index),
@@ -164,7 +164,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "nobs": document["n_obs"],
         "terms": terms,
         "warnings": [kinds[warning["kind"]](warning["message"]) for warning in document["warnings"]],
-        "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"]),
+        "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"], test.get("one_sided", False)),
         "_errors": errors,
         "_covariance": covariance,
         "_sigma": sigma,
@@ -174,6 +174,11 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "_uncertainty": uncertainty,
         "_fitted": _decode_model(document, terms) if "model" in document else None,
     }
+
+
+def _encode_test(test: ChiSquared) -> dict[str, Any]:
+    side = {"one_sided": True} if test.one_sided else {}
+    return {"kind": test.kind, "statistic": test.statistic, "df": test.df, "pvalue": test.pvalue, **side}
 
 
 def _encode_loadings(result: Estimates) -> dict[str, Any]:

@@ -69,6 +69,18 @@ class Uncertainty:
         covariance, leaks = self._of(gradients), gradients @ self.undetermined
         return masked(covariance, np.square(leaks).sum(1) > LEAK**2 * np.abs(covariance.diagonal()))
 
+    def variances_of(self, gradients: np.ndarray) -> np.ndarray:
+        """`[n]`, the diagonal of the same."""
+        leaks, slopes = np.square(gradients @ self.undetermined).sum(1), self._constrained(gradients)
+        if self.inner is None:
+            variances = self.root().variances_of(on_host(slopes)).numpy()
+        else:
+            used = np.flatnonzero(slopes.any(0))  # Most functions involve only a few parameters.
+            inner = self.inner[np.ix_(used, used)] if self.forward is None else self.inner
+            slopes = slopes[:, used] if self.forward is None else slopes[:, used] @ self.forward[used]
+            variances = (slopes @ inner * slopes).sum(1)
+        return np.where(leaks > LEAK**2 * np.abs(variances), np.nan, variances.clip(min=0))
+
     def of_parameters(self) -> np.ndarray:
         """`[D, D]`, with NaN for a parameter that is not determined."""
         size = len(self.undetermined)
@@ -88,9 +100,13 @@ class Uncertainty:
             variances = variances + (spare * (spare @ (angles @ with_angles) - 2 * with_angles)).sum(1)
         return np.where(self.is_open, np.nan, variances.clamp(min=0).sqrt().numpy())
 
+    def _constrained(self, gradients: np.ndarray) -> np.ndarray:
+        if self.constraints is None:
+            return gradients
+        return gradients - gradients @ self.constraints[0].numpy() @ self.constraints[1].numpy()
+
     def _of(self, gradients: np.ndarray) -> np.ndarray:
-        if self.constraints is not None:
-            gradients = gradients - gradients @ self.constraints[0].numpy() @ self.constraints[1].numpy()
+        gradients = self._constrained(gradients)
         if self.inner is None:
             return self.root().of(on_host(gradients)).numpy()
         slopes = gradients if self.forward is None else gradients @ self.forward

@@ -26,6 +26,7 @@ from torchprobit.training.particles import (
     most_for_information,
     particles_for,
 )
+from torchprobit.training.refitting import along_the_boundary
 from torchprobit.training.search import FIRST_RADIUS, Search
 from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, propose
 
@@ -162,6 +163,9 @@ class Accelerated(Method[Search]):
             if left.is_whole and left.size > SIGNIFICANT * mc_error > 4 * left.error:
                 mc_error = max(left.error, left_by(left, look))
                 look = looker.look(left.parameters, range(state.n_particles, state.n_particles), look.observed)
+        if state.is_exact and state.stop and state.working.prior is None and _has_jammed(state, look.parameters):
+            other = looker.look(along_the_boundary(state.working, state.integrator, look.parameters), range(0))
+            look = other if other.value > look.value else look
         estimate = verdict.judge(
             state.working,
             state.integrator,
@@ -251,6 +255,11 @@ def _start_again_from_a_boundary(state: Search, here: Evaluation) -> None:
     if point and "boundary" in verdict.judge(state.working, state.integrator, here, 0, "", stalled=True).flags:
         state.second_start = None
         state.restart(point)
+
+
+def _has_jammed(state: Search, point: Parameters) -> bool:
+    """With one correlation there is no boundary to move along."""
+    return state.space.n_theta > 1 and state.space.is_singular(point)
 
 
 def _working_point(state: State) -> Parameters:

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.e_step import Integrator
 from torchprobit.inference.evaluation import Evaluation
-from torchprobit.inference.information import BOUNDLESS
+from torchprobit.inference.information import BENEFIT_OF_DOUBT, BOUNDLESS
 from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.model.space import NEARLY_SINGULAR
@@ -25,8 +26,6 @@ from torchprobit.training.trust_region import SIGNIFICANT, largest
 ROUGH = 0.05
 #: An exact Newton step this short, in working coordinates, shows a maximum however flat it is.
 ARRIVED = 1e-4
-#: In a model that is not quite true the scores' outer product may understate the information by this factor.
-BENEFIT_OF_DOUBT = 4
 #: The scores of fewer groups say little of the information: that of a lone group is zero at the maximum.
 FEW_GROUPS = 10
 #: Below this eigenvalue of the correlations rounding takes over from the data.
@@ -66,13 +65,17 @@ def judge(
         informed = coordinates.of_theta((look.rough if by_scores else look.information).diagonal().abs())
     unidentified, boundary = informed == 0, ((informed > 0) & (informed < 1 / BOUNDLESS)) | space.at_limit(point)
     found = Distance.of(look, free := coordinates.free(unidentified | boundary))
-    if model.prior is None and space.n_theta and _is_near_singular(coordinates, look, found, mc_error, stalled):
+    may_be_singular, at_first = model.prior is None and space.n_theta > 0, free
+    if is_singular := may_be_singular and _is_near_singular(coordinates, look, found, mc_error, stalled):
         boundary |= space.near_singularity(point) & ~unidentified
         found = Distance.of(look, free := coordinates.free(unidentified | boundary))
     noise = max(2 * found.error if mc_error is None else mc_error, found.error / 2)
     settled = noise <= max(precision, CLOSE_ENOUGH) and _is_close(coordinates, look, found, mc_error)
     covariance, flat = found.covariance, found.flat
-    if covariance is None and look.rough is not None:
+    along = _along_the_boundary(model, look, at_first if is_singular else None, free) if boundary.any() else None
+    if along is not None:
+        covariance, flat = along, flat[:, :0]
+    elif covariance is None and look.rough is not None:
         covariance, flat = look.rough.invert(free)
     elif not stalled and mc_error is None:  # On the way up, the observed information need not be positive definite.
         flat = flat[:, :0]
@@ -90,13 +93,17 @@ def judge(
     elif mc_error is None and covariance is not None:
         mc_error = largest(((covariance @ look.score).abs() / covariance.variances().sqrt()).nan_to_num())
     notes = []
-    if found.covariance is not None and (error := look.information.error_of_standard_errors(found.covariance)) > ROUGH:
+    if (
+        along is None
+        and found.covariance is not None
+        and (error := look.information.error_of_standard_errors(found.covariance)) > ROUGH
+    ):
         notes.append(f"The standard errors have Monte Carlo errors of their own, of up to about {error:.0%}.")
     estimate = Estimate(
         parameters=model.basis.reported(point),
         space=replace(space, n_coefficients=first, n_thresholds=model.basis.n_thresholds[0]),
         covariance=None,
-        se_kind="outer_product" if found.covariance is None and covariance is not None else "observed",
+        se_kind="outer_product" if (found.covariance or along) is None and covariance is not None else "observed",
         loglik=look.loglik * model.unit,
         loglik_mc_se=look.loglik_se * model.unit,
         converged=settled and not named and model.basis.divergence is None,
@@ -108,6 +115,24 @@ def judge(
         _integrator=integrator,
     )
     return estimate if covariance is None else estimate._with_covariance(covariance, coordinates)
+
+
+def _along_the_boundary(model: Model, look: Evaluation, inside: Tensor | None, free: Tensor | None) -> Root | None:
+    """The inverse of the observed information along it, if that exists.
+
+    Where sigma is singular, all the coordinates `inside` `[D]` may move that keep it so. Otherwise only the `free` may.
+    """
+    observed, rough, k = look.information, look.rough, model.space.n_coefficients
+    candidates = [(observed, rough, free)]
+    if inside is not None and rough and (boundary := model.space.singular_boundary(look.parameters, look.score[k:])):
+        across, bending = pad(boundary[0], (0, 0, k, 0))[None], pad(boundary[1], (k, 0, k, 0))[None]
+        candidates.insert(0, (observed.plus(bending).holding(across), rough.plus(bending).holding(across), inside))
+    for observed, rough, movable in candidates:
+        # Noise that leaves a dense information positive definite may still leave it far too small.
+        covariance = None if rough and not look.is_exact else observed.invert(movable)[0]
+        if covariance := covariance or observed.mended(rough).invert(movable)[0]:
+            return covariance
+    return None
 
 
 def _is_close(coordinates: Coordinates, look: Evaluation, found: Distance, mc_error: float | None) -> bool:
@@ -127,7 +152,11 @@ def _is_near_singular(
     model = coordinates.model
     if model.space.least_eigenvalue(look.parameters) >= NEARLY_SINGULAR:
         return False
-    if found.covariance is None or not _stays_inside(coordinates, look, found):
+    if (
+        found.covariance is None
+        or model.space.is_singular(look.parameters)
+        or not _stays_inside(coordinates, look, found)
+    ):
         return True
     is_there = _has_arrived(model, look, found) if look.is_exact else _is_close(coordinates, look, found, mc_error)
     return (stalled or mc_error is not None) and not is_there

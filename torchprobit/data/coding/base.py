@@ -324,6 +324,7 @@ class Coding(ABC):
                 {"outcomes": each.outcomes, "right": each.right, "computed": each.computed} for each in self.equations
             ],
             "categories": {name: [*map(plain, each.values)] for name, each in self.columns.items()},
+            "constant": [name for name, each in self.columns.items() if each.is_constant],
             "scales": {name: [*each.scale] for name, each in self.columns.items() if each.scale},
             "covariates": [each.record() for each in self.covariates],
             "occasions": self.occasions,
@@ -340,12 +341,12 @@ class Coding(ABC):
         """Runs nothing of the formula."""
         equations = [Equation(each["outcomes"], each["right"], each["computed"]) for each in record["equations"]]
         parts = [terms for equation in equations for terms in equation.parts]
-        scales = record.get("scales", {})
+        scales, constant = record.get("scales", {}), record.get("constant", [])
         return cls(
             specification=specification,
             equations=equations,
             columns={
-                name: Categories(name, values, scale=scales.get(name, ()))
+                name: Categories(name, values, scale=scales.get(name, ()), is_constant=name in constant)
                 for name, values in record["categories"].items()
             },
             covariates=[Covariates.from_record(*each) for each in zip(parts, record["covariates"], strict=True)],

@@ -114,6 +114,9 @@ class FactorSpace(FunctionSpace):
         k, spare = len(information) - self.n_theta, torch.linalg.qr(turns(self.loadings(parameters)))[0]
         return information + pad(spare @ spare.T, (k, 0, k, 0)) * information.diagonal()[k:].abs().mean()
 
+    def range_of(self, place: int) -> tuple[float, float]:
+        return -(longest := (1 - self.least_uniqueness) ** 0.5), longest
+
     def zero_if_independent(self) -> Tensor:
         """With no loadings there is nothing to rotate, so the usual tests do not hold."""
         return self.zeros.bool()

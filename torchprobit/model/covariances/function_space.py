@@ -28,7 +28,7 @@ from torchprobit.model.space import (
     thin_directions,
     variance_ratios,
 )
-from torchprobit.model.structures import MOST_DENSE, Batch, Structure
+from torchprobit.model.structures import MOST_DENSE, Batch, Dense, Structure
 from torchprobit.numerics.places import marked_first
 
 if TYPE_CHECKING:
@@ -212,6 +212,9 @@ class FunctionSpace(ParameterSpace):
     def are_variances(self) -> Tensor:
         return self.zeros.bool()
 
+    def range_of(self, place: int) -> tuple[float, float]:
+        return float(self.bounds[0][place]), float(self.bounds[1][place])
+
     def zero_if_independent(self) -> Tensor:
         """None, if some parameter moves only variances."""
         example = self.examples[0][0]
@@ -307,6 +310,20 @@ class FunctionSpace(ParameterSpace):
     def least_eigenvalue(self, parameters: Parameters) -> float:
         theta = self.values(parameters)
         return min(float(torch.linalg.eigvalsh(as_correlations(each.sigma(theta))).min()) for each, _ in self.examples)
+
+    def is_singular(self, parameters: Parameters) -> bool:
+        """A series or a group whose members are close together is nearly singular by its nature."""
+        is_pattern = self.columns is None and isinstance(self.structure(self.values(parameters), self.shown), Dense)
+        return is_pattern and super().is_singular(parameters)
+
+    def singular_boundary(self, parameters: Parameters, score: Tensor) -> None:
+        return None
+
+    def null_is_at_a_bound(self) -> bool:
+        """Also if a parameter has no slope there, as a standard deviation has none."""
+        (low, high), example = self.bounds, self.examples[0][0]
+        has_slopes = self.covariance.slopes(self.within_bounds(self.zeros), example).flatten(0, -2).any(0)
+        return bool(((low >= 0) | (high <= 0) | ~has_slopes).any())
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
         least, examples = self.least_eigenvalue(parameters), self._examples_at(parameters)

@@ -13,6 +13,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchprobit.model.parameters import Parameters
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import Structure
 
@@ -54,6 +55,10 @@ class Response(ABC):
 
     def independent_sigma(self, identity: Tensor) -> Tensor:
         return identity
+
+    def null_theta(self, space: ParameterSpace, point: Parameters) -> Tensor:
+        """`[n]`, under independence; NaN for those that it leaves free."""
+        return torch.zeros_like(space.values(point)).where(space.zero_if_independent(), torch.nan)
 
     def departures_from_independence(self, space: ParameterSpace, values: Tensor) -> tuple[Tensor, Tensor]:
         """Functions `[n]` of sigma's coordinates `[D - K]` that independence makes zero, and their slopes by those."""

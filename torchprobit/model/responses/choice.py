@@ -13,6 +13,7 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.responses.base import Response, SharedBox
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import Dense, Structure
+from torchprobit.numerics.derivatives import curvature_of, gradient_of
 
 
 def mean_pair_variance(sigma: Tensor) -> Tensor:
@@ -24,18 +25,27 @@ def mean_pair_variance(sigma: Tensor) -> Tensor:
 class DifferenceSpace(ParameterSpace):
     """For differences from a base. How near sigma is to singular does not depend on which alternative that is."""
 
-    def _spectrum(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        """Sigma's eigenvalues relative to that of independent utilities, with a mean of 1; and their directions."""
-        whitener = torch.linalg.cholesky(parameters.sigma.new_ones(self.n_outcomes).diag() + 1).inverse()
+    def spectrum(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """Relative to the sigma of independent utilities with the same mean variance."""
+        independent = (parameters.sigma.new_ones(self.n_outcomes).diag() + 1) * mean_pair_variance(parameters.sigma) / 2
+        whitener = torch.linalg.cholesky(independent).inverse()
         values, vectors = torch.linalg.eigh(whitener @ parameters.sigma @ whitener.T)
-        return values / values.mean(), whitener.T @ vectors
-
-    def least_eigenvalue(self, parameters: Parameters) -> float:
-        return float(self._spectrum(parameters)[0][0])
+        return values, whitener.T @ vectors
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
         """All, since another base would mix them."""
         return torch.ones_like(self.entries[:, 0], dtype=torch.bool)
+
+    def log_volume(self, parameters: Parameters) -> Tensor:
+        return (parameters.sigma / mean_pair_variance(parameters.sigma)).logdet()
+
+    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        theta = self.values(parameters)
+
+        def function(theta: Tensor) -> Tensor:
+            return self.log_volume(self.at(theta))
+
+        return gradient_of(function, theta), -curvature_of(function, theta, theta.new_ones(()))
 
     def variance_range(self, parameters: Parameters) -> float:
         return 1.0
@@ -67,6 +77,9 @@ class Choice(Response):
 
     def independent_sigma(self, identity: Tensor) -> Tensor:
         return identity + 1
+
+    def null_theta(self, space: ParameterSpace, point: Parameters) -> Tensor:
+        return 1.0 + space.are_variances().double()
 
     def departures_from_independence(self, space: ParameterSpace, values: Tensor) -> tuple[Tensor, Tensor]:
         """For each pair of alternatives, log(variance of their difference / 2).

@@ -83,7 +83,8 @@ def margins(
         figure.legend(handles=list(panels[0].lines), loc="outside right upper")
     given = f" given {plain(options['given'])}" if options.get("given") else ""
     figure.supxlabel(plain(variable), fontsize="medium")
-    figure.supylabel(f"probability{given}, with {1 - options.get('alpha', 0.05):.0%} interval", fontsize="medium")
+    what = "expected count" if isinstance(options.get("event"), str) and options["event"] == "count" else "probability"
+    figure.supylabel(f"{what}{given}, with {1 - options.get('alpha', 0.05):.0%} interval", fontsize="medium")
     return figure
 
 

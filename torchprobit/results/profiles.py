@@ -1,0 +1,81 @@
+"""Profile likelihood intervals of a result, from its fitted rows."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from scipy.special import ndtri
+
+from torchprobit.data.spreads import centres_of, spreads_of
+from torchprobit.errors import NotConvergedWarning, ProbitError, require_between, require_seed
+from torchprobit.model.covariances.factor import LEAST_UNIQUENESS, FactorSpace
+from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.groups import all_batches, without_empty_cells
+from torchprobit.model.prior import weak_prior
+from torchprobit.model.problem import Problem
+from torchprobit.model.responses.choice import DifferenceSpace
+from torchprobit.model.shards import ALONE
+from torchprobit.model.structures import MOST_DENSE
+from torchprobit.numerics.devices import on_host
+from torchprobit.numerics.modes import default_modes
+from torchprobit.numerics.threads import threads_for_blocks
+from torchprobit.results.answers import Answers
+from torchprobit.samplers import GHK, Factors
+from torchprobit.training.profiles import Profiles
+
+#: A larger Monte Carlo error, in standard errors, gets a warning.
+ROUGH = 0.1
+
+
+@torch.no_grad()
+@default_modes()
+def profile_intervals(result: Answers, names: Sequence[str], alpha: float, seed: int) -> pd.DataFrame:
+    """`lower` and `upper` for these parameters."""
+    require_between("alpha", alpha, 0, 1)
+    require_seed(seed)
+    if result._assumptions.sampling_weights or result._assumptions.clusters:
+        raise ProbitError("A profile likelihood is not valid with sampling weights or clusters. Use Wald's intervals.")
+    places, k = [int(result.params.index.get_indexer(pd.Index([name]))[0]) for name in names], len(result.terms)
+    if result._loadings and result.loadings.shape[1] > 1 and max(places, default=0) >= k:
+        raise ProbitError("Loadings on several factors have no profile, since a rotation can give one any value.")
+    profiles, errors, found = _profiles_of(result, seed % 2**32), result.bse.tolist(), []
+    if gap := result._at_usual_gap:
+        errors[-1] = gap.se
+    with threads_for_blocks():
+        for place in places:
+            ends = profiles.interval(place, ndtri(1 - alpha / 2), errors[place])
+            found.append([end ** (gap.unit / gap.gap) for end in ends] if gap and place >= k else ends)
+    table = pd.DataFrame(found, pd.Index(names), ["lower", "upper"], dtype=float)
+    if len(lost := table.index[table.isna().any(axis=1)]):
+        message = f"No maximum was found with {', '.join(lost)} held, so an end of the interval is NaN."
+        warnings.warn(NotConvergedWarning(message), stacklevel=5)
+    elif places and (error := profiles.ascent[1].error) > ROUGH:
+        warnings.warn(
+            NotConvergedWarning(f"Monte Carlo error may move an end by {error:.1f} standard errors."), stacklevel=5
+        )
+    return table
+
+
+def _profiles_of(result: Answers, seed: int) -> Profiles:
+    rows, space = result._rows(None, observed=True), result._fitted_sigma().space_to_refit()
+    observations = replace(rows.in_groups(rows.observed_codes()), weights=on_host(rows.weights()))
+    columns, prior = (rows.coding, rows.kept_matrices(), rows.source, result.terms, ALONE), None
+    if result.prior:
+        prior = weak_prior(
+            Problem(observations, [], result.terms, spreads=spreads_of(*columns), centres=centres_of(*columns))
+        )
+    if result.response == "multinomial":
+        space = DifferenceSpace(space.n_coefficients, space.n_outcomes, space.entries, held=space.held)
+    if isinstance(space, FactorSpace) and prior is None:
+        space = replace(space, least_uniqueness=LEAST_UNIQUENESS)
+    if observations.groups is not None or observations.columns is not None:
+        space = space.for_groups(all_batches(observations))
+    coordinates = on_host(result.params.to_numpy().copy())
+    if result._at_usual_gap:
+        coordinates[-1] = result._at_usual_gap.correlation
+    has_factors = isinstance(space, FactorSpace) and result._assumptions.dof is None
+    if isinstance(space, FunctionSpace) and space.n_outcomes > MOST_DENSE and not has_factors:
+        observations = without_empty_cells(observations)
+    return Profiles(observations, space, prior, space.unpack(coordinates), Factors() if has_factors else GHK(), seed)

@@ -1,0 +1,162 @@
+"""Intervals from the profile likelihood: the values of a parameter that a likelihood ratio test does not reject.
+
+Write r(v) for the root of twice the fall from the maximum when the parameter is held at v. It is nearly linear in v, so
+the secant method finds in a few steps where it reaches the normal quantile (Venzon and Moolgavkar 1988).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+
+from torchprobit.inference.choosing import integrator_for
+from torchprobit.inference.e_step import Integrator
+from torchprobit.model import Observations, Parameters
+from torchprobit.model.model import Model
+from torchprobit.model.prior import WeakPrior
+from torchprobit.model.pull import Pull
+from torchprobit.model.space import NEARLY_SINGULAR, ParameterSpace
+from torchprobit.samplers import Sampler
+from torchprobit.training.particles import particles_for
+from torchprobit.training.refitting import Climber, Summit, away_from_singular
+
+#: It lets a maximum slide along a singular boundary, and moves an end by about a thousandth of a standard error.
+BARRIER = 2e-3
+#: Particles fail closer to that boundary than this one lets sigma come. It moves an end by up to a tenth of one.
+NOISY_BARRIER = 0.2
+#: The Monte Carlo error that an end aims at, in standard errors, and the range of particles for it.
+PRECISION, FEWEST_PARTICLES, MOST_PARTICLES = 0.02, 64, 4096
+#: Over the square of the parameter's scale. It then stays within a ten-thousandth of that scale of its target.
+STIFFNESS = 1e4
+#: The search ends by interpolation when r is this near the quantile.
+NEAR_QUANTILE = 0.02
+#: A parameter that may go so many times its scale has no limit.
+ENDLESS, MAX_TRIALS = 1e4, 40
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Of a fit whose `estimate` is in the user's `space`."""
+
+    observations: Observations
+    space: ParameterSpace
+    prior: WeakPrior | None
+    estimate: Parameters
+    sampler: Sampler
+    seed: int
+
+    @cached_property
+    def model(self) -> Model:
+        return Model.of(self.observations, self.space, self.prior)
+
+    @cached_property
+    def integrator(self) -> type[Integrator]:
+        return integrator_for(self.model, self.model.basis.working(self.estimate), self.sampler)
+
+    @cached_property
+    def working(self) -> Model:
+        return self._prepared(self.model)
+
+    @cached_property
+    def ascent(self) -> tuple[Climber, Summit]:
+        """To the maximum itself, with as many particles as the precision takes."""
+        climber, start = Climber(self.integrator, FEWEST_PARTICLES, self.seed), self._start(self.working)
+        while (summit := climber(self.working, start)).error > PRECISION and climber.n_particles < MOST_PARTICLES:
+            n_particles = particles_for(PRECISION, summit.error, climber.n_particles, MOST_PARTICLES)
+            climber, start = replace(climber, n_particles=n_particles), summit.here.parameters
+        return climber, summit
+
+    def _prepared(self, model: Model) -> Model:
+        has_barrier = model.prior is None and model.space.n_theta and self.integrator.coordinates.are_the_models
+        barrier = (NOISY_BARRIER if self._is_thin and not self.integrator.is_exact else BARRIER) * bool(has_barrier)
+        return replace(Climber(self.integrator).rows_of(model), barrier=barrier / model.unit)
+
+    @cached_property
+    def _is_thin(self) -> bool:
+        return bool(self.space.n_theta) and self.space.least_eigenvalue(self.estimate) < NEARLY_SINGULAR
+
+    def _start(self, model: Model) -> Parameters:
+        point = model.basis.working(self.estimate)
+        return away_from_singular(model, point) if self._is_thin else point
+
+    def interval(self, place: int, quantile: float, se: float) -> list[float]:
+        """For one of the user's coordinates. `se` is NaN if it has none; an end is, if a maximum was not found."""
+        model, divergence, k = self.working, self.model.basis.divergence, self.space.n_coefficients
+        climber, summit = self.ascent
+        low, high = (-math.inf, math.inf) if place < k else self.space.range_of(place - k)
+        if divergence is None or place >= k or not divergence.directions[place].any():
+            path = _Path(climber, model, place, se if se > 0 else self._scale(model, place), summit)
+            return [path.end(low, quantile), path.end(high, quantile)]
+        # Held at a finite value, it keeps some rows from being predicted perfectly, unless others can do that as well.
+        model = self._prepared(Model.of(self.observations, self.space, None, finite=place))
+        if (others := model.basis.divergence) is not None and others.directions[place].any():
+            return [low, high]
+        far, scale = float(self.space.pack(self.estimate)[place]), self._scale(model, place)
+        path = _Path(climber, model, place, scale, climber(_holding(model, place, far, scale), self._start(model)))
+        return [path.end(low, quantile), high] if divergence.direction[place] > 0 else [low, path.end(high, quantile)]
+
+    def _scale(self, model: Model, place: int) -> float:
+        """A change that moves the latent means, or a correlation, by a tenth."""
+        if (k := self.space.n_coefficients) > place:
+            return float(model.basis.to_user.squared_row_lengths()[place].sqrt()) / 10
+        return min(1.0, 0.1 / max(float(model.space.sensitivities(self._start(model))[place - k]), 1e-300))
+
+
+@dataclass(frozen=True)
+class _Path:
+    """One parameter's profile, from its `summit` outward."""
+
+    climber: Climber
+    model: Model
+    place: int
+    scale: float
+    summit: Summit
+
+    def end(self, limit: float, quantile: float) -> float:
+        """On the side of the limit of its range."""
+        centre = self._value(self.summit)
+        side, room = math.copysign(1, limit - centre), abs(limit - centre) * (1 - 1e-4)
+        # The distances from the centre, with their r, of the furthest trial inside the interval and the nearest beyond.
+        inside, beyond, start = (0.0, 0.0), None, self.summit.here.parameters
+        distance, last, is_sure = min(quantile * self.scale, room), inside, False
+        for _ in range(MAX_TRIALS):
+            found = self.climber(_holding(self.model, self.place, centre + side * distance, self.scale), start)
+            reached = side * (self._value(found) - centre)
+            root = math.sqrt(2 * max(0.0, self._height(self.summit) - self._height(found)))
+            secant = (
+                reached + (quantile - root) * (reached - last[0]) / (root - last[1]) if root != last[1] else math.inf
+            )
+            if abs(root - quantile) < NEAR_QUANTILE and found.is_reached:
+                return centre + side * (secant if abs(secant - reached) < abs(reached - last[0]) else reached)
+            if root > quantile:
+                beyond, is_sure = (reached, root), found.is_reached  # Short of a maximum, r is too large.
+            elif distance >= min(room, ENDLESS * self.scale):
+                return limit
+            elif reached < distance - self.scale / 100:  # Sigma can go no further and stay positive definite.
+                return centre + side * reached
+            else:
+                inside, start = (reached, root), found.here.parameters
+            last = reached, root
+            if beyond is None:
+                distance = min(secant if reached < secant < 3 * reached else 3 * distance, room)
+            elif (width := beyond[0] - inside[0]) < self.scale / 1000:
+                return centre + side * reached if is_sure else math.nan
+            else:
+                distance = secant if inside[0] < secant < beyond[0] else inside[0] + width / 2
+        return math.nan
+
+    def _value(self, summit: Summit) -> float:
+        return float(self.model.users_values(summit.here.parameters)[self.place])
+
+    def _height(self, summit: Summit) -> float:
+        """Without the pull. The barrier steadies a location's profile, but would tilt that of theta."""
+        is_location = self.place < self.model.basis.to_user.shape[0]
+        prior = replace(self.model, barrier=self.model.barrier * is_location).log_prior(summit.here.parameters)
+        return (summit.here.loglik + prior + summit.gain) * self.model.unit
+
+
+def _holding(model: Model, place: int, value: float, scale: float) -> Model:
+    like = model.observations.weights
+    stiffness = like.new_tensor([STIFFNESS / scale**2 / model.unit])
+    return replace(model, pull=Pull(like.new_tensor([place], dtype=torch.long), like.new_tensor([value]), stiffness))
