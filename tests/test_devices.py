@@ -61,16 +61,31 @@ def test_every_component_follows_the_device(name, device, households, panel, tmp
     long = long.assign(east=long.x * 100, north=0, day=np.arange(360) % 150)
     frame = long if "id" in FITS[name] else households[:100].assign(grade=households.y1 + households.urban)
     expected = torchprobit.fit(frame=frame, device=device, **FITS[name])
+
+    def answers_of(fit):
+        latent = fit.latent_means() if name == "ragged" else fit.latent_draws()
+        effects = fit.marginal_effects(n_particles=16)[["estimate"]]
+        return (
+            fit.predict(),
+            fit.predict(given="observed"),
+            fit.simulate().apply(lambda own: own.rank(method="dense")),
+            effects,
+            latent,
+        )
+
     with torch.device("meta"):
         for _ in range(2):  # The second one resumes.
             fit = torchprobit.fit(frame=frame, device=device, checkpoint=tmp_path / "saved", **FITS[name])
         fit.save(tmp_path / "fit.json")
         fit = torchprobit.load(tmp_path / "fit.json")
-        answers = fit.predict(), fit.predict(given="observed"), fit.simulate(), fit.marginal_effects(n_particles=16)
-        answers += (fit.latent_means() if name == "ragged" else fit.latent_draws(),)
+        answers = answers_of(fit)
     # Both fits have the same device and seed, so only the order of a GPU's sums can differ.
     assert np.allclose(fit.params, expected.params, rtol=0, atol=0 if device == "cpu" else 1e-4)
-    assert all(len(answer) for answer in answers)
+    assert np.isfinite(fit.params).all()
+    for answer, on_host in zip(answers, answers_of(expected), strict=True):
+        numbers, same = (part.select_dtypes("number").to_numpy(float) for part in (answer, on_host))
+        assert np.isfinite(numbers).any(1).all()
+        assert device != "cpu" or np.allclose(numbers, same, equal_nan=True)
 
 
 @pytest.mark.parametrize("device", DEVICES)

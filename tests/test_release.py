@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from interface import describe_interface
 
 import torchprobit
@@ -91,9 +92,17 @@ def test_a_stored_run_resumes_to_what_it_would_have_reached(name, command):
     if "selection" in name:  # The release ended this one short of a boundary, by as much as its mc_error says.
         assert 0 <= fit.llf - whole.llf < whole.mc_error**2 / 2
         return
-    noise = 0.01 if "accelerated" in name else np.sqrt(15 / (8 * 32))  # EM has 8 iterates of 32 particles.
-    distances = abs(fit.params - whole.params) / whole.bse.fillna(fit.bse)
-    assert distances[: len(whole.terms)].max() < 4 * np.sqrt(2) * noise
+    gaps = (fit.params - whole.params)[: len(whole.terms)]
+    if "accelerated" in name:
+        assert (gaps.abs() / whole.bse.fillna(fit.bse)).max() < 4 * np.hypot(0.01, 0.01)
+        return
+    # EM's Monte Carlo error is measured by making the same run with other seeds.
+    words = yaml.safe_load((RELEASE / name / ".hydra/overrides.yaml").read_text())
+    words = [word for word in words if not word.startswith(("checkpoint_seconds", "hydra"))]
+    for seed in range(1, 11):
+        command(*words, f"seed={seed}", f"hydra.run.dir={seed}")
+    spreads = pd.DataFrame([torchprobit.load(str(seed)).params for seed in range(1, 11)]).std()
+    assert ((gaps / spreads) ** 2).mean() ** 0.5 < 3 * np.sqrt(2)
 
 
 def table_of(stored):

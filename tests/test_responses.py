@@ -135,13 +135,20 @@ def test_another_base_gives_the_same_model():
     roots = [np.sqrt(fit.independence.statistic) for fit in fits]
     assert abs(roots[0] - roots[1]) < 4 * np.hypot(0.01, 0.01)
 
+    null = minimize(lambda point: -trips.loglik([*point, 1, 2]), np.zeros(5))
+    assert fits[0].independence.kind == "likelihood_ratio"
+    assert fits[0].independence.statistic == pytest.approx(2 * (fits[0].llf + null.fun), abs=1e-3)
+
     def log_variances(point):
         return np.log(np.array([point[6], 2 + point[6] - 2 * point[5]]) / 2)
 
-    point = fits[0].params.to_numpy()
+    clustered = torchprobit.fit(
+        trips.formula, trips.frame.assign(town=trips.frame.person % 50), cluster="town", **CHOICE
+    )
+    point = clustered.params.to_numpy()
     slopes = np.array([gradient(lambda point, i=i: log_variances(point)[i], point) for i in range(2)])
-    gaps, covariance = log_variances(point), slopes @ fits[0].cov_params().to_numpy() @ slopes.T
-    assert fits[0].independence.statistic == pytest.approx(gaps @ np.linalg.solve(covariance, gaps), rel=1e-4)
+    gaps, covariance = log_variances(point), slopes @ clustered.cov_params().to_numpy() @ slopes.T
+    assert clustered.independence.statistic == pytest.approx(gaps @ np.linalg.solve(covariance, gaps), rel=1e-4)
 
 
 def test_only_differences_of_an_attribute_count_when_choice_sets_differ():
@@ -249,7 +256,6 @@ class NormalsOnly(Sampler):
 @pytest.mark.parametrize(
     ("edit", "options", "cause"),
     [
-        ({}, {"levels": {"grade": [*GRADES, "beyond"]}}, "'beyond' of 'grade' is empty"),
         ({}, {"levels": {"grade": GRADES[:3]}}, "value of grade 'top'"),
         ({}, {"levels": {"grad": GRADES}}, "Did you mean 'grade'"),
         ({"grade": lambda frame: frame.grade.astype(object)}, {}, "order of the categories"),

@@ -34,17 +34,17 @@ def test_smc_vs_gibbs(study):
 
 
 def test_six_cities(study):
-    table = study("six_cities", "particles=100 iterations=25 reduction_iterations=1")
+    table = study("six_cities", "particles=800 iterations=25 reduction_iterations=1")
     ours, papers = table.loc["log-likelihood"].to_numpy().reshape(-1, 2).T
     # An iterate's Monte Carlo error costs about D r / 2M, for 10 parameters, 10 times as much information missing as
-    # observed, and 50 effective particles. Independence is 115 lower.
-    assert ours == pytest.approx(papers, abs=2 * 10 * 10 / (2 * 50))
+    # observed, and 400 effective particles. Independence is 115 lower.
+    assert ours == pytest.approx(papers, abs=2 * 10 * 10 / (2 * 400))
 
 
 def test_one_variance(study):
-    table = study("one_variance", "particles=100 iterations=25 reduction_iterations=1 intercepts=[-1.241,-1.6]")
+    table = study("one_variance", "particles=800 iterations=25 reduction_iterations=1 intercepts=[-1.241,-1.6]")
     ours, papers = table.loc["log-likelihood"].to_numpy().reshape(-1, 2).T
-    assert ours == pytest.approx(papers, abs=2 * 13 * 10 / (2 * 50))
+    assert ours == pytest.approx(papers, abs=2 * 13 * 10 / (2 * 400))
     at_the_papers_estimate, further = pd.read_csv("ridge.csv")["profile"]
     assert at_the_papers_estimate == pytest.approx(-792.834, abs=0.01)
     assert further > at_the_papers_estimate + 0.05

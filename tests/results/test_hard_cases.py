@@ -185,17 +185,18 @@ def test_the_weak_prior_is_the_penalty_that_the_manual_states(separated, method)
 @pytest.mark.parametrize("model", [Survey(), Survey(dof=4), Trips()], ids=["ordinal", "student", "choice"])
 def test_the_weak_prior_with_other_responses(model):
     result = fit(model.formula, model.frame, prior="weak", **model.options)
-    if isinstance(model, Trips):
-        frame = model.frame
-        own = [(frame.income * (frame["mode"] == mode)).std(ddof=0) for mode in ("bus", "car")]
-        spreads = np.array([frame.cost.std(ddof=0), 0, own[0], 0, own[1], 0, 0])
-    else:
-        spreads = np.zeros(7)
-        spreads[[0, 2]] = [model.frame.x[model.frame[name].notna()].std(ddof=0) for name in ("grade", "y")]
 
     def penalised(v):
-        squared = v[5] ** 2 / (2 * v[6]) if isinstance(model, Trips) else v[6] ** 2
-        return model.loglik(v) + np.log(1 - squared) - ((v * spreads / 2.5) ** 2).sum() / 2
+        if not isinstance(model, Trips):
+            spreads = [model.frame.x[model.frame[name].notna()].std(ddof=0) for name in ("grade", "y")]
+            return model.loglik(v) + np.log(1 - v[6] ** 2) - ((v[[0, 2]] * spreads / 2.5) ** 2).sum() / 2
+        # The covariates' part in the utilities, less what each chooser and each mode have in common.
+        rows, scale = model.frame, (2 + v[6] + (2 + v[6] - 2 * v[5])) / 6
+        dummies = pd.get_dummies(rows["mode"], dtype=float).assign(u=model.utilities(v, model.cost)[model.offered])
+        centred = dummies - dummies.groupby(rows.person).transform("mean")
+        left = centred.u - centred.iloc[:, :3] @ np.linalg.lstsq(centred.iloc[:, :3], centred.u, rcond=None)[0]
+        variance = 2 * (left**2).sum() / (len(rows) - 500)
+        return model.loglik(v) + np.log((2 * v[6] - v[5] ** 2) / scale**2) - variance / (2 * scale * 2.5**2)
 
     step = result.cov_params() @ gradient(penalised, result.params.to_numpy())
     assert result.converged

@@ -1,9 +1,14 @@
 """Random hard tables, each held to an independent quadrature."""
 
+from copy import copy
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
-from exact import hard_orthant_log_probs, symmetric
+from exact import hard_orthant_log_probs, hessian, symmetric
+from scipy.optimize import minimize
+from scipy.stats import zscore
 
 import torchprobit
 from torchprobit.data import simulated
@@ -21,9 +26,9 @@ METHODS = {
 class HardTable:
     """Rare outcomes, empty cells, separation, correlations up to 0.99, wild scales and weights, missing responses."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, times=1):
         rng = np.random.default_rng(seed)
-        n, self.p = rng.choice([25, 60, 150]), rng.choice([2, 2, 3])
+        n, self.p = times * rng.choice([25, 60, 150]), rng.choice([2, 2, 3])
         loadings = rng.choice([-1, 1], self.p) * np.sqrt(rng.choice([0.1, 0.6, 0.9, 0.99]))
         x, group = rng.normal(size=n), rng.random(n) < rng.choice([0.08, 0.5])
         group[:2] = False, True
@@ -44,8 +49,22 @@ class HardTable:
         return self.weights @ hard_orthant_log_probs(means, symmetric(point[3 * self.p :], self.p, self.p), self.y)
 
 
-def check(seed, method):
-    table = HardTable(seed)
+def plain_maximum(table):
+    """For two outcomes, the height of one that SciPy finds well inside, with curvature in every direction; or None."""
+    table, bounds = copy(table), np.array([4] * 6 + [0.97])
+    table.design = np.column_stack([table.design[:, 0], zscore(table.design[:, 1]), table.design[:, 2]])
+
+    def loglik(point):
+        return np.nan_to_num(table.loglik(point) / table.weights.min(), nan=-1e6, neginf=-1e6)
+
+    found = minimize(lambda point: -loglik(point), np.full(7, 0.1), bounds=np.outer(bounds, [-1, 1]), tol=1e-12)
+    if (abs(found.x) < 0.95 * bounds).all() and np.linalg.eigvalsh(-hessian(loglik, found.x))[0] > 0.5:
+        return -found.fun * table.weights.min()
+    return None
+
+
+def check(seed, method, times=1):
+    table = HardTable(seed, times)
     fit = torchprobit.fit(table.formula, table.frame, weights="w", **METHODS[method])
     point, unit = fit.params.to_numpy(), min(1, table.weights.min())
     height = table.loglik(point)
@@ -72,6 +91,17 @@ def test_the_loglik_is_true_and_convergence_is_never_claimed_falsely(method, cou
     fits = [check(seed, method) for seed in range(count)]
     assert method != "exact" or {"separation", "boundary"} <= {each.kind for fit in fits for each in fit.warnings}
     assert method != "exact" or any(fit.converged for fit in fits)
+
+
+def test_a_plain_maximum_is_found_and_called_converged():
+    tables = {seed: HardTable(seed, times=6) for seed in range(90)}
+    heights = {seed: plain_maximum(table) for seed, table in tables.items() if table.p == 2}
+    heights = {seed: height for seed, height in heights.items() if height is not None}
+    assert len(heights) >= 5
+    for (seed, height), method in product(heights.items(), ["exact", "particles"]):
+        fit = check(seed, method, times=6)
+        assert (fit.converged, fit.warnings) == (True, [])
+        assert fit.llf > height - 4 * fit.llf_mc_se - 0.01
 
 
 @pytest.mark.parametrize("seed", range(12))

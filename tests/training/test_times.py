@@ -41,10 +41,10 @@ class Visits:
             return self.log_probs(fit.params.to_numpy() + shift * fit.bse.to_numpy()).sum()
 
         covariance = np.linalg.inv(-hessian(loglik, np.zeros(3), 0.02))
-        assert fit.converged
-        assert abs(covariance @ gradient(loglik, np.zeros(3), 0.02)).max() < 4 * fit.mc_error + 1e-3
-        assert np.sqrt(covariance.diagonal()) == pytest.approx(1, rel=0.03)
-        assert abs(fit.llf - loglik(0)) < 4 * fit.llf_mc_se + 1e-3
+        assert (fit.converged, fit.mc_error, fit.llf_mc_se) == (True, 0, 0)
+        assert abs(covariance @ gradient(loglik, np.zeros(3), 0.02)).max() < 1e-3
+        assert np.sqrt(covariance.diagonal()) == pytest.approx(1, rel=2e-3)
+        assert abs(fit.llf - loglik(0)) < 1e-3
 
 
 def own_times(n=400):

@@ -18,6 +18,8 @@ ROUNDING = 1e-9
 LEEWAY = 3.0
 #: The same share for a small change of a row, which has fewer digits.
 ROUNDING_OF_CHANGE = 1e-3
+#: A relation that is only close, as between the powers of a year, may lose its misses over this share of the range.
+SHORTEST_BEND = 0.02
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,14 @@ class Aliases:
         columns: the k columns that take part. `Intercept` may stand for an ordinal outcome's thresholds.
         relations: `[k, r]`, which the fitted rows turn into zero. Each has a 1 for one of the `dropped` columns.
         misses: `[r]`, the most that a fitted row is off zero.
+        ranges: `[k]`, of the columns in those rows.
     """
 
     columns: list[str]
     dropped: list[str]
     relations: np.ndarray
     misses: np.ndarray
+    ranges: np.ndarray
 
     @classmethod
     def of(cls, matrix: pd.DataFrame, kept: list[str], shards: Shards) -> Self:
@@ -46,7 +50,10 @@ class Aliases:
             shards.joined(np.abs(values @ relations).max(0, initial=0)[None]).max(0),
             np.flatnonzero(relations.any(1)),
         )
-        return cls([*matrix.columns[used]], [*matrix.columns[~is_kept]], relations[used], misses)
+        ranges = np.ptp(shards.joined(np.stack([values.min(0), values.max(0)]) if len(values) else values), axis=0)[
+            used
+        ]
+        return cls([*matrix.columns[used]], [*matrix.columns[~is_kept]], relations[used], misses, ranges)
 
     def values_in(self, matrix: pd.DataFrame) -> np.ndarray:
         """Its columns `[n, k]` of a model matrix."""
@@ -61,6 +68,8 @@ class Aliases:
         """`[...]`: whether a small change of rows `[..., k]` leads away from a relation."""
         change = after - before
         allowed = (ROUNDING_OF_CHANGE * np.abs(change) + 1e-14 * np.abs(after)) @ np.abs(self.relations)
+        shares = (np.abs(change) / np.where(self.ranges > 0, self.ranges, np.inf)).max(-1, keepdims=True)
+        allowed += self.misses * shares / SHORTEST_BEND
         return (np.abs(change @ self.relations) > allowed).any(-1)
 
     def record(self) -> dict[str, Any]:
@@ -68,4 +77,8 @@ class Aliases:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        return cls(record["columns"], record["dropped"], np.array(record["relations"]), np.array(record["misses"]))
+        return cls(
+            record["columns"],
+            record["dropped"],
+            *(np.array(record[name]) for name in ("relations", "misses", "ranges")),
+        )

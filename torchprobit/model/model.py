@@ -71,6 +71,11 @@ class Model:
         """The user's locations and then theta, `[D]`. Those that diverge are not taken far out."""
         return torch.cat([self.basis.to_user @ point.locations(), self.space.values(point)])
 
+    def toward_independence(self, point: Parameters, share: float) -> Parameters:
+        """With theta that share of the way there, as far as the model has it."""
+        theta, null = self.space.values(point), self.response.null_theta(self.space, point)
+        return point.with_sigma_of(self.space.at(theta.lerp(null.where(null.isfinite(), theta), share)))
+
     @cached_property
     def rectangles(self) -> list[Rectangle]:
         return rectangles(self.observations)

@@ -75,7 +75,8 @@ class Uncertainty:
         if self.inner is None:
             variances = self.root().variances_of(on_host(slopes)).numpy()
         else:
-            used = np.flatnonzero(slopes.any(0))  # Most functions involve only a few parameters.
+            # Most functions involve only a few parameters. An early release's NaN may stand for any of them.
+            used = np.flatnonzero(slopes.any(0) | np.isnan(self.inner).any())
             inner = self.inner[np.ix_(used, used)] if self.forward is None else self.inner
             slopes = slopes[:, used] if self.forward is None else slopes[:, used] @ self.forward[used]
             variances = (slopes @ inner * slopes).sum(1)

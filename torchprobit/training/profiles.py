@@ -18,8 +18,9 @@ from torchprobit.model.prior import WeakPrior
 from torchprobit.model.pull import Pull
 from torchprobit.model.space import NEARLY_SINGULAR, ParameterSpace
 from torchprobit.samplers import Sampler
+from torchprobit.training.boundary import OFF_THE_BOUNDARY
 from torchprobit.training.particles import particles_for
-from torchprobit.training.refitting import Climber, Summit, away_from_singular
+from torchprobit.training.refitting import Climber, Summit
 
 #: It lets a maximum slide along a singular boundary, and moves an end by about a thousandth of a standard error.
 BARRIER = 2e-3
@@ -78,7 +79,7 @@ class Profiles:
 
     def _start(self, model: Model) -> Parameters:
         point = model.basis.working(self.estimate)
-        return away_from_singular(model, point) if self._is_thin else point
+        return model.toward_independence(point, OFF_THE_BOUNDARY) if self._is_thin else point
 
     def interval(self, place: int, quantile: float, se: float) -> list[float]:
         """For one of the user's coordinates. `se` is NaN if it has none; an end is, if a maximum was not found."""

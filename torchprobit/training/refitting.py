@@ -10,6 +10,7 @@ from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.model.pull import Pull
 from torchprobit.samplers import GHK
+from torchprobit.training.boundary import OFF_THE_BOUNDARY
 from torchprobit.training.looking import Looker
 from torchprobit.training.search import Search
 from torchprobit.training.verdict import has_run_away
@@ -86,22 +87,16 @@ class Climber:
 
 def along_the_boundary(model: Model, integrator: type[Integrator], point: Parameters) -> Parameters:
     """For an exact fit. Steps that keep sigma positive definite jam close to a singular one, short of the maximum."""
-    point = away_from_singular(model, point)
+    point = model.toward_independence(point, OFF_THE_BOUNDARY)
     for barrier in BARRIERS:
         point = Climber(integrator)(replace(model, barrier=barrier), point).here.parameters
     return point
 
 
-def away_from_singular(model: Model, point: Parameters, share: float = 0.02) -> Parameters:
-    """With theta that share of the way to independence, if the model has that."""
-    theta, null = model.space.values(point), model.response.null_theta(model.space, point)
-    return point.with_sigma_of(model.space.at(theta.lerp(null.where(null.isfinite(), theta), share)))
-
-
 def null_loglik(model: Model, integrator: type[Integrator], point: Parameters, seed: int) -> float | None:
     """The highest under the test of independence, in the user's weights; None if no maximum was found."""
     climber, null = Climber(integrator, NULL_PARTICLES, seed), model.response.null_theta(model.space, point)
-    (places,), start = null.isfinite().nonzero().T, away_from_singular(model, point, share=1)
+    (places,), start = null.isfinite().nonzero().T, model.toward_independence(point, 1)
     stiffness = NULL_STIFFNESS * model.observations.total_weight().expand(len(places))
     held = replace(climber.rows_of(model), pull=Pull(places + model.basis.to_user.shape[0], null[places], stiffness))
     if not model.response.is_coordinatewise:  # The fit's coefficients may be on a very different scale.

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.e_step import Integrator
@@ -18,6 +17,7 @@ from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.model.space import NEARLY_SINGULAR
 from torchprobit.numerics.blocks import Root
+from torchprobit.training.boundary import covariance_along
 from torchprobit.training.looking import CLOSE_ENOUGH, Distance
 from torchprobit.training.method import Estimate
 from torchprobit.training.trust_region import SIGNIFICANT, largest
@@ -72,7 +72,9 @@ def judge(
     noise = max(2 * found.error if mc_error is None else mc_error, found.error / 2)
     settled = noise <= max(precision, CLOSE_ENOUGH) and _is_close(coordinates, look, found, mc_error)
     covariance, flat = found.covariance, found.flat
-    along = _along_the_boundary(model, look, at_first if is_singular else None, free) if boundary.any() else None
+    along = (
+        covariance_along(model, integrator, look, at_first if is_singular else None, free) if boundary.any() else None
+    )
     if along is not None:
         covariance, flat = along, flat[:, :0]
     elif covariance is None and look.rough is not None:
@@ -115,24 +117,6 @@ def judge(
         _integrator=integrator,
     )
     return estimate if covariance is None else estimate._with_covariance(covariance, coordinates)
-
-
-def _along_the_boundary(model: Model, look: Evaluation, inside: Tensor | None, free: Tensor | None) -> Root | None:
-    """The inverse of the observed information along it, if that exists.
-
-    Where sigma is singular, all the coordinates `inside` `[D]` may move that keep it so. Otherwise only the `free` may.
-    """
-    observed, rough, k = look.information, look.rough, model.space.n_coefficients
-    candidates = [(observed, rough, free)]
-    if inside is not None and rough and (boundary := model.space.singular_boundary(look.parameters, look.score[k:])):
-        across, bending = pad(boundary[0], (0, 0, k, 0))[None], pad(boundary[1], (k, 0, k, 0))[None]
-        candidates.insert(0, (observed.plus(bending).holding(across), rough.plus(bending).holding(across), inside))
-    for observed, rough, movable in candidates:
-        # Noise that leaves a dense information positive definite may still leave it far too small.
-        covariance = None if rough and not look.is_exact else observed.invert(movable)[0]
-        if covariance := covariance or observed.mended(rough).invert(movable)[0]:
-            return covariance
-    return None
 
 
 def _is_close(coordinates: Coordinates, look: Evaluation, found: Distance, mc_error: float | None) -> bool:
