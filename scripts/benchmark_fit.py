@@ -1,7 +1,8 @@
 """Time the default fit, on one thread unless the mode says otherwise.
 
 Usage: benchmark_fit.py peers [wide | long | FILE FORMULA [ID OCCASION]] | size N P K | shape items | shape choices
-       | groups N P | series N P | iteration N P K | threads | startup | coverage [DATA_SETS] | particle | processes [N]
+       | groups N P | series N P | iteration N P K | threads | startup | coverage [DATA_SETS]
+       | sparse N P PREVALENCE [DATA_SETS] | particle | processes [N]
 """
 
 import os
@@ -9,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -128,6 +131,28 @@ def coverage(data_sets: str = "500") -> None:
         covered.append((lower < truth) & (truth < upper))
         converged += result.converged
     print(f"N=500 p=3: 95% intervals cover {np.mean(covered):.1%}; {converged} of {data_sets} fits converged")
+
+
+def sparse(n: str, p: str, prevalence: str, data_sets: str = "400") -> None:
+    """For one slope and one correlation: the share of intervals that exist, and the share of those that cover."""
+    names, methods = ["y0: x", "sigma[y0, y1]"], ["wald", "profile"][: 1 + (int(p) <= 3)]
+    warnings.simplefilter("ignore", torchprobit.ProbitWarning)
+    for prior in None, "weak":
+        found = []
+        for seed in range(int(data_sets)):
+            with suppress(torchprobit.ProbitError):  # Without the prior, a constant outcome is refused.
+                result = torchprobit.fit(
+                    **tables.sparse(int(n), int(p), float(prevalence), seed), prior=prior, seed=seed
+                )
+                found.append([result.conf_int(method=method, parameters=names) for method in methods])
+        for method, (lower, upper) in zip(methods, np.array(found).transpose(1, 3, 0, 2), strict=True):
+            given, covering = np.sum(lower <= upper, axis=0), np.sum((lower <= 0.5) & (upper >= 0.5), axis=0)
+            parts = [
+                f"{a / int(data_sets):.1%} exist and {b / a:.1%} cover" for a, b in zip(given, covering, strict=True)
+            ]
+            print(
+                f"N={n} p={p} prevalence={prevalence} prior={prior} {method}: slope {parts[0]}; correlation {parts[1]}"
+            )
 
 
 def particle() -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from torchprobit.data import simulated
 
@@ -45,6 +46,14 @@ def wide(n: int = 2000, p: int = 6, k: int = 4) -> dict[str, Any]:
 def long() -> dict[str, Any]:
     """The paper's 1,000 x 8. At seed 0 the maximum is so nearly singular that pedmod does not reach it."""
     return {"formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(seed=1), "id": "id", "occasion": "t"}
+
+
+def sparse(n: int, p: int, prevalence: float, seed: int) -> dict[str, Any]:
+    """Each outcome has a slope of 0.5 on x, and each pair a correlation of 0.5."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 1))
+    latent = ndtri(prevalence) * 1.25**0.5 + 0.5 * x + (rng.normal(size=(n, 1)) + rng.normal(size=(n, p))) * 0.5**0.5
+    return {"formula": "y* ~ x", "frame": pd.DataFrame(latent > 0).add_prefix("y").assign(x=x)}
 
 
 def groups(n: int, p: int) -> dict[str, Any]:

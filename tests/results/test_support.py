@@ -192,6 +192,21 @@ def test_a_boundary_and_separation_leave_the_other_errors_of_a_sparse_table(opti
     assert ratios.filter(regex="Intercept|x").between(0.85, 1.15).all()
 
 
+def test_with_factors_only_the_errors_that_the_warnings_name_are_missing():
+    """Here the observed information is not positive definite."""
+    rng, n, p = np.random.default_rng(25), 60, 12
+    rng.choice(3, 3)
+    x, g, loadings = rng.normal(size=(n, 2)), rng.choice(4, n, p=[0.4, 0.4, 0.12, 0.08]), rng.normal(size=(3, p))
+    loadings *= rng.uniform(0.5, 0.97, p) / np.linalg.norm(loadings, axis=0)
+    latent = rng.normal(size=(n, 3)) @ loadings + np.sqrt(1 - (loadings**2).sum(0)) * rng.normal(size=(n, p))
+    latent += x @ rng.normal(size=(2, p)) * 0.4
+    frame = pd.DataFrame(latent > [np.quantile(own, rng.uniform(0.6, 0.95)) for own in latent.T]).add_prefix("y")
+    result = fit("y* ~ a + b + C(g)", frame.assign(a=x[:, 0], b=x[:, 1], g=g), covariance="factor", factors=3)
+    errors = result.bse[: len(result.terms)]
+    assert {each.kind for each in result.warnings} == {"boundary", "separation"}
+    assert errors.index[errors.isna()].tolist() == result.diverging
+
+
 def test_a_singular_choice_is_a_boundary_with_any_base():
     rng, n = np.random.default_rng(1), 300
     cost = rng.normal(size=(n, 3))

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from torchprobit.inference.e_step import Integrator, Wanted
 from torchprobit.inference.evaluation import Evaluation, evaluate
+from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.numerics.blocks import Root
 from torchprobit.samplers import GHK
@@ -20,8 +21,8 @@ PARTICLES = 1024
 
 def covariance_along(
     model: Model, integrator: type[Integrator], look: Evaluation, inside: Tensor | None, free: Tensor | None
-) -> Root | None:
-    """None if it does not exist.
+) -> tuple[Root, Parameters] | None:
+    """With the point at which it was taken; None if it does not exist.
 
     Where sigma is singular, all the coordinates `inside` `[D]` may move that keep it so. Otherwise only the `free` may.
     """
@@ -42,5 +43,5 @@ def covariance_along(
         # Noise that leaves a dense information positive definite may still leave it far too small.
         covariance = None if rough and not look.is_exact else observed.invert(movable)[0]
         if covariance := covariance or observed.mended(rough).invert(movable)[0]:
-            return covariance
+            return covariance, look.parameters
     return None

@@ -99,6 +99,7 @@ class Estimate:
     root: Root | None = None
     _working_root: Root | None = None
     _integrator: type[Integrator] | None = None
+    _point_of_errors: Parameters | None = None
 
     def with_errors_by_scores(self, kind: str, problem: Problem, seed: int) -> "Estimate":
         """Outer-product, robust or cluster errors in place of the observed information's."""
@@ -108,7 +109,7 @@ class Estimate:
             bread = Root(None, square_root(self.working_covariance))
         if bread is None or (self.se_kind != "observed" and kind != "outer_product"):
             return self.without_errors(kind)
-        point = model.basis.working(self.parameters)
+        point = self._point_of_errors or model.basis.working(self.parameters)
         integrator = self._integrator or integrator_for(model, point)
         drawing = integrator(GHK(), SCORE_PARTICLES, seeded(seed, point.beta.device))
         coordinates = integrator.coordinates(model)

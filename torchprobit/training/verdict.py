@@ -76,7 +76,7 @@ def judge(
         covariance_along(model, integrator, look, at_first if is_singular else None, free) if boundary.any() else None
     )
     if along is not None:
-        covariance, flat = along, flat[:, :0]
+        covariance, flat = along[0], flat[:, :0]
     elif covariance is None and look.rough is not None:
         covariance, flat = look.rough.invert(free)
     elif not stalled and mc_error is None:  # On the way up, the observed information need not be positive definite.
@@ -115,6 +115,7 @@ def judge(
         shortfall=None if settled or {"boundary", "ridge"} & set(named) else shortfall,
         notes=notes,
         _integrator=integrator,
+        _point_of_errors=along and along[1],
     )
     return estimate if covariance is None else estimate._with_covariance(covariance, coordinates)
 
