@@ -200,6 +200,7 @@ if __name__ == "__main__":
         threads,
         startup,
         coverage,
+        sparse,
         particle,
         processes,
     )

@@ -125,6 +125,18 @@ def test_a_fold_in_which_a_label_never_occurs_is_scored(booklets, options):
     assert np.isfinite(log_likelihood(model, booklets[["x"]][400:], labels[400:]))
 
 
+def test_an_alternative_that_nobody_chose_has_a_small_chance_under_the_prior():
+    trips = Trips()
+    frame, shares = trips.frame[trips.frame.person.isin(np.flatnonzero(trips.chosen != 1))], []
+    for order in ["walk", "bus", "car"], ["bus", "car", "walk"]:
+        with pytest.warns(SeparationWarning, match="chosen=bus"):
+            result = fit(trips.formula, frame, prior="weak", levels=order, **trips.options)
+        assert result.converged
+        shares.append(result.predict().bus.mean())
+    assert 0 < shares[0] == pytest.approx(shares[1], rel=1e-4)
+    assert shares[0] < 3 / result.nobs
+
+
 @pytest.mark.parametrize("seen", [[0, 1, 2], [0, 2]])
 def test_a_declared_category_that_never_occurs_has_no_chance(booklets, seen, tmp_path):
     frame, names = booklets[booklets.grade.isin(seen)], ["none", "low", "mid", "high", "top"]

@@ -95,7 +95,7 @@ def build_problem(
         centres_of(coding, matrices, table, terms, shards),
     )
     kept = {key: [*own.columns] for key, own in matrices.items()}
-    if constant := [name for name, each in coding.columns.items() if each.is_constant]:
+    if spec.has_prior and (constant := coding.constant_outcomes(codes, shards)):
         cause = "never vary, so only the prior gives their other value a chance, and their correlations mean nothing"
         found.append(SeparationWarning(f"These outcomes {cause}: {', '.join(constant)}."))
     del matrices  # The design is a copy, and the boxes are yet to come.

@@ -98,12 +98,17 @@ class ChoicePrior(WeakPrior):
 
     @classmethod
     def of(cls, rows: Observations, are_constants: Sequence[bool]) -> "ChoicePrior":
-        """The constants `[K]` take up each pair's mean difference."""
+        """The constants `[K]` take up each pair's mean difference, unless some alternative is never chosen."""
         is_rival = rows.upper.isfinite()
         leads = rows.response.contrasted(rows.design.covariates) * is_rival[..., None]
         sums, counts, weights = leads.sum(1), is_rival.sum(1).double(), rows.weights
         squares = torch.einsum("n,npa,npb->ab", weights, leads, leads) - (sums.T * weights / (counts + 1)) @ sums
         gram, marked = 2 * rows.total(squares) / rows.total(weights @ counts), is_rival.new_tensor(are_constants)
+        is_chosen = rows.response.contrasted(torch.ones_like(leads[..., :1]))[..., 0] < 0
+        if not rows.total(
+            (weights * (counts > 0)) @ torch.cat([is_chosen, ~is_chosen.any(1, keepdim=True)], 1).double()
+        ).all():
+            marked = torch.zeros_like(marked)
         between = gram[:, marked] @ torch.linalg.solve(gram[marked][:, marked], gram[marked])
         return cls(scales=gram.diagonal() * 0, gram=gram - between)
 

@@ -151,6 +151,10 @@ class Coding(ABC):
         terms = [(key, term) for key, matrix in kept.items() for term in matrix.columns]
         return Identified(kept, terms + thresholds, aliases)
 
+    def constant_outcomes(self, codes: np.ndarray, shards: Shards) -> list[str]:
+        """Given the fitted responses `[N, q]`."""
+        return [name for name, each in self.columns.items() if each.is_constant]
+
     def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
         return constraints.correlations(self.outcomes)
 

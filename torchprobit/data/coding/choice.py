@@ -99,6 +99,13 @@ class ChoiceCoding(LongCoding):
         terms: Terms = [own.get(name, (None, name)) for name in leads.columns]
         return Identified({None: matrix[leads.columns]}, terms, dict.fromkeys(self.columns, aliases) if aliases else {})
 
+    def constant_outcomes(self, codes: np.ndarray, shards: Shards) -> list[str]:
+        """The alternatives that nobody chose."""
+        counts = shards.summed((codes == np.arange(len(self.occasions))).sum(0))
+        return [
+            f"{self.responses[0].name}={text}" for text, count in zip(self.occasions, counts, strict=True) if not count
+        ]
+
     def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
         entries = (f"sigma[{first}, {second}]" for first, second in product(self.outcomes, repeat=2))
         constraints.refuse(entries, f"entries of sigma in {option('response', 'multinomial')}")
