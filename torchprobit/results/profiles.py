@@ -21,7 +21,7 @@ from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.threads import threads_for_blocks
-from torchprobit.results.answers import Answers
+from torchprobit.results.questions import Questions
 from torchprobit.samplers import GHK, Factors
 from torchprobit.training.profiles import Profiles
 
@@ -31,7 +31,7 @@ ROUGH = 0.1
 
 @torch.no_grad()
 @default_modes()
-def profile_intervals(result: Answers, names: Sequence[str], alpha: float, seed: int) -> pd.DataFrame:
+def profile_intervals(result: Questions, names: Sequence[str], alpha: float, seed: int) -> pd.DataFrame:
     """`lower` and `upper` for these parameters."""
     require_between("alpha", alpha, 0, 1)
     require_seed(seed)
@@ -58,7 +58,7 @@ def profile_intervals(result: Answers, names: Sequence[str], alpha: float, seed:
     return table
 
 
-def _profiles_of(result: Answers, seed: int) -> Profiles:
+def _profiles_of(result: Questions, seed: int) -> Profiles:
     rows, space = result._rows(None, observed=True), result._fitted_sigma().space_to_refit()
     observations = replace(rows.in_groups(rows.observed_codes()), weights=on_host(rows.weights()))
     columns, prior = (rows.coding, rows.kept_matrices(), rows.source, result.terms, ALONE), None

@@ -1,0 +1,152 @@
+"""Margins and marginal effects: probabilities, and their changes, averaged over rows."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from itertools import product
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from torchprobit.data.names import listed
+from torchprobit.data.reading.request import Reading
+from torchprobit.data.sources import Table
+from torchprobit.errors import (
+    CollinearWarning,
+    DroppedRowsWarning,
+    ProbitError,
+)
+from torchprobit.numerics.modes import default_modes
+from torchprobit.numerics.seeds import seeded
+from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
+from torchprobit.prediction.effects import average_effect
+from torchprobit.prediction.events import Description, Event, expected_count
+from torchprobit.prediction.probabilities import defined
+from torchprobit.prediction.rows import UNSUPPORTED, Rows
+from torchprobit.results.questions import Data, Questions, is_count, table_to_read
+from torchprobit.results.statistics import probability_interval, wald_columns
+from torchprobit.truncated.probability import power_of_two
+
+#: An average effect spreads about this many particles over its rows, within the limits for one row.
+EFFECT_PARTICLES, EFFECT_LIMITS = 2**17, (64, 2**15)
+
+
+class Averages(Questions):
+    def marginal_effects(
+        self,
+        event: Description | None = None,
+        data: Data = None,
+        *,
+        given: Description | None = None,
+        variables: Variables | None = None,
+        at: str | Mapping[str, Any] | None = None,
+        by: str | None = None,
+        alpha: float = 0.05,
+        n_particles: int | None = None,
+        seed: int = 0,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
+        """Effects on a probability, averaged over the rows, with delta-method standard errors.
+
+        Args:
+            event: by default, each of `predict`'s. `count` is the expected number of outcomes that are 1.
+            variables: the covariates, by default all; or by covariate two values to compare, as in `{"age": (30, 40)}`.
+            at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row. A list
+                of values gives an effect at each.
+            by: a column, whose groups of rows are each averaged over on their own.
+        """
+        wanted = partial(changes, variables=variables)
+        table = self._averages(wanted, event, table_to_read(data, reading), given, at, by, n_particles, seed)
+        return table.assign(**wald_columns(table["estimate"].to_numpy(float), table["se"].to_numpy(float), alpha))
+
+    def margins(
+        self,
+        event: Description | None = None,
+        data: Data = None,
+        *,
+        given: Description | None = None,
+        at: str | Mapping[str, Any] | None = None,
+        by: str | None = None,
+        alpha: float = 0.05,
+        n_particles: int | None = None,
+        seed: int = 0,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
+        """The probability itself, averaged as for `marginal_effects`. Its interval is made on the probit scale."""
+        table = self._averages(
+            lambda rows: [Change("", "", None, rows)],
+            event,
+            table_to_read(data, reading),
+            given,
+            at,
+            by,
+            n_particles,
+            seed,
+        )
+        most = len(self._scales()) if is_count(event) else 1
+        ends = probability_interval(table["estimate"].to_numpy(float) / most, table["se"].to_numpy(float) / most, alpha)
+        return table.drop(columns=["variable", "contrast"]).assign(
+            lower=most * ends["lower"], upper=most * ends["upper"]
+        )
+
+    @default_modes()
+    def _averages(
+        self,
+        wanted: Callable[[Rows], Iterable[Change]],
+        event: Description | None,
+        data: Table | None,
+        given: Description | None,
+        at: str | Mapping[str, Any] | None,
+        by: str | None,
+        n_particles: int | None,
+        seed: int,
+    ) -> pd.DataFrame:
+        """With a column for `by`, and for each covariate that `at` gives several values."""
+        if not isinstance(by, str | None):
+            raise ProbitError(f"by must be the name of one column, not {by!r}.")
+        rows, generator, sigma = self._rows(data, more=[by] if by else []), seeded(seed), self._fitted_sigma()
+        events = self._marginals() if event is None else self._event(event)
+        condition, coordinates = self._parsed(given), sigma.coordinates(self.params)
+        if event is None:  # What the condition settles, nothing affects.
+            events = {
+                name: each for name, each in events.items() if (each & condition).terms not in ([], condition.terms)
+            }
+        lacking = len(rows.index) - int(defined(rows, *events.values(), condition).sum())
+        if lacking and (event is not None or rows.coding.has_unfitted_levels):
+            message = f"The average leaves out {lacking} of {len(rows.index)} rows, which lack a covariate or occasion."
+            warnings.warn(DroppedRowsWarning(message), stacklevel=3)
+        groups = rows.groups(by) if by else {None: np.ones(len(rows), dtype=bool)}
+        (varied, settings), spread, found = settings_of(rows, at), self._spread_of_answers(), []
+        for (group, among), setting in product(groups.items(), settings):
+            own = int(np.clip(EFFECT_PARTICLES // among.sum(), *EFFECT_LIMITS))
+            size, place = power_of_two(own if n_particles is None else n_particles), [group] * bool(by)
+            place += [setting[name] for name in varied]
+            for change, (name, each) in (
+                (one, own) for one in wanted(set_at(rows, setting, among)) for own in events.items()
+            ):
+                effect, gradient = average_effect(
+                    change, each, condition, sigma.space, coordinates, size, generator, among
+                )
+                se = np.sqrt(spread.variances_of(sigma.by_params(gradient.numpy())[None])).item()
+                found.append(
+                    (name, *place, change.variable, change.contrast, effect, math.nan if math.isnan(effect) else se)
+                )
+        labels = [f"by {by}"] * bool(by) + [f"at {name}" for name in varied]
+        table = pd.DataFrame(found, columns=["event", *labels, "variable", "contrast", "estimate", "se"])
+        if len(unknown := table.event[table.estimate.isna()]):
+            names = listed([*unknown.unique()], 7)
+            warnings.warn(
+                CollinearWarning(f"Averages for {names} are NaN, {len(unknown)} in all: {UNSUPPORTED}."), stacklevel=3
+            )
+        return table.sort_values(
+            "event", key=lambda names: names.map(list(events).index), kind="stable", ignore_index=True
+        )
+
+    def _event(self, description: Description) -> dict[str, Event]:
+        self._require_occasions(description)
+        event = expected_count(self._scales()) if is_count(description) else self._parsed(description)
+        if isinstance(description, str):
+            return {description: event}
+        return {", ".join(f"{name}={value}" for name, value in description.items()): event}

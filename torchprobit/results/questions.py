@@ -1,0 +1,91 @@
+"""What all of a Result's answers begin with: its rows, its events and its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from torchprobit.data.categories import Categories
+from torchprobit.data.reading.request import Reading
+from torchprobit.data.sources import Table, table_of
+from torchprobit.errors import (
+    ProbitError,
+)
+from torchprobit.model import Parameters
+from torchprobit.prediction.events import COUNT, Description, Event, parse_event
+from torchprobit.prediction.rows import Rows
+from torchprobit.results.estimates import Estimates
+from torchprobit.results.fitted import Fitted
+from torchprobit.results.sigma import FittedSigma
+from torchprobit.results.uncertainty import Uncertainty
+
+Data = pd.DataFrame | str | Path | None
+
+
+class Questions(Estimates):
+    """Arguments that the methods share.
+
+    Args:
+        data: a table or file like the fitted one; by default the fitted rows. A long table gives a row for each id.
+        event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`.
+        n_particles, seed: as for `box_log_prob`.
+        interval, alpha: give each probability as `estimate`, with its `se` by the delta method, and the `lower` and
+            `upper` ends of an interval that is made on the probit scale.
+        return_error: also return the Monte Carlo standard errors, in the same shape.
+        **reading: the options of `read_table`, such as `sheet`. The fit's own `missing` and `text` apply too.
+    """
+
+    def _parsed(self, description: Description | None) -> Event:
+        self._require_occasions(description)
+        return parse_event(description, self._scales())
+
+    def _require_occasions(self, description: Description | None) -> None:
+        spec = self._model().specification
+        is_about_all = is_count(description) or (isinstance(description, str) and COUNT.fullmatch(description.strip()))
+        if spec.id and not spec.occasion and is_about_all:
+            raise ProbitError(
+                f"`{description}` is about a group's members together, which needs a fit with an occasion."
+            )
+
+    def _marginals(self) -> dict[str, Event]:
+        return {name: Event([(1, {i: code})]) for name, (i, code) in self._model().coded.coding.marginals().items()}
+
+    def _model(self) -> Fitted:
+        if self._fitted is None:
+            raise ProbitError(
+                "This result came from a result.json alone, which has no formula or table to predict with."
+            )
+        return self._fitted
+
+    def _fitted_sigma(self) -> FittedSigma:
+        self._model()
+        assert self._sigma is not None
+        return self._sigma
+
+    def _rows(self, data: Table | None, observed: bool = False, more: Sequence[str] = ()) -> Rows:
+        return Rows(self._model().coded, data, observed, more)
+
+    def _scales(self) -> list[Categories]:
+        return self._model().coded.coding.responses
+
+    def _parameters(self) -> Parameters:
+        return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self.params))
+
+    def _spread_of_answers(self) -> Uncertainty:
+        """Every probability of a choice involves all of sigma, so at a boundary its errors are those along it."""
+        spread, k = self._spread(), len(self.terms)
+        if self.response != "multinomial":
+            return spread
+        return replace(spread, undetermined=spread.undetermined[:, spread.undetermined[:k].any(0)])
+
+
+def is_count(event: Description | None) -> bool:
+    return isinstance(event, str) and event.strip() == "count"
+
+
+def table_to_read(data: Data, reading: Reading) -> Table | None:
+    if data is None and reading:
+        table_of(None, **reading)  # It refuses a keyword that is no option.
+        raise ProbitError(f"{next(iter(reading))} is for reading another table, and no data was given.")
+    return None if data is None else table_of(data, **reading)
