@@ -92,6 +92,18 @@ def test_a_profile_at_a_boundary_runs_up_to_it():
     assert np.sqrt(statistics) == pytest.approx(1.96, abs=0.01)
 
 
+@pytest.mark.parametrize("seed", [37, 77])
+def test_a_profile_gets_away_from_a_singular_sigma(seed):
+    """In these tables the first two rare outcomes never occur together."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(200, 1))
+    latent = norm.ppf(0.05) * 1.25**0.5 + 0.5 * x + (rng.normal(size=(200, 1)) + rng.normal(size=(200, 3))) * 0.5**0.5
+    frame = pd.DataFrame(latent > 0).add_prefix("y").assign(x=x)
+    upper = (result := fit("y* ~ x", frame)).conf_int(method="profile", parameters="sigma[y0, y1]").upper.item()
+    held = fit("y* ~ x", frame, fixed={"sigma[y0, y1]": upper})
+    assert np.sqrt(2 * (result.llf - held.llf)) == pytest.approx(1.96, abs=0.01)
+
+
 def test_a_profile_under_separation_is_open_on_one_side_or_both():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=80), "g": 1 * (np.arange(80) < 12), "h": 1 * (np.arange(80) >= 70)})

@@ -26,6 +26,7 @@ from torchprobit.training.refitting import Climber, Summit
 BARRIER = 2e-3
 #: Particles fail closer to that boundary than this one lets sigma come. It moves an end by up to a tenth of one.
 NOISY_BARRIER = 0.2
+EASING_BARRIERS = 1.0, 0.05
 #: The Monte Carlo error that an end aims at, in standard errors, and the range of particles for it.
 PRECISION, FEWEST_PARTICLES, MOST_PARTICLES = 0.02, 64, 4096
 #: Over the square of the parameter's scale. It then stays within a ten-thousandth of that scale of its target.
@@ -118,34 +119,42 @@ class _Path:
         """On the side of the limit of its range."""
         centre = self._value(self.summit)
         side, room = math.copysign(1, limit - centre), abs(limit - centre) * (1 - 1e-4)
-        # The distances from the centre, with their r, of the furthest trial inside the interval and the nearest beyond.
-        inside, beyond, start = (0.0, 0.0), None, self.summit.here.parameters
-        distance, last, is_sure = min(quantile * self.scale, room), inside, False
+        # The distances from the centre of the furthest trial inside the interval, and of the nearest beyond it.
+        inside, beyond, start = 0.0, None, self.summit.here.parameters
+        distance, last, is_sure = min(quantile * self.scale, room), (0.0, 0.0), False
         for _ in range(MAX_TRIALS):
-            found = self.climber(_holding(self.model, self.place, centre + side * distance, self.scale), start)
+            found = self._maximum_at(centre + side * distance, start)
             reached = side * (self._value(found) - centre)
             root = math.sqrt(2 * max(0.0, self._height(self.summit) - self._height(found)))
-            secant = (
-                reached + (quantile - root) * (reached - last[0]) / (root - last[1]) if root != last[1] else math.inf
-            )
+            secant = reached + (quantile - root) * (reached - last[0]) / (root - last[1] or math.nan)
             if abs(root - quantile) < NEAR_QUANTILE and found.is_reached:
                 return centre + side * (secant if abs(secant - reached) < abs(reached - last[0]) else reached)
-            if root > quantile:
-                beyond, is_sure = (reached, root), found.is_reached  # Short of a maximum, r is too large.
+            if root > quantile or (reached < distance - self.scale / 10 and not found.is_reached):
+                beyond, is_sure = distance, found.is_reached  # Short of a maximum, r is too large.
             elif distance >= min(room, ENDLESS * self.scale):
                 return limit
-            elif reached < distance - self.scale / 100:  # Sigma can go no further and stay positive definite.
-                return centre + side * reached
             else:
-                inside, start = (reached, root), found.here.parameters
+                inside, start = reached, found.here.parameters
             last = reached, root
             if beyond is None:
                 distance = min(secant if reached < secant < 3 * reached else 3 * distance, room)
-            elif (width := beyond[0] - inside[0]) < self.scale / 1000:
-                return centre + side * reached if is_sure else math.nan
+            elif beyond - inside < self.scale / 1000:
+                return centre + side * inside if is_sure else math.nan
             else:
-                distance = secant if inside[0] < secant < beyond[0] else inside[0] + width / 2
+                distance = secant if inside < secant < beyond else (inside + beyond) / 2
         return math.nan
+
+    def _maximum_at(self, value: float, start: Parameters) -> Summit:
+        """If the pull jams sigma against singularity, it is eased there from well inside, by barriers that shrink."""
+        model = _holding(self.model, self.place, value, self.scale)
+        if (found := self.climber(model, start)).is_reached or not model.barrier:
+            return found
+        start = model.toward_independence(start, 1 / 2)
+        for barrier in EASING_BARRIERS:
+            start = self.climber(
+                replace(model, barrier=max(model.barrier, barrier / model.unit)), start
+            ).here.parameters
+        return self.climber(model, start)
 
     def _value(self, summit: Summit) -> float:
         return float(self.model.users_values(summit.here.parameters)[self.place])
