@@ -66,7 +66,9 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
         if counts.ndim != 1 or not counts.any():
             raise ProbitError("sample_weight must be one number for each row, and not all may be zero.")
         self._one_label = given.ndim == 1
-        self.classes_ = _classes(given) if self._one_label else np.tile(np.arange(2), (given.shape[1], 1))
+        self.classes_ = (
+            _classes(given, has_prior(self.prior)) if self._one_label else np.tile(np.arange(2), (given.shape[1], 1))
+        )
         labels = self._coded(given)
         if not has_prior(self.prior) and len(constant := labels.columns[labels[counts > 0].nunique() < 2]):
             raise ProbitError(f"The label {', '.join(constant)} has only one class, so it needs prior='weak'.")
@@ -146,12 +148,14 @@ def _as_array(labels: Any) -> np.ndarray:
     return found
 
 
-def _classes(labels: np.ndarray) -> np.ndarray:
+def _classes(labels: np.ndarray, may_be_constant: bool) -> np.ndarray:
     """The two values of one label."""
     known = np.array(labels[~pd.isna(labels)].tolist()) if labels.dtype == object else labels[~pd.isna(labels)]
     if (kind := type_of_target(known, "y", raise_unknown=True)) != "binary":
         raise ProbitError(f"Only binary classification is supported. The type of the target is {kind}.")
     if len(classes := np.unique(known)) < 2:
+        if may_be_constant and classes.tolist() in ([0], [1]):
+            return np.arange(2)
         raise ProbitError("The label has only one class, so it cannot be modelled.")
     return np.arange(2) if classes.dtype.kind == "f" and classes.tolist() == [0, 1] else classes
 

@@ -104,6 +104,40 @@ def test_a_profile_gets_away_from_a_singular_sigma(seed):
     assert np.sqrt(2 * (result.llf - held.llf)) == pytest.approx(1.96, abs=0.01)
 
 
+def test_outcomes_that_repeat_each_other_have_the_profile_of_one():
+    table = pd.DataFrame({"a": [0, 1], "b": [0, 1], "n": [80, 20]})
+    both, one = (
+        fit(f"{left} ~ 1", table, weights="n").conf_int(method="profile").to_numpy() for left in ("a + b", "a")
+    )
+    assert both[0] == pytest.approx(one[0], abs=2e-3)
+
+    def loglik(point):
+        return table.n @ hard_orthant_log_probs(
+            np.tile(point[:2], (2, 1)), symmetric(point[2:], 2, 2), np.eye(2)[:, [1, 1]]
+        )
+
+    assert both[2, 1] == 1
+    assert root_at(loglik, table.n @ np.log([0.8, 0.2]), np.array([-0.8, -0.8, 0]), 2, both[2, 0]) == pytest.approx(
+        1.96, abs=0.02
+    )
+
+
+def test_a_slope_that_separates_completely_has_a_lower_end():
+    x = np.random.default_rng(0).normal(size=120)
+    result = fit("y ~ x", pd.DataFrame({"x": x, "y": x > 0}))
+    lower, upper = result.conf_int(method="profile", parameters="y: x").to_numpy()[0]
+    root = root_at(lambda point: log_ndtr(np.sign(x) * (point[0] + point[1] * x)).sum(), 0, np.zeros(2), 1, lower)
+    assert (root, upper) == (pytest.approx(1.96, abs=0.01), np.inf)
+
+
+def test_a_car1_that_the_test_does_not_reject_reaches_zero():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.arange(100).repeat(3), "t": [0, 180, 360] * 100, "y": rng.random(300) < 0.5})
+    result = fit("y ~ 1", frame, id="id", occasion="t", covariance="car1")
+    assert result.independence.statistic < 3.84
+    assert result.conf_int(method="profile", parameters="rho").lower.item() == 0
+
+
 def test_a_profile_under_separation_is_open_on_one_side_or_both():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=80), "g": 1 * (np.arange(80) < 12), "h": 1 * (np.arange(80) >= 70)})
@@ -158,6 +192,7 @@ def test_each_row_has_its_standard_error_and_interval(household_fit, households)
         household_fit, lambda v: chances(v, np.array([1, 0, 1.0])) / chances(v, np.array([np.nan, np.nan, 1]))
     )
     assert table.se.to_numpy() == pytest.approx(se, rel=1e-3)
+    assert household_fit.predict(rows[:1], interval=True)["se"].notna().all(axis=None)
     with pytest.raises(ProbitError, match="no interval"):
         household_fit.predict(given="observed", interval=True)
 

@@ -64,6 +64,7 @@ def test_an_empty_cell_of_an_interaction_is_not_predicted(booklets, left, option
     result, cells = fit(f"{left} ~ g * h", booklets, **options), pd.DataFrame({"g": [*"AACC"], "h": [0, 1, 0, 1]})
     assert result.predict(cells).isna().all(axis=1).tolist() == [False, False, False, True]
     assert result.predict().notna().all(axis=None)
+    assert result.wald_test("g:h").df == 1
     assert result.marginal_effects(variables="h", by="g").groupby("by g").estimate.count()["C"] == 0
 
 
@@ -81,10 +82,21 @@ def test_covariates_that_move_together_have_no_effects_or_tests_of_their_own(boo
     ]
 
 
+def test_a_relation_between_large_numbers_is_held_to_the_second(booklets):
+    rng = np.random.default_rng(0)
+    frame = booklets.assign(start=1_700_000_000 + rng.integers(600, size=600), span=rng.integers(1, 10, 600))
+    frame = frame.assign(end=frame.start + frame.span)
+    for right in "start + span + end", "start + end + span":
+        result = fit(f"a ~ {right}", frame)
+        assert result.marginal_effects().estimate.isna().all()
+        assert (result.predict().a.notna() & result.predict(frame.assign(end=frame.end + 1)).a.isna()).all()
+
+
 def test_an_outcome_that_is_seen_only_after_another_is_predicted_only_then(booklets):
     result = fit("a ~ x + h; b ~ x + a", booklets.assign(b=booklets.b.where(booklets.a == 1)))
     assert result.predict().isna().mean().tolist() == [0, 1]
     assert result.probability("b=1", given="a=1").notna().all()
+    assert (drawn := result.simulate()).b.isna().equals(drawn.a == 0)
     assert result.predict(given="observed").a.isna().equals((booklets.a == 1) & booklets.b.notna())
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from torchprobit.model.shards import Shards
 
 #: A smaller share of the terms in a sum is rounding error.
-ROUNDING = 1e-9
+ROUNDING = 1e-12
 #: A row may miss a relation by so many times the most that a fitted row did, as rounded fractions do.
 LEEWAY = 3.0
 #: The same share for a small change of a row, which has fewer digits.
@@ -67,7 +67,7 @@ class Aliases:
     def are_moved(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """`[...]`: whether a small change of rows `[..., k]` leads away from a relation."""
         change = after - before
-        allowed = (ROUNDING_OF_CHANGE * np.abs(change) + 1e-14 * np.abs(after)) @ np.abs(self.relations)
+        allowed = (ROUNDING_OF_CHANGE * np.abs(change) + 1e-14 * np.abs(after) * (change != 0)) @ np.abs(self.relations)
         shares = (np.abs(change) / np.where(self.ranges > 0, self.ranges, np.inf)).max(-1, keepdims=True)
         allowed += self.misses * shares / SHORTEST_BEND
         return (np.abs(change @ self.relations) > allowed).any(-1)

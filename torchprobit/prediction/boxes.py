@@ -100,5 +100,5 @@ def row_variances(
             above, below = (each.probability(block, point, SLOPE_PARTICLES, generator) for each in (joint, condition))
             return (above / below)[0]
 
-        found[block] = variances_of(slopes_of(chances, coordinates, is_sparse=True).numpy())
+        found[block.numpy()] = variances_of(slopes_of(chances, coordinates, is_sparse=True).numpy())
     return found

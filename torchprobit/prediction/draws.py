@@ -39,7 +39,7 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
             design, offsets = rows.design(codes[alike][0])
             latent += alike[..., None] * (design.means(parameters.beta) + offsets).numpy()
         codes = rows.coding.codes_of(latent, parameters.cuts().numpy(), rows.layout)
-    return np.where(rows.present, codes, np.nan)
+    return np.where(rows.present_with(codes), codes, np.nan)
 
 
 @default_modes()

@@ -21,6 +21,8 @@ Description = str | Mapping[Any, Any]
 Pattern = dict[int, int]
 #: A count that takes more patterns than this is found by counting among particles.
 MOST_PATTERNS = 300
+#: The same for an average over rows with more than ten outcomes, where each pattern costs far more than the count.
+MOST_FOR_AVERAGES = 10
 COUNT = re.compile(r"any|all|at[ _]least[ _](\d+)")
 
 
@@ -61,7 +63,7 @@ def expected_count(scales: list[Categories]) -> Event:
     return Event([(1, {i: 1}) for i in range(len(scales))])
 
 
-def parse_event(description: Description | None, scales: list[Categories]) -> Event:
+def parse_event(description: Description | None, scales: list[Categories], for_averages: bool = False) -> Event:
     if description is None:
         return Event()
     if isinstance(description, str):
@@ -70,7 +72,7 @@ def parse_event(description: Description | None, scales: list[Categories]) -> Ev
                 "`observed` goes with no other event or condition. Spell the pattern out, as `y1=1, y2=0`."
             )
         if count := COUNT.fullmatch(text := description.strip()):
-            return _at_least({"any": 1, "all": len(scales)}.get(text) or int(count[1]), scales)
+            return _at_least({"any": 1, "all": len(scales)}.get(text) or int(count[1]), scales, for_averages)
         pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in re.split(r"[,;](?![^(]*\))", text)]
         if all(len(pair) == 2 for pair in pairs) and len({name for name, _ in pairs}) == len(pairs):
             description = {name: value.split("|") for name, value in pairs}
@@ -86,13 +88,13 @@ def parse_event(description: Description | None, scales: list[Categories]) -> Ev
     return Event([(1, dict(zip(allowed, codes, strict=True))) for codes in product(*allowed.values())])
 
 
-def _at_least(k: int, scales: list[Categories]) -> Event:
+def _at_least(k: int, scales: list[Categories], for_averages: bool) -> Event:
     q = len(scales)
     if not all(scale.is_binary for scale in scales):
         raise ProbitError("`any`, `all` and `at least` are for binary outcomes. Name the categories instead.")
     if not 1 <= k <= q:
         raise ProbitError(f"`at least` takes a number from 1 to {q}, not {k}.")
-    if min(math.comb(q, k), math.comb(q, k - 1)) > MOST_PATTERNS:
+    if min(math.comb(q, k), math.comb(q, k - 1)) > (MOST_FOR_AVERAGES if for_averages and q > 10 else MOST_PATTERNS):
         return Event(least=k)
 
     def until(count: int, code: int) -> list[Pattern]:

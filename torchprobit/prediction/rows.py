@@ -98,12 +98,18 @@ class Rows:
     @cached_property
     def present(self) -> np.ndarray:
         """`[N, q]`, whether it also has an estimate, whatever the values of the unread outcomes."""
-        found, names = self.has_covariates, list(self.coding.columns)
-        scales = [self.coding.columns[name] for name in self.unread]
-        for values in product(*(range(len(scale)) for scale in scales)) if self.coding.aliases else ():
+        return self.present_with(None)
+
+    def present_with(self, drawn: np.ndarray | None) -> np.ndarray:
+        """The same `[..., N, q]` if the unread outcomes are as in some responses `[..., N, q]`."""
+        found, places = self.has_covariates, [*map(list(self.coding.columns).index, self.unread)]
+        for values in (
+            product(*(range(len(self.coding.columns[name])) for name in self.unread)) if self.coding.aliases else ()
+        ):
             codes = np.zeros(len(self.coding.responses))
-            codes[[*map(names.index, self.unread)]] = values
-            found = found & self._with_causes(~self.unsupported(codes))
+            codes[places] = values
+            is_another = False if drawn is None else (drawn[..., places] != values).any(-1, keepdims=True)
+            found = found & (self._with_causes(~self.unsupported(codes)) | is_another)
         return found
 
     def unsupported(self, codes: np.ndarray, nearby: "Rows | None" = None) -> np.ndarray:

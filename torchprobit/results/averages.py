@@ -22,7 +22,7 @@ from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
-from torchprobit.prediction.events import Description, Event, expected_count
+from torchprobit.prediction.events import Description, Event, expected_count, parse_event
 from torchprobit.prediction.probabilities import defined
 from torchprobit.prediction.rows import UNSUPPORTED, Rows
 from torchprobit.results.questions import Data, Questions, is_count, table_to_read
@@ -146,7 +146,11 @@ class Averages(Questions):
 
     def _event(self, description: Description) -> dict[str, Event]:
         self._require_occasions(description)
-        event = expected_count(self._scales()) if is_count(description) else self._parsed(description)
+        event = (
+            expected_count(self._scales())
+            if is_count(description)
+            else parse_event(description, self._scales(), for_averages=True)
+        )
         if isinstance(description, str):
             return {description: event}
         return {", ".join(f"{name}={value}" for name, value in description.items()): event}

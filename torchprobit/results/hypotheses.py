@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -45,7 +44,12 @@ def wald_test(result: Estimates, hypotheses: str | Sequence[str]) -> ChiSquared:
 
 def _testable(result: Estimates, text: str) -> np.ndarray:
     """As `_constraints`, with NaN for those that the data leave open. Of a whole term, the part that they do not."""
-    is_of_term = partial(re.fullmatch, rf"{re.escape(text.replace(' ', '').replace('`', ''))}(\[[^]]*\])?")
+    plain = text.replace(" ", "").replace("`", "")
+
+    def is_of_term(name: str) -> bool:
+        """With all its levels left out, or the last, or none."""
+        return plain in (re.sub(r"\[[^]]*\]", "", name), re.sub(r"\[[^]]*\]$", "", name), name)
+
     dropped, directions = _open_directions(result)
     if not (places := [i for i, (_, term) in enumerate(result.terms) if is_of_term(term.replace(" ", ""))]):
         rows = _constraints(result, text)

@@ -12,6 +12,7 @@ from torchprobit.data.spreads import centres_of, spreads_of
 from torchprobit.errors import NotConvergedWarning, ProbitError, require_between, require_seed
 from torchprobit.model.covariances.factor import LEAST_UNIQUENESS, FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.covariances.series import LEAST_CORRELATION
 from torchprobit.model.groups import all_batches, without_empty_cells
 from torchprobit.model.prior import weak_prior
 from torchprobit.model.problem import Problem
@@ -46,12 +47,16 @@ def profile_intervals(result: Questions, names: Sequence[str], alpha: float, see
     with threads_for_blocks():
         for place in places:
             ends = profiles.interval(place, ndtri(1 - alpha / 2), errors[place])
-            found.append([end ** (gap.unit / gap.gap) for end in ends] if gap and place >= k else ends)
+            found.append(
+                [(end * (end != LEAST_CORRELATION)) ** (gap.unit / gap.gap) for end in ends]
+                if gap and place >= k
+                else ends
+            )
     table = pd.DataFrame(found, pd.Index(names), ["lower", "upper"], dtype=float)
     if len(lost := table.index[table.isna().any(axis=1)]):
         message = f"No maximum was found with {', '.join(lost)} held, so an end of the interval is NaN."
         warnings.warn(NotConvergedWarning(message), stacklevel=5)
-    elif places and (error := profiles.ascent[1].error) > ROUGH:
+    elif places and (error := profiles.ascent[2].error) > ROUGH:
         warnings.warn(
             NotConvergedWarning(f"Monte Carlo error may move an end by {error:.1f} standard errors."), stacklevel=5
         )

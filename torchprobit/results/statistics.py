@@ -94,7 +94,7 @@ def probability_interval(chances: np.ndarray, se: np.ndarray, alpha: float) -> d
     """`lower` and `upper`, made on the probit scale."""
     probit = ndtri(chances.clip(1e-15, 1 - 1e-15))
     ends = wald_columns(probit, se * np.sqrt(2 * np.pi) * np.exp(probit**2 / 2), alpha)
-    return {"lower": ndtr(ends["lower"]), "upper": ndtr(ends["upper"])}
+    return {end: np.where(se == 0, chances, ndtr(ends[end])) for end in ("lower", "upper")}
 
 
 def wald_columns(estimate: np.ndarray, se: np.ndarray, alpha: float) -> dict[str, np.ndarray]:

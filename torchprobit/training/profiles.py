@@ -12,6 +12,7 @@ import torch
 
 from torchprobit.inference.choosing import integrator_for
 from torchprobit.inference.e_step import Integrator
+from torchprobit.inference.evaluation import evaluate
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.model import Model
 from torchprobit.model.prior import WeakPrior
@@ -27,6 +28,8 @@ BARRIER = 2e-3
 #: Particles fail closer to that boundary than this one lets sigma come. It moves an end by up to a tenth of one.
 NOISY_BARRIER = 0.2
 EASING_BARRIERS = 1.0, 0.05
+#: Outcomes that repeat each other press so hard that the barrier is raised, until sigma keeps this eigenvalue.
+LEAST_EIGENVALUE, MOST_RAISES = 1e-6, 6
 #: The Monte Carlo error that an end aims at, in standard errors, and the range of particles for it.
 PRECISION, FEWEST_PARTICLES, MOST_PARTICLES = 0.02, 64, 4096
 #: Over the square of the parameter's scale. It then stays within a ten-thousandth of that scale of its target.
@@ -57,22 +60,30 @@ class Profiles:
         return integrator_for(self.model, self.model.basis.working(self.estimate), self.sampler)
 
     @cached_property
-    def working(self) -> Model:
-        return self._prepared(self.model)
+    def ascent(self) -> tuple[Climber, Model, Summit]:
+        """To the maximum itself, with the least barrier that keeps sigma from singular, and enough particles."""
+        climber, barrier = Climber(self.integrator, FEWEST_PARTICLES, self.seed), 0.0
+        if self.prior is None and self.space.n_theta and self.integrator.coordinates.are_the_models:
+            barrier = NOISY_BARRIER if self._is_thin and not self.integrator.is_exact else BARRIER
+        model = replace(climber.rows_of(self.model), barrier=barrier / self.model.unit)
+        summit = climber(model, self._start(model))
+        for _ in range(MOST_RAISES if barrier else 0):
+            if summit.is_reached and model.space.least_eigenvalue(summit.here.parameters) > LEAST_EIGENVALUE:
+                break
+            summit = climber(model := replace(model, barrier=model.barrier * 5), self._start(model))
+        while summit.error > PRECISION and climber.n_particles < MOST_PARTICLES:
+            n_particles = particles_for(PRECISION, summit.error, climber.n_particles, MOST_PARTICLES)
+            summit = (climber := replace(climber, n_particles=n_particles))(model, summit.here.parameters)
+        return climber, model, summit
 
     @cached_property
-    def ascent(self) -> tuple[Climber, Summit]:
-        """To the maximum itself, with as many particles as the precision takes."""
-        climber, start = Climber(self.integrator, FEWEST_PARTICLES, self.seed), self._start(self.working)
-        while (summit := climber(self.working, start)).error > PRECISION and climber.n_particles < MOST_PARTICLES:
-            n_particles = particles_for(PRECISION, summit.error, climber.n_particles, MOST_PARTICLES)
-            climber, start = replace(climber, n_particles=n_particles), summit.here.parameters
-        return climber, summit
-
-    def _prepared(self, model: Model) -> Model:
-        has_barrier = model.prior is None and model.space.n_theta and self.integrator.coordinates.are_the_models
-        barrier = (NOISY_BARRIER if self._is_thin and not self.integrator.is_exact else BARRIER) * bool(has_barrier)
-        return replace(Climber(self.integrator).rows_of(model), barrier=barrier / model.unit)
+    def barriers_cost(self) -> float:
+        """In log-likelihood, at the maximum of an exact fit."""
+        _, model, summit = self.ascent
+        if not (model.barrier and self.integrator.is_exact):
+            return 0.0
+        at_estimate = evaluate(model, model.basis.working(self.estimate), self.integrator()).loglik
+        return max(0.0, at_estimate - summit.here.loglik) * model.unit
 
     @cached_property
     def _is_thin(self) -> bool:
@@ -84,19 +95,28 @@ class Profiles:
 
     def interval(self, place: int, quantile: float, se: float) -> list[float]:
         """For one of the user's coordinates. `se` is NaN if it has none; an end is, if a maximum was not found."""
-        model, divergence, k = self.working, self.model.basis.divergence, self.space.n_coefficients
-        climber, summit = self.ascent
-        low, high = (-math.inf, math.inf) if place < k else self.space.range_of(place - k)
-        if divergence is None or place >= k or not divergence.directions[place].any():
-            path = _Path(climber, model, place, se if se > 0 else self._scale(model, place), summit)
-            return [path.end(low, quantile), path.end(high, quantile)]
-        # Held at a finite value, it keeps some rows from being predicted perfectly, unless others can do that as well.
-        model = self._prepared(Model.of(self.observations, self.space, None, finite=place))
-        if (others := model.basis.divergence) is not None and others.directions[place].any():
-            return [low, high]
-        far, scale = float(self.space.pack(self.estimate)[place]), self._scale(model, place)
-        path = _Path(climber, model, place, scale, climber(_holding(model, place, far, scale), self._start(model)))
-        return [path.end(low, quantile), high] if divergence.direction[place] > 0 else [low, path.end(high, quantile)]
+        (climber, model, summit), divergence, k = self.ascent, self.model.basis.divergence, self.space.n_coefficients
+        limits = (-math.inf, math.inf) if place < k else self.space.range_of(place - k)
+        estimate, open_side = float(self.space.pack(self.estimate)[place]), None
+        if divergence is not None and place < k and divergence.directions[place].any():
+            # Held at a finite value, it keeps some rows from being predicted perfectly, unless others can do that too.
+            held = Model.of(self.observations, self.space, None, finite=place)
+            if (others := held.basis.divergence) is not None and others.directions[place].any():
+                return [*limits]
+            model, open_side = (
+                replace(climber.rows_of(held), barrier=model.barrier),
+                int(divergence.direction[place] > 0),
+            )
+            scale = max(self._scale(model, place), abs(estimate) / 100)
+            summit = climber(_holding(model, place, estimate, scale), self._start(model))
+        else:
+            scale = se if se > 0 else self._scale(model, place)
+        if not summit.is_reached:
+            return [math.nan, math.nan]
+        path = _Path(climber, model, place, scale, summit, self.barriers_cost)
+        lower, upper = (limit if side == open_side else path.end(limit, quantile) for side, limit in enumerate(limits))
+        is_elsewhere = estimate < lower - scale / 100 or estimate > upper + scale / 100  # It found another maximum.
+        return [math.nan, math.nan] if is_elsewhere else [lower, upper]
 
     def _scale(self, model: Model, place: int) -> float:
         """A change that moves the latent means, or a correlation, by a tenth."""
@@ -114,6 +134,7 @@ class _Path:
     place: int
     scale: float
     summit: Summit
+    barriers_cost: float
 
     def end(self, limit: float, quantile: float) -> float:
         """On the side of the limit of its range."""
@@ -159,11 +180,16 @@ class _Path:
     def _value(self, summit: Summit) -> float:
         return float(self.model.users_values(summit.here.parameters)[self.place])
 
-    def _height(self, summit: Summit) -> float:
-        """Without the pull. The barrier steadies a location's profile, but would tilt that of theta."""
-        is_location = self.place < self.model.basis.to_user.shape[0]
-        prior = replace(self.model, barrier=self.model.barrier * is_location).log_prior(summit.here.parameters)
-        return (summit.here.loglik + prior + summit.gain) * self.model.unit
+    def _height(self, found: Summit) -> float:
+        """Without the pull, and with what the barrier costs put back for as long as sigma stays against it.
+
+        With particles the barrier stays in a location's profile, which it steadies. It would tilt that of theta.
+        """
+        point, least = found.here.parameters, self.model.space.least_eigenvalue
+        has_barrier = self.place < self.model.basis.to_user.shape[0] and not found.here.is_exact
+        prior = replace(self.model, barrier=self.model.barrier * has_barrier).log_prior(point)
+        is_against = self.barriers_cost and least(point) < 10 * least(self.summit.here.parameters)
+        return (found.here.loglik + prior + found.gain) * self.model.unit + self.barriers_cost * bool(is_against)
 
 
 def _holding(model: Model, place: int, value: float, scale: float) -> Model:
