@@ -122,6 +122,17 @@ def test_outcomes_that_repeat_each_other_have_the_profile_of_one():
     )
 
 
+def test_outcomes_that_nearly_repeat_each_other_have_a_lower_end():
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    frame = pd.DataFrame({"x": x, "a": 0.4 * x + noise > 0})
+    frame["b"] = frame.a & (frame.a.cumsum() > 3)
+    lower = (result := fit("a + b ~ x", frame)).conf_int(method="profile", parameters="sigma[a, b]").lower.item()
+    held = fit("a + b ~ x", frame, fixed={"sigma[a, b]": lower})
+    assert np.sqrt(2 * (result.llf - held.llf)) == pytest.approx(1.96, abs=0.01)
+    lower, upper = fit("a + b ~ x", frame.assign(b=frame.a)).conf_int(method="profile").to_numpy()[-1]
+    assert 0.999 < lower < upper == 1
+
+
 def test_a_slope_that_separates_completely_has_a_lower_end():
     x = np.random.default_rng(0).normal(size=120)
     result = fit("y ~ x", pd.DataFrame({"x": x, "y": x > 0}))

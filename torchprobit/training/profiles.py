@@ -32,7 +32,8 @@ EASING_BARRIERS = 1.0, 0.05
 LEAST_EIGENVALUE, MOST_RAISES = 1e-6, 6
 #: The Monte Carlo error that an end aims at, in standard errors, and the range of particles for it.
 PRECISION, FEWEST_PARTICLES, MOST_PARTICLES = 0.02, 64, 4096
-#: Over the square of the parameter's scale. It then stays within a ten-thousandth of that scale of its target.
+#: Over the square of the parameter's scale, or of its move if that is less. It then misses its target by a share of
+#: that length which is about 4 / STIFFNESS.
 STIFFNESS = 1e4
 #: The search ends by interpolation when r is this near the quantile.
 NEAR_QUANTILE = 0.02
@@ -140,17 +141,19 @@ class _Path:
         """On the side of the limit of its range."""
         centre = self._value(self.summit)
         side, room = math.copysign(1, limit - centre), abs(limit - centre) * (1 - 1e-4)
+        if room < self.scale / 1000:
+            return limit
         # The distances from the centre of the furthest trial inside the interval, and of the nearest beyond it.
         inside, beyond, start = 0.0, None, self.summit.here.parameters
         distance, last, is_sure = min(quantile * self.scale, room), (0.0, 0.0), False
         for _ in range(MAX_TRIALS):
-            found = self._maximum_at(centre + side * distance, start)
+            found = self._maximum_at(centre + side * distance, min(self.scale, distance), start)
             reached = side * (self._value(found) - centre)
             root = math.sqrt(2 * max(0.0, self._height(self.summit) - self._height(found)))
             secant = reached + (quantile - root) * (reached - last[0]) / (root - last[1] or math.nan)
             if abs(root - quantile) < NEAR_QUANTILE and found.is_reached:
                 return centre + side * (secant if abs(secant - reached) < abs(reached - last[0]) else reached)
-            if root > quantile or (reached < distance - self.scale / 10 and not found.is_reached):
+            if root > quantile or (reached < 0.9 * distance and not found.is_reached):
                 beyond, is_sure = distance, found.is_reached  # Short of a maximum, r is too large.
             elif distance >= min(room, ENDLESS * self.scale):
                 return limit
@@ -159,15 +162,15 @@ class _Path:
             last = reached, root
             if beyond is None:
                 distance = min(secant if reached < secant < 3 * reached else 3 * distance, room)
-            elif beyond - inside < self.scale / 1000:
+            elif beyond - inside < min(self.scale, beyond) / 1000:
                 return centre + side * inside if is_sure else math.nan
             else:
                 distance = secant if inside < secant < beyond else (inside + beyond) / 2
         return math.nan
 
-    def _maximum_at(self, value: float, start: Parameters) -> Summit:
+    def _maximum_at(self, value: float, scale: float, start: Parameters) -> Summit:
         """If the pull jams sigma against singularity, it is eased there from well inside, by barriers that shrink."""
-        model = _holding(self.model, self.place, value, self.scale)
+        model = _holding(self.model, self.place, value, scale)
         if (found := self.climber(model, start)).is_reached or not model.barrier:
             return found
         start = model.toward_independence(start, 1 / 2)
