@@ -15,6 +15,9 @@ waste_free: false
 chain_length: 16
 kernel: random_walk # random_walk, gibbs or {_target_: ...}
 moves: 4
+stretches: 3
+pilot: true
+max_correlation: 0.8
 acceptance: 0.3
 first_kappa: null # By default, 3 / p.
 kappa_gain: 3.0

@@ -8,6 +8,8 @@ step_rule: paper
 retreat: false
 resample_dead: false
 moves: 1
+stretches: 0
+pilot: false
 first_kappa: 1.0
 kappa_gain: 7.0
 proposal: last_density

@@ -85,5 +85,5 @@ def test_no_particle_gets_a_jump_that_its_own_half_has_shaped(n_particles, gener
     values, half = torch.randn(4, n_particles, 2, generator=generator), n_particles // 32 * 16
     values[:, half:] = 0
     population = Population.of(Particles.equally_weighted(values.clone()), density, torch.zeros(4))
-    SMC().annealer.kernel.apply(population, density, 4, generator)
+    SMC(stretches=0).annealer.mixer.kernel.apply(population, density, 4, generator)
     assert (population.values - values)[:, :half].abs().max() < 0.05 < population.values[:, half:].std()

@@ -210,6 +210,47 @@ def _draw_jumps(jumps: Vectors, state: Vectors, root: Any, n: int) -> None:
             jumps[a, j] = jump
 
 
+@compiled
+def _load_corner(density: Vectors, densities: Densities, row: int) -> None:
+    """Two more columns: the point of the box nearest to the mean, and the same whitened."""
+    p = densities.mean.shape[1]
+    for a in range(p):
+        density[a, p + 3] = minimum(maximum(single(densities.mean[row, a]), density[a, p + 1]), density[a, p + 2])
+    for a in range(p):
+        density[a, p + 4] = single(0.0)
+        for b in range(p):
+            density[a, p + 4] += density[a, b] * density[b, p + 3]
+
+
+@compiled
+def _stretch(
+    tile: Vectors,
+    whitened: Vectors,
+    here: Vectors,
+    density: Vectors,
+    state: Vectors,
+    n: int,
+    p: int,
+    reach: float,
+    inverse_dof: float,
+) -> None:
+    for j in range(n):
+        log_factor = (2.0 * _uniform(state) - 1.0) * reach
+        growth, distance, is_inside = exp(log_factor) - 1.0, single(0.0), lane_numbers() >= 0
+        for a in range(p):
+            away = whitened[a, j] + growth * (whitened[a, j] - density[a, p + 4]) - density[a, p]
+            proposal = tile[a, j] + growth * (tile[a, j] - density[a, p + 3])
+            distance += away * away
+            is_inside = is_inside & (proposal >= density[a, p + 1]) & (proposal <= density[a, p + 2])
+        there = _log_kernel(distance, is_inside, inverse_dof, p)
+        accepted = there - here[0, j] + log_factor * p > log(_uniform(state))
+        here[0, j], here[1, j] = where(accepted, there, here[0, j]), where(accepted, growth, 0.0)
+    for a in range(p):
+        for j in range(n):
+            tile[a, j] += here[1, j] * (tile[a, j] - density[a, p + 3])
+            whitened[a, j] += here[1, j] * (whitened[a, j] - density[a, p + 4])
+
+
 @entry
 def random_walk(
     points: Any,
@@ -219,17 +260,23 @@ def random_walk(
     roots: Any,
     half: int,
     moves: int,
+    stretches: int,
+    reach: Any,
     seeds: Any,
     acceptance: Any,
 ) -> None:
-    """In place. `roots` `[2, N, p, p]`, lower triangular, shape the jumps before and after the particle `half`."""
+    """In place. `roots` `[2, N, p, p]`, lower triangular, shape the jumps before and after the particle `half`.
+
+    The stretches follow, with logs of up to `reach` `[N]`.
+    """
     (n_rows, p, count), state = points.shape, vectors(1, 4)
-    tile, whitened, here, density = vectors(p, TOGETHER), vectors(p, TOGETHER), vectors(3, TOGETHER), vectors(p, p + 3)
+    tile, whitened, here, density = vectors(p, TOGETHER), vectors(p, TOGETHER), vectors(3, TOGETHER), vectors(p, p + 5)
     jumps, whitened_jumps = vectors(p + 1, TOGETHER + moves + 8), vectors(p, TOGETHER + moves + 8)
     groups, everywhere = -(-count // LANES), lane_numbers() >= 0
     for row in range(n_rows):
         _seed(state, seeds, row)
         _load_density(density, densities, row)
+        _load_corner(density, densities, row)
         moved, inverse_dof = single(0.0), densities.inverse_dof[row]
         group = n = 0
         while (group := group + n) < groups:
@@ -261,6 +308,8 @@ def random_walk(
             for j in range(n):
                 first, is_new = _start(group + j, count)
                 moved += here[2, j] * where(is_new, take(weights, row * count + first), 0.0)
+            for _ in range(stretches):
+                _stretch(tile, whitened, here, density, state, n, p, reach[row], inverse_dof)
             _store(tile, points, row, group, n)
             _store(here, log_kernel, row, group, n)
         acceptance[row] = total(moved) / moves

@@ -43,7 +43,8 @@ class Diagnostics:
     """How a draw went.
 
     Attributes:
-        rows: a figure `[N]` by name, such as `ess` (a share of M), `acceptance`, `kappa` or `steps`.
+        rows: a figure `[N]` by name, such as `ess` (a share of M), `acceptance`, `kappa` or `steps`. `cost` is
+            the coordinates that were drawn or evaluated; without it they count as M p.
         path: a figure `[steps]` by name along the first row's way to its target, such as `theta`.
         thetas: by name, every row's theta `[N, steps]`.
     """
@@ -55,7 +56,8 @@ class Diagnostics:
     @classmethod
     def join(cls, blocks: Sequence["Diagnostics"]) -> "Diagnostics":
         """Those of consecutive blocks of rows, as one. The path gains the spread of each theta over the rows."""
-        rows = {name: torch.cat([block.rows[name] for block in blocks]) for name in blocks[0].rows}
+        shared = [name for name in blocks[0].rows if all(name in block.rows for block in blocks)]
+        rows = {name: torch.cat([block.rows[name] for block in blocks]) for name in shared}
         path = dict(blocks[0].path)
         for name in blocks[0].thetas:
             parts = [block.thetas[name] for block in blocks if name in block.thetas]
@@ -63,6 +65,10 @@ class Diagnostics:
             ordered = torch.cat([part[:, steps.clamp(max=part.shape[1] - 1)] for part in parts]).sort(0).values
             path |= {f"{name}_{level}": ordered[round(share * (len(ordered) - 1))] for level, share in SPREAD.items()}
         return cls(rows, path)
+
+    def cost(self, n_coordinates: int) -> float:
+        """Of all rows, whose particles have so many coordinates in all."""
+        return float(self.rows["cost"].sum()) if "cost" in self.rows else n_coordinates
 
     def means(self) -> dict[str, float]:
         return {name: float(values.double().mean()) for name, values in self.rows.items()}

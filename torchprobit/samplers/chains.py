@@ -87,6 +87,7 @@ class Chains(Sampler):
             "measured_ess": measured_share(by_chain, torch.ones_like(by_chain[:, 0])),
             "steps": heads.new_full((len(target),), burn_in + n_kept),
         }
+        rows["cost"] = rows["steps"].double() * heads[0].numel() * (1 + rows.get("bounces", 0))
         return Particles.equally_weighted(kept.flatten(2)[..., -n_particles:].contiguous().mT), Diagnostics(rows)
 
     def _idle_settings(self, target: Target, is_recycled: bool) -> dict[str, str]:

@@ -54,7 +54,8 @@ class Rejection(AcceptReject):
             tries[active] = spent
             active = keep_accepted(values.mT, hits, active, points, inside)
         acceptance = hits.double() / tries
-        return Particles.equally_weighted(values, acceptance.log()), Diagnostics({"acceptance": acceptance})
+        figures = {"acceptance": acceptance, "cost": p * tries.double()}
+        return Particles.equally_weighted(values, acceptance.log()), Diagnostics(figures)
 
 
 def keep_accepted(values: Tensor, hits: Tensor, active: Tensor, points: Tensor, accepted: Tensor) -> Tensor:

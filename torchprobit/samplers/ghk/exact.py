@@ -29,8 +29,8 @@ class Minimax(AcceptReject):
 
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
         values = target.mean.new_empty(*target.mean.shape, n_particles)
-        log_prob, acceptance = _fill(values, target.to(torch.float64), generator, self.max_proposals)
-        return Particles.equally_weighted(values.mT, log_prob), Diagnostics({"acceptance": acceptance})
+        log_prob, figures = _fill(values, target.to(torch.float64), generator, self.max_proposals)
+        return Particles.equally_weighted(values.mT, log_prob), Diagnostics(figures)
 
 
 @default_modes()
@@ -44,8 +44,10 @@ def draw_exact(target: Target, n_draws: int, generator: torch.Generator, max_pro
     return values
 
 
-def _fill(values: Tensor, target: Target, generator: torch.Generator, max_proposals: int) -> tuple[Tensor, Tensor]:
-    """Returns the boxes' log probabilities `[N]`, and the share of proposals `[N]` that would be kept."""
+def _fill(
+    values: Tensor, target: Target, generator: torch.Generator, max_proposals: int
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Returns the boxes' log probabilities `[N]`, and the figures of `Diagnostics.rows`."""
     n_rows, p, n_draws = values.shape
     plan = make_plan(target, tilt=True, tolerance=1e-6)
     bound = _largest_log_weight(plan) + MARGIN
@@ -76,7 +78,7 @@ def _fill(values: Tensor, target: Target, generator: torch.Generator, max_propos
         shares[active] += log_share.exp().sum(1)
         tries[active] = spent
         active = keep_accepted(values, hits, active, points.to(values.dtype), kept)
-    return (shares / tries).log() + bound + plan.log_constant(), shares / tries
+    return (shares / tries).log() + bound + plan.log_constant(), {"acceptance": shares / tries, "cost": p * tries}
 
 
 def _largest_log_weight(plan: Plan) -> Tensor:

@@ -1,6 +1,5 @@
 """The loop of the paper's Algorithm 1: step, reweight, resample, move."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
@@ -11,7 +10,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.model.particles import effective_share
 from torchprobit.samplers.smc.density import Density
-from torchprobit.samplers.smc.kernels import Kernel
+from torchprobit.samplers.smc.mixing import Mixer, regrow
 from torchprobit.samplers.smc.paths import Path
 from torchprobit.samplers.smc.population import Population
 from torchprobit.samplers.smc.resamplers import Resampler
@@ -21,8 +20,6 @@ from torchprobit.samplers.smc.trace import Trace
 #: For each entry of theta.
 MAX_STEPS = 5000
 MAX_RETREATS = 30
-#: Waste-free resampling keeps at least so many chains, which the kernels move at once.
-FEWEST_CHAINS = 16
 
 
 @dataclass
@@ -66,13 +63,15 @@ class Journey:
 class Annealer:
     """Takes a population along a path. Each row has its own theta, and leaves the batch when it arrives.
 
+    If the population has a pilot, that alone decides the steps and the moves. The others then follow a plan that does
+    not depend on them, which makes their estimate of the probability unbiased.
+
     The attributes are settings of SMC; `chain_length` is None unless resampling is waste-free.
     """
 
     step_rule: StepRule
     resampler: Resampler
-    kernel: Kernel
-    moves: int
+    mixer: Mixer
     ess_threshold: float
     ess_target: float
     retreat: bool
@@ -98,7 +97,7 @@ class Annealer:
 
         for count in range(MAX_STEPS * end.shape[1]):
             journey.take_turns()
-            journey.step = self._next_step(journey, count, path, partial(_ess_kept, active, density_after))
+            journey.step = self._next_step(journey, count, path, partial(_ess_kept, active.guide, density_after))
             self._advance(active, journey, density_after, generator)
             trace.record_theta(name := f"theta_{path.name}", theta := journey.theta.sum(1), journey.rows)
             if journey.rows[0] == 0:
@@ -132,52 +131,46 @@ class Annealer:
         generator: torch.Generator,
     ) -> None:
         """One step, in place."""
+        guide, pilot, mixer = population.guide, population.pilot, self.mixer
+        both = [population] if pilot is None else [pilot, population]
         for _ in range(MAX_RETREATS):
             density = density_after(journey.step)
-            log_kernel = density.log_kernel(population.points)
-            weights, log_ratio, journey.kept = population.reweighted(log_kernel)
-            # A row whose particles would all die, or nearly, tries again with half the step.
-            collapsed = ~(journey.kept > self.retreat * self.ess_target / 2)
+            log_kernels = [density.log_kernel(each.points) for each in both]
+            trials = [each.reweighted(log_kernel) for each, log_kernel in zip(both, log_kernels, strict=True)]
+            # A row whose particles would all die, or whose guides nearly would, tries again with half the step.
+            journey.kept = trials[0][2]
+            collapsed = ~((journey.kept > self.retreat * self.ess_target / 2) & (trials[-1][2] > 0))
             if not collapsed.any():
                 break
             journey.step = journey.step.where(~collapsed, journey.step.minimum(journey.remaining()) / 2)
         else:
             raise ProbitError("The SMC sampler lost every particle of a row, however short its step.")
-        kernel = self.kernel.tuned(population, density) if self.kernel.looks_back else None
+        teacher = (
+            guide[torch.arange(len(journey.rows), device=journey.rows.device)] if mixer.kernel.looks_back else guide
+        )
         log_constant = density.log_constant()
-        population.log_prob += log_ratio + log_constant - population.log_constant
-        population.weights, population.log_kernel, population.log_constant = weights, log_kernel, log_constant
-        population.steps += 1
-        journey.theta, journey.ess = journey.after(journey.step), effective_share(weights)
-        degenerate = journey.ess < self.ess_threshold
-        degenerate = degenerate | (weights.amin(1) == 0) if self.resample_dead else degenerate
-        if self.chain_length is None and degenerate.any():
-            population.resample(degenerate.nonzero().squeeze(1), self.resampler, generator)
-        kernel = kernel or self.kernel.tuned(population, density)
+        for each, log_kernel, (weights, log_ratio, _) in zip(both, log_kernels, trials, strict=True):
+            each.log_prob += log_ratio + log_constant - each.log_constant
+            each.log_kernel, each.log_constant = log_kernel, log_constant.clone()
+            each.steps += 1
+            each.take_weights(weights)
+        journey.theta, journey.ess = journey.after(journey.step), effective_share(guide.weights)
+        is_resampled = self._is_degenerate(guide) | (self.chain_length is not None)
+        if pilot is not None:
+            pilot.resample(is_resampled.nonzero()[:, 0], self.resampler, generator)
+            mixer.move_pilot(pilot, teacher, density, is_resampled, generator)
         if self.chain_length is None:
-            kernel.apply(population, density, self.moves, generator)
+            rows = is_resampled if pilot is None else is_resampled | self._is_degenerate(population)
+            population.resample(rows.nonzero()[:, 0], self.resampler, generator)
+        move = mixer.tuned(teacher, density, mixer.moves_for(guide, is_resampled))
+        if self.chain_length is None:
+            move(population, generator)
         else:
-            self._regrow(population, kernel, density, self.chain_length, generator)
+            regrow(population, move, self.resampler, self.chain_length, generator)
 
-    def _regrow(
-        self, population: Population, kernel: Kernel, density: Density, length: int, generator: torch.Generator
-    ) -> None:
-        """Waste-free SMC (Dau and Chopin 2022): resample a few particles, and keep every state of their chains."""
-        size = population.points.shape[2]
-        n_chains = min(size // 2, max(FEWEST_CHAINS, math.ceil(size / length)))
-        heads, states, shares = population.offspring(n_chains, self.resampler, generator), [], []
-        for index in range(length := math.ceil(size / n_chains)):
-            if index:
-                kernel.apply(heads, density, self.moves, generator)
-                shares.append(heads.acceptance)
-            states.append(torch.cat([heads.points, heads.log_kernel[:, None]], dim=1))
-        # A chain's states stay side by side. Where there are too many, some chains lose their first.
-        places = torch.arange(n_chains * length, device=heads.points.device)
-        kept = (places % length > 0) | (places // length >= len(places) - size)
-        grown = torch.stack(states, dim=3).flatten(2)[..., kept]
-        population.points, population.log_kernel = grown[:, :-1].contiguous(), grown[:, -1].contiguous()
-        population.weights = torch.full_like(population.weights, 1 / size)
-        population.log_kappa, population.acceptance = heads.log_kappa, torch.stack(shares).mean(0)
+    def _is_degenerate(self, population: Population) -> Tensor:
+        is_uneven = effective_share(population.weights) < self.ess_threshold
+        return is_uneven | (population.weights.amin(1) == 0) if self.resample_dead else is_uneven
 
 
 def _ess_kept(population: Population, density_after: Callable[[Tensor], Density], step: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class Density:
         whiteners, inverse_dof = whitener.expand(len(target), -1, -1), whitener.new_full((len(target),), 1 / target.dof)
         return cls(target.mean, whiteners.contiguous(), target.lower, target.upper, inverse_dof)
 
-    def __getitem__(self, rows: Tensor) -> "Density":
+    def __getitem__(self, rows: slice | Tensor) -> "Density":
         return Density(*(getattr(self, part.name)[rows] for part in fields(self)))
 
     def with_inverse_dof(self, inverse_dof: Tensor | float) -> "Density":

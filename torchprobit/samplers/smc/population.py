@@ -1,15 +1,20 @@
 """The particles of a block of rows while the sampler works on them."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprobit.model.particles import Particles, mean_and_covariance
 from torchprobit.numerics import compiled
 from torchprobit.numerics.resampling import ancestors
 from torchprobit.samplers.smc.density import Density
 from torchprobit.samplers.smc.resamplers import Resampler
+
+
+def _n_batches(n_particles: int) -> int:
+    return min(16, max(4, n_particles // 32))
 
 
 @dataclass
@@ -24,6 +29,10 @@ class Population:
         log_kappa: `[N]`, the log scale of the kernel's proposals, which it may tune in place. It is recycled too.
         acceptance: `[N]`, of the last moves.
         steps: `[N]`, taken so far.
+        doublings: `[N]`, of the usual number of moves, that the particles are thought to need to mix.
+        cost: `[N]` in float64, the coordinates drawn or evaluated so far. A move counts each once.
+        excess: `[N, B]`, for each batch of neighbouring particles, the weight that reweighting has brought it so far.
+        pilot: other particles of the same density, on which the sampler is tuned.
     """
 
     points: Tensor
@@ -34,6 +43,15 @@ class Population:
     log_kappa: Tensor
     acceptance: Tensor
     steps: Tensor
+    doublings: Tensor = None  # type: ignore[assignment]
+    cost: Tensor = None  # type: ignore[assignment]
+    excess: Tensor = None  # type: ignore[assignment]
+    pilot: "Population | None" = None
+
+    def __post_init__(self) -> None:
+        if self.cost is None:
+            self.doublings, self.cost = torch.zeros_like(self.steps), torch.zeros_like(self.log_prob)
+            self.excess = self.weights.new_zeros(len(self.weights), _n_batches(self.weights.shape[1]))
 
     @classmethod
     def of(cls, particles: Particles, density: Density, log_kappa: Tensor) -> "Population":
@@ -59,12 +77,37 @@ class Population:
         """Of each row's weighted particles, `[N, p, p]`."""
         return mean_and_covariance(self.points, self.weights)[1]
 
-    def __getitem__(self, rows: Tensor) -> "Population":
-        return Population(*(getattr(self, part.name)[rows] for part in fields(self)))
+    def __getitem__(self, rows: slice | Tensor) -> "Population":
+        return Population(**{name: part[rows] for name, part in vars(self).items() if part is not None})
 
-    def __setitem__(self, rows: Tensor, other: "Population") -> None:
-        for part in fields(self):
-            getattr(self, part.name)[rows] = getattr(other, part.name)
+    def __setitem__(self, rows: slice | Tensor, other: "Population") -> None:
+        for name, part in vars(self).items():
+            if part is not None:
+                part[rows] = getattr(other, name)
+
+    @property
+    def guide(self) -> "Population":
+        """The particles that steps and moves are tuned on."""
+        return self if self.pilot is None else self.pilot
+
+    def count(self, passes: Tensor | int) -> None:
+        """Add to the cost so many passes over every particle."""
+        self.cost += passes * self.points[0].numel()
+
+    def log_prob_se(self) -> Tensor:
+        """The Monte Carlo error `[N]` of `log_prob`, from this run alone.
+
+        Relatives stay side by side, so each batch acts as a sampler of its own, and its excess is its share of the
+        error.
+        """
+        n_batches = self.excess.shape[1]
+        return (self.excess.square().sum(1) * n_batches / (n_batches - 1)).sqrt()
+
+    def take_weights(self, weights: Tensor) -> None:
+        """In place of the present ones, after a step."""
+        gains, n_batches = weights - self.weights, self.excess.shape[1]
+        self.excess += pad(gains, (0, -gains.shape[1] % n_batches)).unflatten(1, (n_batches, -1)).sum(2)
+        self.weights = weights
 
     def reweighted(self, log_kernel: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """What a new density would give: the weights, the log of the mean increment `[N]`, and the ESS kept `[N]`.
@@ -72,6 +115,7 @@ class Population:
         The ESS kept is the share that equally weighted particles would have, so it measures this step alone. It is zero
         if every particle would die.
         """
+        self.count(1)
         if compiled.can_compile(self.weights):
             weights, figures = torch.empty_like(self.weights), self.log_prob.new_empty(2, len(self.weights))
             if compiled.ran("reweigh", self.weights, self.log_kernel, log_kernel, weights, figures):
@@ -87,6 +131,8 @@ class Population:
 
     def resample(self, rows: Tensor, resampler: Resampler, generator: torch.Generator) -> None:
         """Give the particles of some rows `[n]` equal weights."""
+        if not len(rows):
+            return
         size = self.weights.shape[1]
         running_total = resampler._running_total(self.weights[rows], size, generator)
         parts = self.points, self.log_kernel, self.weights

@@ -3,6 +3,10 @@
 It proposes z + N(0, kappa times the particles' covariance), and steers each row's kappa by the paper's equation 2:
 
     log kappa += xi (acceptance - the rate aimed at).
+
+Such jumps change a particle's distance from the box's corner only slowly, above all for a Student t or deep in a tail,
+and the probability depends most on that distance. So a stretch follows, which is a random walk in its logarithm. With c
+the point of the box nearest to the mean, it proposes c + s (z - c), whose Jacobian is s^p.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +26,7 @@ class RandomWalk(Kernel):
     """Metropolis moves.
 
     Attributes:
+        stretches: how many follow a step's moves.
         reuse: whether a step's moves share their random numbers, which cost more than trying them.
         looks_back: take the covariance from all the particles of the last density, as the paper does. A particle that
             shapes its own proposal leaves the tails too fast, a bias of order 1 / M that EM multiplies. So by default
@@ -31,6 +36,7 @@ class RandomWalk(Kernel):
 
     acceptance: float
     gain: float
+    stretches: int
     reuse: bool
     looks_back: bool
     roots: Tensor | None = None
@@ -54,7 +60,9 @@ class RandomWalk(Kernel):
         roots, rounds = (population.log_kappa / 2).exp()[:, None, None] * self.roots, 1 if self.reuse else moves
         is_plain = all(map(compiled.can_compile, (population.points, population.log_kernel)))
         walk = _compiled_walk if is_plain and _half(population) % compiled.LANES == 0 else _walk
-        shares = [walk(population, density, roots, moves // rounds, generator) for _ in range(rounds)]
+        counts = [(moves // rounds, self.stretches * (left == 1)) for left in range(rounds, 0, -1)]
+        shares = [walk(population, density, roots, *count, generator) for count in counts]
+        population.count(self.stretches)
         population.acceptance = torch.stack(shares).mean(0)
         population.log_kappa += self.gain * (population.acceptance - self.acceptance)
         return None
@@ -67,16 +75,19 @@ def _half(population: Population) -> int:
 
 
 def _compiled_walk(
-    population: Population, density: Density, roots: Tensor, moves: int, generator: torch.Generator
+    population: Population, density: Density, roots: Tensor, moves: int, stretches: int, generator: torch.Generator
 ) -> Tensor:
     seeds, accepted = compiled.row_seeds(len(population.points), generator), torch.empty_like(population.acceptance)
     own = population.points, population.log_kernel[:, None], population.weights
-    if compiled.ran("random_walk", *own, density.arrays, roots, _half(population), int(moves), seeds, accepted):
+    counts = _half(population), int(moves), int(stretches)
+    if compiled.ran("random_walk", *own, density.arrays, roots, *counts, _reach(density), seeds, accepted):
         return accepted
-    return _walk(population, density, roots, moves, generator)
+    return _walk(population, density, roots, moves, stretches, generator)
 
 
-def _walk(population: Population, density: Density, roots: Tensor, moves: int, generator: torch.Generator) -> Tensor:
+def _walk(
+    population: Population, density: Density, roots: Tensor, moves: int, stretches: int, generator: torch.Generator
+) -> Tensor:
     """Returns the share `[N]` of moves that were accepted."""
     points, log_kernel = population.points, population.log_kernel
     n_rows, _, n_particles = points.shape
@@ -95,11 +106,30 @@ def _walk(population: Population, density: Density, roots: Tensor, moves: int, g
         points.addcmul_(jump, accepted[:, None], value=sign)
         log_kernel.lerp_(proposed, accepted)
         moved += accepted
+    for _ in range(stretches):
+        _stretch(points, log_kernel, density, generator)
     return moved.mul_(population.weights).sum(1) / moves
+
+
+def _stretch(points: Tensor, log_kernel: Tensor, density: Density, generator: torch.Generator) -> None:
+    uniforms = log_kernel.new_empty(2, *log_kernel.shape).uniform_(1e-20, 1, generator=generator)
+    log_factor = (2 * uniforms[0] - 1) * _reach(density)[:, None]
+    jump = (points - density.mean.clamp(density.lower, density.upper)[..., None]).mul_(log_factor.expm1()[:, None])
+    proposed = density.log_kernel(points + jump)
+    accepted = (proposed - log_kernel + points.shape[1] * log_factor).gt_(uniforms[1].log_())
+    points.addcmul_(jump, accepted[:, None])
+    log_kernel.lerp_(proposed, accepted)
+
+
+def _reach(density: Density) -> Tensor:
+    """The largest log s `[N]`. The log of the distance has a variance of about 1 / p + 1 / nu, or down to half that."""
+    return 3 * (1 / density.mean.shape[1] + density.inverse_dof).sqrt()
 
 
 def _root(covariance: Tensor, density: Density) -> Tensor:
     """Of covariances `[..., N, p, p]`, with a floor that lets a collapsed population spread again."""
     room = (1 / density.whitener.square().sum(1)).minimum((density.upper - density.lower).square())
     floor = 1e-5 * covariance.diagonal(dim1=-2, dim2=-1) + 1e-6 * room
-    return torch.linalg.cholesky(covariance.double() + torch.diag_embed(floor)).to(covariance.dtype)
+    root, failed = torch.linalg.cholesky_ex(covariance.double() + torch.diag_embed(floor))
+    # Particles that all weigh nothing have no covariance, and rounding may leave that of a few outliers indefinite.
+    return root.to(covariance.dtype).where((failed == 0)[..., None, None], room.sqrt().diag_embed())

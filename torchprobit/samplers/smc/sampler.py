@@ -18,6 +18,7 @@ from torchprobit.samplers.smc import paths, step_rules
 from torchprobit.samplers.smc.annealer import Annealer
 from torchprobit.samplers.smc.density import Density
 from torchprobit.samplers.smc.kernels import GibbsSweep, Kernel
+from torchprobit.samplers.smc.mixing import Mixer
 from torchprobit.samplers.smc.paths import Path
 from torchprobit.samplers.smc.population import Population
 from torchprobit.samplers.smc.random_walk import RandomWalk
@@ -33,6 +34,8 @@ PAPER: dict[str, Any] = {
     "retreat": False,
     "resample_dead": False,
     "moves": 1,
+    "stretches": 0,
+    "pilot": False,
     "first_kappa": 1.0,
     "kappa_gain": 7.0,
     "proposal": "last_density",
@@ -67,7 +70,11 @@ class SMC(Sampler):
         resample_dead: also resample a row whenever the box has cut off a particle.
         waste_free: at every step, resample one particle in `chain_length`, and keep each state of their chains.
         kernel: `random_walk`, `gibbs`, or a Kernel.
-        moves: applications of the kernel in each step, or between the states of a chain.
+        moves: the least applications of the kernel in each step, or between the states of a chain.
+        pilot: tune the steps and moves of a fresh draw on a few particles that are then thrown away.
+        max_correlation: after resampling, a row gets as many moves as leave the pilot's particles about this
+            correlation with their earlier places. With None it always gets `moves`.
+        stretches: moves of the random walk in a particle's distance from the box's corner, after the others.
         acceptance: the rate at which the random walk aims.
         first_kappa, kappa_gain: its first scale, by default 3 / p; and the paper's xi, by which it is steered.
         proposal: its covariance is that of the `other_half` of the particles, or of all at the `last_density`.
@@ -101,10 +108,15 @@ class SMC(Sampler):
         kappa_gain: float = 3.0,
         proposal: str = "other_half",
         reuse_proposals: bool = True,
+        stretches: int = 3,
+        pilot: bool = True,
+        max_correlation: float | None = 0.8,
     ) -> None:
         super().__init__()
         ess_target = ess_threshold if ess_target is None else ess_target
         require_count("moves", moves)
+        require_count("stretches", stretches, least=0)
+        require_between("max_correlation", 0.5 if max_correlation is None else max_correlation, 0, 1)
         require_count("chain_length", chain_length, least=2)
         for name, share in {"ess_threshold": ess_threshold, "ess_target": ess_target, "acceptance": acceptance}.items():
             require_between(name, share, 0, 1)
@@ -113,12 +125,12 @@ class SMC(Sampler):
         require_between("first_kappa", 1 if first_kappa is None else first_kappa, 0)
         require_between("largest_rescaling", 2 if largest_rescaling is None else largest_rescaling, 1)
         flags = {"retreat": retreat, "resample_dead": resample_dead, "waste_free": waste_free}
-        for name, flag in (flags | {"reuse_proposals": reuse_proposals}).items():
+        for name, flag in (flags | {"reuse_proposals": reuse_proposals, "pilot": pilot}).items():
             require_flag(name, flag)
         routes = {"rescale": (True, largest_rescaling or math.inf), "reweight": (True, 1.0), "fresh": (False, 1.0)}
         self.recycles, self.largest_rescaling = choose("recycle", recycle, routes)
         self.path = chosen_or_own("path", path, {"together": paths.ShrinkBox(), "in_turn": paths.ShrinkInTurn()}, Path)
-        self.bridge, self.first_kappa = choose("bridge", bridge, BRIDGES), first_kappa
+        self.bridge, self.first_kappa, self.pilot = choose("bridge", bridge, BRIDGES), first_kappa, pilot
         rules = {
             "robbins_monro": step_rules.RobbinsMonro(zeta, least_step),
             "paper": step_rules.AsPrinted(zeta, least_step),
@@ -127,12 +139,14 @@ class SMC(Sampler):
         }
         resamplers = {name: ByScheme(scheme) for name, scheme in SCHEMES.items()}
         looks_back = choose("proposal", proposal, {"other_half": False, "last_density": True})
-        walk = RandomWalk(acceptance=acceptance, gain=kappa_gain, reuse=reuse_proposals, looks_back=looks_back)
+        walk = RandomWalk(
+            acceptance=acceptance, gain=kappa_gain, stretches=stretches, reuse=reuse_proposals, looks_back=looks_back
+        )
+        kernel = chosen_or_own("kernel", kernel, {"random_walk": walk, "gibbs": GibbsSweep()}, Kernel)
         self.annealer = Annealer(
             step_rule=chosen_or_own("step_rule", step_rule, rules, StepRule),
             resampler=chosen_or_own("resampling", resampling, resamplers, Resampler),
-            kernel=chosen_or_own("kernel", kernel, {"random_walk": walk, "gibbs": GibbsSweep()}, Kernel),
-            moves=moves,
+            mixer=Mixer(kernel=kernel, moves=moves, max_correlation=max_correlation),
             ess_threshold=ess_threshold,
             ess_target=ess_target,
             retreat=retreat,
@@ -149,14 +163,24 @@ class SMC(Sampler):
         goal = Density.of(target)
         if is_independent(target):
             particles = draw_independent(target, n_particles, generator)
-            return particles, Diagnostics({"ess": particles.ess(), "measured_ess": particles.ess()})
+            ones = particles.ess()
+            return particles, Diagnostics({"ess": ones, "measured_ess": ones, "log_prob_se": 0 * ones})
         later = self.bridge if target.is_normal else []  # A Student t is its own bridge.
         first = replace(target, dof=paths.FIRST_DOF) if later else target
         boxed = goal.with_inverse_dof(1 / first.dof)
         start = boxed.widened(torch.full_like(target.mean, torch.inf))
-        draws = Particles.equally_weighted(draw_untruncated(first, n_particles, generator).mT)
+
+        def drawn(size: int) -> Population:
+            made = self._population(Particles.equally_weighted(draw_untruncated(first, size, generator).mT), start)
+            made.count(1)
+            return made
+
+        population = drawn(n_particles)
+        population.pilot = drawn(_pilot_size(n_particles, target.mean.shape[1])) if self.pilot else None
         legs = [(self.path, (start, boxed)), *((path, (boxed, goal)) for path in later)]
-        return self._follow(draws, legs, generator)
+        particles, diagnostics = self._follow(population, legs, generator)
+        diagnostics.rows["log_prob_se"] = population.log_prob_se()
+        return particles, diagnostics
 
     def update(
         self, particles: Particles, source: Target, target: Target, n_particles: int, generator: torch.Generator
@@ -170,18 +194,23 @@ class SMC(Sampler):
         start, factor = Density.of(source), _rescaling(source, target, self.largest_rescaling)
         start = replace(start, mean=start.mean * factor, whitener=start.whitener / factor[:, None, :])
         rescaled = replace(particles, values=(particles.values.mT * factor[..., None]).mT)
-        return self._follow(rescaled, [(paths.Temper(), (start, Density.of(target)))], generator)
+        return self._follow(
+            self._population(rescaled, start), [(paths.Temper(), (start, Density.of(target)))], generator
+        )
 
-    def _follow(
-        self, particles: Particles, legs: list[Leg], generator: torch.Generator
-    ) -> tuple[Particles, Diagnostics]:
-        """Take particles, whose storage is used up, along each path from its start to its goal."""
-        start, trace = legs[0][1][0], Trace()
+    def _population(self, particles: Particles, start: Density) -> Population:
+        """It uses up the particles' storage."""
         # A random walk in p dimensions does best with a variance of order 1 / p.
         log_kappa = torch.full_like(start.inverse_dof, math.log(self.first_kappa or 3 / start.mean.shape[1]))
-        population = Population.of(
+        return Population.of(
             particles, start, particles.log_kappa if isinstance(particles, TunedParticles) else log_kappa
         )
+
+    def _follow(
+        self, population: Population, legs: list[Leg], generator: torch.Generator
+    ) -> tuple[Particles, Diagnostics]:
+        """Along each path from its start to its goal, in place."""
+        trace = Trace()
         for path, ends in legs:
             population = self.annealer.follow(population, path, ends, generator, trace)
         if not self.annealer.resample_dead:  # Those that were cut off weigh nothing, but must lie in the box too.
@@ -193,6 +222,8 @@ class SMC(Sampler):
             "acceptance": population.acceptance,
             "kappa": population.log_kappa.exp(),
             "steps": population.steps,
+            "moves": self.annealer.mixer.moves_for(population.guide).float(),
+            "cost": population.cost + (0 if population.pilot is None else population.pilot.cost),
         }
         tuned = TunedParticles(
             population.values, population.weights.log(), population.log_prob, log_kappa=population.log_kappa
@@ -216,11 +247,12 @@ class SMC(Sampler):
             ("bridge", not target.is_normal, "a Student t is its own bridge"),
             ("zeta least_step", own["step_rule"] not in ("robbins_monro", "paper"), "this step rule has no gain"),
             ("ess_target", own["step_rule"] == "fixed" and not own["retreat"], "the steps are fixed"),
+            ("max_correlation", not own["pilot"], "it is measured on the pilot"),
             ("chain_length", not own["waste_free"], f"it is for {waste_free}"),
             ("resample_dead", own["waste_free"], f"{waste_free} resamples at every step"),
             ("ess_threshold", own["waste_free"] and own["ess_target"], f"{waste_free} resamples at every step"),
             (
-                "acceptance kappa_gain proposal reuse_proposals",
+                "acceptance kappa_gain proposal reuse_proposals stretches",
                 own["kernel"] != "random_walk",
                 "it is the random walk's",
             ),
@@ -235,6 +267,11 @@ class TunedParticles(Particles):
     """Particles that carry each row's log kappa `[N]` into the next EM iteration."""
 
     log_kappa: Tensor
+
+
+def _pilot_size(n_particles: int, n_outcomes: int) -> int:
+    """Enough for each half to tell the shape of a covariance."""
+    return 32 * math.ceil(max(64, min(n_particles, 16 * n_outcomes)) / 32)
 
 
 def _rescaling(source: Target, target: Target, largest: float) -> Tensor:
