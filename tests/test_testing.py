@@ -1,6 +1,8 @@
 """The exact boxes against other integrals, and the check against parts with known faults."""
 
 import math
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +11,8 @@ from exact import one_factor_log_prob, rejection_moments
 from scipy.stats import truncnorm
 
 from torchprobit import ProbitError
-from torchprobit.model import Particles
-from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Gibbs, Minimax
+from torchprobit.model import Particles, Target
+from torchprobit.samplers import GHK, HMC, SMC, Diagnostics, Elliptical, Gibbs, Minimax
 from torchprobit.samplers.smc import Density, Kernel, Path, Resampler, StepRule
 from torchprobit.testing import ExactBoxes, check
 
@@ -55,6 +57,8 @@ class Walk(Kernel):
         here = population.values
         noise = torch.randn(here.shape, generator=None if self.fault == "global" else generator)
         there = here + (0 if self.fault == "still" else noise * 0.5) + 0.05 * (self.fault == "drift")
+        if self.fault == "hastings":  # It shrinks toward 0 by a hair, and is accepted as if it were symmetric.
+            there = there - 0.003 * here
         if self.fault == "normal":
             density = density.with_inverse_dof(0)
         gain = density.log_prob(there) - density.log_prob(here) if self.fault != "blind" else 0
@@ -86,6 +90,33 @@ class Unweighted(GHK):
         return Particles.equally_weighted(particles.values), diagnostics
 
 
+class WrongFromTheFourth(Minimax):
+    def forward(self, target, n_particles, generator):
+        mean = torch.cat([target.mean[:, :3], target.mean[:, 3:] + 0.1], dim=1)
+        return super().forward(replace(target, mean=mean), n_particles, generator)
+
+
+class OneEdge(Minimax):
+    """It reflects at an upper edge, where an interval has two and the box has over three coordinates."""
+
+    def forward(self, target, n_particles, generator):
+        has_two = (target.upper - target.lower).isfinite() & (target.mean.shape[1] > 3)
+        wider = replace(target, upper=target.upper + 0.3 * has_two)
+        values = super().forward(wider, n_particles, generator)[0].values
+        return Particles.equally_weighted(values.minimum(2 * target.upper[:, None] - values)), Diagnostics()
+
+
+class TooLikely(Minimax):
+    def forward(self, target, n_particles, generator):
+        particles, diagnostics = super().forward(target, n_particles, generator)
+        return replace(particles, log_prob=particles.log_prob + 0.01), diagnostics
+
+
+class FirstRow(Independent):
+    def parents(self, weights, size, generator):
+        return super().parents(weights[:1].expand_as(weights), size, generator)
+
+
 @pytest.mark.parametrize(
     "part",
     [
@@ -106,12 +137,17 @@ def test_right_parts_pass(part):
 @pytest.mark.parametrize(
     ("part", "fault"),
     [
-        (Walk("drift"), "a mean after 30 moves"),
+        (Walk("drift"), "a mean after moves"),
         (Walk("normal"), "Student t"),
         (Walk("blind"), "outside the box"),
         (Walk("still"), "never move"),
         (Walk("global"), "global generator"),
-        (Independent(power=2), "standard errors from the truth"),
+        (Independent(power=0.8), "mean number of offspring"),
+        (Independent(power=1.05), "mean number of offspring"),
+        (FirstRow(), "weighs nothing has offspring"),
+        (WrongFromTheFourth(), "on 6 intervals"),
+        (OneEdge(), "on 6 intervals"),
+        (TooLikely(), "the probability"),
         (Unweighted(), "a mean on an orthant"),
         (Elliptical(burn_in=0, chains=256), "a mean"),
     ],
@@ -119,6 +155,34 @@ def test_right_parts_pass(part):
 def test_faults_are_named(part, fault):
     with pytest.raises(AssertionError, match=fault):
         check(part, n_particles=256)
+
+
+def test_a_mild_hastings_term_is_missed():
+    with pytest.raises(AssertionError, match="after moves from exact draws"):
+        check(Walk("hastings"))
+
+
+def test_false_alarms_are_rare():
+    """At the rate of one in a thousand, two or more in these checks would come once in three thousand runs."""
+    alarms = 0
+    for seed in range(25):
+        try:
+            check(Minimax(), n_particles=64, seed=seed)
+        except AssertionError:
+            alarms += 1
+    assert alarms <= 1
+
+
+def test_own_boxes_are_checked_and_the_bias_that_is_stated_would_have_been_seen():
+    sigma = torch.tensor([[2.0, 0.3, -0.5, 0], [0.3, 1, 0.2, 0.6], [-0.5, 0.2, 1, 0], [0, 0.6, 0, 1.5]])
+    target = Target(torch.zeros(1, 4), sigma, torch.tensor([LOWER]), torch.tensor([UPPER]))
+    with pytest.raises(AssertionError, match="on your box 2"):
+        check(WrongFromTheFourth(), boxes=[ExactBoxes.markov([0, 0], 0.5, 0, INF), target])
+    free = ExactBoxes.markov([0] * 4, 0.5, -INF, INF)
+    stated = re.search(r"a mean.*: ([\d.]+)% to", check(Minimax(), boxes=free))[1]
+    assert float(stated) / 100 == pytest.approx(5.4 / (64 * 1024) ** 0.5, rel=0.25)
+    with pytest.raises(ProbitError, match="boxes takes"):
+        check(Minimax(), boxes=[sigma])
 
 
 def test_the_score_is_the_slope_of_the_log_density(generator):

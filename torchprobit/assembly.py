@@ -16,7 +16,7 @@ from torchprobit.mstep import Complete, Conditional, MStep
 from torchprobit.options import option
 from torchprobit.samplers import GHK, HMC, SMC, Elliptical, Factors, Gibbs, Minimax, Rejection, Sampler
 from torchprobit.samplers.smc.sampler import PAPER
-from torchprobit.training import Accelerated, Callback, Method, MonteCarloEM, Trainer
+from torchprobit.training import SAEM, Accelerated, Callback, Method, MonteCarloEM, Trainer
 
 T = TypeVar("T")
 
@@ -24,6 +24,7 @@ METHODS: dict[str, Callable[[], Method[Any]]] = {
     "accelerated": Accelerated,
     "smc_em": MonteCarloEM,
     "mcem": MonteCarloEM,
+    "saem": SAEM,
 }
 SAMPLERS: dict[str, Callable[[], Sampler]] = {
     "ghk": GHK,

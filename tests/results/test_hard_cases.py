@@ -215,11 +215,6 @@ def test_the_weak_prior_with_a_pattern(panel, covariance):
     assert (abs(result.params - point) < 1e-3 * result.bse).all()
 
 
-def test_the_papers_methods_refuse_the_prior(sites):
-    with pytest.raises(ProbitError, match='needs method="accelerated"'):
-        fit("a + b ~ x", sites, prior="weak", method="smc_em")
-
-
 def test_a_correlation_at_the_boundary_has_no_error_and_the_warning_names_the_prior(sites):
     result = fit("a + b ~ 1", sites.assign(b=sites.a & sites.b))
     assert kinds(result) == ["boundary"]

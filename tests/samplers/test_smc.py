@@ -6,8 +6,9 @@ from scipy.stats import multivariate_t, truncnorm
 from torchprobit import ProbitError
 from torchprobit.model import Particles, Target
 from torchprobit.numerics.resampling import SCHEMES, ancestors
-from torchprobit.samplers import SMC
+from torchprobit.samplers import SMC, Minimax
 from torchprobit.samplers.smc import Density, Population
+from torchprobit.testing import ExactBoxes
 
 SIGMA = torch.tensor([[1.0, 0.7], [0.7, 2.0]], dtype=torch.float64)
 
@@ -87,3 +88,55 @@ def test_no_particle_gets_a_jump_that_its_own_half_has_shaped(n_particles, gener
     population = Population.of(Particles.equally_weighted(values.clone()), density, torch.zeros(4))
     SMC(stretches=0).annealer.mixer.kernel.apply(population, density, 4, generator)
     assert (population.values - values)[:, :half].abs().max() < 0.05 < population.values[:, half:].std()
+
+
+@pytest.mark.parametrize(
+    ("settings", "p", "n_particles", "depth", "runs"),
+    [
+        ({}, 8, 128, 1, 1200),
+        ({}, 16, 256, 1, 150),
+        ({}, 16, 256, 2, 150),
+        ({"waste_free": True}, 8, 128, 1, 400),
+        ({"waste_free": True}, 16, 256, 2, 100),
+    ],
+)
+def test_the_probability_is_unbiased_and_knows_its_error(settings, p, n_particles, depth, runs, generator):
+    boxes = ExactBoxes.markov([-depth] * p, 0.5, 0, torch.inf)
+    particles, diagnostics = SMC(**settings)(boxes.repeated(runs), n_particles, generator)
+    errors, means = particles.log_prob - boxes.log_prob, boxes.errors(particles)[0].mean(1)
+    for zero in errors.expm1(), means:
+        assert zero.mean().abs() < 4 * zero.std() / runs**0.5
+    # The spread of the runs is itself known to 1 / sqrt(2 runs), and batch means to a tenth.
+    stated = diagnostics.rows["log_prob_se"].square().mean().sqrt()
+    assert stated / errors.std() == pytest.approx(1, abs=0.1 + 3 / (2 * runs) ** 0.5)
+
+
+def test_stretches_alone_keep_exact_draws_exact(generator, backend):
+    boxes = ExactBoxes.markov([-1, 0.5, 0], 0.5, [0, -torch.inf, -1], [torch.inf, 0, 2])
+    draws = Minimax()(target := boxes.repeated(64), 1024, generator)[0]
+    before, density = draws.values.clone(), Density.of(target)
+    population = Population.of(draws, density, torch.full((64,), -40.0))
+    SMC(stretches=20).annealer.mixer.kernel.apply(population, density, 1, generator)
+    assert (population.values - before).abs().mean() > 0.1
+    assert torch.allclose(population.log_kernel, density.log_kernel(population.points), atol=1e-3)
+    for errors in boxes.errors(Particles.equally_weighted(population.values)):
+        assert (errors.mean(0).abs() < 4 * errors.std(0) / 8).all()
+
+
+def test_a_kernel_that_mixes_slowly_gets_more_moves_and_costs_more(generator):
+    target = ExactBoxes.markov([-1] * 4, 0.5, 0, torch.inf).repeated(8)
+    usual, slow = (SMC(**own)(target, 64, generator)[1].means() for own in ({}, {"acceptance": 0.9, "stretches": 0}))
+    assert slow["moves"] > 4 * usual["moves"]
+    assert slow["cost"] > 2 * usual["cost"]
+    figures = SMC(pilot=False, step_rule="fixed", retreat=False)(target, 512, generator)[1].means()
+    assert figures["cost"] == 512 * 4 * (1 + figures["steps"] * (1 + 4 + 3))
+
+
+def test_half_of_the_particles_may_weigh_nothing(generator):
+    """Waste-free resampling tunes the kernel before it resamples."""
+    density = Density.of(quadrant([[0.0, 0.0]]))
+    log_weights = torch.tensor([0.0, -torch.inf]).repeat_interleave(8).log_softmax(0)[None].double()
+    draws = Particles(torch.rand(1, 16, 2, generator=generator).double(), log_weights)
+    assert (
+        SMC().annealer.mixer.kernel.tuned(Population.of(draws, density, torch.zeros(1)), density).roots.isfinite().all()
+    )

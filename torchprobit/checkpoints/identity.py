@@ -62,7 +62,7 @@ def describe(name: str, value: Any, depth: int = 6) -> dict[str, str]:
     if isinstance(value, PLAIN):
         return {name: repr(float(value) if type(value) is int and abs(value) < 2**53 else value).removesuffix(".0")}
     if isinstance(value, Configured) and type(value).__module__.startswith("torchprobit."):
-        parts = value._settings()
+        parts = value._effective_settings()
     elif isinstance(value, nn.Module):
         parts = {
             **{key: part for key, part in vars(value).items() if key[0] != "_" and key != "training"},

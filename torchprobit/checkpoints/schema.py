@@ -42,6 +42,7 @@ STATE = _table(
     accepted="here",
     recycled="kept",
     search_ended="search_ended",
+    averaged="averaged",
 )
 RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "parameters": (Parameters, _table("beta sigma thresholds loadings")),

@@ -4,7 +4,7 @@ from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.inference.e_step import Integrator, Task
 from torchprobit.inference.factors.integrator import OverFactors
-from torchprobit.inference.integrators import MonteCarlo, Quadrature
+from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
 from torchprobit.inference.structured import OneFactor, Recursion
 from torchprobit.model import Parameters
@@ -23,6 +23,7 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     OverFactors,
     Pathwise,
     MonteCarlo,
+    OwnMonteCarlo,
 )
 
 
@@ -32,7 +33,7 @@ def integrator_for(
     """An exact one stands in for the default sampler only."""
     sampler, space = GHK() if sampler is None else sampler, model.space
     task = Task.at(model, point, sampler)
-    is_large = isinstance(space, FunctionSpace) and space.n_outcomes > MOST_DENSE
+    is_large = isinstance(space, FunctionSpace) and model.widest_group > MOST_DENSE
     for kind in INTEGRATORS:
         is_allowed = (may_be_exact and sampler._is_default) or not kind.is_exact
         if is_allowed and (kind.is_linear or not is_large) and kind.takes(task):
@@ -56,7 +57,7 @@ def needs_default_method(n_outcomes: int) -> ProbitError:
     """For a model that is not one dense covariance for all groups, and components that need it to be."""
     default = f"{option('method', 'accelerated')} with its default sampler"
     if n_outcomes <= MOST_DENSE:
-        return ProbitError(f"Where each id has a covariance of its own, a fit needs {default}.")
+        return ProbitError("Where each id has a covariance of its own, a method of your own must be a subclass of EM.")
     return _too_large(n_outcomes, f"Only {default} and quadrature does without one.")
 
 

@@ -98,11 +98,6 @@ class Task(NamedTuple):
     def is_normal(self) -> bool:
         return not self.model.observations.family.n_radii
 
-    @property
-    def has_one_matrix(self) -> bool:
-        """Whether all groups have the same members, and the same sigma."""
-        return self.model.observations.groups is None and not self.model.observations._batch.has_data
-
 
 class Integrator(ABC):
     """For one pass. One that draws nothing takes no arguments.

@@ -3,13 +3,17 @@
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference import exact
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
 from torchprobit.inference.fused import fused_blocks, fused_terms
-from torchprobit.inference.louis import Draws, particle_information, particle_scores
+from torchprobit.inference.louis import Box, Draws, particle_information, particle_scores
+from torchprobit.inference.movement import dense_movement
+from torchprobit.inference.pathwise import Pathwise
 from torchprobit.model import Parameters, Particles, Target
+from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
@@ -19,6 +23,7 @@ from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_bloc
 
 #: The last particles of each block and their target, by the block's first row.
 Kept = dict[int, tuple[Particles, Target]]
+Draw = Callable[..., tuple[Particles, Diagnostics]]
 BLOCK_SCORES = 2**20
 #: Further out than this many standard deviations, Louis's terms cancel to more digits than float32 has.
 DEEPEST_SINGLE = 8
@@ -31,7 +36,7 @@ class Quadrature(Integrator):
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return task.is_normal and task.has_one_matrix and task.model.space.n_outcomes <= MOST_DIMENSIONS
+        return task.is_normal and task.model.has_one_matrix and task.model.space.n_outcomes <= MOST_DIMENSIONS
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         size = min(exact.BLOCK_ROWS, BLOCK_SCORES // max(1, len(rectangle.space)))
@@ -61,11 +66,13 @@ class MonteCarlo(Integrator):
         most_particles: int = 0,
     ) -> None:
         super().__init__(sampler, n_particles, generator)
-        self.kept, self.most_particles = kept, max(n_particles, most_particles)
+        self.kept, self.earlier, self.most_particles = kept, dict(kept or {}), max(n_particles, most_particles)
+        if kept:
+            kept.clear()
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return task.has_one_matrix
+        return task.model.has_one_matrix
 
     def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
         return not wanted.moments and self.sampler._can_fuse(model.observations)
@@ -73,12 +80,7 @@ class MonteCarlo(Integrator):
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         if self._may_fuse(rectangle, wanted):
             return fused_blocks(rectangle, wanted)
-        blocks = row_blocks(self.sampler, rectangle.observations, self.most_particles)
-        if self.kept:  # A checkpoint of another release may have had other blocks.
-            sizes = {rows.start: len(rectangle.observations.weights[rows]) for rows in blocks}
-            for first in [first for first, (_, target) in self.kept.items() if sizes.get(first) != len(target)]:
-                del self.kept[first]
-        return blocks
+        return row_blocks(self.sampler, rectangle.observations, self.most_particles)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         generator, n = self.streams[rows], rows.stop - rows.start
@@ -108,26 +110,17 @@ class MonteCarlo(Integrator):
         first: int,
         n: int,
         generator: torch.Generator,
-        draw: Callable[..., tuple[Particles, Diagnostics]] | None = None,
+        draw: Draw | None = None,
     ) -> Terms:
         observations = batch.observations
-        target = observations.target(point)
-        is_far = wanted.scores and self.kept is None and (draw is not None or target.depth().max() > DEEPEST_SINGLE)
-        target = target if is_far else target.to(PARTICLE_DTYPE)
-        if self.kept and first in self.kept:
-            particles, diagnostics = self.sampler.update(*self.kept[first], target, self.n_particles, generator)
-        else:
-            particles, diagnostics = (draw or self.sampler)(target, self.n_particles, generator)
-        if self.kept is not None:
-            self.kept[first] = particles, target
-        scores, moments, halves = None, None, []
+        target, particles, diagnostics = self._draw(observations.target(point), wanted, first, generator, draw)
+        scores, moments, halves = None, None, list[Tensor]()
         if wanted.scores:
-            scores = particle_scores(batch, point, draws := Draws.of(target, particles, generator))
+            scores, halves = self._derivatives(
+                batch, point, wanted, Draws.of(target, particles, generator), n, generator
+            )
             if not scores.isfinite().all():
                 raise ProbitError("The sampler returned particles or weights that are NaN or infinite.")
-            if wanted.information:
-                parts = draws[:n].halves(min(wanted.information, self.n_particles))
-                halves = [torch.stack([particle_information(batch[:n], point, part) for part in parts])]
         if wanted.moments:
             own = None if particles.log_prob is None else particles.log_prob[:n]
             moments = observations.row_moments(point, particles).summed(observations.weights[:n], own)
@@ -135,6 +128,58 @@ class MonteCarlo(Integrator):
             torch.full_like(observations.weights, torch.nan) if particles.log_prob is None else particles.log_prob
         )
         return Terms(log_prob=log_prob, scores=scores, second_order=halves, moments=moments, diagnostics=diagnostics)
+
+    def _draw(
+        self, target: Target, wanted: Wanted, first: int, generator: torch.Generator, draw: Draw | None
+    ) -> tuple[Target, Particles, Diagnostics]:
+        """The target is returned in the precision that it was drawn in."""
+        is_far = wanted.scores and self.kept is None and (draw is not None or target.depth().max() > DEEPEST_SINGLE)
+        target = target if is_far else target.to(PARTICLE_DTYPE)
+        # A checkpoint of another release may have had other blocks.
+        if (earlier := self.earlier.pop(first, None)) and len(earlier[1]) == len(target):
+            particles, diagnostics = self.sampler.update(*earlier, target, self.n_particles, generator)
+        else:
+            particles, diagnostics = (draw or self.sampler)(target, self.n_particles, generator)
+        if self.kept is not None:
+            self.kept[first] = particles, target
+        return target, particles, diagnostics
+
+    def _derivatives(
+        self, batch: Model, point: Parameters, wanted: Wanted, draws: Draws, n: int, generator: torch.Generator
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The scores of all the rows, and the `second_order` of the first n."""
+        parts = draws[:n].halves(min(wanted.information, self.n_particles)) if wanted.information else ()
+        halves = [particle_information(batch[:n], point, part) for part in parts]
+        return particle_scores(batch, point, draws), [torch.stack(halves)] if halves else []
+
+
+class OwnMonteCarlo(MonteCarlo):
+    """The same where each group has a covariance of its own. Only the observed information is by GHK's draws."""
+
+    gives_moments = False
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return isinstance(task.model.space, FunctionSpace)
+
+    def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
+        return False
+
+    def _derivatives(
+        self, batch: Model, point: Parameters, wanted: Wanted, draws: Draws, n: int, generator: torch.Generator
+    ) -> tuple[Tensor, list[Tensor]]:
+        moves, target = dense_movement(batch, point), batch.observations.target(point)
+        entries = torch.triu_indices(p := moves.lower.shape[1], p, device=moves.lower.device)
+        slopes = Box(target, target.covariance, entries.T, None).slopes(draws)
+        by_location = slopes.by_edge[:, None] @ moves.edge_slopes(slopes.signs).flatten(1, 2)
+        by_theta = slopes.by_entry[:, None] @ moves.slopes[..., entries[0], entries[1], :]
+        scores, halves = torch.cat([by_location, by_theta], dim=2)[:, 0], []
+        if wanted.information:
+            smooth = Pathwise(GHK(), min(wanted.information, self.n_particles), generator)
+            smooth.prepare(own := batch[:n], point, wanted)
+            parts = [smooth(own[rows], point, wanted, rows).second_order[0] for rows in smooth.blocks(own, wanted)]
+            halves = [torch.stack(parts).sum(0)]
+        return scores, halves
 
 
 class Probabilities(Integrator):

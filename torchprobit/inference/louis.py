@@ -83,6 +83,7 @@ class _Faces:
     """Some rows' particles, with the coordinates first so that a sum over rows and particles is one matrix product.
 
     r and u are `[p, n, M]`, d and the weighted hazards g `[p E, n, M]`, and s `[n, M]`.
+    `moves` is the Box's, of these rows.
     """
 
     r: Tensor
@@ -90,6 +91,7 @@ class _Faces:
     d: Tensor
     g: Tensor
     s: Radii
+    moves: Tensor
 
 
 @dataclass(frozen=True)
@@ -111,16 +113,19 @@ class _Sums:
 
 
 class Box:
-    """The derivatives of N rows that share a covariance `[p, p]`, by their edges and its `entries` `[G, 2]`."""
+    """The derivatives of N rows that share a covariance `[p, p]`, by their edges and its `entries` `[G, 2]`.
+
+    For `slopes` alone, each row may have a covariance of its own, `[N, p, p]`.
+    """
 
     def __init__(self, target: Target, covariance: Tensor, entries: Tensor, entry_map: Tensor | None) -> None:
         self.target, self.entries, self.entry_map = replace(target, covariance=covariance), entries, entry_map
         self.mean, self.precision, (self.a, self.b) = target.mean, covariance.inverse(), entries.T
-        self.lower, self.upper, p = target.lower - target.mean, target.upper - target.mean, len(covariance)
+        self.lower, self.upper, p = target.lower - target.mean, target.upper - target.mean, covariance.shape[-1]
         self.edges, self.signs = finite_edges(self.lower, self.upper)
-        self.deviations, self.halves = covariance.diagonal().sqrt(), 1 - (self.a == self.b).double() / 2
+        self.deviations, self.halves = self.target.deviations, 1 - (self.a == self.b).double() / 2
         #: The row of W for the coordinate of each edge, `[p E, p]`.
-        self.moves = self.precision.repeat_interleave(self.edges.shape[2], dim=0)
+        self.moves = self.precision.repeat_interleave(self.edges.shape[2], dim=-2)
         #: Where each pair of coordinates stands among the products, `[p, p]`.
         first, second = torch.triu_indices(p, p, device=entries.device)
         self.places = entries.new_empty(p, p)
@@ -128,7 +133,7 @@ class Box:
 
     def slopes(self, draws: Draws) -> BoxSlopes:
         by_edge, with_u = [], []
-        for _, faces in self._faces(draws, 4 * len(self.moves)):
+        for _, faces in self._faces(draws, 4 * self.moves.shape[-2]):
             by_edge.append(faces.s.times(faces.g).sum(2).T)
             with_u.append(self._with_u(faces.g, faces))
         # Either coordinate of an entry may be the one integrated out. The one whose edges are more idle is less noisy.
@@ -171,24 +176,28 @@ class Box:
         """In parts small enough that `width` numbers for each particle stay in the cache."""
         (n_rows, _, n_particles), dtype = draws.points.shape, draws.points.dtype
         size = max(1, max(2 * block_elements(self.mean.device) // width, least_particles) // n_particles)
-        precision = self.precision.to(dtype)
+        precision, is_shared = self.precision.to(dtype), self.precision.ndim == 2
         mean, edges, signs = (
             part.to(dtype).movedim(0, -1).contiguous()[..., None] for part in (self.mean, self.edges, self.signs)
         )
-        scale = precision.diagonal().sqrt()[:, None, None, None]
+        scales = precision.diagonal(dim1=-2, dim2=-1).sqrt().reshape(-1, len(mean)).T[:, None, :, None]
         for first in range(0, n_rows, size):
             rows = slice(first, first + size)
             r = draws.points[rows].transpose(0, 1).clone(memory_format=torch.contiguous_format).sub_(mean[:, rows])
             x, sign, s = edges[:, :, rows], signs[:, :, rows], draws.radii[rows]
             r, x = s.times(r), s.times(x)
-            u, d = (precision @ r.flatten(1)).view(r.shape), x - r[:, None]
+            if is_shared:
+                u, scale, moves = (precision @ r.flatten(1)).view(r.shape), scales, self.moves
+            else:
+                u, scale, moves = torch.einsum("nab,bnm->anm", precision[rows], r), scales[:, :, rows], self.moves[rows]
+            d = x - r[:, None]
             standardised = torch.addcmul(u[:, None] / scale, d, scale)
             if x.shape[1] == 1:
                 hazard = half_line_hazard(standardised.mul_(sign))
             else:
                 hazard = _interval_hazard(standardised, sign, (x[:, 1] - x[:, 0]) * scale[:, 0])
             g = hazard.mul_(sign * scale).mul_(draws.log_weights[rows].clamp(min=-30).exp_())
-            yield rows, _Faces(r, u, d.flatten(0, 1), g.flatten(0, 1), s)
+            yield rows, _Faces(r, u, d.flatten(0, 1), g.flatten(0, 1), s, moves)
 
     def _by_means(self, by_edge: Tensor, dim: int) -> Tensor:
         """From a derivative by each of the p E edges, along that dimension, to one by each of the p means."""
@@ -196,7 +205,7 @@ class Box:
 
     def _with_u(self, weights: Tensor, faces: _Faces) -> Tensor:
         """The sums `[n, p E, p]` of `weights` `[p E, n, M]` times u at the edge."""
-        return _by_row(weights, faces.u) + self.moves * (weights * faces.d).sum(2).T[..., None]
+        return _by_row(weights, faces.u) + faces.moves * (weights * faces.d).sum(2).T[..., None]
 
     def _row_sums(self, faces: _Faces, v: Tensor) -> _Sums:
         a, b, moves, g = self.a, self.b, self.moves, faces.s.times(faces.g)

@@ -53,3 +53,8 @@ class Movement(Generic[S]):
         k = self.space.n_coefficients
         hessian[k:, k:] += curvature_of(self._function, self.theta, by_number)
         return -hessian
+
+
+def dense_movement(batch: Model, point: Parameters) -> Movement[Structure]:
+    """Its numbers are the covariances, `[p, p]` or `[n, p, p]`."""
+    return Movement(batch, point, Structure, lambda structure: structure.dense)  # type: ignore[type-abstract]

@@ -16,11 +16,10 @@ from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
 from torchprobit.inference.exact import exact_log_prob
 from torchprobit.inference.information import Information
-from torchprobit.inference.movement import Movement
+from torchprobit.inference.movement import dense_movement
 from torchprobit.model import Parameters, Target
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
-from torchprobit.model.structures import Structure
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
 from torchprobit.samplers import GHK
@@ -40,7 +39,7 @@ class Pathwise(Integrator):
     def takes(cls, task: Task) -> bool:
         space = task.model.space
         is_quicker = len(space.entries) ** 2 > PRODUCTS_FOR_A_COORDINATE * (len(space) + 1) * space.n_outcomes
-        is_called_for = not task.has_one_matrix or (is_quicker and not task.sampler._forward_hooks)
+        is_called_for = not task.model.has_one_matrix or (is_quicker and not task.sampler._forward_hooks)
         return task.sampler._algorithm == "ghk" and isinstance(space, FunctionSpace) and is_called_for
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
@@ -62,7 +61,7 @@ class Pathwise(Integrator):
         return even_blocks(n, block_elements(lower.device) // for_each)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        moves = Movement(batch, point, Structure, lambda structure: structure.dense)  # type: ignore[type-abstract]
+        moves = dense_movement(batch, point)
         (n, p), k, weights = moves.lower.shape, batch.space.n_coefficients, batch.observations.weights
         generator = None if self.is_exact else self.streams[rows]
         edges, sigma = torch.stack([moves.lower, moves.upper], dim=2), moves.numbers.expand(n, p, p)

@@ -33,6 +33,10 @@ class Configured:
         bound.apply_defaults()
         return {name: value for name, value in list(bound.arguments.items())[1:] if name not in ("args", "kwargs")}
 
+    def _effective_settings(self) -> dict[str, Any]:
+        """With a value for any that was left to depend on the others."""
+        return self._settings()
+
     def _changed(self) -> dict[str, Any]:
         """Those that differ from their defaults."""
         known = inspect.signature(type(self).__init__).parameters

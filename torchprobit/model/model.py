@@ -14,6 +14,7 @@ from torchprobit.model.prior import WeakPrior
 from torchprobit.model.pull import Pull
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
+from torchprobit.model.target import Target
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,22 @@ class Model:
     @property
     def own_groups(self) -> int:
         return sum(len(each.groups) for each in self.rectangles)
+
+    @cached_property
+    def widest_group(self) -> int:
+        """The most cells that one has, in every process."""
+        return max(
+            self.observations.shards.everyones(max(each.observations.lower.shape[1] for each in self.rectangles))
+        )
+
+    @property
+    def has_one_matrix(self) -> bool:
+        """Whether all groups have the same members, and the same sigma."""
+        return self.observations.groups is None and not self.observations._batch.has_data
+
+    def first_target(self, parameters: Parameters) -> Target:
+        """Of one group, at the user's parameters: an example of what a sampler will be given."""
+        return self.rectangles[0].observations[:1].target(self.basis.working(parameters))
 
     def total_groups(self) -> int:
         """Of every process."""

@@ -57,6 +57,15 @@ class Moments:
         if not self.scatter.isfinite().all():
             raise ProbitError("The sampler returned particles or weights that are NaN or infinite.")
 
+    def toward(self, other: "Moments", share: float, weights: Tensor) -> "Moments":
+        """Those of a mixture in which the other has this share, for rows with these weights `[N]`."""
+        ones, gap = torch.ones_like(weights), other.mean - self.mean
+        own = (1 - share) * (ones if self.mass is None else self.mass)
+        theirs = share * (ones if other.mass is None else other.mass)
+        between = (gap.T * weights * own * theirs / (own + theirs)) @ gap
+        mean, mass = self.mean + gap * (theirs / (own + theirs))[:, None], None if self.mass is None else own + theirs
+        return Moments(mean, self.scatter.lerp(other.scatter, share) + between, other.log_prob, mass)
+
     @classmethod
     def join(cls, blocks: Sequence["Moments"]) -> "Moments":
         """The moments of consecutive blocks of rows, as one."""

@@ -21,7 +21,7 @@ class IdleSettings(Callback):
     def on_begin(self, trainer: Trainer, state: State) -> None:
         if not self.given:
             return
-        target, method = state.observations[:1].target(state.parameters), trainer.method
+        target, method = state.model.first_target(state.parameters), trainer.method
         may_correlate = state.space.n_theta and len(state.space.entries)
         if may_correlate and target.structure.is_shared:  # It need not stay diagonal.
             target = replace(target, covariance=target.covariance + 1)

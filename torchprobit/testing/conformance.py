@@ -1,6 +1,7 @@
 """Whether a sampler, or a part of SMC, draws from the law that it is asked for."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -11,78 +12,122 @@ from torchprobit.model import Particles, Target
 from torchprobit.numerics.seeds import seeded
 from torchprobit.samplers import SMC, Minimax, Sampler
 from torchprobit.samplers.smc import Density, Kernel, Path, Population, Resampler, StepRule
+from torchprobit.testing.cases import REPLICATES, Case, own_cases, usual_cases
 from torchprobit.testing.exact_boxes import ExactBoxes
 
-REPLICATES = 64
-#: In standard errors of the mean over the replicates. A right sampler exceeds it about once in a thousand checks.
-LIMIT = 5.0
-KERNEL_MOVES, STUDENT_DOF = 30, 5.0
+#: In standard errors of the mean over the replicates. A right part exceeds it about once in a thousand checks.
+LIMIT = 5.4
+#: A kernel is tuned for so many moves. Then its states are averaged over so many, which shows a much smaller bias than
+#: the last state does. Each few of them is looked at.
+TUNING_MOVES, KERNEL_MOVES, MOVES_BETWEEN_LOOKS = 5, 160, 4
+#: A resampler is given the same weights so many times.
+RESAMPLINGS = 2**14
 SETTINGS = {Kernel: "kernel", Path: "path", Resampler: "resampling", StepRule: "step_rule"}
 
 
-def check(part: Sampler | Kernel | Path | Resampler | StepRule, *, n_particles: int = 1024, seed: int = 0) -> str:
-    """Holds it to exact answers on three boxes. Raises an AssertionError that names the fault, or says what held."""
+def check(
+    part: Sampler | Kernel | Path | Resampler | StepRule,
+    *,
+    n_particles: int = 1024,
+    seed: int = 0,
+    boxes: ExactBoxes | Target | Sequence[ExactBoxes | Target] | None = None,
+) -> str:
+    """Holds it to exact answers. Raises an AssertionError that names the fault, or says what held and how closely.
+
+    Args:
+        n_particles: with four times as many, a bias of half the size is seen.
+        boxes: in place of the five usual ones, which have up to 12 coordinates. Each row is checked by itself. A Target
+            may have any covariance, and is compared with exact draws.
+    """
     require_count("n_particles", n_particles, least=16)
     setting = next((name for kind, name in SETTINGS.items() if isinstance(part, kind)), None)
     if setting is None and not isinstance(part, Sampler):
         raise ProbitError(f"check takes a Sampler, Kernel, Path, Resampler or StepRule, not {part!r}.")
     sampler = part if isinstance(part, Sampler) else SMC(**{str(setting): part})  # type: ignore[arg-type]
     trial = _Trial(type(part).__name__, n_particles, seeded(seed))
+    cases = usual_cases() if boxes is None else own_cases(boxes)
+    students = [case.as_student() for case in (cases[:-1] if boxes is None else cases) if case.target.is_normal]
     with torch.no_grad():
-        for name, boxes in _cases().items():
-            if isinstance(part, Kernel):
-                trial.of_kernel(part, boxes, name)
-            trial.of_sampler(sampler, boxes, name)
-        trial.of_randomness(sampler, boxes.repeated(2))
-    return f"{trial.name} agrees with exact answers; the largest gap is {trial.largest:.1f} standard errors."
-
-
-def _cases() -> dict[str, ExactBoxes]:
-    inf = math.inf
-    return {
-        "an orthant": ExactBoxes.factor([-0.6, 0.4, 0.3], [0.8, 0.6, -0.5], [0, -inf, 0], [inf, 0, inf]),
-        "intervals": ExactBoxes.markov([0.2, -0.3, 0.5], -0.6, [0.2, -inf, -1], [1.3, inf, 0.4]),
-        "a tail": ExactBoxes.markov([-1.2, -0.9], 0.7, 0, inf),
-    }
+        if isinstance(part, Resampler):
+            trial.of_resampler(part)
+        for case in (*cases, *students) if isinstance(part, Kernel) else ():
+            trial.of_kernel(part, case)  # type: ignore[arg-type]
+        for case in (*cases, *students * sampler.general):
+            trial.of_sampler(sampler, case)
+        trial.of_randomness(sampler, cases[-1].target[:2])
+    return trial.report()
 
 
 class _Trial:
+    """Attributes: `visible`, for each kind of figure, the least bias that would have failed on each box."""
+
     def __init__(self, name: str, n_particles: int, generator: torch.Generator) -> None:
         self.name, self.n_particles, self.generator, self.largest = name, n_particles, generator, 0.0
+        self.visible: dict[str, list[float]] = {}
 
-    def of_sampler(self, sampler: Sampler, boxes: ExactBoxes, case: str) -> None:
-        target = boxes.repeated(REPLICATES)
+    def report(self) -> str:
+        lines = [
+            f"{self.name} agrees with exact answers; the largest gap is {self.largest:.1f} standard errors.",
+            "The least bias that it could have seen, from the easiest box to the hardest:",
+        ]
+        lines += [f"  {what}: {min(sizes):.2%} to {max(sizes):.2%}" for what, sizes in self.visible.items()]
+        return "\n".join(lines)
+
+    def of_sampler(self, sampler: Sampler, case: Case) -> None:
+        sampler.require_able(target := case.target)
         particles, diagnostics = sampler(target, self.n_particles, self.generator)
         self._require(all(own.shape == (REPLICATES,) for own in diagnostics.rows.values()), "diagnostics are not [N]")
-        self._follows(particles, target, boxes, f"on {case}")
-        if sampler.recycles:
+        self._follows(particles, case, f"on {case.name}")
+        if sampler.recycles and target.is_normal:
             source = replace(target, mean=target.mean * 0.9, covariance=target.covariance * 1.1)
             particles = sampler(source, self.n_particles, self.generator)[0]
             for earlier in source, target:  # A chain may need one pass to forget its start.
                 particles = sampler.update(particles, earlier, target, self.n_particles, self.generator)[0]
-            self._follows(particles, target, boxes, f"after `update` on {case}")
-        if sampler.general:
-            student = replace(target, dof=STUDENT_DOF, covariance=target.covariance.repeat(REPLICATES, 1, 1))
-            self._like_exact_draws(sampler(student, self.n_particles, self.generator)[0], student, f"on {case}")
+            self._follows(particles, case, f"after `update` on {case.name}")
 
-    def of_kernel(self, kernel: Kernel, boxes: ExactBoxes, case: str) -> None:
-        """Exact draws must stay so."""
-        for dof in math.inf, STUDENT_DOF:
-            density = Density.of(target := replace(boxes.repeated(REPLICATES), dof=dof))
-            draws = Minimax()(target, self.n_particles, self.generator)[0]
-            population, before = Population.of(draws, density, torch.zeros(REPLICATES)), draws.values.clone()
-            population.steps += 1
+    def of_kernel(self, kernel: Kernel, case: Case) -> None:
+        """Exact draws must stay so. It is tuned on other exact draws."""
+        density = Density.of(case.target)
+        teacher, population = (
+            Population.of(Minimax()(case.target, self.n_particles, self.generator)[0], density, torch.zeros(REPLICATES))
+            for _ in range(2)
+        )
+        teacher.steps += 1
+        population.steps += 1
+        # Without a formula, the exact draws' own noise is the limit, and more moves would gain little.
+        before, looks = population.values.clone(), []
+        n_moves = KERNEL_MOVES // (4 if case.exact is None else 1 if before.shape[2] <= 4 else 2)
+        try:
+            for _ in range(TUNING_MOVES):
+                kernel.tuned(teacher, density).apply(teacher, density, 1, self.generator)
+            tuned = kernel.tuned(teacher, density)
+            for _ in range(n_moves // MOVES_BETWEEN_LOOKS):
+                population.log_kappa = teacher.log_kappa.clone()
+                tuned.apply(population, density, MOVES_BETWEEN_LOOKS, self.generator)
+                looks.append(case.moments(Particles.equally_weighted(population.values)))
+        except ProbitError as error:
+            raise AssertionError(str(error)) from error
+        self._require((population.values != before).any(2).double().mean() > 0.5, "most particles never move")
+        first, second = (torch.stack(part[len(part) // 4 :]).mean(0) for part in zip(*looks, strict=True))
+        self._has_moments(first, second, None, case, f"after moves from exact draws on {case.name}", "the kernel alone")
+
+    def of_resampler(self, resampler: Resampler) -> None:
+        """Each particle's mean number of offspring is the size times its weight. Rows alternate between two sets."""
+        for count, size in (24, 24), (24, 7), (9, 40):
+            kinds = torch.empty(2, count).exponential_(generator=self.generator).add(0.2).square()
+            kinds[0, ::4], kinds[1, -1] = 0, 0
+            weights = (kinds / kinds.sum(1, keepdim=True)).repeat(RESAMPLINGS, 1)
             try:
-                for _ in range(KERNEL_MOVES):
-                    kernel.tuned(population, density).apply(population, density, 1, self.generator)
+                totals = resampler._running_total(weights.clone(), size, self.generator)
             except ProbitError as error:
                 raise AssertionError(str(error)) from error
-            self._require((population.values != before).any(2).double().mean() > 0.5, "most particles never move")
-            moved = Particles.equally_weighted(population.values)
-            if target.is_normal:
-                self._follows(moved, target, boxes, f"after {KERNEL_MOVES} moves from exact draws on {case}")
-            else:
-                self._like_exact_draws(moved, target, f"after {KERNEL_MOVES} moves from exact draws on {case}")
+            counts = totals.diff(prepend=totals[:, :1] * 0).double()
+            self._require(not counts[weights == 0].any(), "a particle that weighs nothing has offspring")
+            counts, expected = counts.view(RESAMPLINGS, -1), size * weights[:2].double().flatten()
+            # No whole number with this mean can vary less.
+            errors = (counts.var(0).maximum(expected.frac() * (1 - expected.frac())) / RESAMPLINGS).sqrt() + 1e-5
+            self._is_within(counts.mean(0) - expected, errors, "a particle's mean number of offspring")
+            self._saw("offspring, as a share of those due", (errors / expected)[expected > 0])
 
     def of_randomness(self, sampler: Sampler, target: Target) -> None:
         state = torch.get_rng_state()
@@ -90,32 +135,41 @@ class _Trial:
         self._require(state.equal(torch.get_rng_state()), "it draws from torch's global generator")
         self._require(first.equal(again), "the same generator gives other particles")
 
-    def _follows(self, particles: Particles, target: Target, boxes: ExactBoxes, where: str) -> None:
-        values, weights = particles.values, particles.log_weights.exp()
+    def _follows(self, particles: Particles, case: Case, where: str) -> None:
+        values, weights, target = particles.values, particles.log_weights.exp(), case.target
         self._require(values.shape == (REPLICATES, self.n_particles, target.mean.shape[1]), "values are not [N, M, p]")
         self._require(values.dtype == target.mean.dtype, "the values lack the target's dtype")
         self._require(((weights.sum(1) - 1).abs() < 1e-3).all(), f"the weights do not add up to 1 {where}")
         inside = ((values >= target.lower[:, None] - 1e-3) & (values <= target.upper[:, None] + 1e-3)).all(2)
         self._require(values.isfinite().all() and (inside | (weights == 0)).all(), f"it leaves the box {where}")
-        first, second = boxes.errors(particles)
-        self._is_zero(first, f"a mean {where}")
-        self._is_zero(second, f"a second moment {where}")
-        if particles.log_prob is not None:
-            self._is_zero((particles.log_prob - boxes.log_prob).expm1(), f"the probability {where}")
+        self._has_moments(*case.moments(particles), particles.log_prob, case, where, "a mean")
 
-    def _like_exact_draws(self, particles: Particles, target: Target, where: str) -> None:
-        def bounded_moments(own: Particles) -> Tensor:
-            values = (own.values - target.mean[:, None]).div(2).tanh()
-            return (torch.cat([values, values.square()], dim=2) * own.log_weights.exp()[..., None]).sum(1)
+    def _has_moments(
+        self, first: Tensor, second: Tensor, log_prob: Tensor | None, case: Case, where: str, label: str
+    ) -> None:
+        """From `[R, p]`, `[R, p, p]` and `[R]`. A bias that all coordinates share shows best in their mean."""
+        true_first, true_second, true_log_prob = case.truth(self.n_particles, self.generator)
+        first, second = first - true_first, second - true_second
+        errors = self._is_zero(torch.cat([first, first.mean(1, keepdim=True)], dim=1), f"a mean {where}")
+        self._saw(f"{label}, as a share of a standard deviation", errors[:-1])
+        pooled = torch.stack([second.mean((1, 2)), second.diagonal(dim1=1, dim2=2).mean(1)], dim=1)
+        self._is_zero(torch.cat([second.flatten(1), pooled], dim=1), f"a second moment {where}")
+        if log_prob is not None:
+            ratios = (log_prob - true_log_prob).expm1()[:, None]
+            self._saw("the probability, as a share of itself", self._is_zero(ratios, f"the probability {where}"))
 
-        exact = Minimax()(target, self.n_particles, self.generator)[0]
-        self._is_zero(bounded_moments(particles) - bounded_moments(exact), f"a moment of a Student t {where}")
+    def _is_zero(self, gaps: Tensor, what: str) -> Tensor:
+        """In the mean over the replicates of `[R, n]`. Returns the standard errors `[n]`, which allow for rounding."""
+        self._is_within(gaps.mean(0), errors := gaps.std(0) / math.sqrt(REPLICATES) + 1e-5, what)
+        return errors
 
-    def _is_zero(self, errors: Tensor, what: str) -> None:
-        rounding = 1e-5
-        gap = float((errors.mean(0).abs() / (errors.std(0) / math.sqrt(REPLICATES) + rounding)).max())
+    def _is_within(self, gaps: Tensor, errors: Tensor, what: str) -> None:
+        gap = float((gaps.abs() / errors).max())
         self._require(gap <= LIMIT, f"{what} is {gap:.1f} standard errors from the truth")
         self.largest = max(self.largest, gap)
+
+    def _saw(self, what: str, errors: Tensor) -> None:
+        self.visible.setdefault(what, []).append(LIMIT * float(errors.quantile(0.5)))
 
     def _require(self, holds: object, fault: str) -> None:
         if not holds:

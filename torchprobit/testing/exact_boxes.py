@@ -65,6 +65,9 @@ class ExactBoxes:
         log_prob, mean, covariance = map(torch.stack, zip(*rows, strict=True))
         return cls(target, log_prob, mean + target.mean, covariance)
 
+    def __getitem__(self, rows: slice) -> "ExactBoxes":
+        return ExactBoxes(self.target[rows], self.log_prob[rows], self.mean[rows], self.covariance[rows])
+
     def repeated(self, times: int, dtype: torch.dtype = torch.float32) -> Target:
         """Each row so many times running, as independent replicates for a sampler."""
         return self.target[torch.arange(len(self.target), device="cpu").repeat_interleave(times)].to(dtype)

@@ -1,8 +1,20 @@
 """The EM loop, its starting values, schedules and callbacks."""
 
 from torchprobit.training.accelerated import Accelerated
+from torchprobit.training.em import EM, Expectation
 from torchprobit.training.method import Estimate, Method, State
-from torchprobit.training.monte_carlo_em import MonteCarloEM
+from torchprobit.training.monte_carlo_em import SAEM, MonteCarloEM
 from torchprobit.training.trainer import Callback, Trainer
 
-__all__ = ["Accelerated", "Callback", "Estimate", "Method", "MonteCarloEM", "State", "Trainer"]
+__all__ = [
+    "EM",
+    "SAEM",
+    "Accelerated",
+    "Callback",
+    "Estimate",
+    "Expectation",
+    "Method",
+    "MonteCarloEM",
+    "State",
+    "Trainer",
+]

@@ -18,7 +18,7 @@ from torchprobit.model.space import NEARLY_SINGULAR
 from torchprobit.options import option
 from torchprobit.training import verdict
 from torchprobit.training.looking import Distance, Looker
-from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.method import Components, Estimate, Method, State, sampler_figures
 from torchprobit.training.particles import (
     FIRST_PARTICLES,
     after_step,
@@ -50,7 +50,7 @@ class Accelerated(Method[Search]):
     """
 
     default_sampler = "ghk"
-    takes_prior, _takes_any_integrator = True, True
+    takes_prior = _takes_any_integrator = _takes_own_covariances = True
 
     def __init__(
         self, *, precision: float = 0.01, max_particles: int = 8192, max_iterations: int = 100, quadrature: bool = True
@@ -92,7 +92,7 @@ class Accelerated(Method[Search]):
     def advance(self, components: Components, state: Search) -> None:
         _follow_parameters(state)
         trial = state.evaluate_point(components.sampler)
-        state.metrics = {} if state.is_exact else {"particles": state.n_particles, **trial.diagnostics.means()}
+        state.metrics = {} if state.is_exact else sampler_figures(state.working, state.n_particles, trial.diagnostics)
         state.path = trial.diagnostics.path
         if components.sampler._algorithm is not None:
             state.metrics["loglik"] = trial.loglik * state.working.unit

@@ -23,7 +23,7 @@ from torchprobit.mstep.base import MStep
 from torchprobit.numerics.blocks import Root, square_root
 from torchprobit.numerics.seeds import seeded
 from torchprobit.samplers import GHK
-from torchprobit.samplers.base import Sampler
+from torchprobit.samplers.base import Diagnostics, Sampler
 
 
 class Components(NamedTuple):
@@ -40,8 +40,8 @@ class State:
 
     Attributes:
         metrics: the last iteration's figures: `particles`, `q`, `loglik` (a quick estimate that is alike for all
-            samplers), `carried_loglik` (the sampler's own), and the means over rows of the sampler's diagnostics. A
-            figure that was not measured is absent.
+            samplers), `carried_loglik` (the sampler's own), `cost` (the coordinates that it drew or evaluated), and the
+            means over rows of its other diagnostics. A figure that was not measured is absent.
         path: the sampler's path in the last iteration, as in `Diagnostics.path`.
         history: the metrics of every iteration so far.
         model: the same rows in working coordinates, with any prior.
@@ -131,6 +131,12 @@ class Estimate:
         return replace(estimate, covariance=root.dense(), working_covariance=working.dense())
 
 
+def sampler_figures(model: Model, n_particles: int, diagnostics: Diagnostics) -> dict[str, float]:
+    """Those of `State.metrics` that describe one pass over the model's rows."""
+    cost = model.observations.total(diagnostics.cost(n_particles * model.observations.lower.numel()))
+    return {"particles": n_particles, **diagnostics.means(), "cost": float(cost)}
+
+
 S = TypeVar("S", bound=State)
 
 
@@ -143,8 +149,8 @@ class Method(Configured, ABC, Generic[S]):
     default_sampler = "smc"
     #: Whether it maximises the likelihood together with `state.model.prior`.
     takes_prior = False
-    #: If not, it needs one dense covariance for all groups.
-    _takes_any_integrator = False
+    #: If not, it needs groups that fit a dense covariance; and without the second, one covariance for all.
+    _takes_any_integrator = _takes_own_covariances = False
 
     @abstractmethod
     def begin(self, components: Components, state: State) -> S:

@@ -1,54 +1,29 @@
-"""The paper's Algorithm 2: Monte Carlo EM, then variance reduction."""
+"""The paper's Algorithm 2, Monte Carlo EM and then variance reduction; and stochastic approximation EM."""
 
-from dataclasses import dataclass, field
+import math
+from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchprobit.errors import choose, require_count, require_particles
-from torchprobit.inference.choosing import integrator_for
+from torchprobit.errors import choose, require_between, require_count, require_particles
 from torchprobit.inference.coordinates import Coordinates
-from torchprobit.inference.e_step import Wanted, moments_of
-from torchprobit.inference.evaluation import Evaluation, evaluate
-from torchprobit.inference.information import DenseInformation
-from torchprobit.inference.integrators import Kept, MonteCarlo
-from torchprobit.inference.likelihood import running_loglik
-from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
-from torchprobit.model.basis import Basis
-from torchprobit.model.model import Model
-from torchprobit.model.particles import PARTICLE_DTYPE
-from torchprobit.numerics.linalg import solve_scaled
 from torchprobit.options import option
-from torchprobit.training import verdict
-from torchprobit.training.looking import Looker
-from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.em import EM, LOCATION_PARTICLES, EMState, Expectation
+from torchprobit.training.method import Components, State
+from torchprobit.training.search import FIRST_RADIUS
 from torchprobit.training.stopping import only_noise_remains
+from torchprobit.training.trust_region import SIGNIFICANT, propose
 
-#: Rows with counts become up to this many lighter ones.
-MOST_COPIES = 2000
-#: The particles of the look that gives the verdict, and the Monte Carlo error that it aims at, in standard errors.
-LOOK_PARTICLES, LOOK_PRECISION = range(256, 8192), 0.01
-#: A step for the thresholds needs only a rough curvature.
-LOCATION_PARTICLES = 64
-
-
-@dataclass(kw_only=True)
-class EMState(State):
-    """Attributes:
-    working: the rows that EM runs on, in the user's own coordinates unless those would not do.
-    iterates: EM's coordinates `[D]` so far.
-    search_ended: the search's last iteration.
-    """
-
-    working: Model
-    merged: Model
-    kept: Kept = field(default_factory=dict)
-    iterates: list[Tensor] = field(default_factory=list)
-    search_ended: int | None = None
+#: By acceleration, the usual `min_iterations` and `reduction_iterations`.
+USUAL_ITERATIONS = {"none": (25, 40), "louis": (3, 10)}
+#: Newton's step takes Louis's information from so many particles in all, since its noise averages over the rows.
+NEWTON_PARTICLES = 2**16
+#: A fall in the running log-likelihood that its noise does not explain.
+SETBACK = 1.0
+#: Stochastic approximation's gain begins to fall after about so many iterations.
+GAIN_DELAY = 30
 
 
-class MonteCarloEM(Method[EMState]):
+class MonteCarloEM(EM):
     """EM until only noise remains, then further iterations that reduce the variance.
 
     If a fresh look then finds the estimate short of the maximum, and iterations remain, the search goes on.
@@ -57,10 +32,12 @@ class MonteCarloEM(Method[EMState]):
         particles: for each row.
         first_particles: if given, the particles grow linearly from this number over `min_iterations`.
         min_iterations, max_iterations: the search takes between these many iterations. Equal values fix its length.
-        reduction_iterations: iterations of variance reduction after the search.
+            The first is 25 by default, or 3 with acceleration.
+        reduction_iterations: iterations of variance reduction after the search; by default 40, or 10 with acceleration.
         reduction_particles: the particles for each row in those, if not `particles`.
         reduction: `average` lets EM run on and reports the mean of its iterates. `step` is the paper's rule, which
             takes only 1/m of the m-th step and so, where EM is slow, stays near the point it started from.
+        acceleration: `none`, or `louis` for Newton's step from the particles' score and observed information.
     """
 
     def __init__(
@@ -68,51 +45,42 @@ class MonteCarloEM(Method[EMState]):
         *,
         particles: int = 2000,
         first_particles: int | None = None,
-        min_iterations: int = 25,
+        min_iterations: int | None = None,
         max_iterations: int = 300,
-        reduction_iterations: int = 40,
+        reduction_iterations: int | None = None,
         reduction_particles: int | None = None,
         reduction: str = "average",
+        acceleration: str = "none",
     ) -> None:
-        self.particles = particles
+        usual = choose("acceleration", acceleration, USUAL_ITERATIONS)
+        self.particles, self.is_accelerated = particles, acceleration == "louis"
         self.first_particles = particles if first_particles is None else first_particles
         self.reduction_particles = particles if reduction_particles is None else reduction_particles
+        self.min_iterations = usual[0] if min_iterations is None else min_iterations
+        self.reduction_iterations = usual[1] if reduction_iterations is None else reduction_iterations
         for name in ("particles", "first_particles", "reduction_particles"):
             require_count(name, getattr(self, name), least=10)
-        require_count("min_iterations", min_iterations)
+        require_count("min_iterations", self.min_iterations)
         require_count("max_iterations", max_iterations)
-        require_count("reduction_iterations", reduction_iterations, least=0)
-        self.shortest_search, self.longest_search = min(min_iterations, max_iterations), max_iterations
-        self.reduction_iterations = reduction_iterations
-        self.max_iterations = max_iterations + reduction_iterations
+        require_count("reduction_iterations", self.reduction_iterations, least=0)
+        self.shortest_search, self.longest_search = min(self.min_iterations, max_iterations), max_iterations
+        self.max_iterations = max_iterations + self.reduction_iterations
         self.runs_on = choose("reduction", reduction, {"average": True, "step": False})
 
     def begin(self, components: Components, state: State) -> EMState:
         require_particles("particles", max(self.particles, self.first_particles, self.reduction_particles), least=10)
-        working = state.model
-        if not working.basis.is_essential:
-            working = Model(state.observations, state.space, Basis.identity(state.observations))
-        working = working.on(rows := working.observations.split_heavy_rows(MOST_COPIES))
-        if components.sampler.recycles:
-            n_bytes = len(rows) * self.particles * (state.space.n_outcomes + 1) * PARTICLE_DTYPE.itemsize
-            what = f"{self.particles:,} recycled particles for each of {len(rows):,} rows"
-            require_memory(n_bytes, what, rows.weights.device)
-        return EMState(
-            **vars(state),
-            working=working,
-            merged=working.on(rows.balanced()),
-            iterates=[state.space.pack(state.parameters)],
-        )
+        return super().begin(components, state)
 
     def advance(self, components: Components, state: EMState) -> None:
-        maximum = self._em_step(
-            components, state, state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
-        )
-        state.iterates.append(state.space.pack(maximum))
+        start = state.space.unpack(state.iterates[-1]) if self.runs_on else state.parameters
+        expectation = self.e_step(components, state, self._n_particles(state), start)
+        reached = self._next(components, state, expectation)
+        state.iterates.append(state.space.pack(reached))
         if state.search_ended is None:
-            state.parameters = maximum
-            settled = state.iteration >= self.shortest_search and only_noise_remains(state.iterates)
-            if settled or state.iteration >= self.longest_search:
+            state.parameters = reached
+            if state.iteration >= self.longest_search or (
+                state.iteration >= self.shortest_search and _has_settled(state)
+            ):
                 state.search_ended = state.iteration
         else:
             share = 1 / (state.iteration - state.search_ended)
@@ -121,51 +89,26 @@ class MonteCarloEM(Method[EMState]):
         if state.finished and state.iteration < self.longest_search and self.conclude(components, state).shortfall:
             state.finished, state.search_ended = False, None
 
-    def conclude(self, components: Components, state: EMState) -> Estimate:
-        model, rows = state.model, state.model.observations
-        point = model.basis.working(state.parameters)
-        integrator = integrator_for(model, point)
-        # With a copy of the generator, the verdict is that of the look which ended the search.
-        generator = torch.Generator(state.generator.device).set_state(state.generator.get_state())
-        merged = model.on(rows.merge_identical_rows() if integrator.is_exact else rows.balanced())
-        look = Looker(merged, integrator, LOOK_PRECISION, generator, LOOK_PRECISION).look(point, LOOK_PARTICLES)
-        shortfall = (
-            f"It met its limit of {self.longest_search} iterations with {self.particles} particles. Raise "
-            f"{option('method.max_iterations')} or {option('method.particles', of='MonteCarloEM')}, or use "
-            f"{option('method', 'accelerated')}."
-        )
-        return verdict.judge(model, integrator, look, state.iteration, shortfall)
+    def _next(self, components: Components, state: EMState, expectation: Expectation) -> Parameters:
+        """Newton's step, in a trust region. After one that has lost ground, EM's, which cannot."""
+        if not self.is_accelerated:
+            return self.m_step(components, state, expectation)
+        if state.history and state.metrics["loglik"] < state.history[-1]["loglik"] - SETBACK * state.working.unit:
+            state.radius /= 4
+            return self.m_step(components, state, expectation)
+        assert expectation._slopes is not None
+        step = propose(Coordinates(state.working), expectation._slopes, state.radius)
+        state.radius = min(2 * step.length, FIRST_RADIUS) if not step.is_whole else state.radius
+        state.metrics |= {"step": step.size, "mc_error": step.error} if step.is_whole else {}
+        return state.working.basis.reported(step.parameters)
 
-    def _em_step(self, components: Components, state: EMState, parameters: Parameters) -> Parameters:
-        working, n_particles, located = state.working, self._n_particles(state), None
-        observations, point = working.observations, working.basis.working(parameters)
-        sampler, generator = components.sampler, state.generator
-        if not working.space.n_thresholds:
-            kept, most = state.kept if sampler.recycles else None, max(self.particles, self.first_particles)
-            moments, diagnostics = moments_of(working, point, MonteCarlo(sampler, n_particles, generator, kept, most))
-        else:  # Q has no thresholds, so they take a step on the likelihood. That moves the boxes: nothing is recycled.
-            wanted = Wanted(information=LOCATION_PARTICLES, moments=True)
-            here = evaluate(working, point, MonteCarlo(sampler, n_particles, generator), wanted)
-            assert here.moments is not None
-            moments, diagnostics, located = here.moments, here.diagnostics, _location_step(working, here)
-        maximum, gains = components.mstep(observations, moments, point, components.invariance)
-        state.metrics, state.path = {"particles": n_particles, **diagnostics.means(), **gains}, diagnostics.path
-        if moments.log_prob is not None and not moments.log_prob.isnan().all():
-            carried = observations.total(observations.weights @ moments.log_prob)
-            state.metrics["carried_loglik"] = working.unit * float(carried)
-        state.metrics["loglik"] = running_loglik(state.merged, point)
-        return working.basis.reported(maximum if located is None else located.with_sigma_of(maximum))
+    def _information_particles(self, state: EMState) -> int:
+        if not self.is_accelerated:
+            return super()._information_particles(state)
+        return max(LOCATION_PARTICLES, NEWTON_PARTICLES // state.working.total_groups())
 
-    def _idle_settings(self, state: EMState) -> dict[str, str]:
-        reason = "there are no reduction_iterations"
-        return (
-            {}
-            if self.reduction_iterations
-            else dict.fromkeys(["method.reduction", "method.reduction_particles"], reason)
-        )
-
-    def _recycles(self, state: EMState) -> bool:
-        return not state.space.n_thresholds
+    def _block_particles(self, n_particles: int) -> int:
+        return max(self.particles, self.first_particles)
 
     def _n_particles(self, state: EMState) -> int:
         if state.search_ended is not None:
@@ -173,18 +116,65 @@ class MonteCarloEM(Method[EMState]):
         progress = min(1, (state.iteration - 1) / max(1, self.shortest_search - 1))
         return round(self.first_particles + progress * (self.particles - self.first_particles))
 
+    def _shortfall(self) -> str:
+        return (
+            f"It met its limit of {self.longest_search} iterations with {self.particles} particles. Raise "
+            f"{option('method.max_iterations')} or {option('method.particles', of=type(self).__name__)}, or use "
+            f"{option('method', 'accelerated')}."
+        )
 
-def _location_step(model: Model, here: Evaluation) -> Parameters:
-    """The point after a Newton step for the thresholds and coefficients, with sigma held.
+    def _idle_settings(self, state: EMState) -> dict[str, str]:
+        idle = {"mstep": "an accelerated fit takes an M step only when Newton's fails"} if self.is_accelerated else {}
+        if not self.reduction_iterations:
+            idle |= dict.fromkeys(
+                ["method.reduction", "method.reduction_particles", "method.decay"], "there are no reduction_iterations"
+            )
+        return idle | super()._idle_settings(state)
 
-    Apart, the two would barely move along a covariate far from zero, whose coefficient acts much as the thresholds do.
+    def _effective_settings(self) -> dict[str, Any]:
+        return self._settings() | {
+            "min_iterations": self.min_iterations,
+            "reduction_iterations": self.reduction_iterations,
+        }
+
+
+class SAEM(MonteCarloEM):
+    """Stochastic approximation EM (Delyon, Lavielle and Moulines 1999), which needs few particles.
+
+    The search is Monte Carlo EM's. After it, each E step's moments are averaged into the earlier ones with a gain that
+    falls, and the estimate is the mean of those iterates.
+
+    Args:
+        decay: the m-th gain after the search is (1 + m / 30)^-decay. It is above 1/2 and at most 1.
     """
-    point, k = here.parameters, model.space.n_coefficients
-    assert isinstance(here.observed, DenseInformation)
-    assert isinstance(here.rough, DenseInformation)
-    # Noise may leave the observed information indefinite, and the outer product is small where few rows inform a term.
-    values, vectors = torch.linalg.eigh(here.observed.matrix[:k, :k])
-    curvature = (here.rough.matrix[:k, :k] + (vectors * values.abs()) @ vectors.T) / 2
-    step = solve_scaled(curvature, here.score[:k, None])[:, 0]
-    trials = (point.with_locations(point.locations() + step / 2**halvings) for halvings in range(40))
-    return next((trial for trial in trials if Coordinates(model).is_safe(point, trial)), point)
+
+    default_sampler = "gibbs"
+
+    def __init__(
+        self,
+        *,
+        particles: int = 256,
+        min_iterations: int = 25,
+        max_iterations: int = 1000,
+        reduction_iterations: int = 200,
+        decay: float = 0.6,
+    ) -> None:
+        counts = {"min_iterations": min_iterations, "reduction_iterations": reduction_iterations}
+        super().__init__(particles=particles, max_iterations=max_iterations, **counts)  # type: ignore[arg-type]
+        require_between("decay", 0.75 if decay == 1 else decay, 0.5, 1)
+        self.decay = decay
+
+    def _next(self, components: Components, state: EMState, expectation: Expectation) -> Parameters:
+        if state.search_ended is not None:
+            gain = (1 + (state.iteration - state.search_ended) / GAIN_DELAY) ** -self.decay
+            expectation = expectation.averaged(state.averaged, gain)
+        state.averaged, state.metrics["gain"] = expectation.moments, expectation.gain
+        return self.m_step(components, state, expectation)
+
+
+def _has_settled(state: EMState) -> bool:
+    """Newton's step tells that directly. Each of its ends has noise."""
+    figures = state.metrics
+    return figures.get("step", math.inf) < 2 * SIGNIFICANT * figures.get("mc_error", 0) or only_noise_remains(
+        state.iterates
+    )

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 WINDOW = 20
+#: The window reaches back over this share of the iterations, if that is further.
+REACH = 1 / 3
 
 
 def only_noise_remains(iterates: Sequence[Tensor]) -> bool:
@@ -14,9 +16,13 @@ def only_noise_remains(iterates: Sequence[Tensor]) -> bool:
     For each coordinate, compare the square of the distance covered with the sum of the squared steps. The ratio is
     WINDOW for a steady march, about 1 for a random walk, and less for noise about a point, whatever the units and the
     number of particles.
+
+    Recycled particles and warm chains remember their noise, which keeps the ratio of single steps above 1 for ever. So
+    in a long search each of the steps spans several iterations.
     """
     if len(iterates) <= WINDOW:
         return False
-    steps = torch.stack(list(iterates[-WINDOW - 1 :])).diff(dim=0)
+    stride = max(1, int(REACH * len(iterates) / WINDOW))
+    steps = torch.stack(list(iterates[-stride * WINDOW - 1 :: stride])).diff(dim=0)
     ratio = steps.sum(0).square() / steps.square().sum(0).clamp(min=torch.finfo(steps.dtype).tiny)
     return bool(ratio.mean() <= 1 and ratio.max() <= WINDOW / 4)

@@ -114,8 +114,7 @@ class Trainer(nn.Module):
             )
         if self.prior is not None and not self.method.takes_prior:
             raise ProbitError(
-                f"{option('prior', 'weak')} needs {option('method', 'accelerated')}: EM's M step maximises the "
-                "likelihood alone."
+                f"{type(self.method).__name__} does not take {option('prior', 'weak')}: it lacks `takes_prior = True`."
             )
         if isinstance(self.start, str) and self.start != "pairwise" and not self.covariance.starts_independent:
             choose("start", self.start, dict.fromkeys(["pairwise", "independent"]))
@@ -131,9 +130,12 @@ class Trainer(nn.Module):
         model = model.on(model.observations.shard(self.shards))
         observations = observations.shard(self.shards)
         starts, independent_loglik = starting_values(model, space, self.start, observations.response)
-        self.sampler.require_able(observations[:1].target(starts[0]))
-        if not self.method._takes_any_integrator and self.covariance.restricts and space.n_outcomes > MOST_DENSE:
-            raise needs_default_method(space.n_outcomes)
+        self.sampler.require_able(model.first_target(starts[0]))
+        is_large = self.covariance.restricts and model.widest_group > MOST_DENSE
+        if (is_large and not self.method._takes_any_integrator) or not (
+            model.has_one_matrix or self.method._takes_own_covariances
+        ):
+            raise needs_default_method(model.widest_group)
         state = State(
             observations=observations,
             space=space,
@@ -188,9 +190,9 @@ class Trainer(nn.Module):
 
 
 def _with_one_matrix(observations: Observations) -> Observations:
-    """For a method or a sampler that needs all groups to have the same members, and the same sigma."""
-    if observations.groups is None and not observations._batch.has_data:
+    """Groups that differ only in size, filled up to one rectangle, which the M step and Louis's identity need."""
+    if observations.groups is None or observations._batch.has_data:
         return observations
-    if (p := largest_group(observations)) > MOST_DENSE or observations._batch.has_data:
+    if (p := largest_group(observations)) > MOST_DENSE:
         raise needs_default_method(p)
     return rectangles(observations, width=p)[0].observations

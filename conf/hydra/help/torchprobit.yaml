@@ -42,6 +42,7 @@ template: |
     start: pairwise, independent
     device: auto, cpu, cuda, cuda:0, ...
     method.reduction: average, step
+    method.acceleration: none, louis
     sampler.recycle: rescale, reweight, fresh
     sampler.path: together, in_turn
     sampler.bridge: student, student_linear, gaussian

@@ -142,11 +142,11 @@ class SMC(Sampler):
         walk = RandomWalk(
             acceptance=acceptance, gain=kappa_gain, stretches=stretches, reuse=reuse_proposals, looks_back=looks_back
         )
-        kernel = chosen_or_own("kernel", kernel, {"random_walk": walk, "gibbs": GibbsSweep()}, Kernel)
+        chosen = chosen_or_own("kernel", kernel, {"random_walk": walk, "gibbs": GibbsSweep()}, Kernel)
         self.annealer = Annealer(
             step_rule=chosen_or_own("step_rule", step_rule, rules, StepRule),
             resampler=chosen_or_own("resampling", resampling, resamplers, Resampler),
-            mixer=Mixer(kernel=kernel, moves=moves, max_correlation=max_correlation),
+            mixer=Mixer(kernel=chosen, moves=moves, max_correlation=max_correlation),
             ess_threshold=ess_threshold,
             ess_target=ess_target,
             retreat=retreat,
