@@ -25,6 +25,7 @@ resume: null # The folder of a run to go on with
 trusted: false # Whether that folder's settings and formula may run code
 checkpoint_seconds: 5 # The least time between checkpoints; 0 for every iteration, null for none
 reference: auto # A precise fit to measure errors from: auto makes one in a sweep; or null, or a run's folder
+cost: seconds # What a sweep ranks by: seconds, or coordinates drawn and evaluated
 start: pairwise # pairwise, independent, or {beta: [...], sigma: [[...]]}
 
 hydra:
@@ -35,6 +36,7 @@ hydra:
     loggers:
       tensorboard: { level: WARNING }
       matplotlib: { level: WARNING }
+      fontTools: { level: WARNING }
   job_logging:
     handlers:
       file: { encoding: utf-8 }

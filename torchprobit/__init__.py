@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from torchprobit.results.side_by_side import compare
     from torchprobit.truncated import box_log_prob
 
+__version__ = "0.3.0"
+
 #: These need torch, which takes seconds to import, so each is imported when it is first used.
 _HOMES = {
     "fit": "api",

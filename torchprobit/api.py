@@ -32,6 +32,7 @@ from torchprobit.numerics.devices import resolve_device
 from torchprobit.numerics.modes import default_modes
 from torchprobit.reporting.idle import IdleSettings
 from torchprobit.reporting.progress import ProgressBar
+from torchprobit.results.environment import environment
 from torchprobit.results.labelling import label
 from torchprobit.results.result import Result
 from torchprobit.samplers import Sampler
@@ -199,5 +200,6 @@ def fit_problem(
                 estimate = estimate.with_errors_by_scores(kind, problem, seed)
     estimate = replace(estimate, notes=[*trainer.covariance.notes(problem.times), *estimate.notes])
     began -= checkpoints.earlier_seconds if checkpoints else 0
+    ran_on = environment(observations.weights.device, trainer.shards.size)
     with trainer.threads(observations), torch.no_grad():
-        return label(problem, estimate, seed, lambda: working_clock() - began)
+        return label(problem, estimate, seed, lambda: working_clock() - began, ran_on)

@@ -26,7 +26,7 @@ METHODS: dict[str, Callable[[], Method[Any]]] = {
     "mcem": MonteCarloEM,
     "saem": SAEM,
 }
-SAMPLERS: dict[str, Callable[[], Sampler]] = {
+SAMPLERS: dict[str, Callable[..., Sampler]] = {
     "ghk": GHK,
     "smc": SMC,
     "smc_paper": partial(SMC, **PAPER),

@@ -1,4 +1,5 @@
 _target_: torchprobit.experiments.six_cities.OneVariance
+beside: smc_paper # Run beside smc, or beside sampler=NAME; null for none.
 particles: 4000
 iterations: 60
 reduction_iterations: 10

@@ -6,13 +6,13 @@ import re
 import sys
 import threading
 from contextlib import AbstractContextManager, nullcontext
-from importlib.metadata import version
 
 import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from torchprobit import __version__
 from torchprobit.cli.interrupts import importing
 from torchprobit.cli.keys import CONF, Keys
 from torchprobit.cli.resume import with_earlier_words
@@ -31,8 +31,13 @@ def run_command() -> None:
                 from torchprobit.cli.predict import predict
             with spelt_for("predict"):
                 predict(typed[1:])
+        elif typed[:1] == ["compare"]:
+            with importing():
+                from torchprobit.cli.compare import compare_folders
+            with spelt_for("command"):
+                compare_folders(typed[1:])
         elif "--version" in typed:
-            print(f"torchprobit {version('torchprobit')}")
+            print(f"torchprobit {__version__}")
         else:
             _run_hydra(typed)
     except (HydraException, OmegaConfBaseException, OSError, ProbitError) as error:

@@ -6,6 +6,7 @@ import re
 import shlex
 import sys
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -24,14 +25,15 @@ from torchprobit.cli.processes import set_threads
 from torchprobit.cli.resume import RECORD
 from torchprobit.cli.settings import build, read_fixed, read_levels, read_start, table_of
 from torchprobit.cli.variants import Variant
-from torchprobit.cli.words import MODEL_KEYS, ROLES, key_of
-from torchprobit.errors import ProbitError, unknown
+from torchprobit.cli.words import COSTS, MODEL_KEYS, ROLES, key_of
+from torchprobit.errors import ProbitError, choose, unknown
 from torchprobit.filenames import CHECKPOINT_FILE, ERROR_FILE, RESULT_FILE
 from torchprobit.model.covariances import Factor
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
 from torchprobit.options import spelt_for
 from torchprobit.reporting.idle import IdleSettings, say_idle
+from torchprobit.reporting.jobs import Job
 from torchprobit.reporting.progress import ProgressBar
 from torchprobit.reporting.tensorboard import TensorBoard
 from torchprobit.results.storage import write_run
@@ -46,6 +48,7 @@ OPTIONAL = {
     for key in (*RESPONSE_KEYS, "levels", "prior", "factors", "rotation")
 }
 OPTIONAL |= {"threads": "auto", "resume": None, "trusted": False, "checkpoint_seconds": SECONDS, "reference": "auto"}
+OPTIONAL |= {"cost": "seconds"}
 DEFAULT_SAMPLER = OmegaConf.load(CONF / "sampler/ghk.yaml")
 TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
 
@@ -61,6 +64,7 @@ def run_job(config: DictConfig) -> None:
             raise unknown("option", strays[0], TOP_KEYS)
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise ProbitError(f"Give a value for {' and '.join(missing)}.")
+        choose("cost", config.cost, dict.fromkeys(COSTS))
         set_threads(config.threads, hydra.launcher)
         report = _study(config, folder) if "experiment" in config else _fit(config, folder)
     except KeyboardInterrupt:
@@ -91,6 +95,8 @@ def _study(config: DictConfig, folder: Path) -> str:
         raise ProbitError("This study runs only on the CPU.")
     study, typed = build(config, "experiment"), [key_of(word).lstrip("~") for word in _overrides()]
     used = ["experiment", "seed", "device", "threads"]
+    if "cost" in typed and hasattr(study, "cost"):
+        study.cost, used = config.cost, [*used, "cost"]
     if hasattr(study, "add_sampler") and any(key.split(".")[0].split("/")[0] == "sampler" for key in typed):
         settings = [word for word in _overrides() if key_of(word).startswith(("sampler.", "sampler/"))]
         study.add_sampler(
@@ -100,7 +106,10 @@ def _study(config: DictConfig, folder: Path) -> str:
     for key in typed:
         if re.split("[./]", key)[0] not in used:
             say_idle(key, "a study has its own settings, under experiment")
-    return study(folder, config.seed)
+    report = study(folder, config.seed)
+    if (job := Job.read(folder)).identity:
+        replace(job, is_done=True).write(folder)
+    return report
 
 
 def _fit(config: DictConfig, folder: Path) -> str | None:
@@ -167,5 +176,5 @@ def _overrides() -> list[str]:
 def _hyperparameters(config: DictConfig, typed: list[str]) -> dict[str, Any]:
     """The components, the seed, and every key on the command line."""
     hydra = HydraConfig.get()
-    keys = [*(key.lstrip("~") for key in typed), "data", *ROLES, "seed"]
+    keys = [*(key.lstrip("~") for key in typed if key != "cost"), "data", *ROLES, "seed"]
     return {key: hydra.runtime.choices.get(key) or OmegaConf.select(config, key) for key in keys}

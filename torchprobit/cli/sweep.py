@@ -1,28 +1,86 @@
-"""What happens when a sweep ends."""
+"""What happens when a sweep begins and ends."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
-from torchprobit.filenames import ERROR_FILE, RESULT_FILE
+from torchprobit.cli.commands import Command, commands_of, record_commands
+from torchprobit.cli.interrupts import importing
+from torchprobit.cli.locks import locked
+from torchprobit.cli.resume import relocated
+from torchprobit.cli.words import COSTS, key_of
+from torchprobit.errors import ProbitError, unknown
+from torchprobit.filenames import ERROR_FILE
+
+
+class AddingSweeper(BasicSweeper):
+    """Hydra's grid of jobs, added to those that the folder has. With `resume`, the grids of its earlier commands."""
+
+    #: Those of the last sweep's jobs, whether they ran or had finished before.
+    folders: ClassVar[list[Path] | None] = None
+
+    def split_arguments(self, overrides: Any, max_batch_size: int | None) -> list[list[list[str]]]:  # type: ignore[override]
+        with importing():
+            from torchprobit.cli.planning import Plan
+            from torchprobit.reporting.records import BOOKKEEPING
+        config, context = self.config, self.hydra_context
+        assert config is not None
+        assert context is not None
+        parser, sweep = (
+            OverridesParser.create(config_loader=context.config_loader),
+            Path(config.hydra.sweep.dir).absolute(),
+        )
+        given = Command.of(OmegaConf.to_container(config.hydra))  # type: ignore[arg-type]
+        is_resumed = config.get("resume") is not None
+        sweep.mkdir(parents=True, exist_ok=True)
+        with locked(sweep / "sweep.lock"):
+            earlier = commands_of(sweep)
+            added = [word for word in given.words if key_of(word) != "resume"] if is_resumed else []
+            jobs = [
+                [word for word in relocated(words, command.origin) if not (is_resumed and key_of(word) in BOOKKEEPING)]
+                + added
+                for command in (earlier if is_resumed else [given])
+                for words in BasicSweeper.split_arguments(parser.parse_overrides(command.words), None)[0]
+            ]
+            self.validate_batch_is_legal(jobs)  # A mistyped command is not recorded.
+            record_commands(sweep, earlier if is_resumed or given in earlier else [*earlier, given])
+            plan = Plan(sweep, lambda words: context.config_loader.load_sweep_config(config, words))
+            for words in jobs:
+                plan.add(words, is_resumed)
+        plan.report()
+        AddingSweeper.folders = plan.folders
+        return [*self.split_overrides_to_chunks(plan.launches, max_batch_size)] if plan.launches else []
 
 
 class CompareJobs(Callback):
-    """Prints and writes the comparison, and ends the command with a failure if any job failed."""
+    """Prints and writes the comparison, and ends the command with a failure if any of its jobs failed."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        AddingSweeper.folders = None
+        if config.get("cost", "seconds") not in COSTS:
+            raise SystemExit(f"torchprobit: {unknown('cost', config.cost, COSTS)}")
+        if config.hydra.sweeper._target_ == f"{BasicSweeper.__module__}.{BasicSweeper.__name__}":
+            # Hydra takes a sweeper only by a name under hydra_plugins, and a package there would load in every app.
+            Plugins.instance().register(type("Sweeper", (AddingSweeper,), {"__module__": "hydra_plugins.torchprobit"}))
+            with read_write(config.hydra.sweeper):
+                config.hydra.sweeper._target_ = "hydra_plugins.torchprobit.Sweeper"
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         from torchprobit.reporting.comparison import compare  # Hydra makes this callback for every run.
+        from torchprobit.reporting.records import Record
 
         folder = Path(config.hydra.sweep.dir)
-        jobs = {
-            path.parents[1]: dict(str(word).lstrip("+").partition("=")[::2] for word in OmegaConf.load(path))
-            for path in sorted(folder.rglob("overrides.yaml"), key=lambda path: (len(str(path)), path))
-        }
-        failed = [job for job in jobs if (job / ERROR_FILE).exists()]
-        if fits := {job: keys for job, keys in jobs.items() if job in failed or (job / RESULT_FILE).exists()}:
-            print(f"\n{compare(fits, folder)}")
+        try:  # Hydra would turn an ordinary exception in a callback into a warning.
+            if records := Record.under(folder):
+                print(f"\n{compare(records, folder, config.get('cost', 'seconds'))}")
+        except ProbitError as error:
+            raise SystemExit(f"torchprobit: the jobs are kept, but cannot be compared. {error}") from None
         print(f"\nWritten to {folder}")
-        if failed:  # Hydra would turn an ordinary exception in a callback into a warning.
-            raise SystemExit(f"torchprobit: {len(failed)} of {len(jobs)} jobs failed.")
+        jobs = AddingSweeper.folders or [path.parent for path in folder.rglob(".hydra")]
+        if failed := sum((job / ERROR_FILE).exists() for job in jobs):
+            raise SystemExit(f"torchprobit: {failed} of {len(jobs)} jobs failed.")

@@ -1,37 +1,25 @@
 """A job's place in its sweep: what was varied, which settings are not its own, and its precise reference."""
 
-import hashlib
 import inspect
-import json
 import os
-import sys
-from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from hydra.utils import get_object
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from torchprobit.api import fit_problem
-from torchprobit.assembly import assemble
-from torchprobit.checkpoints.identity import identify
 from torchprobit.checkpoints.saving import Checkpoints
-from torchprobit.cli.words import ROLES, key_of
+from torchprobit.cli.commands import commands_of
+from torchprobit.cli.references import reference_file
+from torchprobit.cli.words import ROLES, is_sweep, key_of
 from torchprobit.data.problem import TableProblem
 from torchprobit.filenames import CHECKPOINT_FILE, RESULT_FILE
 from torchprobit.reporting.idle import say_idle
 from torchprobit.reporting.jobs import Job
-from torchprobit.results import storage
+from torchprobit.reporting.records import BOOKKEEPING
 from torchprobit.results.result import Result, load
-from torchprobit.training import Accelerated
-
-REFERENCE = {"precision": 0.002, "max_particles": 2**15}
-#: No job is likely to share its random numbers.
-REFERENCE_SEED = 2**40
 
 
 class Variant:
@@ -39,15 +27,12 @@ class Variant:
 
     def __init__(self, config: DictConfig, folder: Path, words: list[str]) -> None:
         hydra, is_resumed = HydraConfig.get(), config.resume is not None
-        self.config, self.folder, self.words, self.job = (
-            config,
-            folder,
-            words,
-            Job.read(folder) if is_resumed else Job(),
-        )
+        self.config, self.folder, self.words = config, folder, words
         self.sweep = Path(hydra.sweep.dir).absolute() if hydra.mode == RunMode.MULTIRUN else None
-        if self.sweep or is_resumed:
-            self.job.ignored = _drop_others_settings(config, words)
+        self.job = Job.read(folder) if is_resumed or self.sweep else Job()
+        for key, reason in drop_others_settings(config, words).items() if self.sweep or is_resumed else ():
+            say_idle(key, reason)
+            self.job.ignored += [key] * (key not in self.job.ignored)
         if self.sweep:
             self.job.varied = _varied(self.sweep, words)
             self.job.write(folder)
@@ -63,7 +48,7 @@ class Variant:
         if self.config[key] is None or self.config.covariance == covariance or "covariance" not in self.job.varied:
             return self.config[key]
         say_idle(key, f"it is for covariance={covariance}")
-        self.job.ignored.append(key)
+        self.job.ignored += [key] * (key not in self.job.ignored)
         self.job.write(self.folder)
         return None
 
@@ -80,7 +65,7 @@ class Variant:
             path = Path(str(given)).expanduser()
         elif given and self.sweep:
             model = {key: components[key] for key in ("invariance", "covariance", "prior")}
-            path = _reference_file(problem, model, self.config.device, self.sweep)
+            path = reference_file(problem, model, self.config.device, self.sweep)
         elif given and self.job.reference and (self.folder / self.job.reference).is_file():
             path = self.folder / self.job.reference
         if self.sweep and path:
@@ -90,25 +75,26 @@ class Variant:
 
 
 def _varied(sweep: Path, words: list[str]) -> dict[str, str]:
-    """Those of a job's words whose keys take several values in the sweep."""
-    hydra: Any = OmegaConf.to_container(OmegaConf.load(sweep / "multirun.yaml").hydra)
-    swept = [
-        *(f"{key}={value}" for key, value in (hydra["sweeper"].get("params") or {}).items()),
-        *hydra["overrides"]["task"],
-    ]
-    keys = {key_of(word) for word in swept if OverridesParser.create().parse_override(word).is_sweep_override()}
+    """Those of a job's words whose keys take several values in the sweep, or in the earlier ones in its folder."""
+    commands = [{key_of(word): word for word in command.words} for command in commands_of(sweep)]
+    keys = {
+        key
+        for own in commands
+        for key in own
+        if is_sweep(own[key]) or any(own[key] != other.get(key) for other in commands)
+    }
+    keys -= {*BOOKKEEPING, "reference"}
     return {key_of(word): word.partition("=")[2] for word in words if key_of(word) in keys}
 
 
-def _drop_others_settings(config: DictConfig, words: list[str]) -> list[str]:
-    """Removes from the config, and returns, the keys that `++` forced on a component that does not take them."""
-    dropped = []
+def drop_others_settings(config: DictConfig, words: list[str]) -> dict[str, str]:
+    """Removes from the config, and returns with the reason, the keys that `++` forced on a part that lacks them."""
+    dropped = {}
     for key in (key_of(word) for word in words if word.startswith("++")):
         role, name, *_ = [*key.split("."), ""]
         if role in ROLES and name and not name.startswith("_") and not _takes(target := config[role]._target_, name):
-            say_idle(key, f"{target.rpartition('.')[2]} has no such setting")
             config[role] = {own: value for own, value in config[role].items() if own != name}
-            dropped.append(key)
+            dropped[key] = f"{target.rpartition('.')[2]} has no such setting"
     return dropped
 
 
@@ -121,26 +107,3 @@ def _takes(target: str, name: str) -> bool:
     except (ImportError, ValueError):  # Building it will say so.
         return True
     return True
-
-
-def _reference_file(problem: TableProblem, model: dict[str, Any], device: str, sweep: Path) -> Path | None:
-    """A precise fit of this data and `model`, which the first job to need it makes. None if there is no maximum."""
-    trainer = assemble(problem, **model, method=Accelerated(**REFERENCE))  # type: ignore[arg-type]
-    observations = problem.observations
-    space = trainer._space(observations)
-    # Several invariances may fit one model, whose parameters then have the same names.
-    identity = {
-        key: text for key, text in identify(trainer, observations, 0).items() if not key.startswith("invariance")
-    }
-    digest = hashlib.sha256(json.dumps([identity, problem.parameter_names(space)]).encode()).hexdigest()[:16]
-    (path := sweep / "references" / f"{digest}.json").parent.mkdir(exist_ok=True)
-    with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):  # Without locks, jobs may make the same fit twice.
-            stack.enter_context(FileLock(path.with_suffix(".lock")))
-        if not path.exists():
-            storage.write(fit_problem(problem, trainer, REFERENCE_SEED, device), path, with_model=False)
-    if faults := {warning.kind for warning in load(path).warnings} & {"not_converged", "ridge", "boundary"}:
-        message = f"the precise fit ends as {' and '.join(sorted(faults))}, so this job has no bias or rmse"
-        print(f"torchprobit: {message}.", file=sys.stderr)
-        return None
-    return path

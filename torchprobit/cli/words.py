@@ -4,6 +4,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
 ROLES = ("method", "sampler", "mstep", "invariance")
+COSTS = ("seconds", "coordinates")
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
 MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
 TEXT_KEYS = {
@@ -15,7 +16,7 @@ TEXT_KEYS = {
 }
 #: These take text, or one of Hydra's own lists.
 LIST_KEYS = {"data.missing", "data.text"}
-FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
+FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir"}
 
 
 def quote(word: str) -> str:
@@ -38,6 +39,10 @@ def value_of(words: list[str], key: str) -> str | None:
     """The text that quoted words give a key last."""
     given = [OverridesParser.create().parse_override(word).value() for word in words if key_of(word) == key]
     return str(given[-1]) if given and given[-1] is not None else None
+
+
+def is_sweep(word: str) -> bool:
+    return bool(OverridesParser.create().parse_override(word).is_sweep_override())
 
 
 def inserted(words: list[str], added: list[str]) -> list[str]:

@@ -3,60 +3,53 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-import torch
 
-from torchprobit.assembly import SAMPLERS
-from torchprobit.errors import ProbitError, choose, require_between, require_count
-from torchprobit.kernels import working_clock
+from torchprobit.errors import ProbitError, require_between, require_count
+from torchprobit.experiments.orthants import Orthant, OrthantStudy, listed
+from torchprobit.experiments.paper import named
 from torchprobit.numerics.seeds import seeded
-from torchprobit.reporting.output import as_markdown, write_table
-from torchprobit.results.plots import error_against_time, new_figure
-from torchprobit.results.plots.canvas import plain
+from torchprobit.reporting.output import write_csv, write_figure, write_table
+from torchprobit.results.plots.canvas import error_against_time, new_figure, style_of, wrapped
 from torchprobit.samplers import Sampler
 from torchprobit.testing import ExactBoxes
 
-CASE = ["covariance", "p", "correlation", "depth"]
-FIGURES = ["seconds", "rmse", "rmse_se", "log_prob_bias", "log_prob_rmse", "ess", "measured_ess", "actual_ess"]
+CASE = list(Orthant._fields)
+FIGURES = "seconds rmse rmse_se log_prob_bias log_prob_rmse ess measured_ess actual_ess error coordinates prob_bias prob_bias_se"
+#: For one box: in coordinates for each of its dimensions, or in seconds.
+USUAL_BUDGETS = {"coordinates": 2**17, "seconds": 0.02}
+FEWEST_PARTICLES, MOST_PARTICLES = 8, 2**20
+#: The particles that spend the budget are sought in so many trials, to within this share of it.
+TRIALS, NEAR_BUDGET = 3, 0.15
 
 
 @dataclass(kw_only=True)
-class Samplers:
-    """The box is the positive orthant, and every mean lies `depth` standard deviations outside it.
+class Samplers(OrthantStudy):
+    """Each sampler gets each number of `particles`, and then as many as spend one `budget`.
 
     Attributes:
         samplers: by name, or objects of your own.
-        covariances: `factor` gives every pair the correlation, and `markov` its power by their distance.
-        runs: replicates, which are the rows of one call. `seconds` is that call's time for each.
-        patience: after a call of more seconds than this, that sampler gets no more particles on that box.
+        patience: after a call of more seconds than this, that sampler gets no more of the `particles` on that box.
+        budget: for one box, in the unit of `cost`; coordinates are counted for each dimension.
     """
 
     samplers: Sequence[str | Sampler] = ("ghk", "smc", "smc_paper", "gibbs", "hmc", "elliptical", "minimax")
-    covariances: Sequence[str] = ("factor", "markov")
-    dimensions: Sequence[int] = (4, 16)
-    correlations: Sequence[float] = (0.5, 0.9)
-    depths: Sequence[float] = (0.0, 2.0)
     particles: Sequence[int] = (256, 1024, 4096)
-    runs: int = 16
     patience: float = 3.0
+    budget: float | None = None
 
     def __post_init__(self) -> None:
-        require_count("runs", self.runs, least=2)
+        super().__post_init__()
         require_between("patience", self.patience, 0)
-        for name in "samplers", "covariances", "dimensions", "correlations", "depths", "particles":
-            if isinstance(value := getattr(self, name), str) or not isinstance(value, Sequence):
-                setattr(self, name, [value])
-        for count in self.dimensions, self.particles:
-            for each in count:
-                require_count("A dimension or a number of particles", each, least=2)
+        require_between("budget", 1 if self.budget is None else self.budget, 0)
+        for size in listed(self.particles):
+            require_count("A number of particles", size, least=2)
         self.named: dict[str, Sampler] = {}
-        for own in self.samplers:
-            name = type(own).__name__ if isinstance(own, Sampler) else own
-            made = own if isinstance(own, Sampler) else choose("sampler", own, SAMPLERS)()
+        for name, made in map(named, listed(self.samplers)):
             self.named[f"{name} {len(self.named) + 1}" if name in self.named else name] = made
 
     def add_sampler(self, name: str, sampler: Sampler) -> None:
@@ -64,71 +57,97 @@ class Samplers:
         self.named[name] = sampler
 
     def __call__(self, folder: Path, seed: int) -> str:
-        cases = [*product(self.covariances, self.dimensions, self.correlations, self.depths)]
-        rows: list[dict[str, Any]] = []
-        for case, boxes in zip(cases, [_orthant(*case) for case in cases], strict=True):
-            too_slow: set[str] = set()
-            for (name, sampler), size in product(self.named.items(), sorted(self.particles)):
-                if name in too_slow:
-                    continue
-                found = self._measure(sampler, boxes, size, seeded((seed + len(rows)) % 2**64))
-                too_slow |= {name} if found.get("seconds", 0) * self.runs > self.patience else set()
-                described = dict(zip(CASE, case, strict=True)) | {"log_prob": float(boxes.log_prob), "particles": size}
-                rows.append({"sampler": name, **described, **found})
-        table = pd.DataFrame(rows, columns=["sampler", *CASE, "log_prob", "particles", *FIGURES, "error"])
+        rows, equal, self.seed, self.all_runs = [], [], seed, list[pd.DataFrame]()
+        for case, boxes in self.orthants().items():
+            for name in self.named:
+                for size in sorted(listed(self.particles)):
+                    rows.append(self._row(name, case, boxes, size))
+                    if rows[-1].get("seconds", 0) * self.runs > self.patience:
+                        break
+                equal.append(self._at_budget(rows[-1], case, boxes))
+        table, at_budget = (
+            pd.DataFrame(own, columns=["sampler", *CASE, "log_prob", "particles", *FIGURES.split()])
+            for own in (rows, equal)
+        )
         write_table(table, folder / "samplers.csv")
-        _plot(table, "rmse", "error of the moments", folder / "samplers.png")
-        _plot(table, "log_prob_rmse", "error of log P", folder / "samplers_log_prob.png")
-        largest = table.drop_duplicates(["sampler", *CASE], keep="last").groupby("sampler", sort=False)
-        medians = largest[
-            ["particles", "seconds", "rmse", "log_prob_rmse", "ess", "measured_ess", "actual_ess"]
-        ].median()
-        medians = medians.assign(worst_rmse=largest["rmse"].max(), failed=largest["error"].count())
-        return f"Medians over the boxes, each at its most particles:\n\n{as_markdown(medians.reset_index())}"
+        write_csv(at_budget, folder / "samplers_equal_cost.csv")
+        write_csv(pd.concat(self.all_runs or [pd.DataFrame()]), folder / "samplers_runs.csv")
+        both = pd.concat([table, at_budget]).sort_values("particles", kind="stable")
+        for column, title, file in ("rmse", "the moments", "samplers"), ("log_prob_rmse", "log P", "samplers_log_prob"):
+            _plot(both, [*self.named], self.cost, column, title, folder / f"{file}.png")
+        budget = f"{self._budget():g} {self.cost}{' for each dimension' * (self.cost == 'coordinates')}"
+        summary = write_table(self._summary(at_budget), folder / "samplers_summary.csv")
+        return f"At an equal cost of {budget}; medians over the boxes, and the worst of them:\n\n{summary}"
 
-    @torch.no_grad()
-    def _measure(self, sampler: Sampler, boxes: ExactBoxes, size: int, generator: torch.Generator) -> dict[str, Any]:
-        target, began = boxes.repeated(self.runs), working_clock()
+    def _budget(self) -> float:
+        return self.budget or USUAL_BUDGETS[self.cost]
+
+    def _spent(self, row: Any) -> Any:
+        """As a share of the budget."""
+        return row[self.cost] / self._budget() / (row["p"] if self.cost == "coordinates" else 1)
+
+    def _at_budget(self, row: dict[str, Any], case: Orthant, boxes: ExactBoxes) -> dict[str, Any]:
+        """From another row of that sampler and box. Each trial takes the cost to grow as the particles do."""
+        for _ in range(TRIALS):
+            if "error" in row or abs(self._spent(row) - 1) < NEAR_BUDGET:
+                break
+            size = int(np.clip(row["particles"] / self._spent(row), FEWEST_PARTICLES, MOST_PARTICLES))
+            if size == row["particles"]:
+                break
+            row = self._row(row["sampler"], case, boxes, size)
+        return row
+
+    def _row(self, name: str, case: Orthant, boxes: ExactBoxes, size: int) -> dict[str, Any]:
+        described = {"sampler": name, **case._asdict(), "log_prob": float(boxes.log_prob), "particles": size}
         try:
-            particles, diagnostics = sampler(target, size, generator)
+            runs = self.measure(self.named[name], boxes, size, seeded((self.seed + len(self.all_runs)) % 2**64))
         except ProbitError as error:
-            return {"error": str(error)}
-        seconds, (first, second) = (working_clock() - began) / self.runs, boxes.errors(particles)
-        squares = (first.square().mean(1) + second.square().mean((1, 2))) / 2
-        if not math.isfinite(rmse := float(squares.mean().sqrt())):
-            return {"seconds": seconds, "error": "It returned particles or weights that are NaN or infinite."}
-        found = diagnostics.means() | {"seconds": seconds, "ess": float(particles.ess().mean()), "rmse": rmse}
-        found["rmse_se"] = float(squares.std()) / math.sqrt(self.runs) / (2 * rmse)
-        found["actual_ess"] = float(1 / (size * first.square().mean()))
-        if particles.log_prob is not None:
-            gaps = particles.log_prob - boxes.log_prob
-            found |= {"log_prob_bias": float(gaps.mean()), "log_prob_rmse": float(gaps.square().mean().sqrt())}
-        return found
+            return described | {"error": str(error)}
+        self.all_runs.append(pd.concat([pd.DataFrame(described, runs.index), runs], axis=1))
+        means, root, ratios = runs.mean(), math.sqrt(self.runs), np.expm1(runs["log_prob_error"].to_numpy())
+        return described | {
+            **{name: means[name] for name in ("seconds", "coordinates", "ess", "measured_ess")},
+            "rmse": (rmse := math.sqrt(means["square"])),
+            "rmse_se": runs["square"].std() / root / (2 * rmse),
+            "actual_ess": 1 / (size * means["mean_square"]),
+            "log_prob_bias": means["log_prob_error"],
+            "log_prob_rmse": math.sqrt((runs["log_prob_error"] ** 2).mean()),
+            "prob_bias": ratios.mean(),
+            "prob_bias_se": ratios.std(ddof=1) / root,
+        }
+
+    def _summary(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The bias is the mean over the boxes of the probability's relative error."""
+        rows = []
+        for name, own in table.assign(spent=self._spent(table)).groupby("sampler", sort=False):
+            row = {
+                "sampler": name,
+                **own[["particles", "spent", "seconds", "rmse", "log_prob_rmse", "actual_ess"]].median(),
+            }
+            row |= {"prob_bias": own["prob_bias"].mean()}
+            row |= {"prob_bias_se": math.sqrt((own["prob_bias_se"] ** 2).mean() / max(1, own["prob_bias"].count()))}
+            if own["rmse"].notna().any():
+                worst = own.sort_values("rmse", ascending=False).iloc[0]
+                row |= {"worst_rmse": worst["rmse"], "worst_box": str(Orthant(*worst[CASE]))}
+            rows.append(row | {"failed": own["error"].count()})
+        return pd.DataFrame(rows)
 
 
-def _orthant(covariance: str, p: int, correlation: float, depth: float) -> ExactBoxes:
-    if choose("covariance", covariance, {"factor": False, "markov": True}):
-        return ExactBoxes.markov([-depth] * p, correlation, 0, math.inf)
-    require_between("A factor covariance's correlation", correlation, -1e-300, 1)
-    return ExactBoxes.factor(-depth, [math.sqrt(correlation)] * p, 0, math.inf)
-
-
-def _plot(table: pd.DataFrame, column: str, title: str, path: Path) -> None:
+def _plot(table: pd.DataFrame, names: list[str], cost: str, column: str, title: str, path: Path) -> None:
     """A panel for each box, with a line for each sampler through its numbers of particles."""
-    cases, names = table.groupby(CASE, sort=False), list(table["sampler"].unique())
+    cases, lines = table.groupby(CASE, sort=False), {}
     n_rows = math.ceil(len(cases) / (n_columns := min(4, len(cases))))
-    figure = new_figure(2.5 + 3 * n_columns, 0.6 + 2.6 * n_rows)
-    for place, ((covariance, p, correlation, depth), own) in enumerate(cases, start=1):
+    figure = new_figure(2.8 + 3.2 * n_columns, 0.7 + 2.6 * n_rows)
+    for place, (case, own) in enumerate(sorted(cases, key=lambda pair: pair[0]), start=1):
         axes = figure.add_subplot(n_rows, n_columns, place)
         for index, name in enumerate(names):
-            line = own[(own["sampler"] == name) & (own[column] > 0)]
-            label = plain(name) if place == 1 and table[column][table["sampler"] == name].any() else None
-            axes.plot(1000 * line["seconds"], line[column], "o-", color=f"C{index}", markersize=4, label=label)
-        axes.set_title(f"{covariance}, p = {p}, rho = {correlation:g}, depth {depth:g}", fontsize="medium")
-        if (own[column] > 0).any():
+            if len(line := own[(own["sampler"] == name) & (own[column] > 0)]):
+                (lines[name],) = axes.plot(line[cost], line[column], markersize=4, **style_of(index))
+        axes.set_title(str(Orthant._make(case)), fontsize="medium")
+        if axes.lines:
             error_against_time(axes)
-    figure.supxlabel("milliseconds for each box", fontsize="medium")
-    figure.supylabel(f"root mean square\n{title}", fontsize="medium", ha="center")
-    if table[column].any():
-        figure.legend(loc="outside right upper", frameon=False)
-    figure.savefig(path)
+    figure.supxlabel(f"{cost} for each box", fontsize="medium")
+    figure.supylabel(f"root mean square\nerror of {title}", fontsize="medium", ha="center")
+    if lines:
+        figure.legend(lines.values(), [wrapped(name, 24) for name in lines], loc="outside right upper", frameon=False)
+    write_figure(figure, path)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ from torchprobit.api import fit_problem
 from torchprobit.assembly import assemble
 from torchprobit.data.problem import build_problem
 from torchprobit.data.simulate import PAPER_BETA, simulated, simulated_sigma
+from torchprobit.experiments.paper import PaperStudy
 from torchprobit.reporting.output import write_table
+from torchprobit.samplers import Sampler
 from torchprobit.training import MonteCarloEM
 
 FIGURES = (
@@ -30,7 +33,7 @@ PAPER = {
 
 
 @dataclass(kw_only=True)
-class Simulation:
+class Simulation(PaperStudy):
     """Both with only sigma_11 fixed. Distances are root mean squares over the parameters."""
 
     n: int = 1000
@@ -49,24 +52,22 @@ class Simulation:
             max_iterations=self.iterations,
             reduction_iterations=0,
         )
-        smc, gibbs = (
-            fit_problem(
-                problem,
-                assemble(problem, sampler=sampler, invariance="projected", method=method, start="independent"),
-                seed,
-                self.device,
-            )
-            for sampler in ("smc", "gibbs")
-        )
+        samplers: dict[str, str | Sampler] = {f"SMC EM{suffix}": own for suffix, own in self.samplers().items()}
+        parts: dict[str, Any] = {"invariance": "projected", "method": method, "start": "independent"}
+        fits = {
+            name: fit_problem(problem, assemble(problem, sampler=sampler, **parts), seed, self.device)
+            for name, sampler in (samplers | {"Gibbs MCEM": "gibbs"}).items()
+        }
+        smc, gibbs = fits["SMC EM"], fits["Gibbs MCEM"]
         ours = {
             name: (
                 _distance(result.params - truth),
-                _distance(smc.params - gibbs.params),
+                _distance(result.params - (smc if result is gibbs else gibbs).params),
                 *result.bse.agg(["min", "mean", "max"]),
                 result.llf,
                 result.seconds / smc.seconds,
             )
-            for name, result in (("SMC EM", smc), ("Gibbs MCEM", gibbs))
+            for name, result in fits.items()
         }
         return write_table(pd.DataFrame({"figure": FIGURES, **ours, **PAPER}), folder / "simulation.csv")
 

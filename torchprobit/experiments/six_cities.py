@@ -1,9 +1,10 @@
 """The paper's two tables for the Six Cities data."""
 
-import time
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,16 +16,19 @@ from torchprobit.api import fit_problem
 from torchprobit.assembly import assemble
 from torchprobit.data import six_cities
 from torchprobit.data.problem import TableProblem, build_problem
+from torchprobit.experiments.paper import TEXTS_ESS, PaperStudy
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.inference.integrators import MonteCarlo
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
+from torchprobit.kernels import working_clock
 from torchprobit.model.basis import Basis
 from torchprobit.model.model import Model
 from torchprobit.numerics.seeds import seeded
-from torchprobit.reporting.output import write_table
+from torchprobit.reporting.output import write_figure, write_table
 from torchprobit.results.plots import new_figure
+from torchprobit.results.plots.canvas import style_of
 from torchprobit.results.result import Result
-from torchprobit.samplers import GHK, SMC
+from torchprobit.samplers import GHK, Sampler
 from torchprobit.training import Callback, MonteCarloEM, State, Trainer
 
 #: The paper's estimates times 1000, in the order of `Result.params`, and their exact log-likelihoods.
@@ -37,10 +41,11 @@ PAPER = {
     "Q-tilde": ((-1235, -113, 168, 47, 664, 622, 612, 1275, 921, 683, 1383, 802, 1146), -792.836),
     "fixed sigma_11": ((-1241, -116, 169, 48, 666, 626, 615, 1279, 927, 686, 1395, 809, 1158), -792.834),
 }
+SETTINGS = TEXTS_ESS | {"acceptance": 0.6}
 
 
 @dataclass(kw_only=True)
-class CorrelationForm:
+class CorrelationForm(PaperStudy):
     """Fresh particles that increase linearly, the same followed by variance reduction, and recycled particles."""
 
     particles: int = 2000
@@ -48,12 +53,14 @@ class CorrelationForm:
     reduction_iterations: int = 10
     device: str = "auto"
 
+    paper_settings: ClassVar[dict[str, Any]] = SETTINGS
+
     def __call__(self, folder: Path, seed: int) -> str:
-        problem, runs = _problem(), {}
-        for name, recycle, first, reduction in (
-            ("linear increase", "fresh", 50, 0),
-            ("variance reduction", "fresh", 50, self.reduction_iterations),
-            ("recycled", "rescale", None, 0),
+        problem, runs, samplers = _problem(), {}, self.samplers()
+        for name, first, reduction in (
+            ("linear increase", 50, 0),
+            ("variance reduction", 50, self.reduction_iterations),
+            ("recycled", None, 0),
         ):
             method = MonteCarloEM(
                 particles=self.particles,
@@ -64,17 +71,23 @@ class CorrelationForm:
                 min_iterations=self.iterations,
                 max_iterations=self.iterations,
             )
-            runs[name] = _fit(problem, SMC(recycle=recycle), Correlation(), method, seed, self.device)
-        fresh, recycled = runs["linear increase"][1], runs["recycled"][1]
-        saving = (
-            f"Recycling makes the last iteration {fresh[-1] / recycled[-1]:.1f} times as fast (the paper: 15), and "
-            f"all iterations {fresh.sum() / recycled.sum():.1f} times as fast as the linear increase (the paper: 5)."
-        )
-        return f"{write_table(_beside_paper(runs), folder / 'six_cities.csv')}\n\n{saving}"
+            for suffix, sampler in samplers.items():
+                own = copy(sampler)
+                own.recycles = sampler.recycles and first is None
+                runs[name, suffix] = _fit(problem, own, Correlation(), method, seed, self.device)
+        lines = [write_table(_beside_paper(runs), folder / "six_cities.csv"), ""]
+        for suffix in samplers:
+            fresh, recycled = runs["linear increase", suffix][1], runs["recycled", suffix][1]
+            lines.append(
+                f"With {self.title(suffix)}, recycling makes the last iteration {fresh[-1] / recycled[-1]:.1f} times as "
+                f"fast (the paper: 15), and all iterations {fresh.sum() / recycled.sum():.1f} times as fast as the linear "
+                "increase (the paper: 5)."
+            )
+        return "\n".join(lines)
 
 
 @dataclass(kw_only=True)
-class OneVariance:
+class OneVariance(PaperStudy):
     """Three ways to fit with only sigma_11 fixed, and the likelihood's profile over the intercept."""
 
     particles: int = 4000
@@ -82,6 +95,8 @@ class OneVariance:
     reduction_iterations: int = 10
     intercepts: Sequence[float] = (-1.1, -1.241, -1.6, -2.0, -3.0, -5.0)
     device: str = "auto"
+
+    paper_settings: ClassVar[dict[str, Any]] = SETTINGS
 
     def __call__(self, folder: Path, seed: int) -> str:
         problem = _problem()
@@ -94,32 +109,33 @@ class OneVariance:
         )
         invariances = {"Q": Projected(), "Q-tilde": InvariantQ(), "fixed sigma_11": FirstVariance()}
         runs = {
-            name: _fit(problem, SMC(), invariance, method, seed, self.device)
+            (name, suffix): _fit(problem, sampler, invariance, method, seed, self.device)
             for name, invariance in invariances.items()
+            for suffix, sampler in self.samplers().items()
         }
-        point, heights = runs["Q"][0].params.to_numpy()[1:], []
+        point, heights = runs["Q", ""][0].params.to_numpy()[1:], []
         for intercept in self.intercepts:
             height, point = _profile(problem, intercept, point, seed)
             heights.append(height)
-        figure = new_figure(6, 4)
+        figure = new_figure(8, 4)
         axes = figure.subplots()
         axes.plot(self.intercepts, heights, "-", marker=".", label="profile")
-        for name, (result, _) in runs.items():
-            axes.plot(result.params.iloc[0], result.llf, "o", label=name)
+        for place, (name, (result, _)) in enumerate(runs.items(), start=1):
+            axes.plot(result.params.iloc[0], result.llf, ls="", label="".join(name), **style_of(place))
         axes.set(xlabel="intercept", ylabel="log-likelihood")
         axes.ticklabel_format(useOffset=False)
-        axes.legend()
-        figure.savefig(folder / "ridge.png")
+        figure.legend(loc="outside right upper", frameon=False)
+        write_figure(figure, folder / "ridge.png")
         profile = write_table(pd.DataFrame({"intercept": self.intercepts, "profile": heights}), folder / "ridge.csv")
         return f"{write_table(_beside_paper(runs), folder / 'one_variance.csv')}\n\n{profile}"
 
 
 class _Stopwatch(Callback):
     def on_begin(self, trainer: Trainer, state: State) -> None:
-        self.times = [time.perf_counter()]
+        self.times = [working_clock()]
 
     def on_iteration(self, trainer: Trainer, state: State) -> None:
-        self.times.append(time.perf_counter())
+        self.times.append(working_clock())
 
 
 def _problem() -> TableProblem:
@@ -127,7 +143,7 @@ def _problem() -> TableProblem:
 
 
 def _fit(
-    problem: TableProblem, sampler: SMC, invariance: Invariance, method: MonteCarloEM, seed: int, device: str
+    problem: TableProblem, sampler: Sampler, invariance: Invariance, method: MonteCarloEM, seed: int, device: str
 ) -> tuple[Result, np.ndarray]:
     """The result, and the seconds that each iteration took."""
     watch = _Stopwatch()
@@ -137,12 +153,13 @@ def _fit(
     return fit_problem(problem, trainer, seed, device), np.diff(watch.times)
 
 
-def _beside_paper(runs: dict[str, tuple[Result, np.ndarray]]) -> pd.DataFrame:
+def _beside_paper(runs: dict[tuple[str, str], tuple[Result, np.ndarray]]) -> pd.DataFrame:
     columns: dict[str, list[object]] = {}
-    for name, (result, seconds) in runs.items():
+    for (name, suffix), (result, seconds) in runs.items():
         estimates = [round(1000 * value) for value in result.params]
         columns["times 1000"] = [*result.params.index, "log-likelihood", "seconds"]
-        columns[name] = [*estimates, result.llf, float(seconds.sum())]
+        columns[name + suffix] = [*estimates, result.llf, float(seconds.sum())]
+        columns.pop(f"{name}, paper", None)  # It follows all of ours.
         columns[f"{name}, paper"] = [*PAPER[name][0], PAPER[name][1], None]
     return pd.DataFrame(columns, dtype=object)
 

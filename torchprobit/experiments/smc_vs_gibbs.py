@@ -1,6 +1,5 @@
 """SMC against Gibbs on a four-dimensional orthant."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,17 +8,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchprobit.experiments.paper import PaperStudy
+from torchprobit.kernels import working_clock
 from torchprobit.model import Particles, Target
 from torchprobit.numerics.seeds import seeded
-from torchprobit.reporting.output import write_table
+from torchprobit.reporting.output import write_figure, write_table
 from torchprobit.results.plots import new_figure
-from torchprobit.samplers import GHK, SMC, Gibbs, Sampler
+from torchprobit.results.plots.canvas import log_ticks, style_of, wrapped
+from torchprobit.samplers import GHK, Gibbs, Sampler
 
 REFERENCE_PARTICLES = 2**20
 
 
 @dataclass(kw_only=True)
-class SmcVsGibbs:
+class SmcVsGibbs(PaperStudy):
     """The error F of the second moments on the positive orthant, with mean (-1, -1, 1, 1) and equal correlations.
 
     Gibbs discards the first fifth of each chain. It runs at SMC's sample size, and at the size that takes SMC's time.
@@ -33,14 +35,15 @@ class SmcVsGibbs:
     def __call__(self, folder: Path, seed: int) -> str:
         generator = seeded(seed)
         table = pd.DataFrame([row for rho in self.correlations for row in self._compare(rho, generator)])
-        figure = new_figure(6, 4)
+        figure = new_figure(8, 4)
         axes = figure.subplots()
-        for name, rows in table.groupby("sampler", sort=False):
-            axes.plot(rows["rho"], rows["median F"], "o-", label=name)
+        for place, (name, rows) in enumerate(table.groupby("sampler", sort=False)):
+            axes.plot(rows["rho"], rows["median F"], label=wrapped(name, 24), **style_of(place))
             axes.fill_between(rows["rho"], rows["lower quartile"], rows["upper quartile"], alpha=0.2)
-        axes.set(xlabel="rho", ylabel="F", yscale="log")
-        axes.legend()
-        figure.savefig(folder / "smc_vs_gibbs.png")
+        axes.set(xlabel="rho", ylabel="F: the median and the quartiles", yscale="log")
+        log_ticks(axes.yaxis)
+        figure.legend(loc="outside right upper", frameon=False)
+        write_figure(figure, folder / "smc_vs_gibbs.png")
         write_table(table, folder / "smc_vs_gibbs_runs.csv")
         medians = table.pivot(index="rho", columns="sampler", values="median F").reset_index()
         paper = (
@@ -56,9 +59,9 @@ class SmcVsGibbs:
         rows: list[dict[str, object]] = []
 
         def measure(name: str, sampler: Sampler, size: int) -> float:
-            began = time.perf_counter()
+            began = working_clock()
             moments = _second_moments(sampler(target, size, generator)[0])
-            seconds = time.perf_counter() - began
+            seconds = working_clock() - began
             errors = pd.Series((moments - exact).square().mean((1, 2)).sqrt().numpy(), dtype=float)
             quartiles = zip(
                 ("lower quartile", "median F", "upper quartile"), errors.quantile([0.25, 0.5, 0.75]), strict=True
@@ -66,7 +69,7 @@ class SmcVsGibbs:
             rows.append({"rho": rho, "sampler": name, "size": size, "seconds": seconds, **dict(quartiles)})
             return seconds
 
-        smc_seconds = measure("SMC", SMC(), self.particles)
+        smc_seconds, *_ = (measure(f"SMC{suffix}", own, self.particles) for suffix, own in self.samplers().items())
         gibbs_seconds = measure("Gibbs, equal size", self._gibbs(self.particles), self.particles)
         size = max(self.chains, round(self.particles * smc_seconds / gibbs_seconds))
         measure("Gibbs, equal time", self._gibbs(size), size)

@@ -1,4 +1,4 @@
-"""The table and plot that compare a sweep's variants over replicates.
+"""The table that compares variants over replicates.
 
 With e `[n, D]` the errors of n replicates from their references, in standard errors,
 
@@ -8,8 +8,8 @@ Noise alone gives a bias of about `bias_se`, the root mean square of the standar
 """
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -18,81 +18,102 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchprobit.filenames import ERROR_FILE, RESULT_FILE
-from torchprobit.reporting.jobs import Job
-from torchprobit.reporting.output import as_markdown, write_table
+from torchprobit.errors import choose
+from torchprobit.reporting.comparison_plot import comparison_figure
+from torchprobit.reporting.output import write_csv, write_figure, write_table
+from torchprobit.reporting.ranking import COSTS, MOST_SEEDS, Efficiency, ranked
+from torchprobit.reporting.records import REPLICATE_KEYS, Record, short_name, variants_of
 from torchprobit.reporting.reference import errors_from, root_mean_square
-from torchprobit.results.plots import error_against_time, new_figure
-from torchprobit.results.plots.canvas import plain
-from torchprobit.results.result import Result, load
+from torchprobit.results.result import load
 
-REPLICATE_KEYS = ("seed", "data.seed")
 SAMPLER_FIGURES = ["ess", "measured_ess", "acceptance"]
-MEANS = ["seconds", "loglik", "aic", "bic", *SAMPLER_FIGURES]
+MEANS = ["seconds", "coordinates", "loglik", "aic", "bic", *SAMPLER_FIGURES]
 COLUMNS = (
-    "variant runs converged failed seconds loglik spread spread2_x_seconds ess acceptance error "
-    "measured_ess aic bic bias bias_se rmse rmse_se rmse2_x_seconds rank"
+    "variant runs converged failed seconds loglik spread spread2_x_seconds ess acceptance error measured_ess aic bic "
+    "bias bias_se rmse rmse_se rmse2_x_seconds rank coordinates rmse2_x_coordinates lower upper seeds_needed"
 )
-PRINTED = "rank variant runs converged seconds rmse rmse_se bias bias_se spread loglik aic bic"
-#: Stands for no error on a logarithmic axis.
-LEAST_SHOWN = 1e-6
+PRINTED = (
+    "rank variant runs converged rmse2_x_{cost} lower upper {cost} rmse rmse_se bias bias_se spread loglik aic bic"
+)
 
 
 @dataclass(frozen=True)
 class Run:
     """Attributes: `errors` `[D]`, if it has a reference, whose own error is `reference_error`."""
 
-    data_seed: str | None
-    result: Result
+    record: Record
     errors: np.ndarray | None
     reference_error: float
 
-    def figures(self) -> dict[str, float]:
-        result, means = self.result, pd.DataFrame(self.result.history, columns=SAMPLER_FIGURES, dtype=float).mean()
-        rmse = math.nan if self.errors is None else root_mean_square(self.errors)
-        own = {"seconds": result.seconds, "loglik": result.llf, "aic": result.aic, "bic": result.bic, "rmse": rmse}
-        return own | dict(zip(SAMPLER_FIGURES, means, strict=True))
+    def figures(self) -> dict[str, Any]:
+        result = self.record.result
+        history = pd.DataFrame(result.history, columns=["cost", *SAMPLER_FIGURES], dtype=float)
+        return {
+            "folder": str(self.record.folder),
+            **{key: self.record.settings.get(key) for key in REPLICATE_KEYS},
+            "converged": result.converged,
+            "rmse": math.nan if self.errors is None else root_mean_square(self.errors),
+            "seconds": result.seconds,
+            "coordinates": history["cost"].sum(skipna=False) or math.nan,
+            "loglik": result.llf,
+            "aic": result.aic,
+            "bic": result.bic,
+            **{name: history[name].mean() for name in SAMPLER_FIGURES},
+            "versions": self.record.versions,
+            "machine": self.record.machine,
+        }
 
 
-def compare(jobs: Mapping[Path, Mapping[str, str]], folder: Path) -> str:
-    """From each job's folder and overrides, write `comparison.csv` and `comparison.png`, and return the table."""
-    keys = dict.fromkeys(key for overrides in jobs.values() for key in overrides if key not in REPLICATE_KEYS)
-    swept = [key for key in keys if len({overrides.get(key) for overrides in jobs.values()}) > 1]
-    variants: dict[str, dict[tuple[str | None, ...], Path]] = defaultdict(dict)
-    for job, overrides in jobs.items():
-        ignored = Job.read(job).ignored
-        name = " ".join(f"{key}={overrides.get(key)}" for key in swept if key not in ignored) or "all"
-        # Jobs that differ only in a key that they ignore are one and the same.
-        variants[name].setdefault(tuple(map(overrides.get, REPLICATE_KEYS)), job)
-    rows, runs, opened = [], {}, cache(load)
+def own_reference(record: Record) -> Path | None:
+    return None if record.job.reference is None else record.folder / record.job.reference
+
+
+def compare(
+    records: list[Record], folder: Path, cost: str, reference_of: Callable[[Record], Path | None] = own_reference
+) -> str:
+    """Write the table, the runs and the figure into the folder, and return the table with its notes."""
+    drift, variants, opened = choose("cost", cost, COSTS), variants_of(records), cache(load)
+
+    def run_of(record: Record) -> Run:
+        if (path := reference_of(record)) is None:
+            return Run(record, None, 0.0)
+        reference, params = opened(path.resolve()), record.result.params
+        return Run(record, errors_from(reference, list(params.index), params.to_numpy()), reference.mc_error or 0.0)
+
+    runs = {name: [run_of(record) for record in own if record.error is None] for name, own in variants.items()}
+    columns = ["variant", "folder", *REPLICATE_KEYS, "converged", "rmse", *MEANS, "versions", "machine"]
+    each = pd.DataFrame([{"variant": name} | run.figures() for name in runs for run in runs[name]], columns=columns)
+    each, rows, figures = each.astype(dict.fromkeys(["rmse", *MEANS], float)), list[dict[str, Any]](), {}
     for name, own in variants.items():
-        faults = {job: (job / ERROR_FILE).read_text("utf-8") for job in own.values() if (job / ERROR_FILE).exists()}
-        runs[name] = [_run(job, seeds[1], opened) for seeds, job in own.items() if job not in faults]
-        error = " | ".join(dict.fromkeys(text.splitlines()[0] for text in faults.values()))
-        rows.append({"variant": name, "runs": len(own), "failed": len(faults), "error": error, **_summary(runs[name])})
-    table = pd.DataFrame(rows, columns=COLUMNS.split())
+        faults, its = [record.error for record in own if record.error is not None], each[each["variant"] == name]
+        row: dict[str, Any] = {
+            "variant": name,
+            "runs": len(own),
+            "failed": len(faults),
+            "error": " | ".join(dict.fromkeys(faults)),
+        }
+        rows.append(row := row | {"converged": its["converged"].sum(), **its[MEANS].mean(), **_errors(runs[name])})
+        if math.isfinite(row.get("rmse", math.nan)) and its[cost].notna().all():
+            n_errors = min(len(run.errors) for run in runs[name] if run.errors is not None)
+            figures[name] = Efficiency.of(its["rmse"].to_numpy() ** 2, its[cost].to_numpy(), n_errors, drift)
+    ranks = dict(zip(figures, ranked(list(figures.values())), strict=True))
+    for row in (row for row in rows if row["variant"] in figures):
+        row |= zip(("rank", "seeds_needed"), ranks[row["variant"]], strict=True)
+        row |= zip(("lower", "upper"), figures[row["variant"]].interval(), strict=True)
+    table = pd.DataFrame(rows, columns=COLUMNS.split()).astype({"rank": "Int64"})
     table["spread2_x_seconds"] = table["spread"] ** 2 * table["seconds"]
-    table["rmse2_x_seconds"] = table["rmse"] ** 2 * table["seconds"]
-    table["rank"] = table["rmse2_x_seconds"].rank(method="min").astype("Int64")
-    _plot(runs, folder / "comparison.png")
-    write_table(table, folder / "comparison.csv")
-    shown = [*PRINTED.split(), *SAMPLER_FIGURES, *(["failed", "error"] if table["failed"].any() else [])]
-    return as_markdown(table.sort_values("rank", kind="stable")[shown].dropna(axis=1, how="all"))
+    for kind in COSTS:
+        table[f"rmse2_x_{kind}"] = table["rmse"] ** 2 * table[kind]
+    write_csv(each, folder / "comparison_runs.csv")
+    write_figure(comparison_figure(table, each, cost), folder / "comparison.png")
+    shown = [*PRINTED.format(cost=cost).split(), *SAMPLER_FIGURES, *["failed", "error"] * bool(table["failed"].any())]
+    in_order = table.sort_values(["rank", f"rmse2_x_{cost}"], kind="stable")
+    text = write_table(table, folder / "comparison.csv", in_order[shown].dropna(axis=1, how="all"))
+    return "\n\n".join([text, *_notes_on_ranks(in_order, cost), *_notes_on_mixtures(each)])
 
 
-def _run(job: Path, data_seed: str | None, opened: Callable[[Path], Result]) -> Run:
-    result, file = load(job / RESULT_FILE), Job.read(job).reference
-    if file is None:
-        return Run(data_seed, result, None, 0.0)
-    reference = opened((job / file).resolve())
-    errors = errors_from(reference, list(result.params.index), result.params.to_numpy())
-    return Run(data_seed, result, errors, reference.mc_error or 0.0)
-
-
-def _summary(runs: list[Run]) -> dict[str, Any]:
-    each = pd.DataFrame([run.figures() for run in runs], columns=[*MEANS, "rmse"], dtype=float)
-    figures = {"converged": sum(run.result.converged for run in runs), **each[MEANS].mean(), "spread": _spread(runs)}
-    known = [run.errors for run in runs if run.errors is not None]
+def _errors(runs: list[Run]) -> dict[str, float]:
+    figures, known = {"spread": _spread(runs)}, [run.errors for run in runs if run.errors is not None]
     if not known or len(known) < len(runs) or len(set(map(len, known))) > 1:
         return figures
     errors, floor = np.array(known), max(run.reference_error for run in runs)
@@ -109,7 +130,7 @@ def _spread(runs: list[Run]) -> float:
     """Between seeds on the same data; or if each has its own data, between their errors."""
     by_data = defaultdict(list)
     for run in runs:
-        by_data[run.data_seed].append(run.result)
+        by_data[run.record.settings.get("data.seed")].append(run.record.result)
     variances = [
         (pd.DataFrame([own.params for own in results]).var() / pd.DataFrame([own.bse**2 for own in results]).mean())
         for results in by_data.values()
@@ -120,27 +141,39 @@ def _spread(runs: list[Run]) -> float:
     return math.sqrt(pd.concat(variances).mean()) if variances else math.nan
 
 
-def _plot(runs: Mapping[str, list[Run]], path: Path) -> None:
-    """A dot for each replicate."""
-    each = {name: pd.DataFrame([run.figures() for run in own], columns=[*MEANS, "rmse"]) for name, own in runs.items()}
-    figure = new_figure(10, 6 + 0.35 * len(runs))
-    grid = figure.add_gridspec(2, height_ratios=[4.5, 1.5 + 0.35 * len(runs)])
-    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    main, panels = above.subplots(), below.subplots(1, 4, sharey=True)
-    for place, (name, own) in enumerate(each.items()):
-        style: dict[str, Any] = {"color": f"C{place}", "marker": "os^Dv"[place // 10 % 5], "ls": "", "alpha": 0.75}
-        main.plot(own["seconds"], own["rmse"].clip(lower=LEAST_SHOWN), label=plain(name), **style)
-        for axes, column in zip(panels, ["loglik", *SAMPLER_FIGURES], strict=True):
-            axes.plot(own[column], [place] * len(own), **style)
-            axes.set(xlabel=column, ylim=(len(runs) - 0.5, -0.5))
-            axes.ticklabel_format(axis="x", useOffset=False)
-            axes.locator_params(axis="x", nbins=2 if column == "loglik" else 3)
-            axes.grid(alpha=0.3)
-    panels[0].set_yticks(range(len(runs)), list(runs), parse_math=False)
-    main.set(xlabel="seconds", ylabel="root mean square error, in standard errors")
-    if any(own["rmse"].notna().any() for own in each.values()):
-        error_against_time(main)
-    else:
-        main.set_title("No job has a reference, so no error is known")
-    main.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
-    figure.savefig(path)
+def _notes_on_ranks(table: pd.DataFrame, cost: str) -> list[str]:
+    ranked_rows, lines = table[table["rank"].notna()], []
+    if len(ranked_rows):
+        lines.append(
+            f"The rank is by rmse2_x_{cost}, whose 95% interval is from lower to upper. It is one more than the number "
+            "of variants that are surely better."
+        )
+    if len(ranked_rows) > 1 and ranked_rows["lower"].isna().any():
+        lines.append("One run has no interval, and is tied with all. Add seeds, as in seed=0,1,2,3,4.")
+    for name, seeds in ranked_rows.set_index("variant")["seeds_needed"].dropna().items():
+        advice = (
+            f"About {seeds:.0f} seeds each would" if seeds <= MOST_SEEDS else f"Even {MOST_SEEDS:,} seeds would not"
+        )
+        lines.append(f"{name} is tied with a variant above it. {advice} settle that, if the gap is as it seems.")
+    if (table["rmse"].notna() & table[cost].isna()).any():
+        lines.append("A fit that is exact, or was made by an earlier release, has no count of coordinates and no rank.")
+    return ["\n".join(lines)] if lines else []
+
+
+def _notes_on_mixtures(each: pd.DataFrame) -> list[str]:
+    notes = []
+    for column, heading in (
+        ("versions", "This table mixes versions, so the algorithms may differ"),
+        ("machine", "This table mixes machines, so compare coordinates rather than seconds"),
+    ):
+        texts = each[column].str.replace(r", threads \d+", "", regex=True) if _sets_threads(each) else each[column]
+        if texts.nunique() > 1:
+            counts = Counter(each[column])
+            notes.append(
+                "\n  ".join([f"{heading}:", *(f"{short_name(text)}: {text} ({n} runs)" for text, n in counts.items())])
+            )
+    return notes
+
+
+def _sets_threads(each: pd.DataFrame) -> bool:
+    return bool(each["variant"].str.contains(r"\bthreads=").any())

@@ -15,13 +15,18 @@ LONGEST_NAME = 120
 class Job:
     """Attributes:
     varied: its value of each key that the sweep varies.
-    ignored: the keys that belong only to the sweep's other variants.
+    ignored: the keys that matter only to the sweep's other variants.
     reference: the file of its precise fit, from the job's folder.
+    identity: a digest of its settings, its data and its `code`, which is one of the user's own classes.
+    is_done: whether it is a study that has ended. A fit shows that by its result.
     """
 
     varied: dict[str, str] = field(default_factory=dict)
     ignored: list[str] = field(default_factory=list)
     reference: str | None = None
+    identity: str | None = None
+    code: str | None = None
+    is_done: bool = False
 
     @classmethod
     def read(cls, folder: Path) -> "Job":

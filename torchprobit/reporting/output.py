@@ -1,8 +1,9 @@
-"""Tables, for the terminal and for files."""
+"""Tables and figures, for the terminal and for files."""
 
 import io
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from rich import box
@@ -10,11 +11,33 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from torchprobit.atomic import write_whole
+from torchprobit.results.side_by_side import latex_table
 
-def write_table(frame: pd.DataFrame, path: Path) -> str:
-    """Write a CSV file, and return the table as Markdown."""
-    path.write_text(as_csv(frame), encoding="utf-8")
-    return as_markdown(frame)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def write_table(frame: pd.DataFrame, path: Path, shown: pd.DataFrame | None = None) -> str:
+    """Write a CSV file. What is `shown`, by default the same, goes beside it as LaTeX, and is returned as Markdown."""
+    shown = frame if shown is None else shown
+    write_csv(frame, path)
+    cells = [[*map(_cell, row)] for row in shown.itertuples(index=False)]
+    write_whole(path.with_suffix(".tex"), f"{latex_table([*map(str, shown.columns)], [cells])}\n".encode())
+    return as_markdown(shown)
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    write_whole(path, as_csv(frame).encode())
+
+
+def write_figure(figure: "Figure", path: Path) -> None:
+    """As a PNG file, and beside it as a PDF with its fonts embedded, as journals ask."""
+    from matplotlib import rc_context
+
+    with rc_context({"pdf.fonttype": 42}):
+        for suffix in ".png", ".pdf":
+            figure.savefig(path.with_suffix(suffix))
 
 
 def as_markdown(frame: pd.DataFrame) -> str:
@@ -38,5 +61,7 @@ def _inert(value: object) -> object:
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return "" if pd.isna(value) else f"{value:.3f}".rstrip("0").rstrip(".") if abs(value) >= 100 else f"{value:.3g}"
+        if 100 <= abs(value) < 1e7:  # A log-likelihood needs its decimals, and what is positive seldom does.
+            return f"{value:.3f}".rstrip("0").rstrip(".") if value < 0 else f"{value:.1f}".removesuffix(".0")
+        return "" if pd.isna(value) else f"{value:.3g}"
     return "" if value is None or value is pd.NA else str(value)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,7 @@ class Estimates:
         history: the figures of each iteration.
         prior: `weak` if the estimates are penalised; `llf` is the plain log-likelihood all the same.
         diverging: the parameters that separation leaves with no finite estimate.
+        environment: the versions, the CPU or GPU, and the threads; None if an earlier release made the fit.
     """
 
     params: pd.Series
@@ -60,6 +62,7 @@ class Estimates:
     history: list[dict[str, float]] = field(default_factory=list)
     prior: str | None = None
     diverging: list[str] = field(default_factory=list)
+    environment: dict[str, Any] | None = None
     _assumptions: Assumptions = field(default_factory=Assumptions)
     _errors: np.ndarray
     _covariance: np.ndarray | None

@@ -1,6 +1,7 @@
 """From the engine's estimate to a Result with names and warnings."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,9 @@ from torchprobit.results.uncertainty import Uncertainty
 from torchprobit.training.method import Estimate
 
 
-def label(problem: TableProblem, estimate: Estimate, seed: int, clock: Callable[[], float]) -> Result:
+def label(
+    problem: TableProblem, estimate: Estimate, seed: int, clock: Callable[[], float], environment: dict[str, Any]
+) -> Result:
     """`clock` gives the seconds that the fit has taken."""
     spec, findings, rows = problem.coding.specification, Findings(problem, estimate), problem.observations
     (space, slopes), parameters = estimate.space.reported(estimate.parameters), estimate.parameters
@@ -56,6 +59,7 @@ def label(problem: TableProblem, estimate: Estimate, seed: int, clock: Callable[
         independence=independence,
         history=estimate.history,
         prior=prior,
+        environment=environment,
         diverging=[names[index] for index in findings.diverging],
         _assumptions=assumptions,
         _fitted=Fitted(spec, problem.table, problem.terms, problem.coding, problem.origin),

@@ -69,10 +69,17 @@ def _html(headings: list[str], rows: list[list[str]], n_above: int) -> str:
 
 
 def _latex(headings: list[str], rows: list[list[str]], n_above: int) -> str:
+    return latex_table(headings, [rows[:n_above], rows[n_above:]], NOTE)
+
+
+def latex_table(headings: list[str], parts: list[list[list[str]]], note: str = "") -> str:
+    """For the package booktabs, with a rule above each part's rows."""
+
     def line(cells: list[str]) -> str:
         return " & ".join(cell.translate(LATEX) for cell in cells) + r" \\"
 
-    body = [line(row).replace("& -", "& $-$") for row in rows]
-    parts = [rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}", r"\toprule", line(headings), r"\midrule"]
-    parts += [*body[:n_above], r"\midrule", *body[n_above:], r"\bottomrule"]
-    return "\n".join([*parts, rf"\multicolumn{{{len(headings)}}}{{l}}{{{NOTE}}}", r"\end{tabular}"])
+    lines = [rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}", r"\toprule", line(headings)]
+    for rows in parts:
+        lines += [r"\midrule", *(line(row).replace("& -", "& $-$") for row in rows)]
+    lines += [r"\bottomrule", *[rf"\multicolumn{{{len(headings)}}}{{l}}{{{note}}}"] * bool(note)]
+    return "\n".join([*lines, r"\end{tabular}"])

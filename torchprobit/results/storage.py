@@ -75,6 +75,7 @@ def to_document(result: Estimates) -> dict[str, Any]:
         "diverging": result.diverging,
         "assumptions": dict(vars(result._assumptions)),
         "history": [{name: value for name, value in row.items() if np.isfinite(value)} for row in result.history],
+        **({"environment": result.environment} if result.environment else {}),
         "notes": result.notes,
         "warnings": [{"kind": warning.kind, "message": str(warning)} for warning in result.warnings],
     }
@@ -156,7 +157,11 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         }
     return {
         **{name: document[name] for name in ("converged", "iterations", "seconds", "se_kind", "mc_error", "notes")},
-        **{name: document[name] for name in ("response", "history", "prior", "diverging") if name in document},
+        **{
+            name: document[name]
+            for name in ("response", "history", "prior", "diverging", "environment")
+            if name in document
+        },
         **matrices,
         "params": params,
         "llf": float(np.array(document["loglik"], dtype=float)),

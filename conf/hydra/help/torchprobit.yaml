@@ -20,13 +20,17 @@ template: |
     torchprobit -m hydra/launcher=parallel seed=0,1,2,3
         A sweep with a job on each core.
     torchprobit resume=outputs/runs/FOLDER
-        Go on with a run that was interrupted.
+        Go on with a run or a sweep that was interrupted.
+    torchprobit compare outputs/sweeps/ONE outputs/sweeps/OTHER
+        The table and the plot from any finished runs; `compare --help` has more.
     torchprobit predict outputs/runs/FOLDER new.csv -o predictions.csv
         Probabilities for the rows of another file; `predict --help` has more.
     torchprobit experiment=scaling
         One of the paper's studies.
     torchprobit experiment=samplers
         Samplers alone, against exact answers.
+    torchprobit experiment=ablation
+        What each setting buys, from the paper's sampler to the default one.
 
   Each run writes result.json and TensorBoard events under outputs/.
 
@@ -40,6 +44,7 @@ template: |
     prior: null, weak
     se: auto, observed, outer_product, robust, cluster
     start: pairwise, independent
+    cost: seconds, coordinates
     device: auto, cpu, cuda, cuda:0, ...
     method.reduction: average, step
     method.acceleration: none, louis

@@ -257,7 +257,11 @@ class SMC(Sampler):
                 "it is the random walk's",
             ),
             ("first_kappa", own["kernel"] == "gibbs", "it is the random walk's"),
-            ("reuse_proposals", own["moves"] == 1, "one move has nothing to reuse"),
+            (
+                "reuse_proposals",
+                own["moves"] == 1 and not (own["pilot"] and own["max_correlation"]),
+                "one move has nothing to reuse",
+            ),
         ]
         return {name: reason for names, is_idle, reason in cases if is_idle for name in names.split()}
 

@@ -1,0 +1,181 @@
+"""Which of a sweep's jobs are still to run, and in which folders."""
+
+import glob
+import hashlib
+import inspect
+import json
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from hydra.utils import get_object
+from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf.errors import OmegaConfBaseException
+
+from torchprobit.cli.settings import READ_TABLE, build
+from torchprobit.cli.variants import drop_others_settings
+from torchprobit.cli.words import MODEL_KEYS, key_of, quote
+from torchprobit.errors import ProbitError
+from torchprobit.filenames import ERROR_FILE, RESULT_FILE
+from torchprobit.model import Target
+from torchprobit.reporting.idle import say_idle
+from torchprobit.reporting.jobs import JOB_FILE, Job
+from torchprobit.reporting.records import BOOKKEEPING, Record
+
+
+class Plan:
+    """A job is known by its settings, its data and the user's own classes, however its words were spelt.
+
+    Attributes: `folders`, of all the jobs that were asked for, and `launches`, the words of those that must run.
+    """
+
+    def __init__(self, sweep: Path, compose: Callable[[list[str]], DictConfig]) -> None:
+        self.sweep, self.compose, self._data = sweep, compose, cache(_data_digest)
+        self.folders: list[Path] = []
+        self.launches: list[list[str]] = []
+        self.said: set[str] = set()
+        found = {path.parent for path in sweep.rglob(JOB_FILE)} | {path.parent for path in sweep.rglob(".hydra")}
+        self.known = {Job.read(folder).identity: folder for folder in sorted(found)}
+        self.unmarked = [Record(folder) for folder in sorted(found) if Job.read(folder).identity is None]
+        self.numbers = count(1 + max((int(path.name) for path in sweep.iterdir() if path.name.isdecimal()), default=-1))
+
+    def add(self, words: list[str], is_resumed: bool) -> None:
+        config = self.compose(words)
+        job = self._job(config, words)
+        folder = self.known.get(job.identity) or self._of_earlier_release(config, words) or self._new_folder(config)
+        if folder in self.folders:
+            return
+        self.known[job.identity] = folder
+        self.folders.append(folder)
+        if ((folder / RESULT_FILE).exists() or Job.read(folder).is_done) and not (folder / ERROR_FILE).exists():
+            return
+        folder.mkdir(parents=True, exist_ok=True)
+        job.write(folder)
+        own = [quote(f"hydra.sweep.subdir={folder.relative_to(self.sweep)}")]
+        self.launches.append(
+            [*words, *own, *[quote(f"++resume={folder}")] * (is_resumed and "experiment" not in config)]
+        )
+
+    def report(self) -> None:
+        if done := len(self.folders) - len(self.launches):
+            print(
+                f"torchprobit: {done} of {len(self.folders)} jobs are already finished in {self.sweep}.",
+                file=sys.stderr,
+            )
+
+    def _job(self, config: DictConfig, words: list[str]) -> Job:
+        own = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", *BOOKKEEPING)])
+        OmegaConf.set_struct(own, False)
+        ignored, typed = [*drop_others_settings(own, words)], [*map(key_of, words)]
+        if own.get("covariance") != "factor":
+            ignored += [key for key in ("factors", "rotation") if key in typed and own.pop(key, None) is not None]
+            own.factors = own.rotation = None
+        for name, reason in _idle_in_sampler(own).items():
+            if (
+                own.sampler.pop(name, None) is not None
+                and (key := f"sampler.{name}") in typed
+                and key + reason not in self.said
+            ):
+                self.said.add(key + reason)
+                say_idle(key, reason)
+            ignored.append(f"sampler.{name}")
+        settings: Any = OmegaConf.to_container(own)
+        with suppress(OmegaConfBaseException):
+            settings = OmegaConf.to_container(own, resolve=True)
+        code = _digest(sources)[:6] if (sources := [*_own_sources(settings)]) else None
+        path = OmegaConf.select(own, "data.path", default=None, throw_on_resolution_failure=False)
+        if isinstance(path, str):
+            settings["data"]["path"] = os.path.abspath(os.path.expanduser(path))
+        table = {key: value for key, value in settings.get("data", {}).items() if key not in MODEL_KEYS}
+        data = None if "experiment" in own else self._data(json.dumps(table))
+        return Job(ignored=ignored, identity=_digest([_as_floats(settings), code, data]), code=code)
+
+    def _of_earlier_release(self, config: DictConfig, words: list[str]) -> Path | None:
+        """Such a job is the same if its words are, and any file is older than it."""
+        typed, path = (
+            dict(word.lstrip("+~").partition("=")[::2] for word in words),
+            OmegaConf.select(config, "data.path"),
+        )
+        changed = max((file.stat().st_mtime for file in _files(path)), default=0) if path else 0
+        for record in self.unmarked:
+            if record.typed == {key: text for key, text in typed.items() if key not in BOOKKEEPING}:
+                with suppress(OSError):
+                    if changed <= (record.folder / ".hydra/overrides.yaml").stat().st_mtime:
+                        return record.folder
+        return None
+
+    def _new_folder(self, config: DictConfig) -> Path:
+        with open_dict(config):
+            config.hydra.job.num = config.hydra.job.id = next(self.numbers)
+        name = str(config.hydra.sweep.subdir)
+        names = (f"{name}_{copy}" if copy > 1 else name for copy in count(1))
+        return next(self.sweep / own for own in names if not (self.sweep / own).exists())
+
+
+def _idle_in_sampler(config: DictConfig) -> dict[str, str]:
+    """The settings of a packaged sampler that its other settings leave with no effect, whatever the data."""
+    if "experiment" in config or not str(OmegaConf.select(config, "sampler._target_")).startswith("torchprobit."):
+        return {}
+    edges = torch.zeros(1, 2)
+    try:
+        return build(config, "sampler")._idle_settings(Target(edges, torch.eye(2) + 1, edges, edges + 1), True)
+    except (ProbitError, OmegaConfBaseException):  # The job will say so.
+        return {}
+
+
+def _data_digest(node: str) -> str | None:
+    """Of a file's bytes, or of the table that a function makes. The node of the config comes as JSON."""
+    settings, digest = json.loads(node), hashlib.sha256()
+    try:
+        if settings.get("_target_") == READ_TABLE:
+            for file in _files(settings["path"]):
+                with file.open("rb") as opened:
+                    digest.update(hashlib.file_digest(opened, "sha256").digest())
+        elif isinstance(table := build({"data": DictConfig(settings)}, "data"), pd.DataFrame):
+            digest.update(pd.util.hash_pandas_object(table).to_numpy().tobytes())
+        else:
+            digest.update(pickle.dumps(table))
+    except Exception:  # The job will meet the same fault, and report it.
+        return None
+    return digest.hexdigest()
+
+
+def _files(given: Any) -> list[Path]:
+    """Of a file, a folder, or a pattern."""
+    path = Path(str(given)).expanduser()
+    found = (
+        path.rglob("*")
+        if path.is_dir()
+        else [path]
+        if path.exists()
+        else map(Path, glob.glob(str(path), recursive=True))
+    )
+    return sorted(file for file in found if file.is_file())
+
+
+def _own_sources(node: Any) -> Iterator[str]:
+    """Of the classes and functions that the settings name, other than ours."""
+    for key, value in node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ():
+        if key == "_target_" and not str(value).startswith("torchprobit."):
+            with suppress(Exception):  # The job will report one that cannot be imported.
+                yield inspect.getsource(get_object(value))
+        yield from _own_sources(value)
+
+
+def _as_floats(node: Any) -> Any:
+    """So that 2 and 2.0 are one setting. A seed may be too large for that."""
+    if isinstance(node, dict):
+        return {str(key): _as_floats(value) for key, value in node.items()}
+    return float(node) if type(node) is int and abs(node) < 2**53 else node
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:32]
