@@ -34,15 +34,16 @@ from torchprobit.reporting.records import BOOKKEEPING, Record
 class Plan:
     """A job is known by its settings, its data and the user's own classes, however its words were spelt.
 
-    Attributes: `folders`, of all the jobs that were asked for, and `launches`, the words of those that must run.
+    Attributes: `folders`, of all the jobs that were asked for, and `launches`, by folder the words of those that must run.
     """
 
     def __init__(self, sweep: Path, compose: Callable[[list[str]], DictConfig]) -> None:
         self.sweep, self.compose, self._data = sweep, compose, cache(_data_digest)
         self.folders: list[Path] = []
-        self.launches: list[list[str]] = []
+        self.launches: dict[Path, list[str]] = {}
         self.said: set[str] = set()
         found = {path.parent for path in sweep.rglob(JOB_FILE)} | {path.parent for path in sweep.rglob(".hydra")}
+        self.had_jobs = bool(found)
         self.known = {Job.read(folder).identity: folder for folder in sorted(found)}
         self.unmarked = [Record(folder) for folder in sorted(found) if Job.read(folder).identity is None]
         self.numbers = count(1 + max((int(path.name) for path in sweep.iterdir() if path.name.isdecimal()), default=-1))
@@ -60,16 +61,18 @@ class Plan:
         folder.mkdir(parents=True, exist_ok=True)
         job.write(folder)
         own = [quote(f"hydra.sweep.subdir={folder.relative_to(self.sweep)}")]
-        self.launches.append(
-            [*words, *own, *[quote(f"++resume={folder}")] * (is_resumed and "experiment" not in config)]
-        )
+        self.launches[folder] = [
+            *words,
+            *own,
+            *[quote(f"++resume={folder}")] * (is_resumed and "experiment" not in config),
+        ]
 
     def report(self) -> None:
-        if done := len(self.folders) - len(self.launches):
-            print(
-                f"torchprobit: {done} of {len(self.folders)} jobs are already finished in {self.sweep}.",
-                file=sys.stderr,
-            )
+        """Hydra numbers what it launches from 0, whatever the folders are."""
+        if self.had_jobs:
+            names = ", ".join(str(folder.relative_to(self.sweep)) for folder in self.launches)
+            done = f"{len(self.folders) - len(self.launches)} of these {len(self.folders)} jobs are already finished."
+            print(f"torchprobit: {done}" + f" The folders of the rest: {names}." * bool(names), file=sys.stderr)
 
     def _job(self, config: DictConfig, words: list[str]) -> Job:
         own = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", *BOOKKEEPING)])

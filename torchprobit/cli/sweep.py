@@ -1,6 +1,8 @@
 """What happens when a sweep begins and ends."""
 
+import sys
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
@@ -16,6 +18,7 @@ from torchprobit.cli.resume import relocated
 from torchprobit.cli.words import COSTS, key_of
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.filenames import ERROR_FILE
+from torchprobit.options import spelt_for
 
 
 class AddingSweeper(BasicSweeper):
@@ -38,7 +41,7 @@ class AddingSweeper(BasicSweeper):
         given = Command.of(OmegaConf.to_container(config.hydra))  # type: ignore[arg-type]
         is_resumed = config.get("resume") is not None
         sweep.mkdir(parents=True, exist_ok=True)
-        with locked(sweep / "sweep.lock"):
+        with locked(sweep / "sweep.lock"), spelt_for("command"):
             earlier = commands_of(sweep)
             added = [word for word in given.words if key_of(word) != "resume"] if is_resumed else []
             jobs = [
@@ -54,7 +57,7 @@ class AddingSweeper(BasicSweeper):
                 plan.add(words, is_resumed)
         plan.report()
         AddingSweeper.folders = plan.folders
-        return [*self.split_overrides_to_chunks(plan.launches, max_batch_size)] if plan.launches else []
+        return [*self.split_overrides_to_chunks([*plan.launches.values()], max_batch_size)] if plan.launches else []
 
 
 class CompareJobs(Callback):
@@ -65,10 +68,8 @@ class CompareJobs(Callback):
         if config.get("cost", "seconds") not in COSTS:
             raise SystemExit(f"torchprobit: {unknown('cost', config.cost, COSTS)}")
         if config.hydra.sweeper._target_ == f"{BasicSweeper.__module__}.{BasicSweeper.__name__}":
-            # Hydra takes a sweeper only by a name under hydra_plugins, and a package there would load in every app.
-            Plugins.instance().register(type("Sweeper", (AddingSweeper,), {"__module__": "hydra_plugins.torchprobit"}))
             with read_write(config.hydra.sweeper):
-                config.hydra.sweeper._target_ = "hydra_plugins.torchprobit.Sweeper"
+                config.hydra.sweeper._target_ = _registered(AddingSweeper)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         from torchprobit.reporting.comparison import compare  # Hydra makes this callback for every run.
@@ -84,3 +85,12 @@ class CompareJobs(Callback):
         jobs = AddingSweeper.folders or [path.parent for path in folder.rglob(".hydra")]
         if failed := sum((job / ERROR_FILE).exists() for job in jobs):
             raise SystemExit(f"torchprobit: {failed} of {len(jobs)} jobs failed.")
+
+
+def _registered(sweeper: type) -> str:
+    """Hydra takes a sweeper only by a name under `hydra_plugins`, where a real package would load in every app."""
+    plugins, module = Plugins.instance(), ModuleType("hydra_plugins.torchprobit")
+    vars(module)["Sweeper"] = alias = type("Sweeper", (sweeper,), {"__module__": module.__name__})
+    vars(sys.modules.setdefault("hydra_plugins", ModuleType("hydra_plugins")))["torchprobit"] = module
+    plugins.register(alias)
+    return f"{module.__name__}.Sweeper"

@@ -19,7 +19,10 @@ from torchprobit.samplers import Sampler
 from torchprobit.testing import ExactBoxes
 
 CASE = list(Orthant._fields)
-FIGURES = "seconds rmse rmse_se log_prob_bias log_prob_rmse ess measured_ess actual_ess error coordinates prob_bias prob_bias_se"
+FIGURES = (
+    "seconds rmse rmse_se log_prob_bias log_prob_rmse ess measured_ess actual_ess error "
+    "coordinates prob_bias prob_bias_se"
+)
 #: For one box: in coordinates for each of its dimensions, or in seconds.
 USUAL_BUDGETS = {"coordinates": 2**17, "seconds": 0.02}
 FEWEST_PARTICLES, MOST_PARTICLES = 8, 2**20

@@ -79,9 +79,9 @@ class CorrelationForm(PaperStudy):
         for suffix in samplers:
             fresh, recycled = runs["linear increase", suffix][1], runs["recycled", suffix][1]
             lines.append(
-                f"With {self.title(suffix)}, recycling makes the last iteration {fresh[-1] / recycled[-1]:.1f} times as "
-                f"fast (the paper: 15), and all iterations {fresh.sum() / recycled.sum():.1f} times as fast as the linear "
-                "increase (the paper: 5)."
+                f"With {self.title(suffix)}, recycling makes the last iteration {fresh[-1] / recycled[-1]:.1f} times "
+                f"as fast (the paper: 15), and all iterations {fresh.sum() / recycled.sum():.1f} times as fast as the "
+                "linear increase (the paper: 5)."
             )
         return "\n".join(lines)
 
