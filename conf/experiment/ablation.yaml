@@ -2,7 +2,7 @@ _target_: torchprobit.experiments.ablation.Ablation
 start: smc_paper
 end: smc # Or sampler=NAME on the command line, with any settings.
 covariances: [markov]
-dimensions: [4, 8]
+dimensions: [8]
 correlations: [0.5]
 depths: [1.0]
 particles: 256

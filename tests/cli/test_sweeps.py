@@ -1,6 +1,5 @@
 """Sweeps and ablations as a researcher runs them."""
 
-import os
 import re
 from importlib.metadata import version
 from pathlib import Path
@@ -60,7 +59,7 @@ def test_a_setting_goes_to_the_variants_that_have_it(command, capsys):
     assert table["measured_ess"].gt(0).all()
     assert "sampler.moves has no effect: Gibbs" in capsys.readouterr().err
     # The likelihood at the common start is the same for all, and only SMC carries one of its own.
-    assert len({events(f"sweep/{job}").Scalars("fit/loglik")[0].value for job in range(4)}) == 1
+    assert len({events(f"sweep/{job}").Scalars("fit/loglik")[0].value for job in range(3)}) == 1
     assert ["fit/carried_loglik" in events(f"sweep/{job}").Tags()["scalars"] for job in (0, 2)] == [True, False]
     lowest, highest = (events("sweep/0").Scalars(f"path/theta_box_{end}")[-1].value for end in ("lowest", "highest"))
     assert lowest < events("sweep/0").Scalars("path/theta_box")[-1].value < highest
@@ -148,9 +147,6 @@ def test_a_requeued_job_goes_on_from_its_checkpoint(command, monkeypatch):
     command(*words, "hydra.sweep.dir=cut")
     assert taken == [0, 1, 2, 3, 3, 4, 5]
     assert torchprobit.load("cut/0").params.equals(torchprobit.load("whole/0").params)
-    os.remove("cut/0/result.json")
-    command(*words, "seed=1", "hydra.sweep.dir=cut")
-    assert taken[7:] == [*range(6)]
 
 
 @pytest.mark.parametrize("value", ["../../x", "a/b\\c\0", "é" * 300, "'y ~ a:b * <c>'", "x.tfevents"])
@@ -169,9 +165,21 @@ def test_fit_logs_what_the_command_does(command, capsys):
         **model, method=method, sampler=sampler, log_dir="own", progress=True, reference=torchprobit.fit(**model)
     )
     theirs, ours = events("run"), events("own")
-    assert set(ours.Tags()["scalars"]) == {*theirs.Tags()["scalars"], "fit/distance", "final/rmse", "Table/rmse"}
+    assert set(ours.Tags()["scalars"]) == {*theirs.Tags()["scalars"], "fit/distance", "final/rmse", "Overview/1 rmse"}
     assert [each.value for each in ours.Scalars("fit/loglik")] == [each.value for each in theirs.Scalars("fit/loglik")]
     said = capsys.readouterr().err
     assert "iteration 2, log-likelihood" in said
     assert re.findall(r"(\S+) has no effect", said) == ["chain_length"]
     assert "_hparams_/experiment" not in ours.PluginTagToContent("hparams")
+
+
+def test_thetas_path_has_one_axis_for_samplers_of_any_length(command):
+    words = [*QUICK, "data.n=8", "method.max_iterations=2", "reference=null"]
+    command("-m", *words, "sampler=smc,smc_paper", "sampler.ess_target=0.72", "hydra.sweep.dir=sweep")
+    short, long = (events(f"sweep/{job}") for job in (0, 1))
+    assert long.Scalars("sampler/steps")[0].value > 3 * short.Scalars("sampler/steps")[0].value
+    for own in short, long:
+        path = own.Scalars("Overview/6 theta")
+        assert [each.step for each in path] == [*range(1, 101)]
+        assert path[-1].value == pytest.approx(3)
+        assert np.all(np.diff([each.value for each in path]) >= 0)

@@ -34,7 +34,9 @@ from torchprobit.reporting.records import BOOKKEEPING, Record
 class Plan:
     """A job is known by its settings, its data and the user's own classes, however its words were spelt.
 
-    Attributes: `folders`, of all the jobs that were asked for, and `launches`, by folder the words of those that must run.
+    Attributes:
+        folders: of all the jobs that were asked for.
+        launches: by folder, the words of those that must run.
     """
 
     def __init__(self, sweep: Path, compose: Callable[[list[str]], DictConfig]) -> None:

@@ -36,7 +36,7 @@ class Ablation(OrthantStudy):
     start: str | Sampler = "smc_paper"
     end: str | Sampler = "smc"
     covariances: Sequence[str] = ("markov",)
-    dimensions: Sequence[int] = (4, 8)
+    dimensions: Sequence[int] = (8,)
     correlations: Sequence[float] = (0.5,)
     depths: Sequence[float] = (1.0,)
     particles: int = 256
