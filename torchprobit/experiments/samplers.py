@@ -36,7 +36,7 @@ class Samplers(OrthantStudy):
 
     Attributes:
         samplers: by name, or objects of your own.
-        patience: after a call of more seconds than this, that sampler gets no more of the `particles` on that box.
+        patience: after a call of more seconds than this, that sampler gets only one more on that box, for the budget.
         budget: for one box, in the unit of `cost`; coordinates are counted for each dimension.
     """
 
@@ -65,7 +65,7 @@ class Samplers(OrthantStudy):
             for name in self.named:
                 for size in sorted(listed(self.particles)):
                     rows.append(self._row(name, case, boxes, size))
-                    if rows[-1].get("seconds", 0) * self.runs > self.patience:
+                    if self._is_slow(rows[-1]):
                         break
                 equal.append(self._at_budget(rows[-1], case, boxes))
         table, at_budget = (
@@ -82,6 +82,9 @@ class Samplers(OrthantStudy):
         summary = write_table(self._summary(at_budget), folder / "samplers_summary.csv")
         return f"At an equal cost of {budget}; medians over the boxes, and the worst of them:\n\n{summary}"
 
+    def _is_slow(self, row: dict[str, Any]) -> bool:
+        return row.get("seconds", 0) * self.runs > self.patience
+
     def _budget(self) -> float:
         return self.budget or USUAL_BUDGETS[self.cost]
 
@@ -97,7 +100,8 @@ class Samplers(OrthantStudy):
             size = int(np.clip(row["particles"] / self._spent(row), FEWEST_PARTICLES, MOST_PARTICLES))
             if size == row["particles"]:
                 break
-            row = self._row(row["sampler"], case, boxes, size)
+            if self._is_slow(row := self._row(row["sampler"], case, boxes, size)):
+                break
         return row
 
     def _row(self, name: str, case: Orthant, boxes: ExactBoxes, size: int) -> dict[str, Any]:
