@@ -73,13 +73,13 @@ def sweep() -> None:
         sys.exit("The TensorBoard screenshot needs Chromium on the path.")
     board = TensorBoard()
     board.configure(logdir="sweep", host="127.0.0.1", port=0, load_fast="false")
-    view = "tagFilter=fit/distance|fit/loglik&smoothing=0&forceSVG=true&runColorGroup=regex:sampler=([a-z]%2B)"
+    view = "tagFilter=Overview/[1236]&smoothing=0&forceSVG=true&runColorGroup=regex:sampler=([a-z]%2B)"
     address = f"{board.launch()}?{view}#timeseries"
     time.sleep(5)  # It reads the events in the background.
     quiet = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking", "--disable-sync"]
     quiet += ["--disable-component-update", f"--user-data-dir={Path('browser').resolve()}"]
     quiet += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    picture = ["--window-size=1500,640", "--virtual-time-budget=20000", f"--screenshot={IMAGES / 'tensorboard.png'}"]
+    picture = ["--window-size=1500,1060", "--virtual-time-budget=20000", f"--screenshot={IMAGES / 'tensorboard.png'}"]
     subprocess.run([browser, *quiet, *picture, address], check=True, capture_output=True, timeout=120)
 
 

@@ -45,6 +45,8 @@ def comparison_figure(table: pd.DataFrame, runs: pd.DataFrame, cost: str) -> "Fi
         axes.ticklabel_format(axis="x", useOffset=False, style="plain")
         axes.locator_params(axis="x", nbins=2)
         axes.margins(x=0.25)
+        if column != "loglik":
+            axes.set(xlim=(0, 1.1 * max(1, runs[column].max())), xticks=[0, 0.5, 1])
     for axes in forest, *panels:
         axes.grid(alpha=0.3)
     forest.set_yticks(range(len(names)), names)
