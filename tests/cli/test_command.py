@@ -40,9 +40,7 @@ def test_a_file_gives_what_fit_gives(command, panel, capsys):
 def test_tensorboard_shows_the_sampler_and_the_parameters(command):
     command(*QUICK, "hydra.run.dir=run")
     events = EventAccumulator("run").Reload()
-    expected = (
-        "sampler/ess sampler/acceptance sampler/kappa path/theta_box path/theta_sigma fit/loglik fit/q final/loglik"
-    )
+    expected = "sampler/ess sampler/acceptance sampler/kappa path/theta_box path/theta fit/loglik fit/q final/loglik"
     assert set(events.Tags()["scalars"]) >= {*expected.split(), "sigma/sigma[-2, 0]"}
     trace = events.Scalars("beta/age:smoke")
     assert [event.step for event in trace] == list(range(7))
@@ -114,7 +112,7 @@ def test_config_defaults_are_those_of_the_code(path):
     config = OmegaConf.to_container(OmegaConf.create({"device": "auto", "own": OmegaConf.load(path)}).own, resolve=True)
     config = config.get("method", config)
     for name, parameter in inspect.signature(get_object(config["_target_"])).parameters.items():
-        if parameter.default is not parameter.empty:
+        if parameter.default is not parameter.empty and name != "sampler":  # A study's is the command's own key.
             assert np.array_equal(config[name], parameter.default), name
 
 

@@ -97,6 +97,14 @@ def test_idle_settings_are_named(command, capsys, words, idle):
     assert re.findall(r"(\S+) has no effect", capsys.readouterr().err) == idle
 
 
+def test_acceleration_shortens_only_what_was_not_given(command):
+    for words, lengths in ([], (3, 10)), (["method.min_iterations=25", "method.reduction_iterations=0"], (25, 0)):
+        command(*SMALL, "method=smc_em", "method.particles=64", "method.acceleration=louis", *words, "hydra.run.dir=.")
+        assert sum(lengths) <= torchprobit.load(".").iterations < sum(lengths) + 20
+    assert MonteCarloEM(acceleration="louis").reduction_iterations == 10
+    assert MonteCarloEM(acceleration="louis", reduction_iterations=40).reduction_iterations == 40
+
+
 def test_each_departure_from_the_paper_has_an_effect(command):
     ours, paper = OmegaConf.load(CONF / "sampler/smc.yaml"), OmegaConf.load(CONF / "sampler/smc_paper.yaml")
     del paper["defaults"]

@@ -51,6 +51,7 @@ OPTIONAL |= {"threads": "auto", "resume": None, "trusted": False, "checkpoint_se
 OPTIONAL |= {"cost": "seconds"}
 DEFAULT_SAMPLER = OmegaConf.load(CONF / "sampler/ghk.yaml")
 TOP_KEYS = (*ROLES, "data", "covariance", "fixed", "se", "experiment", "seed", "device", "start", *OPTIONAL)
+TOP_KEYS += ("acceleration_defaults",)
 
 
 @spelt_for("command")

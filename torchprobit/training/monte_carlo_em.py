@@ -13,7 +13,13 @@ from torchprobit.training.search import FIRST_RADIUS
 from torchprobit.training.stopping import only_noise_remains
 from torchprobit.training.trust_region import SIGNIFICANT, propose
 
-#: By acceleration, the usual `min_iterations` and `reduction_iterations`.
+
+class _Default(int):
+    """A count that the caller did not give."""
+
+
+MIN_ITERATIONS, REDUCTION_ITERATIONS = _Default(25), _Default(40)
+#: By acceleration, what stands for those two.
 USUAL_ITERATIONS = {"none": (25, 40), "louis": (3, 10)}
 #: Newton's step takes Louis's information from so many particles in all, since its noise averages over the rows.
 NEWTON_PARTICLES = 2**16
@@ -45,9 +51,9 @@ class MonteCarloEM(EM):
         *,
         particles: int = 2000,
         first_particles: int | None = None,
-        min_iterations: int | None = None,
+        min_iterations: int = MIN_ITERATIONS,
         max_iterations: int = 300,
-        reduction_iterations: int | None = None,
+        reduction_iterations: int = REDUCTION_ITERATIONS,
         reduction_particles: int | None = None,
         reduction: str = "average",
         acceleration: str = "none",
@@ -56,8 +62,8 @@ class MonteCarloEM(EM):
         self.particles, self.is_accelerated = particles, acceleration == "louis"
         self.first_particles = particles if first_particles is None else first_particles
         self.reduction_particles = particles if reduction_particles is None else reduction_particles
-        self.min_iterations = usual[0] if min_iterations is None else min_iterations
-        self.reduction_iterations = usual[1] if reduction_iterations is None else reduction_iterations
+        self.min_iterations = usual[0] if isinstance(min_iterations, _Default) else min_iterations
+        self.reduction_iterations = usual[1] if isinstance(reduction_iterations, _Default) else reduction_iterations
         for name in ("particles", "first_particles", "reduction_particles"):
             require_count(name, getattr(self, name), least=10)
         require_count("min_iterations", self.min_iterations)

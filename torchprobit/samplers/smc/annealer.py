@@ -20,6 +20,8 @@ from torchprobit.samplers.smc.trace import Trace
 #: For each entry of theta.
 MAX_STEPS = 5000
 MAX_RETREATS = 30
+#: A row is stuck if so many steps take it less than this share of the way that it had left.
+STUCK_STEPS, STUCK_SHARE = 250, 1e-3
 
 
 @dataclass
@@ -95,6 +97,7 @@ class Annealer:
         def density_after(step: Tensor) -> Density:
             return path.at(journey.start, journey.goal, journey.after(step).view(-1, *length.shape[1:]))
 
+        left = end.sum(1)
         for count in range(MAX_STEPS * end.shape[1]):
             journey.take_turns()
             journey.step = self._next_step(journey, count, path, partial(_ess_kept, active.guide, density_after))
@@ -111,6 +114,13 @@ class Annealer:
                 if not going.any():
                     return population
                 active, journey = active[going], journey[going]
+            if (count + 1) % STUCK_STEPS == 0:
+                before, left[journey.rows] = left[journey.rows], (journey.end - journey.theta).sum(1)
+                if (left[journey.rows] > (1 - STUCK_SHARE) * before).any():
+                    raise ProbitError(
+                        "The SMC sampler is stuck: a row's particles no longer move toward its box. Give it more "
+                        "particles or moves, unless the box is empty."
+                    )
         raise ProbitError(
             f"The SMC sampler did not reach a box in {MAX_STEPS} steps: it is empty, or too unlikely under the present "
             "parameters."
