@@ -7,7 +7,7 @@ from torchprobit import ProbitError
 from torchprobit.model import Particles, Target
 from torchprobit.numerics.resampling import SCHEMES, ancestors
 from torchprobit.samplers import SMC, Minimax
-from torchprobit.samplers.smc import Density, Population
+from torchprobit.samplers.smc import Density, Kernel, Population
 from torchprobit.testing import ExactBoxes
 
 SIGMA = torch.tensor([[1.0, 0.7], [0.7, 2.0]], dtype=torch.float64)
@@ -140,3 +140,12 @@ def test_half_of_the_particles_may_weigh_nothing(generator):
     assert (
         SMC().annealer.mixer.kernel.tuned(Population.of(draws, density, torch.zeros(1)), density).roots.isfinite().all()
     )
+
+
+def test_particles_that_are_stuck_end_the_draw_soon(generator):
+    class Still(Kernel):
+        def move(self, population, density, generator):
+            return population.values
+
+    with pytest.raises(ProbitError, match="stuck"):
+        SMC(kernel=Still(), pilot=False)(quadrant([[-30, -30]]), 16, generator)
