@@ -185,6 +185,10 @@ def test_own_boxes_are_checked_and_the_bias_that_is_stated_would_have_been_seen(
         check(Minimax(), boxes=[sigma])
 
 
+def test_a_box_far_from_the_origin_raises_no_false_alarm():
+    assert "agrees" in check(SMC(), boxes=ExactBoxes.markov([1000, 0], 0.5, [1000, 0], INF), n_particles=256)
+
+
 def test_the_score_is_the_slope_of_the_log_density(generator):
     density = Density.of(ExactBoxes.markov(MEAN, 0.5, -INF, INF).target).with_inverse_dof(0.25)
     values = torch.randn(1, 5, 4, generator=generator, dtype=torch.float64, requires_grad=True)

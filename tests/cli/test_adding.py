@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +15,21 @@ from torchprobit.training import Trainer
 pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 EM = ["method=smc_em", "method.particles=64", "method.reduction_iterations=0", "method.max_iterations=2"]
 QUICK = ["data=simulated", "data.n=100", "data.p=2", "data.formula=y ~ x1", *EM]
+
+KERNEL = """
+import torch
+from torchprobit.samplers.smc import Kernel
+
+class Walk(Kernel):
+    def move(self, population, density, generator):
+        here = population.values
+        there = here + {step} * torch.randn(here.shape, generator=generator)
+        gain = density.log_prob(there) - density.log_prob(here)
+        return there.where((torch.rand(gain.shape, generator=generator).log() < gain)[..., None], here)
+
+class Child(Walk):
+    pass
+"""
 
 
 @pytest.fixture
@@ -66,6 +82,37 @@ def test_a_changed_file_is_fitted_again_and_not_pooled(sweep):
         simulated(100, 2, data_seed).to_csv("rows.csv", index=False)
         assert sweep(*words) == expected
     assert [(name[:5], runs) for name, runs in runs_of().items()] == [("rows=", 2)] * 2
+
+
+def test_an_edited_class_is_run_again_and_not_pooled(command, monkeypatch, tmp_path, capsys):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    words = [*QUICK, "sampler.kernel={_target_:edited.Child}", "reference=null"]
+    for seed, step in enumerate(["0.5", "0.75"]):
+        Path("edited.py").write_text(KERNEL.format(step=step))
+        monkeypatch.delitem(sys.modules, "edited", raising=False)
+        command("-m", *words, "seed=0,1", "hydra.sweep.dir=sweep")
+        command(*words, f"seed={seed}", f"hydra.run.dir=runs/{seed}")
+    assert [(name[:5], runs) for name, runs in runs_of().items()] == [("code=", 2)] * 2
+    command("compare", "runs", "--reference", "null")
+    assert list(runs_of("runs")) == list(runs_of())
+    command("resume=sweep/0", "--trusted")
+    assert "has been edited" in capsys.readouterr().err
+    command("compare", "sweep", "--reference", "null")
+    assert sorted(runs_of().values()) == [1, 1, 2]
+
+
+def test_what_is_left_out_or_measured_from_other_rows_is_named(command, sweep, capsys):
+    command(*QUICK, "data.seed=5", "hydra.run.dir=other")
+    shutil.copytree("other", "again")
+    sweep(*QUICK, "reference=other")
+    assert "fitted to other rows" in capsys.readouterr().out
+    assert sweep(*QUICK, "reference=other", "checkpoint_seconds=0") == 0
+    capsys.readouterr()
+    command("compare", "other", "again", "--reference", "other", "-o", "both")
+    said = capsys.readouterr().out
+    assert "settings and seed: again." in said
+    assert "other rows" not in said
 
 
 @pytest.mark.parametrize("is_of_a_release", [False, True])

@@ -20,7 +20,8 @@ def compare_folders(words: list[str]) -> None:
     given, records = _parser().parse_args(words), dict[Path, Record]()
     for folder in given.folders:
         if not (found := Record.under(folder.expanduser())):
-            raise ProbitError(f"There is no finished run in {folder}.")
+            advice = " Give the folders that the command wrote; torchprobit.compare takes saved fits."
+            raise ProbitError(f"There is no finished run in {folder}.{advice * folder.is_file()}")
         records |= {record.folder.resolve(): record for record in found}
     is_one_sweep = len(given.folders) == 1 and given.folders[0].expanduser().resolve() not in records
     usual = given.folders[0] if is_one_sweep else Path(f"outputs/comparisons/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")

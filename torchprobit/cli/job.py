@@ -142,6 +142,7 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     trainer = assemble(problem, **components, start=read_start(config.start), shards=shards)
     with ExitStack() as stack:
         if shards.rank == 0:
+            variant.record_code()
             reference = variant.reference(problem, components)
             board = TensorBoard(
                 folder / variant.job.name, problem, _hyperparameters(config, variant.own_keys()), reference

@@ -2,12 +2,11 @@
 
 import glob
 import hashlib
-import inspect
 import json
 import os
 import pickle
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from itertools import count
@@ -16,10 +15,10 @@ from typing import Any
 
 import pandas as pd
 import torch
-from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
+from torchprobit.cli.own_code import code_digest
 from torchprobit.cli.settings import READ_TABLE, build
 from torchprobit.cli.variants import drop_others_settings
 from torchprobit.cli.words import MODEL_KEYS, key_of, quote
@@ -95,7 +94,7 @@ class Plan:
         settings: Any = OmegaConf.to_container(own)
         with suppress(OmegaConfBaseException):
             settings = OmegaConf.to_container(own, resolve=True)
-        code = _digest(sources)[:6] if (sources := [*_own_sources(settings)]) else None
+        code = code_digest(settings)
         path = OmegaConf.select(own, "data.path", default=None, throw_on_resolution_failure=False)
         if isinstance(path, str):
             settings["data"]["path"] = os.path.abspath(os.path.expanduser(path))
@@ -164,15 +163,6 @@ def _files(given: Any) -> list[Path]:
         else map(Path, glob.glob(str(path), recursive=True))
     )
     return sorted(file for file in found if file.is_file())
-
-
-def _own_sources(node: Any) -> Iterator[str]:
-    """Of the classes and functions that the settings name, other than ours."""
-    for key, value in node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ():
-        if key == "_target_" and not str(value).startswith("torchprobit."):
-            with suppress(Exception):  # The job will report one that cannot be imported.
-                yield inspect.getsource(get_object(value))
-        yield from _own_sources(value)
 
 
 def _as_floats(node: Any) -> Any:

@@ -30,7 +30,6 @@ class AddingSweeper(BasicSweeper):
     def split_arguments(self, overrides: Any, max_batch_size: int | None) -> list[list[list[str]]]:  # type: ignore[override]
         with importing():
             from torchprobit.cli.planning import Plan
-            from torchprobit.reporting.records import BOOKKEEPING
         config, context = self.config, self.hydra_context
         assert config is not None
         assert context is not None
@@ -44,8 +43,9 @@ class AddingSweeper(BasicSweeper):
         with locked(sweep / "sweep.lock"), spelt_for("command"):
             earlier = commands_of(sweep)
             added = [word for word in given.words if key_of(word) != "resume"] if is_resumed else []
+            own_keys = "resume", "trusted", "cost"  # The present command gives these.
             jobs = [
-                [word for word in relocated(words, command.origin) if not (is_resumed and key_of(word) in BOOKKEEPING)]
+                [word for word in relocated(words, command.origin) if not (is_resumed and key_of(word) in own_keys)]
                 + added
                 for command in (earlier if is_resumed else [given])
                 for words in BasicSweeper.split_arguments(parser.parse_overrides(command.words), None)[0]

@@ -2,16 +2,18 @@
 
 import inspect
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from hydra.utils import get_object
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.cli.commands import commands_of
+from torchprobit.cli.own_code import code_digest
 from torchprobit.cli.references import reference_file
 from torchprobit.cli.words import ROLES, is_sweep, key_of
 from torchprobit.data.problem import TableProblem
@@ -36,6 +38,16 @@ class Variant:
         if self.sweep:
             self.job.varied = _varied(self.sweep, words)
             self.job.write(folder)
+
+    def record_code(self) -> None:
+        """A sweep has done so for its jobs. A run that goes on after an edit is like those of neither version."""
+        earlier, code = self.job.code, code_digest(OmegaConf.to_container(self.config))
+        if self.sweep or code == (earlier and earlier.rpartition("+")[2]):
+            return
+        if earlier:
+            print("torchprobit: a class of your own has been edited since this run began.", file=sys.stderr)
+        self.job.code, self.job.identity = "+".join(filter(None, (earlier, code))), self.job.identity and "edited"
+        self.job.write(self.folder)
 
     def own_keys(self) -> list[str]:
         return [key for word in self.words if (key := key_of(word).replace("/", ".")) not in self.job.ignored]

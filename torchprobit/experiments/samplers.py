@@ -60,14 +60,15 @@ class Samplers(OrthantStudy):
         self.named[name] = sampler
 
     def __call__(self, folder: Path, seed: int) -> str:
-        rows, equal, self.seed, self.all_runs = [], [], seed, list[pd.DataFrame]()
+        rows, equal, self.seed, self.all_runs = list[dict[str, Any]](), [], seed, list[pd.DataFrame]()
         for case, boxes in self.orthants().items():
             for name in self.named:
+                first = len(rows)
                 for size in sorted(listed(self.particles)):
                     rows.append(self._row(name, case, boxes, size))
                     if self._is_slow(rows[-1]):
                         break
-                equal.append(self._at_budget(rows[-1], case, boxes))
+                equal.append(self._at_budget(rows[first:], case, boxes))
         table, at_budget = (
             pd.DataFrame(own, columns=["sampler", *CASE, "log_prob", "particles", *FIGURES.split()])
             for own in (rows, equal)
@@ -92,15 +93,18 @@ class Samplers(OrthantStudy):
         """As a share of the budget."""
         return row[self.cost] / self._budget() / (row["p"] if self.cost == "coordinates" else 1)
 
-    def _at_budget(self, row: dict[str, Any], case: Orthant, boxes: ExactBoxes) -> dict[str, Any]:
-        """From another row of that sampler and box. Each trial takes the cost to grow as the particles do."""
+    def _at_budget(self, rows: list[dict[str, Any]], case: Orthant, boxes: ExactBoxes) -> dict[str, Any]:
+        """From other rows of that sampler and box. The cost is taken to be linear in the particles."""
+        row, fixed = rows[-1], 0.0
+        if "error" not in row and len({own["particles"] for own in rows if "error" not in own}) > 1:
+            sizes, spent = np.array([(own["particles"], self._spent(own)) for own in rows if "error" not in own]).T
+            fixed = float(np.clip(np.polyfit(sizes, spent, 1)[1], 0, 0.95 * min(1, spent.min())))  # As a burn-in is.
         for _ in range(TRIALS):
             if "error" in row or abs(self._spent(row) - 1) < NEAR_BUDGET:
                 break
-            size = int(np.clip(row["particles"] / self._spent(row), FEWEST_PARTICLES, MOST_PARTICLES))
-            if size == row["particles"]:
-                break
-            if self._is_slow(row := self._row(row["sampler"], case, boxes, size)):
+            factor = (1 - fixed) / max(self._spent(row) - fixed, self._spent(row) / 20)
+            size = int(np.clip(row["particles"] * factor, FEWEST_PARTICLES, MOST_PARTICLES))
+            if size == row["particles"] or self._is_slow(row := self._row(row["sampler"], case, boxes, size)):
                 break
         return row
 
@@ -154,7 +158,7 @@ def _plot(table: pd.DataFrame, names: list[str], cost: str, column: str, title: 
         if axes.lines:
             error_against_time(axes)
     figure.supxlabel(f"{cost} for each box", fontsize="medium")
-    figure.supylabel(f"root mean square\nerror of {title}", fontsize="medium", ha="center")
+    figure.supylabel(f"root mean square error of {title}", fontsize="medium")
     if lines:
         figure.legend(lines.values(), [wrapped(name, 24) for name in lines], loc="outside right upper", frameon=False)
     write_figure(figure, path)

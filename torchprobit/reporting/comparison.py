@@ -39,11 +39,12 @@ PRINTED = (
 
 @dataclass(frozen=True)
 class Run:
-    """Attributes: `errors` `[D]`, if it has a reference, whose own error is `reference_error`."""
+    """Attributes: `errors` `[D]`, if it has a reference. The last two describe that reference."""
 
     record: Record
     errors: np.ndarray | None
     reference_error: float
+    has_other_rows: bool = False
 
     def figures(self) -> dict[str, Any]:
         result = self.record.result
@@ -73,12 +74,14 @@ def compare(
 ) -> str:
     """Write the table, the runs and the figure into the folder, and return the table with its notes."""
     drift, variants, opened = choose("cost", cost, COSTS), variants_of(records), cache(load)
+    rows_of = cache(lambda path: Record(path if path.is_dir() else path.parent).data)
 
     def run_of(record: Record) -> Run:
         if (path := reference_of(record)) is None:
             return Run(record, None, 0.0)
         reference, params = opened(path.resolve()), record.result.params
-        return Run(record, errors_from(reference, list(params.index), params.to_numpy()), reference.mc_error or 0.0)
+        errors, rows = errors_from(reference, list(params.index), params.to_numpy()), rows_of(path)
+        return Run(record, errors, reference.mc_error or 0.0, bool(rows and record.data and rows != record.data))
 
     runs = {name: [run_of(record) for record in own if record.error is None] for name, own in variants.items()}
     columns = ["variant", "folder", *REPLICATE_KEYS, "converged", "rmse", *MEANS, "versions", "machine"]
@@ -109,7 +112,16 @@ def compare(
     shown = [*PRINTED.format(cost=cost).split(), *SAMPLER_FIGURES, *["failed", "error"] * bool(table["failed"].any())]
     in_order = table.sort_values(["rank", f"rmse2_x_{cost}"], kind="stable")
     text = write_table(table, folder / "comparison.csv", in_order[shown].dropna(axis=1, how="all"))
-    return "\n\n".join([text, *_notes_on_ranks(in_order, cost), *_notes_on_mixtures(each)])
+    notes = [*_notes_on_ranks(in_order, cost), *_notes_on_mixtures(each)]
+    counted = {record for own in variants.values() for record in own}
+    repeated = [record for record in records if record not in counted and record.error is None]
+    foreign = [run.record for own in runs.values() for run in own if run.has_other_rows]
+    for own, note in (
+        (repeated, "Left out, since they repeat another run's settings and seed"),
+        (foreign, "The reference was fitted to other rows than these were, so their errors include that difference"),
+    ):
+        notes += [f"{note}: {', '.join(str(record.folder) for record in own)}."] * bool(own)
+    return "\n\n".join([text, *notes])
 
 
 def _errors(runs: list[Run]) -> dict[str, float]:

@@ -20,7 +20,7 @@ from torchprobit.results.result import Result, load
 
 REPLICATE_KEYS = ("seed", "data.seed")
 #: These say what is done with a fit, and change nothing in it.
-BOOKKEEPING = ("resume", "trusted", "cost")
+BOOKKEEPING = ("resume", "trusted", "cost", "checkpoint_seconds")
 
 
 @dataclass(frozen=True)

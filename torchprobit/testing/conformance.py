@@ -79,7 +79,8 @@ class _Trial:
         self._require(all(own.shape == (REPLICATES,) for own in diagnostics.rows.values()), "diagnostics are not [N]")
         self._follows(particles, case, f"on {case.name}")
         if sampler.recycles and target.is_normal:
-            source = replace(target, mean=target.mean * 0.9, covariance=target.covariance * 1.1)
+            shift = (target.mean / 10).clamp(-target.deviations / 2, target.deviations / 2)
+            source = replace(target, mean=target.mean - shift, covariance=target.covariance * 1.1)
             particles = sampler(source, self.n_particles, self.generator)[0]
             for earlier in source, target:  # A chain may need one pass to forget its start.
                 particles = sampler.update(particles, earlier, target, self.n_particles, self.generator)[0]

@@ -16,6 +16,8 @@ class Constraints:
     """Hands out the fixed values, by the parameters' names; spaces in a name do not matter."""
 
     def __init__(self, fixed: Mapping[str, float] | None) -> None:
+        if fixed and isinstance(fixed, str):
+            raise ProbitError(f"fixed takes a dictionary of names and values, as {{'y1: age': 0.5}}, not {fixed!r}.")
         self.fixed = dict(fixed or {})
         for name, value in self.fixed.items():
             if not isinstance(value, Real) or not math.isfinite(value):
