@@ -1,6 +1,7 @@
 """Time the paper's recycled run on Six Cities: 40 iterations, 2,000 particles for each of the 537 children.
 
 Usage: benchmark_smc_em.py [--seeds 9] [--peer-seconds S], where S is the time of the authors' R code on this machine.
+With --simulated it times whole fits of the paper's simulation instead, by each of the EM methods.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 
 import torchprobit
-from torchprobit.data import six_cities
+from torchprobit.data import simulated, six_cities
 from torchprobit.training import Accelerated, Callback, MonteCarloEM, State, Trainer
 
 MODEL = {"formula": "wheeze ~ age * smoke", "id": "child", "occasion": "age", "device": "cpu"}
@@ -23,12 +24,26 @@ class LastIteration(Callback):
         self.time = time.perf_counter()
 
 
+def whole_fits(seeds: int) -> None:
+    model = {**MODEL, "formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(), "id": "id", "occasion": "t"}
+    exact = torchprobit.fit(**model, method=Accelerated(precision=0.002, max_particles=2**16))
+    for name, method in ("smc_em", "smc_em"), ("louis", MonteCarloEM(acceleration="louis")), ("saem", "saem"):
+        fits = [torchprobit.fit(**model, method=method, seed=seed) for seed in range(seeds)]
+        seconds, iterations = np.median([(own.seconds, own.iterations) for own in fits], axis=0)
+        error = max(((own.params - exact.params).abs() / exact.bse).max() for own in fits)
+        print(f"{name}: {seconds:.1f} s, {iterations:.0f} iterations; worst error {error:.3f} standard errors")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=9)
     parser.add_argument("--peer-seconds", type=float)
+    parser.add_argument("--simulated", action="store_true")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    if arguments.simulated:
+        whole_fits(arguments.seeds)
+        return
     warnings.simplefilter("ignore", torchprobit.NotConvergedWarning)  # The runs have a fixed length.
     exact = torchprobit.fit(frame=six_cities(), method=Accelerated(precision=0.002, max_particles=2**16), **MODEL)
     paper = MonteCarloEM(particles=2000, min_iterations=40, max_iterations=40, reduction_iterations=0)

@@ -23,6 +23,8 @@ MIN_ITERATIONS, REDUCTION_ITERATIONS = _Default(25), _Default(40)
 USUAL_ITERATIONS = {"none": (25, 40), "louis": (3, 10)}
 #: Newton's step takes Louis's information from so many particles in all, since its noise averages over the rows.
 NEWTON_PARTICLES = 2**16
+#: Its first steps are long, and need only a quarter of the particles, or so many. That saves most of the fresh draw.
+NEWTON_FIRST_PARTICLES = 256
 #: A fall in the running log-likelihood that its noise does not explain.
 SETBACK = 1.0
 #: Stochastic approximation's gain begins to fall after about so many iterations.
@@ -36,7 +38,8 @@ class MonteCarloEM(EM):
 
     Args:
         particles: for each row.
-        first_particles: if given, the particles grow linearly from this number over `min_iterations`.
+        first_particles: the particles grow linearly from this number over `min_iterations`. By default it is all of
+            them, or with acceleration a quarter.
         min_iterations, max_iterations: the search takes between these many iterations. Equal values fix its length.
             The first is 25 by default, or 3 with acceleration.
         reduction_iterations: iterations of variance reduction after the search; by default 40, or 10 with acceleration.
@@ -60,11 +63,13 @@ class MonteCarloEM(EM):
     ) -> None:
         usual = choose("acceleration", acceleration, USUAL_ITERATIONS)
         self.particles, self.is_accelerated = particles, acceleration == "louis"
-        self.first_particles = particles if first_particles is None else first_particles
+        require_count("particles", particles, least=10)
+        fewest = min(particles, max(NEWTON_FIRST_PARTICLES, particles // 4)) if self.is_accelerated else particles
+        self.first_particles = fewest if first_particles is None else first_particles
         self.reduction_particles = particles if reduction_particles is None else reduction_particles
         self.min_iterations = usual[0] if isinstance(min_iterations, _Default) else min_iterations
         self.reduction_iterations = usual[1] if isinstance(reduction_iterations, _Default) else reduction_iterations
-        for name in ("particles", "first_particles", "reduction_particles"):
+        for name in ("first_particles", "reduction_particles"):
             require_count(name, getattr(self, name), least=10)
         require_count("min_iterations", self.min_iterations)
         require_count("max_iterations", max_iterations)
