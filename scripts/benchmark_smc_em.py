@@ -25,7 +25,8 @@ class LastIteration(Callback):
 
 
 def whole_fits(seeds: int) -> None:
-    model = {**MODEL, "formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(), "id": "id", "occasion": "t"}
+    model = {**MODEL, "formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "id": "id", "occasion": "t"}
+    model["frame"] = simulated(seed=1)
     exact = torchprobit.fit(**model, method=Accelerated(precision=0.002, max_particles=2**16))
     for name, method in ("smc_em", "smc_em"), ("louis", MonteCarloEM(acceleration="louis")), ("saem", "saem"):
         fits = [torchprobit.fit(**model, method=method, seed=seed) for seed in range(seeds)]

@@ -1,6 +1,6 @@
 """Draws the manual's pictures into docs/images, by running the examples of its pages.
 
-Usage: figures.py [tutorial | convergence | factors | kernel | sweep | peers] ...; by default all.
+Usage: figures.py [tutorial | convergence | factors | kernel | ablation | sweep | peers] ...; by default all.
 
 `sweep` also takes the TensorBoard screenshot, for which it needs Chromium on the path.
 """
@@ -66,6 +66,11 @@ def kernel() -> None:
     shutil.copy("alone/samplers.png", IMAGES / "kernel.png")
 
 
+def ablation() -> None:
+    run_shell("torchprobit experiment=ablation hydra.run.dir=.")
+    shutil.copy("ablation.png", IMAGES)
+
+
 def sweep() -> None:
     run_shell(blocks("sweeps", "sh")[0].splitlines()[0] + " method.particles=500 hydra.sweep.dir=sweep")
     shutil.copy("sweep/comparison.png", IMAGES)
@@ -102,7 +107,7 @@ def peers() -> None:
 
 
 if __name__ == "__main__":
-    drawings = {each.__name__: each for each in (tutorial, convergence, factors, kernel, sweep, peers)}
+    drawings = {each.__name__: each for each in (tutorial, convergence, factors, kernel, ablation, sweep, peers)}
     if not set(sys.argv[1:]) <= set(drawings):
         sys.exit(__doc__)
     IMAGES.mkdir(exist_ok=True)
