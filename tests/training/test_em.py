@@ -130,6 +130,16 @@ def test_averaged_moments_are_those_of_the_pooled_particles(generator):
     assert all(torch.allclose(getattr(mixed, name), getattr(pooled, name)) for name in ("mean", "scatter", "mass"))
 
 
+def test_a_search_that_stops_too_soon_goes_on(monkeypatch):
+    """Each estimate may be within a tenth of its error while the log-likelihood is still well short."""
+    monkeypatch.setattr("torchprobit.training.monte_carlo_em.only_noise_remains", lambda iterates: True)
+    monkeypatch.setattr("torchprobit.training.verdict.CLOSE_ENOUGH", 100)
+    model = {"formula": "y ~ x1", "frame": simulated(300, 3), "id": "id", "occasion": "t"}
+    method = MonteCarloEM(particles=256, min_iterations=1, reduction_iterations=5)
+    result = torchprobit.fit(**model, method=method, sampler="ghk", start="independent")
+    assert torchprobit.fit(**model).llf - result.llf < 0.05
+
+
 def test_the_search_ends_though_recycled_particles_remember_their_noise(generator):
     """The rates are those of the paper's simulated data."""
     point, noise, path = torch.zeros(35), torch.zeros(35), []

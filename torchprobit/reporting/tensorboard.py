@@ -21,7 +21,7 @@ from torchprobit.results.estimates import Estimates
 from torchprobit.samplers.base import SPREAD
 from torchprobit.training import Callback, Estimate, State, Trainer
 
-FIT_METRICS = ("loglik", "carried_loglik", "q", "particles", "cycles", "step", "mc_error", "cost", "gain")
+FIT_METRICS = ("loglik", "carried_loglik", "q", "particles", "cycles", "step", "mc_error", "cost", "gain", "gain_left")
 MOST_PARAMETERS = 200
 #: TensorBoard opens on the first group of tags, and its table on the first five tags, in the order of their characters.
 OVERVIEW = {

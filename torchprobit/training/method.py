@@ -97,6 +97,8 @@ class Estimate:
     independent_loglik: float | None = None
     working_covariance: Tensor | None = None
     root: Root | None = None
+    #: What Newton's step would add to the log-likelihood, in the working weights.
+    _gain_left: float = 0.0
     _working_root: Root | None = None
     _integrator: type[Integrator] | None = None
     _point_of_errors: Parameters | None = None

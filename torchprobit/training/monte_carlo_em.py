@@ -25,6 +25,8 @@ USUAL_ITERATIONS = {"none": (25, 40), "louis": (3, 10)}
 NEWTON_PARTICLES = 2**16
 #: Its first steps are long, and need only a quarter of the particles, or so many. That saves most of the fresh draw.
 NEWTON_FIRST_PARTICLES = 256
+#: In the log-likelihood. No combination of the parameters is then a quarter of its standard error from the maximum.
+NEGLIGIBLE_GAIN = 0.03
 #: A fall in the running log-likelihood that its noise does not explain.
 SETBACK = 1.0
 #: Stochastic approximation's gain begins to fall after about so many iterations.
@@ -34,7 +36,8 @@ GAIN_DELAY = 30
 class MonteCarloEM(EM):
     """EM until only noise remains, then further iterations that reduce the variance.
 
-    If a fresh look then finds the estimate short of the maximum, and iterations remain, the search goes on.
+    If a fresh look then finds the estimate short of the maximum, and iterations remain, the search goes on. So it does
+    while the log-likelihood has more than 0.03 left to gain, and that falls from one look to the next.
 
     Args:
         particles: for each row.
@@ -97,8 +100,15 @@ class MonteCarloEM(EM):
             share = 1 / (state.iteration - state.search_ended)
             state.parameters = state.space.unpack(state.space.pack(state.parameters).lerp(state.iterates[-1], share))
         state.finished = state.search_ended == state.iteration - self.reduction_iterations
-        if state.finished and state.iteration < self.longest_search and self.conclude(components, state).shortfall:
+        if state.finished and state.iteration < self.longest_search and self._is_short(components, state):
             state.finished, state.search_ended = False, None
+
+    def _is_short(self, components: Components, state: EMState) -> bool:
+        """EM may be close in every parameter, and still climb along some combination of them."""
+        estimate = self.conclude(components, state)
+        earlier = min((own["gain_left"] for own in state.history if "gain_left" in own), default=math.inf)
+        state.metrics["gain_left"] = estimate._gain_left
+        return bool(estimate.shortfall) or NEGLIGIBLE_GAIN < estimate._gain_left < earlier
 
     def _next(self, components: Components, state: EMState, expectation: Expectation) -> Parameters:
         """Newton's step, in a trust region. After one that has lost ground, EM's, which cannot."""

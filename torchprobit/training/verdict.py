@@ -114,6 +114,7 @@ def judge(
         flags=named,
         shortfall=None if settled or {"boundary", "ridge"} & set(named) else shortfall,
         notes=notes,
+        _gain_left=0.0 if found.covariance is None or named else float(look.score @ found.step) / 2,
         _integrator=integrator,
         _point_of_errors=along and along[1],
     )
