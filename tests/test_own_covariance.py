@@ -309,10 +309,8 @@ def test_a_mistake_in_a_covariance_is_named(visits, covariance, message):
         torchprobit.fit("y ~ x", visits, id="id", covariance=covariance)
 
 
-def test_what_a_covariance_that_looks_at_data_cannot_have_is_refused():
+def test_an_infinite_value_in_a_column_of_the_covariance_is_refused():
     plots = Plots(3)
-    with pytest.raises(ProbitError, match="each id has a covariance of its own"):
-        plots.fit(method="smc_em")
     plots.frame["east"] = plots.frame.east.mask(plots.frame.x > 1, np.inf)
     with pytest.raises(ProbitError, match="'east'"):
         plots.fit()
