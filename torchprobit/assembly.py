@@ -72,9 +72,8 @@ def assemble(
     engine = _with_settings(engine, settings) if settings else engine
     structure = _structure(covariance_of(covariance), problem)
     if sampler is None:
-        suits = (
-            engine._takes_any_integrator and isinstance(structure, Factor) and not problem.observations.family.n_radii
-        )
+        is_discrete_and_normal = problem.observations.scales is None and not problem.observations.family.n_radii
+        suits = engine._takes_any_integrator and isinstance(structure, Factor) and is_discrete_and_normal
         sampler = "factors" if suits else "gibbs" if method == "mcem" else engine.default_sampler
     return Trainer(
         sampler=_component("sampler", sampler, SAMPLERS, Sampler),

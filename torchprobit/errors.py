@@ -63,6 +63,18 @@ class UnidentifiedWarning(ProbitWarning):
     kind = "unidentified"
 
 
+class NoExclusionWarning(ProbitWarning):
+    """One outcome selects another or is a covariate of it, and only normality identifies their correlation."""
+
+    kind = "no_exclusion"
+
+
+class SeveralMaximaWarning(ProbitWarning):
+    """Other starting values led to another maximum, which is lower."""
+
+    kind = "several_maxima"
+
+
 class FewClustersWarning(ProbitWarning):
     """There are no more clusters than parameters."""
 

@@ -93,7 +93,8 @@ def fingerprint(observations: Observations) -> str:
     """Differs if anything that the engine sees of the data does."""
     design = observations.design
     parts = design.covariates, design.owner, observations.lower, observations.upper, observations.weights
-    return " ".join(observations.shards.everyones(_digest(*parts, *observations.distinguishing_parts())))
+    scales = () if observations.scales is None else (observations.scales.owner, observations.scales.held)
+    return " ".join(observations.shards.everyones(_digest(*parts, *observations.distinguishing_parts(), *scales)))
 
 
 def _digest(*tensors: Tensor | None) -> str:

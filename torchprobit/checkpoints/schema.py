@@ -45,7 +45,7 @@ STATE = _table(
     averaged="averaged",
 )
 RECORDS: dict[str, tuple[type, dict[str, str]]] = {
-    "parameters": (Parameters, _table("beta sigma thresholds loadings")),
+    "parameters": (Parameters, _table("beta sigma thresholds loadings scales")),
     "moments": (Moments, _table("mean scatter log_prob mass")),
     "target": (Target, _table("mean covariance lower upper dof loadings")),
     "particles": (Particles, _table("values log_weights log_prob")),
@@ -72,7 +72,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     ),
 }
 #: `Trainer.begin` makes these, and any Model, again from the data and settings.
-REBUILT = ("observations", "space", "independent_loglik", "integrator")
+REBUILT = ("observations", "space", "independent_loglik", "integrator", "_other_maxima")
 OWN = "own "
 PLAIN = (bool, int, float, str, type(None))
 

@@ -109,11 +109,11 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
     values, shown = list(by_key.values()), listed([*map(label, by_key.values())], 7)
     if len(values) > 2:
         are_numbers = all(isinstance(key_of(value), float) for value in values)
-        counts = f" If they are counts and any counts as 1, write I({name} > 0)." * are_numbers
+        counts = f" {_other_kinds(name)} If they are counts and any counts as 1, write I({name} > 0)." * are_numbers
         raise ProbitError(
             f"The outcome {name!r} is not binary: it has {len(values)} values ({shown}). If they are ordered "
-            f"categories, use {option('response', 'ordinal')}.{counts} If one means missing, name it with "
-            f"{option('data.missing')}."
+            f"categories, write ordinal({name}), or for all outcomes use {option('response', 'ordinal')}.{counts} If "
+            f"one means missing, name it with {option('data.missing')}."
         )
     if len(values) < 2:
         return _constant(column, values, levels)
@@ -135,6 +135,10 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
     else:
         raise _order_unknown(name, "is not coded 0 and 1", values)
     return Categories(name, ordered, [f"{name}: {label(ordered[1])} counts as 1."], doubt or None)
+
+
+def _other_kinds(name: str) -> str:
+    return f"If it is measured, write continuous({name}), censored({name}, lower=0) or interval(low, high)."
 
 
 def _constant(column: pd.Series, values: list[Any], levels: Sequence[Any] | None) -> Categories:
@@ -222,7 +226,8 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cat
     if len(by_key) < 3 and (levels is None or not by_key):
         return binary(column, None, guess)
     if len(by_key) > MAX_CATEGORIES:
-        raise ProbitError(f"The outcome {name!r} has {len(by_key)} categories; the limit is {MAX_CATEGORIES}.")
+        advice = f" {_other_kinds(name)}" * are_numbers
+        raise ProbitError(f"The outcome {name!r} has {len(by_key)} categories; the limit is {MAX_CATEGORIES}.{advice}")
     if levels is None and not are_numbers:
         raise ProbitError(
             f"The order of the categories of {name!r} is not known. Rearrange "

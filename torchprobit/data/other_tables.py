@@ -1,5 +1,6 @@
 """Another table, such as one to predict for, brought into the form that the fitted one had."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -37,7 +38,13 @@ def read_like(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[
             found = replace(found, notes=[*theirs, *found.notes], is_percent=found.is_percent or name in read.percent)
             if data.guess and covariate in fitted:
                 had_percent = name in coding.reading.get("percent", ())
-                units = Units(fitted[covariate], name in coding.dates, had_percent, is_file, read.is_workbook)
+                units = Units(
+                    fitted[covariate].replace(-math.inf, math.nan),
+                    name in coding.dates,
+                    had_percent,
+                    is_file,
+                    read.is_workbook,
+                )
                 found = units.applied_to(found, data)
             columns[name], notes = found.values, [*(note for note in notes if note not in theirs), *found.notes]
     for note in notes:
@@ -49,7 +56,8 @@ def _numeric_columns(coding: Coding, fitted: pd.DataFrame) -> dict[str, str]:
     """The columns that must hold numbers, each with the fitted table's column for it."""
     covariates = [name for name in coding.inputs if name not in coding.factors and name not in coding.columns]
     computed_from = {name for each in coding.equations for name in each.sources(fitted.columns)} - set(coding.columns)
-    covariates += [name for name in computed_from if name in fitted and fitted[name].dtype.kind in "iuf"]
+    computed_from |= {*coding.measures, *(name for each in coding.equations for name in each.limits(fitted.columns))}
+    covariates += [name for name in sorted(computed_from) if name in fitted and fitted[name].dtype.kind in "iuf"]
     return {column: name for name in covariates for column in [name, *coding.attributes.get(name, ())]}
 
 
@@ -68,7 +76,7 @@ def conformed(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[
 def _read(coding: Coding, data: Table, more: Sequence[str]) -> Read:
     roles = roles_of(coding.equations, [*coding.inputs], coding.specification.roles)
     roles |= {name: Role.COVARIATE for names in coding.attributes.values() for name in names}
-    roles |= {name: Role.OUTCOME for name in coding.columns}
+    roles |= {name: Role.OUTCOME for name in coding.columns if name not in coding.measures}
     for name in set(coding.inputs) - set(coding.factors) - set(coding.columns):
         roles[name] |= Role.NUMBER
     roles = dict.fromkeys(more, Role.FACTOR) | roles
@@ -76,7 +84,7 @@ def _read(coding: Coding, data: Table, more: Sequence[str]) -> Read:
     worded = [name for name, levels in coding.factors.items() if all(isinstance(each, str) for each in levels)]
     worded = [name for name in worded if name not in coding.columns]
     levels = {name: [text for text in map(label, own) if text.strip()] for name, own in coding.factors.items()}
-    levels |= {name: categories.labels for name, categories in coding.columns.items()}
+    levels |= {name: categories.labels for name, categories in coding.columns.items() if name not in coding.measures}
     levels |= dict.fromkeys([*coding.attributes][:1] or filter(None, [coding.specification.occasion]), coding.occasions)
     options = Options.from_record(coding.reading)
     codes = {name: options.missing_codes(name, role) for name, role in roles.items()}

@@ -9,6 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchprobit.data import checks
+from torchprobit.data.censoring import doubts_of_limits
 from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.coding.agreement import telling_rows, with_whole_centres
 from torchprobit.data.coding.constraints import Constraints
@@ -21,9 +22,10 @@ from torchprobit.data.shares import Origin
 from torchprobit.data.sources import table_of
 from torchprobit.data.specification import Specification
 from torchprobit.data.spreads import centres_of, spreads_of
+from torchprobit.data.systems import exclusion_warnings, links_of
 from torchprobit.data.tables import UsedTable, used_table
 from torchprobit.errors import ProbitError, SeparationWarning
-from torchprobit.model.covariances import Covariance
+from torchprobit.model.covariances import Covariance, Factor, Independent, Unstructured
 from torchprobit.model.design import General, SharedCovariates
 from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
@@ -82,7 +84,9 @@ def build_problem(
 
     coding, sample = _learnt(used)
     layout, needed = coding.layout(table), [coding.rows_needed(spec, table, each.outcomes) for each in equations]
-    codes = coding.codes(table, layout)
+    coding = coding.with_deviations(constraints, by_occasion=isinstance(covariance, Unstructured | Factor | None))
+    cells = coding.cells(codes := coding.codes(table, layout), table, layout)
+    doubts = doubts_of_limits(coding, codes, table, layout, shards)
     matrices, offsets = coding.split(coding.matrices(coding.recoded(table), layout, needed), constraints)
     require_affordable(len(codes), len(coding.outcomes), sum(matrix.shape[1] for matrix in matrices.values()))
     matrices, terms, aliases = coding.identified(matrices, table, shards)
@@ -90,6 +94,8 @@ def build_problem(
     design, shifts = coding.design(matrices, offsets, layout)
     if shards.any(isinstance(design, General)) and isinstance(design, SharedCovariates):
         design = General([design.covariates] * design.n_outcomes)
+    constraints.refuse((coefficient_name(*term) for term in terms[design.n_coefficients :]), "thresholds")
+    terms = [*terms, *((None, f"sd[{name}]") for name, fixed in coding.deviations.items() if fixed is None)]
     spreads, centres = (
         spreads_of(coding, matrices, table, terms, shards),
         centres_of(coding, matrices, table, terms, shards),
@@ -112,13 +118,13 @@ def build_problem(
         for name in (spec.weights, spec.sampling_weights)
     )
     sampling = sampling * shards.summed(counts.sum()) / shards.summed(sampling @ counts)
-    constraints.refuse((coefficient_name(*term) for term in terms[design.n_coefficients :]), "thresholds")
     if covariance is not None and covariance._columns():
         constraints.refuse(covariance.names(coding.outcomes), "parameters of a covariance")
     fixed_correlations = coding.fixed_correlations(constraints)
-    apart, empty = checks.pairs(codes, np.array([len(categories) == 2 for categories in coding.responses]), shards)
+    are_binary = np.array([len(categories) == 2 for categories in coding.responses])
+    apart, empty = checks.pairs(codes if cells is None else np.where(codes < 0, 0, codes), are_binary, shards)
     labels = pd.Index(shards.joined(np.asarray(table[spec.cluster].unique())) if spec.cluster else []).unique()
-    notes = [*used.notes, *coding.notes(), *constraints.notes(), *latent_of(spec.dof).notes()]
+    notes = [*used.notes, *coding.notes(), *doubts, *constraints.notes(), *latent_of(spec.dof).notes()]
     if coding.is_ordered and coding.order_is_guess and covariance is not None and covariance.needs_order:
         example = option("levels", {spec.occasion: coding.occasions})
         cause = f"The order of {spec.occasion} is a guess"
@@ -135,9 +141,13 @@ def build_problem(
             "observation, and sigma is shown for the largest."
         )
     notes, guesses = notes_and_warnings(notes)
-    rows = coding.in_groups(coding.observations(design, shifts, codes, layout, weights), table)
+    rows = replace(
+        coding.in_groups(coding.observations(design, shifts, codes, layout, weights, cells), table), shards=shards
+    )
+    links = {} if isinstance(covariance, Independent) else links_of(coding, rows)
+    found += exclusion_warnings(coding, links, fixed_correlations)
     return TableProblem(
-        replace(rows, shards=shards, columns=coding.covariance_columns(table, layout)),
+        replace(rows, columns=coding.covariance_columns(table, layout), _links=tuple(links)),
         outcomes,
         terms,
         notes=notes,

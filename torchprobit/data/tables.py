@@ -15,6 +15,7 @@ from torchprobit.data.formulas.covariates import fractional_inputs
 from torchprobit.data.formulas.equations import Equation, names_in, require_vetted, terms_of
 from torchprobit.data.formulas.evaluation import value_of
 from torchprobit.data.formulas.expressions import Expression, bare_names, expressions_in
+from torchprobit.data.measures import Measure
 from torchprobit.data.names import explaining, require_name
 from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.roles import Role
@@ -67,9 +68,9 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
             roles = _declared_roles(used.specification, equations, used.table.columns)
         else:
             read = read_columns(source, roles)
-            table = read.table if spec.response == "ordinal" else _without_order_of_codes(read, roles)
+            table = _without_order_of_codes(read, _binary_outcomes(spec, equations))
             used = UsedTable(spec, equations, table, read.notes, known={"reading": read.record()})
-    parts = [terms for each in equations for terms in [*each.parts, *(terms_of(name)[0] for name in each.computed)]]
+    parts = [terms for each in equations for terms in [*each.parts, *each.on_the_left()]]
     words = {word for terms in parts for each in expressions_in(terms) for word in each.texts()}
     tidying = Tidying(used.specification, Options.from_record(reading := used.known["reading"]), words)
     table = _tidied(used := replace(used, roles=roles, share=share), roles, tidying)
@@ -82,9 +83,15 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
     return replace(used, table=table, notes=notes, warnings=found, known=known)
 
 
-def _without_order_of_codes(read: Read, roles: dict[str, Role]) -> pd.DataFrame:
+def _binary_outcomes(spec: Specification, equations: list[Equation]) -> list[str]:
+    kinds = {name: own.keyword for each in equations for name, own in each.declarations.items()}
+    names = [name for each in equations for name in each.outcomes]
+    return [name for name in names if kinds.get(name, spec.response) in ("binary", "multinomial")]
+
+
+def _without_order_of_codes(read: Read, outcomes: list[str]) -> pd.DataFrame:
     """Two labelled codes say which answer is the 1 only if they are 0 and 1: surveys often have 1 for yes, 2 for no."""
-    columns = {name: read.table[name] for name in read.labels if Role.OUTCOME in roles[name]}
+    columns = {name: read.table[name] for name in read.labels if name in outcomes}
     unordered = {
         name: column.cat.as_unordered()
         for name, column in columns.items()
@@ -97,13 +104,19 @@ def roles_of(equations: list[Equation], columns: Collection[str], given: dict[st
     """Of every column in use. `given` has those that options name."""
     found = list(given.items())
     for equation in equations:
-        for terms in [*equation.parts, *(terms_of(name)[0] for name in equation.computed)]:
+        for terms in [*equation.parts, *equation.on_the_left()]:
             found += [(name, Role.COVARIATE) for name in sorted(bare_names(terms))]
             for each in expressions_in(terms):
                 factors = [each.name_of(call.args[0]) for call in each.calls("C") if call.args]
                 for name in (read := each.variables(columns)):
                     found.append((name, Role.FACTOR if read.count(name) == factors.count(name) else Role.COVARIATE))
-    found += [(name, Role.OUTCOME) for each in equations for name in each.outcomes if name not in each.computed]
+    for equation in equations:
+        numbers = [
+            *equation.measured,
+            *(name for own in equation.declarations.values() for name in own.variables(columns)),
+        ]
+        found += [(name, Role.COVARIATE | Role.NUMBER) for name in numbers if name not in equation.computed]
+        found += [(name, Role.OUTCOME) for name in equation.outcomes if name not in [*equation.computed, *numbers]]
     roles: dict[str, Role] = {}
     for name, role in found:
         roles[name] = roles.get(name, Role.NONE) | role
@@ -120,6 +133,7 @@ def _declared_roles(spec: Specification, equations: list[Equation], columns: Col
 def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd.DataFrame:
     """Each as far as the table has its columns. It is missing where one of them is, though `NaN > 0` is false."""
     computed, columns = {}, set(table.columns)
+    measured = {name: each.declarations[name] for each in equations for name in each.measured}
     for name in (name for equation in equations for name in equation.computed):
         inputs = set((expression := Expression(name)).variables(columns))
         if inputs <= columns:
@@ -129,8 +143,17 @@ def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd
             if np.shape(value := getattr(value, "__wrapped__", value)) != (known.sum(),):
                 raise ProbitError(f"The outcome {name} must have one value for each row.")
             value = pd.Series(np.asarray(value), np.flatnonzero(known))
+            if name in measured and value.hasnans and "nan" not in name:
+                raise ProbitError(f"The outcome {name} is undefined in {value.isna().sum():,} of the rows.")
             computed[name] = (value.astype(int) if value.dtype == bool else value).reindex(range(len(table)))
-    return with_columns(table, computed)
+    table, ends = with_columns(table, computed), {}
+    # Where other columns record a response too, the first says whether there is one. An open low end is then infinite.
+    for name, declaration in measured.items():
+        if not declaration.kind.has_one_column and {name, *declaration.variables(columns)} <= set(table.columns):
+            values = (measure := Measure(name, [], declaration=declaration)).codes(table[name])
+            low, high = measure.cells(values, table).T
+            ends[name] = pd.Series(np.where(np.isnan(values), low, values)).mask(np.isinf(low) & np.isinf(high))
+    return with_columns(table, ends)
 
 
 def incomplete_rows(
@@ -181,7 +204,10 @@ def _from_chooser_rows(
 def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.DataFrame:
     """The outcomes come first, since they say in which rows a covariate matters."""
     spec, table, everywhere = used.specification, used.table, np.ones(len(used.table), dtype=bool)
-    rules, first = rules_of(spec), {name for each in used.equations for name in each.sources(roles)}
+    rules, first = (
+        rules_of(spec),
+        {name for each in used.equations for name in [*each.sources(roles), *each.limits(roles)]},
+    )
 
     def tidied(name: str, needed: np.ndarray) -> pd.Series:
         column, role = rules.tidied(tidying, table[name], roles[name], needed), roles[name]

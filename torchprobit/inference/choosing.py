@@ -4,7 +4,7 @@ from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.inference.e_step import Integrator, Task
 from torchprobit.inference.factors.integrator import OverFactors
-from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, Quadrature
+from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, PartlyExact, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
 from torchprobit.inference.structured import OneFactor, Recursion
 from torchprobit.model import Parameters
@@ -22,6 +22,7 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     ExactPathwise,
     OverFactors,
     Pathwise,
+    PartlyExact,
     MonteCarlo,
     OwnMonteCarlo,
 )
@@ -35,9 +36,11 @@ def integrator_for(
     task = Task.at(model, point, sampler)
     is_large = isinstance(space, FunctionSpace) and model.widest_group > MOST_DENSE
     for kind in INTEGRATORS:
-        is_allowed = (may_be_exact and sampler._is_default) or not kind.is_exact
+        is_allowed = (may_be_exact and sampler._is_default) or not (kind.is_exact or kind.most_exact)
         if is_allowed and (kind.is_linear or not is_large) and kind.takes(task):
             return kind
+    if is_large and model.has_points:
+        raise _too_large(space.n_outcomes, "An outcome that is seen exactly needs one.")
     if is_large and not task.is_normal:
         raise _too_large(space.n_outcomes, "A Student t is integrated only as one.")
     if is_large and isinstance(task.structure, Markov) and not kernels.are_enabled():

@@ -1,7 +1,8 @@
 """The coordinates in which an integrator gives its derivatives, and in which steps are taken.
 
-The metric M counts the movement of the means and thresholds in latent units, that of each gap between thresholds as a
-share of the gap, and that of sigma as a share of sigma in every direction. So steps shorten as sigma nears singularity.
+The metric M counts the movement of the means and thresholds in latent units, that of each scale and each gap between
+thresholds as a share of itself, and that of sigma as a share of sigma in every direction. So steps shorten as sigma
+nears singularity.
 """
 
 from dataclasses import dataclass
@@ -52,14 +53,16 @@ class Coordinates:
         return bool(ratios.min() > 1 / LARGEST_CHANGE and ratios.max() < LARGEST_CHANGE)
 
     def gap_ratios(self, old: Parameters, new: Parameters) -> Tensor:
-        return self.model.response.gaps(new.cuts()) / self.model.response.gaps(old.cuts())
+        """Of the gaps between thresholds, and of the scales."""
+        return self.model.observations.positives(new.locations()) / self.model.observations.positives(old.locations())
 
     def whitener(self, point: Parameters) -> Tensor:
         """W `[D, D]` with W'M W = I."""
-        gaps, k = self.model.response.gaps, len(point.beta)
-        by_location = torch.ones_like(point.locations()).diag()
-        shares = gaps(by_location[k:, k:]) / gaps(point.cuts())
-        by_location[k:, k:] += shares @ shares.T
+        rows, identity = self.model.observations, torch.ones_like(point.locations()).diag()
+        scales, owner = rows.scale_of_each(point), rows.design.owner
+        by_beta = (scales.mean().expand_as(point.beta) if owner is None else scales[owner]) ** -2
+        shares = rows.positives(identity) / rows.positives(point.locations())
+        by_location = pad(by_beta, (0, len(identity) - len(by_beta)), value=1).diag() + shares @ shares.T
         values, vectors = torch.linalg.eigh(self.model.space.metric(point))
         floor = 1e-15 * float(values.max()) if values.any() else 1.0
         by_theta = vectors * values.clamp(min=floor).rsqrt()

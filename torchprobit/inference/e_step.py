@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.information import DenseInformation, Information
@@ -107,6 +108,8 @@ class Integrator(ABC):
         is_smooth: whether, with the same random numbers, its results are smooth in the parameters.
         measures_noise: whether it gives every group's Monte Carlo error, so that none need be drawn twice.
         gives_moments: whether an M step can follow it.
+        most_exact: a group whose points leave no more coordinates than this is taken by quadrature. None if it needs
+            no batches that are alike in their points.
         is_linear: whether its cost is linear in a group's size. If not, it takes groups within the dense limit.
     """
 
@@ -116,6 +119,7 @@ class Integrator(ABC):
     measures_noise: ClassVar[bool] = False
     gives_moments: ClassVar[bool] = False
     is_linear: ClassVar[bool] = False
+    most_exact: ClassVar[int | None] = None
     fewest_particles: ClassVar[int] = 32
     coordinates: ClassVar[type[Coordinates]] = Coordinates
 
@@ -170,7 +174,7 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
     repeats = wanted.noise and not (integrator.is_exact or integrator.measures_noise)
     stride, jobs, before = max(1, model.total_groups() // REPEATED_GROUPS) if repeats else 0, [], 0
     integrator.prepare(model, point, wanted)
-    for rectangle in model.rectangles:
+    for rectangle in model.rectangles if integrator.most_exact is None else model.parts(integrator.most_exact):
         jobs += [(rectangle, rows, before) for rows in integrator.blocks(model.on(rectangle.observations), wanted)]
         before += len(rectangle.groups)
 
@@ -180,7 +184,9 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
         own = torch.arange(n := len(weights := batch.weights), device=weights.device)
         if len(repeated := own[-first % stride :: stride] if stride else own[:0]):
             batch = replace(batch[torch.cat([own, repeated])], weights=torch.cat([weights, weights[repeated] * 0]))
-        found = integrator(model.on(batch), point, wanted, slice(first, first + n))
+        found = _in_own_units(
+            integrator(model.on(batch), point, wanted, slice(first, first + n)), model.on(batch), point
+        )
         scores, errors = found.scores, found.log_prob_error
         gaps = Terms(
             log_prob=found.log_prob[repeated] - found.log_prob[n:],
@@ -197,6 +203,21 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
         return Block(rectangle.groups[rows], weights, terms, repeated, gaps)
 
     return in_order(work, range(len(jobs)))
+
+
+def _in_own_units(terms: Terms, batch: Model, point: Parameters) -> Terms:
+    """An integrator gives the density of the points' standard scores. That of their values is over their scales."""
+    if (scales := (rows := batch.observations).scales) is None or not batch.has_points:
+        return terms
+    value, slopes = scales.jacobian(point._scales, rows.points())
+    margins = batch.space.n_coefficients - len(scales), batch.space.n_theta
+    information = pad(rows.weights @ slopes / point._scales, margins).diag()
+    return replace(
+        terms,
+        log_prob=terms.log_prob + value,
+        scores=None if terms.scores is None else terms.scores + pad(slopes, margins),
+        second_order=[halves + information for halves in terms.second_order],
+    )
 
 
 def moments_of(model: Model, point: Parameters, integrator: Integrator) -> tuple[Moments, Diagnostics]:

@@ -1,13 +1,14 @@
 """Exact probabilities of a target; and the scores and information of up to three normal outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchprobit import kernels
 from torchprobit.inference import chain
-from torchprobit.inference.chain import BoxCurvature, BoxSlopes
+from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
+from torchprobit.model.conditioning import Conditional, alike_rows, has_points
 from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.structures import LowRank, Markov
@@ -27,7 +28,8 @@ def is_linear(target: Target) -> bool:
     """Whether it is a normal Markov series, or has just one normal factor, which is not that of a factor model."""
     structure = target.structure
     has_one_factor = isinstance(structure, LowRank) and structure.loadings.shape[-1] == 1 and target.loadings is None
-    return target.is_normal and (has_one_factor or (isinstance(structure, Markov) and kernels.are_enabled()))
+    is_series = isinstance(structure, Markov) and kernels.are_enabled()
+    return target.is_normal and (has_one_factor or is_series) and not has_points(target)
 
 
 def given_the_others(target: Target, wanted: Sequence[Target], present: Tensor) -> Tensor:
@@ -73,16 +75,33 @@ def exact_log_prob(target: Target) -> Tensor:
     return box.log_prob + (box.gradient * (variables - variables.detach())).sum(1)
 
 
+def log_prob_given_points(target: Target, estimate: Callable[[Target], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """`[N]` each, with its error. What the points leave is taken by quadrature if it can be, or else by `estimate`."""
+    if not has_points(target):
+        return estimate(target)
+    log_prob, error = target.mean.new_zeros(2, len(target))
+    for rows in alike_rows(target):
+        left = (given := Conditional.of(target[rows])).target
+        if has_quadrature(left) or not given.left.numel():
+            log_prob[rows] = given.log_density + (exact_log_prob(left) if given.left.numel() else 0)
+        else:
+            value, error[rows] = estimate(left)
+            log_prob[rows] = given.log_density + value
+    return log_prob, error
+
+
 def exact_terms(model: Model, point: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's log probability `[N]` and score `[N, D]`, and the observed information `[D, D]` in all."""
-    target, weights = model.observations.target(point), model.observations.weights
+    (target, given), weights = model.to_integrate(point, keeps_open=False), model.observations.weights
     box = BoxDerivatives(target.lower - target.mean, target.upper - target.mean, target.covariance)
-    entry_map, n = (
-        model.response.entry_map(model.space.entries.new_tensor(box.entries), model.space),
-        box.signs[0].numel(),
-    )
-    slopes = BoxSlopes(box.signs, box.gradient[:, :n], box.gradient[:, n:], entry_map)
-    entry_entry = torch.tensordot(weights, entry_map.mT @ box.hessian[:, n:, n:] @ entry_map, dims=1)
-    weighted = box.hessian[:, :n] * weights[:, None, None]
-    second = BoxCurvature(weighted[..., :n], weighted[..., n:], entry_entry)
-    return box.log_prob, chain.row_scores(model, point, slopes), chain.information(model, point, slopes, second)
+    entries, n = model.space.entries.new_tensor(box.entries).view(-1, 2), box.signs[0].numel()
+    if given is None:
+        log_prob, entry_map = box.log_prob, model.response.entry_map(entries, model.space)
+    else:
+        log_prob, entry_map = box.log_prob + given.log_density, model.space.through(given.residuals, entries)
+    slopes = BoxSlopes(box.signs, box.gradient[:, :n], box.gradient[:, n:], entry_map, given)
+    weighted = box.hessian * weights[:, None, None]
+    entry_entry = weighted[:, n:, n:].sum(0, keepdim=True) if len(entry_map) == 1 else weighted[:, n:, n:]
+    entry_entry = entry_map.flatten(0, 1).T @ (entry_entry @ entry_map).flatten(0, 1)
+    second = BoxCurvature(weighted[:, :n, :n], weighted[:, :n, n:], entry_entry)
+    return log_prob, chain.row_scores(model, point, slopes), chain.information(model, point, slopes, second)

@@ -1,10 +1,12 @@
 """A block's terms from the compiled GHK kernel, which does what `louis` does with particles that it never stores."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchprobit.inference import chain
-from torchprobit.inference.chain import BoxCurvature, BoxSlopes
+from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
 from torchprobit.inference.e_step import Terms, Wanted
 from torchprobit.inference.louis import Box, boxes_of
 from torchprobit.kernels.arguments import Derivatives, new_derivatives
@@ -40,7 +42,9 @@ def fused_terms(
         figures[:, rows] = own_figures = torch.from_numpy(
             fused.run(box.target, n_particles, generator, tilt=tilt, derivatives=found).figures
         )
-        slopes = BoxSlopes(box.signs, torch.from_numpy(found.by_edge), torch.from_numpy(found.by_entry), box.entry_map)
+        by_edge, by_entry = torch.from_numpy(found.by_edge), torch.from_numpy(found.by_entry)
+        slopes = BoxSlopes(box.signs, by_edge, by_entry, box.entry_map, box.given)
+        figures[0, rows] += 0 if box.given is None else box.given.log_density
         scores[rows] = chain.row_scores(own, point, slopes)
         if halves is not None and n_own:
             halves += _halves(own[:n_own], point, box, found, own_figures[3, :n_own] > 0)
@@ -61,8 +65,10 @@ def derivatives_of(box: Box, weights: Tensor, for_information: int) -> Derivativ
 
 
 def _halves(model: Model, point: Parameters, box: Box, found: Derivatives, hard: Tensor) -> Tensor:
-    n, p, weights, informations = len(hard), box.signs.shape[1], model.observations.weights, []
-    g = p * (p + 1) // 2
+    n, p, weights, informations = len(hard), box.signs.shape[1], model.observations.weights * ~hard, []
+    g, model = p * (p + 1) // 2, model.on(replace(model.observations, weights=weights))
+    by_edge = torch.from_numpy(found.by_edge[:n]).masked_fill(hard[:, None], 0)
+    given = box.given and replace(box.given, pull=box.given.pull[:n])
     for half in range(2):
         by_entry, edge_edge, edge_entry = (
             torch.from_numpy(part[half, :n]) for part in (found.half_by_entry, found.edge_edge, found.edge_entry)
@@ -71,7 +77,7 @@ def _halves(model: Model, point: Parameters, box: Box, found: Derivatives, hard:
             part[hard] = 0
         fourth, lower, second = (torch.from_numpy(part[half]) for part in (found.fourth, found.lower, found.second))
         totals = [fourth[:g, :g] / 2, lower[:p, :g], lower[p : 2 * p, g : g + p], lower[2 * p : 3 * p, g + p]]
-        slopes = BoxSlopes(box.signs[:n], torch.from_numpy(found.by_edge[:n]), by_entry, box.entry_map)
+        slopes = BoxSlopes(box.signs[:n], by_edge, by_entry, box.entry_map, given)
         curvature = BoxCurvature(edge_edge, edge_entry, box.entry_entry(totals, second, by_entry, weights))
         informations.append(chain.information(model, point, slopes, curvature))
     return torch.stack(informations)

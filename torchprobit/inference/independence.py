@@ -2,7 +2,8 @@
 
     loglik = sum over rows and outcomes of w log(Phi(upper - mean) - Phi(lower - mean)),
 
-with edges and means `[N, p]`. It is concave in the coefficients and thresholds, so Newton's method finds its maximum.
+with edges and means `[N, p]`, and a density for each point. It is concave in the coefficients and thresholds; and with
+a scale s, in beta / s and 1 / s (Olsen 1978), whose information is the one used. So Newton's method finds its maximum.
 Its information has a block for each of the m equations, with k locations each.
 """
 
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchprobit.errors import ProbitError
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -25,19 +27,27 @@ ROUGH_ROWS = 4096
 LARGEST_ROUGH = 4.0
 #: This much curvature for each row keeps a step defined where a covariate separates an outcome.
 FLOOR = 1e-8
+#: As a share of its outcome's spread, a smaller scale is rounding error. And no scale has been estimated whose standard
+#: error is this many times itself.
+LEAST_SCALE, LARGEST_ERROR = 1e-7, 2.0
 #: The slopes of so many edges' locations are held at a time.
 BLOCK_NUMBERS = 2**19
 
 
-def independent_probits(model: Model) -> tuple[Parameters, float]:
-    """The maximum, with any prior on the coefficients, and its value. Its theta is zero, and means nothing."""
+def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameters, float]:
+    """The maximum, with any prior on the coefficients, and its value. Its theta is zero, and means nothing.
+
+    Unless it `is_rough`, it refuses a scale that the data do not determine.
+    """
     rows, k, like = model.observations, model.observations.design.n_coefficients, model.observations.weights
     response, columns = rows.response, model.basis.to_user.columns
     thresholds = response.marginal_thresholds(rows.total(response.category_weights(like)))
-    point = model.space.unpack(pad(thresholds, (k, model.space.n_theta)))
+    point = model.space.unpack(pad(thresholds, (k, rows.n_scales + model.space.n_theta)))
+    point = point if rows.scales is None else _by_least_squares(rows, point)
     if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds:
-        rough = independent_probits(model.on(rows[::stride]))[0]
-        point = rough if (rough.beta.abs() < LARGEST_ROUGH).all() else point
+        rough = independent_probits(model.on(rows[::stride]), is_rough=True)[0]
+        is_near = ((rough.beta - point.beta).abs() < LARGEST_ROUGH).all() and (rough._scales > point._scales / 4).all()
+        point = rough if is_near else point
     roots = like.new_zeros(len(columns), 0, columns.shape[1]) if model.prior is None else model.prior.root.values
     penalty = roots.mT @ roots * (0 if model.prior is None else model.prior.weight)
     floor = FLOOR * rows.total_weight() * like.new_ones(columns.shape[1]).diag()
@@ -52,8 +62,8 @@ def independent_probits(model: Model) -> tuple[Parameters, float]:
     for _ in range(MAX_NEWTON_STEPS):
         steps = torch.linalg.solve(information, score[..., None])[..., 0]
         step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps)[:-1]
-        if len(gaps := response.gaps(point.cuts())):
-            step = step / (2 * (-response.gaps(step[k:]) / gaps).max()).clamp(min=1)
+        if len(gaps := rows.positives(point.locations())):
+            step = step / (2 * (-rows.positives(step) / gaps).max()).clamp(min=1)
         is_last = bool((score * steps).sum() < 1e-3 * len(columns) ** 0.5)  # The step leaves about the square of this.
         for halvings in range(MAX_HALVINGS):
             trial = point.with_locations(point.locations() + step / 2**halvings)
@@ -61,20 +71,62 @@ def independent_probits(model: Model) -> tuple[Parameters, float]:
             if value >= height - 1e-12 * height.abs():
                 point, height, (score, information) = trial, value, derivatives or (score, information)
                 break
-        if is_last:
+        if is_last or (point._scales < LEAST_SCALE).any():
             break
+    if rows.n_scales and not is_rough:
+        variances = like.new_zeros(len(step) + 1).index_put_((columns,), information.inverse().diagonal(dim1=1, dim2=2))
+        _require_scales(rows, point._scales, variances[-1 - rows.n_scales : -1])
     return point, float(height)
+
+
+def _by_least_squares(rows: Observations, point: Parameters) -> Parameters:
+    """With the measured outcomes' coefficients and scales from the middles of their cells."""
+    assert rows.scales is not None
+    (middles, weights), design = rows._middles(), rows.design
+    gram = rows.total(design.diagonal_gram(weights))
+    gram += (gram.diagonal() == 0).diag() + 1e-14 * gram.diagonal().diag()
+    beta = torch.linalg.solve(gram, rows.total(design.transposed(weights * middles)))
+    widths = (rows.upper - rows.lower).nan_to_num(0.0, 0.0, 0.0)
+    squares = (middles - design.means(beta)).square() + widths.square() / 12
+    owner = rows.scales.owner.expand(middles.shape[1], -1)
+    variances = rows.total((weights * squares).sum(0)) @ owner / (rows.total(weights.sum(0)) @ owner)
+    scales = variances.nan_to_num(1.0).sqrt().clamp(min=LEAST_SCALE / 2)
+    return point.with_locations(torch.cat([beta, point.cuts(), scales]))
+
+
+def _require_scales(rows: Observations, scales: Tensor, variances: Tensor) -> None:
+    assert rows.scales is not None
+    for name, scale, variance in zip(rows.scales.names, scales.tolist(), variances.tolist(), strict=True):
+        if scale < LEAST_SCALE:
+            raise ProbitError(
+                f"The outcome {name} is fitted perfectly: its covariates leave it no residual, so the likelihood has "
+                "no maximum. Take out the covariate that determines it, or give more rows."
+            )
+        if not variance < (LARGEST_ERROR * scale) ** 2:
+            raise ProbitError(
+                f"The data do not determine the standard deviation of {name}. Either its covariates fit all its "
+                "intervals perfectly, or the ends of those vary too little. Fit it as an ordinal or a binary outcome."
+            )
 
 
 def _terms(point: Parameters, columns: Tensor, only_value: bool, rows: Observations) -> list[Tensor]:
     """The log-likelihood, the scores `[m, k]` and the informations `[m, k, k]`."""
     mean, lower, upper = rows._boxes(point)
-    loglik = rows.weights @ (log_mass := log_interval_mass(lower - mean, upper - mean)).sum(1)
+    is_point, lower, upper = rows.points(), lower - mean, upper - mean
+    lower = lower.masked_fill(is_point, -torch.inf)
+    log_mass = log_interval_mass(lower, upper)
+    loglik = rows.weights @ log_mass.sum(1)
+    if rows.scales is not None:
+        jacobian, by_scale = (rows.weights @ part for part in rows.scales.jacobian(point._scales, is_point))
+        loglik = rows.weights @ (upper.square() / -2 - LOG_SQRT_TAU).where(is_point, log_mass).sum(1) + jacobian
     if only_value:
         return [loglik]
-    edges, signs = finite_edges(lower - mean, upper - mean)
+    edges, signs = finite_edges(lower, upper)
     by_edge = (edges.square() / -2 - LOG_SQRT_TAU - log_mass[..., None]).clamp_(-80, 80).exp_().mul_(signs)
     curvatures = by_edge[..., None] * by_edge[..., None, :] + (edges * by_edge).diag_embed()
+    if rows.scales is not None:
+        by_edge = (-edges).where(is_point[..., None], by_edge)
+        curvatures = signs.diag_embed().where(is_point[..., None, None], curvatures)
     curvatures *= rows.weights.view(-1, 1, 1, 1)
     (m, k), by_edge = columns.shape, by_edge * rows.weights[:, None, None]
     score, information = mean.new_zeros(m, 1, k), mean.new_zeros(m, k, k)
@@ -84,8 +136,12 @@ def _terms(point: Parameters, columns: Tensor, only_value: bool, rows: Observati
 
     size = max(1, BLOCK_NUMBERS // (edges[0].numel() * max(1, k)))
     for part in (slice(first, first + size) for first in range(0, len(rows), size)):
-        slopes = rows[part]._edge_slopes(columns.expand(edges.shape[1], -1), signs[part])
+        slopes = rows[part]._edge_slopes(columns.expand(edges.shape[1], -1), edges[part], signs[part], point.scales)
         weighted = curvatures[part] * slopes if signs.shape[2] == 1 else curvatures[part] @ slopes
         score.baddbmm_(by_equation(by_edge[part, ..., None]).mT, own := by_equation(slopes))
         information.baddbmm_(by_equation(weighted).mT, own)
+    if rows.scales is not None:
+        margins = len(point.locations()) - rows.n_scales, 1
+        score[:, 0] += pad(by_scale, margins)[columns]
+        information -= pad(by_scale / point._scales, margins)[columns].diag_embed()
     return [loglik, score[:, 0], information]

@@ -1,6 +1,8 @@
 """The ways to take an E step's expectations."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,12 +13,12 @@ from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_b
 from torchprobit.inference.fused import fused_blocks, fused_terms
 from torchprobit.inference.louis import Box, Draws, particle_information, particle_scores
 from torchprobit.inference.movement import dense_movement
-from torchprobit.inference.pathwise import Pathwise
+from torchprobit.inference.pathwise import ExactPathwise, Pathwise
 from torchprobit.model import Parameters, Particles, Target
-from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.conditioning import Conditional
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
-from torchprobit.numerics.quadrature import MOST_DIMENSIONS
+from torchprobit.numerics.quadrature import MOST_DIMENSIONS, finite_edges
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import Diagnostics, Sampler, row_blocks
 from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_blocks
@@ -30,16 +32,21 @@ DEEPEST_SINGLE = 8
 
 
 class Quadrature(Integrator):
-    """For up to three normal coordinates."""
+    """For up to three normal coordinates, beside any points."""
 
-    is_exact, rounding = True, 1e-12
+    is_exact, rounding, most_exact = True, 1e-12, MOST_DIMENSIONS
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return task.is_normal and task.model.has_one_matrix and task.model.space.n_outcomes <= MOST_DIMENSIONS
+        is_small = task.model.most_integrated <= MOST_DIMENSIONS and not Pathwise.is_quicker(task)
+        return task.is_normal and task.model.has_one_matrix and is_small
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
-        size = min(exact.BLOCK_ROWS, BLOCK_SCORES // max(1, len(rectangle.space)))
+        space = rectangle.space
+        size = BLOCK_SCORES // max(1, len(space), space.n_outcomes * len(space.entries) // 2)
+        size = min(
+            size, exact.BLOCK_ROWS * (4 if rectangle.most_left in (0, 1) else 1)
+        )  # With no nodes, rows are light.
         return even_blocks(len(rectangle.observations), size)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
@@ -55,7 +62,7 @@ class MonteCarlo(Integrator):
         most_particles: that any pass will have, if more than this one; the blocks must not change between passes.
     """
 
-    gives_moments = True
+    gives_moments, most_exact = True, 0
 
     def __init__(
         self,
@@ -77,12 +84,24 @@ class MonteCarlo(Integrator):
     def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
         return not wanted.moments and self.sampler._can_fuse(model.observations)
 
+    def _stand_in(self, batch: Model) -> Integrator | None:
+        """The exact integrator of rows whose points leave few enough coordinates."""
+        first = batch.observations[:1]
+        if not batch.has_points or (first.bounded().any(2) & ~first.points()).sum() > self.most_exact:
+            return None
+        return Quadrature() if batch.has_one_matrix else ExactPathwise()
+
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        if stand_in := self._stand_in(rectangle):
+            return stand_in.blocks(rectangle, wanted)
         if self._may_fuse(rectangle, wanted):
             return fused_blocks(rectangle, wanted)
         return row_blocks(self.sampler, rectangle.observations, self.most_particles)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
+        if stand_in := self._stand_in(batch):
+            terms = stand_in(batch, point, wanted, rows)
+            return terms if wanted.information else replace(terms, second_order=[])
         generator, n = self.streams[rows], rows.stop - rows.start
         if not self._may_fuse(batch, wanted):
             return self._by_particles(batch, point, wanted, rows.start, n, generator)
@@ -112,8 +131,8 @@ class MonteCarlo(Integrator):
         generator: torch.Generator,
         draw: Draw | None = None,
     ) -> Terms:
-        observations = batch.observations
-        target, particles, diagnostics = self._draw(observations.target(point), wanted, first, generator, draw)
+        observations, (target, given) = batch.observations, batch.to_integrate(point)
+        target, particles, diagnostics = self._draw(target, wanted, first, generator, draw)
         scores, moments, halves = None, None, list[Tensor]()
         if wanted.scores:
             scores, halves = self._derivatives(
@@ -127,6 +146,7 @@ class MonteCarlo(Integrator):
         log_prob = (
             torch.full_like(observations.weights, torch.nan) if particles.log_prob is None else particles.log_prob
         )
+        log_prob = log_prob if given is None else log_prob + given.log_density
         return Terms(log_prob=log_prob, scores=scores, second_order=halves, moments=moments, diagnostics=diagnostics)
 
     def _draw(
@@ -153,6 +173,16 @@ class MonteCarlo(Integrator):
         return particle_scores(batch, point, draws), [torch.stack(halves)] if halves else []
 
 
+class PartlyExact(MonteCarlo):
+    """The same, but by quadrature in the rows whose points leave up to three coordinates."""
+
+    most_exact = MOST_DIMENSIONS
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return task.model.has_points and task.model.has_one_matrix
+
+
 class OwnMonteCarlo(MonteCarlo):
     """The same where each group has a covariance of its own. Only the observed information is by GHK's draws."""
 
@@ -160,7 +190,7 @@ class OwnMonteCarlo(MonteCarlo):
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return isinstance(task.model.space, FunctionSpace)
+        return not task.model.has_one_matrix
 
     def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
         return False
@@ -168,12 +198,21 @@ class OwnMonteCarlo(MonteCarlo):
     def _derivatives(
         self, batch: Model, point: Parameters, wanted: Wanted, draws: Draws, n: int, generator: torch.Generator
     ) -> tuple[Tensor, list[Tensor]]:
-        moves, target = dense_movement(batch, point), batch.observations.target(point)
-        entries = torch.triu_indices(p := moves.lower.shape[1], p, device=moves.lower.device)
+        moves, (target, _) = dense_movement(batch, point), batch.to_integrate(point)
+        (n_rows, p), b = moves.lower.shape, target.mean.shape[1]
+        entries = torch.triu_indices(b, b, device=moves.lower.device)
         slopes = Box(target, target.covariance, entries.T, None).slopes(draws)
-        by_location = slopes.by_edge[:, None] @ moves.edge_slopes(slopes.signs).flatten(1, 2)
-        by_theta = slopes.by_entry[:, None] @ moves.slopes[..., entries[0], entries[1], :]
-        scores, halves = torch.cat([by_location, by_theta], dim=2)[:, 0], []
+        with torch.enable_grad():  # From those slopes to the whole row's.
+            edges = torch.stack([moves.lower, moves.upper], dim=2).requires_grad_()
+            sigma = moves.numbers.expand(n_rows, p, p).clone().requires_grad_()
+            whole = Target(torch.zeros_like(moves.lower), sigma, edges[..., 0], edges[..., 1], batch.observations.dof)
+            left = (given := Conditional.of(whole, keeps_open=True)).target
+            tangent = (
+                given.log_density.sum() + (slopes.by_edge * finite_edges(left.lower, left.upper)[0].flatten(1)).sum()
+            )
+            tangent = tangent + (slopes.by_entry * left.covariance[..., entries[0], entries[1]]).sum()
+            by_edge, by_sigma = torch.autograd.grad(tangent, [edges, sigma])
+        scores, halves = moves.scores(by_edge, by_sigma, moves.edge_slopes()), []
         if wanted.information:
             smooth = Pathwise(GHK(), min(wanted.information, self.n_particles), generator)
             smooth.prepare(own := batch[:n], point, wanted)
@@ -189,5 +228,6 @@ class Probabilities(Integrator):
         return probability_blocks(rectangle.observations)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        log_prob, error = estimate_log_prob(batch.observations.target(point), self.n_particles, self.streams[rows])
+        estimate = partial(estimate_log_prob, n_particles=self.n_particles, generator=self.streams[rows])
+        log_prob, error = exact.log_prob_given_points(batch.observations.target(point), estimate)
         return Terms(log_prob=log_prob, log_prob_error=error / 2)  # GHK's own overstate the error twofold.

@@ -24,8 +24,10 @@ import torch
 from torch import Tensor
 
 from torchprobit.inference import chain
-from torchprobit.inference.chain import BoxCurvature, BoxSlopes
+from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
+from torchprobit.inference.points import entries_left
 from torchprobit.model import Parameters, Particles, Target
+from torchprobit.model.conditioning import Conditional
 from torchprobit.model.model import Model
 from torchprobit.model.radius import Radii
 from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, half_line_hazard, log_interval_mass
@@ -51,7 +53,11 @@ def particle_information(model: Model, point: Parameters, draws: "Draws") -> Ten
 
 
 def boxes_of(model: Model, point: Parameters) -> Iterator[tuple[slice | Tensor, "Box"]]:
-    target = model.observations.target(point)
+    target, given = model.to_integrate(point)
+    if given is not None:
+        entries = entries_left(given)
+        yield slice(None), Box(target, target.covariance, entries, model.space.through(given.residuals, entries), given)
+        return
     for rows, covariance, entries, entry_map in model.response.shared_boxes(point.sigma, model.space):
         yield rows, Box(target[rows], covariance, entries, entry_map)
 
@@ -115,10 +121,19 @@ class _Sums:
 class Box:
     """The derivatives of N rows that share a covariance `[p, p]`, by their edges and its `entries` `[G, 2]`.
 
+    If the target is `given` some points, its derivatives say so.
     For `slopes` alone, each row may have a covariance of its own, `[N, p, p]`.
     """
 
-    def __init__(self, target: Target, covariance: Tensor, entries: Tensor, entry_map: Tensor | None) -> None:
+    def __init__(
+        self,
+        target: Target,
+        covariance: Tensor,
+        entries: Tensor,
+        entry_map: Tensor | None,
+        given: Conditional | None = None,
+    ) -> None:
+        self.given = given
         self.target, self.entries, self.entry_map = replace(target, covariance=covariance), entries, entry_map
         self.mean, self.precision, (self.a, self.b) = target.mean, covariance.inverse(), entries.T
         self.lower, self.upper, p = target.lower - target.mean, target.upper - target.mean, covariance.shape[-1]
@@ -142,7 +157,7 @@ class Box:
         active = active.clamp(min=1e-3) * self.signs.any(2)
         share = (active[:, b] / (active[:, a] + active[:, b])).nan_to_num()
         by_entry = (share * second[:, a, b] + (1 - share) * second[:, b, a]) * self.halves
-        return BoxSlopes(self.signs, torch.cat(by_edge).double(), by_entry, self.entry_map)
+        return BoxSlopes(self.signs, torch.cat(by_edge).double(), by_entry, self.entry_map, self.given)
 
     def curvature(self, draws: Draws, weights: Tensor) -> tuple[BoxSlopes, BoxCurvature]:
         a, b, p, precision = self.a, self.b, len(self.precision), self.precision
@@ -159,7 +174,7 @@ class Box:
         second = self._by_means(sums.with_u, dim=1)
         by_entry = (second[:, a, b] + second[:, b, a]) / 2
         edge_entry = (sums.with_v - sums.first[..., None] * (precision[a, b] + by_entry[:, None])) * self.halves
-        slopes = BoxSlopes(self.signs, sums.first, by_entry * self.halves, self.entry_map)
+        slopes = BoxSlopes(self.signs, sums.first, by_entry * self.halves, self.entry_map, self.given)
         entry_entry = self.entry_entry(totals, torch.tensordot(weights, second, dims=1), slopes.by_entry, weights)
         return slopes, BoxCurvature(
             self._edge_edge(sums) * weights[:, None, None], edge_entry * weights[:, None, None], entry_entry

@@ -28,6 +28,7 @@ class Movement(Generic[S]):
 
     def __init__(self, batch: Model, point: Parameters, kind: type[S], numbers: Callable[[S], Tensor]) -> None:
         self.rows, self.space, self.theta = batch.observations, batch.space, batch.space.values(point)
+        self.point = point
 
         def function(theta: Tensor) -> Tensor:
             if not isinstance(structure := self.space.structure(theta, self.rows._batch), kind):
@@ -46,12 +47,26 @@ class Movement(Generic[S]):
         locations = torch.arange(count, device=signs.device).repeat(p, 1)
         if owner is not None:
             locations[:, : len(owner)][owner != torch.arange(p, device=signs.device)[:, None]] = count
-        return self.rows._edge_slopes(locations, signs)
+        edges = self.upper[..., None].where(signs > 0, self.lower[..., None]).nan_to_num(0.0, 0.0, 0.0)
+        return self.rows._edge_slopes(locations, edges, signs, self.point.scales)
 
-    def information(self, hessian: Tensor, by_number: Tensor) -> Tensor:
-        """`[D, D]`, from the Hessian that holds if the numbers are linear in theta, and the weighted score by them."""
+    def scores(self, by_edge: Tensor, by_sigma: Tensor, edge_slopes: Tensor) -> Tensor:
+        """`[..., n, D]`, from slopes by the edges `[..., n, p, 2]` and by dense numbers `[..., n, p, p]`."""
+        by_theta = torch.einsum("...nab,nabt->...nt", by_sigma, self.slopes.expand(*by_sigma.shape[-3:], -1))
+        return torch.cat([torch.einsum("...npe,npek->...nk", by_edge, edge_slopes), by_theta], dim=-1)
+
+    def information(self, hessian: Tensor, by_number: Tensor, by_edge: Tensor, edge_slopes: Tensor) -> Tensor:
+        """`[D, D]`, from the Hessian that holds if the numbers and the edges are linear in the parameters.
+
+        The rest comes from the weighted scores by the numbers and by the edges `[n, p, E]`, which have these slopes.
+        """
         k = self.space.n_coefficients
         hessian[k:, k:] += curvature_of(self._function, self.theta, by_number)
+        if (scales := self.rows.scales) is not None:
+            by_coordinate = torch.einsum("npe,npek->kp", by_edge, edge_slopes)
+            hessian[:k, :k] += scales.curvature(
+                self.point._scales, by_coordinate @ scales.owner.expand(by_edge.shape[1], -1)
+            )
         return -hessian
 
 

@@ -7,6 +7,7 @@ smooth, so a small step along each coordinate gives the information. No step inv
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,10 +15,11 @@ from torch.nn.functional import pad
 
 from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
-from torchprobit.inference.exact import exact_log_prob
+from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.inference.information import Information
 from torchprobit.inference.movement import dense_movement
 from torchprobit.model import Parameters, Target
+from torchprobit.model.conditioning import log_probs_given_points
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
 from torchprobit.numerics.linalg import cholesky
@@ -35,12 +37,19 @@ CHEAP_PARTICLES, MOST_CHEAP = 2**16, 512
 
 
 class Pathwise(Integrator):
+    for_information = 0
+
     @classmethod
     def takes(cls, task: Task) -> bool:
+        is_called_for = not task.model.has_one_matrix or (cls.is_quicker(task) and not task.sampler._forward_hooks)
+        return task.sampler._algorithm == "ghk" and is_called_for
+
+    @staticmethod
+    def is_quicker(task: Task) -> bool:
+        """Than derivatives by all pairs of sigma's entries."""
         space = task.model.space
-        is_quicker = len(space.entries) ** 2 > PRODUCTS_FOR_A_COORDINATE * (len(space) + 1) * space.n_outcomes
-        is_called_for = not task.model.has_one_matrix or (is_quicker and not task.sampler._forward_hooks)
-        return task.sampler._algorithm == "ghk" and isinstance(space, FunctionSpace) and is_called_for
+        along_theta = PRODUCTS_FOR_A_COORDINATE * (len(space) + 1) * space.n_outcomes
+        return isinstance(space, FunctionSpace) and len(space.entries) ** 2 > along_theta
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
         """Two halves tell little of the noise in a few parameters' information, so it gets what is cheap."""
@@ -67,35 +76,41 @@ class Pathwise(Integrator):
         edges, sigma = torch.stack([moves.lower, moves.upper], dim=2), moves.numbers.expand(n, p, p)
         edge_slopes, root = moves.edge_slopes(), cholesky(moves.numbers)
 
-        def derivatives(boxes: Sequence[tuple[Tensor, Tensor]], count: int) -> tuple[Tensor, Tensor, Tensor]:
-            """For S versions of the edges and sigma: `[S, n]`, the scores `[S, n, D]`, and the first's by sigma."""
+        def derivatives(boxes: Sequence[tuple[Tensor, Tensor]], count: int) -> tuple[Tensor, ...]:
+            """For S versions of the edges and sigma: `[S, n]`, the scores `[S, n, D]`, and the first's by both."""
             leaves = [[part.clone().requires_grad_() for part in box] for box in boxes]
             with torch.enable_grad():
                 zeros, dof = torch.zeros_like(moves.lower), batch.observations.dof
                 targets = [Target(zeros, matrix, own[..., 0], own[..., 1], dof) for own, matrix in leaves]
-                log_probs = self._log_probs(targets, count, generator)
+                log_probs = log_probs_given_points(
+                    targets, partial(self._log_probs, batch.has_points, count, generator)
+                )
                 found = torch.autograd.grad(log_probs.sum(), [part for box in leaves for part in box])
             by_edge, by_sigma = torch.stack(found[::2]), torch.stack(found[1::2])
-            by_theta = torch.einsum("snab,nabt->snt", by_sigma, moves.slopes.expand(n, p, p, -1))
-            scores = torch.cat([torch.einsum("snpe,npek->snk", by_edge, edge_slopes), by_theta], dim=2)
-            return log_probs.detach(), scores, by_sigma[0]
+            scores = moves.scores(by_edge, by_sigma, edge_slopes)
+            return log_probs.detach(), scores, by_sigma[0] * weights[:, None, None], by_edge[0] * weights[:, None, None]
 
-        (log_prob,), (scores,), _ = derivatives([(edges, sigma)], self.n_particles)
+        (log_prob,), (scores,), *_ = derivatives([(edges, sigma)], self.n_particles)
         if not (wanted.information or (self.is_exact and wanted.curvature)):
             return Terms(log_prob=log_prob, scores=scores)
         tangents = moves.slopes.movedim(-1, 0)
         sizes = torch.cholesky_solve(tangents, root).abs().flatten(1).amax(1)
-        steps = STEP / pad(sizes.where(sizes > 0, 1.0), (k, 0), value=1)
-        boxes = [(edges, sigma), *((edges + STEP * slopes, sigma) for slopes in edge_slopes.unbind(3))]
+        least_scale = min(1.0, float(batch.observations.scale_of_each(point).min()))
+        steps = STEP / pad(sizes.where(sizes > 0, 1.0), (k, 0), value=1 / least_scale)
+        boxes = [(edges, sigma), *((edges + STEP * least_scale * slopes, sigma) for slopes in edge_slopes.unbind(3))]
         boxes += [(edges, sigma + step * tangent) for step, tangent in zip(steps[k:], tangents, strict=True)]
         halves = []
         for _ in range(1 if self.is_exact else 2):
-            _, stepped, by_sigma = derivatives(boxes, self.for_information // 2)
+            _, stepped, by_sigma, by_edge = derivatives(boxes, self.for_information // 2)
             hessian = weights @ (stepped[1:] - stepped[0]) / steps[:, None]
-            halves.append(moves.information(hessian, by_sigma * weights[:, None, None]))
+            halves.append(moves.information(hessian, by_sigma, by_edge, edge_slopes))
         return Terms(log_prob=log_prob, scores=scores, second_order=[torch.stack(halves).expand(2, -1, -1)])
 
-    def _log_probs(self, targets: list[Target], n_particles: int, generator: torch.Generator | None) -> Tensor:
+    def _log_probs(
+        self, has_points: bool, n_particles: int, generator: torch.Generator | None, targets: list[Target]
+    ) -> Tensor:
+        if self.is_exact or (has_points and has_quadrature(targets[0])):
+            return torch.stack([*map(exact_log_prob, targets)])
         assert isinstance(self.sampler, GHK)
         assert generator is not None
         return smooth_log_probs(targets, n_particles, generator, self.sampler.tilt)
@@ -108,7 +123,4 @@ class ExactPathwise(Pathwise):
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return task.is_normal and task.model.space.n_outcomes <= MOST_DIMENSIONS and super().takes(task)
-
-    def _log_probs(self, targets: list[Target], n_particles: int, generator: torch.Generator | None) -> Tensor:
-        return torch.stack([*map(exact_log_prob, targets)])
+        return task.model.most_integrated <= MOST_DIMENSIONS * task.is_normal and super().takes(task)

@@ -32,7 +32,12 @@ class Recursion(_Linear):
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return task.is_normal and isinstance(task.structure, Markov) and kernels.are_enabled()
+        return (
+            task.is_normal
+            and not task.model.has_points
+            and isinstance(task.structure, Markov)
+            and kernels.are_enabled()
+        )
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         series, weights = markov.Series(batch.observations.bounded().any(2)), batch.observations.weights
@@ -44,7 +49,8 @@ class Recursion(_Linear):
         scores = (gradient.flatten(1)[:, None] @ slopes.flatten(1, 2))[:, 0]
         hessian = (slopes * weights[:, None, None, None]).flatten(0, 2).T @ half.flatten(0, 2)
         hessian = hessian + hessian.T - (scores.T * weights) @ scores
-        information = moves.information(hessian, gradient[..., 2] * weights[:, None])
+        gradient = gradient * weights[:, None, None]
+        information = moves.information(hessian, gradient[..., 2], gradient[..., :2], slopes[:, :, :2, :k])
         return Terms(log_prob=log_prob, scores=scores, second_order=[information.expand(2, -1, -1)])
 
 
@@ -57,7 +63,7 @@ class OneFactor(_Linear):
     def takes(cls, task: Task) -> bool:
         structure, space = task.structure, task.model.space
         has_one = isinstance(structure, LowRank) and structure.loadings.shape[-1] == 1
-        return task.is_normal and has_one and space.n_theta < space.n_outcomes
+        return task.is_normal and not task.model.has_points and has_one and space.n_theta < space.n_outcomes
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         variances, weights = [], batch.observations.weights
@@ -94,5 +100,5 @@ class OneFactor(_Linear):
         hessian[k:] += across.T
         hessian[k:, k:] -= (dc * mean_h[..., 2].sum((2, 3))[..., None]).flatten(0, 1).T @ dc.flatten(0, 1)
         by_number = torch.stack([(mean_g[..., 0] * edges).sum(2), -mean_g[..., 1].sum(2)], dim=2)
-        information = moves.information(hessian, by_number)
+        information = moves.information(hessian, by_number, mean_g[..., 0] * a[..., None], de)
         return Terms(log_prob=log_prob, scores=scores, second_order=[information.expand(2, -1, -1)])

@@ -58,7 +58,7 @@ class Divergence:
 
 @dataclass(frozen=True)
 class Basis:
-    """A linear map between the user's K locations, coefficients and then thresholds, and k working ones.
+    """A linear map between the user's K locations, coefficients and then thresholds and scales, and k working ones.
 
     Attributes:
         to_user, to_working: `[K, k]` and `[k, K]`, with a block for each equation.
@@ -73,7 +73,8 @@ class Basis:
     @classmethod
     def identity(cls, observations: Observations) -> Self:
         count, like = observations.response.n_thresholds, observations.weights
-        identity = torch.eye(observations.design.n_coefficients + count, dtype=like.dtype, device=like.device)
+        size = observations.design.n_coefficients + count + observations.n_scales
+        identity = torch.eye(size, dtype=like.dtype, device=like.device)
         return cls(whole := BlockMatrix.diagonal(identity[None]), whole, (count, count))
 
     @cached_property
@@ -92,17 +93,20 @@ class Basis:
         return bool(torch.linalg.cond(self.backward / self.backward.norm(dim=0)) > ILL_CONDITIONED)
 
     def working(self, parameters: Parameters) -> Parameters:
-        return parameters.with_locations(self.to_working @ parameters.locations(), self.n_thresholds[1])
+        locations = self.to_working @ parameters.locations()
+        return parameters.with_locations(locations, self.n_thresholds[1], len(parameters._scales))
 
     def reported(self, point: Parameters) -> Parameters:
-        parameters = point.with_locations(self.to_user @ point.locations(), self.n_thresholds[0])
+        parameters = point.with_locations(self.to_user @ point.locations(), self.n_thresholds[0], len(point._scales))
         return parameters if self.divergence is None else self.divergence.far_along(parameters)
 
 
 def orthonormalise(
     observations: Observations, take_limit: bool, finite: int | None = None
 ) -> tuple[Observations, Basis]:
-    """The same rows with orthonormal covariates, and if `take_limit` without the edges that separation removes."""
+    """The same rows with orthonormal covariates and measured outcomes of unit spread, and if `take_limit` without the
+    edges that separation removes.
+    """
     design, like, response = observations.design, observations.weights, observations.response
     if not response.is_coordinatewise and design.owner is not None:  # A contrast would mix the equations.
         return observations, Basis.identity(observations)
@@ -121,12 +125,29 @@ def orthonormalise(
         together = replace(equations[0], bounded=bounded.any(1).cpu().numpy())
         together.share_basis(equations[0])
         bases = [together.orthonormal] * len(bases)
-    # Each equation has its coefficients and then its thresholds; the model has all coefficients first.
-    is_threshold = [np.arange(len(each.backward)) >= each.covariates.shape[1] for each in bases]
-    rows, columns = np.argsort(np.concatenate(places)), np.argsort(np.concatenate(is_threshold), kind="stable")
-    own = np.split(np.argsort(columns), np.cumsum([len(each.backward) for each in bases])[:-1])
-    forward = BlockMatrix.of([each.forward for each in bases], places, own, like)
-    backward = BlockMatrix.of([each.backward for each in bases], own, places, like)
+    # Each equation has its coefficients, thresholds and scales. The model has all those of one kind together.
+    units, scales = observations._spreads().cpu().numpy(), _places_of_scales(observations, len(equations))
+    kinds = [
+        np.repeat(range(3), [each.covariates.shape[1], len(each.thresholds), len(own)])
+        for each, own in zip(bases, scales, strict=True)
+    ]
+    columns = np.argsort(np.concatenate(kinds), kind="stable")
+    own = np.split(np.argsort(columns), np.cumsum([*map(len, kinds)])[:-1])
+    users = [*map(np.concatenate, zip(places, scales, strict=True))]
+
+    def with_scales(blocks: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray]:
+        parts = zip(blocks, scales, factors, strict=True)
+        return [
+            block_diag(block, np.eye(len(own))) * factor if len(own) else block * factor for block, own, factor in parts
+        ]
+
+    def by_location(blocks: Sequence[np.ndarray]) -> np.ndarray:
+        """From each equation's directions, which move no scale."""
+        whole = block_diag(*(block * unit for block, unit in zip(blocks, units, strict=True)))
+        return np.pad(whole[np.argsort(np.concatenate(places))], ((0, observations.n_scales), (0, 0)))
+
+    forward = BlockMatrix.of(with_scales([each.forward for each in bases], units), users, own, like)
+    backward = BlockMatrix.of(with_scales([each.backward for each in bases], 1 / units), own, users, like)
     working: Design
     if shared:
         working = SharedCovariates(torch.from_numpy(bases[0].covariates).to(like), design.n_outcomes)
@@ -145,8 +166,13 @@ def orthonormalise(
         divergence = Divergence(
             observations[receding.any(2).any(1)],
             receding[receding.any(2).any(1)],
-            like.new_tensor(np.concatenate(directions)[rows]),
-            like.new_tensor(block_diag(*map(diverging, equations, limits))[rows]),
+            like.new_tensor(by_location([each[:, None] for each in directions]).sum(1)),
+            like.new_tensor(by_location([*map(diverging, equations, limits)])),
+        )
+    if result.scales is not None:
+        unit = like.new_tensor(units)
+        result = replace(
+            result, lower=result.lower / unit, upper=result.upper / unit, scales=result.scales.in_units_of(unit)
         )
     return result, Basis(forward, backward, (response.n_thresholds, remaining.n_thresholds), divergence)
 
@@ -173,6 +199,17 @@ def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndar
             equation.share_basis(equations[0])
         places.append(np.concatenate([np.flatnonzero(design.owner.cpu() == i), design.n_coefficients + own]))
     return equations, places
+
+
+def _places_of_scales(observations: Observations, n_equations: int) -> list[np.ndarray]:
+    """Of each equation's, among the locations."""
+    if observations.scales is None:
+        return [np.zeros(0, dtype=int)] * n_equations
+    first, is_own = (
+        observations.design.n_coefficients + observations.response.n_thresholds,
+        observations.scales.owner.cpu().numpy(),
+    )
+    return [first + np.flatnonzero(own) for own in (is_own if n_equations > 1 else [is_own.any(0)])]
 
 
 def _by_cell(parts: Sequence[np.ndarray], design: Design) -> np.ndarray:

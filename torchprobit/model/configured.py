@@ -3,9 +3,11 @@
 import inspect
 from collections.abc import Iterator
 from numbers import Number
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from torch import nn
+
+T = TypeVar("T")
 
 
 class Configured:
@@ -47,9 +49,9 @@ class Configured:
         }
 
 
-def subclasses(kind: type) -> Iterator[type]:
+def subclasses(kind: type[T]) -> Iterator[type[T]]:
     """All that have been defined so far. A stored file can name only these, so that opening it imports nothing."""
-    children: list[type] = kind.__subclasses__()
+    children: list[type[T]] = kind.__subclasses__()
     for each in children:
         yield each
         yield from subclasses(each)

@@ -12,6 +12,8 @@ from torchprobit.model.structures import Batch
 
 #: A batch is worth its cost if it saves filling up about so many cells.
 SPARE_CELLS = 4096
+#: A pattern of points with fewer rows is not worth a batch of its own, unless it has more coordinates than this.
+FEW_ROWS, MOST_POOLED = 128, 32
 
 
 class Rectangle(NamedTuple):
@@ -61,6 +63,30 @@ def _gathered(rows: Observations, members: Tensor) -> Observations:
         _places=None if rows._places is None else spread(rows._places, 0).cummax(1).values,
         groups=None,
     )
+
+
+def by_points(whole: Rectangle, most_exact: int, has_one_matrix: bool) -> list[Rectangle]:
+    """In parts whose rows can make up one Conditional.
+
+    Those with up to `most_exact` coordinates left go to quadrature, which leaves the open ones out and takes a
+    covariance for each row. A sampler keeps the open ones, and its rows share their covariance if they can.
+    """
+    rows, is_point = whole.observations, whole.observations.points()
+    is_left = rows.bounded().any(2) & ~is_point
+    n_left = is_left.sum(1).clamp(max=most_exact + 1)
+    if not has_one_matrix:
+        key = n_left + (most_exact + 2) * is_point.sum(1)
+    else:
+        key, is_exact = torch.zeros_like(n_left), n_left <= most_exact
+        for marks in (is_point + 2 * (is_left & is_exact[:, None])).split(16, dim=1):
+            digits = 3 ** torch.arange(marks.shape[1], device=key.device)
+            key = (key * 3**16 + (marks * digits).sum(1)).unique(return_inverse=True)[1]
+        key = 2 * key + is_exact
+        if is_point.shape[1] <= MOST_POOLED:
+            key = key.where(~is_exact | (key.bincount()[key] >= FEW_ROWS), -1 - n_left)
+    sorted_key, order = key.sort(stable=True)
+    parts = order.split(sorted_key.unique_consecutive(return_counts=True)[1].tolist())
+    return [whole] if len(parts) == 1 else [Rectangle(rows[own], whole.groups[own], None) for own in parts]
 
 
 def without_empty_cells(rows: Observations) -> Observations:

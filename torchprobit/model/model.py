@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchprobit.model.basis import Basis, orthonormalise
-from torchprobit.model.groups import Rectangle, rectangles
+from torchprobit.model.conditioning import Conditional
+from torchprobit.model.groups import Rectangle, by_points, rectangles
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
@@ -28,6 +29,7 @@ class Model:
         unit: the user's weight that counts as 1 here. Weights that are shares would make every tolerance too loose.
         barrier: a small multiple of log det sigma that is added, with which steps can follow a singular boundary.
         pull: what holds some parameters, if any.
+        most_left: if some coordinates are points, the most that any group has left to integrate.
     """
 
     observations: Observations
@@ -37,6 +39,7 @@ class Model:
     unit: float = 1.0
     barrier: float = 0.0
     pull: Pull | None = None
+    most_left: int | None = None
 
     @classmethod
     def of(
@@ -53,6 +56,7 @@ class Model:
             basis,
             None if prior is None else prior.in_basis(basis.to_user, unit),
             unit,
+            most_left=_most_left(working),
         )
 
     def __getitem__(self, rows: slice | Tensor) -> "Model":
@@ -94,12 +98,45 @@ class Model:
 
     @property
     def has_one_matrix(self) -> bool:
-        """Whether all groups have the same members, and the same sigma."""
-        return self.observations.groups is None and not self.observations._batch.has_data
+        """Whether all groups have the same members and the same sigma, which their points' values do not change."""
+        rows = self.observations
+        return rows.groups is None and not rows._batch.has_data and not (self.has_points and rows.family.n_radii)
+
+    @property
+    def has_m_step(self) -> bool:
+        """Whether the paper's Q, which takes only the latent vectors' moments, is the model's."""
+        return self.prior is None and self.has_one_matrix and self.observations.scales is None
+
+    @property
+    def has_points(self) -> bool:
+        return self.most_left is not None
+
+    @property
+    def most_integrated(self) -> int:
+        """Of a group's coordinates."""
+        return self.space.n_outcomes if self.most_left is None else self.most_left
+
+    def to_integrate(self, point: Parameters, keeps_open: bool = True) -> tuple[Target, Conditional | None]:
+        """The target of rows that are alike in their points, given those."""
+        target = self.observations.target(point)
+        return ((given := Conditional.of(target, keeps_open)).target, given) if self.has_points else (target, None)
+
+    def parts(self, most_exact: int) -> list[Rectangle]:
+        """The rectangles, split by which coordinates are points. Quadrature takes the groups with `most_exact` left."""
+        if not self.has_points:
+            return self.rectangles
+        known = vars(self).setdefault("_parts", {})
+        if most_exact not in known:
+            known[most_exact] = [
+                part for each in self.rectangles for part in by_points(each, most_exact, self.has_one_matrix)
+            ]
+        return known[most_exact]
 
     def first_target(self, parameters: Parameters) -> Target:
         """Of one group, at the user's parameters: an example of what a sampler will be given."""
-        return self.rectangles[0].observations[:1].target(self.basis.working(parameters))
+        rows = self.rectangles[0].observations
+        first = int(rows.points().sum(1).argmin())
+        return self.on(rows[first : first + 1]).to_integrate(self.basis.working(parameters))[0]
 
     def total_groups(self) -> int:
         """Of every process."""
@@ -125,3 +162,10 @@ class Model:
     def _with_sigma(self, like: Tensor) -> Tensor:
         identity = torch.eye(len(self.space) - self.space.n_coefficients, dtype=like.dtype, device=like.device)
         return torch.block_diag(like, identity)
+
+
+def _most_left(rows: Observations) -> int | None:
+    if rows.scales is None or not rows.total((is_point := rows.points()).sum()):
+        return None
+    counts = (rows.bounded().any(2) & ~is_point).sum(1)
+    return max(rows.shards.everyones(int((counts if rows.groups is None else rows.groups.bincount(counts)).max())))

@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial, reduce
+from itertools import permutations
 from operator import add
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design
@@ -18,9 +20,12 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.particles import Particles, RowMoments, mean_and_covariance
 from torchprobit.model.responses import Binary, Choice, Ordinal, Response
 from torchprobit.model.responses.binary import orthants
+from torchprobit.model.scales import Scales
 from torchprobit.model.shards import ALONE, Shards, Sharing
 from torchprobit.model.structures import Batch
 from torchprobit.model.target import Target
+from torchprobit.numerics.normal import over
+from torchprobit.numerics.quadrature import finite_edges
 from torchprobit.numerics.threads import in_order
 
 BLOCK_CELLS = 2**16
@@ -32,6 +37,7 @@ class Observations(Merging, Sharing):
 
     Attributes:
         thresholds, contrasts: those of ordered categories, or of a choice. They make the `response`.
+        scales: those of any measured coordinates. Their edges are in their own units, and equal edges are a point.
         dof: finite for a latent Student t. It makes the `family`.
         times, columns: `[N, p]` and `[N, p, c]`, what a covariance may look at, as in `Batch`. The columns of a member
             that a row lacks are NaN.
@@ -52,7 +58,10 @@ class Observations(Merging, Sharing):
     shards: Shards = ALONE
     columns: Tensor | None = None
     groups: Tensor | None = None
+    scales: Scales | None = None
     _places: Tensor | None = None
+    #: Pairs of coordinates, of which the first selects the second or is a covariate of it.
+    _links: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def binary(cls, design: Design, responses: Tensor, weights: Tensor | None = None) -> "Observations":
@@ -113,7 +122,8 @@ class Observations(Merging, Sharing):
         return [*map(self.total, reduce(lambda one, other: [*map(add, one, other)], parts))]
 
     def to(self, device: torch.device | str) -> "Observations":
-        return replace(self, **{name: part.to(device) for name, part in self._by_row().items()})
+        parts = self._by_row() | ({} if self.scales is None else {"scales": self.scales})
+        return replace(self, **{name: part.to(device) for name, part in parts.items()})
 
     def _by_row(self) -> dict[str, Any]:
         return {name: part for name, part in vars(self).items() if isinstance(part, Design | Tensor | Ordinal)}
@@ -137,7 +147,7 @@ class Observations(Merging, Sharing):
         return self.total((self.weights / self.groups.bincount()[self.groups]).sum())
 
     def merge_identical_rows(self) -> "Observations":
-        return super().merge_identical_rows() if self.groups is None else self
+        return super().merge_identical_rows() if self.groups is None and not self.points().any() else self
 
     def split_heavy_rows(self, most_rows: int) -> "Observations":
         return super().split_heavy_rows(most_rows) if self.groups is None else self
@@ -160,10 +170,35 @@ class Observations(Merging, Sharing):
         """`[N, p, 2]`: whether each interval has a lower and an upper edge."""
         return torch.stack([self.lower.isfinite(), self.upper.isfinite()], dim=2)
 
+    def points(self) -> Tensor:
+        """`[N, p]`: whether each coordinate is seen exactly."""
+        if self.scales is None:
+            return self.lower.new_zeros((), dtype=torch.bool).expand_as(self.lower)
+        return (self.lower == self.upper) & self.scales.is_measured
+
+    @property
+    def n_scales(self) -> int:
+        return 0 if self.scales is None else len(self.scales)
+
+    def positives(self, locations: Tensor) -> Tensor:
+        """Of locations `[..., K]`, what must stay above zero: the gaps between thresholds, and the scales."""
+        sizes = [self.design.n_coefficients, self.response.n_thresholds, self.n_scales]
+        _, thresholds, scales = locations.split(sizes, dim=-1)
+        return torch.cat([self.response.gaps(thresholds), scales], dim=-1)
+
+    def scale_of_each(self, parameters: Parameters) -> Tensor:
+        """`[p]`, which is 1 unless a coordinate is measured."""
+        own = self.weights.new_ones(1) if self.scales is None else self.scales.by_coordinate(parameters._scales)
+        return own.expand(self.lower.shape[1])
+
+    def _log_jacobian(self, parameters: Parameters) -> Tensor | float:
+        """`[N]`: from the log density of the points' standard scores to that of their values."""
+        return 0.0 if self.scales is None else self.scales.jacobian(parameters._scales, self.points())[0]
+
     def is_scale_free(self) -> bool:
         """Whether scaling each latent coordinate leaves every box as it is, as only plain binary responses do."""
         moved = sum((edge.isfinite() & (edge != 0)).sum() for edge in (self.lower, self.upper))
-        return self.response.is_scale_free and not self.total(moved)
+        return self.response.is_scale_free and self.scales is None and not self.total(moved)
 
     def target(self, parameters: Parameters) -> Target:
         """The law of the latent vectors given the data, in the coordinates of the boxes."""
@@ -176,20 +211,52 @@ class Observations(Merging, Sharing):
         return Batch(self.design.n_outcomes, self.times, self.columns, _places=self._places)
 
     def _boxes(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
-        """The means, and the lower and upper edges."""
+        """The means, and the lower and upper edges. With scales the means are taken off, since they may be large."""
         mean = self.response.contrasted(self.design.means(parameters.beta)[..., None])[..., 0]
-        return mean, *self.response.edges(self.lower, self.upper, parameters.cuts())
+        lower, upper = self.response.edges(self.lower, self.upper, parameters.cuts())
+        if self.scales is None:
+            return mean, lower, upper
+        scale = self.scale_of_each(parameters)
+        return torch.zeros_like(mean), over(lower - mean, scale), over(upper - mean, scale)
 
-    def _edge_slopes(self, locations: Tensor, signs: Tensor) -> Tensor:
-        """Of the edges with these signs `[N, p, E]`, less the means, by each outcome's `locations` `[p, k]`.
+    def _centred_edges(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """As `finite_edges`, less the means. A point counts as an upper edge."""
+        mean, lower, upper = self._boxes(parameters)
+        return finite_edges((lower - mean).masked_fill(self.points(), -torch.inf), upper - mean)
+
+    def _middles(self) -> tuple[Tensor, Tensor]:
+        """`[N, p]` each: the middle of each measured cell, or its one edge; and its weight, or 0 for any other cell."""
+        assert self.scales is not None
+        lower, upper = (one.where(one.isfinite(), other) for one, other in permutations((self.lower, self.upper)))
+        is_seen = lower.isfinite() & self.scales.is_measured
+        return ((lower + upper) / 2).where(is_seen, 0.0), self.weights[:, None] * is_seen
+
+    def _spreads(self) -> Tensor:
+        """For each outcome, or for all if they share coefficients: that of its middles if it is measured, or else 1."""
+        count = 1 if self.design.owner is None else self.design.n_outcomes
+        if self.scales is None:
+            return self.weights.new_ones(count)
+        middles, weights = (part.reshape(-1, count) for part in self._middles())
+        totals = self.total(weights.sum(0))
+        means = self.total((weights * middles).sum(0)) / totals
+        spreads = (self.total((weights * (middles - means).square()).sum(0)) / totals).sqrt()
+        return spreads.where(spreads > 1e-12 * means.abs(), means.abs().nan_to_num().clamp(min=1))
+
+    def _edge_slopes(self, locations: Tensor, edges: Tensor, signs: Tensor, scales: Tensor | None) -> Tensor:
+        """Of centred edges with these signs `[N, p, E]` by each outcome's `locations` `[p, k]`, at these `scales`.
 
         That is `[N, p, E, k]`. The locations are counted as in `Parameters.locations`, and any larger number is none.
         """
-        slopes = -self.design.by_outcome(locations)[:, :, None].expand(*signs.shape, -1)
-        if not (count := self.response.n_thresholds):
+        slopes, k = -self.design.by_outcome(locations)[:, :, None].expand(*signs.shape, -1), self.design.n_coefficients
+        if count := self.response.n_thresholds:
+            at = self.response.threshold_at_edges(self.lower).gather(2, (signs > 0).long())[..., None]
+            slopes = slopes + ((at + k == locations[:, None]) & (at < count))
+        if self.scales is None:
             return slopes
-        at = self.response.threshold_at_edges(self.lower).gather(2, (signs > 0).long())[..., None]
-        return slopes + ((at + self.design.n_coefficients == locations[:, None]) & (at < count))
+        owner = pad(self.scales.owner, (k + count, 1)).expand(len(locations), -1)
+        is_own = owner.gather(1, locations.clamp(max=owner.shape[1] - 1))
+        scale = self.scales.by_coordinate(edges.new_zeros(0) if scales is None else scales)
+        return (slopes - edges[..., None] * is_own[:, None]) / scale[:, None, None]
 
     def latent(self, particles: Particles) -> Particles:
         """Particles of the target, as particles of the latent vectors."""

@@ -48,12 +48,16 @@ class Parameters:
     Those that a fit makes hold the covariance's own parameters, `theta`, and work sigma out from them when it is read.
     If you give a sigma, the fit finds the theta that has it. With factors, `loadings` `[p, Q]` spare that search; they
     count only while they give sigma's correlations.
+
+    A measured outcome has its coefficients in its own units, and its residual standard deviation among the `scales`
+    `[S]`. Sigma is then that of the residuals over their scales.
     """
 
     beta: Tensor
     sigma: Tensor
     thresholds: Tensor | None = None
     loadings: Tensor | None = None
+    scales: Tensor | None = None
 
     @property
     def _theta(self) -> Theta | None:
@@ -76,20 +80,27 @@ class Parameters:
         return self.loadings if made.shape == self.sigma.shape and (made - self.sigma).abs().max() < 1e-9 else None
 
     def with_sigma_of(self, other: "Parameters") -> "Parameters":
-        return other._with(beta=self.beta, thresholds=self.thresholds)
+        return other._with(beta=self.beta, thresholds=self.thresholds, scales=self.scales)
 
     def locations(self) -> Tensor:
-        """The coefficients, then any thresholds."""
-        return self.beta if self.thresholds is None else torch.cat([self.beta, self.thresholds])
+        """The coefficients, then any thresholds, then any scales."""
+        others = [part for part in (self.thresholds, self.scales) if part is not None]
+        return torch.cat([self.beta, *others]) if others else self.beta
 
     def cuts(self) -> Tensor:
         """The thresholds `[T]`, of which there may be none."""
-        return self.locations()[len(self.beta) :]
+        return self.beta[:0] if self.thresholds is None else self.thresholds
 
-    def with_locations(self, locations: Tensor, n_thresholds: int | None = None) -> "Parameters":
-        """The same sigma with other locations, of which by default as many are thresholds."""
-        k = len(self.beta) if n_thresholds is None else len(locations) - n_thresholds
-        return self._with(beta=locations[:k], thresholds=locations[k:] if len(locations) > k else None)
+    @property
+    def _scales(self) -> Tensor:
+        return self.beta[:0] if self.scales is None else self.scales
+
+    def with_locations(self, locations: Tensor, n_thresholds: int | None = None, n_scales: int = 0) -> "Parameters":
+        """The same sigma with other locations, of which by default as many are thresholds and scales."""
+        if n_thresholds is None:
+            n_thresholds, n_scales = len(locations) - len(self.beta) - len(self._scales), len(self._scales)
+        beta, cuts, scales = locations.split([len(locations) - n_thresholds - n_scales, n_thresholds, n_scales])
+        return self._with(beta=beta, thresholds=cuts if n_thresholds else None, scales=scales if n_scales else None)
 
     def _with(self, **changes: Any) -> "Parameters":
         """As `dataclasses.replace`, which would write sigma out and so lose theta."""

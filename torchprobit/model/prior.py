@@ -7,6 +7,8 @@ It adds to the log-likelihood
 where R is sigma as a correlation matrix, so the first term is an LKJ(2) density, and s is the spread of the column of
 the coefficient b. The scale of 2.5 follows Gelman, Jakulin, Pittau and Su (2008).
 
+For a measured outcome, s is over the spread of the outcome itself.
+
 With factors, log det R would let one outcome's own variance vanish, so the logs of those variances stand in for it.
 
 An outcome that is constant would send its intercept to infinity. For it, the mean of x'b counts as one more b s.
@@ -132,4 +134,8 @@ def weak_prior(problem: Problem) -> WeakPrior | None:
     """None if the problem does not say how its columns spread."""
     if not problem.observations.response.is_coordinatewise:
         return ChoicePrior.of(problem.observations, [term == "Intercept" for _, term in problem.terms])
-    return None if problem.spreads is None else WeakPrior.of_spreads(problem.spreads, problem.centres)
+    if problem.spreads is None:
+        return None
+    units, owner = problem.observations._spreads(), problem.observations.design.owner
+    units = units if owner is None else pad(units[owner], (0, len(problem.spreads) - len(owner)), value=1)
+    return WeakPrior.of_spreads(problem.spreads / units, problem.centres)

@@ -1,5 +1,6 @@
 """Observations with the names that a table gave them."""
 
+import re
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -20,7 +21,7 @@ class Problem:
 
     Attributes:
         outcomes: the p names, in formula order (wide) or sorted occasion order (long).
-        terms: outcome and term of each of the K coefficients; the outcome is None for a shared one.
+        terms: outcome and term of each of the K locations; the outcome is None for a shared one, or a scale.
         notes: lines for the summary, such as which value of an outcome counts as 1.
         warnings: what reading the table gave cause for.
         pairs_apart, pairs_with_empty_cell: outcomes that are never seen together, or never in some pair of values.
@@ -52,6 +53,9 @@ class Problem:
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""
         coefficients = [coefficient_name(outcome, term) for outcome, term in self.terms]
-        if same := set(coefficients) & set(own := space.sigma_names(self.outcomes)):
+        own = space.sigma_names(self.outcomes)
+        if self.observations.scales is not None:  # Sigma is then reported in the outcomes' units.
+            own = [re.sub(r"^sigma\[", "cor[", name) for name in own]
+        if same := set(coefficients) & set(own):
             own = [f"covariance: {name}" if name in same else name for name in own]
         return coefficients + own

@@ -25,9 +25,13 @@ def limit_of(equation: Equation, held: np.ndarray) -> tuple[Equation, np.ndarray
     """The equation without the edges that recede while the `held` locations `[k + T]` stay, and a direction `[k + T]`
     along which they all do.
     """
-    (cells, sides), basis, shards = equation.bounded.nonzero(), equation.orthonormal, equation.shards
-    unchanged, stride = (equation, np.zeros(len(basis.forward))), max(1, len(cells) // PROOF_EDGES)
-    if not basis.forward.size or _proves_overlap(shards.joined(equation.slopes(cells[::stride], sides[::stride]))):
+    basis, shards = equation.orthonormal, equation.shards
+    unchanged = equation, np.zeros(len(basis.forward))
+    if not basis.forward.size or _is_held_from_both_sides(equation):
+        return unchanged
+    cells, sides = equation.bounded.nonzero()
+    stride = max(1, len(cells) // PROOF_EDGES)
+    if _proves_overlap(shards.joined(equation.slopes(cells[::stride], sides[::stride]))):
         return unchanged
     slopes = equation.slopes(cells, sides)
     slopes = np.vstack([slopes, basis.forward[held], -basis.forward[held]]) if held.any() else slopes
@@ -55,6 +59,16 @@ def diverging(equation: Equation, limit: Equation) -> np.ndarray:
     directions = basis.forward @ np.linalg.qr(basis.backward @ limit.orthonormal.idle)[0]
     shares = np.linalg.norm(directions, axis=1) / np.linalg.norm(basis.forward, axis=1)
     return directions * (shares > NO_SHARE)[:, None]
+
+
+def _is_held_from_both_sides(equation: Equation) -> bool:
+    """Whether every direction moves the mean of some cell that has two fixed edges, as a point has."""
+    if equation.n_thresholds or not equation.shards.any(
+        (are_closed := equation.bounded[:, 0] & equation.bounded[:, 1]).any()
+    ):
+        return False
+    covariates = equation.orthonormal.covariates[are_closed]
+    return bool(np.linalg.eigvalsh(equation.shards.summed(covariates.T @ covariates))[0] > 1e-6)
 
 
 def _proves_overlap(slopes: np.ndarray) -> bool:

@@ -27,7 +27,7 @@ class ParameterSpace:
     Attributes:
         entries: `[F, 2]`, row and column (row <= column) of each free entry.
         held: `[p, p]`, the values of the other entries, if not the identity's.
-        n_thresholds: how many of the K, the last ones, are thresholds.
+        n_thresholds, n_scales: how many of the K, the last ones, are thresholds and then scales.
     """
 
     n_coefficients: int
@@ -35,14 +35,16 @@ class ParameterSpace:
     entries: Tensor
     held: Tensor | None = field(default=None, kw_only=True)
     n_thresholds: int = field(default=0, kw_only=True)
+    n_scales: int = field(default=0, kw_only=True)
 
     @classmethod
     def with_unit_variances(cls, n_coefficients: int, unit: Tensor) -> "ParameterSpace":
         """Everything is free but the variances marked in `unit` `[p]`, which are 1."""
         return cls(n_coefficients, len(unit), (~torch.diag(unit)).triu().nonzero())
 
-    def with_thresholds(self, count: int) -> Self:
-        return replace(self, n_coefficients=self.n_coefficients + count, n_thresholds=count)
+    def with_thresholds(self, count: int, n_scales: int = 0) -> Self:
+        total = self.n_coefficients + count + n_scales
+        return replace(self, n_coefficients=total, n_thresholds=count, n_scales=n_scales)
 
     def with_prior(self) -> Self:
         """The space of a fit under the weak prior."""
@@ -79,7 +81,7 @@ class ParameterSpace:
     def unpack(self, coordinates: Tensor) -> Parameters:
         """The point with these coordinates `[D]`, or the nearest within theta's bounds."""
         locations, theta = coordinates.tensor_split([self.n_coefficients])
-        return self.at(theta).with_locations(locations, self.n_thresholds)
+        return self.at(theta).with_locations(locations, self.n_thresholds, self.n_scales)
 
     def at(self, theta: Tensor) -> Parameters:
         """With no coefficients."""
@@ -110,6 +112,11 @@ class ParameterSpace:
         """The symmetrised Kronecker product `[F, F]` of two `[p, p]`, on the free entries."""
         (a, b), half = self.entries.T, self.halves()
         return (left[a][:, a] * right[b][:, b] + left[a][:, b] * right[b][:, a]) * half.outer(half)
+
+    def through(self, contrasts: Tensor, entries: Tensor) -> Tensor:
+        """The slopes `[N, G, F]` by the free entries of these entries `[G, 2]` of C sigma C', for C `[N, b, p]`."""
+        (a, b), left, right = self.entries.T, contrasts[:, entries[:, 0]], contrasts[:, entries[:, 1]]
+        return (left[..., a] * right[..., b] + left[..., b] * right[..., a]) * self.halves()
 
     def entry_slopes(self, parameters: Parameters) -> Tensor | None:
         """`[F, n]`, of the entries by theta; None if they are the same."""

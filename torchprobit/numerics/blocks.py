@@ -85,6 +85,10 @@ class Root:
         whole = self.columns @ self.columns.T
         return whole if self.blocks is None else whole + self.blocks @ self.blocks.dense().T
 
+    def whole(self) -> Tensor:
+        """[U B], whose product with its own transpose is the covariance."""
+        return self.columns if self.blocks is None else torch.cat([self.columns, self.blocks.dense()], dim=1)
+
     def variances(self) -> Tensor:
         return self.columns.square().sum(1) + (0 if self.blocks is None else self.blocks.squared_row_lengths())
 

@@ -41,6 +41,9 @@ class BoxDerivatives:
         self.log_prob = log_box_probability(*box)
         self._pairs = list(combinations(range(self._p), 2))
         self.entries = [*self._pairs, *((i, i) for i in range(self._p))]
+        if not self._p:
+            self.gradient, self.hessian = lower, lower[..., None].expand(-1, 0, 0)
+            return
         faces = [face for size in range(1, self._p + 1) for face in combinations(range(self._p), size)]
         self._faces = {face: self._face(face, *box) for face in faces}
         gradient, hessian = self._with_variances(*self._by_edges_and_correlations())

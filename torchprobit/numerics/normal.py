@@ -146,3 +146,10 @@ def hermite_means(lower: Tensor, upper: Tensor, order: int, log_mass: Tensor | N
         if k + 1 < order:
             previous, term = term, edges * term - k * previous
     return means
+
+
+def over(length: Tensor, scale: Tensor) -> Tensor:
+    """A division whose gradient stays finite where the length is not."""
+    if not (length.requires_grad or scale.requires_grad):
+        return length / scale
+    return (length.where(length.isfinite(), 0.0) / scale).where(length.isfinite(), length.detach())

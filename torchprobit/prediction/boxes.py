@@ -1,12 +1,12 @@
 """An event's probability in each row, as a function of the parameters that autograd can follow."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchprobit.inference.exact import exact_log_prob, has_quadrature
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.derivatives import slopes_of
@@ -14,10 +14,11 @@ from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.counts import at_least
 from torchprobit.prediction.events import Event
-from torchprobit.prediction.probabilities import bounded, defined, possible
+from torchprobit.prediction.expectations import log_probs, with_means
+from torchprobit.prediction.pieces import Piece, pieces
 from torchprobit.prediction.rows import Rows
+from torchprobit.prediction.support import bounded, defined, possible
 from torchprobit.samplers.base import BLOCK_ELEMENTS
-from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
 #: A standard error needs far fewer particles than the probability does.
 SLOPE_PARTICLES = 256
@@ -25,37 +26,88 @@ SLOPE_PARTICLES = 256
 MOST_SLOPES = 2**23
 
 
-class Boxes:
-    """An event's boxes in S versions of the same rows."""
+class Box(NamedTuple):
+    """One piece in S versions of the same N rows, with the responses `[q]` that it leaves open as NaN.
 
-    def __init__(self, versions: Sequence[Rows], event: Event) -> None:
+    Attributes:
+        weights: `[S, N]`.
+        values: `[S, N]`, by which its probability is multiplied. With a `place`, they are that coordinate's offsets.
+    """
+
+    weights: Tensor
+    codes: np.ndarray
+    versions: list[Observations]
+    values: Tensor
+    place: int | None
+
+    @classmethod
+    def of(cls, versions: Sequence[Rows], alike: Sequence[Piece], codes: np.ndarray, all_zero: bool = False) -> "Box":
+        place, observations, values = alike[0].value if isinstance(alike[0].value, int) else None, [], []
+        for rows, piece in zip(versions, alike, strict=True):
+            observations.append(rows.observations(piece.codes, all_zero, piece.cells))
+            own = np.broadcast_to(1.0 if piece.value is None else piece.value, len(rows))
+            values.append(on_host(own) if place is None else rows.design(piece.codes)[1][:, place])
+        return cls(
+            on_host(np.stack([piece.weight for piece in alike]), torch.float64),
+            codes,
+            observations,
+            torch.stack(values),
+            place,
+        )
+
+    def terms(
+        self, rows: Rows, block: Tensor, parameters: Parameters, n_particles: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """`[S, n]` each for some of the rows: the log probabilities or densities, and the values."""
+        versions, values = [each[block] for each in self.versions], self.values[:, block]
+        targets = [bounded(each.target(parameters), rows, self.codes) for each in versions]
+        if self.place is None:
+            found = log_probs(targets, n_particles, generator)
+        else:
+            found, means = with_means(targets, int((~np.isnan(self.codes[: self.place])).sum()), n_particles, generator)
+            centres = torch.stack([each.design.means(parameters.beta)[:, self.place] for each in versions])
+            values = values + centres + means * versions[0].scale_of_each(parameters)[self.place]
+        return torch.stack(
+            [own + each._log_jacobian(parameters) for own, each in zip(found, versions, strict=True)]
+        ), values
+
+
+class Boxes:
+    """An event's boxes in S versions of the same rows. Any nodes of an integral are placed to suit the `estimate`."""
+
+    def __init__(self, versions: Sequence[Rows], event: Event, estimate: Parameters) -> None:
         self.rows, self.n_versions, self.constant = versions[0], len(versions), 0
-        self.boxes: list[tuple[Tensor, np.ndarray, list[Observations]]] = []
+        self.boxes: list[Box] = []
         self.cost, self.least = 0, event.least
-        for sign, codes in event.boxes(self.rows):
+        for sign, codes, spans in event.boxes(self.rows):
             if np.isnan(codes).all() and not self.least:
                 self.constant += sign
                 continue
-            observations = [rows.observations(codes, all_zero=bool(self.least)) for rows in versions]
-            self.boxes.append((sign * possible(self.rows, codes), codes, observations))
+            whole = Piece(sign * possible(self.rows, codes).numpy(), codes)
+            for alike in zip(*(pieces(rows, whole, spans, event.mean, estimate) for rows in versions), strict=True):
+                self.boxes.append(Box.of(versions, alike, codes, all_zero=bool(self.least)))
             width = len(codes) * 2 if self.least else int(self.rows.coding.coordinates_of(codes).sum())
-            self.cost = max(self.cost, width if width + observations[0].family.n_radii > 1 else 0)
+            is_drawn = width + self.boxes[-1].versions[0].family.n_radii > 1
+            self.cost = max(self.cost, width * is_drawn)
 
     def rows_per_block(self, n_particles: int) -> int:
         return max(1, BLOCK_ELEMENTS // max(self.cost * n_particles, 16 * len(self.rows.coding.outcomes)))
 
     def can_hold(self) -> Tensor:
         return torch.stack(
-            [on_host(np.full(len(self.rows), self.constant)), *(signs for signs, _, _ in self.boxes)]
+            [on_host(np.full(len(self.rows), self.constant)), *(box.weights[0] for box in self.boxes)]
         ).any(0)
 
     def largest_move(self, parameters: Parameters) -> float:
-        """Of an edge relative to its mean, between the first version and the last."""
+        """Of an edge or a measured value relative to its mean, between the first version and the last."""
         moves = [0.0]
-        for _, _, (before, *_, after) in self.boxes:
+        for before, *_, after in (box.versions for box in self.boxes):
             first, last = before.target(parameters), after.target(parameters)
             edges = torch.stack([last.lower - first.lower, last.upper - first.upper]) - (last.mean - first.mean)
             moves.append(float(edges.nan_to_num().abs().max()))
+        for box in (box for box in self.boxes if box.place is not None):
+            means = [each.design.means(parameters.beta) / each.scale_of_each(parameters) for each in box.versions]
+            moves.append(float((means[-1] - means[0])[:, box.place].abs().max()))
         return max(moves)
 
     def probability(
@@ -63,17 +115,14 @@ class Boxes:
     ) -> Tensor:
         """`[S, n]` for some of the rows, differentiable in the parameters."""
         total = parameters.beta.new_full((self.n_versions, len(block)), self.constant)
-        for signs, codes, versions in self.boxes:
-            targets = [observations[block].target(parameters) for observations in versions]
+        for box in self.boxes:
             if self.least:
-                total = total + signs[block] * at_least(self.least, targets, on_host(codes), n_particles, generator)
-                continue
-            targets = [bounded(target, self.rows, codes) for target in targets]
-            if targets[0].mean.shape[1] > 1 and has_quadrature(targets[0]):
-                log_probs = torch.stack([exact_log_prob(target) for target in targets])
+                targets = [observations[block].target(parameters) for observations in box.versions]
+                found = at_least(self.least, targets, on_host(box.codes), n_particles, generator)
             else:
-                log_probs = smooth_log_probs(targets, n_particles, generator)
-            total = total + signs[block] * log_probs.exp()
+                log_prob, values = box.terms(self.rows, block, parameters, n_particles, generator)
+                found = log_prob.exp() * values
+            total = total + box.weights[:, block] * found
         return total
 
 
@@ -88,7 +137,8 @@ def row_variances(
     generator: torch.Generator,
 ) -> np.ndarray:
     """`[N]`, of P(event | given) by the delta method. `variances_of` gives them from its gradients `[n, D]`."""
-    joint, condition, found = Boxes([rows], event & given), Boxes([rows], given), np.full(len(rows), np.nan)
+    joint, condition = (Boxes([rows], each, space.unpack(coordinates)) for each in (event & given, given))
+    found = np.full(len(rows), np.nan)
     size = min(
         *(each.rows_per_block(SLOPE_PARTICLES) for each in (joint, condition)), MOST_SLOPES // len(coordinates) + 1
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchprobit.data.names import require_name
 from torchprobit.data.other_numbers import as_numbers
 from torchprobit.data.values.numbers import Notation
 from torchprobit.data.values.words import label
@@ -157,6 +158,9 @@ def _levels(rows: Rows, name: str) -> list[Any]:
 
 def _numbers(rows: Rows, name: str) -> np.ndarray:
     try:
-        return rows.table[name].to_numpy(dtype=float, na_value=np.nan)
+        table = rows.table if name in rows.table else rows.source  # An outcome changes from its own value.
+        return table[require_name(name, table.columns)].to_numpy(dtype=float, na_value=np.nan)
+    except ProbitError:
+        raise
     except (TypeError, ValueError) as error:
         raise ProbitError(f"The column {name!r} must hold numbers: {error}") from error

@@ -1,12 +1,15 @@
 """Simulated responses, and the latent values given the observed ones."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference.exact import exact_log_prob, is_linear
-from torchprobit.model import Observations, Parameters
+from torchprobit.model import Observations, Parameters, Target
+from torchprobit.model.conditioning import Conditional, alike_rows, has_points
 from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.groups import by_member
@@ -31,14 +34,59 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
         return draw_untruncated(law, n_draws, generator)
 
     noise = by_member(draw, rows.in_groups(np.full(q, np.nan)))
-    causes, codes = rows.causes(range(q)), np.zeros((n_draws, len(rows), q))
+    return _responses(rows, parameters, noise.permute(2, 0, 1), np.full(q, np.nan))
+
+
+@default_modes()
+def impute(rows: Rows, parameters: Parameters, generator: torch.Generator) -> np.ndarray:
+    """Codes `[N, q]`: the table's own, and a draw of each missing one given the others. An interval gets a value in it.
+
+    A response tells nothing if it lacks a covariate. If that is a missing outcome, the row is left as it is.
+    """
+    known = rows.observed_codes()
+    is_seen, has_cause_missing = ~np.isnan(known), np.zeros(len(rows), dtype=bool)
+    for i in range(known.shape[1]) if rows.unread else ():
+        has_cause_missing |= is_seen[:, i] & ~is_seen[:, rows.causes([i])].all(1)
+    telling = np.where(rows.present_with(known) & ~has_cause_missing[:, None], known, np.nan)
+
+    def noise(own: Observations, _: Tensor) -> Tensor:
+        return _drawn(target := own.target(parameters), 1, generator) - target.mean[..., None]
+
+    kept = known.copy()
+    for measure, places, _ in rows.coding.measured_kinds(rows.table, rows.layout):
+        if not measure.has_one_column:
+            kept[:, places] = np.where(np.isnan(telling), known, np.nan)[:, places]
+    drawn = _responses(rows, parameters, by_member(noise, rows.in_groups(telling)).permute(2, 0, 1), kept)[0]
+    return np.where(np.isnan(drawn) | has_cause_missing[:, None], known, drawn)
+
+
+def _responses(rows: Rows, parameters: Parameters, noise: Tensor, known: np.ndarray) -> np.ndarray:
+    """Codes `[draws, N, q]` from standard residuals `[draws, N, p]`, wherever those `known` `[..., q]` are NaN."""
+    q, scales = (
+        len(rows.coding.responses),
+        rows.observations(np.full(known.shape[-1], np.nan)).scale_of_each(parameters),
+    )
+    causes, codes = (
+        rows.causes(range(q)),
+        np.broadcast_to(np.where(rows.coding.is_measured, known, np.nan_to_num(known)), (len(noise), len(rows), q)),
+    )
+
+    def means(codes: np.ndarray) -> np.ndarray:
+        design, offsets = rows.design(codes)
+        return (design.means(parameters.beta) + offsets).numpy()
+
     for _ in range(len(causes) + 1):  # Each round settles a link of a chain of outcomes.
-        latent = noise.permute(2, 0, 1).numpy().copy()
-        for values in np.unique(codes[..., causes].reshape(-1, len(causes)), axis=0) if causes else [np.zeros(0)]:
-            alike = (codes[..., causes] == values).all(2)
-            design, offsets = rows.design(codes[alike][0])
-            latent += alike[..., None] * (design.means(parameters.beta) + offsets).numpy()
+        latent = (noise * scales).numpy()
+        if rows.coding.is_measured[causes].any():
+            latent += np.stack([*map(means, codes)])
+        else:
+            for values in np.unique(codes[..., causes].reshape(-1, len(causes)), axis=0) if causes else [np.zeros(0)]:
+                alike = (codes[..., causes] == values).all(2)
+                latent += alike[..., None] * means(codes[alike][0])
         codes = rows.coding.codes_of(latent, parameters.cuts().numpy(), rows.layout)
+        for places, kind in rows.measured_kinds():
+            codes[..., places] = kind.values(latent[..., places])
+        codes = np.where(np.isnan(known), codes, known)
     return np.where(rows.present_with(codes), codes, np.nan)
 
 
@@ -48,14 +96,16 @@ def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator
 
     def means(own: Observations, _: Tensor) -> Tensor:
         if not is_linear(target := own.target(parameters)):
-            return truncated_moments(target, 1, n_particles, generator)[0][..., None]
+            return _given_points(
+                target, 1, lambda left: truncated_moments(left, 1, n_particles, generator)[0][..., None]
+            )
         # With z = mean + R e, the mean of e given the box is the slope of its log probability by a shift of e.
         with torch.enable_grad():
             shift, structure = torch.zeros_like(target.mean[..., None], requires_grad=True), target.structure
             log_prob = exact_log_prob(target._with(mean=target.mean + structure.correlated(shift)[..., 0]))
             return target.mean[..., None] + structure.correlated(torch.autograd.grad(log_prob.sum(), shift)[0])
 
-    return _as_latent(rows, by_member(means, rows.in_groups(rows.observed_codes())))[0]
+    return _as_latent(rows, parameters, by_member(means, rows.in_groups(rows.observed_codes())))[0]
 
 
 @default_modes()
@@ -64,6 +114,8 @@ def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generato
     target, moments = rows.observations(rows.observed_codes()).target(parameters), []
     if not target.is_normal:
         raise ProbitError("Factor scores need a normal latent vector.")
+    if has_points(target):
+        return np.where(rows.explained()[:, None], _scores_given_points(target, n_particles, generator), np.nan)
     for block in factor_blocks(target, n_particles):
         factors, log_weights = weighted_factors(Cells.of(target[block]), n_particles, generator)
         mean = factors @ (weights := log_weights.softmax(1)[..., None])
@@ -71,20 +123,53 @@ def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generato
     return np.where(rows.explained()[:, None], torch.cat(moments, dim=1).numpy(), np.nan)
 
 
+def _scores_given_points(target: Target, n_particles: int, generator: torch.Generator) -> np.ndarray:
+    """Given z, the factors are normal with the mean B z and the covariance I - B L, where B = L' sigma^-1."""
+    assert target.loadings is not None
+    slopes = torch.linalg.solve(target.covariance, target.loadings).T
+    means, variances = target.mean.new_zeros(2, len(target), len(slopes))
+    for rows in alike_rows(target, keeps_open=True):
+        given = Conditional.of(target[rows], keeps_open=True)
+        mean, covariance = given.centre, given.centre[..., None] * given.centre[:, None]
+        if given.left.numel():
+            mean, covariance = truncated_moments(given.target, 2, n_particles, generator)
+        means[rows] = (given.filled(target[rows], mean[..., None])[..., 0] - target.mean[rows]) @ slopes.T
+        by_left = slopes.T[given.left]
+        variances[rows] = (covariance @ by_left * by_left).sum(1)
+    return torch.stack([means, (variances + 1 - (slopes @ target.loadings).diagonal()).sqrt()]).numpy()
+
+
 def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
     """Exact draws of z `[draws, N, p]` given the responses."""
 
     def draws(own: Observations, _: Tensor) -> Tensor:
-        if (target := own.target(parameters)).loadings is None and (p := own.lower.shape[1]) > MOST_DENSE:
-            raise ProbitError(f"latent_draws takes groups of at most {MOST_DENSE}, not {p:,}. latent_means takes any.")
-        return draw_exact(target, n_draws, generator, MAX_PROPOSALS)
+        return _drawn(own.target(parameters), n_draws, generator)
 
-    return _as_latent(rows, by_member(draws, rows.in_groups(rows.observed_codes())))
+    return _as_latent(rows, parameters, by_member(draws, rows.in_groups(rows.observed_codes())))
 
 
-def _as_latent(rows: Rows, points: Tensor) -> np.ndarray:
-    """From `[N, p, M]` in the boxes' coordinates to `[M, N, p]` with the offsets, and NaN where a row is absent."""
+def _drawn(target: Target, n_draws: int, generator: torch.Generator) -> Tensor:
+    if target.loadings is None and (p := target.mean.shape[1]) > MOST_DENSE:
+        raise ProbitError(f"latent_draws takes groups of at most {MOST_DENSE}, not {p:,}. latent_means takes any.")
+    return _given_points(target, n_draws, lambda left: draw_exact(left, n_draws, generator, MAX_PROPOSALS))
+
+
+def _given_points(target: Target, count: int, values_of: Callable[[Target], Tensor]) -> Tensor:
+    """`[N, p, count]`, from a function that gives such values for a target with no points."""
+    if not has_points(target):
+        return values_of(target)
+    found = target.upper[..., None].repeat(1, 1, count)
+    for rows in alike_rows(target, keeps_open=True):
+        if (given := Conditional.of(target[rows], keeps_open=True)).left.numel():
+            found[rows] = given.filled(target[rows], values_of(given.target))
+    return found
+
+
+def _as_latent(rows: Rows, parameters: Parameters, points: Tensor) -> np.ndarray:
+    """From `[N, p, M]` in the boxes' coordinates to `[M, N, p]` in the user's, with NaN where a row is absent."""
     codes = rows.observed_codes()
-    response, (_, offsets) = rows.observations(codes).response, rows.design(codes)
-    values = (response.contrasted(points) + offsets[..., None]).permute(2, 0, 1).numpy()
+    observations, (design, offsets) = rows.observations(codes), rows.design(codes)
+    if observations.scales is not None:
+        points = design.means(parameters.beta)[..., None] + observations.scale_of_each(parameters)[:, None] * points
+    values = (observations.response.contrasted(points) + offsets[..., None]).permute(2, 0, 1).numpy()
     return np.where(rows.coding.has_latent(rows.present & rows.explained()[:, None], rows.layout), values, np.nan)

@@ -13,7 +13,7 @@ from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.boxes import Boxes
 from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import Event
-from torchprobit.prediction.probabilities import defined, supported
+from torchprobit.prediction.support import defined, supported
 
 #: A latent mean that moves this much in a derivative's tiny step has jumped.
 JUMP = 1e-2
@@ -39,8 +39,9 @@ def average_effect(
     # The two ends of a derivative share their particles, so that the noise cancels.
     ends = [change.after] if change.before is None else [change.before, change.after]
     groups = [[end] for end in ends] if change.step is None else [ends]
-    joint, condition = ([Boxes(group, part) for group in groups] for part in (event & given, given))
-    if change.step is not None and joint[0].largest_move(space.unpack(coordinates.detach())) > JUMP:
+    estimate = space.unpack(coordinates.detach())
+    joint, condition = ([Boxes(group, part, estimate) for group in groups] for part in (event & given, given))
+    if change.step is not None and joint[0].largest_move(estimate) > JUMP:
         raise ProbitError(
             f"A term jumps with {change.variable}, so it has no slope. Give it two values in `variables`."
         )

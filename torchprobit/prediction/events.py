@@ -3,22 +3,24 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchprobit.data.categories import Categories
+from torchprobit.data.measures import Measure
 from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError, choose
 from torchprobit.prediction.rows import Rows
+from torchprobit.prediction.spans import Span, spans_in
 
-#: What users write: `any`, `all`, `at least 2`, `y1=1, y2=0`, or a mapping whose values may be lists of categories.
+#: What users write: `any`, `all`, `at least 2`, `y1=1, wage > 20`, or a mapping, as of lists of categories.
 Description = str | Mapping[Any, Any]
-#: The category of each response that is not open, by the response's position.
-Pattern = dict[int, int]
+#: For each response that is not open, by its position: its category, or its span if it is measured.
+Pattern = dict[int, Any]
 #: A count that takes more patterns than this is found by counting among particles.
 MOST_PATTERNS = 300
 #: The same for an average over rows with more than ten outcomes, where each pattern costs far more than the count.
@@ -26,34 +28,83 @@ MOST_FOR_AVERAGES = 10
 COUNT = re.compile(r"any|all|at[ _]least[ _](\d+)")
 
 
+class Mean(NamedTuple):
+    """Of a measured response: its latent value, or that as it is seen, within its limits."""
+
+    response: int
+    is_latent: bool = False
+
+
 @dataclass(frozen=True)
 class Event:
-    """The sum of the patterns, each with its sign, where at least `least` outcomes are 1. By default, certainty."""
+    """The sum of the patterns, each with its sign, where at least `least` outcomes are 1. By default, certainty.
+
+    With a `mean` it is no event, but its "probability" is the expectation of that response's value where it holds.
+    """
 
     terms: list[tuple[int, Pattern]] = field(default_factory=lambda: [(1, {})])
     least: int = 0
+    mean: Mean | None = None
 
     def __and__(self, other: "Event") -> "Event":
         both = [
-            (sign * other_sign, pattern | other_pattern)
-            for (sign, pattern), (other_sign, other_pattern) in product(self.terms, other.terms)
-            if pattern | other_pattern == other_pattern | pattern
+            (sign * other_sign, pattern)
+            for (sign, one), (other_sign, another) in product(self.terms, other.terms)
+            if (pattern := _both(one, another)) is not None
         ]
-        return Event(both, max(self.least, other.least))
+        return Event(both, max(self.least, other.least), self.mean or other.mean)
+
+    def as_given(self) -> "Event":
+        """As a condition, in which a measured response may have one value."""
+        return replace(
+            self,
+            terms=[
+                (sign, {i: replace(own, is_given=True) if isinstance(own, Span) else own for i, own in pattern.items()})
+                for sign, pattern in self.terms
+            ],
+        )
 
     def responses(self, n_responses: int) -> list[int]:
         """Those that the event is about."""
-        return list(range(n_responses)) if self.least else sorted({i for _, pattern in self.terms for i in pattern})
+        found = {i for _, pattern in self.terms for i in pattern} | ({self.mean.response} if self.mean else set())
+        return list(range(n_responses)) if self.least else sorted(found)
 
-    def boxes(self, rows: Rows) -> Iterator[tuple[int, np.ndarray]]:
-        """Each sign with its codes `[q]`. An open outcome that is a covariate of the others takes each value."""
-        scales = rows.coding.responses
+    def boxes(self, rows: Rows) -> Iterator[tuple[int, np.ndarray, dict[int, Span]]]:
+        """Each sign with its codes `[q]`, and the span of each measured response that matters, whose code is infinite.
+
+        An open outcome that is a covariate of the others takes each value.
+        """
+        scales, is_measured = rows.coding.responses, rows.coding.is_measured
         for sign, pattern in self.terms:
+            pattern = ({self.mean.response: Span()} if self.mean else {}) | pattern
             causes = [i for i in rows.causes(range(len(scales)) if self.least else pattern) if i not in pattern]
-            for values in product(*(range(len(scales[i])) for i in causes)):
-                codes = np.full(len(scales), np.nan)
-                codes[[*pattern, *causes]] = [*pattern.values(), *values]
-                yield sign, codes
+            for values in product(*([Span()] if is_measured[i] else range(len(scales[i])) for i in causes)):
+                whole, codes = pattern | dict(zip(causes, values, strict=True)), np.full(len(scales), np.nan)
+                codes[[*whole]] = [np.inf if is_measured[i] else own for i, own in whole.items()]
+                yield sign, codes, {i: own for i, own in whole.items() if isinstance(own, Span)}
+
+
+def _both(one: Pattern, other: Pattern) -> Pattern | None:
+    """None if they contradict each other."""
+    both = one | other
+    for i in one.keys() & other.keys():
+        if isinstance(one[i], Span):
+            both[i] = one[i] & other[i]
+        elif one[i] != other[i]:
+            return None
+    return both
+
+
+def expected_value(description: Description, scales: list[Categories]) -> Event | None:
+    """If it is the name of a measured response, alone or in `latent()`."""
+    means = {
+        text.replace(" ", ""): Mean(i, is_latent)
+        for i, scale in enumerate(scales)
+        for text, is_latent in ((f"latent({scale.name})", True), (scale.name, False))
+        if isinstance(scale, Measure)
+    }
+    found = means.get(description.replace(" ", "")) if isinstance(description, str) else None
+    return found and Event(mean=found)
 
 
 def expected_count(scales: list[Categories]) -> Event:
@@ -66,6 +117,7 @@ def expected_count(scales: list[Categories]) -> Event:
 def parse_event(description: Description | None, scales: list[Categories], for_averages: bool = False) -> Event:
     if description is None:
         return Event()
+    measured = {scale.name: i for i, scale in enumerate(scales) if isinstance(scale, Measure)}
     if isinstance(description, str):
         if description == "observed":
             raise ProbitError(
@@ -73,16 +125,32 @@ def parse_event(description: Description | None, scales: list[Categories], for_a
             )
         if count := COUNT.fullmatch(text := description.strip()):
             return _at_least({"any": 1, "all": len(scales)}.get(text) or int(count[1]), scales, for_averages)
-        pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in re.split(r"[,;](?![^(]*\))", text)]
+        pieces = re.split(r"[,;](?![^(]*\))", text)
+        for place, piece in enumerate(pieces if measured else ()):
+            if span := spans_in(piece, measured):
+                return Event([(1, dict([span]))]) & parse_event(
+                    ",".join(pieces[:place] + pieces[place + 1 :]) or None, scales
+                )
+        pairs = [[part.strip() for part in piece.rsplit("=", 1)] for piece in pieces]
         if all(len(pair) == 2 for pair in pairs) and len({name for name, _ in pairs}) == len(pairs):
             description = {name: value.split("|") for name, value in pairs}
     if not isinstance(description, Mapping | pd.Series):
         given = repr(description) if isinstance(description, str) else f"a {type(description).__name__}"
-        raise ProbitError(f"An event is `any`, `all`, `at least 2`, or a pattern such as `y1=1, y2=0`; not {given}.")
-    positions, allowed = {scale.name: i for i, scale in enumerate(scales)}, {}
+        example = f" or `{next(iter(measured))} > 0`" if measured else ""
+        raise ProbitError(
+            f"An event is `any`, `all`, `at least 2`, or a pattern such as `y1=1, y2=0`{example}; not {given}."
+        )
+    positions, allowed = {scale.name: i for i, scale in enumerate(scales)}, dict[int, list[Any]]()
     for name, value in description.items():
         i = choose("outcome", label(name), positions)
-        if value is not None:
+        if value is not None and label(name) in measured:
+            comparison = f"{label(name)} {'' if str(value).strip().startswith(('<', '>', '=')) else '= '}{value}"
+            if not (span := spans_in(comparison, measured)):
+                raise ProbitError(
+                    f"{name} is measured: give it a number, or a comparison such as '> 0', not {value!r}."
+                )
+            allowed[i] = [span[1]]
+        elif value is not None:
             values = value if isinstance(value, list | tuple | set) else [value]
             allowed[i] = sorted({scales[i].code(one) for one in values if not scales[i].is_empty(one)})
     return Event([(1, dict(zip(allowed, codes, strict=True))) for codes in product(*allowed.values())])

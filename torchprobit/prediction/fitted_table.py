@@ -26,6 +26,14 @@ class FittedTable:
                 f"({self._dependent_terms[0]}). Use center() or scale(), or make it a column of the table."
             )
 
+    def usual_code(self, outcome: str) -> float:
+        """One that it can have as a covariate."""
+        return self._medians.get(outcome, 0.0)
+
+    @cached_property
+    def _medians(self) -> dict[str, float]:
+        return {name: float(self.table[name].median()) for name in self.coding.causes if name in self.coding.measures}
+
     @cached_property
     def _dependent_terms(self) -> list[str]:
         table = self.coding.recoded(self.table)

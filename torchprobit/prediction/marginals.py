@@ -11,12 +11,14 @@ from torch import Tensor
 from torchprobit.data.coding import Coding
 from torchprobit.inference import exact
 from torchprobit.model import Observations, Parameters, Target
+from torchprobit.model.conditioning import has_points
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.normal import cdf, log_interval_mass
 from torchprobit.prediction.groups import by_member
-from torchprobit.prediction.probabilities import log_prob_of, possible
+from torchprobit.prediction.probabilities import log_prob_of
 from torchprobit.prediction.rows import Rows
+from torchprobit.prediction.support import possible
 from torchprobit.samplers import factors
 from torchprobit.samplers.factors import ERROR_SETS, Cells, factor_blocks, weighted_factors
 
@@ -47,9 +49,11 @@ def given_the_others(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """`[N, marginals]`, and their Monte Carlo errors."""
+    if not rows.coding.marginals():
+        return np.empty((len(rows), 0)), np.empty((len(rows), 0))
     codes = rows.observed_codes()
     target, responses = rows.observations(codes).target(parameters), [i for i, _ in rows.coding.marginals().values()]
-    if are_univariate(rows.coding) and factors.suits(target):
+    if are_univariate(rows.coding) and factors.suits(target) and not has_points(target):
         found = _by_factors(rows, parameters, target, n_particles, generator)
     elif rows.in_groups(codes).groups is not None or (are_univariate(rows.coding) and exact.is_linear(target)):
         found = _by_members(rows, parameters, n_particles, generator)
@@ -61,17 +65,21 @@ def given_the_others(
 
 def _by_category(rows: Rows, parameters: Parameters) -> Iterator[tuple[np.ndarray, np.ndarray, Target]]:
     """For each code: its columns among the marginals, their responses, and the boxes in which all have that code."""
-    responses, codes = np.array([*rows.coding.marginals().values()]).T
-    last = np.array([len(categories) - 1 for categories in rows.coding.responses], dtype=float)
+    responses, codes = np.array([*rows.coding.marginals().values()], dtype=int).reshape(-1, 2).T
     for code in np.unique(codes):
         columns = np.flatnonzero(codes == code)
-        yield columns, responses[columns], rows.observations(last.clip(max=code)).target(parameters)
+        yield columns, responses[columns], rows.observations(_last_codes(rows).clip(max=code)).target(parameters)
+
+
+def _last_codes(rows: Rows) -> np.ndarray:
+    """`[q]`, with NaN for a measured response."""
+    return np.array([len(categories) - 1 if len(categories) else np.nan for categories in rows.coding.responses])
 
 
 def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
     """`[2, N, marginals]` where every member of a group has the same categories, or the structure has a quadrature."""
-    last = np.array([len(categories) - 1 for categories in rows.coding.responses], dtype=float)
-    categories = [rows.in_groups(last.clip(max=code)) for code in range(int(last.max()) + 1)]
+    last = _last_codes(rows)
+    categories = [rows.in_groups(last.clip(max=code)) for code in range(int(np.nanmax(last)) + 1)]
 
     def answer(own: Observations, *others: Any) -> Tensor:
         *wanted, is_member = others
@@ -119,7 +127,7 @@ def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: t
             log_prob, error = log_prob_of(own.observations(codes).target(parameters), n_particles, generator)
             log_prob = log_prob.where(possible(rows, codes[0]), -math.inf).where(on_host(own.explained()), math.nan)
             parts.append(torch.stack([log_prob, error]))
-        by_response.append(_shares(parts))
+        by_response.append(_shares(parts) if parts else torch.empty(0))
     return torch.stack([by_response[i][:, code] for i, code in rows.coding.marginals().values()], dim=2)
 
 

@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchprobit.inference.exact import exact_log_prob, has_quadrature, is_linear
+from torchprobit.inference.exact import exact_log_prob, has_quadrature, is_linear, log_prob_given_points
 from torchprobit.model import Observations, Parameters, Target
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
+from torchprobit.prediction.boxes import Boxes
 from torchprobit.prediction.events import Event
+from torchprobit.prediction.expectations import replicated
 from torchprobit.prediction.groups import by_member
 from torchprobit.prediction.rows import Rows
+from torchprobit.prediction.support import bounded, defined, possible, supported
 from torchprobit.samplers import GHK, Factors, factors
 from torchprobit.samplers.base import row_blocks
 from torchprobit.samplers.independent import draw_untruncated
@@ -44,7 +48,8 @@ def probabilities(
         )
         if is_defined.any():
             joint, error = _probability(rows, parameters, event & given, n_particles, generator)
-        ratio = (joint / condition).clamp(0, 1).where(is_defined & (condition > 0), torch.nan)
+        ratio = (joint / condition).where(is_defined & (condition > 0), torch.nan)
+        ratio = ratio if event.mean else ratio.clamp(0, 1)
         values.append(ratio)
         errors.append(error.hypot(ratio * condition_error) / condition)
     return torch.stack(values, 1).numpy(), torch.stack(errors, 1).numpy()
@@ -54,10 +59,14 @@ def probabilities(
 def observed_probabilities(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same `[N, 1]` for each unit's own responses; or if units are members of groups, for their group's."""
+    """The same `[N, 1]` for each unit's own responses; or if units are members of groups, for their group's.
+
+    Where a response is seen exactly, it is a density.
+    """
 
     def of_groups(own: Observations, is_member: Tensor) -> Tensor:
         found = torch.stack(log_prob_of(own.target(parameters), n_particles, generator), dim=1)
+        found[:, 0] += own._log_jacobian(parameters)
         return found[:, None].expand(*is_member.shape, 2)
 
     log_prob, error = by_member(of_groups, rows.in_groups(rows.observed_codes()))[:, 0].T
@@ -65,36 +74,19 @@ def observed_probabilities(
     return chances[:, None].numpy(), (chances * error)[:, None].numpy()
 
 
-def defined(rows: Rows, *events: Event) -> Tensor:
-    """`[N]`: whether the unit has every occasion that the events are about."""
-    responses = [i for event in events for i in event.responses(len(rows.coding.responses))]
-    return on_host(rows.has_covariates[:, responses].all(1))
-
-
-def supported(rows: Rows, *events: Event, nearby: Rows | None = None) -> Tensor:
-    """`[N]`: whether the fit says anything of the events for the unit; with `nearby`, of a small change toward that."""
-    found = np.ones(len(rows), dtype=bool)
-    for event in events if rows.coding.aliases else ():
-        for _, codes in event.boxes(rows):
-            found &= ~rows.unsupported(codes, nearby)[:, slice(None) if event.least else ~np.isnan(codes)].any(1)
-    return on_host(found)
-
-
-def possible(rows: Rows, codes: np.ndarray) -> Tensor:
-    """`[N]`: false where the codes `[q]` choose an alternative that was not offered."""
-    return on_host(rows.coding.can_occur(codes, rows.layout, len(rows)))
-
-
-def bounded(target: Target, rows: Rows, codes: np.ndarray) -> Target:
-    """The target without the coordinates that the codes `[q]` leave open."""
-    return target.marginal(on_host(rows.coding.coordinates_of(codes)))
-
-
 def _probability(
     rows: Rows, parameters: Parameters, event: Event, n_particles: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     total, variance = parameters.beta.new_zeros(2, len(rows))
-    for sign, codes in event.boxes(rows):
+    if any(spans for _, _, spans in event.boxes(rows)):
+        boxes = Boxes([rows], event, parameters)
+
+        def estimate(count: int) -> Tensor:
+            blocks = torch.arange(len(rows), device="cpu").split(boxes.rows_per_block(count))
+            return torch.cat([boxes.probability(block, parameters, count, generator)[0] for block in blocks])
+
+        return replicated(estimate, n_particles, generator)
+    for sign, codes, _ in event.boxes(rows):
         if np.isnan(codes).all() and not event.least:
             total += sign
             continue
@@ -114,6 +106,11 @@ def _probability(
 
 
 def log_prob_of(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """`[N]` each, with its error. It includes the density of any points' standard scores."""
+    return log_prob_given_points(target, partial(_log_prob_of_box, n_particles=n_particles, generator=generator))
+
+
+def _log_prob_of_box(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     if factors.suits(target):
         return factors.log_prob_and_error(target, n_particles, generator)
     if not has_quadrature(target):

@@ -19,6 +19,7 @@ from torchprobit.data.coding.base import Matrices
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.names import listed, require_name
 from torchprobit.data.other_tables import conformed
+from torchprobit.data.outcomes import Outcome
 from torchprobit.data.reading import TableFile
 from torchprobit.data.sources import Table
 from torchprobit.data.tables import incomplete_rows
@@ -55,7 +56,7 @@ class Rows:
         if data is not None:
             fitted.require_rowwise()
         table = fitted.table if data is None else conformed(self.coding, fitted.table, data, more)
-        self.unread = [] if observed else [name for name in self.coding.columns if name in self.coding.inputs]
+        self.unread = [] if observed else self.coding.causes
         by_id = [spec.id] if spec.id and (spec.occasion or spec.id in table) else []
         names = [
             name
@@ -83,7 +84,7 @@ class Rows:
             self.positions = self.index.get_indexer(self.layout.ids)
             if self.coding.attributes:  # Each chooser had a row, with its own place in the index.
                 self.index = table.index[~table[spec.id].duplicated().to_numpy()]
-        self.designs: dict[tuple[float, ...], Coded] = {}
+        self.designs: dict[bytes, Coded] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -92,7 +93,7 @@ class Rows:
     def has_covariates(self) -> np.ndarray:
         """`[N, q]`, whether each response has its covariates, and so have those that it depends on."""
         if not self.designs:
-            self.design(np.zeros(len(self.coding.responses)))
+            self.design(np.full(len(self.coding.responses), np.nan))
         return self._with_causes(next(iter(self.designs.values())).has_covariates)
 
     @cached_property
@@ -102,11 +103,12 @@ class Rows:
 
     def present_with(self, drawn: np.ndarray | None) -> np.ndarray:
         """The same `[..., N, q]` if the unread outcomes are as in some responses `[..., N, q]`."""
-        found, places = self.has_covariates, [*map(list(self.coding.columns).index, self.unread)]
+        found, names = self.has_covariates, [name for name in self.unread if name not in self.coding.measures]
+        places = [*map(list(self.coding.columns).index, names)]
         for values in (
-            product(*(range(len(self.coding.columns[name])) for name in self.unread)) if self.coding.aliases else ()
+            product(*(range(len(self.coding.columns[name])) for name in names)) if self.coding.aliases else ()
         ):
-            codes = np.zeros(len(self.coding.responses))
+            codes = np.full(len(self.coding.responses), np.nan)
             codes[places] = values
             is_another = False if drawn is None else (drawn[..., places] != values).any(-1, keepdims=True)
             found = found & (self._with_causes(~self.unsupported(codes)) | is_another)
@@ -134,6 +136,23 @@ class Rows:
         for name in "covariance_columns", "present":
             vars(changed).pop(name, None)
         return changed
+
+    def with_unread(self, name: str) -> "Rows":
+        """The same `observed` units, in which this outcome, if it is a covariate, takes each value in question."""
+        changed = copy(self)
+        changed.unread, changed.designs = [name] * (name in self.coding.causes), {}
+        return changed
+
+    def limits(self, response: int) -> tuple[np.ndarray, np.ndarray]:
+        """`[N]` each, of a measured response."""
+        places, kind = next(each for each in self.measured_kinds() if response in each[0])
+        lower, upper = (np.broadcast_to(own, (len(self), len(places))) for own in kind.limits())
+        return lower[:, places.index(response)], upper[:, places.index(response)]
+
+    def measured_kinds(self) -> list[tuple[range, Outcome]]:
+        """Each with its places among the responses."""
+        places = range(len(self.coding.responses))
+        return [(places[own], kind) for _, own, kind in self.coding.measured_kinds(self.table, self.layout)]
 
     def weights(self) -> np.ndarray:
         """`[N]`, from those of the fit's columns of weights that the table has."""
@@ -195,7 +214,7 @@ class Rows:
         return sorted(names.index(name) for name in found)
 
     def design(self, codes: np.ndarray) -> tuple[Design, Tensor]:
-        """The design and offsets `[N, p]` if the unread outcomes are as in `codes` `[q]`."""
+        """The design and offsets `[N, p]` if the unread outcomes are as in `codes` `[q]` or `[N, q]`."""
         return self._coded(codes)[:2]
 
     def kept_matrices(self) -> Matrices:
@@ -203,9 +222,10 @@ class Rows:
         return {key: own[self.coding.kept[key]] for key, own in self._coded(np.zeros(0)).matrices.items()}
 
     def _coded(self, codes: np.ndarray) -> Coded:
-        key = tuple(np.nan_to_num(codes[list(self.coding.columns).index(name)]) for name in self.unread)
-        if key not in self.designs:
-            columns = zip(self.unread, np.outer(key, np.ones(len(self))), strict=True)
+        values = codes[..., [*map(list(self.coding.columns).index, self.unread)]]
+        values = np.where(np.isfinite(values), values, [*map(self.fitted.usual_code, self.unread)])
+        if (key := values.tobytes()) not in self.designs:
+            columns = zip(self.unread, np.broadcast_to(values, (len(self), len(self.unread))).T, strict=True)
             table = self.table.assign(**{name: self.coding.columns[name].as_covariate(own) for name, own in columns})
             fixed = Constraints(self.coding.specification.fixed)
             matrices, offsets = self.coding.split(
@@ -216,11 +236,15 @@ class Rows:
             self.designs = {key: Coded(*self.coding.design(kept, offsets, self.layout), present, matrices)}
         return self.designs[key]
 
-    def observations(self, codes: np.ndarray, all_zero: bool = False) -> Observations:
-        """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open; or of zeros, with the same means."""
+    def observations(self, codes: np.ndarray, all_zero: bool = False, cells: np.ndarray | None = None) -> Observations:
+        """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open; or of zeros, with the same means.
+
+        Any `cells` `[N, q, 2]` stand for those of the measured responses.
+        """
         design, offsets = self.design(codes)
         codes = np.broadcast_to(0.0 if all_zero else codes, (len(self), len(self.coding.responses)))
-        found = self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)))
+        cells = self.coding.cells(codes, self.source, self.layout) if cells is None else cells
+        found = self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)), cells)
         return replace(found, columns=self.covariance_columns)
 
     @cached_property
@@ -229,9 +253,9 @@ class Rows:
         table = self.table if occasion is None else self.table.assign(**{occasion: self.source[occasion]})
         return self.coding.covariance_columns(table, self.layout)
 
-    def in_groups(self, codes: np.ndarray) -> Observations:
+    def in_groups(self, codes: np.ndarray, cells: np.ndarray | None = None) -> Observations:
         """The same, for an answer that involves a group's members together."""
-        return self.coding.in_groups(self.observations(codes), self.source)
+        return self.coding.in_groups(self.observations(codes, cells=cells), self.source)
 
     def frame(self, values: np.ndarray, columns: Any, warn: bool = True, stacklevel: int = 4) -> pd.DataFrame:
         """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""

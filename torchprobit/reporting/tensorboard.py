@@ -131,5 +131,6 @@ class TensorBoard(Callback):
         values = state.space.reported(state.parameters)[0].pack(state.parameters)
         named = zip(self.problem.parameter_names(state.space), values.tolist(), strict=True)
         groups = ["beta"] * len(state.parameters.beta) + ["thresholds"] * state.space.n_thresholds
+        groups += ["scales"] * state.space.n_scales
         for (name, value), group in islice(zip(named, chain(groups, repeat("sigma")), strict=False), MOST_PARAMETERS):
             self.writer.add_scalar(f"{group}/{name}", value, state.iteration)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Mapping
-from itertools import product
+from collections.abc import Iterator, Mapping
+from itertools import islice, product
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,19 +20,23 @@ from torchprobit.errors import (
     require_flag,
 )
 from torchprobit.memory import require_memory
+from torchprobit.model import Parameters
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction import draws, marginals
 from torchprobit.prediction.boxes import row_variances
 from torchprobit.prediction.events import Description, Event
+from torchprobit.prediction.means import mean_given_the_others
 from torchprobit.prediction.probabilities import log_prob_of, observed_probabilities, probabilities
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.averages import Averages
 from torchprobit.results.questions import Data, table_to_read
-from torchprobit.results.statistics import probability_interval
+from torchprobit.results.statistics import interval_of
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
 MOST_PATTERNS_LISTED = 4096
+#: Imputation gives up after so many draws of the parameters running that are outside the model.
+MOST_FAILURES = 1000
 
 
 class Answers(Averages):
@@ -41,6 +45,7 @@ class Answers(Averages):
         data: Data = None,
         *,
         given: Description | None = None,
+        latent: bool = False,
         interval: bool = False,
         alpha: float = 0.05,
         n_particles: int = N_PARTICLES,
@@ -50,19 +55,34 @@ class Answers(Averages):
     ) -> Any:
         """A DataFrame of marginal probabilities: of each binary outcome being 1, and of each category of the others.
 
+        A measured outcome has its expected value, within any limits unless it is the `latent` one that is wanted.
+
         With `given="observed"`, each is conditional on the row's other responses. With `interval` the columns gain a
         first level, so that `["se"]` is a table of the same shape.
         """
         _require_flags(interval, return_error, given)
-        size, generator, events = power_of_two(n_particles), seeded(seed), self._marginals()
-        if isinstance(given, str) and given == "observed":
+        require_flag("latent", latent)
+        size, generator, events = power_of_two(n_particles), seeded(seed), self._marginals(latent)
+        means = {name: event for name, event in events.items() if event.mean}
+        if is_observed := isinstance(given, str) and given == "observed":
             rows = self._rows(table_to_read(data, reading), observed=True).with_absent_responses()
-            values, errors = marginals.given_the_others(rows, self._parameters(), size, generator)
-        elif given is None and marginals.are_univariate(self._model().coded.coding):
-            values = marginals.alone(rows := self._rows(table_to_read(data, reading)), self._parameters())
-            errors = values * 0
         else:
             rows = self._rows(table_to_read(data, reading))
+        values, errors = np.zeros((2, len(rows), len(events)))
+        are_means, parameters = np.array([name in means for name in events]), self._parameters()
+        if is_observed:
+            values[:, ~are_means], errors[:, ~are_means] = marginals.given_the_others(rows, parameters, size, generator)
+            for place, event in enumerate(events.values()):
+                if event.mean:
+                    values[:, place], errors[:, place] = mean_given_the_others(
+                        rows, event.mean, parameters, size, generator
+                    )
+        elif given is None and marginals.are_univariate(self._model().coded.coding):
+            values[:, ~are_means] = marginals.alone(rows, parameters)
+            if means:
+                values[:, are_means], _ = self._probabilities(rows, means, given, size, generator)
+            errors = values * 0
+        else:
             values, errors = self._probabilities(rows, events, given, size, generator)
         frame = self._with_empty_categories(rows.frame(values, [*events], stacklevel=3))
         if interval:
@@ -117,7 +137,7 @@ class Answers(Averages):
     ) -> dict[str, np.ndarray]:
         """`se`, `lower` and `upper` of the events' probabilities `[N, events]`."""
         require_between("alpha", alpha, 0, 1)
-        sigma, spread, condition = self._fitted_sigma(), self._spread_of_answers(), self._parsed(given)
+        sigma, spread, condition = self._fitted_sigma(), self._spread_of_answers(), self._condition(given)
 
         def variances_of(gradients: np.ndarray) -> np.ndarray:
             return spread.variances_of(sigma.by_params(gradients))
@@ -130,7 +150,10 @@ class Answers(Averages):
             warnings.warn(
                 UnidentifiedWarning(f"{lost} of {len(rows.index)} rows have no interval: {cause}."), stacklevel=3
             )
-        return {"se": se, **probability_interval(values, se, alpha)}
+        return {
+            "se": se,
+            **interval_of(values, se, alpha, np.array([each.mean is not None for each in events.values()])),
+        }
 
     def _with_empty_categories(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A category that the fitted rows never had has a column of zeros."""
@@ -152,7 +175,7 @@ class Answers(Averages):
         return_error: bool = False,
         **reading: Unpack[Reading],
     ) -> Any:
-        """A DataFrame with a column for each whole pattern, named as an event."""
+        """A DataFrame with a column for each pattern of the discrete responses, named as an event."""
         require_flag("return_error", return_error)
         events, rows = self._patterns(), self._rows(table_to_read(data, reading))
         values, errors = self._probabilities(rows, events, given, power_of_two(n_particles), seeded(seed))
@@ -164,14 +187,14 @@ class Answers(Averages):
     ) -> pd.DataFrame:
         """The `observed` and `expected` count of each pattern, over the rows with every response."""
         rows, patterns = self._rows(table_to_read(data, reading)), self._patterns()
-        codes = rows.observed_codes()
-        if not (whole := ~np.isnan(codes).any(1) & rows.present.all(1)).any():
+        codes = rows.observed_codes()[:, ~rows.coding.is_measured]
+        if not (whole := ~np.isnan(codes).any(1) & rows.present[:, ~rows.coding.is_measured].all(1)).any():
             raise ProbitError("No row has every response, so there are no patterns to count.")
         expected, _ = probabilities(
             rows, self._parameters(), patterns, Event(), power_of_two(n_particles), seeded(seed)
         )
         weights = rows.weights()[whole]
-        cells = np.ravel_multi_index(tuple(codes[whole].T.astype(int)), [*map(len, self._scales())])
+        cells = np.ravel_multi_index(tuple(codes[whole].T.astype(int)), [*map(len, self._discrete().values())])
         counts = {"observed": np.bincount(cells, weights, len(patterns)), "expected": weights @ expected[whole]}
         return pd.DataFrame(counts, pd.Index(list(patterns), name="pattern"))
 
@@ -179,10 +202,47 @@ class Answers(Averages):
         self, data: Data = None, *, n_draws: int | None = None, seed: int = 0, **reading: Unpack[Reading]
     ) -> pd.DataFrame:
         """New responses, in the table's own values. With `n_draws`, the index gains a first level, `draw`."""
-        rows, scales = self._rows(table_to_read(data, reading)), self._scales()
+        rows = self._rows(table_to_read(data, reading))
         codes = draws.simulate(rows, self._parameters(), _checked_draws(n_draws, rows), seeded(seed))
-        frame = _stacked(rows, codes, [scale.name for scale in scales], n_draws)
-        return pd.DataFrame({scale.name: frame[scale.name].map(dict(enumerate(scale.values))) for scale in scales})
+        return self._as_responses(rows, codes, n_draws)
+
+    def impute(
+        self, data: Data = None, *, n_draws: int | None = None, seed: int = 0, **reading: Unpack[Reading]
+    ) -> pd.DataFrame:
+        """The responses, with each missing one drawn given the row's others. They are laid out as by `simulate`.
+
+        Each draw takes parameters of its own from the estimates' sampling law, so Rubin's rules apply to the draws.
+        """
+        if self.response == "multinomial":
+            raise ProbitError("A choice has no other response to impute it from. Use `simulate`.")
+        rows, generator = self._rows(table_to_read(data, reading)).with_absent_responses(), seeded(seed)
+        plausible = islice(self._plausible_parameters(rows, generator), _checked_draws(n_draws, rows))
+        return self._as_responses(rows, np.stack([draws.impute(rows, each, generator) for each in plausible]), n_draws)
+
+    def _plausible_parameters(self, rows: Rows, generator: torch.Generator) -> Iterator[Parameters]:
+        """Draws from the estimates' normal law, but for those outside the model. What has no standard error is held."""
+        sigma, root = self._fitted_sigma(), self._spread().root().whole()
+        if np.isnan(self._errors).all():
+            raise ProbitError("Imputation needs the estimates' standard errors, and this fit has none.")
+        positives, failures = rows.observations(np.full(len(self._scales()), np.nan)).positives, 0
+        while failures < MOST_FAILURES:
+            noise = torch.randn(root.shape[1], generator=generator, dtype=root.dtype, device=root.device)
+            move = (root @ noise).numpy() * ~self._spread().is_open
+            point = sigma.space.unpack(sigma.coordinates(self.params) + sigma.moved_by(move))
+            is_valid = (positives(point.locations()) > 0).all() and sigma.is_valid(point)
+            failures = 0 if is_valid else failures + 1
+            if is_valid:
+                yield point
+        raise ProbitError(
+            "The estimates are too near the edge of the model for their normal law to hold. See the fit's warnings."
+        )
+
+    def _as_responses(self, rows: Rows, codes: np.ndarray, n_draws: int | None) -> pd.DataFrame:
+        frame = _stacked(rows, codes, [scale.name for scale in self._scales()], n_draws)
+        discrete = {
+            scale.name: frame[scale.name].map(dict(enumerate(scale.values))) for scale in self._discrete().values()
+        }
+        return pd.DataFrame(dict(frame.items()) | discrete)
 
     def latent_means(
         self, data: Data = None, *, n_particles: int = N_PARTICLES, seed: int = 0, **reading: Unpack[Reading]
@@ -231,7 +291,7 @@ class Answers(Averages):
         generator: torch.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
-        return probabilities(rows, self._parameters(), events, self._parsed(given), n_particles, generator)
+        return probabilities(rows, self._parameters(), events, self._condition(given), n_particles, generator)
 
     @default_modes()
     def _log_probabilities(self, data: pd.DataFrame) -> np.ndarray:
@@ -241,7 +301,9 @@ class Answers(Averages):
         return log_prob_of(target, N_PARTICLES, seeded(0))[0].numpy()
 
     def _patterns(self) -> dict[str, Event]:
-        scales = self._scales()
+        if not (discrete := self._discrete()):
+            raise ProbitError("Patterns are of discrete outcomes, and this fit has none.")
+        scales = discrete.values()
         if (count := math.prod(map(len, scales))) > MOST_PATTERNS_LISTED:
             many = f"{count:,}" if count < 10**12 else "over a trillion"
             raise ProbitError(
@@ -249,7 +311,7 @@ class Answers(Averages):
             )
         return {
             ", ".join(f"{scale.name}={scale.labels[code]}" for scale, code in zip(scales, codes, strict=True)): Event(
-                [(1, dict(enumerate(codes)))]
+                [(1, dict(zip(discrete, codes, strict=True)))]
             )
             for codes in product(*(range(len(scale)) for scale in scales))
         }

@@ -1,4 +1,4 @@
-"""Margins and marginal effects: probabilities, and their changes, averaged over rows."""
+"""Margins and marginal effects: probabilities or expected values, and their changes, averaged over rows."""
 
 import math
 import warnings
@@ -22,11 +22,11 @@ from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction.changes import Change, Variables, changes, set_at, settings_of
 from torchprobit.prediction.effects import average_effect
-from torchprobit.prediction.events import Description, Event, expected_count, parse_event
-from torchprobit.prediction.probabilities import defined
+from torchprobit.prediction.events import Description, Event, expected_count, expected_value, parse_event
 from torchprobit.prediction.rows import UNSUPPORTED, Rows
+from torchprobit.prediction.support import defined
 from torchprobit.results.questions import Data, Questions, is_count, table_to_read
-from torchprobit.results.statistics import probability_interval, wald_columns
+from torchprobit.results.statistics import interval_of, wald_columns
 from torchprobit.truncated.probability import power_of_two
 
 #: An average effect spreads about this many particles over its rows, within the limits for one row.
@@ -48,10 +48,11 @@ class Averages(Questions):
         seed: int = 0,
         **reading: Unpack[Reading],
     ) -> pd.DataFrame:
-        """Effects on a probability, averaged over the rows, with delta-method standard errors.
+        """Effects on a probability or an expected value, averaged over the rows, with delta-method standard errors.
 
         Args:
-            event: by default, each of `predict`'s. `count` is the expected number of outcomes that are 1.
+            event: by default, each of `predict`'s. `count` is the expected number of outcomes that are 1. A
+                measured outcome's name is its expected value, and `latent(wage)` is that without its limits.
             variables: the covariates, by default all; or by covariate two values to compare, as in `{"age": (30, 40)}`.
             at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row. A list
                 of values gives an effect at each.
@@ -74,7 +75,7 @@ class Averages(Questions):
         seed: int = 0,
         **reading: Unpack[Reading],
     ) -> pd.DataFrame:
-        """The probability itself, averaged as for `marginal_effects`. Its interval is made on the probit scale."""
+        """The probability or expected value itself, averaged as for `marginal_effects`, with its interval."""
         table = self._averages(
             lambda rows: [Change("", "", None, rows)],
             event,
@@ -86,7 +87,11 @@ class Averages(Questions):
             seed,
         )
         most = len(self._scales()) if is_count(event) else 1
-        ends = probability_interval(table["estimate"].to_numpy(float) / most, table["se"].to_numpy(float) / most, alpha)
+        events = self._marginals() if event is None else self._event(event)
+        are_means = np.array([events[name].mean is not None for name in table["event"]], dtype=bool)
+        ends = interval_of(
+            table["estimate"].to_numpy(float) / most, table["se"].to_numpy(float) / most, alpha, are_means
+        )
         return table.drop(columns=["variable", "contrast"]).assign(
             lower=most * ends["lower"], upper=most * ends["upper"]
         )
@@ -108,10 +113,12 @@ class Averages(Questions):
             raise ProbitError(f"by must be the name of one column, not {by!r}.")
         rows, generator, sigma = self._rows(data, more=[by] if by else []), seeded(seed), self._fitted_sigma()
         events = self._marginals() if event is None else self._event(event)
-        condition, coordinates = self._parsed(given), sigma.coordinates(self.params)
+        condition, coordinates = self._condition(given), sigma.coordinates(self.params)
         if event is None:  # What the condition settles, nothing affects.
             events = {
-                name: each for name, each in events.items() if (each & condition).terms not in ([], condition.terms)
+                name: each
+                for name, each in events.items()
+                if each.mean or (each & condition).terms not in ([], condition.terms)
             }
         lacking = len(rows.index) - int(defined(rows, *events.values(), condition).sum())
         if lacking and (event is not None or rows.coding.has_unfitted_levels):
@@ -149,7 +156,8 @@ class Averages(Questions):
         event = (
             expected_count(self._scales())
             if is_count(description)
-            else parse_event(description, self._scales(), for_averages=True)
+            else expected_value(description, self._scales())
+            or parse_event(description, self._scales(), for_averages=True)
         )
         if isinstance(description, str):
             return {description: event}

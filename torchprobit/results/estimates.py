@@ -28,7 +28,7 @@ class Estimates:
     """Estimates under the names that statsmodels uses.
 
     Attributes:
-        params: the K coefficients and thresholds, then the free parameters of sigma.
+        params: the K coefficients, thresholds and measured outcomes' standard deviations; then sigma's free parameters.
         sigma, sigma_se: the latent covariance `[p, p]` and its standard errors, which are zero where it is fixed.
             Beyond 100 outcomes they are worked out when they are first read.
         llf, llf_mc_se: a fresh estimate of the log-likelihood, and its Monte Carlo standard error.
@@ -64,6 +64,8 @@ class Estimates:
     diverging: list[str] = field(default_factory=list)
     environment: dict[str, Any] | None = None
     _assumptions: Assumptions = field(default_factory=Assumptions)
+    #: By outcome column, if the formula declares any.
+    _kinds: dict[str, str] = field(default_factory=dict)
     _errors: np.ndarray
     _covariance: np.ndarray | None
     _uncertainty: Uncertainty | None
@@ -115,10 +117,14 @@ class Estimates:
             raise ProbitError("This result.json alone has only standard errors. Load the run's folder.")
         return self._uncertainty
 
+    @property
+    def _n_scales(self) -> int:
+        return self._sigma.n_scales if self._sigma else 0
+
     def _are_correlations(self, estimates: np.ndarray) -> np.ndarray:
         """Of theta. A pattern's own parameter need not be one."""
-        if self._loadings or len(self._outcomes) > MOST_DENSE:
-            return (self.params.index[len(self.terms) :] == "rho") & (abs(estimates) < 1)
+        if self._loadings or len(self._outcomes) > MOST_DENSE or (self._sigma and "scales" in self._sigma.record):
+            return self.params.index[len(self.terms) :].str.fullmatch(r"rho|cor\[.*") & (abs(estimates) < 1)
         has_unit_variances = np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all()
         return np.isin(estimates.round(10), self.sigma.to_numpy().round(10)) & has_unit_variances
 
@@ -133,5 +139,10 @@ class Estimates:
             own = k + np.flatnonzero(self._are_correlations(estimate[k:]))
             for end in columns["lower"], columns["upper"]:
                 end[own] = on_fishers_scale(estimate[own], end[own])
+        # A standard deviation is positive, so it has no test against zero, and its interval is made on the log scale.
+        scales = slice(k - self._n_scales, k)
+        columns["z"][scales] = columns["p_value"][scales] = np.nan
+        for end in columns["lower"], columns["upper"]:
+            end[scales] = estimate[scales] * np.exp(end[scales] / estimate[scales] - 1)
         terms = [*self.terms, *((None, name) for name in self.params.index[k:])]
         return pd.DataFrame(terms, self.params.index, ["outcome", "term"]).assign(estimate=estimate, se=se, **columns)

@@ -11,6 +11,7 @@ from torchprobit.errors import (
     ProbitWarning,
     RidgeWarning,
     SeparationWarning,
+    SeveralMaximaWarning,
     UnidentifiedWarning,
 )
 from torchprobit.options import option
@@ -46,7 +47,14 @@ class Findings:
 
     @property
     def converged(self) -> bool:
-        return self.estimate.converged and not (self.diverging or self.unidentified or self.empty_cells)
+        estimate, selected = self.estimate, {effect for _, effect in self.problem.observations._links}
+        if self.diverging or self.empty_cells:
+            return False
+        # A switching regression never shows its two regimes together. That is its design, and no fault of the fit.
+        regimes = [place for place in self.apart if set(self.pairs[place]) <= selected and self.problem.coding.measures]
+        if self.unidentified and self.unidentified == regimes:
+            return estimate.shortfall is None and set(estimate.flags) <= {"unidentified"}
+        return estimate.converged and not self.unidentified
 
     @property
     def without_errors(self) -> list[int]:
@@ -89,7 +97,19 @@ class Findings:
             found.append(
                 NotConvergedWarning(f"The fit was not at the maximum after {estimate.iterations} iterations. {advice}")
             )
-        return found + self._few_clusters()
+        return found + self._other_maxima() + self._few_clusters()
+
+    def _other_maxima(self) -> list[ProbitWarning]:
+        others = [
+            f"{loglik:.3f} at " + ", ".join(f"{self.names[place]} = {value:.3f}" for place, value in theta.items())
+            for loglik, theta in self.estimate._other_maxima
+        ]
+        message = (
+            f"The likelihood has more than one maximum. This is the highest that was found; other starts led to "
+            f"{'; and to '.join(others)}. Maxima far apart may mean that the outcomes are not normal. For another "
+            f"one, give {option('start', 'independent')} or starting values."
+        )
+        return [SeveralMaximaWarning(message)] if others else []
 
     def _separations(self) -> list[ProbitWarning]:
         by_outcome = defaultdict(list)

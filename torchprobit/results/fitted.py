@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from torchprobit.data.coding import Coding
@@ -29,10 +30,15 @@ class Fitted:
         return FittedTable(with_aliases(coding, self.table) if self.origin is None else coding, self.table, self.origin)
 
     def category_counts(self) -> dict[tuple[str, str | int], float]:
-        """The weight of the rows in each category of each response."""
+        """The weight of the rows in each category of each response; for a measured one, sums over its cells' ends."""
         coding, rows = self.coded.coding, Rows(self.coded, observed=True)
-        return {
-            (categories.name, key): float(rows.weights() @ (column == code))
-            for categories, column in zip(coding.responses, rows.observed_codes().T, strict=True)
-            for code, key in enumerate(coding.category_keys(categories))
-        }
+        codes, weights, found = rows.observed_codes(), rows.weights(), dict[tuple[str, str | int], float]()
+        cells = coding.cells(codes, rows.source, rows.layout)
+        for i, categories in enumerate(coding.responses):
+            keys = enumerate(coding.category_keys(categories))
+            found |= {(categories.name, key): float(weights @ (codes[:, i] == code)) for code, key in keys}
+            if cells is not None and coding.is_measured[i]:
+                for side, ends in zip(["low", "high"], cells[:, i].T, strict=True):
+                    found[categories.name, side] = float(weights @ np.abs(np.nan_to_num(ends, posinf=0, neginf=0)))
+                    found[categories.name, f"open {side}"] = float(weights @ np.isinf(ends))
+        return found

@@ -65,15 +65,18 @@ def _testable(result: Estimates, text: str) -> np.ndarray:
 def _open_directions(result: Estimates) -> tuple[list[str], np.ndarray]:
     """The r dropped terms, and how the D parameters would change `[D, r]` if each had a coefficient of 1."""
     dropped, directions = list[str](), [np.zeros((len(result.params), 0))]
-    n_thresholds = result._sigma.n_thresholds if result._sigma else 0
+    n_thresholds, terms = (
+        result._sigma.n_thresholds if result._sigma else 0,
+        result.terms[: len(result.terms) - result._n_scales],
+    )
     for outcome, aliases in (result._fitted.coded.coding.aliases if result._fitted else {}).items():
         relations = dict(zip(aliases.columns, aliases.relations, strict=True))
         own = np.zeros((len(result.params), len(aliases.dropped)))
-        for place, (owner, term) in enumerate(result.terms):
+        for place, (owner, term) in enumerate(terms):
             if result.response == "multinomial":
                 own[place] = relations.get(coefficient_name(owner, term), 0)
             elif owner in (outcome, None):
-                is_threshold = "Intercept" in relations and place >= len(result.terms) - n_thresholds
+                is_threshold = "Intercept" in relations and place >= len(terms) - n_thresholds
                 own[place] = -relations["Intercept"] if is_threshold else relations.get(term, 0)
         dropped += [name.split(": ")[-1] if result.response == "multinomial" else name for name in aliases.dropped]
         directions.append(own)

@@ -36,7 +36,7 @@ def label(
         loadings, uncertainty = unrotated.rotated(space.covariance.rotation, uncertainty)
         values[len(problem.terms) :] = loadings.values.flatten()
     params, at_usual_gap = pd.Series(values, index=names), _at_usual_gap(estimate, space, as_fitted)
-    sigma = FittedSigma.of(estimate.space, parameters, rows.groups is None and not rows._batch.has_data)
+    sigma = FittedSigma.of(estimate.space, parameters, rows.groups is None and not rows._batch.has_data, rows.scales)
     total = float(problem.observations.total_weight())
     prior = None if estimate.model is None or estimate.model.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
@@ -62,6 +62,7 @@ def label(
         environment=environment,
         diverging=[names[index] for index in findings.diverging],
         _assumptions=assumptions,
+        _kinds=problem.coding.kinds(),
         _fitted=Fitted(spec, problem.table, problem.terms, problem.coding, problem.origin),
         _sigma=sigma,
         _errors=uncertainty.standard_errors(),

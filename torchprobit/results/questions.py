@@ -13,7 +13,7 @@ from torchprobit.errors import (
     ProbitError,
 )
 from torchprobit.model import Parameters
-from torchprobit.prediction.events import COUNT, Description, Event, parse_event
+from torchprobit.prediction.events import COUNT, Description, Event, Mean, parse_event
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
@@ -28,10 +28,11 @@ class Questions(Estimates):
 
     Args:
         data: a table or file like the fitted one; by default the fitted rows. A long table gives a row for each id.
-        event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`.
+        event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`. A
+            measured outcome is compared with a number, as in `"wage > 20"`.
         n_particles, seed: as for `box_log_prob`.
         interval, alpha: give each probability as `estimate`, with its `se` by the delta method, and the `lower` and
-            `upper` ends of an interval that is made on the probit scale.
+            `upper` ends of an interval that is made on the probit scale. That of an expected value is symmetric.
         return_error: also return the Monte Carlo standard errors, in the same shape.
         **reading: the options of `read_table`, such as `sheet`. The fit's own `missing` and `text` apply too.
     """
@@ -39,6 +40,9 @@ class Questions(Estimates):
     def _parsed(self, description: Description | None) -> Event:
         self._require_occasions(description)
         return parse_event(description, self._scales())
+
+    def _condition(self, description: Description | None) -> Event:
+        return self._parsed(description).as_given()
 
     def _require_occasions(self, description: Description | None) -> None:
         spec = self._model().specification
@@ -48,8 +52,16 @@ class Questions(Estimates):
                 f"`{description}` is about a group's members together, which needs a fit with an occasion."
             )
 
-    def _marginals(self) -> dict[str, Event]:
-        return {name: Event([(1, {i: code})]) for name, (i, code) in self._model().coded.coding.marginals().items()}
+    def _marginals(self, latent: bool = False) -> dict[str, Event]:
+        """The columns of `predict`: each category's probability, and each measured response's mean."""
+        coding = self._model().coded.coding
+        found = [(i, name, Event([(1, {i: code})])) for name, (i, code) in coding.marginals().items()]
+        found += [
+            (i, each.name, Event(mean=Mean(i, latent)))
+            for i, each in enumerate(coding.responses)
+            if coding.is_measured[i]
+        ]
+        return {name: event for _, name, event in sorted(found, key=lambda each: each[0])}
 
     def _model(self) -> Fitted:
         if self._fitted is None:
@@ -68,6 +80,10 @@ class Questions(Estimates):
 
     def _scales(self) -> list[Categories]:
         return self._model().coded.coding.responses
+
+    def _discrete(self) -> dict[int, Categories]:
+        """By their places among the responses."""
+        return {i: each for i, each in enumerate(self._scales()) if len(each)}
 
     def _parameters(self) -> Parameters:
         return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self.params))

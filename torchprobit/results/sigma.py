@@ -24,6 +24,7 @@ from torchprobit.model import Parameters
 from torchprobit.model.configured import subclasses
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.scales import Scales
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import MOST_DENSE, Batch
 from torchprobit.numerics.derivatives import slopes_of
@@ -47,8 +48,16 @@ class FittedSigma:
     covariance: Covariance | None = None
 
     @classmethod
-    def of(cls, space: ParameterSpace, parameters: Parameters, has_one_matrix: bool) -> "FittedSigma":
+    def of(
+        cls, space: ParameterSpace, parameters: Parameters, has_one_matrix: bool, scales: Scales | None
+    ) -> "FittedSigma":
         """From the space of the fit."""
+        found = cls._of_standard_scores(space, parameters, has_one_matrix)
+        own = {} if scales is None else {"scales": {"owner": scales.owner.tolist(), "held": scales.held.tolist()}}
+        return replace(found, record=found.record | own)
+
+    @classmethod
+    def _of_standard_scores(cls, space: ParameterSpace, parameters: Parameters, has_one_matrix: bool) -> "FittedSigma":
         sizes = space.n_coefficients, space.n_thresholds, space.n_outcomes
         pattern = {}
         if isinstance(space, FunctionSpace):
@@ -70,6 +79,10 @@ class FittedSigma:
         values = {} if slopes is None else {"entry_values": parameters.sigma[tuple(space.entries.T)].tolist()}
         return cls(record | values | pattern, *sizes)
 
+    @property
+    def n_scales(self) -> int:
+        return len(self.record["scales"]["owner"][0]) if "scales" in self.record else 0
+
     @cached_property
     def space(self) -> ParameterSpace:
         """In which prediction is made."""
@@ -79,7 +92,7 @@ class FittedSigma:
 
     def space_to_refit(self) -> ParameterSpace:
         if "pattern" in self.record:
-            return replace(self, record=self.record["pattern"])._as_fitted
+            return replace(self, record=self.record | self.record["pattern"])._as_fitted
         if "entry_values" in self.record:
             raise ProbitError("An earlier release saved this fit without the form of its covariance. Fit it again.")
         return self._as_fitted
@@ -87,10 +100,11 @@ class FittedSigma:
     @cached_property
     def _as_fitted(self) -> ParameterSpace:
         record, entries = self.record, on_host(self.record.get("free_entries", []), torch.long).view(-1, 2)
-        space = ParameterSpace(self.n_terms, self.n_outcomes, entries, n_thresholds=self.n_thresholds)
+        counts: dict[str, Any] = {"n_thresholds": self.n_thresholds, "n_scales": self.n_scales}
+        space = ParameterSpace(self.n_terms, self.n_outcomes, entries, **counts)
         if "class" not in record:
             return replace(space, held=record["held_entries"] and on_host(record["held_entries"], torch.float64))
-        space = replace((self.covariance or self._made()).space(space), n_thresholds=self.n_thresholds).with_prior()
+        space = replace((self.covariance or self._made()).space(space), **counts).with_prior()
         if record.get("columns") is not None:
             columns = on_host(np.array(record["columns"], dtype=float))
             space = space.for_groups([(Batch(self.n_outcomes, columns=columns), columns.new_ones(1))])
@@ -127,6 +141,21 @@ class FittedSigma:
             return on_host(params.to_numpy())
         return on_host(np.append(params.to_numpy()[: self.n_terms], self.record["entry_values"]))
 
+    def moved_by(self, change: np.ndarray) -> Tensor:
+        """The change of those coordinates, to first order, with one `[D]` of the parameters."""
+        if "entry_values" not in self.record:
+            return on_host(change)
+        return on_host(
+            np.append(change[: self.n_terms], np.array(self.record["entry_slopes"]) @ change[self.n_terms :])
+        )
+
+    def is_valid(self, point: Parameters) -> bool:
+        try:
+            self.space.structure(self.space.values(point), self.space.shown).require_valid()
+        except ProbitError:
+            return False
+        return True
+
     def by_params(self, gradient: np.ndarray) -> np.ndarray:
         """From gradients by those coordinates to those `[..., D]` by the parameters."""
         if "entry_values" not in self.record:
@@ -135,20 +164,47 @@ class FittedSigma:
         return np.concatenate([by_terms, by_entries @ np.array(self.record["entry_slopes"])], axis=-1)
 
     def matrix(self, params: pd.Series) -> np.ndarray:
-        return self.space.unpack(self.coordinates(params)).sigma.numpy()
+        """Sigma `[p, p]`, in the units of any measured outcomes."""
+        scales = self._scales(params)[0]
+        return self.space.unpack(self.coordinates(params)).sigma.numpy() * np.outer(scales, scales)
+
+    def _scales(self, params: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """Each coordinate's `[p]`, and the slopes `[p, S]` of their logs by the free ones."""
+        record = self.record.get("scales", {"owner": [[]], "held": [1.0]})
+        owner = np.array(record["owner"], dtype=float) * np.ones((self.n_outcomes, 1))
+        scales = record["held"] + owner @ params.to_numpy()[self.n_terms - self.n_scales : self.n_terms]
+        return scales, owner / scales[:, None]
 
     @default_modes()
     def errors(self, params: pd.Series, covariance: np.ndarray) -> np.ndarray:
         """Of sigma `[p, p]`, from the parameters' covariance `[D, D]`. They are zero where it is fixed."""
-        space, own = self.space, covariance[self.n_terms :, self.n_terms :]
+        (scales, by_scale), first = self._scales(params), self.n_terms - self.n_scales
+        variances, with_scales = self._of_standard_entries(params, covariance[self.n_terms :, first:])
+        by_scales = (by_scale[:, None] + by_scale) * (self.matrix(params) / np.outer(scales, scales))[..., None]
+        own = by_scales @ covariance[first : self.n_terms, first : self.n_terms]
+        return np.sqrt(variances + (by_scales * (own + 2 * with_scales)).sum(2)) * np.outer(scales, scales)
+
+    def _of_standard_entries(self, params: pd.Series, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For the standard scores' sigma, each entry's variance `[p, p]` and covariances `[p, p, S]` with the scales.
+
+        They come from theta's covariances `[n, S + n]` with the scales and with itself.
+        """
+        space, (with_scales, own) = self.space, np.split(covariance, [self.n_scales], axis=1)
         if isinstance(space, FunctionSpace):
             slopes = slopes_of(lambda theta: space.at(theta).sigma, self.coordinates(params)[self.n_terms :]).numpy()
-            return np.where(np.abs(slopes).sum(2) > 0, np.sqrt((slopes @ own * slopes).sum(2)), 0.0)
-        errors, (row, column), variances = np.zeros((self.n_outcomes,) * 2), space.entries.numpy().T, own.diagonal()
+            found = np.concatenate([(slopes @ own * slopes).sum(2, keepdims=True), slopes @ with_scales], axis=2)
+            found[~slopes.any(2)] = 0
+            return found[..., 0], found[..., 1:]
+        found, (row, column), variances = (
+            np.zeros((self.n_outcomes, self.n_outcomes, 1 + self.n_scales)),
+            space.entries.numpy().T,
+            own.diagonal(),
+        )
         if "entry_values" in self.record:
-            variances = ((slopes := np.array(self.record["entry_slopes"])) @ own * slopes).sum(1)
-        errors[row, column] = errors[column, row] = np.sqrt(variances)
-        return errors
+            slopes = np.array(self.record["entry_slopes"])
+            variances, with_scales = (slopes @ own * slopes).sum(1), slopes @ with_scales
+        found[row, column] = found[column, row] = np.column_stack([variances, with_scales])
+        return found[..., 0], found[..., 1:]
 
 
 class OnRequest(Compact):
@@ -182,7 +238,9 @@ def _errors(
 ) -> np.ndarray | float:
     if uncertainty is None:
         return np.nan
-    return loadings.correlation_errors(uncertainty) if loadings else sigma.errors(params, uncertainty.of_parameters())
+    if loadings and "scales" not in sigma.record:
+        return loadings.correlation_errors(uncertainty)
+    return sigma.errors(params, uncertainty.of_parameters())
 
 
 def _settings(covariance: Covariance) -> dict[str, Any] | None:

@@ -90,11 +90,11 @@ def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
     return ChiSquared("wald", float((along[kept] ** 2 / values[kept]).sum()), int(kept.sum()))
 
 
-def probability_interval(chances: np.ndarray, se: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
-    """`lower` and `upper`, made on the probit scale."""
-    probit = ndtri(chances.clip(1e-15, 1 - 1e-15))
+def interval_of(estimate: np.ndarray, se: np.ndarray, alpha: float, are_means: np.ndarray) -> dict[str, np.ndarray]:
+    """`lower` and `upper`. Those of a probability are made on the probit scale."""
+    probit, plain = ndtri(estimate.clip(1e-15, 1 - 1e-15)), wald_columns(estimate, se, alpha)
     ends = wald_columns(probit, se * np.sqrt(2 * np.pi) * np.exp(probit**2 / 2), alpha)
-    return {end: np.where(se == 0, chances, ndtr(ends[end])) for end in ("lower", "upper")}
+    return {end: np.where((se == 0) | are_means, plain[end], ndtr(ends[end])) for end in ("lower", "upper")}
 
 
 def wald_columns(estimate: np.ndarray, se: np.ndarray, alpha: float) -> dict[str, np.ndarray]:

@@ -41,7 +41,8 @@ def to_document(result: Estimates) -> dict[str, Any]:
     has_sigma = isinstance(vars(result)["sigma"], pd.DataFrame)
     has_covariance = not loadings or (len(result.params) <= MOST_PARAMETERS and uncertainty)
     has_uncertainty = not loadings and uncertainty and uncertainty.inner is not None and not uncertainty.is_plain
-    is_new = not (has_sigma or loadings) or (gap and gap.unit != 1)
+    has_scales = bool(result._sigma and "scales" in result._sigma.record)
+    is_new = has_scales or not (has_sigma or loadings) or (gap and gap.unit != 1)
     return {
         "format": FORMAT if is_new else 2 if loadings else 1,
         "converged": result.converged,
@@ -62,13 +63,18 @@ def to_document(result: Estimates) -> dict[str, Any]:
         "bic": _nulled(result.bic),
         "independence": test and _encode_test(test),
         "response": result.response,
+        **({"kinds": result._kinds} if result._kinds else {}),
         "parameters": {
             "names": list(result.params.index),
             "estimates": _nulled(result.params),
             "covariance": _nulled(result.cov_params()) if has_covariance else None,
         },
         **({"loadings": _encode_loadings(result)} if result._loadings else {}),
-        **({"covariance": result._sigma.record} if result._sigma and not (has_sigma or loadings) else {}),
+        **(
+            {"covariance": result._sigma.record}
+            if result._sigma and (has_scales or not (has_sigma or loadings))
+            else {}
+        ),
         **({"uncertainty": result._spread().record()} if has_uncertainty else {}),
         **({"at_usual_gap": _nulled(np.array(gap[: 3 + (gap.unit != 1)]))} if gap else {}),
         "prior": result.prior,
@@ -142,7 +148,11 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     else:
         loadings = Loadings(on_host(own["estimates"], torch.float64), own["rotation"])
         errors = np.array([*(row["se"] for row in document["coefficients"]), *chain(*own["se"])], dtype=float)
-        record = {"class": "Factor", "settings": {"factors": len(own["se"][0])}, "theta": params[len(terms) :].tolist()}
+        record = (record or {}) | {
+            "class": "Factor",
+            "settings": {"factors": len(own["se"][0])},
+            "theta": params[len(terms) :].tolist(),
+        }
         # Where some errors are missing, the rest of the matrix does not tell those of another rotation.
         if uncertainty is None and covariance is not None and not np.isnan(errors).any():
             uncertainty = Uncertainty.of_root(Uncertainty.plain(covariance).root(), np.zeros((len(errors), 0)))
@@ -170,6 +180,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "terms": terms,
         "warnings": [kinds[warning["kind"]](warning["message"]) for warning in document["warnings"]],
         "independence": test and ChiSquared(test["kind"], test["statistic"], test["df"], test.get("one_sided", False)),
+        "_kinds": document.get("kinds", {}),
         "_errors": errors,
         "_covariance": covariance,
         "_sigma": sigma,

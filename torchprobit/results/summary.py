@@ -47,7 +47,7 @@ def summarise(result: Estimates) -> Summary:
         ]
         for name, row in shown.iterrows()
     ]
-    tables: list[tuple[Sequence[str], list[list[str]], int]] = [(HEADINGS, rows, n_terms)]
+    tables: list[tuple[Sequence[str], list[list[str]], int]] = [(HEADINGS, rows, n_terms - result._n_scales)]
     if result._loadings:
         tables.append((*_loadings(result), 0))
         if max(n_terms, len(result._outcomes)) > MOST_ROWS:
@@ -99,6 +99,9 @@ def _above(result: Estimates) -> list[str]:
     elif result.prior:
         caveat = " (at the penalised estimates, so only a rough guide)"
     title = RESPONSES[result.response].title(p := len(result._outcomes))
+    if kinds := [*dict.fromkeys(result._kinds.values())]:
+        law = "normal" if result._assumptions.dof is None else "t"
+        title = f"Latent {law} model: {p} outcome{'s' * (p > 1)} ({', '.join(kinds)})"
     if result._outcomes[-1] == f"member {p}":
         title = title.replace(f"{p} outcomes", f"groups of up to {p:,} members")
     return [

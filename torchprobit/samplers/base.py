@@ -56,6 +56,7 @@ class Diagnostics:
     @classmethod
     def join(cls, blocks: Sequence["Diagnostics"]) -> "Diagnostics":
         """Those of consecutive blocks of rows, as one. The path gains the spread of each theta over the rows."""
+        blocks = [block for block in blocks if block.rows or block.path] or blocks  # Quadrature has none.
         shared = [name for name in blocks[0].rows if all(name in block.rows for block in blocks)]
         rows = {name: torch.cat([block.rows[name] for block in blocks]) for name in shared}
         path = dict(blocks[0].path)

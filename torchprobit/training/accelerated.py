@@ -75,7 +75,7 @@ class Accelerated(Method[Search]):
         state.parameters, again = model.basis.reported(point), None
         is_correlation, theta = model.space.zero_if_independent(), model.space.values(point)
         if integrator.is_exact and model.space.held is None and theta[is_correlation].any():
-            again = model.space.at(theta * ~is_correlation).with_locations(point.locations(), model.space.n_thresholds)
+            again = point.with_sigma_of(model.space.at(theta * ~is_correlation))
         seed = (
             int(torch.randint(2**62, (), generator=generator, device=generator.device)) if integrator.is_smooth else 0
         )
@@ -101,7 +101,7 @@ class Accelerated(Method[Search]):
             state.metrics |= {} if math.isnan(trial.loglik) else {"carried_loglik": trial.loglik * state.working.unit}
         after_em, accepted, here = state.step is None, state.consider(trial), state.here
         assert here is not None
-        if not accepted and not after_em and state.integrator.gives_moments and state.working.prior is None:
+        if not accepted and not after_em and state.integrator.gives_moments and state.working.has_m_step:
             state.step, state.point = None, _em_step(components, state, here)
         else:
             step = state.propose()

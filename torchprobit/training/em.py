@@ -54,7 +54,8 @@ class Expectation:
     """What an E step found.
 
     Attributes:
-        moments: of the latent vectors; None under a prior or with a covariance for each group, which need only slopes.
+        moments: of the latent vectors; None with a prior, a measured outcome or a covariance for each group, which
+            need only slopes.
         gain: the share that is taken of any step along the slopes.
     """
 
@@ -79,7 +80,7 @@ class EM(Method[EMState]):
 
     def begin(self, components: Components, state: State) -> EMState:
         working = state.model
-        if _has_m_step(working) and not working.basis.is_essential:
+        if working.has_m_step and not working.basis.is_essential:
             working = Model(state.observations, state.space, Basis.identity(state.observations))
         working = working.on(rows := working.observations.split_heavy_rows(MOST_COPIES))
         iterates = [state.space.pack(state.parameters)]
@@ -97,7 +98,7 @@ class EM(Method[EMState]):
         kind = MonteCarlo if working.has_one_matrix else OwnMonteCarlo
         integrator = kind(components.sampler, n_particles, state.generator, kept, self._block_particles(n_particles))
         if information or _needs_slopes(working):
-            here = evaluate(working, point, integrator, Wanted(information=information, moments=_has_m_step(working)))
+            here = evaluate(working, point, integrator, Wanted(information=information, moments=working.has_m_step))
             moments, diagnostics, carried = here.moments, here.diagnostics, here.loglik
         else:
             here, (moments, diagnostics) = None, moments_of(working, point, integrator)
@@ -111,8 +112,8 @@ class EM(Method[EMState]):
     def m_step(self, components: Components, state: EMState, expectation: Expectation) -> Parameters:
         """The next parameters, with the step for any thresholds.
 
-        The MStep maximises Q where it can. Under a prior, or with a covariance for each group, sigma takes one scoring
-        step on Q instead (Lange 1995), and the coefficients go with the thresholds.
+        The MStep maximises Q where it can. With a prior, a measured outcome or a covariance for each group, sigma takes
+        one scoring step on Q instead (Lange 1995), and the coefficients go with the thresholds.
         """
         working, here = state.working, expectation._slopes
         if expectation.moments is not None:
@@ -158,19 +159,15 @@ class EM(Method[EMState]):
         return n_particles
 
     def _idle_settings(self, state: EMState) -> dict[str, str]:
-        reason = "under a prior, or with a covariance for each group, Q is raised by a scoring step"
-        return {} if _has_m_step(state.working) else {"mstep": reason}
+        reason = "with a prior, a measured outcome or a covariance for each group, Q is raised by a scoring step"
+        return {} if state.working.has_m_step else {"mstep": reason}
 
     def _recycles(self, state: EMState) -> bool:
-        return not state.space.n_thresholds  # Their step moves the boxes.
-
-
-def _has_m_step(model: Model) -> bool:
-    return model.prior is None and model.has_one_matrix
+        return not state.space.n_thresholds and state.observations.scales is None  # Their step moves the boxes.
 
 
 def _needs_slopes(model: Model) -> bool:
-    return bool(model.space.n_thresholds) or not _has_m_step(model)
+    return bool(model.space.n_thresholds) or not model.has_m_step
 
 
 def _require_room(model: Model, n_particles: int) -> None:

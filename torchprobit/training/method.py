@@ -34,6 +34,13 @@ class Components(NamedTuple):
     invariance: Invariance
 
 
+class Maximum(NamedTuple):
+    """One that is not the highest. `theta` has the correlations that set it apart, by their places in the space."""
+
+    loglik: float
+    theta: dict[int, float]
+
+
 @dataclass(kw_only=True)
 class State:
     """Where a fit stands. A method extends it with what it must remember.
@@ -59,6 +66,7 @@ class State:
     history: list[dict[str, float]] = field(default_factory=list)
     model: Model = None  # type: ignore[assignment]
     independent_loglik: float | None = None
+    _other_maxima: list[Maximum] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.model = self.model or Model.of(self.observations, self.space, None)
@@ -99,6 +107,7 @@ class Estimate:
     root: Root | None = None
     #: What Newton's step would add to the log-likelihood, in the working weights.
     _gain_left: float = 0.0
+    _other_maxima: list[Maximum] = field(default_factory=list)
     _working_root: Root | None = None
     _integrator: type[Integrator] | None = None
     _point_of_errors: Parameters | None = None

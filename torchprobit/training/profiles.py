@@ -97,7 +97,8 @@ class Profiles:
     def interval(self, place: int, quantile: float, se: float) -> list[float]:
         """For one of the user's coordinates. `se` is NaN if it has none; an end is, if a maximum was not found."""
         (climber, model, summit), divergence, k = self.ascent, self.model.basis.divergence, self.space.n_coefficients
-        limits = (-math.inf, math.inf) if place < k else self.space.range_of(place - k)
+        least = 0.0 if place >= k - self.space.n_scales else -math.inf
+        limits = (least, math.inf) if place < k else self.space.range_of(place - k)
         estimate, open_side = float(self.space.pack(self.estimate)[place]), None
         if divergence is not None and place < k and divergence.directions[place].any():
             # Held at a finite value, it keeps some rows from being predicted perfectly, unless others can do that too.

@@ -42,11 +42,15 @@ class Summit:
 
 @dataclass(frozen=True)
 class Climber:
-    """Every pass has the same random numbers, so two maxima differ by far less noise than each has."""
+    """Every pass has the same random numbers, so two maxima differ by far less noise than each has.
+
+    A climb also ends when its next step promises less than `enough`.
+    """
 
     integrator: type[Integrator]
     n_particles: int = 0
     seed: int = 0
+    enough: float = 0.0
 
     def rows_of(self, model: Model) -> Model:
         rows = model.observations
@@ -78,7 +82,7 @@ class Climber:
             # With the same random numbers the steps soon settle, unless the integrand is too rough for that.
             is_early = search.iteration < SETTLING_STEPS
             enough = EXACT_GAIN if search.is_exact and is_early else NOISY_GAIN + step.noise_gain * (not is_early)
-            is_reached = step.gain < enough
+            is_reached = step.gain < max(enough, self.enough)
             if is_reached or has_run_away(model, step.parameters):
                 break
         assert search.here is not None

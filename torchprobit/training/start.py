@@ -15,6 +15,7 @@ from torchprobit.model.model import Model
 from torchprobit.model.observations import BLOCK_CELLS, Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.responses import Response
+from torchprobit.model.scales import Scales
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import hermite_means, log_interval_mass
@@ -29,11 +30,12 @@ RIVAL, MOST_RIVALS = 0.4, 2
 
 
 def starting_values(
-    model: Model, space: ParameterSpace, start: str | Parameters, response: Response
+    model: Model, space: ParameterSpace, start: str | Parameters, response: Response, scales: Scales | None
 ) -> tuple[list[Parameters], float | None]:
     """`independent`, `pairwise`, or given parameters, which are checked; and the independent fit's log-likelihood.
 
-    The `space` and the `response` are in the user's coordinates, as the starting values are. There may be several.
+    The `space`, `response` and `scales` are in the user's coordinates, as the starting values are. There may be
+    several.
     """
     pairwise = not isinstance(start, Parameters) and choose("start", start, {"pairwise": True, "independent": False})
     like, apart, independent_loglik = model.observations.weights, None, None
@@ -41,7 +43,7 @@ def starting_values(
         apart, loglik = independent_probits(model)
         independent_loglik = loglik * model.unit if model.prior is None else None
     if isinstance(start, Parameters):
-        return [checked_start(start, space, response, like)], independent_loglik
+        return [checked_start(start, space, response, like, scales)], independent_loglik
     if apart is None:
         sigma = response.independent_sigma(like.new_ones(space.n_outcomes).diag())
         return [model.basis.reported(Parameters(like.new_zeros(model.space.n_coefficients), sigma))], None
@@ -91,9 +93,15 @@ def _sign_is_in_doubt(model: Model) -> bool:
     return bool(4 * rows.total(are_neighbours.sum()) < rows.total(seen.sum()))
 
 
-def _centred_edges(rows: Observations, apart: Parameters) -> tuple[Tensor, Tensor]:
-    mean, lower, upper = rows._boxes(apart)
-    return lower - mean, upper - mean
+def generalised_residuals(rows: Observations, apart: Parameters, order: int) -> tuple[list[Tensor], Tensor]:
+    """The means `[N, p]` of the first Hermite polynomials in each cell, and its log probability if it is no point."""
+    (mean, lower, upper), is_point = rows._boxes(apart), rows.points()
+    lower, upper = (lower - mean).masked_fill(is_point, -torch.inf), upper - mean
+    means = hermite_means(lower, upper, order, log_mass := log_interval_mass(lower, upper))
+    if rows.scales is not None:
+        at_points = [torch.special.hermite_polynomial_he(upper, k + 1) for k in range(order)]
+        means = [exact.where(is_point, own) for exact, own in zip(at_points, means, strict=True)]
+    return means, log_mass
 
 
 def principal_axes(observations: Observations, apart: Parameters, n_factors: int) -> tuple[Tensor, Tensor]:
@@ -104,7 +112,7 @@ def principal_axes(observations: Observations, apart: Parameters, n_factors: int
     p, total = observations.design.n_outcomes, observations.total
     size = max(1, BLOCK_CELLS // p)
     blocks = (observations[first : first + size] for first in range(0, len(observations), size))
-    residuals = torch.cat([hermite_means(*_centred_edges(rows, apart), 1)[0].float() for rows in blocks])
+    residuals = torch.cat([generalised_residuals(rows, apart, 1)[0][0].float() for rows in blocks])
     residuals *= (observations.weights / observations.total_weight()).sqrt().float()[:, None]
     spreads = total(residuals.norm(dim=0).square()).sqrt().clamp(min=1e-4)
     residuals /= spreads
@@ -129,9 +137,9 @@ def pairwise_correlations(observations: Observations, apart: Parameters) -> Tens
     """
 
     def terms(rows: Observations) -> list[Tensor]:
-        (lower, upper), weights = _centred_edges(rows, apart), rows.weights[:, None]
-        hermite = hermite_means(lower, upper, SERIES_TERMS, log_mass := log_interval_mass(lower, upper))
-        parts = hermite[0], *rows.response.residual_loadings(hermite, log_mass)
+        (hermite, log_mass), weights = generalised_residuals(rows, apart, SERIES_TERMS), rows.weights[:, None]
+        kind = type(rows.response) if rows.scales is None else Response
+        parts = hermite[0], *kind.residual_loadings(hermite, log_mass)
         return [(part * weights).T @ part / math.factorial(k) for k, part in enumerate(parts)]
 
     observed, *series = observations.summed(terms)
@@ -154,13 +162,16 @@ def bend(correlation: Tensor) -> Tensor:
     return (correlation * (1 - SMALLEST_EIGENVALUE) / (1 - smallest)).fill_diagonal_(1.0)
 
 
-def checked_start(start: Parameters, space: ParameterSpace, response: Response, like: Tensor) -> Parameters:
+def checked_start(
+    start: Parameters, space: ParameterSpace, response: Response, like: Tensor, scales: Scales | None
+) -> Parameters:
+    """Unless they have scales, their sigma is in the units of any measured outcomes, as that of a result is."""
     parts = start.beta, start.sigma, () if start.thresholds is None else start.thresholds
     try:
         beta, sigma, thresholds = (torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in parts)
     except (TypeError, ValueError) as error:
         raise ProbitError(f"The starting values must be arrays of numbers: {error}") from error
-    k, p = space.n_coefficients - space.n_thresholds, space.n_outcomes
+    k, p = space.n_coefficients - space.n_thresholds - space.n_scales, space.n_outcomes
     if beta.shape != (k,) or sigma.shape != (p, p) or not beta.isfinite().all():
         raise ProbitError(f"The starting values need {k} finite coefficients and a {p} by {p} covariance.")
     cholesky(sigma)
@@ -169,7 +180,14 @@ def checked_start(start: Parameters, space: ParameterSpace, response: Response, 
     if not (thresholds.isfinite().all() and (response.gaps(thresholds) > 0).all()):
         raise ProbitError("Each outcome's starting thresholds must be finite and ascending.")
     loadings = None if start.loadings is None else torch.as_tensor(start.loadings).to(like)
-    inside = space.unpack(space.pack(Parameters(beta, sigma, thresholds, loadings)))
+    free = beta[:0] if start.scales is None else torch.as_tensor(start.scales).to(like)
+    if scales is not None and start.scales is None:
+        owner = scales.owner.expand(p, -1)
+        free = sigma.diagonal().sqrt() @ owner / owner.sum(0)
+        sigma = sigma / (each := scales.by_coordinate(free).expand(p)).outer(each)
+    if free.shape != (space.n_scales,) or not (free.isfinite() & (free > 0)).all():
+        raise ProbitError(f"The starting values need {space.n_scales} scales, each above zero.")
+    inside = space.unpack(space.pack(Parameters(beta, sigma, thresholds, loadings, free)))
     if not torch.allclose(inside.sigma, sigma, atol=1e-6):
         raise ProbitError("The starting covariance must have the model's form, with 1 for each variance that is fixed.")
     return inside

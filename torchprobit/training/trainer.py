@@ -28,7 +28,8 @@ from torchprobit.numerics.seeds import seeded
 from torchprobit.numerics.threads import threads_for_blocks
 from torchprobit.options import option
 from torchprobit.samplers.base import Sampler
-from torchprobit.training.method import Components, Estimate, Method, State
+from torchprobit.training.maxima import best_start
+from torchprobit.training.method import Components, Estimate, Maximum, Method, State
 from torchprobit.training.start import starting_values
 
 #: Sets the processes' seeds far apart from each other's and from those of a sweep.
@@ -108,6 +109,8 @@ class Trainer(nn.Module):
     def begin(self, observations: Observations, seed: int = 0) -> State:
         """The state at the starting values. All randomness comes from a generator of its own."""
         require_seed(seed)
+        if observations.scales is not None:
+            self._require_suited_to_scales()
         if self.invariance.rescales and not observations.is_scale_free():
             raise ProbitError(
                 f"Offsets, fixed coefficients and thresholds set the scale: use {option('invariance', 'correlation')}."
@@ -129,7 +132,12 @@ class Trainer(nn.Module):
         model = Model.of(without_empty_cells(observations) if is_long else observations, space, self.prior)
         model = model.on(model.observations.shard(self.shards))
         observations = observations.shard(self.shards)
-        starts, independent_loglik = starting_values(model, space, self.start, observations.response)
+        starts, independent_loglik = starting_values(
+            model, space, self.start, observations.response, observations.scales
+        )
+        other_maxima: list[Maximum] = []
+        if self.start == "pairwise" and len(starts) == 1:
+            starts[0], other_maxima = best_start(model, starts[0])
         self.sampler.require_able(model.first_target(starts[0]))
         is_large = self.covariance.restricts and model.widest_group > MOST_DENSE
         if (is_large and not self.method._takes_any_integrator) or not (
@@ -142,6 +150,7 @@ class Trainer(nn.Module):
             parameters=starts[0],
             model=model,
             independent_loglik=independent_loglik,
+            _other_maxima=other_maxima,
             generator=seeded((int(seed) + self.shards.rank * SEED_STRIDE) % 2**64, observations.weights.device),
         )
         if len(starts) > 1:
@@ -150,6 +159,14 @@ class Trainer(nn.Module):
         for callback in self.callbacks:
             callback.on_begin(self, state)
         return state
+
+    def _require_suited_to_scales(self) -> None:
+        if not isinstance(self.invariance, Correlation):
+            raise ProbitError(f"A measured outcome has a scale of its own: use {option('invariance', 'correlation')}.")
+        if self.sampler._algorithm == "factors":
+            raise ProbitError(f"{option('sampler', 'factors')} takes no measured outcome. Leave the sampler out.")
+        if not self.method._takes_own_covariances:
+            raise ProbitError("For a measured outcome, a method of your own must be a subclass of EM.")
 
     def _space(self, observations: Observations) -> ParameterSpace:
         """In the user's coordinates."""
@@ -161,7 +178,7 @@ class Trainer(nn.Module):
             space = self.components.invariance.space(design)
         if observations.groups is not None or observations.columns is not None:
             space = space.for_groups(all_batches(observations))
-        space = space.with_thresholds(observations.response.n_thresholds)
+        space = space.with_thresholds(observations.response.n_thresholds, observations.n_scales)
         return space if self.prior is None else space.with_prior()
 
     @torch.no_grad()
@@ -181,6 +198,7 @@ class Trainer(nn.Module):
         """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
         estimate, model = self.method.conclude(self.components, state), state.model
         estimate = replace(estimate, history=state.history, model=model, independent_loglik=state.independent_loglik)
+        estimate = replace(estimate, _other_maxima=state._other_maxima)
         if estimate.working_covariance is None and estimate.covariance is not None:
             working = model.backward @ estimate.covariance @ model.backward.T * model.unit
             estimate = replace(estimate, working_covariance=working)

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
 from itertools import cycle, pairwise
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +19,10 @@ from torchprobit.data.categories import Categories, notes_of, require_variation
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.layout import LongLayout
 from torchprobit.data.formulas.covariates import Covariates
+from torchprobit.data.formulas.declarations import Declaration
 from torchprobit.data.formulas.equations import Equation
+from torchprobit.data.measures import Measure
+from torchprobit.data.outcomes import Outcome
 from torchprobit.data.records import plain
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
@@ -27,6 +30,7 @@ from torchprobit.errors import ProbitError, unknown
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
+from torchprobit.model.scales import Scales
 from torchprobit.model.shards import Shards
 from torchprobit.numerics.devices import on_host
 from torchprobit.options import option
@@ -60,6 +64,7 @@ class Coding(ABC):
         reading: how the fitted table was read, as `Read.record` has it.
         kept: the columns of the model matrices that have a free coefficient.
         aliases: for each outcome column that lost some to collinearity, how they follow from the others.
+        deviations: for each measured outcome, or each of its occasions, the standard deviation if that is fixed.
     """
 
     specification: Specification
@@ -74,6 +79,7 @@ class Coding(ABC):
     reading: dict[str, Any] = field(default_factory=dict)
     kept: dict[str | None, list[str]] = field(default_factory=dict)
     aliases: dict[str, Aliases] = field(default_factory=dict)
+    deviations: dict[str, float | None] = field(default_factory=dict)
 
     # Learning
 
@@ -107,7 +113,8 @@ class Coding(ABC):
             with_levels = [name for name in table.columns if name not in without]
             if strays := [name for name in specification.levels if name not in with_levels]:
                 raise unknown("column in levels", strays[0], with_levels)
-        columns = {name: cls._categories(specification, table[name]) for name in names}
+        declarations = {name: own for equation in equations for name, own in equation.declarations.items()}
+        columns = {name: cls._column(specification, table[name], declarations.get(name)) for name in names}
         require_variation(columns.values(), table, specification.has_prior and specification.response != "multinomial")
         read = {name for equation in equations for name in equation.inputs(table.columns)}
         recoded = _recoded(table, [columns[name] for name in names if name in read])
@@ -118,6 +125,16 @@ class Coding(ABC):
         ]
         known |= cls._occasions(specification, table)
         return cls(specification=specification, equations=equations, columns=columns, covariates=covariates, **known)
+
+    @classmethod
+    def _column(cls, specification: Specification, column: pd.Series, declaration: Declaration | None) -> Categories:
+        if declaration is None:
+            return cls._categories(specification, column)
+        if not declaration.kind._is_measured:
+            return cls._categories(replace(specification, response=declaration.keyword), column)
+        if specification.own_levels(name := str(column.name)):
+            raise ProbitError(f"The outcome {name!r} is measured, and so has no levels.")
+        return Measure(name, [], is_constant=bool(column.isna().all()), declaration=declaration)
 
     @classmethod
     def _categories(cls, specification: Specification, column: pd.Series) -> Categories:
@@ -134,7 +151,7 @@ class Coding(ABC):
         thresholds, floors, last = [], rules_of(self.specification).collinear_floors, None
         for (key, matrix), categories in zip(matrices.items(), self.columns.values(), strict=True):
             observed = ~np.isnan(categories.codes(table[categories.name]))
-            if len(categories) == 2:
+            if len(categories) <= 2:
                 # Outcomes often share their matrix and their rows.
                 if last is None or last[0] is not matrix or shards.any((last[1] != observed).any()):
                     last = matrix, observed, checks.drop_collinear(matrix, observed, floors, shards)
@@ -155,8 +172,13 @@ class Coding(ABC):
         """Given the fitted responses `[N, q]`."""
         return [name for name, each in self.columns.items() if each.is_constant]
 
+    def with_deviations(self, constraints: Constraints, by_occasion: bool) -> Self:
+        """With a standard deviation for each measured outcome, or for each of its occasions."""
+        names = self.occasions if by_occasion and self.occasions and self.measures else self.measures
+        return replace(self, deviations={name: constraints.deviation(name) for name in names})
+
     def fixed_correlations(self, constraints: Constraints) -> dict[tuple[int, int], float]:
-        return constraints.correlations(self.outcomes)
+        return constraints.correlations(self.outcomes, has_units=bool(self.measures))
 
     def notes(self) -> list[str]:
         return notes_of(self.columns.values())
@@ -174,6 +196,38 @@ class Coding(ABC):
         """Of each of a unit's q responses: of its outcomes, of its occasions, or of its one choice."""
 
     @cached_property
+    def measures(self) -> dict[str, Measure]:
+        """The outcome columns that have units of their own."""
+        return {name: each for name, each in self.columns.items() if isinstance(each, Measure)}
+
+    @cached_property
+    def is_measured(self) -> np.ndarray:
+        """`[q]`."""
+        return np.array([isinstance(each, Measure) for each in self.responses])
+
+    @cached_property
+    def scales(self) -> Scales | None:
+        if not (deviations := self.deviations):
+            return None
+        coordinates = [*self.columns] if deviations.keys() <= self.columns.keys() else self.outcomes
+        free, held = (
+            [name for name, value in deviations.items() if value is None],
+            [deviations.get(name, 1) or 0 for name in coordinates],
+        )
+        return Scales(
+            tuple(free),
+            is_measured=on_host([name in deviations for name in coordinates], torch.bool),
+            owner=on_host([[name == own for own in free] for name in coordinates], torch.float64),
+            held=on_host(held, torch.float64),
+            unit=on_host(np.ones(len(coordinates))),
+        )
+
+    def kinds(self) -> dict[str, str]:
+        """Of each outcome column, if the formula declares any."""
+        declared = {name: own.keyword for equation in self.equations for name, own in equation.declarations.items()}
+        return {name: declared.get(name, self.specification.response) for name in self.columns if declared}
+
+    @cached_property
     def inputs(self) -> dict[str, list[str]]:
         """The columns that the covariates read, each with the outcome columns whose equations read it."""
         owners = [equation.outcomes for equation in self.equations for _ in equation.parts]
@@ -182,6 +236,12 @@ class Coding(ABC):
             for name in covariates.inputs:
                 found.setdefault(name, []).extend(outcomes)
         return found
+
+    @property
+    def causes(self) -> list[str]:
+        """The outcomes that are covariates too, and whose columns follow from their latent values."""
+        names = [name for name in self.columns if name in self.inputs]
+        return [name for name in names if name not in self.measures or self.measures[name].has_one_column]
 
     @cached_property
     def factors(self) -> dict[str, list[Any]]:
@@ -198,7 +258,7 @@ class Coding(ABC):
         return None
 
     def marginals(self) -> dict[str, tuple[int, int]]:
-        """By the name of its column in a prediction, a response and a category: 1 if binary, and else each."""
+        """By the name of its column in a prediction, a discrete response and a category: 1 if binary, and else each."""
         return {
             categories.name if categories.is_binary else f"{categories.name}={text}": (i, code)
             for i, categories in enumerate(self.responses)
@@ -273,11 +333,39 @@ class Coding(ABC):
             codes[:, place] = categories.codes(table[name])
         return codes
 
+    def cells(self, codes: np.ndarray, table: pd.DataFrame, layout: Any) -> np.ndarray | None:
+        """`[N, q, 2]`: the ends of the interval in which each measured response `[N, q]` lies, if there are any."""
+        if not self.measures:
+            return None
+        cells = np.tile([-np.inf, np.inf], (*codes.shape, 1))
+        for measure, places in self._places_of_measures():
+            if (is_seen := ~np.isnan(codes[:, places])).any():
+                cells[:, places][is_seen] = measure.cells(codes[:, places], table, partial(_arranged, layout))[is_seen]
+        return cells
+
+    def measured_kinds(self, table: pd.DataFrame, layout: Any) -> Iterator[tuple[Measure, slice, Outcome]]:
+        """Each with its places among the q responses, and with the table's limits for those, `[N, places]`."""
+        for measure, places in self._places_of_measures():
+            with measure.named():
+                kind = measure.for_prediction(table, partial(_arranged, layout))
+                kind.limits()
+            yield measure, places, kind
+
+    def _places_of_measures(self) -> Iterator[tuple[Measure, slice]]:
+        for name, measure in self.measures.items():
+            place = [*self.columns].index(name)
+            yield measure, slice(place, None if len(self.columns) == 1 else place + 1)
+
     def observations(
-        self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor
+        self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor, cells: np.ndarray | None
     ) -> Observations:
-        """The boxes of responses `[N, q]`."""
+        """The boxes of responses `[N, q]`, and of the `cells` of those that are measured."""
+        codes = codes if cells is None else np.where(self.is_measured, np.nan, codes)
         boxes = self._boxes(design, torch.from_numpy(np.require(codes, float, "W")), layout, weights)
+        if cells is not None:
+            (low, high), is_measured = on_host(cells).unbind(2), on_host(self.is_measured)
+            lower, upper = low.where(is_measured, boxes.lower), high.where(is_measured, boxes.upper)
+            boxes = replace(boxes, lower=lower, upper=upper, scales=self.scales)
         return replace(boxes.with_offsets(offsets), dof=float(self.specification.dof or math.inf))
 
     def covariance_columns(self, table: pd.DataFrame, layout: LongLayout | None) -> Tensor | None:
@@ -324,9 +412,8 @@ class Coding(ABC):
     def record(self) -> dict[str, Any]:
         """All but the specification, as JSON can hold it."""
         return {
-            "equations": [
-                {"outcomes": each.outcomes, "right": each.right, "computed": each.computed} for each in self.equations
-            ],
+            "equations": [*map(asdict, self.equations)],
+            "standard_deviations": self.deviations,
             "categories": {name: [*map(plain, each.values)] for name, each in self.columns.items()},
             "constant": [name for name, each in self.columns.items() if each.is_constant],
             "scales": {name: [*each.scale] for name, each in self.columns.items() if each.scale},
@@ -343,7 +430,15 @@ class Coding(ABC):
     @classmethod
     def from_record(cls, specification: Specification, record: dict[str, Any]) -> Self:
         """Runs nothing of the formula."""
-        equations = [Equation(each["outcomes"], each["right"], each["computed"]) for each in record["equations"]]
+        equations = [
+            Equation(
+                **each
+                | {"declarations": {name: Declaration(**own) for name, own in each.get("declarations", {}).items()}}
+            )
+            for each in record["equations"]
+        ]
+        # Only a measured outcome has no categories, so the class of a kind from elsewhere is not needed yet.
+        declarations = {name: own for each in equations for name, own in each.declarations.items()}
         parts = [terms for equation in equations for terms in equation.parts]
         scales, constant = record.get("scales", {}), record.get("constant", [])
         return cls(
@@ -351,6 +446,8 @@ class Coding(ABC):
             equations=equations,
             columns={
                 name: Categories(name, values, scale=scales.get(name, ()), is_constant=name in constant)
+                if values
+                else Measure(name, [], declaration=declarations[name])
                 for name, values in record["categories"].items()
             },
             covariates=[Covariates.from_record(*each) for each in zip(parts, record["covariates"], strict=True)],
@@ -360,8 +457,13 @@ class Coding(ABC):
             attributes=record["attributes"],
             reading=record["reading"],
             kept=dict(record["kept"]),
+            deviations=record.get("standard_deviations", {}),
             aliases={name: Aliases.from_record(own) for name, own in record.get("aliases", {}).items()},
         )
+
+
+def _arranged(layout: LongLayout | None, column: np.ndarray) -> np.ndarray:
+    return column[:, None] if layout is None else layout.spread(column, np.nan)
 
 
 def _recoded(table: pd.DataFrame, outcomes: list[Categories]) -> pd.DataFrame:

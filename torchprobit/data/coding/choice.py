@@ -38,6 +38,8 @@ class ChoiceCoding(LongCoding):
         """With no bar, the choosers have just the constants, if the formula has those."""
         require_one_outcome(equations)
         (equation,) = equations
+        if declared := [each.keyword for each in equation.declarations.values()]:
+            raise ProbitError(f"With {option('response', 'multinomial')} the outcome is a choice, not {declared[0]}().")
         if len(equation.parts) > 2:
             raise ProbitError(
                 f"The formula {equation.right!r} may have one bar with {option('response', 'multinomial')}, not more."

@@ -42,20 +42,30 @@ class Constraints:
             if name.replace(" ", "") in self.unclaimed:
                 raise ProbitError(f"Cannot fix {name}: fixed {what} are not supported.")
 
-    def correlations(self, outcomes: list[str]) -> dict[tuple[int, int], float]:
-        """By row and column. Call it last: a name that is still unclaimed is an error."""
-        found = {}
+    def deviation(self, outcome: str) -> float | None:
+        if (value := self._claim(f"sd[{outcome}]")) is not None and not value > 0:
+            raise ProbitError(f"sd[{outcome}] must be fixed above zero, not at {value}.")
+        return value
+
+    def correlations(self, outcomes: list[str], has_units: bool = False) -> dict[tuple[int, int], float]:
+        """By row and column. Call it last: a name that is still unclaimed is an error.
+
+        If some outcome `has_units`, sigma is no correlation matrix, and they are called `cor`.
+        """
+        found, prefix = {}, "cor" if has_units else "sigma"
         for i, first in enumerate(outcomes[:MOST_DENSE] if self.unclaimed else ()):
             for j, second in enumerate(outcomes[:MOST_DENSE]):
-                if i != j and (value := self._claim(f"sigma[{first}, {second}]")) is not None:
+                if i != j and (value := self._claim(name := f"{prefix}[{first}, {second}]")) is not None:
                     if not -1 < value < 1:
-                        raise ProbitError(f"sigma[{first}, {second}] must be fixed between -1 and 1, not at {value}.")
+                        raise ProbitError(f"{name} must be fixed between -1 and 1, not at {value}.")
                     found[i, j] = value
         for name in self.unclaimed.values():
             if name.strip() == "rho" or name.strip().startswith("loading["):
                 raise ProbitError(
                     f"{name} cannot be fixed: only coefficients, and an unstructured sigma's entries, can."
                 )
+            if has_units and name.strip().startswith("sigma["):
+                raise ProbitError(f"With a measured outcome, fix a correlation cor[a, b] or an sd[a], not {name}.")
             raise unknown("parameter", name, self.known)
         return found
 

@@ -90,11 +90,11 @@ class VisitCoding(LongCoding):
         )
 
     def observations(
-        self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor
+        self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor, cells: np.ndarray | None
     ) -> Observations:
         times = (layout.times - layout.times[:, :1]) / self.gap
         unused = np.nanmax(times, axis=1, keepdims=True) + np.arange(1, times.shape[1] + 1)
-        rows = super().observations(design, offsets, codes, layout, weights)
+        rows = super().observations(design, offsets, codes, layout, weights, cells)
         return replace(rows, times=on_host(np.where(np.isnan(times), unused, times)))
 
     def record(self) -> dict[str, Any]:

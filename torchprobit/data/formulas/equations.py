@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -12,6 +12,7 @@ from itertools import pairwise
 from formulaic import Formula, SimpleFormula
 
 from torchprobit.data.formulas import operators
+from torchprobit.data.formulas.declarations import Declaration, declared, is_declaration
 from torchprobit.data.formulas.expressions import first_unvetted, variables
 from torchprobit.data.formulas.spelling import quoted, require_no_stata, respelt, split, tokens_of
 from torchprobit.data.names import UnknownColumnError, listed, require_name
@@ -29,11 +30,13 @@ class Equation:
 
     Attributes:
         computed: those of the outcomes that are expressions, not columns.
+        declarations: by outcome, the kinds that the formula gives.
     """
 
     outcomes: list[str]
     right: str
     computed: list[str] = field(default_factory=list)
+    declarations: dict[str, Declaration] = field(default_factory=dict)
 
     @cached_property
     def parts(self) -> list[SimpleFormula]:
@@ -49,7 +52,28 @@ class Equation:
         read = [
             sorted(variables(terms_of(name)[0], columns)) if name in self.computed else [name] for name in self.outcomes
         ]
+        read += [each.variables(columns) for each in self.declarations.values() if not each.kind.has_one_column]
         return list(dict.fromkeys(name for names in read for name in names))
+
+    def of_outcome(self, name: str) -> "Equation":
+        declarations = {name: self.declarations[name]} if name in self.declarations else {}
+        return Equation([name], self.right, [name] * (name in self.computed), declarations)
+
+    def limits(self, columns: Collection[str]) -> list[str]:
+        """The names that the outcomes' kinds read, and that are no part of a response."""
+        return [
+            name for each in self.declarations.values() if each.kind.has_one_column for name in each.variables(columns)
+        ]
+
+    @property
+    def measured(self) -> list[str]:
+        """Those of the outcomes that have units of their own."""
+        return [name for name, each in self.declarations.items() if each.kind._is_measured]
+
+    def on_the_left(self) -> list[SimpleFormula]:
+        """The expressions there, as terms."""
+        arguments = [text for each in self.declarations.values() for text in each.arguments.values()]
+        return [terms_of(text)[0] for text in [*self.computed, *arguments]]
 
 
 def terms_of(right: str) -> list[SimpleFormula]:
@@ -92,7 +116,7 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
                 raise ProbitError(f"The formula {text!r} {FORM}.")
             require_no_stata(parts[0], parts[1][1:], known)
             sides.append((_left_side(parts[0], columns, notes), parts[1][1:]))
-    taken = {*reserved, *(name for left, _ in sides for name in left.sources(known))}
+    taken = {*reserved, *(name for left, _ in sides for name in [*left.sources(known), *left.limits(known)])}
     others = [name for name in columns if name not in taken and not re.fullmatch(r"Unnamed: \d+", name)]
     equations = []
     for left, tokens in sides:
@@ -101,21 +125,31 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
             notes.append(f"The dot stands for {listed(others) or 'no column'}.")
         with reading(right):
             notes += operators.examine(right)
-        equations.append(Equation(left.outcomes, right, left.computed))
+        equations.append(replace(left, right=right))
     require_distinct(equations, known)
     _require_acyclic(equations)
     return equations, list(dict.fromkeys(notes))
 
 
 def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> Equation:
-    """Names, expressions, patterns such as `sp_*`, ranges such as `y1:y8`, and any of them taken away again."""
-    outcomes: list[str] = []
+    """Names, expressions, patterns such as `sp_*`, ranges such as `y1:y8`, and any of them taken away again.
+
+    Each may stand inside the declaration of a kind.
+    """
+    outcomes, declarations = list[str](), dict[str, Declaration]()
     text, computed, known = "".join(tokens).strip(), list[str](), set(columns)
     if inside := re.fullmatch(r"(?:cbind|c)?\((.*)\)", text, re.DOTALL):
         tokens = tokens_of(inside[1]) if len(split(tokens, "+", "-")) == 1 else tokens
     for sign, *own in [["+", *tokens]] if text in columns else split(["+", *tokens], "+", "-", ",")[1:]:
         item = "".join(own).strip()
-        if item not in columns and re.match(r"[\w.]+\s*\(|\{", item):
+        if item not in columns and is_declaration(item):
+            names = list[str]()
+            for first, declaration in (declared(each, known) for each in _expanded(item, columns)):
+                inner = _left_side(tokens_of(first), columns, notes)
+                if inner.declarations or declarations.setdefault(inner.outcomes[0], declaration) != declaration:
+                    raise ProbitError(f"The outcome {inner.outcomes[0]} is given more than one kind.")
+                names, computed = names + inner.outcomes, computed + inner.computed
+        elif item not in columns and re.match(r"[\w.]+\s*\(|\{", item):
             computed += (names := [_expression(respelt(tokens_of(each), known)) for each in _expanded(item, columns)])
         else:
             names = _selected(item, columns)
@@ -124,7 +158,8 @@ def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> E
         if sign == "-" and not set(names) <= set(outcomes):
             raise ProbitError(f"{text!r} takes away {item}, which is not among the outcomes. A range is written y1:y8.")
         outcomes = [name for name in outcomes if name not in names] if sign == "-" else [*outcomes, *names]
-    return Equation(list(dict.fromkeys(outcomes)), "1", [name for name in computed if name in outcomes])
+    declarations = {name: each for name, each in declarations.items() if name in outcomes}
+    return Equation(list(dict.fromkeys(outcomes)), "1", [name for name in computed if name in outcomes], declarations)
 
 
 def _expanded(item: str, columns: Sequence[str]) -> list[str]:
@@ -173,6 +208,8 @@ def require_distinct(equations: list[Equation], columns: Collection[str]) -> Non
             raise ProbitError(f"The outcome {min(repeated)!r} has more than one equation.")
         if both := set(equation.sources(columns)) & set(equation.inputs(columns)):
             raise ProbitError(f"{min(both)!r} is on both sides of an equation.")
+        if moving := set(equation.limits(columns)) & {name for each in equations for name in each.sources(columns)}:
+            raise ProbitError(f"A limit cannot depend on {min(moving)!r}, which is an outcome.")
         seen.update(equation.outcomes)
     if not seen:
         raise ProbitError("The formula is empty. Write it as `y1 + y2 ~ x`.")
@@ -193,8 +230,9 @@ def _require_acyclic(equations: list[Equation]) -> None:
 
 def require_vetted(equations: list[Equation], origin: str) -> None:
     """Refuse a formula from elsewhere that would run more than the usual transforms."""
-    outcomes = [terms for equation in equations for name in equation.computed for terms in terms_of(name)]
-    if code := first_unvetted([*outcomes, *(terms for equation in equations for terms in equation.parts)]):
+    if code := first_unvetted(
+        [terms for equation in equations for terms in [*equation.on_the_left(), *equation.parts]]
+    ):
         raise ProbitError(
             f"The formula in {origin} would run the Python code {code!r}. If you trust it, say so with "
             f"{by_caller('trusted=True', '--trusted')}."

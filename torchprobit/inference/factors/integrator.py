@@ -38,7 +38,8 @@ class OverFactors(Integrator):
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return task.sampler._algorithm == "factors" and task.is_normal and isinstance(task.model.space, FactorSpace)
+        is_discrete = task.is_normal and task.model.observations.scales is None
+        return task.sampler._algorithm == "factors" and is_discrete and isinstance(task.model.space, FactorSpace)
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
         self.n_particles = max(self.fewest_particles, self.n_particles // 32 * 32)

@@ -100,7 +100,7 @@ class Layout(Coordinates):
 
     def rows(self, rows: Observations, local: Tensor) -> tuple[Transport, Approximation]:
         (locations, loadings, rho), (fixed, signs) = self.split(local), finite_edges(rows.lower, rows.upper)
-        slopes = rows._edge_slopes(self.columns, signs)
+        slopes = rows._edge_slopes(self.columns, fixed, signs, None)
         edges, signs, slopes, loadings, rho = (
             each.to(PARTICLE_DTYPE)
             for each in (fixed + (slopes * locations[:, None]).sum(3), signs, slopes, loadings, rho)

@@ -132,7 +132,8 @@ class Response(ABC):
         """Those `[T]` that give each category its share when the coefficients are zero."""
         return category_weights[0]
 
-    def residual_loadings(self, hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
+    @staticmethod
+    def residual_loadings(hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
         """E[residual He_k] `[N, p]` over a cell's possible responses, from the observed one's means of each He_k.
 
         By default only the linear term, as the observed one estimates it.

@@ -20,7 +20,8 @@ class Binary(Response):
     def title(n_outcomes: int) -> str:
         return f"Multivariate probit: {n_outcomes} outcomes"
 
-    def residual_loadings(self, hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
+    @staticmethod
+    def residual_loadings(hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
         """With two values, the observed one and its odds give every term."""
         odds = (log_mass.exp() / -log_mass.expm1()).nan_to_num(posinf=0.0)
         return [odds * hermite[0] * term for term in hermite]

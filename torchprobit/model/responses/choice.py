@@ -102,8 +102,7 @@ class Choice(Response):
         return Dense(self.contrasts @ sigma.dense @ self.contrasts.mT)
 
     def entry_map(self, entries: Tensor, space: ParameterSpace) -> Tensor:
-        (a, b), left, right = space.entries.T, self.contrasts[:, entries[:, 0]], self.contrasts[:, entries[:, 1]]
-        return (left[..., a] * right[..., b] + left[..., b] * right[..., a]) * space.halves()
+        return space.through(self.contrasts, entries)
 
     def shared_boxes(self, sigma: Tensor, space: ParameterSpace) -> Iterator[SharedBox]:
         """Those that chose the same alternative, whose column of the contrast is the one with no 1."""

@@ -62,7 +62,7 @@ def convergence(result: Answers) -> "Figure":
 
 def patterns(result: Answers) -> "Figure":
     """The commonest patterns, each spelt out in a column for each outcome."""
-    scales, counts = result._scales(), result.pattern_counts()
+    scales, counts = [*result._discrete().values()], result.pattern_counts()
     codes = pd.DataFrame(product(*(range(len(scale)) for scale in scales)), counts.index)
     counts = counts.nlargest(MOST_PATTERNS_SHOWN, ["observed", "expected"])
     widths = np.array([0.2 + 0.075 * max(len(str(label)) for label in scale.labels) for scale in scales])

@@ -64,7 +64,10 @@ def margins(
     table, across = result.margins(at=at, **options), f"at {variable}"
     kinds = [name for name in table.columns if name.startswith(("by ", "at ")) and name != across]
     table["line"] = [", ".join(f"{name[3:]} = {row[name]}" for name in kinds) for row in table.to_dict("records")]
-    (figure, panels), n_lines = _panels(table["event"].nunique(), share=True), table["line"].nunique()
+    (figure, panels), n_lines = (
+        _panels(table["event"].nunique(), share=len(result._discrete()) == len(result._scales())),
+        table["line"].nunique(),
+    )
     for axes, (event, rows) in zip(panels, table.groupby("event", sort=False), strict=True):
         for place, (name, line) in enumerate(rows.groupby("line", sort=False)):
             style: dict[str, Any] = {"color": f"C{place % 10}"}
@@ -84,6 +87,8 @@ def margins(
     given = f" given {plain(options['given'])}" if options.get("given") else ""
     figure.supxlabel(plain(variable), fontsize="medium")
     what = "expected count" if isinstance(options.get("event"), str) and options["event"] == "count" else "probability"
+    events = result._marginals() if options.get("event") is None else result._event(options["event"])
+    what = " or ".join(dict.fromkeys("expected value" if each.mean else what for each in events.values()))
     figure.supylabel(f"{what}{given}, with {1 - options.get('alpha', 0.05):.0%} interval", fontsize="medium")
     return figure
 

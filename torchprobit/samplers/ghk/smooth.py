@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
-from torchprobit.numerics.normal import interval_slopes, log_interval_mass
+from torchprobit.numerics.normal import interval_slopes, log_interval_mass, over
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.points import plan_points
@@ -44,7 +44,7 @@ def is_univariate_normal(target: Target) -> bool:
 def univariate_log_prob(target: Target) -> Tensor:
     """The exact log probability `[N]` for one normal coordinate."""
     mirrored = target.lower - target.mean > target.mean - target.upper
-    upper, width = (_over(part, target.deviations) for part in _edges(target, mirrored))
+    upper, width = (over(part, target.deviations) for part in _edges(target, mirrored))
     with torch.no_grad():
         log_mass = log_interval_mass(_lower(upper, width), upper, width)
         derivatives = interval_slopes(_lower(upper, width), upper, width, log_mass)
@@ -58,7 +58,7 @@ def _plan_for(target: Target, anchor: Plan) -> Plan:
     root = torch.linalg.cholesky(covariance.take_along_dim(order[:, :, None], 1).take_along_dim(order[:, None, :], 2))
     scale = root.diagonal(dim1=1, dim2=2)
     upper, width = (
-        _over(part.gather(1, order), scale / anchor.radius[:, None]) for part in _edges(target, anchor.mirrored)
+        over(part.gather(1, order), scale / anchor.radius[:, None]) for part in _edges(target, anchor.mirrored)
     )
     return replace(
         anchor, slopes=(root / scale[..., None]).tril(-1), lower=_lower(upper, width), upper=upper, width=width
@@ -100,11 +100,6 @@ def _edges(target: Target, mirrored: Tensor) -> tuple[Tensor, Tensor]:
 
 def _lower(upper: Tensor, width: Tensor) -> Tensor:
     return (upper - width).where(width.isfinite(), -torch.inf)
-
-
-def _over(length: Tensor, scale: Tensor) -> Tensor:
-    """A division whose gradient stays finite where the length is not."""
-    return (length.where(length.isfinite(), 0.0) / scale).where(length.isfinite(), length.detach())
 
 
 def _first_order(derivatives: Sequence[Tensor], parts: Sequence[Tensor]) -> Tensor:

@@ -1,0 +1,117 @@
+"""The kinds of outcome that the left of a formula can declare, as in `censored(hours, lower=0)`."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from torchprobit.errors import ProbitError
+from torchprobit.model.configured import subclasses
+
+#: A number, or an array in the shape of the outcome's values.
+Numbers = float | np.ndarray
+
+
+class Outcome:
+    """How a column's values relate to a latent normal value, which is in the column's own units.
+
+    A formula calls a subclass by its `keyword`. The first argument there is the column. The others are numbers or
+    columns, and go to the constructor.
+
+    Attributes:
+        has_one_column: whether the first argument alone records the response. If not, the others are part of it, and a
+            table needs none of them for a prediction.
+    """
+
+    keyword: ClassVar[str]
+    has_one_column: ClassVar[bool] = True
+    _is_measured: ClassVar[bool] = True
+
+    def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest latent value that would give each value. They are equal if it is seen exactly.
+
+        An end is infinite if it is open. Both are NaN if the response is missing.
+        """
+        raise ProbitError(f"The outcome {type(self).__name__} must define `cells`.")
+
+    def limits(self) -> tuple[Numbers, Numbers]:
+        """Expected values and events are about the latent value, held within these."""
+        return -math.inf, math.inf
+
+    def values(self, latent: np.ndarray) -> np.ndarray:
+        """What would be recorded for these latent values."""
+        return np.clip(latent, *self.limits())
+
+
+class Binary(Outcome):
+    """Yes or no. Its `Categories` say which value is which."""
+
+    keyword, _is_measured = "binary", False
+
+
+class Ordinal(Outcome):
+    """Ordered categories, between thresholds that are estimated."""
+
+    keyword, _is_measured = "ordinal", False
+
+
+class Continuous(Outcome):
+    keyword = "continuous"
+
+    def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return values, values
+
+
+@dataclass
+class Censored(Outcome):
+    """A value at a limit, or beyond it, says only that the latent value reached it. A missing limit is none."""
+
+    keyword = "censored"
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+
+    def limits(self) -> tuple[Numbers, Numbers]:
+        if self.lower is None and self.upper is None:
+            raise ProbitError("It needs a limit, as in censored(y, lower=0).")
+        lower, upper = _or_open(self.lower, -math.inf), _or_open(self.upper, math.inf)
+        refuse_cells(lower >= upper, "the lower limit is not below the upper one", lower, upper)
+        return lower, upper
+
+    def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = self.limits()
+        values = np.clip(values, lower, upper)
+        at_lower, at_upper = is_at(values, lower) & np.isfinite(lower), is_at(values, upper) & np.isfinite(upper)
+        return np.where(at_lower, -math.inf, values), np.where(at_upper, math.inf, values)
+
+
+@dataclass
+class Interval(Outcome):
+    """The first argument is the low end. A missing end is open, and equal ends are a value that is seen exactly."""
+
+    keyword, has_one_column = "interval", False
+    high: Numbers
+
+    def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _or_open(values, -math.inf), _or_open(self.high, math.inf)
+
+
+def is_at(values: np.ndarray, limit: Numbers) -> np.ndarray:
+    """A limit such as log(7.25) may have been written to the table in single precision."""
+    return np.isclose(values, limit, rtol=2e-7, atol=0)
+
+
+def kinds() -> dict[str, type[Outcome]]:
+    """All that have been defined, by keyword."""
+    return {kind.keyword: kind for kind in subclasses(Outcome) if "keyword" in vars(kind)}
+
+
+def refuse_cells(marked: np.ndarray, cause: str, *shown: Numbers) -> None:
+    """With the first of them as an example."""
+    if marked.any():
+        example = " and ".join(f"{np.broadcast_to(each, marked.shape)[marked][0]:.10g}" for each in shown)
+        raise ProbitError(f"In {marked.sum():,} of the rows {cause}, as with {example}.")
+
+
+def _or_open(ends: Numbers | None, infinite: float) -> np.ndarray:
+    return np.asarray(infinite) if ends is None else np.where(np.isnan(ends), infinite, ends)

@@ -1,0 +1,70 @@
+"""The mean of one coordinate within a box, from the box's probability, so that autograd can follow it too.
+
+For a normal, by Stein's identity,  E[(z_j - mean_j) 1(box)]  is the slope of the probability as the mean moves along
+column j of sigma. For a Student t it is the same slope for the t with two degrees of freedom fewer, and a scale matrix
+that is dof / (dof - 2) times as large. Both hold as well where some coordinates are points.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchprobit.errors import ProbitError
+from torchprobit.inference.exact import exact_log_prob, has_quadrature
+from torchprobit.model import Target
+from torchprobit.model.conditioning import log_probs_given_points
+from torchprobit.samplers.ghk.smooth import smooth_log_probs
+
+#: Half the step of that slope. Its error is about a tenth of the square of this, in standard deviations.
+STEP = 1e-3
+#: With fewer, the lighter t has tails too heavy for particles.
+FEWEST_DOF = 2.5
+#: The independent estimates whose spread gives a Monte Carlo error.
+REPLICATES = 8
+
+
+def log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Generator) -> Tensor:
+    """`[S, n]` for S targets that hardly differ, with the density of any points. It is differentiable once."""
+
+    def integrate(targets: list[Target]) -> Tensor:
+        if targets[0].mean.shape[1] > 1 and has_quadrature(targets[0]):
+            return torch.stack([*map(exact_log_prob, targets)])
+        return smooth_log_probs(targets, n_particles, generator)
+
+    return log_probs_given_points(targets, integrate)
+
+
+def with_means(
+    targets: Sequence[Target], place: int, n_particles: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The same, and the mean `[S, n]` within the box of the coordinate at this place, less its plain mean."""
+    first, dof = targets[0], targets[0].dof
+    if dof < FEWEST_DOF:
+        raise ProbitError(f"An expected value needs a Student t with at least {FEWEST_DOF:g} degrees of freedom.")
+    if not (kept := (first.lower.isfinite() | first.upper.isfinite()).any(0)).any():
+        return (zeros := first.mean.new_zeros(len(targets), len(first))), zeros
+    growth, moved = 1 if first.is_normal else dof / (dof - 2), []
+    for sign in 1, -1:
+        for target in targets:
+            sigma = target.covariance * growth
+            moved.append(
+                Target(target.mean + sign * STEP * sigma[..., place], sigma, target.lower, target.upper, dof - 2)
+            )
+    batches = [[*targets, *moved]] if first.is_normal else [targets, moved]
+    found = [log_probs([each.marginal(kept) for each in batch], n_particles, generator) for batch in batches]
+    plain, above, below = torch.cat(found).tensor_split(3)
+    return plain, ((above - plain).expm1() - (below - plain).expm1()) / (2 * STEP)
+
+
+def replicated(
+    estimate: Callable[[int], Tensor], n_particles: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The mean of estimates that share these particles, and its error. One that draws nothing is made only once."""
+    before, count = generator.get_state(), max(32, n_particles // REPLICATES)
+    first = estimate(count)
+    if generator.get_state().equal(before):
+        return first, torch.zeros_like(first)
+    every = torch.stack([first, *(estimate(count) for _ in range(REPLICATES - 1))])
+    return every.mean(0), every.std(0) / math.sqrt(REPLICATES)
