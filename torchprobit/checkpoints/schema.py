@@ -135,7 +135,8 @@ def _decode(value: Any, state: State) -> Any:
     if kind == "tuple":
         return tuple(_decode(contents, state))
     for name, (record, table) in reversed(RECORDS.items()):
-        kinds = {OWN + own.__name__: own for own in subclasses(record)} | {name: record}
+        derived: list[type] = [*subclasses(record)]
+        kinds = {OWN + own.__name__: own for own in derived} | {name: record}
         if kind in kinds:
             return kinds[kind](**_attributes(contents, table, state))
     raise ProbitError(f"The checkpoint holds a {kind.removeprefix(OWN)}, which these components do not define.")
