@@ -1,5 +1,7 @@
 """Tables with measured outcomes, and their likelihoods by NumPy and SciPy alone."""
 
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -70,7 +72,7 @@ def correlations(params, names):
 class Survey:
     """Outcomes of every kind, on very different scales, each with some responses missing."""
 
-    kinds = {
+    kinds: ClassVar = {
         "income": "continuous(income)",
         "share": "continuous(share)",
         "spend": "censored(spend, lower=0, upper=cap)",

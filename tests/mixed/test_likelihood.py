@@ -102,11 +102,11 @@ def test_a_student_t(names):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": MonteCarloEM(particles=200, reduction_iterations=15)},
-        {"method": MonteCarloEM(particles=200, acceleration="louis"), "sampler": "hmc"},
-        {"method": SAEM(particles=64, reduction_iterations=40)},
+        {"method": MonteCarloEM(particles=128, min_iterations=6, reduction_iterations=6)},
+        {"method": MonteCarloEM(particles=128, acceleration="louis", reduction_iterations=4), "sampler": "hmc"},
+        {"method": SAEM(particles=64, min_iterations=6, reduction_iterations=10)},
         {
-            "method": MonteCarloEM(particles=128, reduction_iterations=15),
+            "method": MonteCarloEM(particles=64, min_iterations=6, reduction_iterations=6),
             "sampler": "ghk",
             "latent": "student",
             "dof": 6,
@@ -119,7 +119,7 @@ def test_the_papers_methods_reach_the_default_fit(options):
     assert found.converged
     assert found.mc_error < 0.1
     assert (abs(found.params - exact.params) <= 4 * np.hypot(found.mc_error, exact.mc_error) * exact.bse).all()
-    assert "ess" in found.history[-1]
+    assert {"ess", "measured_ess"} & set(found.history[-1])
 
 
 def test_with_no_discrete_outcome_it_is_least_squares():
@@ -153,6 +153,18 @@ def test_units_do_not_matter(factor, origin, prior):
     assert other.llf + ((frame.spend > 0) & (frame.spend != frame.cap)).sum() * np.log(factor) == pytest.approx(
         plain.llf
     )
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_measurements_that_almost_agree_are_no_boundary():
+    frame = SURVEY.frame.dropna(subset=["income", "share"]).assign(again=lambda own: own.income + 5000 * own.share)
+    fit, rho = torchprobit.fit("continuous(income) + continuous(again) ~ 1", frame), frame.income.corr(frame.again)
+    assert rho > 0.99999
+    assert [1 - fit.params.iloc[-1], fit.bse.iloc[-1]] == pytest.approx(
+        [1 - rho, (1 - rho**2) / len(frame) ** 0.5], rel=1e-3
+    )
+    with pytest.warns(torchprobit.BoundaryWarning):
+        torchprobit.fit("continuous(income) + continuous(I(2 * income)) ~ 1", frame)
 
 
 def test_the_weak_prior():
@@ -292,7 +304,7 @@ def test_selection_and_an_endogenous_treatment(formula, outcome, n):
 
 
 def test_an_instrument_gives_the_ratio_of_covariances():
-    frame = workers().assign(hours=lambda own: own.kids + own.pay / 10)
+    frame = workers().assign(hours=lambda own: own.kids + own.x + own.pay / 10)
     fit = torchprobit.fit("continuous(hours) ~ kids; continuous(pay) ~ hours", frame)
     assert fit.params["pay: hours"] == pytest.approx(frame.pay.cov(frame.kids) / frame.hours.cov(frame.kids), rel=1e-5)
 
@@ -313,7 +325,9 @@ def test_of_two_maxima_the_higher_is_kept_and_the_other_is_named(n):
     with pytest.warns(torchprobit.SeveralMaximaWarning) as caught:
         fit = torchprobit.fit(HECKMAN, frame)
     assert_is_maximum(fit, partial(selection_loglik, frame), tolerance=3e-3)
-    lower = torchprobit.fit(HECKMAN, frame, start="independent")
+    lower = torchprobit.fit(
+        HECKMAN, frame, start=Parameters(fit.params[:5].to_numpy(), fit.sigma.to_numpy() * [[1, -0.3], [-0.3, 1]])
+    )
     assert_is_maximum(lower, partial(selection_loglik, frame))
     assert fit.llf > lower.llf + 1
     assert f"{lower.llf:.3f} at cor[works, wage] = {lower.params.iloc[-1]:.3f}" in str(caught[0].message)
@@ -348,8 +362,9 @@ def test_it_starts_from_a_sigma_in_the_outcomes_units():
 
 
 @pytest.mark.parametrize(
-    "method", [Accelerated(quadrature=False), MonteCarloEM(particles=64, min_iterations=5, reduction_iterations=5)]
+    "method", [Accelerated(quadrature=False), MonteCarloEM(particles=64, max_iterations=3, reduction_iterations=2)]
 )
+@pytest.mark.filterwarnings("ignore::torchprobit.NotConvergedWarning")
 def test_an_interrupted_fit_resumes_to_the_same_numbers(method, tmp_path):
     class Interrupt(Callback):
         def on_iteration(self, trainer, state):

@@ -81,8 +81,7 @@ class Censored(Outcome):
     def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = self.limits()
         values = np.clip(values, lower, upper)
-        at_lower, at_upper = is_at(values, lower) & np.isfinite(lower), is_at(values, upper) & np.isfinite(upper)
-        return np.where(at_lower, -math.inf, values), np.where(at_upper, math.inf, values)
+        return np.where(is_at(values, lower), -math.inf, values), np.where(is_at(values, upper), math.inf, values)
 
 
 @dataclass
@@ -97,8 +96,10 @@ class Interval(Outcome):
 
 
 def is_at(values: np.ndarray, limit: Numbers) -> np.ndarray:
-    """A limit such as log(7.25) may have been written to the table in single precision."""
-    return np.isclose(values, limit, rtol=2e-7, atol=0)
+    """A limit such as log(7.25) may have been written in single precision. That must be little beside their range."""
+    reach = np.ptp(finite) if (finite := values[np.isfinite(values)]).size else 0.0
+    with np.errstate(invalid="ignore"):
+        return np.abs(values - limit) <= np.minimum(2e-7 * np.abs(limit), 1e-6 * reach)
 
 
 def kinds() -> dict[str, type[Outcome]]:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchprobit import kernels
-from torchprobit.inference import chain
 from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
+from torchprobit.inference.chain import Chain
 from torchprobit.model.conditioning import Conditional, alike_rows, has_points
 from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
@@ -104,4 +104,5 @@ def exact_terms(model: Model, point: Parameters) -> tuple[Tensor, Tensor, Tensor
     entry_entry = weighted[:, n:, n:].sum(0, keepdim=True) if len(entry_map) == 1 else weighted[:, n:, n:]
     entry_entry = entry_map.flatten(0, 1).T @ (entry_entry @ entry_map).flatten(0, 1)
     second = BoxCurvature(weighted[:, :n, :n], weighted[:, :n, n:], entry_entry)
-    return log_prob, chain.row_scores(model, point, slopes), chain.information(model, point, slopes, second)
+    chain = Chain(model, point, slopes)
+    return log_prob, chain.row_scores(), chain.information(second)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchprobit.inference import chain
 from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
+from torchprobit.inference.chain import Chain
 from torchprobit.inference.e_step import Terms, Wanted
 from torchprobit.inference.louis import Box, boxes_of
 from torchprobit.kernels.arguments import Derivatives, new_derivatives
@@ -45,7 +45,7 @@ def fused_terms(
         by_edge, by_entry = torch.from_numpy(found.by_edge), torch.from_numpy(found.by_entry)
         slopes = BoxSlopes(box.signs, by_edge, by_entry, box.entry_map, box.given)
         figures[0, rows] += 0 if box.given is None else box.given.log_density
-        scores[rows] = chain.row_scores(own, point, slopes)
+        scores[rows] = Chain(own, point, slopes).row_scores()
         if halves is not None and n_own:
             halves += _halves(own[:n_own], point, box, found, own_figures[3, :n_own] > 0)
     log_prob, _, ess, hard = figures
@@ -79,5 +79,5 @@ def _halves(model: Model, point: Parameters, box: Box, found: Derivatives, hard:
         totals = [fourth[:g, :g] / 2, lower[:p, :g], lower[p : 2 * p, g : g + p], lower[2 * p : 3 * p, g + p]]
         slopes = BoxSlopes(box.signs[:n], by_edge, by_entry, box.entry_map, given)
         curvature = BoxCurvature(edge_edge, edge_entry, box.entry_entry(totals, second, by_entry, weights))
-        informations.append(chain.information(model, point, slopes, curvature))
+        informations.append(Chain(model, point, slopes).information(curvature))
     return torch.stack(informations)

@@ -21,8 +21,8 @@ from torchprobit.numerics.normal import LOG_SQRT_TAU, log_interval_mass
 from torchprobit.numerics.quadrature import finite_edges
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 100, 30
-#: A fit to about so many rows saves most of the steps on all of them.
-ROUGH_ROWS = 4096
+#: A fit to every so many rows, but to no fewer than these, saves most of the steps on all of them.
+LONGEST_STRIDE, ROUGH_ROWS = 12, 4096
 #: In working coordinates, a larger coefficient of that fit shows that its rows are separated.
 LARGEST_ROUGH = 4.0
 #: This much curvature for each row keeps a step defined where a covariate separates an outcome.
@@ -45,7 +45,7 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
     point = model.space.unpack(pad(thresholds, (k, rows.n_scales + model.space.n_theta)))
     point = point if rows.scales is None else _by_least_squares(rows, point)
     if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds:
-        rough = independent_probits(model.on(rows[::stride]), is_rough=True)[0]
+        rough = independent_probits(model.on(rows[:: min(stride, LONGEST_STRIDE)]), is_rough=True)[0]
         is_near = ((rough.beta - point.beta).abs() < LARGEST_ROUGH).all() and (rough._scales > point._scales / 4).all()
         point = rough if is_near else point
     roots = like.new_zeros(len(columns), 0, columns.shape[1]) if model.prior is None else model.prior.root.values
@@ -64,7 +64,9 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
         step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps)[:-1]
         if len(gaps := rows.positives(point.locations())):
             step = step / (2 * (-rows.positives(step) / gaps).max()).clamp(min=1)
-        is_last = bool((score * steps).sum() < 1e-3 * len(columns) ** 0.5)  # The step leaves about the square of this.
+        # The step leaves about the square of its gain, unless a scale is on its way to zero.
+        is_settled = (point.with_locations(step)._scales.abs() < 1e-3 * point._scales).all()
+        is_last = bool((score * steps).sum() < (1e-3 if is_settled else 1e-8) * len(columns) ** 0.5)
         for halvings in range(MAX_HALVINGS):
             trial = point.with_locations(point.locations() + step / 2**halvings)
             value, *derivatives = objective(trial, only_value=is_last)
@@ -82,14 +84,19 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
 def _by_least_squares(rows: Observations, point: Parameters) -> Parameters:
     """With the measured outcomes' coefficients and scales from the middles of their cells."""
     assert rows.scales is not None
-    (middles, weights), design = rows._middles(), rows.design
-    gram = rows.total(design.diagonal_gram(weights))
-    gram += (gram.diagonal() == 0).diag() + 1e-14 * gram.diagonal().diag()
-    beta = torch.linalg.solve(gram, rows.total(design.transposed(weights * middles)))
-    widths = (rows.upper - rows.lower).nan_to_num(0.0, 0.0, 0.0)
-    squares = (middles - design.means(beta)).square() + widths.square() / 12
-    owner = rows.scales.owner.expand(middles.shape[1], -1)
-    variances = rows.total((weights * squares).sum(0)) @ owner / (rows.total(weights.sum(0)) @ owner)
+
+    def normal_equations(rows: Observations) -> list[Tensor]:
+        middles, weights = rows._middles()
+        return [rows.design.diagonal_gram(weights), rows.design.transposed(weights * middles), weights.sum(0)]
+
+    def squares(rows: Observations) -> list[Tensor]:
+        (middles, weights), widths = rows._middles(), (rows.upper - rows.lower).nan_to_num(0.0, 0.0, 0.0)
+        return [(weights * ((middles - rows.design.means(beta)).square() + widths.square() / 12)).sum(0)]
+
+    gram, right, counts = rows.summed(normal_equations)
+    beta = torch.linalg.solve(gram + ((gram.diagonal() == 0) + 1e-14 * gram.diagonal()).diag(), right)
+    owner = rows.scales.owner.expand(len(counts), -1)
+    variances = rows.summed(squares)[0] @ owner / (counts @ owner)
     scales = variances.nan_to_num(1.0).sqrt().clamp(min=LEAST_SCALE / 2)
     return point.with_locations(torch.cat([beta, point.cuts(), scales]))
 

@@ -23,8 +23,8 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from torchprobit.inference import chain
 from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
+from torchprobit.inference.chain import Chain
 from torchprobit.inference.points import entries_left
 from torchprobit.model import Parameters, Particles, Target
 from torchprobit.model.conditioning import Conditional
@@ -39,16 +39,16 @@ def particle_scores(model: Model, point: Parameters, draws: "Draws") -> Tensor:
     """Each row's score, `[N, D]`."""
     scores = point.sigma.new_empty(len(model.observations), len(model.space))
     for rows, box in boxes_of(model, point):
-        scores[rows] = chain.row_scores(model[rows], point, box.slopes(draws[rows]))
+        scores[rows] = Chain(model[rows], point, box.slopes(draws[rows])).row_scores()
     return scores
 
 
 def particle_information(model: Model, point: Parameters, draws: "Draws") -> Tensor:
     """The observed information `[D, D]` in these rows."""
-    parts = [
-        chain.information(model[rows], point, *box.curvature(draws[rows], model.observations.weights[rows]))
-        for rows, box in boxes_of(model, point)
-    ]
+    parts = []
+    for rows, box in boxes_of(model, point):
+        slopes, second = box.curvature(draws[rows], model.observations.weights[rows])
+        parts.append(Chain(model[rows], point, slopes).information(second))
     return torch.stack(parts).sum(0)
 
 

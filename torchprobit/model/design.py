@@ -73,8 +73,10 @@ class Design(ABC):
         own = columns.clamp(max=self.n_coefficients - 1) % max(1, self.covariates.shape[-1])
         if not self.n_coefficients:
             return self.covariates.new_zeros(len(self), *columns.shape)
-        taken = self.covariates[:, own] if self.owner is not None else self.covariates[..., own[0]]
-        return taken * (columns < self.n_coefficients)
+        if self.owner is None:
+            return self.covariates[..., own[0]] * (columns < self.n_coefficients)
+        taken = self.covariates.gather(1, own.flatten().expand(len(self), -1)).unflatten(1, own.shape)
+        return taken.mul_(columns < self.n_coefficients)
 
     @abstractmethod
     def of_outcome(self, outcome: int) -> Tensor:
@@ -95,21 +97,22 @@ class General(Design):
             torch.tensor([block.shape[1] for block in blocks], device=blocks[0].device)
         )
         self.n_outcomes, self.n_coefficients = len(blocks), len(self.owner)
+        self._sizes = [block.shape[1] for block in blocks]
 
     def means(self, beta: Tensor) -> Tensor:
-        return self.covariates.new_zeros(len(self), self.n_outcomes).index_add(1, self.owner, self.covariates * beta)
+        return torch.stack([*map(torch.mv, self.covariates.split(self._sizes, 1), beta.split(self._sizes))], dim=1)
 
     def pull_back(self, vectors: Tensor) -> Tensor:
-        return self.covariates * vectors[:, self.owner]
+        return torch.cat([*map(torch.mul, self.covariates.split(self._sizes, 1), vectors.split(1, 1))], dim=1)
 
     def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
-        weighted = (self.covariates * weights[:, None]).T
         if matrices.ndim == 2:
-            return weighted @ self.covariates * matrices[self.owner][:, self.owner]
-        return torch.cat([weighted[self.owner == i] @ self.pull_back(matrices[:, i]) for i in range(self.n_outcomes)])
+            return (self.covariates * weights[:, None]).T @ self.covariates * matrices[self.owner][:, self.owner]
+        weighted = (matrices * weights[:, None, None]).unbind(1)
+        return torch.cat([self.of_outcome(i).T @ self.pull_back(own) for i, own in enumerate(weighted)])
 
     def of_outcome(self, outcome: int) -> Tensor:
-        return self.covariates[:, self.owner == outcome]
+        return self.covariates.narrow(1, sum(self._sizes[:outcome]), self._sizes[outcome])
 
 
 class SharedCovariates(Design):

@@ -247,16 +247,17 @@ class Observations(Merging, Sharing):
 
         That is `[N, p, E, k]`. The locations are counted as in `Parameters.locations`, and any larger number is none.
         """
-        slopes, k = -self.design.by_outcome(locations)[:, :, None].expand(*signs.shape, -1), self.design.n_coefficients
+        slopes = self.design.by_outcome(locations)[:, :, None].expand(*signs.shape, -1).neg()
+        k = self.design.n_coefficients
         if count := self.response.n_thresholds:
             at = self.response.threshold_at_edges(self.lower).gather(2, (signs > 0).long())[..., None]
-            slopes = slopes + ((at + k == locations[:, None]) & (at < count))
+            slopes += (at + k == locations[:, None]) & (at < count)
         if self.scales is None:
             return slopes
         owner = pad(self.scales.owner, (k + count, 1)).expand(len(locations), -1)
-        is_own = owner.gather(1, locations.clamp(max=owner.shape[1] - 1))
-        scale = self.scales.by_coordinate(edges.new_zeros(0) if scales is None else scales)
-        return (slopes - edges[..., None] * is_own[:, None]) / scale[:, None, None]
+        outcomes, places = owner.gather(1, locations.clamp(max=owner.shape[1] - 1)).nonzero().T
+        slopes[:, outcomes, :, places] = -edges[:, outcomes].transpose(0, 1)
+        return slopes.div_(self.scales.by_coordinate(edges.new_zeros(0) if scales is None else scales)[:, None, None])
 
     def latent(self, particles: Particles) -> Particles:
         """Particles of the target, as particles of the latent vectors."""

@@ -107,7 +107,7 @@ class Findings:
         message = (
             f"The likelihood has more than one maximum. This is the highest that was found; other starts led to "
             f"{'; and to '.join(others)}. Maxima far apart may mean that the outcomes are not normal. For another "
-            f"one, give {option('start', 'independent')} or starting values."
+            "one, give starting values near it."
         )
         return [SeveralMaximaWarning(message)] if others else []
 

@@ -33,8 +33,9 @@ from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, propo
 #: A fit has stalled when so many iterations together gain less than this; without noise, when a step promises less.
 PATIENCE, SMALL_GAIN, NO_GAIN = 8, 0.5, 1e-11
 #: In latent units. After a shorter Newton step an exact fit is out by the square of this, and its standard errors by
-#: this share of themselves, so another pass is not worth its cost.
-LAST_DISTANCE = 1e-5
+#: this share of themselves, so another pass is not worth its cost. Where a pass has so many cells that it takes
+#: seconds, the second distance will do.
+LAST_DISTANCE, LAST_DISTANCE_IF_MANY, MANY_CELLS = 1e-5, 1e-4, 2**20
 #: A pass with this many particle coordinates takes under a second.
 CHEAP_COORDINATES = 2**24
 
@@ -110,7 +111,7 @@ class Accelerated(Method[Search]):
         if state.stop == "stalled" and not state.is_exact and not verdict.has_run_away(state.working, here.parameters):
             self._rule_out_noise(state)
         if state.stop == "stalled":
-            if not (state.is_exact and state.step and state.step.is_whole and _is_last(state.step)):
+            if not (state.is_exact and state.step and state.step.is_whole and _is_last(state, state.step)):
                 state.point = here.parameters
             _start_again_from_a_boundary(state, here)
         elif state.step is not None and not (state.stop or state.is_exact):
@@ -131,7 +132,7 @@ class Accelerated(Method[Search]):
         if verdict.has_run_away(state.working, here.parameters):
             return "stalled"
         if state.is_exact:
-            return "stalled" if state.step is not None and _is_last(state.step) else None
+            return "stalled" if state.step is not None and _is_last(state, state.step) else None
         if step is not None and step.is_observed and step.is_whole:
             left = max(step.error, step.bend, left_by(step, here))
             if left <= self.precision:
@@ -189,7 +190,7 @@ class Accelerated(Method[Search]):
             return looker.look(point, range(n_particles, self.max_particles), here.rough if here else None)
         if not (here.moved or here.observed.is_provisional) and _are_equal(state, here.parameters, point):
             return looker.with_close_loglik(here, state.n_particles)
-        if state.is_exact and step and _has_arrived(step) and _are_equal(state, step.parameters, point):
+        if state.is_exact and step and _has_arrived(state, step) and _are_equal(state, step.parameters, point):
             log_prior = state.working.log_prior(point)
             loglik = here.value + step.gain - log_prior
             return replace(here, parameters=point, score=here.score * 0, loglik=loglik, log_prior=log_prior)
@@ -235,13 +236,14 @@ class Accelerated(Method[Search]):
         return f"The likelihood had ceased to rise, so the data may barely determine the model. Try {remedy}."
 
 
-def _has_arrived(step: Step) -> bool:
-    return step.is_whole and step.distance < LAST_DISTANCE
+def _has_arrived(state: Search, step: Step) -> bool:
+    enough = LAST_DISTANCE if state.working.total_cells() < MANY_CELLS else LAST_DISTANCE_IF_MANY
+    return step.is_whole and step.distance < enough
 
 
-def _is_last(step: Step) -> bool:
+def _is_last(state: Search, step: Step) -> bool:
     """Of an exact fit."""
-    return _has_arrived(step) or step.gain < NO_GAIN
+    return _has_arrived(state, step) or step.gain < NO_GAIN
 
 
 def _small_gain(state: Search) -> float:

@@ -22,7 +22,7 @@ from torchprobit.training.trust_region import SIGNIFICANT
 #: The correlation at which the other climbs begin. For each unit of weight, the stiffness that holds it about there.
 FAR, STIFFNESS = 0.9, 1e3
 #: Only so many pairs get climbs of their own, and those are made on about so many rows.
-MOST_LINKS, MOST_ROWS = 4, 4096
+MOST_LINKS, MOST_ROWS = 4, 2048
 #: Two maxima are the same unless they differ by this much in some correlation, and in log-likelihood.
 APART, LOWER = 0.05, 0.01
 #: In working coordinates, a coefficient that moves further on some of the rows is one that they separate.
@@ -44,7 +44,7 @@ def best_start(model: Model, start: Parameters) -> tuple[Parameters, list[Maximu
     starts = [first, *(_held(climber, some, first, place, end) for place in linked[:MOST_LINKS] for end in (-FAR, FAR))]
     climbs = _distinct(model, linked, [(point, climber(some, point)) for point in starts])
     if stride > 1:
-        starts = [_tamed(summit.here.parameters, point) for point, summit in climbs]
+        starts = [point if ((point.beta - first.beta).abs() < LARGEST_MOVE).all() else first for point, _ in climbs]
         if len(starts) == 1:
             return model.basis.reported(starts[0]), []
         climbs = _distinct(model, linked, [(point, climber(whole, point)) for point in starts])
@@ -64,10 +64,6 @@ def _held(climber: Climber, model: Model, start: Parameters, place: int, value: 
     )
     pull = Pull(places, like.new_tensor([value]), STIFFNESS * stiffness[None])
     return replace(climber, enough=1.0)(replace(model, pull=pull), start).here.parameters
-
-
-def _tamed(reached: Parameters, start: Parameters) -> Parameters:
-    return reached if ((reached.beta - start.beta).abs() < LARGEST_MOVE).all() else start
 
 
 def _theta(model: Model, summit: Summit) -> Tensor:

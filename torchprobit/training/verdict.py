@@ -16,7 +16,7 @@ from torchprobit.inference.information import BENEFIT_OF_DOUBT, BOUNDLESS
 from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.model.space import NEARLY_SINGULAR
-from torchprobit.numerics.blocks import Root
+from torchprobit.numerics.blocks import Root, square_root
 from torchprobit.training.boundary import covariance_along
 from torchprobit.training.looking import CLOSE_ENOUGH, Distance
 from torchprobit.training.method import Estimate
@@ -30,6 +30,8 @@ ARRIVED = 1e-4
 FEW_GROUPS = 10
 #: Below this eigenvalue of the correlations rounding takes over from the data.
 SINGULAR = 1e-7
+#: A variance whose standard error is less than this share of itself is not on its way to zero.
+WELL_KNOWN = 0.5
 #: A variance this many times another has run away.
 RUNAWAY = 100.0
 
@@ -136,7 +138,7 @@ def _is_near_singular(
 ) -> bool:
     """Whether sigma is nearly singular with no maximum in sight."""
     model = coordinates.model
-    if model.space.least_eigenvalue(look.parameters) >= NEARLY_SINGULAR:
+    if model.space.least_eigenvalue(look.parameters) >= NEARLY_SINGULAR or _is_held_off_by_points(model, look, found):
         return False
     if (
         found.covariance is None
@@ -146,6 +148,14 @@ def _is_near_singular(
         return True
     is_there = _has_arrived(model, look, found) if look.is_exact else _is_close(coordinates, look, found, mc_error)
     return (stalled or mc_error is not None) and not is_there
+
+
+def _is_held_off_by_points(model: Model, look: Evaluation, found: Distance) -> bool:
+    """Outcomes that are seen exactly may correlate at 0.9999, and yet tell sigma to a small share of itself."""
+    if not model.has_points or found.covariance is None or found.size > CLOSE_ENOUGH + SIGNIFICANT * found.error:
+        return False
+    k, root = model.space.n_coefficients, square_root(model.space.metric(look.parameters))
+    return bool(torch.linalg.eigvalsh(root.T @ found.covariance.dense()[k:, k:] @ root)[-1] < WELL_KNOWN**2)
 
 
 def _has_arrived(model: Model, look: Evaluation, found: Distance) -> bool:
