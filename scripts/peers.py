@@ -1,4 +1,4 @@
-"""Other tools' fits of a binary model. Each gives None unless it is installed and takes the model."""
+"""Other tools' fits. Each gives None unless it is installed and takes the model."""
 
 import importlib.util
 import shutil
@@ -15,7 +15,11 @@ from torchprobit.model import Observations, SharedCovariates
 
 #: Seconds, and what was computed.
 Timed = tuple[float, np.ndarray]
-R_NEEDS = {"pedmod": "library(pedmod)", "mvtnorm": "stopifnot(packageVersion('mvtnorm') >= '1.2'); library(qrng)"}
+R_NEEDS = {
+    "sampleSelection": "library(sampleSelection)",
+    "pedmod": "library(pedmod)",
+    "mvtnorm": "stopifnot(packageVersion('mvtnorm') >= '1.2'); library(qrng)",
+}
 
 
 def in_r(script: str, tables: list[torch.Tensor], *numbers: int) -> Timed | None:

@@ -18,13 +18,18 @@ import torchprobit
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-@pytest.mark.parametrize("page", ["../README", "tutorial", "results", "responses", "truncated", "data", "covariances"])
+@pytest.mark.parametrize(
+    "page", ["../README", "tutorial", "results", "responses", "mixed", "truncated", "data", "covariances"]
+)
 def test_the_docs_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", (DOCS / f"{page}.md").read_text(), re.DOTALL), {}
     assert blocks
     for block in blocks:
         exec(block, names)
+    if page == "mixed":
+        shown = re.search(r"```text\n(.*?)```", (DOCS / "mixed.md").read_text(), re.DOTALL)[1].splitlines()
+        assert set(shown) - {"..."} <= set(names["result"].summary().splitlines())
     if page == "tutorial":
         assert (tmp_path / "coefficients.png").stat().st_size > 1000
         assert (names["effects"].lower > 0).all()

@@ -16,6 +16,7 @@ import pandas as pd
 import pytest
 import torch
 from factor_models import Items
+from mixed_models import Survey
 from omegaconf import OmegaConf
 from processes import ENVIRONMENT
 
@@ -90,6 +91,8 @@ def write_sorted_tables(n=6000):
     wide = pd.DataFrame({"x": x, "region": region, "town": np.arange(n) % 70, "w": rng.uniform(0.001, 0.002, n)})
     wide = wide.assign(y1=z[:, 0] > 0, y2=(z[:, 1] > 0) | (region == "isle"), grade=np.digitize(z[:, 2], [-1, 0, 1]))
     wide = wide.assign(late=(x > 7) * 1.0, twice=2 * x, u=rng.normal(size=n), mode=np.array([*"cab"])[z.argmax(1)])
+    wide = wide.assign(pay=np.where(wide.y1, z[:, 1].clip(max=1), np.nan), high=np.ceil(z[:, 2]).clip(min=0))
+    wide["low"] = (wide.high - 1).where(wide.high > 0)
     wide.loc[[3, n - 3], "u"], wide.loc[[5, n - 5], "town"] = np.nan, -99
     wide.loc[x < 2, "grade"] = wide.grade.clip(upper=2)
     Path("wide").mkdir()
@@ -107,6 +110,7 @@ def test_processes_read_their_shares_of_parquet_files(start):
         "knots": {"formula": "y1 + y2 ~ bs(x, df=4) + center(u):late", "sampling_weights": "w", "cluster": "town"},
         "separated": {"formula": "y1 ~ scale(x) + twice; y2 ~ region + u"},
         "prior": {"formula": "grade + y2 ~ region + late", "response": "ordinal", "prior": "weak", "weights": "w"},
+        "mixed": {"formula": "y1 ~ x + late; censored(pay, upper=1) + interval(low, high) ~ x"},
         "choice": {"formula": "mode ~ 0 | u", "response": "multinomial", "covariance": "independent"},
         "long": {"formula": "y ~ poly(x, 2)", "frame": "long.parquet", "id": "id", "occasion": "week"},
         "refused": {"formula": "y1 + y2 ~ I(x - x.mean())"},
@@ -144,7 +148,11 @@ def test_uneven_and_empty_shards(start, households):
     tables["groups"] = tables["ragged"] = frame.assign(
         id=sizes, t=np.arange(400) % 130, town=sizes % 20, y1=frame.y1.astype(bool) & (sizes % 4 > 0)
     )
+    tables["mixed"] = Survey().frame.assign(
+        income=lambda own: own.income.where(own.owns == 1), z=lambda own: own.index % 7
+    )
     fits = {
+        "mixed": {"formula": "owns ~ x + z; continuous(income) + censored(spend, lower=0) ~ x", "prior": "weak"},
         "groups": {"formula": "y1 ~ x", "id": "id", "covariance": "exchangeable", "cluster": "town"},
         "ragged": {"formula": "y1 ~ x", "id": "id", "occasion": "t", "covariance": "ar1", "cluster": "town"},
         "factor": {"formula": items.formula, "cluster": "town", **items.options},

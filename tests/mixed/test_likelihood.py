@@ -278,6 +278,34 @@ def test_intervals_in_a_long_table_keep_the_integrals_that_are_linear_in_its_siz
     assert_is_maximum(fit, partial(visits.loglik, structure=structure), tolerance=3e-3)
 
 
+@pytest.mark.parametrize(
+    ("covariance", "rho"), [("ar1", 0.7), ("ar1", -0.5), ("exchangeable", 0.4), ("exchangeable", -0.005)]
+)
+@pytest.mark.filterwarnings("ignore::torchprobit.DroppedRowsWarning")
+def test_large_groups_of_points_and_a_few_censored_cells(covariance, rho):
+    structure, visits, rng = (
+        {"ar1": series, "exchangeable": exchangeable}[covariance],
+        Visits(12, 120),
+        np.random.default_rng(0),
+    )
+    noise = rng.multivariate_normal(np.zeros(120), structure({"rho": rho}, range(120)), 12)
+    visits.y = np.where(np.isnan(visits.y), np.nan, 30 + 4 * visits.x + 5 * noise)
+    limits = np.where(np.isin(np.arange(120), [0, 50, 51]), 34, np.nan) + visits.x * 0
+    visits.y = np.where(visits.y < limits, limits, visits.y)
+    visits.low, visits.high = (
+        np.where(np.isnan(visits.y) | (visits.y == limits), -INF, visits.y),
+        np.nan_to_num(visits.y, nan=INF),
+    )
+    frame = visits.frame.assign(y=visits.y[~np.isnan(visits.y)], limit=limits[~np.isnan(visits.y)])
+    fit = torchprobit.fit("censored(y, lower=limit) ~ x", frame, id="id", occasion="t", covariance=covariance)
+    assert fit.mc_error == 0
+    assert_is_maximum(fit, partial(visits.loglik, structure=structure), tolerance=3e-3)
+    assert np.log(fit.probability("observed")).sum() == pytest.approx(fit.llf)
+    means, are_points = fit.latent_means().to_numpy(), visits.low == visits.high
+    assert means[are_points] == pytest.approx(visits.y[are_points])
+    assert (means[visits.y == limits] < 34).all()
+
+
 def selection_loglik(frame, params, outcome="wage"):
     index = params["works: Intercept"] + params["works: x"] * frame.x + params.get("works: kids", 0) * frame.kids
     means = (

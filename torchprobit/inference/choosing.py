@@ -6,7 +6,7 @@ from torchprobit.inference.e_step import Integrator, Task
 from torchprobit.inference.factors.integrator import OverFactors
 from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, PartlyExact, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
-from torchprobit.inference.structured import OneFactor, Recursion
+from torchprobit.inference.structured import LinearGivenPoints, OneFactor, Recursion
 from torchprobit.model import Parameters
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
@@ -19,6 +19,7 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     Quadrature,
     Recursion,
     OneFactor,
+    LinearGivenPoints,
     ExactPathwise,
     OverFactors,
     Pathwise,
@@ -39,8 +40,8 @@ def integrator_for(
         is_allowed = (may_be_exact and sampler._is_default) or not (kind.is_exact or kind.most_exact)
         if is_allowed and (kind.is_linear or not is_large) and kind.takes(task):
             return kind
-    if is_large and model.has_points:
-        raise _too_large(space.n_outcomes, "An outcome that is seen exactly needs one.")
+    if is_large and isinstance(space, FactorSpace) and model.observations.scales is not None:
+        raise _too_large(space.n_outcomes, "A factor model with a measured outcome needs one.")
     if is_large and not task.is_normal:
         raise _too_large(space.n_outcomes, "A Student t is integrated only as one.")
     if is_large and isinstance(task.structure, Markov) and not kernels.are_enabled():

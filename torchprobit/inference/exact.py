@@ -8,7 +8,8 @@ from torch import Tensor
 from torchprobit import kernels
 from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
 from torchprobit.inference.chain import Chain
-from torchprobit.model.conditioning import Conditional, alike_rows, has_points
+from torchprobit.model.conditioning import Conditional, alike_rows, has_points, points_and_left
+from torchprobit.model.linear_conditioning import given_its_points
 from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.structures import LowRank, Markov
@@ -21,6 +22,7 @@ BLOCK_ROWS = 4096
 
 
 def has_quadrature(target: Target) -> bool:
+    """Unless it is linear, it must have no points."""
     return target.is_normal and (target.lower.shape[1] <= MOST_DIMENSIONS or is_linear(target))
 
 
@@ -29,11 +31,13 @@ def is_linear(target: Target) -> bool:
     structure = target.structure
     has_one_factor = isinstance(structure, LowRank) and structure.loadings.shape[-1] == 1 and target.loadings is None
     is_series = isinstance(structure, Markov) and kernels.are_enabled()
-    return target.is_normal and (has_one_factor or is_series) and not has_points(target)
+    return target.is_normal and (has_one_factor or is_series)
 
 
 def given_the_others(target: Target, wanted: Sequence[Target], present: Tensor) -> Tensor:
-    """`[C, N, p]` for a linear one: that each coordinate `present` lies in each of C boxes, given the others' own."""
+    """`[C, N, p]` for a linear one with no points: that each coordinate `present` lies in each of C boxes, given the
+    others' own.
+    """
     lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
     edges = torch.stack([torch.stack([each.lower, each.upper]) - each.mean for each in wanted])
     structure.require_valid()
@@ -54,6 +58,9 @@ def exact_log_prob(target: Target) -> Tensor:
     if len(target) > BLOCK_ROWS:
         blocks = (target[first : first + BLOCK_ROWS] for first in range(0, len(target), BLOCK_ROWS))
         return torch.cat([*map(exact_log_prob, blocks)])
+    if has_points(target):
+        log_density, rest = given_its_points(target)
+        return log_density + exact_log_prob(rest) if points_and_left(rest)[1].any() else log_density
     lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
     if lower.shape[1] > MOST_DIMENSIONS:
         structure.require_valid()
@@ -79,6 +86,8 @@ def log_prob_given_points(target: Target, estimate: Callable[[Target], tuple[Ten
     """`[N]` each, with its error. What the points leave is taken by quadrature if it can be, or else by `estimate`."""
     if not has_points(target):
         return estimate(target)
+    if is_linear(target):
+        return (log_prob := exact_log_prob(target)), torch.zeros_like(log_prob)
     log_prob, error = target.mean.new_zeros(2, len(target))
     for rows in alike_rows(target):
         left = (given := Conditional.of(target[rows])).target

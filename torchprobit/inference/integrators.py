@@ -18,6 +18,7 @@ from torchprobit.model import Parameters, Particles, Target
 from torchprobit.model.conditioning import Conditional
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
+from torchprobit.model.shards import ALONE
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS, finite_edges
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import Diagnostics, Sampler, row_blocks
@@ -215,7 +216,8 @@ class OwnMonteCarlo(MonteCarlo):
         scores, halves = moves.scores(by_edge, by_sigma, moves.edge_slopes()), []
         if wanted.information:
             smooth = Pathwise(GHK(), min(wanted.information, self.n_particles), generator)
-            smooth.prepare(own := batch[:n], point, wanted)
+            own = batch.on(replace(batch.observations[:n], shards=ALONE))  # The other processes have other blocks.
+            smooth.prepare(own, point, wanted)
             parts = [smooth(own[rows], point, wanted, rows).second_order[0] for rows in smooth.blocks(own, wanted)]
             halves = [torch.stack(parts).sum(0)]
         return scores, halves

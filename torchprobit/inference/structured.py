@@ -1,24 +1,40 @@
 """Exact integrators whose cost is linear in a group's size: for a Markov series, and for one shared factor."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprobit import kernels
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
+from torchprobit.inference.exact import exact_log_prob
 from torchprobit.inference.movement import Movement
 from torchprobit.model import Parameters
+from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
 from torchprobit.model.structures import LowRank, Markov
 from torchprobit.numerics import markov, one_factor
+from torchprobit.numerics.derivatives import gradient_of, slopes_of
 from torchprobit.numerics.quadrature import finite_edges
 
 #: A block has at most about so many cells, and so many slopes of cells by parameters.
 BLOCK_CELLS, BLOCK_SLOPES = 2**14, 2**19
+#: The step of a difference, in latent units or as a share of the way to the nearer bound, if that is not too short.
+STEP, LEAST_ROOM = 1e-5, 1e-3
 
 
 class _Linear(Integrator):
     is_exact, is_linear = True, True
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return not task.model.has_points and cls.suits(task)
+
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        """Whether it has the structure."""
+        return False
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         n, p = rectangle.observations.lower.shape
@@ -31,13 +47,8 @@ class Recursion(_Linear):
     rounding = 1e-8
 
     @classmethod
-    def takes(cls, task: Task) -> bool:
-        return (
-            task.is_normal
-            and not task.model.has_points
-            and isinstance(task.structure, Markov)
-            and kernels.are_enabled()
-        )
+    def suits(cls, task: Task) -> bool:
+        return task.is_normal and isinstance(task.structure, Markov) and kernels.are_enabled()
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         series, weights = markov.Series(batch.observations.bounded().any(2)), batch.observations.weights
@@ -60,10 +71,10 @@ class OneFactor(_Linear):
     rounding = 1e-10
 
     @classmethod
-    def takes(cls, task: Task) -> bool:
+    def suits(cls, task: Task) -> bool:
         structure, space = task.structure, task.model.space
         has_one = isinstance(structure, LowRank) and structure.loadings.shape[-1] == 1
-        return task.is_normal and not task.model.has_points and has_one and space.n_theta < space.n_outcomes
+        return task.is_normal and has_one and space.n_theta < space.n_outcomes
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         variances, weights = [], batch.observations.weights
@@ -102,3 +113,32 @@ class OneFactor(_Linear):
         by_number = torch.stack([(mean_g[..., 0] * edges).sum(2), -mean_g[..., 1].sum(2)], dim=2)
         information = moves.information(hessian, by_number, mean_g[..., 0] * a[..., None], de)
         return Terms(log_prob=log_prob, scores=scores, second_order=[information.expand(2, -1, -1)])
+
+
+class LinearGivenPoints(_Linear):
+    """Either of those above, for what the points leave. The information is by differences of exact scores."""
+
+    rounding = 1e-8
+
+    @classmethod
+    def takes(cls, task: Task) -> bool:
+        return task.model.has_points and (Recursion.suits(task) or OneFactor.suits(task))
+
+    def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
+        space, weights, here = batch.space, batch.observations.weights, batch.space.pack(point)
+        assert isinstance(space, FunctionSpace)
+
+        def log_probs(coordinates: Tensor) -> Tensor:
+            return exact_log_prob(batch.observations.target(space.unpack(coordinates)))
+
+        terms = Terms(log_prob=log_probs(here), scores=(scores := slopes_of(log_probs, here)))
+        if not wanted.curvature:
+            return terms
+        theta, least_scale = space.values(point), min(1.0, float(batch.observations.scale_of_each(point).min()))
+        room = (theta - space.bounds[0]).minimum(space.bounds[1] - theta).clamp(LEAST_ROOM, 1)
+        steps = pad((space.near(theta, STEP) - theta) * room, (space.n_coefficients, 0), value=STEP * least_scale)
+        moved = [
+            gradient_of(lambda coordinates: weights @ log_probs(coordinates), here + step) for step in steps.diag()
+        ]
+        information = (weights @ scores - torch.stack(moved)) / steps[:, None]
+        return replace(terms, second_order=[information.expand(2, -1, -1)])

@@ -150,7 +150,9 @@ def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: to
 
 def _drawn(target: Target, n_draws: int, generator: torch.Generator) -> Tensor:
     if target.loadings is None and (p := target.mean.shape[1]) > MOST_DENSE:
-        raise ProbitError(f"latent_draws takes groups of at most {MOST_DENSE}, not {p:,}. latent_means takes any.")
+        raise ProbitError(
+            f"latent_draws and impute take groups of at most {MOST_DENSE}, not {p:,}. latent_means takes any."
+        )
     return _given_points(target, n_draws, lambda left: draw_exact(left, n_draws, generator, MAX_PROPOSALS))
 
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
-from torchprobit.inference.exact import exact_log_prob, has_quadrature
+from torchprobit.inference.exact import exact_log_prob, has_quadrature, is_linear
 from torchprobit.model import Target
-from torchprobit.model.conditioning import log_probs_given_points
+from torchprobit.model.conditioning import has_points, log_probs_given_points
 from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
 #: Half the step of that slope. Its error is about a tenth of the square of this, in standard deviations.
@@ -33,6 +33,8 @@ def log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Gene
             return torch.stack([*map(exact_log_prob, targets)])
         return smooth_log_probs(targets, n_particles, generator)
 
+    if has_points(targets[0]) and is_linear(targets[0]):
+        return torch.stack([*map(exact_log_prob, targets)])
     return log_probs_given_points(targets, integrate)
 
 
@@ -48,10 +50,12 @@ def with_means(
     growth, moved = 1 if first.is_normal else dof / (dof - 2), []
     for sign in 1, -1:
         for target in targets:
-            sigma = target.covariance * growth
-            moved.append(
-                Target(target.mean + sign * STEP * sigma[..., place], sigma, target.lower, target.upper, dof - 2)
+            lighter = (
+                target
+                if first.is_normal
+                else Target(target.mean, target.covariance * growth, target.lower, target.upper, dof - 2)
             )
+            moved.append(lighter._with(mean=target.mean + sign * STEP * lighter.covariance[..., place]))
     batches = [[*targets, *moved]] if first.is_normal else [targets, moved]
     found = [log_probs([each.marginal(kept) for each in batch], n_particles, generator) for batch in batches]
     plain, above, below = torch.cat(found).tensor_split(3)

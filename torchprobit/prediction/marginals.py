@@ -11,7 +11,6 @@ from torch import Tensor
 from torchprobit.data.coding import Coding
 from torchprobit.inference import exact
 from torchprobit.model import Observations, Parameters, Target
-from torchprobit.model.conditioning import has_points
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.normal import cdf, log_interval_mass
@@ -53,9 +52,10 @@ def given_the_others(
         return np.empty((len(rows), 0)), np.empty((len(rows), 0))
     codes = rows.observed_codes()
     target, responses = rows.observations(codes).target(parameters), [i for i, _ in rows.coding.marginals().values()]
-    if are_univariate(rows.coding) and factors.suits(target) and not has_points(target):
+    is_plain = are_univariate(rows.coding) and not rows.coding.measures
+    if is_plain and factors.suits(target):
         found = _by_factors(rows, parameters, target, n_particles, generator)
-    elif rows.in_groups(codes).groups is not None or (are_univariate(rows.coding) and exact.is_linear(target)):
+    elif rows.in_groups(codes).groups is not None or (is_plain and exact.is_linear(target)):
         found = _by_members(rows, parameters, n_particles, generator)
     else:
         found = _by_boxes(rows, parameters, n_particles, generator)
@@ -79,7 +79,7 @@ def _last_codes(rows: Rows) -> np.ndarray:
 def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
     """`[2, N, marginals]` where every member of a group has the same categories, or the structure has a quadrature."""
     last = _last_codes(rows)
-    categories = [rows.in_groups(last.clip(max=code)) for code in range(int(np.nanmax(last)) + 1)]
+    categories = [rows.in_groups(last.clip(max=code)) for code in range(int(last.max()) + 1)]
 
     def answer(own: Observations, *others: Any) -> Tensor:
         *wanted, is_member = others
