@@ -12,6 +12,7 @@ from torchprobit.data import checks, choosers
 from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.column_types import is_text
 from torchprobit.data.formulas.covariates import fractional_inputs
+from torchprobit.data.formulas.declarations import Declaration
 from torchprobit.data.formulas.equations import Equation, names_in, require_vetted, terms_of
 from torchprobit.data.formulas.evaluation import value_of
 from torchprobit.data.formulas.expressions import Expression, bare_names, expressions_in
@@ -146,10 +147,14 @@ def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd
             if name in measured and value.hasnans and "nan" not in name:
                 raise ProbitError(f"The outcome {name} is undefined in {value.isna().sum():,} of the rows.")
             computed[name] = (value.astype(int) if value.dtype == bool else value).reindex(range(len(table)))
-    table, ends = with_columns(table, computed), {}
-    # Where other columns record a response too, the first says whether there is one. An open low end is then infinite.
+    return _with_open_ends(with_columns(table, computed), measured)
+
+
+def _with_open_ends(table: pd.DataFrame, measured: dict[str, Declaration]) -> pd.DataFrame:
+    """An interval's first column is to be missing only if its response is. So an open low end becomes infinite."""
+    ends, columns = {}, set(table.columns)
     for name, declaration in measured.items():
-        if not declaration.kind.has_one_column and {name, *declaration.variables(columns)} <= set(table.columns):
+        if not declaration.kind.has_one_column and {name, *declaration.variables(columns)} <= columns:
             values = (measure := Measure(name, [], declaration=declaration)).codes(table[name])
             low, high = measure.cells(values, table).T
             ends[name] = pd.Series(np.where(np.isnan(values), low, values)).mask(np.isinf(low) & np.isinf(high))
@@ -204,10 +209,8 @@ def _from_chooser_rows(
 def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.DataFrame:
     """The outcomes come first, since they say in which rows a covariate matters."""
     spec, table, everywhere = used.specification, used.table, np.ones(len(used.table), dtype=bool)
-    rules, first = (
-        rules_of(spec),
-        {name for each in used.equations for name in [*each.sources(roles), *each.limits(roles)]},
-    )
+    rules = rules_of(spec)
+    first = {name for each in used.equations for name in [*each.sources(roles), *each.limits(roles)]}
 
     def tidied(name: str, needed: np.ndarray) -> pd.Series:
         column, role = rules.tidied(tidying, table[name], roles[name], needed), roles[name]

@@ -67,8 +67,9 @@ class Chain:
         parts = [
             self.rows.design.transposed(self._by_means(by_edge)),
             self.rows.response.summed_by_thresholds(self.slopes.signs, by_edge),
-            self._by_scales(by_edge.mT).sum(0).T,
         ]
+        if self.rows.scales is not None:
+            parts.append(self.owner.T @ (self.by_stretch.T[:, None] @ by_edge.transpose(0, 1).to(self.owner))[:, 0])
         return torch.cat(parts).double()
 
 

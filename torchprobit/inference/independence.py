@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprobit.errors import ProbitError
+from torchprobit.inference.first_scales import LEAST_SCALE, by_least_squares, require_scales
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -27,9 +27,6 @@ LONGEST_STRIDE, ROUGH_ROWS = 12, 4096
 LARGEST_ROUGH = 4.0
 #: This much curvature for each row keeps a step defined where a covariate separates an outcome.
 FLOOR = 1e-8
-#: As a share of its outcome's spread, a smaller scale is rounding error. And no scale has been estimated whose standard
-#: error is this many times itself.
-LEAST_SCALE, LARGEST_ERROR = 1e-7, 2.0
 #: The slopes of so many edges' locations are held at a time.
 BLOCK_NUMBERS = 2**19
 
@@ -43,7 +40,7 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
     response, columns = rows.response, model.basis.to_user.columns
     thresholds = response.marginal_thresholds(rows.total(response.category_weights(like)))
     point = model.space.unpack(pad(thresholds, (k, rows.n_scales + model.space.n_theta)))
-    point = point if rows.scales is None else _by_least_squares(rows, point)
+    point = point if rows.scales is None else by_least_squares(rows, point)
     if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds:
         rough = independent_probits(model.on(rows[:: min(stride, LONGEST_STRIDE)]), is_rough=True)[0]
         is_near = ((rough.beta - point.beta).abs() < LARGEST_ROUGH).all() and (rough._scales > point._scales / 4).all()
@@ -77,43 +74,8 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
             break
     if rows.n_scales and not is_rough:
         variances = like.new_zeros(len(step) + 1).index_put_((columns,), information.inverse().diagonal(dim1=1, dim2=2))
-        _require_scales(rows, point._scales, variances[-1 - rows.n_scales : -1])
+        require_scales(rows, point._scales, variances[-1 - rows.n_scales : -1])
     return point, float(height)
-
-
-def _by_least_squares(rows: Observations, point: Parameters) -> Parameters:
-    """With the measured outcomes' coefficients and scales from the middles of their cells."""
-    assert rows.scales is not None
-
-    def normal_equations(rows: Observations) -> list[Tensor]:
-        middles, weights = rows._middles()
-        return [rows.design.diagonal_gram(weights), rows.design.transposed(weights * middles), weights.sum(0)]
-
-    def squares(rows: Observations) -> list[Tensor]:
-        (middles, weights), widths = rows._middles(), (rows.upper - rows.lower).nan_to_num(0.0, 0.0, 0.0)
-        return [(weights * ((middles - rows.design.means(beta)).square() + widths.square() / 12)).sum(0)]
-
-    gram, right, counts = rows.summed(normal_equations)
-    beta = torch.linalg.solve(gram + ((gram.diagonal() == 0) + 1e-14 * gram.diagonal()).diag(), right)
-    owner = rows.scales.owner.expand(len(counts), -1)
-    variances = rows.summed(squares)[0] @ owner / (counts @ owner)
-    scales = variances.nan_to_num(1.0).sqrt().clamp(min=LEAST_SCALE / 2)
-    return point.with_locations(torch.cat([beta, point.cuts(), scales]))
-
-
-def _require_scales(rows: Observations, scales: Tensor, variances: Tensor) -> None:
-    assert rows.scales is not None
-    for name, scale, variance in zip(rows.scales.names, scales.tolist(), variances.tolist(), strict=True):
-        if scale < LEAST_SCALE:
-            raise ProbitError(
-                f"The outcome {name} is fitted perfectly: its covariates leave it no residual, so the likelihood has "
-                "no maximum. Take out the covariate that determines it, or give more rows."
-            )
-        if not variance < (LARGEST_ERROR * scale) ** 2:
-            raise ProbitError(
-                f"The data do not determine the standard deviation of {name}. Either its covariates fit all its "
-                "intervals perfectly, or the ends of those vary too little. Fit it as an ordinal or a binary outcome."
-            )
 
 
 def _terms(point: Parameters, columns: Tensor, only_value: bool, rows: Observations) -> list[Tensor]:

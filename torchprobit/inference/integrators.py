@@ -208,10 +208,9 @@ class OwnMonteCarlo(MonteCarlo):
             sigma = moves.numbers.expand(n_rows, p, p).clone().requires_grad_()
             whole = Target(torch.zeros_like(moves.lower), sigma, edges[..., 0], edges[..., 1], batch.observations.dof)
             left = (given := Conditional.of(whole, keeps_open=True)).target
-            tangent = (
-                given.log_density.sum() + (slopes.by_edge * finite_edges(left.lower, left.upper)[0].flatten(1)).sum()
-            )
-            tangent = tangent + (slopes.by_entry * left.covariance[..., entries[0], entries[1]]).sum()
+            along_edges = slopes.by_edge * finite_edges(left.lower, left.upper)[0].flatten(1)
+            along_entries = slopes.by_entry * left.covariance[..., entries[0], entries[1]]
+            tangent = given.log_density.sum() + along_edges.sum() + along_entries.sum()
             by_edge, by_sigma = torch.autograd.grad(tangent, [edges, sigma])
         scores, halves = moves.scores(by_edge, by_sigma, moves.edge_slopes()), []
         if wanted.information:

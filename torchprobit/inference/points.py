@@ -54,7 +54,8 @@ def whole_curvature(inner: BoxSlopes, second: BoxCurvature, space: ParameterSpac
 
     def times_entries(matrix: Tensor, vector: Tensor) -> Tensor:
         """`[n, m, F]`: matrix d vector, for the change d of each entry."""
-        return (matrix[..., a] * vector[:, None, b] + matrix[..., b] * vector[:, None, a]) * space.halves()
+        first, second = (matrix[..., places] * space.halves() for places in (a, b))
+        return (first * vector[:, None, b]).addcmul_(second, vector[:, None, a])
 
     def by_shifts(by_edge: Tensor) -> Tensor:
         return by_edge if n_edges == 1 else by_edge[:, ::2] + by_edge[:, 1::2]
@@ -64,7 +65,7 @@ def whole_curvature(inner: BoxSlopes, second: BoxCurvature, space: ParameterSpac
     with_both = with_entries + by_shifts(second.edge_edge.double()).mT @ shifts
     edge_edge = times(edge_map, times(edge_map, second.edge_edge.double()).mT)
     edge_edge[:, points, points] -= precision * weights[:, None, None]
-    edge_entry = times(edge_map, with_both.mT).mT
+    edge_entry = edge_map @ with_both
     edge_entry[:, points] += times_entries(precision, (u - v) * weights[:, None])
     entry_entry = second.entry_entry + shifts.flatten(0, 1).T @ by_shifts(with_both).flatten(0, 1)
     entry_entry += by_shifts(with_entries).flatten(0, 1).T @ shifts.flatten(0, 1)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design, General, SharedCoefficients, SharedCovariates
 from torchprobit.model.equation import Equation
+from torchprobit.model.middles import units_of
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.separation import diverging, limit_of
@@ -126,7 +127,7 @@ def orthonormalise(
         together.share_basis(equations[0])
         bases = [together.orthonormal] * len(bases)
     # Each equation has its coefficients, thresholds and scales. The model has all those of one kind together.
-    units, scales = observations._spreads().cpu().numpy(), _places_of_scales(observations, len(equations))
+    units, scales = units_of(observations).cpu().numpy(), _places_of_scales(observations, len(equations))
     kinds = [
         np.repeat(range(3), [each.covariates.shape[1], len(each.thresholds), len(own)])
         for each, own in zip(bases, scales, strict=True)
@@ -137,9 +138,7 @@ def orthonormalise(
 
     def with_scales(blocks: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray]:
         parts = zip(blocks, scales, factors, strict=True)
-        return [
-            block_diag(block, np.eye(len(own))) * factor if len(own) else block * factor for block, own, factor in parts
-        ]
+        return [factor * (block_diag(block, np.eye(len(own))) if len(own) else block) for block, own, factor in parts]
 
     def by_location(blocks: Sequence[np.ndarray]) -> np.ndarray:
         """From each equation's directions, which move no scale."""
@@ -205,10 +204,8 @@ def _places_of_scales(observations: Observations, n_equations: int) -> list[np.n
     """Of each equation's, among the locations."""
     if observations.scales is None:
         return [np.zeros(0, dtype=int)] * n_equations
-    first, is_own = (
-        observations.design.n_coefficients + observations.response.n_thresholds,
-        observations.scales.owner.cpu().numpy(),
-    )
+    first = observations.design.n_coefficients + observations.response.n_thresholds
+    is_own = observations.scales.owner.cpu().numpy()
     return [first + np.flatnonzero(own) for own in (is_own if n_equations > 1 else [is_own.any(0)])]
 
 

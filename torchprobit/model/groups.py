@@ -13,7 +13,7 @@ from torchprobit.model.structures import Batch
 #: A batch is worth its cost if it saves filling up about so many cells.
 SPARE_CELLS = 4096
 #: A pattern of points with fewer rows is not worth a batch of its own, unless it has more coordinates than this.
-FEW_ROWS, MOST_POOLED = 128, 32
+FEW_ROWS, MOST_POOLED = 128, 60
 
 
 class Rectangle(NamedTuple):

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial, reduce
-from itertools import permutations
 from operator import add
 from typing import Any
 
@@ -223,24 +222,6 @@ class Observations(Merging, Sharing):
         """As `finite_edges`, less the means. A point counts as an upper edge."""
         mean, lower, upper = self._boxes(parameters)
         return finite_edges((lower - mean).masked_fill(self.points(), -torch.inf), upper - mean)
-
-    def _middles(self) -> tuple[Tensor, Tensor]:
-        """`[N, p]` each: the middle of each measured cell, or its one edge; and its weight, or 0 for any other cell."""
-        assert self.scales is not None
-        lower, upper = (one.where(one.isfinite(), other) for one, other in permutations((self.lower, self.upper)))
-        is_seen = lower.isfinite() & self.scales.is_measured
-        return ((lower + upper) / 2).where(is_seen, 0.0), self.weights[:, None] * is_seen
-
-    def _spreads(self) -> Tensor:
-        """For each outcome, or for all if they share coefficients: that of its middles if it is measured, or else 1."""
-        count = 1 if self.design.owner is None else self.design.n_outcomes
-        if self.scales is None:
-            return self.weights.new_ones(count)
-        middles, weights = (part.reshape(-1, count) for part in self._middles())
-        totals = self.total(weights.sum(0))
-        means = self.total((weights * middles).sum(0)) / totals
-        spreads = (self.total((weights * (middles - means).square()).sum(0)) / totals).sqrt()
-        return spreads.where(spreads > 1e-12 * means.abs(), means.abs().nan_to_num().clamp(min=1))
 
     def _edge_slopes(self, locations: Tensor, edges: Tensor, signs: Tensor, scales: Tensor | None) -> Tensor:
         """Of centred edges with these signs `[N, p, E]` by each outcome's `locations` `[p, k]`, at these `scales`.

@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchprobit.model.middles import units_of
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.problem import Problem
@@ -136,6 +137,6 @@ def weak_prior(problem: Problem) -> WeakPrior | None:
         return ChoicePrior.of(problem.observations, [term == "Intercept" for _, term in problem.terms])
     if problem.spreads is None:
         return None
-    units, owner = problem.observations._spreads(), problem.observations.design.owner
+    units, owner = units_of(problem.observations), problem.observations.design.owner
     units = units if owner is None else pad(units[owner], (0, len(problem.spreads) - len(owner)), value=1)
     return WeakPrior.of_spreads(problem.spreads / units, problem.centres)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import islice, product
 from typing import Any, Unpack
 
@@ -20,7 +20,6 @@ from torchprobit.errors import (
     require_flag,
 )
 from torchprobit.memory import require_memory
-from torchprobit.model import Parameters
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction import draws, marginals
@@ -30,13 +29,12 @@ from torchprobit.prediction.means import mean_given_the_others
 from torchprobit.prediction.probabilities import log_prob_of, observed_probabilities, probabilities
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.averages import Averages
+from torchprobit.results.plausible import plausible_parameters
 from torchprobit.results.questions import Data, table_to_read
 from torchprobit.results.statistics import interval_of
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
 MOST_PATTERNS_LISTED = 4096
-#: Imputation gives up after so many draws of the parameters running that are outside the model.
-MOST_FAILURES = 1000
 
 
 class Answers(Averages):
@@ -216,26 +214,8 @@ class Answers(Averages):
         if self.response == "multinomial":
             raise ProbitError("A choice has no other response to impute it from. Use `simulate`.")
         rows, generator = self._rows(table_to_read(data, reading)).with_absent_responses(), seeded(seed)
-        plausible = islice(self._plausible_parameters(rows, generator), _checked_draws(n_draws, rows))
+        plausible = islice(plausible_parameters(self, rows, generator), _checked_draws(n_draws, rows))
         return self._as_responses(rows, np.stack([draws.impute(rows, each, generator) for each in plausible]), n_draws)
-
-    def _plausible_parameters(self, rows: Rows, generator: torch.Generator) -> Iterator[Parameters]:
-        """Draws from the estimates' normal law, but for those outside the model. What has no standard error is held."""
-        sigma, root = self._fitted_sigma(), self._spread().root().whole()
-        if np.isnan(self._errors).all():
-            raise ProbitError("Imputation needs the estimates' standard errors, and this fit has none.")
-        positives, failures = rows.observations(np.full(len(self._scales()), np.nan)).positives, 0
-        while failures < MOST_FAILURES:
-            noise = torch.randn(root.shape[1], generator=generator, dtype=root.dtype, device=root.device)
-            move = (root @ noise).numpy() * ~self._spread().is_open
-            point = sigma.space.unpack(sigma.coordinates(self.params) + sigma.moved_by(move))
-            is_valid = (positives(point.locations()) > 0).all() and sigma.is_valid(point)
-            failures = 0 if is_valid else failures + 1
-            if is_valid:
-                yield point
-        raise ProbitError(
-            "The estimates are too near the edge of the model for their normal law to hold. See the fit's warnings."
-        )
 
     def _as_responses(self, rows: Rows, codes: np.ndarray, n_draws: int | None) -> pd.DataFrame:
         frame = _stacked(rows, codes, [scale.name for scale in self._scales()], n_draws)

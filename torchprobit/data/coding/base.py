@@ -1,10 +1,10 @@
 """What every layout of table shares."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import cycle, pairwise
 from typing import Any, NamedTuple, Self
 
@@ -18,11 +18,11 @@ from torchprobit.data.aliases import Aliases
 from torchprobit.data.categories import Categories, notes_of, require_variation
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.layout import LongLayout
+from torchprobit.data.coding.measuring import Measuring
 from torchprobit.data.formulas.covariates import Covariates
 from torchprobit.data.formulas.declarations import Declaration
 from torchprobit.data.formulas.equations import Equation
 from torchprobit.data.measures import Measure
-from torchprobit.data.outcomes import Outcome
 from torchprobit.data.records import plain
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
@@ -30,7 +30,6 @@ from torchprobit.errors import ProbitError, unknown
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.problem import coefficient_name
-from torchprobit.model.scales import Scales
 from torchprobit.model.shards import Shards
 from torchprobit.numerics.devices import on_host
 from torchprobit.options import option
@@ -51,7 +50,7 @@ class Identified(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Coding(ABC):
+class Coding(Measuring):
     """All that the fitted table taught. A unit, which is a row or an id, has q responses and p latent coordinates.
 
     Attributes:
@@ -185,43 +184,6 @@ class Coding(ABC):
 
     # What was learnt
 
-    @property
-    @abstractmethod
-    def outcomes(self) -> list[str]:
-        """The names of the p latent coordinates."""
-
-    @property
-    @abstractmethod
-    def responses(self) -> list[Categories]:
-        """Of each of a unit's q responses: of its outcomes, of its occasions, or of its one choice."""
-
-    @cached_property
-    def measures(self) -> dict[str, Measure]:
-        """The outcome columns that have units of their own."""
-        return {name: each for name, each in self.columns.items() if isinstance(each, Measure)}
-
-    @cached_property
-    def is_measured(self) -> np.ndarray:
-        """`[q]`."""
-        return np.array([isinstance(each, Measure) for each in self.responses])
-
-    @cached_property
-    def scales(self) -> Scales | None:
-        if not (deviations := self.deviations):
-            return None
-        coordinates = [*self.columns] if deviations.keys() <= self.columns.keys() else self.outcomes
-        free, held = (
-            [name for name, value in deviations.items() if value is None],
-            [deviations.get(name, 1) or 0 for name in coordinates],
-        )
-        return Scales(
-            tuple(free),
-            is_measured=on_host([name in deviations for name in coordinates], torch.bool),
-            owner=on_host([[name == own for own in free] for name in coordinates], torch.float64),
-            held=on_host(held, torch.float64),
-            unit=on_host(np.ones(len(coordinates))),
-        )
-
     def kinds(self) -> dict[str, str]:
         """Of each outcome column, if the formula declares any."""
         declared = {name: own.keyword for equation in self.equations for name, own in equation.declarations.items()}
@@ -333,29 +295,6 @@ class Coding(ABC):
             codes[:, place] = categories.codes(table[name])
         return codes
 
-    def cells(self, codes: np.ndarray, table: pd.DataFrame, layout: Any) -> np.ndarray | None:
-        """`[N, q, 2]`: the ends of the interval in which each measured response `[N, q]` lies, if there are any."""
-        if not self.measures:
-            return None
-        cells = np.tile([-np.inf, np.inf], (*codes.shape, 1))
-        for measure, places in self._places_of_measures():
-            if (is_seen := ~np.isnan(codes[:, places])).any():
-                cells[:, places][is_seen] = measure.cells(codes[:, places], table, partial(_arranged, layout))[is_seen]
-        return cells
-
-    def measured_kinds(self, table: pd.DataFrame, layout: Any) -> Iterator[tuple[Measure, slice, Outcome]]:
-        """Each with its places among the q responses, and with the table's limits for those, `[N, places]`."""
-        for measure, places in self._places_of_measures():
-            with measure.named():
-                kind = measure.for_prediction(table, partial(_arranged, layout))
-                kind.limits()
-            yield measure, places, kind
-
-    def _places_of_measures(self) -> Iterator[tuple[Measure, slice]]:
-        for name, measure in self.measures.items():
-            place = [*self.columns].index(name)
-            yield measure, slice(place, None if len(self.columns) == 1 else place + 1)
-
     def observations(
         self, design: Design, offsets: Tensor, codes: np.ndarray, layout: Any, weights: Tensor, cells: np.ndarray | None
     ) -> Observations:
@@ -460,10 +399,6 @@ class Coding(ABC):
             deviations=record.get("standard_deviations", {}),
             aliases={name: Aliases.from_record(own) for name, own in record.get("aliases", {}).items()},
         )
-
-
-def _arranged(layout: LongLayout | None, column: np.ndarray) -> np.ndarray:
-    return column[:, None] if layout is None else layout.spread(column, np.nan)
 
 
 def _recoded(table: pd.DataFrame, outcomes: list[Categories]) -> pd.DataFrame:

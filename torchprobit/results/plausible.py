@@ -1,0 +1,31 @@
+"""Draws of the parameters from the estimates' sampling distribution, for multiple imputation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from torchprobit.errors import ProbitError
+from torchprobit.model import Parameters
+from torchprobit.prediction.rows import Rows
+from torchprobit.results.questions import Questions
+
+#: It gives up after so many draws running that are outside the model.
+MOST_FAILURES = 1000
+
+
+def plausible_parameters(result: Questions, rows: Rows, generator: torch.Generator) -> Iterator[Parameters]:
+    """From the normal law, without those outside the model. A parameter that has no standard error is held."""
+    if result.bse.isna().all():
+        raise ProbitError("Imputation needs the estimates' standard errors, and this fit has none.")
+    sigma, spread, failures = result._fitted_sigma(), result._spread(), 0
+    root, no_responses = spread.root().whole(), rows.observations(np.full(len(rows.coding.responses), np.nan))
+    while failures < MOST_FAILURES:
+        noise = torch.randn(root.shape[1], generator=generator, dtype=root.dtype, device=root.device)
+        move = sigma.moved_by((root @ noise).numpy() * ~spread.is_open)
+        point = sigma.space.unpack(sigma.coordinates(result.params) + move)
+        failures += 1
+        if (no_responses.positives(point.locations()) > 0).all() and sigma.is_valid(point):
+            failures = 0
+            yield point
+    raise ProbitError("The estimates are too near the edge of the model to impute from. See the fit's warnings.")
