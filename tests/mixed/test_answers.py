@@ -1,6 +1,7 @@
 """What a fit with measured outcomes says of rows, against closed forms and integrals that are written out here."""
 
-from functools import cache
+import warnings
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -129,10 +130,8 @@ def test_an_event_at_a_limit_that_differs_between_rows_and_one_about_what_was_lo
 def test_a_condition_may_be_one_value():
     params = heckman().params
     index = params["works: Intercept"] + params["works: x"] * WORKERS.x + params["works: kids"] * WORKERS.kids
-    residuals, rho = (
-        (25 - params["wage: Intercept"] - params["wage: x"] * WORKERS.x) / params["sd[wage]"],
-        params.iloc[-1],
-    )
+    residuals = (25 - params["wage: Intercept"] - params["wage: x"] * WORKERS.x) / params["sd[wage]"]
+    rho = params.iloc[-1]
     found = heckman().predict(given="wage = 25")
     assert found.works.to_numpy() == pytest.approx(norm.cdf((index + rho * residuals) / np.sqrt(1 - rho**2)))
     assert found.wage.to_numpy() == pytest.approx(25)
@@ -167,10 +166,8 @@ def test_probabilities_and_latent_values_given_the_responses():
     expected = np.exp(owners.rows(NAMES, fit.params) - others.rows(NAMES, fit.params))
     assert fit.predict(given="observed").owns.to_numpy() == pytest.approx(expected, abs=1e-5)
     row = int((frame.spend == 0).argmax())
-    draws, means = (
-        fit.latent_draws(frame.loc[[row]], n_draws=2000),
-        fit.latent_means(frame.loc[[row]], n_particles=2048),
-    )
+    draws = fit.latent_draws(frame.loc[[row]], n_draws=2000)
+    means = fit.latent_means(frame.loc[[row]], n_particles=2048)
     expected = integrated(fit, row, "spend", lambda grid: grid, (-2000, 0))
     assert [draws.spend.mean(), means.spend.item()] == pytest.approx([expected] * 2, abs=4 * draws.spend.sem())
     assert [*draws.income, *means.income] == pytest.approx([frame.income[row]] * 2001)
@@ -193,10 +190,8 @@ def test_a_continuous_covariate_that_is_an_outcome_is_integrated_over():
     fit = torchprobit.fit("continuous(hours) ~ x; tired ~ hours", frame)
 
     def reduced_form(params):
-        slope, means = (
-            params["tired: hours"] * params["sd[hours]"],
-            params["hours: Intercept"] + params["hours: x"] * frame.x,
-        )
+        slope = params["tired: hours"] * params["sd[hours]"]
+        means = params["hours: Intercept"] + params["hours: x"] * frame.x
         index = params["tired: Intercept"] + params["tired: hours"] * means
         return norm.cdf(index / np.sqrt(1 + slope**2 + 2 * slope * params["cor[hours, tired]"]))
 
@@ -211,10 +206,8 @@ def test_a_continuous_covariate_that_is_an_outcome_is_integrated_over():
     assert draws.tired.mean() == pytest.approx(found.estimate[0], abs=4 * draws.tired.sem())
 
     def density(hours, params=fit.params, row=frame.iloc[0]):
-        residual, rho = (
-            (hours - params["hours: Intercept"] - params["hours: x"] * row.x) / params["sd[hours]"],
-            params.iloc[-1],
-        )
+        residual = (hours - params["hours: Intercept"] - params["hours: x"] * row.x) / params["sd[hours]"]
+        rho = params.iloc[-1]
         index = params["tired: Intercept"] + params["tired: hours"] * hours + rho * residual
         return norm.pdf(residual) * norm.cdf((2 * row.tired - 1) * index / np.sqrt(1 - rho**2))
 
@@ -222,12 +215,112 @@ def test_a_continuous_covariate_that_is_an_outcome_is_integrated_over():
     assert fit.predict(frame[:1], given="observed").hours.item() == pytest.approx(expected)
 
 
+def test_a_covariate_that_a_later_response_almost_reveals():
+    frame = workers(60).assign(copy=lambda own: 3 * own.pay + own.kids)
+    fit = torchprobit.fit("continuous(pay) ~ x; continuous(copy) ~ pay", frame, covariance="independent")
+    start, by_x, offset, slope, sd, noise = fit.params
+    precisions = np.array([sd**-2, (slope / noise) ** 2])
+    expected = precisions @ [start + by_x * frame.x, (frame["copy"] - offset) / slope] / precisions.sum()
+    assert fit.predict(given="observed").pay.to_numpy() == pytest.approx(expected, abs=1e-4)
+
+
 def test_a_censored_covariate_is_its_observed_value():
-    frame = workers(200).assign(overtime=lambda own: (own.pay - 21 + 4 * own.kids).clip(lower=0))
+    frame = workers(200).assign(
+        overtime=lambda own: (3 * own.works - 1 + 4 * own.kids + np.random.default_rng(1).normal(size=200)).clip(
+            lower=0
+        )
+    )
     fit = torchprobit.fit("censored(overtime, lower=0) ~ x + kids; continuous(pay) ~ x + overtime", frame)
     found, params = fit.predict(), fit.params
     expected = params["pay: Intercept"] + params["pay: x"] * frame.x + params["pay: overtime"] * found.overtime
     assert found.pay.to_numpy() == pytest.approx(expected, abs=1e-4)
+
+
+def instrumented(formula, **options):
+    x, z, u, v = np.random.default_rng(0).normal(size=(4, 150))
+    frame = pd.DataFrame({"x": x, "z": z, "t": z + u, "income": np.exp(z + u), "steep": 20 * (z + u) + v})
+    return torchprobit.fit(formula, frame.assign(q=x + 4 * (frame.t > 1) + u / 2 + v), **options), frame
+
+
+def test_a_step_in_a_covariate_that_is_an_outcome():
+    fit, frame = instrumented("continuous(t) ~ z; continuous(q) ~ I(t > 1)")
+    start, by_z, base, step, sd = fit.params[:5]
+    index = (start + by_z * frame.z - 1) / sd
+    assert fit.predict().q.to_numpy() == pytest.approx(base + step * norm.cdf(index), abs=1e-5)
+    assert fit.marginal_effects("q", variables="z").estimate.item() == pytest.approx(
+        step * by_z / sd * norm.pdf(index).mean(), rel=1e-4
+    )
+
+
+def test_a_steep_link_gets_more_nodes():
+    fit, frame = instrumented("continuous(t) ~ z; continuous(steep) ~ t", covariance="independent")
+    start, by_z, base, slope, sd, noise = fit.params
+    expected = norm.cdf((base + slope * (start + by_z * frame.z)) / np.hypot(slope * sd, noise))
+    assert fit.probability("steep > 0").to_numpy() == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_computed_outcome_is_a_covariate_as_a_column_is(tmp_path):
+    logged, frame = instrumented("continuous(log(income)) ~ z; I(q > 1) ~ x + log( income )")
+    plain, _ = instrumented("continuous(t) ~ z; I(q > 1) ~ x + t")
+    logged.save(tmp_path / "fit")
+    assert "I(q > 1): log(income)" in logged.params
+    found = torchprobit.load(tmp_path / "fit").predict(frame[["x", "z"]], given="income = 1")
+    assert found.to_numpy() == pytest.approx(plain.predict(given="t = 0").to_numpy())
+    effects = [fit.marginal_effects("I(q > 1)=1").estimate.to_numpy() for fit in (logged, plain)]
+    assert np.sort(effects[0]) == pytest.approx(np.sort(effects[1]), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("continuous(t) ~ z; continuous(q) ~ abs(t)", {}, r"abs\(t\) is not smooth in t"),
+        ("continuous(income) ~ z; continuous(q) ~ log(income)", {}, "lets income take any value"),
+        (
+            "continuous(log(income)) ~ z; continuous(q) ~ income",
+            {"given": "income > 1"},
+            "q reads income from the table",
+        ),
+        ("continuous(scale(t)) + continuous(x) ~ z", {"given": "observed"}, r"scale\(t\) depends on other rows"),
+        ("I(t > t.mean()) + continuous(x) ~ z", {"given": "observed"}, "depends on other rows"),
+    ],
+)
+def test_an_answer_that_would_be_wrong_is_refused(formula, options, message):
+    fit, frame = instrumented(formula)
+    with pytest.raises(ProbitError, match=message):
+        fit.predict(frame[:5], **options)
+
+
+def test_events_about_occasions_that_are_numbers():
+    frame = WORKERS[:120].assign(id=np.arange(120) // 4, t=np.arange(120) % 4, y=lambda own: own.pay - 20)
+    fit = torchprobit.fit("continuous(y) ~ x", frame, id="id", occasion="t")
+    expected = norm.cdf(fit.predict()["3"] / fit.params["sd[3]"])
+    for event in "3 > 0", {3: "> 0"}, "0 < 3 < 1e9", "0.0 < 3":
+        assert fit.probability(event).to_numpy() == pytest.approx(expected)
+
+
+def test_an_event_reaches_a_limit_that_is_in_single_precision():
+    frame = WORKERS.assign(y=WORKERS.x.clip(lower=0.1), floor=0.1).astype("float32")
+    fit = torchprobit.fit("censored(y, lower='floor') ~ 1", frame)
+    expected = norm.cdf(0.1, *fit.params)
+    assert [fit.probability(event)[0] for event in ("y = 0.1", "y > 0.1")] == pytest.approx([expected, 1 - expected])
+    assert fit.predict(frame[["x"]], latent=True).y[0] == pytest.approx(fit.params.iloc[0])
+
+
+def test_an_answer_about_two_regimes_together_is_warned_of():
+    frame = WORKERS.assign(home=WORKERS.pay.where(WORKERS.works == 0))
+    with pytest.warns(torchprobit.UnidentifiedWarning):
+        fit = torchprobit.fit("works ~ x + kids; continuous(wage) + continuous(home) ~ x", frame)
+    with warnings.catch_warnings(action="error"):
+        fit.predict(given="works=1")
+    for ask in fit.impute, partial(fit.predict, given="observed"), partial(fit.probability, "wage > 20, home < 20"):
+        with pytest.warns(torchprobit.UnidentifiedWarning, match=r"rests on cor\[wage, home\]"):
+            ask()
+
+
+def test_an_average_says_if_it_leaves_rows_out():
+    frame = WORKERS.assign(tenure=WORKERS.pay.shift(1, fill_value=20).where(WORKERS.works == 1))
+    with pytest.warns(torchprobit.DroppedRowsWarning, match=f"leaves out {(frame.works == 0).sum()} of"):
+        torchprobit.fit("works ~ x + kids; continuous(wage) ~ tenure", frame).margins()
 
 
 def test_simulated_responses_have_the_models_moments():

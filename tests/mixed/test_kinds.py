@@ -31,10 +31,8 @@ class Rounded(Outcome):
 def test_a_kind_from_outside_the_package_is_one_class(tmp_path):
     frame = FRAME.assign(income=FRAME.income.round(-4))
     torchprobit.fit("rounded(income, step=1e4) + owns ~ x", frame).save(tmp_path / "fit")
-    fit, same = (
-        torchprobit.load(tmp_path / "fit"),
-        torchprobit.fit("interval(income - 5000, income + 5000) + owns ~ x", frame),
-    )
+    fit = torchprobit.load(tmp_path / "fit")
+    same = torchprobit.fit("interval(income - 5000, income + 5000) + owns ~ x", frame)
     assert [fit.llf, *fit.params, *fit.bse] == pytest.approx([same.llf, *same.params, *same.bse])
     assert (fit.simulate().income % 1e4 == 0).all()
     (tmp_path / "other").write_text((tmp_path / "fit").read_text().replace('"rounded"', '"heaped"'))
@@ -83,6 +81,24 @@ def test_a_file_is_read_as_numbers_and_the_command_predicts(command, capsys):
     )
 
 
+def test_a_limit_that_many_rows_nearly_reach_is_doubted():
+    frame, count = FRAME.assign(y=np.log(FRAME.spend + 3)), (FRAME.spend == 0).sum()
+    with pytest.warns(torchprobit.GuessWarning, match=f"{count} rows share .* lower=1.098612288668"):
+        torchprobit.fit("censored(y, lower=1.09861) ~ x", frame)
+    assert (
+        f"y is censored at its lower limit in {count} of the rows."
+        in torchprobit.fit("censored(y, log(3)) ~ x", frame).notes
+    )
+
+
+def test_a_top_band_may_end_at_a_huge_number():
+    fits = [
+        torchprobit.fit("interval(band, top) ~ x", FRAME.assign(top=FRAME.top.mask(FRAME.band == 25, end)))
+        for end in (1e9, np.nan)
+    ]
+    assert fits[0].params.to_numpy() == pytest.approx(fits[1].params, rel=1e-5)
+
+
 def test_a_value_beyond_its_limit_is_censored_there_and_named():
     with pytest.warns(
         torchprobit.GuessWarning, match=f"spend is above its upper limit in {(FRAME.spend > 200).sum()} of"
@@ -127,7 +143,10 @@ def test_a_limit_that_was_written_in_single_precision_is_still_reached():
         ("continuous(seven) ~ x", {}, "seven is fitted perfectly"),
         ("censored(kink, lower=0) ~ x", {}, "kink is fitted perfectly"),
         ("interval(line - 1, line + 1) ~ x", {}, "do not determine the standard deviation"),
-        ("interval(above, below) ~ x", {}, "above is fitted perfectly"),
+        ("interval(above, below) ~ x", {}, "do not determine the standard deviation of above"),
+        ("continuous(log(cap)) ~ log(cap)", {}, "on both sides"),
+        ("continuous(log(cap)) ~ owns; owns ~ log(cap)", {}, "form a cycle"),
+        ("censored(spend, lower='flor') ~ x", {}, "flor"),
         ("continuous(income + share) ~ x", {}, "several outcomes or their sum"),
         ("continuous(income) + censored(income, 0) ~ x", {}, "more than one kind"),
         ("continuous(income) ~ x", {"levels": {"income": [1, 2]}}, "has no levels"),

@@ -1,5 +1,6 @@
 """Fits with measured outcomes are at the maximum of a likelihood that is written out apart from the package."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -92,10 +93,11 @@ def test_more_coordinates_than_quadrature_takes(backend):
     assert_is_maximum(fit, lambda params: survey.rows(names, params, n_nodes=15).sum(), tolerance=5e-3)
 
 
-@pytest.mark.parametrize("names", ["income share", "income spend owns"])
+@pytest.mark.parametrize("names", ["income share", "income spend", "income spend owns"])
 def test_a_student_t(names):
     survey = Survey(150, dof=5)
     fit = torchprobit.fit(survey.formula(names := names.split()), survey.frame, latent="student", dof=5)
+    assert (fit.mc_error == 0) == (len(names) == 2)
     assert_is_maximum(fit, lambda params: survey.rows(names, params, dof=5).sum(), tolerance=3e-3)
 
 
@@ -270,7 +272,7 @@ def test_long_tables(covariance, low):
 @pytest.mark.parametrize(("covariance", "structure"), [("ar1", series), ("exchangeable", exchangeable)])
 def test_intervals_in_a_long_table_keep_the_integrals_that_are_linear_in_its_size(covariance, structure):
     visits = Visits(40)
-    visits.low, visits.high = visits.low // 10 * 10, np.nan_to_num(visits.y // 10 * 10 + 10, nan=INF)
+    visits.low, visits.high = visits.y // 10 * 10, np.nan_to_num(visits.y // 10 * 10 + 10, nan=INF)
     visits.low[np.isnan(visits.low)] = -INF
     frame = visits.frame.assign(y=lambda own: own.y // 10 * 10)
     fit = torchprobit.fit("interval(y, y + 10) ~ x", frame, id="id", occasion="t", covariance=covariance)
@@ -283,11 +285,9 @@ def test_intervals_in_a_long_table_keep_the_integrals_that_are_linear_in_its_siz
 )
 @pytest.mark.filterwarnings("ignore::torchprobit.DroppedRowsWarning")
 def test_large_groups_of_points_and_a_few_censored_cells(covariance, rho):
-    structure, visits, rng = (
-        {"ar1": series, "exchangeable": exchangeable}[covariance],
-        Visits(12, 120),
-        np.random.default_rng(0),
-    )
+    structure = {"ar1": series, "exchangeable": exchangeable}[covariance]
+    visits = Visits(12, 120)
+    rng = np.random.default_rng(0)
     noise = rng.multivariate_normal(np.zeros(120), structure({"rho": rho}, range(120)), 12)
     visits.y = np.where(np.isnan(visits.y), np.nan, 30 + 4 * visits.x + 5 * noise)
     limits = np.where(np.isin(np.arange(120), [0, 50, 51]), 34, np.nan) + visits.x * 0
@@ -353,12 +353,14 @@ def test_of_two_maxima_the_higher_is_kept_and_the_other_is_named(n):
     with pytest.warns(torchprobit.SeveralMaximaWarning) as caught:
         fit = torchprobit.fit(HECKMAN, frame)
     assert_is_maximum(fit, partial(selection_loglik, frame), tolerance=3e-3)
-    lower = torchprobit.fit(
-        HECKMAN, frame, start=Parameters(fit.params[:5].to_numpy(), fit.sigma.to_numpy() * [[1, -0.3], [-0.3, 1]])
+    loglik, rho = map(
+        float, re.search(r"led to (\S+) at cor\[works, wage\] = (-?\d\.\d+)", str(caught[0].message)).groups()
     )
-    assert_is_maximum(lower, partial(selection_loglik, frame))
-    assert fit.llf > lower.llf + 1
-    assert f"{lower.llf:.3f} at cor[works, wage] = {lower.params.iloc[-1]:.3f}" in str(caught[0].message)
+    below, at, above = (
+        torchprobit.fit(HECKMAN, frame, fixed={"cor[works, wage]": rho + step}).llf for step in (-0.02, 0, 0.02)
+    )
+    assert max(below, above) < at < fit.llf - 1
+    assert at == pytest.approx(loglik, abs=0.01)
 
 
 @pytest.mark.parametrize(

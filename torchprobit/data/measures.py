@@ -50,7 +50,10 @@ class Measure(Categories):
             low, high = np.broadcast_arrays(*self._kind(table, arranged).cells(values), values)[:2]
             refuse_cells(low > high, "the low end is above the high end", low, high)
             if (are_infinite := (low == np.inf) | (high == -np.inf)).any():
-                advice = f"If those rows have no value, leave it blank, or name its code with {option('data.missing')}"
+                example = option("data.missing", {"column": 0})
+                advice = (
+                    f"If those rows have no value, leave it blank, or name the code that they have, as in {example}"
+                )
                 raise ProbitError(f"It is infinite in {are_infinite.sum():,} of the rows. {advice}.")
         is_missing = np.isnan(low) | np.isnan(high)
         return np.stack([np.where(is_missing, -np.inf, low), np.where(is_missing, np.inf, high)], axis=-1)
@@ -82,7 +85,7 @@ def numbers_in(column: pd.Series) -> np.ndarray:
     numbers = pd.to_numeric(column.astype(object), errors="coerce")
     if (words := column[numbers.isna() & column.notna()]).size:
         raise ProbitError(
-            f"The column {column.name!r} must hold numbers, not {words.iloc[0]!r}. If that means missing, name it with "
-            f"{option('data.missing')}. For categories, write ordinal({column.name})."
+            f"The column {column.name!r} must hold numbers, not {words.iloc[0]!r}. If that means missing, give "
+            f"{option('data.missing', str(words.iloc[0]))}. For categories, write ordinal({column.name})."
         )
     return numbers.to_numpy(dtype=float)

@@ -95,9 +95,12 @@ class Interval(Outcome):
         return _or_open(values, -math.inf), _or_open(self.high, math.inf)
 
 
-def is_at(values: np.ndarray, limit: Numbers) -> np.ndarray:
-    """A limit such as log(7.25) may have been written in single precision. That must be little beside their range."""
-    reach = np.ptp(finite) if (finite := values[np.isfinite(values)]).size else 0.0
+def is_at(values: np.ndarray, limit: Numbers, reach: float | None = None) -> np.ndarray:
+    """A limit such as log(7.25) may have been written in single precision. That must be little beside the
+    values' `reach`, which by default is their range.
+    """
+    if reach is None:
+        reach = np.ptp(finite) if (finite := values[np.isfinite(values)]).size else 0.0
     with np.errstate(invalid="ignore"):
         return np.abs(values - limit) <= np.minimum(2e-7 * np.abs(limit), 1e-6 * reach)
 

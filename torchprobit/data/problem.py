@@ -9,7 +9,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchprobit.data import checks
-from torchprobit.data.censoring import doubts_of_limits
+from torchprobit.data.censoring import notes_on_limits
 from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.coding.agreement import telling_rows, with_whole_centres
 from torchprobit.data.coding.constraints import Constraints
@@ -86,7 +86,7 @@ def build_problem(
     layout, needed = coding.layout(table), [coding.rows_needed(spec, table, each.outcomes) for each in equations]
     coding = coding.with_deviations(constraints, by_occasion=isinstance(covariance, Unstructured | Factor | None))
     cells = coding.cells(codes := coding.codes(table, layout), table, layout)
-    doubts = doubts_of_limits(coding, codes, table, layout, shards)
+    on_limits = notes_on_limits(coding, codes, table, layout, shards)
     matrices, offsets = coding.split(coding.matrices(coding.recoded(table), layout, needed), constraints)
     require_affordable(len(codes), len(coding.outcomes), sum(matrix.shape[1] for matrix in matrices.values()))
     matrices, terms, aliases = coding.identified(matrices, table, shards)
@@ -124,7 +124,7 @@ def build_problem(
     are_binary = np.array([len(categories) == 2 for categories in coding.responses])
     apart, empty = checks.pairs(codes if cells is None else np.where(codes < 0, 0, codes), are_binary, shards)
     labels = pd.Index(shards.joined(np.asarray(table[spec.cluster].unique())) if spec.cluster else []).unique()
-    notes = [*used.notes, *coding.notes(), *doubts, *constraints.notes(), *latent_of(spec.dof).notes()]
+    notes = [*used.notes, *coding.notes(), *on_limits, *constraints.notes(), *latent_of(spec.dof).notes()]
     if coding.is_ordered and coding.order_is_guess and covariance is not None and covariance.needs_order:
         example = option("levels", {spec.occasion: coding.occasions})
         cause = f"The order of {spec.occasion} is a guess"

@@ -19,14 +19,10 @@ def links_of(coding: Coding, rows: Observations) -> Links:
     if not 1 < len(coding.columns) <= MOST_DENSE:
         return {}
     places, found = {name: place for place, name in enumerate(coding.columns)}, dict.fromkeys(_selections(rows), True)
-    for cause, sources in _sources(coding).items():
-        found |= {(places[cause], places[effect]): False for name in sources for effect in coding.inputs.get(name, ())}
+    for cause, sources in coding.sources().items():
+        effects = [effect for name in [cause, *sources] for effect in coding.inputs.get(name, ())]
+        found |= {(places[cause], places[effect]): False for effect in effects}
     return found
-
-
-def _sources(coding: Coding) -> dict[str, list[str]]:
-    """The columns that each outcome is made of."""
-    return {name: each.of_outcome(name).sources(coding.inputs) for each in coding.equations for name in each.outcomes}
 
 
 def _selections(rows: Observations) -> list[tuple[int, int]]:

@@ -76,6 +76,10 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
     tidying = Tidying(used.specification, Options.from_record(reading := used.known["reading"]), words)
     table = _tidied(used := replace(used, roles=roles, share=share), roles, tidying)
     table, found = _usable_rows(used, table, kind)
+    if share and shards.any(bool(outcomes_of_other_rows(table, equations))):
+        raise ProbitError(
+            "An outcome depends on other rows, and each process reads only some. Make it a column of the table."
+        )
     notes = [*used.notes, *notes, *tidying.notes]
     notes = merged_notes(notes, shards) if share else notes
     if percent := [name for own in shards.everyones(tidying.percent) for name in own]:
@@ -121,7 +125,8 @@ def roles_of(equations: list[Equation], columns: Collection[str], given: dict[st
     roles: dict[str, Role] = {}
     for name, role in found:
         roles[name] = roles.get(name, Role.NONE) | role
-    return roles
+    computed = {name for each in equations for name in each.measured if name in each.computed}
+    return {name: role for name, role in roles.items() if name not in computed}
 
 
 def _declared_roles(spec: Specification, equations: list[Equation], columns: Collection[str]) -> dict[str, Role]:
@@ -148,6 +153,21 @@ def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd
                 raise ProbitError(f"The outcome {name} is undefined in {value.isna().sum():,} of the rows.")
             computed[name] = (value.astype(int) if value.dtype == bool else value).reindex(range(len(table)))
     return _with_open_ends(with_columns(table, computed), measured)
+
+
+def outcomes_of_other_rows(table: pd.DataFrame, equations: list[Equation]) -> list[str]:
+    """The computed outcomes of a fitted table that change when a row stands alone, as `scale(y)` does."""
+    found = []
+    for equation in equations:
+        for name in (name for name in equation.computed if Expression(name).may_use_other_rows):
+            codes = pd.factorize(table[name], sort=True)[0]
+            rows = [(codes == code).argmax() for code in {0, codes.max()} if (codes == code).any() and code >= 0]
+            try:
+                alone = [with_computed_outcomes(table.iloc[[row]], [equation.of_outcome(name)])[name] for row in rows]
+                found += [name] * any(own.item() != table[name].iloc[row] for own, row in zip(alone, rows, strict=True))
+            except ProbitError:
+                found.append(name)
+    return found
 
 
 def _with_open_ends(table: pd.DataFrame, measured: dict[str, Declaration]) -> pd.DataFrame:

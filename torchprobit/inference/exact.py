@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
+from scipy.special import stdtr
 from torch import Tensor
 
 from torchprobit import kernels
@@ -16,6 +18,7 @@ from torchprobit.model.structures import LowRank, Markov
 from torchprobit.model.target import Target
 from torchprobit.numerics import markov, one_factor
 from torchprobit.numerics.box_derivatives import BoxDerivatives
+from torchprobit.numerics.normal import over
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS, log_box_probability
 
 BLOCK_ROWS = 4096
@@ -54,10 +57,12 @@ def _scales(structure: LowRank) -> tuple[Tensor, float]:
 
 
 def exact_log_prob(target: Target) -> Tensor:
-    """`[N]` for a float64 target that has a quadrature, differentiable once."""
+    """`[N]` for a float64 target that has a quadrature or one coordinate, differentiable once."""
     if len(target) > BLOCK_ROWS:
         blocks = (target[first : first + BLOCK_ROWS] for first in range(0, len(target), BLOCK_ROWS))
         return torch.cat([*map(exact_log_prob, blocks)])
+    if not target.is_normal:
+        return _student_log_prob(target)
     if has_points(target):
         log_density, rest = given_its_points(target)
         return log_density + exact_log_prob(rest) if points_and_left(rest)[1].any() else log_density
@@ -82,6 +87,22 @@ def exact_log_prob(target: Target) -> Tensor:
     return box.log_prob + (box.gradient * (variables - variables.detach())).sum(1)
 
 
+def is_easily_left(target: Target) -> bool:
+    """Whether what some points leave has an exact probability. One coordinate of a Student t has."""
+    return has_quadrature(target) or target.lower.shape[1] <= 1
+
+
+def _student_log_prob(target: Target) -> Tensor:
+    """`[N]` for one coordinate."""
+    edges = over(torch.cat([target.lower, target.upper], dim=1) - target.mean, target.deviations)
+    lower, upper = (fixed := edges.detach()).cpu().numpy().T
+    # In the lower tail, where probabilities keep their digits.
+    mass = stdtr(target.dof, np.minimum(upper, -lower)) - stdtr(target.dof, np.minimum(lower, -upper))
+    log_prob = edges.new_tensor(mass).log()
+    slopes = (target.family.log_density(fixed.square(), 1) - log_prob[:, None]).exp() * edges.new_tensor([-1, 1])
+    return log_prob + (slopes * (edges - fixed).where(fixed.isfinite(), 0.0)).sum(1)
+
+
 def log_prob_given_points(target: Target, estimate: Callable[[Target], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
     """`[N]` each, with its error. What the points leave is taken by quadrature if it can be, or else by `estimate`."""
     if not has_points(target):
@@ -91,7 +112,7 @@ def log_prob_given_points(target: Target, estimate: Callable[[Target], tuple[Ten
     log_prob, error = target.mean.new_zeros(2, len(target))
     for rows in alike_rows(target):
         left = (given := Conditional.of(target[rows])).target
-        if has_quadrature(left) or not given.left.numel():
+        if is_easily_left(left):
             log_prob[rows] = given.log_density + (exact_log_prob(left) if given.left.numel() else 0)
         else:
             value, error[rows] = estimate(left)

@@ -10,7 +10,7 @@ from torchprobit.model.parameters import Parameters
 
 #: As a share of its outcome's spread, a smaller scale is rounding error. And no scale has been estimated whose standard
 #: error is this many times itself.
-LEAST_SCALE, LARGEST_ERROR = 1e-7, 2.0
+LEAST_SCALE, LARGEST_ERROR = 1e-11, 2.0
 
 
 def by_least_squares(rows: Observations, point: Parameters) -> Parameters:
@@ -36,13 +36,14 @@ def by_least_squares(rows: Observations, point: Parameters) -> Parameters:
 def require_scales(rows: Observations, scales: Tensor, variances: Tensor) -> None:
     """Refuse estimates `[S]` that are none, given their variances."""
     assert rows.scales is not None
-    for name, scale, variance in zip(rows.scales.names, scales.tolist(), variances.tolist(), strict=True):
-        if scale < LEAST_SCALE:
+    n_points = rows.total(rows.points().sum(0).to(scales)) @ rows.scales.owner.expand(rows.lower.shape[1], -1)
+    for name, scale, variance, count in zip(rows.scales.names, scales, variances, n_points, strict=True):
+        if scale < LEAST_SCALE and count:
             raise ProbitError(
                 f"The outcome {name} is fitted perfectly: its covariates leave it no residual, so the likelihood has "
                 "no maximum. Take out the covariate that determines it, or give more rows."
             )
-        if not variance < (LARGEST_ERROR * scale) ** 2:
+        if scale < LEAST_SCALE or not 0 < variance < (LARGEST_ERROR * scale) ** 2:
             raise ProbitError(
                 f"The data do not determine the standard deviation of {name}. Either its covariates fit all its "
                 "intervals perfectly, or the ends of those vary too little. Fit it as an ordinal or a binary outcome."

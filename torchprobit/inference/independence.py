@@ -57,8 +57,10 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
 
     height, score, information = objective(point)
     for _ in range(MAX_NEWTON_STEPS):
-        steps = torch.linalg.solve(information, score[..., None])[..., 0]
-        step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps)[:-1]
+        steps, is_singular = torch.linalg.solve_ex(information, score[..., None])
+        if is_singular.any() or (point._scales < LEAST_SCALE).any():
+            break
+        step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps := steps[..., 0])[:-1]
         if len(gaps := rows.positives(point.locations())):
             step = step / (2 * (-rows.positives(step) / gaps).max()).clamp(min=1)
         # The step leaves about the square of its gain, unless a scale is on its way to zero.
@@ -70,10 +72,12 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
             if value >= height - 1e-12 * height.abs():
                 point, height, (score, information) = trial, value, derivatives or (score, information)
                 break
-        if is_last or (point._scales < LEAST_SCALE).any():
+        if is_last:
             break
     if rows.n_scales and not is_rough:
-        variances = like.new_zeros(len(step) + 1).index_put_((columns,), information.inverse().diagonal(dim1=1, dim2=2))
+        variances = like.new_zeros(model.space.n_coefficients + 1).index_put_(
+            (columns,), torch.linalg.inv_ex(information)[0].diagonal(dim1=1, dim2=2)
+        )
         require_scales(rows, point._scales, variances[-1 - rows.n_scales : -1])
     return point, float(height)
 

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
-from torchprobit.inference.exact import exact_log_prob, has_quadrature
+from torchprobit.inference.exact import exact_log_prob, is_easily_left
 from torchprobit.inference.information import Information
 from torchprobit.inference.movement import dense_movement
 from torchprobit.model import Parameters, Target
@@ -82,9 +82,8 @@ class Pathwise(Integrator):
             with torch.enable_grad():
                 zeros, dof = torch.zeros_like(moves.lower), batch.observations.dof
                 targets = [Target(zeros, matrix, own[..., 0], own[..., 1], dof) for own, matrix in leaves]
-                log_probs = log_probs_given_points(
-                    targets, partial(self._log_probs, batch.has_points, count, generator)
-                )
+                integrate = partial(self._log_probs, batch.has_points, count, generator)
+                log_probs = log_probs_given_points(targets, integrate) if batch.has_points else integrate(targets)
                 found = torch.autograd.grad(log_probs.sum(), [part for box in leaves for part in box])
             by_edge, by_sigma = torch.stack(found[::2]), torch.stack(found[1::2])
             scores = moves.scores(by_edge, by_sigma, edge_slopes)
@@ -109,7 +108,7 @@ class Pathwise(Integrator):
     def _log_probs(
         self, has_points: bool, n_particles: int, generator: torch.Generator | None, targets: list[Target]
     ) -> Tensor:
-        if self.is_exact or (has_points and has_quadrature(targets[0])):
+        if self.is_exact or (has_points and is_easily_left(targets[0])):
             return torch.stack([*map(exact_log_prob, targets)])
         assert isinstance(self.sampler, GHK)
         assert generator is not None
@@ -117,10 +116,11 @@ class Pathwise(Integrator):
 
 
 class ExactPathwise(Pathwise):
-    """The same by quadrature, for groups of up to three."""
+    """The same by quadrature, for groups of up to three beside any points; of a Student t, for one beside them."""
 
     is_exact, rounding = True, 1e-12
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        return task.model.most_integrated <= MOST_DIMENSIONS * task.is_normal and super().takes(task)
+        most = MOST_DIMENSIONS if task.is_normal else 1 if task.model.has_points else 0
+        return task.model.most_integrated <= most and super().takes(task)

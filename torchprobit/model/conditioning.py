@@ -96,8 +96,6 @@ def alike_rows(target: Target, keeps_open: bool = False) -> Iterator[Tensor]:
 
 def log_probs_given_points(targets: Sequence[Target], integrate: Callable[[list[Target]], Tensor]) -> Tensor:
     """`[S, N]` for S versions of the same rows: the points' density, times what `integrate` gives for the rest."""
-    if not has_points(targets[0]):
-        return integrate([*targets])
     found = targets[0].mean.new_zeros(len(targets), len(targets[0]))
     for rows in alike_rows(targets[0]):
         versions = [Conditional.of(target[rows]) for target in targets]

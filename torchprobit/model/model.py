@@ -117,9 +117,15 @@ class Model:
         return self.space.n_outcomes if self.most_left is None else self.most_left
 
     def to_integrate(self, point: Parameters, keeps_open: bool = True) -> tuple[Target, Conditional | None]:
-        """The target of rows that are alike in their points, given those."""
+        """The target of rows that are alike in their points, given those.
+
+        A sampler's `keeps_open` coordinates, and is anchored so that its particles can be recycled.
+        """
         target = self.observations.target(point)
-        return ((given := Conditional.of(target, keeps_open)).target, given) if self.has_points else (target, None)
+        if not self.has_points:
+            return target, None
+        given = Conditional.of(target, keeps_open)
+        return given.target.anchored() if keeps_open else given.target, given
 
     def parts(self, most_exact: int) -> list[Rectangle]:
         """The rectangles, split by which coordinates are points. Quadrature takes the groups with `most_exact` left."""

@@ -62,14 +62,10 @@ def impute(rows: Rows, parameters: Parameters, generator: torch.Generator) -> np
 
 def _responses(rows: Rows, parameters: Parameters, noise: Tensor, known: np.ndarray) -> np.ndarray:
     """Codes `[draws, N, q]` from standard residuals `[draws, N, p]`, wherever those `known` `[..., q]` are NaN."""
-    q, scales = (
-        len(rows.coding.responses),
-        rows.observations(np.full(known.shape[-1], np.nan)).scale_of_each(parameters),
-    )
-    causes, codes = (
-        rows.causes(range(q)),
-        np.broadcast_to(np.where(rows.coding.is_measured, known, np.nan_to_num(known)), (len(noise), len(rows), q)),
-    )
+    q = len(rows.coding.responses)
+    scales = rows.observations(np.full(known.shape[-1], np.nan)).scale_of_each(parameters)
+    causes = rows.causes(range(q))
+    codes = np.broadcast_to(np.where(rows.coding.is_measured, known, np.nan_to_num(known)), (len(noise), len(rows), q))
 
     def means(codes: np.ndarray) -> np.ndarray:
         design, offsets = rows.design(codes)

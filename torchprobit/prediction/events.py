@@ -144,7 +144,7 @@ def parse_event(description: Description | None, scales: list[Categories], for_a
     for name, value in description.items():
         i = choose("outcome", label(name), positions)
         if value is not None and label(name) in measured:
-            comparison = f"{label(name)} {'' if str(value).strip().startswith(('<', '>', '=')) else '= '}{value}"
+            comparison = f"`{label(name)}` {'' if str(value).strip().startswith(('<', '>', '=')) else '= '}{value}"
             if not (span := spans_in(comparison, measured)):
                 raise ProbitError(
                     f"{name} is measured: give it a number, or a comparison such as '> 0', not {value!r}."

@@ -33,7 +33,9 @@ def log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Gene
             return torch.stack([*map(exact_log_prob, targets)])
         return smooth_log_probs(targets, n_particles, generator)
 
-    if has_points(targets[0]) and is_linear(targets[0]):
+    if not has_points(targets[0]):
+        return integrate([*targets])
+    if is_linear(targets[0]):
         return torch.stack([*map(exact_log_prob, targets)])
     return log_probs_given_points(targets, integrate)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchprobit.data.coding import Coding
 from torchprobit.data.shares import Origin
+from torchprobit.data.tables import outcomes_of_other_rows
 from torchprobit.errors import ProbitError
 
 
@@ -24,6 +25,14 @@ class FittedTable:
             raise ProbitError(
                 f"A term depends on other rows, so it does not carry over to other values "
                 f"({self._dependent_terms[0]}). Use center() or scale(), or make it a column of the table."
+            )
+
+    def require_rowwise_outcomes(self) -> None:
+        """The same for an outcome such as `scale(y)`, before another table's responses are used."""
+        if found := outcomes_of_other_rows(self.table, self.coding.equations):
+            raise ProbitError(
+                f"The outcome {found[0]} depends on other rows, so another table's would not be the same. Make it a "
+                "column of the table."
             )
 
     def usual_code(self, outcome: str) -> float:

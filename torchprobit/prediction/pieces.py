@@ -4,13 +4,16 @@ A censored response is its limit in a piece at either end, and its latent value 
 another moves that one's mean, so it is integrated over by the trapezoid rule on its normal scores, a point at a time.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import torch
 from scipy import special
 
+from torchprobit.data.formulas.expressions import expressions_in
 from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
 from torchprobit.model import Parameters
@@ -18,10 +21,12 @@ from torchprobit.prediction.events import Mean
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.spans import Span
 
-#: Where the later response's probit has a slope of 5 along the score, the rule is out by about a hundred-thousandth.
-SCORES = np.linspace(-6, 6, 49)
-#: Each multiplies the work by the number of those scores.
-MOST_CAUSES = 2
+#: The scores reach this far each way, and are at most this far apart.
+REACH, LONGEST_STEP = 6, 0.4
+#: Nodes this many of the integrand's standard deviations apart integrate it to about seven digits.
+SPACING = 1.1
+#: Of one integral. Each further one multiplies the work by its nodes.
+MOST_NODES, MOST_CAUSES = 1000, 2
 
 
 @dataclass(frozen=True)
@@ -50,76 +55,167 @@ def pieces(
             f"This needs an integral over {', '.join(spread)}, which are covariates; the limit is {MOST_CAUSES}. Give "
             "some of them values, with `given` or `at`."
         )
-    if spread:
-        size = sum(map(len, rows.coding.kept.values())) + 8 * len(rows.coding.outcomes)
-        require_memory(16 * size * len(rows) * len(SCORES) ** len(spread), f"An integral over {' and '.join(spread)}")
     if spans and whole.cells is None:
         whole = replace(whole, cells=np.tile([-np.inf, np.inf], (len(rows), len(rows.coding.responses), 1)))
 
-    def cut(piece: Piece, places: list[int]) -> Iterator[Piece]:
+    _require_no_held_columns(rows, whole, spans)
+    cutting = _Cutting(rows, parameters, spans, mean, causes, len(spread))
+    return cutting.cut(whole, sorted(spans, key=lambda i: len(rows.causes([i]))))
+
+
+def _require_no_held_columns(rows: Rows, whole: Piece, spans: dict[int, Span]) -> None:
+    """Refuse a box about both an outcome and one that reads its columns from the table, where they do not follow it."""
+    coding = rows.coding
+    if len(coding.columns) == 1 or whole.codes.ndim > 1:
+        return
+    involved = {name for name, code in zip(coding.columns, whole.codes, strict=True) if not np.isnan(code)}
+    for cause in (coding.responses[i].name for i in spans):
+        for column in set(coding.sources()[cause]) - set(coding.causes):
+            if effects := involved & set(coding.inputs.get(column, ())):
+                raise ProbitError(
+                    f"{min(effects)} reads {column} from the table, where it does not follow the outcome {cause}. So "
+                    "ask about one of the two, or write the outcome in the same way on both sides."
+                )
+
+
+@dataclass(frozen=True)
+class _Cutting:
+    """Attributes: `causes`, the responses that are covariates of others in the box; `n_integrals` are over those."""
+
+    rows: Rows
+    parameters: Parameters
+    spans: dict[int, Span]
+    mean: Mean | None
+    causes: list[int]
+    n_integrals: int
+
+    def cut(self, piece: Piece, places: list[int]) -> Iterator[Piece]:
+        """Along these responses in turn, each of which comes after its causes."""
         if not places:
             yield piece
             return
-        i, *later = places
-        for part in _along(
-            rows, piece, i, spans[i], i in causes, mean if mean and mean.response == i else None, parameters
-        ):
-            yield from cut(part, later)
+        for part in self._along(piece, places[0]):
+            yield from self.cut(part, places[1:])
 
-    return cut(whole, sorted(spans, key=lambda i: len(rows.causes([i]))))
+    def _along(self, piece: Piece, i: int) -> Iterator[Piece]:
+        span = self.spans[i]
+        is_cause = i in self.causes
+        mean = self.mean if self.mean and self.mean.response == i else None
+        (lower, upper), latent = self._limits(i), i if mean else piece.value
+        low, high, can_occur = span.cells(lower, upper)
 
+        def part(
+            weight: np.ndarray,
+            ends: tuple[np.ndarray, np.ndarray],
+            code: np.ndarray | float,
+            is_at_a_limit: bool = False,
+        ) -> Piece:
+            assert piece.cells is not None
+            has_it, cells = weight > 0, piece.cells.copy()
+            codes = np.broadcast_to(piece.codes, cells.shape[:2]).copy() if is_cause else piece.codes
+            cells[:, i] = np.where(has_it[:, None], np.column_stack(np.broadcast_arrays(*ends)), [-np.inf, np.inf])
+            if is_cause:
+                codes[:, i] = np.where(has_it, code, np.inf)
+            value = np.where(has_it, code, 0) if is_at_a_limit and mean and not mean.is_latent else latent
+            return Piece(piece.weight * weight, codes, cells, value)
 
-def _along(
-    rows: Rows, piece: Piece, i: int, span: Span, is_cause: bool, mean: Mean | None, parameters: Parameters
-) -> Iterator[Piece]:
-    """The pieces along one response, whose own causes have their values."""
-    (lower, upper), latent = rows.limits(i), i if mean else piece.value
-    low, high, can_occur = span.cells(lower, upper)
+        if not is_cause and (mean is None or mean.is_latent):
+            yield part(can_occur, (low, high), np.inf)
+            return
+        if np.isfinite(lower).any():
+            yield part(can_occur & (low < lower), (low, lower), lower, is_at_a_limit=True)
+        if np.isfinite(upper).any():
+            yield part(can_occur & (high > upper), (upper, high), upper, is_at_a_limit=True)
+        is_between = can_occur & ((low == high) | (np.maximum(low, lower) < np.minimum(high, upper)))
+        low, high = np.maximum(low, lower), np.minimum(high, upper)
+        if not is_cause or span.low == span.high:
+            yield part(is_between, (low, high), low)
+            return
+        for start, end in pairwise([-np.inf, *self._steps(i), np.inf]):
+            ends = np.stack([np.maximum(low, start), np.minimum(high, end)])
+            has_it = is_between & (ends[0] < ends[1])
+            # A row that has no such stretch borrows another's, so that its design exists too.
+            for values, widths in (
+                self._nodes(piece, i, np.where(has_it, ends, ends[:, [has_it.argmax()]])) if has_it.any() else ()
+            ):
+                yield part(widths * has_it, (values, values), values)
 
-    def part(
-        weight: np.ndarray, ends: tuple[np.ndarray, np.ndarray], code: np.ndarray | float, is_at_a_limit: bool = False
-    ) -> Piece:
-        assert piece.cells is not None
-        has_it, cells = weight > 0, piece.cells.copy()
-        codes = np.broadcast_to(piece.codes, cells.shape[:2]).copy() if is_cause else piece.codes
-        cells[:, i] = np.where(has_it[:, None], np.column_stack(np.broadcast_arrays(*ends)), [-np.inf, np.inf])
-        if is_cause:
-            codes[:, i] = np.where(has_it, code, np.inf)
-        value = np.where(has_it, code, 0) if is_at_a_limit and mean and not mean.is_latent else latent
-        return Piece(piece.weight * weight, codes, cells, value)
+    def _steps(self, i: int) -> list[float]:
+        """The values of a response at which a later term jumps, as `I(hours > 40)` does. Between them it is smooth."""
+        name, found = self.rows.coding.responses[i].name, set[float]()
+        for each in (each for own in self.rows.coding.covariates for each in expressions_in(own.spec.formula)):
+            if (steps := each.steps(name)) is None:
+                raise ProbitError(
+                    f"The term {each.text} is not smooth in {name}, so there is no integral over that. Give {name} a "
+                    f"value with `given` or `at`, use `simulate`, or write the term with steps such as I({name} > 1)."
+                )
+            found.update(steps)
+        return sorted(found)
 
-    if not is_cause and (mean is None or mean.is_latent):
-        yield part(can_occur, (low, high), np.inf)
-        return
-    if np.isfinite(lower).any():
-        yield part(can_occur & (low < lower), (low, lower), lower, is_at_a_limit=True)
-    if np.isfinite(upper).any():
-        yield part(can_occur & (high > upper), (upper, high), upper, is_at_a_limit=True)
-    is_between = can_occur & ((low == high) | (np.maximum(low, lower) < np.minimum(high, upper)))
-    low, high = np.maximum(low, lower), np.minimum(high, upper)
-    if not is_cause or span.low == span.high:
-        yield part(is_between, (low, high), low)
-        return
-    for values, widths in _nodes(rows, piece, i, np.where(is_between, [low, high], [[-np.inf], [np.inf]]), parameters):
-        yield part(widths * is_between, (values, values), values)
+    def _nodes(self, piece: Piece, i: int, ends: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Values `[N]` between the ends `[2, N]`, spread as the response is, and the length that each stands for."""
+        observations = self.rows.observations(piece.codes, cells=piece.cells)
+        target, scales = observations.target(self.parameters), observations.scale_of_each(self.parameters).numpy()
+        centre, spread = self._means(piece.codes)[:, i], target.deviations[:, i].numpy() * scales[i]
+        # Mirrored into the lower tail, where probabilities keep their digits.
+        sign = np.where(ends[0] > centre, -1.0, 1.0)
+        below, above = np.sort(special.stdtr(target.dof, sign * (ends - centre) / spread), axis=0)
 
+        def at(score: float) -> tuple[np.ndarray, np.ndarray]:
+            """The values, and their density."""
+            chances = (below + special.ndtr(score) * (above - below)).clip(1e-290, 1 - 1e-16)
+            z = special.ndtri(chances) if target.is_normal else special.stdtrit(target.dof, chances)
+            return centre + sign * spread * z, target.family.log_density(
+                torch.from_numpy(z * z), 1
+            ).exp().numpy() / spread
 
-@torch.no_grad()
-def _nodes(
-    rows: Rows, piece: Piece, i: int, ends: np.ndarray, parameters: Parameters
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Values `[N]` between the ends `[2, N]`, spread as the response's law is, and the length that each stands for."""
-    observations, offsets = rows.observations(piece.codes, cells=piece.cells), rows.design(piece.codes)[1]
-    centre = (observations.design.means(parameters.beta) + offsets)[:, i].numpy()
-    target = observations.target(parameters)
-    spread = (target.deviations * observations.scale_of_each(parameters))[:, i].numpy()
-    # Mirrored into the lower tail, where probabilities keep their digits.
-    scores = (ends - centre) / spread
-    sign = np.where(scores[0] > 0, -1.0, 1.0)
-    below, above = np.sort(special.stdtr(target.dof, sign * scores), axis=0)
-    weights = np.exp(-(SCORES**2) / 2)
-    for share, weight in zip(special.ndtr(SCORES), weights / weights.sum(), strict=True):
-        chances = (below + share * (above - below)).clip(1e-290, 1 - 1e-16)
-        z = special.ndtri(chances) if target.is_normal else special.stdtrit(target.dof, chances)
-        density = target.family.log_density(torch.from_numpy(z * z), 1).exp().numpy()
-        yield centre + sign * spread * z, weight * (above - below) * spread / density
+        try:
+            residuals = [
+                self._residuals(piece, i, at(score)[0]) / scales for score in (-REACH, -1.5, -0.5, 0.5, 1.5, REACH)
+            ]
+        except ProbitError as error:
+            name = self.rows.coding.responses[i].name
+            raise ProbitError(
+                f"The model lets {name} take any value, and a later equation cannot. {error} Give {name} a value, or "
+                "use the same transform of it on both sides."
+            ) from None
+        scores = self._scores(piece, i, np.diff(residuals[1:-1], axis=0), target.covariance.numpy())
+        weights = np.exp(-(scores**2) / 2)
+        for (values, density), weight in zip(map(at, scores), weights / weights.sum(), strict=True):
+            yield values, weight * (above - below) / density
+
+    def _limits(self, i: int) -> np.ndarray:
+        """`[2, N]`. A latent mean needs none."""
+        if self.mean == Mean(i, is_latent=True) and self.spans[i] == Span() and i not in self.causes:
+            return np.tile([[-np.inf], [np.inf]], len(self.rows))
+        scales = self.rows.coding.scales
+        assert scales is not None
+        spread = float(scales.by_coordinate(self.parameters._scales).expand(len(self.rows.coding.responses))[i])
+        return self.spans[i].as_written(np.stack(self.rows.limits(i)), reach=2 * REACH * spread)
+
+    def _means(self, codes: np.ndarray) -> np.ndarray:
+        design, offsets = self.rows.design(codes)
+        return (design.means(self.parameters.beta) + offsets).numpy()
+
+    def _residuals(self, piece: Piece, i: int, values: np.ndarray) -> np.ndarray:
+        """`[N, q]`, but for a constant, if that response has these values."""
+        is_own = np.arange(piece.codes.shape[-1]) == i
+        return values[:, None] * is_own - self._means(np.where(is_own, values[:, None], piece.codes))
+
+    def _scores(self, piece: Piece, i: int, moves: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Close enough for an integrand whose standard residuals make these `moves` `[..., q]` for a unit of score."""
+        rows, is_bounded = self.rows, ~np.isnan(np.atleast_2d(piece.codes)).all(0)
+        for place, span in self.spans.items():
+            is_bounded[place] = place in self.causes or span != Span() or np.isfinite(self._limits(place)).any()
+        moves = moves[..., is_bounded]
+        sharpness = np.sqrt((moves @ np.linalg.inv(sigma[is_bounded][:, is_bounded]) * moves).sum(-1).max())
+        # In steps of eight, so that rows which hardly differ get as many.
+        count = 8 * math.ceil(2 * REACH * max(1 / LONGEST_STEP, sharpness / SPACING) / 8) + 1
+        name = rows.coding.responses[i].name
+        if count > MOST_NODES:
+            raise ProbitError(
+                f"The later responses follow {name} too closely for an integral over it. Give it a value."
+            )
+        size = sum(map(len, rows.coding.kept.values())) + 8 * len(rows.coding.outcomes)
+        require_memory(16 * size * len(rows) * count**self.n_integrals, f"An integral over {name}")
+        return np.linspace(-REACH, REACH, count)

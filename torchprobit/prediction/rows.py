@@ -55,6 +55,7 @@ class Rows:
             data = TableFile(fitted.origin.unchanged())
         if data is not None:
             fitted.require_rowwise()
+        self.is_another = data is not None
         table = fitted.table if data is None else conformed(self.coding, fitted.table, data, more)
         self.unread = [] if observed else self.coding.causes
         by_id = [spec.id] if spec.id and (spec.occasion or spec.id in table) else []
@@ -165,6 +166,8 @@ class Rows:
 
     def observed_codes(self) -> np.ndarray:
         """The table's own responses `[N, q]`."""
+        if self.is_another:
+            self.fitted.require_rowwise_outcomes()
         for name in self.coding.columns:
             require_name(name, self.source.columns)
         return self.coding.codes(self.source, self.layout)

@@ -7,10 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchprobit.data.outcomes import is_at
 from torchprobit.errors import ProbitError
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-COMPARISON = re.compile(rf"(?:({NUMBER})\s*([<>]=?)\s*)?(.+?)(?:\s*([<>]=?|==?)\s*({NUMBER}))?", re.DOTALL)
+SIGN = r"[<>]=?|==?"
+#: In the order in which they are tried, since an occasion's name may itself be a number.
+COMPARISONS = [
+    re.compile(pattern, re.DOTALL)
+    for pattern in (
+        rf"(?P<name>.+?)\s*(?P<after>{SIGN})\s*(?P<last>{NUMBER})",
+        rf"(?P<first>{NUMBER})\s*(?P<before>[<>]=?)\s*(?P<name>.+?)\s*(?P<after>[<>]=?)\s*(?P<last>{NUMBER})",
+        rf"(?P<first>{NUMBER})\s*(?P<before>[<>]=?)\s*(?P<name>.+)",
+        r"(?P<name>.+)",
+    )
+]
 LOGS = ("log", "ln", "np.log")
 
 
@@ -19,21 +30,29 @@ class Span:
     """The values from `low` to `high`, both included.
 
     A single value has no probability, unless it is a limit. But if it `is_given`, its density stands in for that.
+    The `numbers` are the ends as they were written.
     """
 
     low: float = -math.inf
     high: float = math.inf
     is_given: bool = False
+    numbers: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, sign: str, value: float) -> "Span":
         low = {">": math.nextafter(value, math.inf), "<": -math.inf, "<=": -math.inf}.get(sign, value)
         high = {"<": math.nextafter(value, -math.inf), ">": math.inf, ">=": math.inf}.get(sign, value)
-        return cls(low, high)
+        return cls(low, high, numbers=(value,))
 
     def __and__(self, other: "Span") -> "Span":
         is_given = any(each.is_given and each.low == each.high for each in (self, other))
-        return Span(max(self.low, other.low), min(self.high, other.high), is_given)
+        return Span(max(self.low, other.low), min(self.high, other.high), is_given, self.numbers + other.numbers)
+
+    def as_written(self, limits: np.ndarray, reach: float) -> np.ndarray:
+        """Limits `[N]` that are one of the numbers but for rounding, as that number. Values have this `reach`."""
+        for number in self.numbers:
+            limits = np.where(is_at(limits, number, reach), number, limits)
+        return limits
 
     def cells(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Between these limits `[N]`: the latent value's low and high end, and whether the span can occur at all."""
@@ -47,21 +66,25 @@ def spans_in(text: str, places: Mapping[str, int]) -> tuple[int, Span] | None:
 
     A column whose log is the outcome may be named in its place.
     """
-    if not (found := COMPARISON.fullmatch(text.strip())):
-        return None
-    first, before, name, after, last = found.groups()
     spelt = {_plain(own): place for own, place in places.items()}
-    known = [each for each in (_plain(name), *(f"{log}({_plain(name)})" for log in LOGS)) if each in spelt]
-    if not known:
-        return None
-    if not (before or after):
-        raise ProbitError(f"An event compares {name} with a number, as in `{name} > 0`. Its mean is in `predict`.")
-    span = Span()
-    for sign, number in (before and before.translate(str.maketrans("<>", "><")), first), (after, last):
-        if sign:
+    for parts in (found.groupdict() for pattern in COMPARISONS if (found := pattern.fullmatch(text.strip()))):
+        name = _plain(parts["name"])
+        if known := [each for each in (name, *(f"{log}({name})" for log in LOGS)) if each in spelt]:
+            return spelt[known[0]], _span(parts, is_logged=known[0] != name)
+    return None
+
+
+def _span(parts: Mapping[str, str], is_logged: bool) -> Span:
+    if len(parts) == 1:
+        raise ProbitError(
+            f"An event compares {parts['name']} with a number, as in `{parts['name']} > 0`. Its mean is in `predict`."
+        )
+    span, turned = Span(), parts.get("before", "").translate(str.maketrans("<>", "><"))
+    for sign, number in (turned, parts.get("first")), (parts.get("after"), parts.get("last")):
+        if sign and number:
             value = float(number)
-            span &= Span.of(sign, value if known[0] == _plain(name) else math.log(value) if value > 0 else -math.inf)
-    return spelt[known[0]], span if span.high > -math.inf else Span(1, 0)
+            span &= Span.of(sign, value if not is_logged else math.log(value) if value > 0 else -math.inf)
+    return span if span.high > -math.inf else Span(1, 0)
 
 
 def _plain(name: str) -> str:

@@ -69,6 +69,7 @@ class Answers(Averages):
         values, errors = np.zeros((2, len(rows), len(events)))
         are_means, parameters = np.array([name in means for name in events]), self._parameters()
         if is_observed:
+            self._warn_of_open_correlations()
             values[:, ~are_means], errors[:, ~are_means] = marginals.given_the_others(rows, parameters, size, generator)
             for place, event in enumerate(events.values()):
                 if event.mean:
@@ -218,6 +219,7 @@ class Answers(Averages):
         return self._as_responses(rows, np.stack([draws.impute(rows, each, generator) for each in plausible]), n_draws)
 
     def _as_responses(self, rows: Rows, codes: np.ndarray, n_draws: int | None) -> pd.DataFrame:
+        self._warn_of_open_correlations()
         frame = _stacked(rows, codes, [scale.name for scale in self._scales()], n_draws)
         discrete = {
             scale.name: frame[scale.name].map(dict(enumerate(scale.values))) for scale in self._discrete().values()
@@ -271,6 +273,7 @@ class Answers(Averages):
         generator: torch.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
+        self._warn_of_open_correlations(*(event & self._condition(given) for event in events.values()))
         return probabilities(rows, self._parameters(), events, self._condition(given), n_particles, generator)
 
     @default_modes()

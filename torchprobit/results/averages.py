@@ -121,7 +121,8 @@ class Averages(Questions):
                 if each.mean or (each & condition).terms not in ([], condition.terms)
             }
         lacking = len(rows.index) - int(defined(rows, *events.values(), condition).sum())
-        if lacking and (event is not None or rows.coding.has_unfitted_levels):
+        is_due = event is not None or rows.coding.has_unfitted_levels or (rows.coding.measures and rows.layout is None)
+        if lacking and is_due:
             message = f"The average leaves out {lacking} of {len(rows.index)} rows, which lack a covariate or occasion."
             warnings.warn(DroppedRowsWarning(message), stacklevel=3)
         groups = rows.groups(by) if by else {None: np.ones(len(rows), dtype=bool)}

@@ -86,6 +86,10 @@ class Findings:
                 cause
                 or f"The likelihood rises toward a singular covariance, through {self._parameters(self.boundary)}."
             )
+            if self.problem.coding.measures:
+                advice = (
+                    "If an outcome follows from the others, leave it out. If 0 stands for no value, make it missing."
+                )
             by_prior = "" if self.has_prior else f" Use {option('prior', 'weak')} for an estimate inside the boundary."
             errors = "Those have no standard errors, and the others' are those along the boundary."
             found.append(BoundaryWarning(f"{cause} {errors}{by_prior} {advice}".strip()))

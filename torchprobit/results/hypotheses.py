@@ -65,10 +65,8 @@ def _testable(result: Estimates, text: str) -> np.ndarray:
 def _open_directions(result: Estimates) -> tuple[list[str], np.ndarray]:
     """The r dropped terms, and how the D parameters would change `[D, r]` if each had a coefficient of 1."""
     dropped, directions = list[str](), [np.zeros((len(result.params), 0))]
-    n_thresholds, terms = (
-        result._sigma.n_thresholds if result._sigma else 0,
-        result.terms[: len(result.terms) - result._n_scales],
-    )
+    n_thresholds = result._sigma.n_thresholds if result._sigma else 0
+    terms = result.terms[: len(result.terms) - result._n_scales]
     for outcome, aliases in (result._fitted.coded.coding.aliases if result._fitted else {}).items():
         relations = dict(zip(aliases.columns, aliases.relations, strict=True))
         own = np.zeros((len(result.params), len(aliases.dropped)))
@@ -120,7 +118,7 @@ def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
         raise ProbitError(
             f"Nested fits have the same rows and outcomes, but these differ: {small.nobs:,} rows of "
             f"{', '.join(small._outcomes[:MOST_DENSE])}, and {large.nobs:,} of "
-            f"{', '.join(large._outcomes[:MOST_DENSE])}."
+            f"{', '.join(large._outcomes[:MOST_DENSE])}. Their values and kinds must be the same too."
         )
     if small.prior or large.prior:
         raise ProbitError("A likelihood ratio test is not valid with a prior. Use wald_test.")

@@ -1,16 +1,20 @@
 """What all of a Result's answers begin with: its rows, its events and its parameters."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from torchprobit.data.categories import Categories
+from torchprobit.data.names import listed
 from torchprobit.data.reading.request import Reading
 from torchprobit.data.sources import Table, table_of
 from torchprobit.errors import (
     ProbitError,
+    UnidentifiedWarning,
 )
 from torchprobit.model import Parameters
 from torchprobit.prediction.events import COUNT, Description, Event, Mean, parse_event
@@ -43,6 +47,22 @@ class Questions(Estimates):
 
     def _condition(self, description: Description | None) -> Event:
         return self._parsed(description).as_given()
+
+    def _warn_of_open_correlations(self, *events: Event) -> None:
+        """If an answer about any of these events, or by default about all responses, rests on one."""
+        if not any(isinstance(warning, UnidentifiedWarning) for warning in self.warnings):
+            return
+        count, sigma = len(self._scales()), self._fitted_sigma()
+        together = [set(event.responses(count)) for event in events] or [set(range(count))]
+        pairs = {} if "entry_values" in sigma.record else sigma.space.own_pairs()
+        names = [
+            self.params.index[place]
+            for place, pair in pairs.items()
+            if np.isnan(self._errors[place]) and any(own >= set(pair) for own in together)
+        ]
+        if names:
+            cause = f"This answer rests on {listed(names, 7)}, which the data do not determine"
+            warnings.warn(UnidentifiedWarning(f"{cause}. Give it a value with `fixed`."), stacklevel=3)
 
     def _require_occasions(self, description: Description | None) -> None:
         spec = self._model().specification

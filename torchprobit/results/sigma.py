@@ -195,11 +195,9 @@ class FittedSigma:
             found = np.concatenate([(slopes @ own * slopes).sum(2, keepdims=True), slopes @ with_scales], axis=2)
             found[~slopes.any(2)] = 0
             return found[..., 0], found[..., 1:]
-        found, (row, column), variances = (
-            np.zeros((self.n_outcomes, self.n_outcomes, 1 + self.n_scales)),
-            space.entries.numpy().T,
-            own.diagonal(),
-        )
+        found = np.zeros((self.n_outcomes, self.n_outcomes, 1 + self.n_scales))
+        (row, column) = space.entries.numpy().T
+        variances = own.diagonal()
         if "entry_values" in self.record:
             slopes = np.array(self.record["entry_slopes"])
             variances, with_scales = (slopes @ own * slopes).sum(1), slopes @ with_scales

@@ -163,7 +163,10 @@ class EM(Method[EMState]):
         return {} if state.working.has_m_step else {"mstep": reason}
 
     def _recycles(self, state: EMState) -> bool:
-        return not state.space.n_thresholds and state.observations.scales is None  # Their step moves the boxes.
+        """Not if thresholds or scales move the boxes."""
+        if (rows := state.observations).scales is None:
+            return not state.space.n_thresholds
+        return state.model.has_points and not rows.total((rows.bounded().all(2) & ~rows.points()).sum())
 
 
 def _needs_slopes(model: Model) -> bool:

@@ -58,10 +58,8 @@ def best_start(model: Model, start: Parameters) -> tuple[Parameters, list[Maximu
 
 def _held(climber: Climber, model: Model, start: Parameters, place: int, value: float) -> Parameters:
     like = model.observations.weights
-    places, stiffness = (
-        like.new_tensor([model.basis.to_user.shape[0] + place], dtype=torch.long),
-        model.observations.total_weight(),
-    )
+    places = like.new_tensor([model.basis.to_user.shape[0] + place], dtype=torch.long)
+    stiffness = model.observations.total_weight()
     pull = Pull(places, like.new_tensor([value]), STIFFNESS * stiffness[None])
     return replace(climber, enough=1.0)(replace(model, pull=pull), start).here.parameters
 

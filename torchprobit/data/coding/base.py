@@ -199,6 +199,10 @@ class Coding(Measuring):
                 found.setdefault(name, []).extend(outcomes)
         return found
 
+    def sources(self) -> dict[str, list[str]]:
+        """The columns that each outcome is made of."""
+        return {name: each.of_outcome(name).sources(self.inputs) for each in self.equations for name in each.outcomes}
+
     @property
     def causes(self) -> list[str]:
         """The outcomes that are covariates too, and whose columns follow from their latent values."""

@@ -58,8 +58,8 @@ def declared(text: str, columns: Collection[str]) -> tuple[str, Declaration]:
 
 
 def _argument(text: str, columns: Collection[str]) -> str:
-    if text in columns:
-        return f"I(`{text}`)"
+    if text in columns or re.fullmatch(r"""(["']).*\1""", text):
+        return f"I(`{text if text in columns else text[1:-1]}`)"
     return f"I({WORDS.get(text.casefold()) or respelt(tokens_of(text), columns)})"
 
 

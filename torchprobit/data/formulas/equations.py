@@ -118,9 +118,10 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
             sides.append((_left_side(parts[0], columns, notes), parts[1][1:]))
     taken = {*reserved, *(name for left, _ in sides for name in [*left.sources(known), *left.limits(known)])}
     others = [name for name in columns if name not in taken and not re.fullmatch(r"Unnamed: \d+", name)]
-    equations = []
+    equations, computed = [], [name for left, _ in sides for name in left.measured if name in left.computed]
     for left, tokens in sides:
         right = respelt(tokens, known, f"({' + '.join(map(quoted, others)) or 1})").strip()
+        right = _with_names(right, [name for name in computed if "`" not in name])
         if "." in tokens:
             notes.append(f"The dot stands for {listed(others) or 'no column'}.")
         with reading(right):
@@ -129,6 +130,16 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
     require_distinct(equations, known)
     _require_acyclic(equations)
     return equations, list(dict.fromkeys(notes))
+
+
+def _with_names(right: str, computed: list[str]) -> str:
+    """With these outcomes, such as `log(income)`, as names where the terms repeat them, so that the terms follow."""
+    for name in sorted(computed, key=len, reverse=True):
+        spelling = r"(?<![\w.])" + r"\s*".join(re.escape(token) for token in tokens_of(name) if token.strip())
+        parts = re.split("(`[^`]*`)", right)
+        parts[::2] = [f"`{name}`".join(re.split(spelling, part)) for part in parts[::2]]
+        right = "".join(parts)
+    return right
 
 
 def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> Equation:
@@ -206,7 +217,7 @@ def require_distinct(equations: list[Equation], columns: Collection[str]) -> Non
     for equation in equations:
         if repeated := seen & set(equation.outcomes):
             raise ProbitError(f"The outcome {min(repeated)!r} has more than one equation.")
-        if both := set(equation.sources(columns)) & set(equation.inputs(columns)):
+        if both := {*equation.sources(columns), *equation.measured} & set(equation.inputs(columns)):
             raise ProbitError(f"{min(both)!r} is on both sides of an equation.")
         if moving := set(equation.limits(columns)) & {name for each in equations for name in each.sources(columns)}:
             raise ProbitError(f"A limit cannot depend on {min(moving)!r}, which is an outcome.")
@@ -217,8 +228,8 @@ def require_distinct(equations: list[Equation], columns: Collection[str]) -> Non
 
 def _require_acyclic(equations: list[Equation]) -> None:
     """Refuse outcomes that are covariates of each other, whose probabilities would not add up to 1."""
-    sources = [name for equation in equations for name in equation.sources(())]
-    causes = {name: equation.inputs(sources) for equation in equations for name in equation.sources(())}
+    made = [(name, equation) for equation in equations for name in [*equation.sources(()), *equation.measured]]
+    causes = {name: equation.inputs([name for name, _ in made]) for name, equation in made}
     try:
         TopologicalSorter(causes).prepare()
     except CycleError as error:

@@ -29,6 +29,10 @@ ATTRIBUTES = {
     | {"where", "clip", "round", "pi", "e"},
     "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly", "custom"},
 }
+STATEFUL = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "lag")
+#: These are smooth in their arguments, or change only where a comparison does.
+SMOOTH = {"I", "Q", "offset", "where", "center", "scale", "standardize", "poly", "square", "power", "sqrt", "exp"}
+SMOOTH |= {"log", "ln", "log2", "log10", "log1p", "sin", "cos", "tanh", "arcsinh"}
 #: A transform might call what it is given, so these may not even be named.
 FORBIDDEN_NAMES = {"eval", "exec", "compile", "open", "breakpoint", "exit", "quit", "__import__", "__builtins__"}
 SYNTAX = (
@@ -83,10 +87,38 @@ class Expression:
         lookups = [call.args[0] for call in self.calls("Q") if call.args]
         return read + [str(node.value) for node in lookups if isinstance(node, ast.Constant)]
 
+    def steps(self, name: str) -> list[float] | None:
+        """The numbers that a column is compared with. None if it may jump or bend anywhere else."""
+        found: list[float] = []
+
+        def reads(node: ast.AST) -> bool:
+            return any(self.name_of(inner) == name for inner in ast.walk(node))
+
+        for node in filter(reads, self.nodes[1:]):
+            if isinstance(node, ast.Compare):
+                try:
+                    found += [
+                        float(ast.literal_eval(own))
+                        for own in (node.left, *node.comparators)
+                        if self.name_of(own) != name
+                    ]
+                except (TypeError, ValueError):
+                    return None
+            elif isinstance(node, ast.Call):
+                if ast.unparse(node.func).removeprefix("np.") not in SMOOTH:
+                    return None
+            elif isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod):
+                return None
+        return found
+
     def texts(self) -> set[str]:
         """The words in quotes, other than the names in `Q()`."""
         found = {node.value for node in self.nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
         return found - {self.name_of(call) for call in self.calls("Q")}
+
+    @property
+    def may_use_other_rows(self) -> bool:
+        return not self.is_vetted or bool(self.calls(*STATEFUL))
 
     @property
     def is_vetted(self) -> bool:

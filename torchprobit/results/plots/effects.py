@@ -64,10 +64,8 @@ def margins(
     table, across = result.margins(at=at, **options), f"at {variable}"
     kinds = [name for name in table.columns if name.startswith(("by ", "at ")) and name != across]
     table["line"] = [", ".join(f"{name[3:]} = {row[name]}" for name in kinds) for row in table.to_dict("records")]
-    (figure, panels), n_lines = (
-        _panels(table["event"].nunique(), share=len(result._discrete()) == len(result._scales())),
-        table["line"].nunique(),
-    )
+    (figure, panels) = _panels(table["event"].nunique(), share=len(result._discrete()) == len(result._scales()))
+    n_lines = table["line"].nunique()
     for axes, (event, rows) in zip(panels, table.groupby("event", sort=False), strict=True):
         for place, (name, line) in enumerate(rows.groupby("line", sort=False)):
             style: dict[str, Any] = {"color": f"C{place % 10}"}
