@@ -137,6 +137,17 @@ def test_with_no_discrete_outcome_it_is_least_squares():
         assert fit.independence.statistic == pytest.approx(-300 * np.log(1 - fit.params.iloc[-1] ** 2), rel=1e-5)
 
 
+@pytest.mark.parametrize("names", ["income share", "income share spend"])
+def test_many_rows_that_are_seen_exactly_are_condensed(names):
+    survey = Survey(5000, missing=0.25)
+    fit = torchprobit.fit(survey.formula(names := names.split()), survey.frame, weights="count")
+    assert_is_maximum(fit, lambda params: survey.frame["count"] @ survey.rows(names, params))
+    apart = torchprobit.fit(survey.formula(names), survey.frame, weights="count", covariance="independent")
+    assert fit.independence.statistic == pytest.approx(2 * (fit.llf - apart.llf))
+    robust = torchprobit.fit(survey.formula(names), survey.frame, weights="count", se="robust")
+    assert robust.bse.to_numpy() == pytest.approx(fit.bse, rel=4 * np.sqrt(14 / 2500) / 2)
+
+
 @pytest.mark.parametrize("prior", [None, "weak"])
 @pytest.mark.parametrize(("factor", "origin"), [(1e-9, 0), (1e9, 0), (1, 1e9)])
 def test_units_do_not_matter(factor, origin, prior):

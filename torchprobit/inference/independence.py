@@ -21,6 +21,8 @@ from torchprobit.numerics.normal import LOG_SQRT_TAU, log_interval_mass
 from torchprobit.numerics.quadrature import finite_edges
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 100, 30
+#: After a step that promises less, the log-likelihood is what it promised.
+LAST_GAIN = 1e-4
 #: A fit to every so many rows, but to no fewer than these, saves most of the steps on all of them.
 LONGEST_STRIDE, ROUGH_ROWS = 12, 4096
 #: In working coordinates, a larger coefficient of that fit shows that its rows are separated.
@@ -41,7 +43,7 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
     thresholds = response.marginal_thresholds(rows.total(response.category_weights(like)))
     point = model.space.unpack(pad(thresholds, (k, rows.n_scales + model.space.n_theta)))
     point = point if rows.scales is None else by_least_squares(rows, point)
-    if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds:
+    if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds and model.most_left != 0:
         rough = independent_probits(model.on(rows[:: min(stride, LONGEST_STRIDE)]), is_rough=True)[0]
         is_near = ((rough.beta - point.beta).abs() < LARGEST_ROUGH).all() and (rough._scales > point._scales / 4).all()
         point = rough if is_near else point
@@ -49,31 +51,30 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
     penalty = roots.mT @ roots * (0 if model.prior is None else model.prior.weight)
     floor = FLOOR * rows.total_weight() * like.new_ones(columns.shape[1]).diag()
 
-    def objective(point: Parameters, only_value: bool = False) -> list[Tensor]:
-        value, *derivatives = rows.summed(partial(_terms, point, columns, only_value))
+    def objective(point: Parameters) -> list[Tensor]:
+        value, score, information = rows.summed(partial(_terms, point, columns))
         pull = (penalty @ (own := pad(point.locations(), (0, 1))[columns])[..., None])[..., 0]
-        value = value - (pull * own).sum() / 2
-        return [value] if only_value else [value, derivatives[0] - pull, derivatives[1] + penalty + floor]
+        return [value - (pull * own).sum() / 2, score - pull, information + penalty + floor]
 
     height, score, information = objective(point)
     for _ in range(MAX_NEWTON_STEPS):
         steps, is_singular = torch.linalg.solve_ex(information, score[..., None])
         if is_singular.any() or (point._scales < LEAST_SCALE).any():
             break
-        step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps := steps[..., 0])[:-1]
+        step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps[..., 0])[:-1]
+        gain = (score * steps[..., 0]).sum() / 2
         if len(gaps := rows.positives(point.locations())):
             step = step / (2 * (-rows.positives(step) / gaps).max()).clamp(min=1)
         # The step leaves about the square of its gain, unless a scale is on its way to zero.
         is_settled = (point.with_locations(step)._scales.abs() < 1e-3 * point._scales).all()
-        is_last = bool((score * steps).sum() < (1e-3 if is_settled else 1e-8) * len(columns) ** 0.5)
-        for halvings in range(MAX_HALVINGS):
-            trial = point.with_locations(point.locations() + step / 2**halvings)
-            value, *derivatives = objective(trial, only_value=is_last)
-            if value >= height - 1e-12 * height.abs():
-                point, height, (score, information) = trial, value, derivatives or (score, information)
-                break
-        if is_last:
+        if gain < (LAST_GAIN if is_settled else LAST_GAIN**2) * len(columns) ** 0.5:
+            point, height = point.with_locations(point.locations() + step), height + gain
             break
+        for halvings in range(MAX_HALVINGS):
+            value, *derivatives = objective(trial := point.with_locations(point.locations() + step / 2**halvings))
+            if value >= height - 1e-12 * height.abs():
+                point, height, (score, information) = trial, value, derivatives
+                break
     if rows.n_scales and not is_rough:
         variances = like.new_zeros(model.space.n_coefficients + 1).index_put_(
             (columns,), torch.linalg.inv_ex(information)[0].diagonal(dim1=1, dim2=2)
@@ -82,7 +83,7 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
     return point, float(height)
 
 
-def _terms(point: Parameters, columns: Tensor, only_value: bool, rows: Observations) -> list[Tensor]:
+def _terms(point: Parameters, columns: Tensor, rows: Observations) -> list[Tensor]:
     """The log-likelihood, the scores `[m, k]` and the informations `[m, k, k]`."""
     mean, lower, upper = rows._boxes(point)
     is_point, lower, upper = rows.points(), lower - mean, upper - mean
@@ -92,8 +93,6 @@ def _terms(point: Parameters, columns: Tensor, only_value: bool, rows: Observati
     if rows.scales is not None:
         jacobian, by_scale = (rows.weights @ part for part in rows.scales.jacobian(point._scales, is_point))
         loglik = rows.weights @ (upper.square() / -2 - LOG_SQRT_TAU).where(is_point, log_mass).sum(1) + jacobian
-    if only_value:
-        return [loglik]
     edges, signs = finite_edges(lower, upper)
     by_edge = (edges.square() / -2 - LOG_SQRT_TAU - log_mass[..., None]).clamp_(-80, 80).exp_().mul_(signs)
     curvatures = by_edge[..., None] * by_edge[..., None, :] + (edges * by_edge).diag_embed()

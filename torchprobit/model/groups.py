@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprobit.model.design import SharedCoefficients
 from torchprobit.model.observations import Observations
 from torchprobit.model.structures import Batch
+from torchprobit.numerics.places import pattern_numbers
 
 #: A batch is worth its cost if it saves filling up about so many cells.
 SPARE_CELLS = 4096
@@ -77,11 +78,8 @@ def by_points(whole: Rectangle, most_exact: int, has_one_matrix: bool) -> list[R
     if not has_one_matrix:
         key = n_left + (most_exact + 2) * is_point.sum(1)
     else:
-        key, is_exact = torch.zeros_like(n_left), n_left <= most_exact
-        for marks in (is_point + 2 * (is_left & is_exact[:, None])).split(16, dim=1):
-            digits = 3 ** torch.arange(marks.shape[1], device=key.device)
-            key = (key * 3**16 + (marks * digits).sum(1)).unique(return_inverse=True)[1]
-        key = 2 * key + is_exact
+        is_exact = n_left <= most_exact
+        key = 2 * pattern_numbers(is_point + 2 * (is_left & is_exact[:, None])) + is_exact
         if is_point.shape[1] <= MOST_POOLED:
             key = key.where(~is_exact | (key.bincount()[key] >= FEW_ROWS), -1 - n_left)
     sorted_key, order = key.sort(stable=True)

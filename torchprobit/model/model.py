@@ -15,6 +15,7 @@ from torchprobit.model.prior import WeakPrior
 from torchprobit.model.pull import Pull
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
+from torchprobit.model.sufficient import with_sufficient_rows
 from torchprobit.model.target import Target
 
 
@@ -65,6 +66,13 @@ class Model:
     def on(self, observations: Observations) -> "Model":
         """The same model of other rows, or of these in another arrangement."""
         return replace(self, observations=observations)
+
+    def condensed(self, is_exact: bool) -> "Model":
+        """With the same likelihood in fewer rows; for particles, in rows of like weight."""
+        if not is_exact:
+            return self.on(self.observations.balanced())
+        rows = self.observations.merge_identical_rows()
+        return self.on(with_sufficient_rows(rows) if self.has_points and self.has_one_matrix else rows)
 
     def log_prior(self, point: Parameters) -> float:
         """With any barrier and pull."""

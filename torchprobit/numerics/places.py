@@ -26,3 +26,12 @@ def products_between(values: Tensor, places: Tensor) -> Tensor:
         products = products * taken(runs, starts).where(spans & length > 0, 1.0)
         starts, runs = starts + (spans & length), runs * runs.roll(-length, -1)
     return products
+
+
+def pattern_numbers(marks: Tensor) -> Tensor:
+    """`[N]` from 0, equal for equal rows of marks `[N, p]`, which are 0, 1 or 2. It is far quicker than `unique`."""
+    numbers = marks.new_zeros(len(marks), dtype=torch.long)
+    for part in marks.split(16, dim=1):
+        digits = 3 ** torch.arange(part.shape[1], device=marks.device)
+        numbers = (numbers * 3**16 + (part * digits).sum(1)).unique(return_inverse=True)[1]
+    return numbers

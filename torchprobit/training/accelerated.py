@@ -72,7 +72,6 @@ class Accelerated(Method[Search]):
     def begin(self, components: Components, state: State) -> Search:
         model, generator, point = state.model, state.generator, _working_point(state)
         integrator = integrator_for(model, point, components.sampler, may_be_exact=self.quadrature)
-        rows = model.observations.merge_identical_rows() if integrator.is_exact else model.observations.balanced()
         state.parameters, again = model.basis.reported(point), None
         is_correlation, theta = model.space.zero_if_independent(), model.space.values(point)
         if integrator.is_exact and model.space.held is None and theta[is_correlation].any():
@@ -82,7 +81,7 @@ class Accelerated(Method[Search]):
         )
         return Search(
             **vars(state),
-            working=model.on(rows),
+            working=model.condensed(integrator.is_exact),
             integrator=integrator,
             seed=seed,
             point=point,

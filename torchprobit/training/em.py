@@ -139,11 +139,11 @@ class EM(Method[EMState]):
 
     def conclude(self, components: Components, state: EMState) -> Estimate:
         """The verdict on the state's parameters. It changes nothing, so it may be asked for at any iteration."""
-        model, rows = state.model, state.model.observations
+        model = state.model
         point = model.basis.working(state.parameters)
         integrator = integrator_for(model, point)
         generator = torch.Generator(state.generator.device).set_state(state.generator.get_state())
-        merged = model.on(rows.merge_identical_rows() if integrator.is_exact else rows.balanced())
+        merged = model.condensed(integrator.is_exact)
         look = Looker(merged, integrator, LOOK_PRECISION, generator, LOOK_PRECISION).look(point, LOOK_PARTICLES)
         return verdict.judge(model, integrator, look, state.iteration, self._shortfall())
 

@@ -5,6 +5,7 @@ The likelihood is concave enough given the correlation of such a pair, but may h
 """
 
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -38,15 +39,24 @@ def best_start(model: Model, start: Parameters) -> tuple[Parameters, list[Maximu
         return start, []
     linked, first = [*links.values()], two_step(model, model.basis.working(start), links)
     climber = Climber(integrator_for(model, first), NULL_PARTICLES)
-    whole = climber.rows_of(model)
-    stride = max(1, whole.observations.total_rows() // MOST_ROWS)
-    some = whole[::stride]
-    starts = [first, *(_held(climber, some, first, place, end) for place in linked[:MOST_LINKS] for end in (-FAR, FAR))]
-    climbs = _distinct(model, linked, [(point, climber(some, point)) for point in starts])
+    stride = max(1, rows.total_rows() // MOST_ROWS)
+    some = climber.rows_of(model[::stride])
+    climbs = [(first, top := climber(some, first))]
+
+    def is_known(point: Parameters) -> bool:
+        """Whether a climb that has come here will end where the first did."""
+        return top.is_reached and bool((model.space.values(point) - _theta(model, top))[linked].abs().max() < APART)
+
+    for place, end in product(linked[:MOST_LINKS], (-FAR, FAR)):
+        point = _held(climber, some, first, place, end)
+        if not is_known((summit := climber(some, point, until=is_known)).here.parameters):
+            climbs.append((point, summit))
+    climbs = _distinct(model, linked, climbs)
     if stride > 1:
         starts = [point if ((point.beta - first.beta).abs() < LARGEST_MOVE).all() else first for point, _ in climbs]
         if len(starts) == 1:
             return model.basis.reported(starts[0]), []
+        whole = climber.rows_of(model)
         climbs = _distinct(model, linked, [(point, climber(whole, point)) for point in starts])
     offset = model.basis.to_user.shape[0]
     others = [
@@ -61,6 +71,10 @@ def _held(climber: Climber, model: Model, start: Parameters, place: int, value: 
     places = like.new_tensor([model.basis.to_user.shape[0] + place], dtype=torch.long)
     stiffness = model.observations.total_weight()
     pull = Pull(places, like.new_tensor([value]), STIFFNESS * stiffness[None])
+    theta = model.space.values(start).clone()
+    theta[place] = value
+    if model.space.least_eigenvalue(moved := start.with_sigma_of(model.space.at(theta))) > NEARLY_SINGULAR:
+        start = moved
     return replace(climber, enough=1.0)(replace(model, pull=pull), start).here.parameters
 
 

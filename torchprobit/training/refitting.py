@@ -1,5 +1,6 @@
 """Further maxima near a fit: with some parameters held, or along a singular boundary."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -44,7 +45,7 @@ class Summit:
 class Climber:
     """Every pass has the same random numbers, so two maxima differ by far less noise than each has.
 
-    A climb also ends when its next step promises less than `enough`.
+    A climb also ends when its next step promises less than `enough`, or at a point that it was to go `until`.
     """
 
     integrator: type[Integrator]
@@ -53,15 +54,14 @@ class Climber:
     enough: float = 0.0
 
     def rows_of(self, model: Model) -> Model:
-        rows = model.observations
-        return model.on(rows.merge_identical_rows() if self.integrator.is_exact else rows.balanced())
+        return model.condensed(self.integrator.is_exact)
 
     def generator(self, model: Model) -> torch.Generator:
         return torch.Generator(model.observations.weights.device).manual_seed(
             self.seed + model.observations.shards.rank
         )
 
-    def __call__(self, model: Model, start: Parameters) -> Summit:
+    def __call__(self, model: Model, start: Parameters, until: Callable[[Parameters], bool] | None = None) -> Summit:
         search = Search(
             observations=model.observations,
             space=model.space,
@@ -83,7 +83,8 @@ class Climber:
             is_early = search.iteration < SETTLING_STEPS
             enough = EXACT_GAIN if search.is_exact and is_early else NOISY_GAIN + step.noise_gain * (not is_early)
             is_reached = step.gain < max(enough, self.enough)
-            if is_reached or has_run_away(model, step.parameters):
+            assert search.here is not None
+            if is_reached or has_run_away(model, step.parameters) or (until and until(search.here.parameters)):
                 break
         assert search.here is not None
         return Summit(search.here, step.gain * is_reached, is_reached, step.error)

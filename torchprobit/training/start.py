@@ -38,6 +38,7 @@ def starting_values(
     several.
     """
     pairwise = not isinstance(start, Parameters) and choose("start", start, {"pairwise": True, "independent": False})
+    model = model.condensed(is_exact=True) if model.most_left == 0 else model
     like, apart, independent_loglik = model.observations.weights, None, None
     if response.is_coordinatewise:
         apart, loglik = independent_probits(model)
@@ -136,8 +137,10 @@ def pairwise_correlations(observations: Observations, apart: Parameters) -> Tens
     products over the rows, so all pairs are solved at once and no bivariate probability is needed.
     """
 
+    order = SERIES_TERMS if observations.scales is None else 2
+
     def terms(rows: Observations) -> list[Tensor]:
-        (hermite, log_mass), weights = generalised_residuals(rows, apart, SERIES_TERMS), rows.weights[:, None]
+        (hermite, log_mass), weights = generalised_residuals(rows, apart, order), rows.weights[:, None]
         kind = type(rows.response) if rows.scales is None else Response
         parts = hermite[0], *kind.residual_loadings(hermite, log_mass)
         return [(part * weights).T @ part / math.factorial(k) for k, part in enumerate(parts)]
