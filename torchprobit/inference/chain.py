@@ -18,7 +18,7 @@ class Chain:
 
     def __init__(self, model: Model, point: Parameters, slopes: BoxSlopes) -> None:
         self.model, self.point, self.rows = model, point, model.observations
-        self.inner, self.slopes, self.scale = slopes, whole_slopes(slopes, model.space), self.rows.scale_of_each(point)
+        self.inner, self.slopes, self.scale = slopes, whole_slopes(slopes, model.space), self.rows._scale_of_each(point)
         if self.rows.scales is not None:
             edges, owner = self.rows._centred_edges(point)[0], self.rows.scales.owner.expand(len(self.scale), -1)
             #: `[p E, S]`, 1 for an edge's scale; and `[N, p E]`, each edge's slope by that.

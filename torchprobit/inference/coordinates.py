@@ -54,14 +54,14 @@ class Coordinates:
 
     def gap_ratios(self, old: Parameters, new: Parameters) -> Tensor:
         """Of the gaps between thresholds, and of the scales."""
-        return self.model.observations.positives(new.locations()) / self.model.observations.positives(old.locations())
+        return self.model.observations._positives(new.locations()) / self.model.observations._positives(old.locations())
 
     def whitener(self, point: Parameters) -> Tensor:
         """W `[D, D]` with W'M W = I."""
         rows, identity = self.model.observations, torch.ones_like(point.locations()).diag()
-        scales, owner = rows.scale_of_each(point), rows.design.owner
+        scales, owner = rows._scale_of_each(point), rows.design.owner
         by_beta = (scales.mean().expand_as(point.beta) if owner is None else scales[owner]) ** -2
-        shares = rows.positives(identity) / rows.positives(point.locations())
+        shares = rows._positives(identity) / rows._positives(point.locations())
         by_location = pad(by_beta, (0, len(identity) - len(by_beta)), value=1).diag() + shares @ shares.T
         values, vectors = torch.linalg.eigh(self.model.space.metric(point))
         floor = 1e-15 * float(values.max()) if values.any() else 1.0

@@ -36,7 +36,7 @@ def by_least_squares(rows: Observations, point: Parameters) -> Parameters:
 def require_scales(rows: Observations, scales: Tensor, variances: Tensor) -> None:
     """Refuse estimates `[S]` that are none, given their variances."""
     assert rows.scales is not None
-    n_points = rows.total(rows.points().sum(0).to(scales)) @ rows.scales.owner.expand(rows.lower.shape[1], -1)
+    n_points = rows.total(rows._points().sum(0).to(scales)) @ rows.scales.owner.expand(rows.lower.shape[1], -1)
     for name, scale, variance, count in zip(rows.scales.names, scales, variances, n_points, strict=True):
         if scale < LEAST_SCALE and count:
             raise ProbitError(

@@ -41,7 +41,7 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
     rows, k, like = model.observations, model.observations.design.n_coefficients, model.observations.weights
     response, columns = rows.response, model.basis.to_user.columns
     thresholds = response.marginal_thresholds(rows.total(response.category_weights(like)))
-    point = model.space.unpack(pad(thresholds, (k, rows.n_scales + model.space.n_theta)))
+    point = model.space.unpack(pad(thresholds, (k, rows._n_scales + model.space.n_theta)))
     point = point if rows.scales is None else by_least_squares(rows, point)
     if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds and model.most_left != 0:
         rough = independent_probits(model.on(rows[:: min(stride, LONGEST_STRIDE)]), is_rough=True)[0]
@@ -63,8 +63,8 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
             break
         step = like.new_zeros(model.space.n_coefficients + 1).index_put_((columns,), steps[..., 0])[:-1]
         gain = (score * steps[..., 0]).sum() / 2
-        if len(gaps := rows.positives(point.locations())):
-            step = step / (2 * (-rows.positives(step) / gaps).max()).clamp(min=1)
+        if len(gaps := rows._positives(point.locations())):
+            step = step / (2 * (-rows._positives(step) / gaps).max()).clamp(min=1)
         # The step leaves about the square of its gain, unless a scale is on its way to zero.
         is_settled = (point.with_locations(step)._scales.abs() < 1e-3 * point._scales).all()
         if gain < (LAST_GAIN if is_settled else LAST_GAIN**2) * len(columns) ** 0.5:
@@ -75,24 +75,24 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
             if value >= height - 1e-12 * height.abs():
                 point, height, (score, information) = trial, value, derivatives
                 break
-    if rows.n_scales and not is_rough:
+    if rows._n_scales and not is_rough:
         variances = like.new_zeros(model.space.n_coefficients + 1).index_put_(
             (columns,), torch.linalg.inv_ex(information)[0].diagonal(dim1=1, dim2=2)
         )
-        require_scales(rows, point._scales, variances[-1 - rows.n_scales : -1])
+        require_scales(rows, point._scales, variances[-1 - rows._n_scales : -1])
     return point, float(height)
 
 
 def _terms(point: Parameters, columns: Tensor, rows: Observations) -> list[Tensor]:
     """The log-likelihood, the scores `[m, k]` and the informations `[m, k, k]`."""
     mean, lower, upper = rows._boxes(point)
-    is_point, lower, upper = rows.points(), lower - mean, upper - mean
+    is_point, lower, upper = rows._points(), lower - mean, upper - mean
     lower = lower.masked_fill(is_point, -torch.inf)
     log_mass = log_interval_mass(lower, upper)
-    loglik = rows.weights @ log_mass.sum(1)
+    loglik = (rows.weights @ log_mass).sum()
     if rows.scales is not None:
         jacobian, by_scale = (rows.weights @ part for part in rows.scales.jacobian(point._scales, is_point))
-        loglik = rows.weights @ (upper.square() / -2 - LOG_SQRT_TAU).where(is_point, log_mass).sum(1) + jacobian
+        loglik = (rows.weights @ (upper.square() / -2 - LOG_SQRT_TAU).where(is_point, log_mass)).sum() + jacobian
     edges, signs = finite_edges(lower, upper)
     by_edge = (edges.square() / -2 - LOG_SQRT_TAU - log_mass[..., None]).clamp_(-80, 80).exp_().mul_(signs)
     curvatures = by_edge[..., None] * by_edge[..., None, :] + (edges * by_edge).diag_embed()
@@ -113,7 +113,7 @@ def _terms(point: Parameters, columns: Tensor, rows: Observations) -> list[Tenso
         score.baddbmm_(by_equation(by_edge[part, ..., None]).mT, own := by_equation(slopes))
         information.baddbmm_(by_equation(weighted).mT, own)
     if rows.scales is not None:
-        margins = len(point.locations()) - rows.n_scales, 1
+        margins = len(point.locations()) - rows._n_scales, 1
         score[:, 0] += pad(by_scale, margins)[columns]
         information -= pad(by_scale / point._scales, margins)[columns].diag_embed()
     return [loglik, score[:, 0], information]

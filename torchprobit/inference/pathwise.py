@@ -94,7 +94,7 @@ class Pathwise(Integrator):
             return Terms(log_prob=log_prob, scores=scores)
         tangents = moves.slopes.movedim(-1, 0)
         sizes = torch.cholesky_solve(tangents, root).abs().flatten(1).amax(1)
-        least_scale = min(1.0, float(batch.observations.scale_of_each(point).min()))
+        least_scale = min(1.0, float(batch.observations._scale_of_each(point).min()))
         steps = STEP / pad(sizes.where(sizes > 0, 1.0), (k, 0), value=1 / least_scale)
         boxes = [(edges, sigma), *((edges + STEP * least_scale * slopes, sigma) for slopes in edge_slopes.unbind(3))]
         boxes += [(edges, sigma + step * tangent) for step, tangent in zip(steps[k:], tangents, strict=True)]

@@ -81,7 +81,8 @@ def _edge_map(given: Conditional, n_edges: int) -> Tensor:
 
 def _slope_by_shifts(inner: BoxSlopes, given: Conditional) -> Tensor:
     """v, `[n, p]`."""
-    return times(given.residuals.mT, inner.by_edge.double().view(inner.signs.shape).sum(2)[:, None])[:, 0]
+    by_edge = given.residuals.repeat_interleave(inner.signs.shape[2], dim=1)
+    return times(by_edge.mT, inner.by_edge[:, None].double())[:, 0]
 
 
 def _traces(inner: BoxSlopes, given: Conditional, v: Tensor, space: ParameterSpace, weights: Tensor) -> Tensor:

@@ -134,7 +134,7 @@ class LinearGivenPoints(_Linear):
         terms = Terms(log_prob=log_probs(here), scores=(scores := slopes_of(log_probs, here)))
         if not wanted.curvature:
             return terms
-        theta, least_scale = space.values(point), min(1.0, float(batch.observations.scale_of_each(point).min()))
+        theta, least_scale = space.values(point), min(1.0, float(batch.observations._scale_of_each(point).min()))
         room = (theta - space.bounds[0]).minimum(space.bounds[1] - theta).clamp(LEAST_ROOM, 1)
         steps = pad((space.near(theta, STEP) - theta) * room, (space.n_coefficients, 0), value=STEP * least_scale)
         moved = [

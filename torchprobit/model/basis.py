@@ -74,7 +74,7 @@ class Basis:
     @classmethod
     def identity(cls, observations: Observations) -> Self:
         count, like = observations.response.n_thresholds, observations.weights
-        size = observations.design.n_coefficients + count + observations.n_scales
+        size = observations.design.n_coefficients + count + observations._n_scales
         identity = torch.eye(size, dtype=like.dtype, device=like.device)
         return cls(whole := BlockMatrix.diagonal(identity[None]), whole, (count, count))
 
@@ -143,7 +143,7 @@ def orthonormalise(
     def by_location(blocks: Sequence[np.ndarray]) -> np.ndarray:
         """From each equation's directions, which move no scale."""
         whole = block_diag(*(block * unit for block, unit in zip(blocks, units, strict=True)))
-        return np.pad(whole[np.argsort(np.concatenate(places))], ((0, observations.n_scales), (0, 0)))
+        return np.pad(whole[np.argsort(np.concatenate(places))], ((0, observations._n_scales), (0, 0)))
 
     forward = BlockMatrix.of(with_scales([each.forward for each in bases], units), users, own, like)
     backward = BlockMatrix.of(with_scales([each.backward for each in bases], 1 / units), own, users, like)

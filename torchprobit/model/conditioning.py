@@ -55,7 +55,7 @@ class Conditional:
         precision = torch.cholesky_solve(identity, root) * both
         points = (whole.upper - whole.mean).where(is_point, 0.0)
         pull, across = times(precision, points[:, None]), sigma.take_along_dim(left[..., None], 1)
-        residuals, distance = identity[left] - across @ precision, (points * pull[:, 0]).sum(1)
+        residuals, distance = identity[left] - across @ precision, (points * pull[:, 0]) @ points.new_ones(p)
         covariance, dof, stretch = residuals @ across.mT, whole.dof + int(counts[0]), distance.new_ones(n, 1)
         lower, upper, mean = (part.gather(1, left.expand(n, -1)) for part in (whole.lower, whole.upper, whole.mean))
         centre = mean + times(across, pull)[:, 0]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from copy import copy
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,7 +93,7 @@ class General(Design):
         blocks = [_checked(block, "[N, k]") for block in covariates]
         if len({len(block) for block in blocks}) != 1:
             raise ProbitError("Give one table of covariates for each outcome, all with the same number of rows.")
-        self.covariates = torch.cat(blocks, dim=1)
+        self.covariates = _side_by_side(blocks)
         self.owner = torch.repeat_interleave(
             torch.tensor([block.shape[1] for block in blocks], device=blocks[0].device)
         )
@@ -168,6 +169,14 @@ class SharedCoefficients(Design):
 
     def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates[:, outcome]
+
+
+def _side_by_side(blocks: list[Tensor]) -> Tensor:
+    """NumPy asks the system for large pages, with which a large table is filled several times as fast."""
+    if any(block.device.type != "cpu" or block.requires_grad for block in blocks):
+        return torch.cat(blocks, dim=1)
+    whole = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)))
+    return torch.from_numpy(np.concatenate([block.numpy() for block in blocks], axis=1, out=whole))
 
 
 def _checked(covariates: Tensor, shape: str) -> Tensor:

@@ -74,12 +74,12 @@ class Equation:
         k, count, active, shards = self.covariates.shape[1], self.n_thresholds, self.active, self.shards
         at_edges = np.where(self.bounded, self.thresholds, count)
         used = np.setdiff1d(shards.joined(np.unique(at_edges)), count) if count else np.zeros(0, dtype=int)
-        runs = np.cumsum(~np.isin(used, shards.joined(np.unique(at_edges[self.bounded.all(1), 1])))) - 1
+        runs = np.cumsum(~np.isin(used, shards.joined(np.unique(at_edges[np.logical_and(*self.bounded.T), 1])))) - 1
         # A run of thresholds stands in for an intercept, so it comes first and the covariates are centred on it.
         in_run = runs[:, None] == np.unique(runs)
         of_threshold = np.zeros((count + 1, n_runs := in_run.shape[1]))
         of_threshold[used] = in_run
-        intercepts = of_threshold[at_edges.min(1)]
+        intercepts = of_threshold[np.minimum(*at_edges.T)]
         columns = np.hstack([intercepts, self.covariates]) if n_runs else self.covariates
         columns = columns if active.all() else columns[active]
         root = shards.triangle(columns) / np.sqrt(max(1, shards.summed(len(columns))))

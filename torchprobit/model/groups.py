@@ -72,7 +72,7 @@ def by_points(whole: Rectangle, most_exact: int, has_one_matrix: bool) -> list[R
     Those with up to `most_exact` coordinates left go to quadrature, which leaves the open ones out and takes a
     covariance for each row. A sampler keeps the open ones, and its rows share their covariance if they can.
     """
-    rows, is_point = whole.observations, whole.observations.points()
+    rows, is_point = whole.observations, whole.observations._points()
     is_left = rows.bounded().any(2) & ~is_point
     n_left = is_left.sum(1).clamp(max=most_exact + 1)
     if not has_one_matrix:

@@ -133,7 +133,7 @@ class Model:
         if not self.has_points:
             return target, None
         given = Conditional.of(target, keeps_open)
-        return given.target.anchored() if keeps_open else given.target, given
+        return given.target._anchored() if keeps_open else given.target, given
 
     def parts(self, most_exact: int) -> list[Rectangle]:
         """The rectangles, split by which coordinates are points. Quadrature takes the groups with `most_exact` left."""
@@ -149,7 +149,7 @@ class Model:
     def first_target(self, parameters: Parameters) -> Target:
         """Of one group, at the user's parameters: an example of what a sampler will be given."""
         rows = self.rectangles[0].observations
-        first = int(rows.points().sum(1).argmin())
+        first = int(rows._points().sum(1).argmin())
         return self.on(rows[first : first + 1]).to_integrate(self.basis.working(parameters))[0]
 
     def total_groups(self) -> int:
@@ -179,7 +179,7 @@ class Model:
 
 
 def _most_left(rows: Observations) -> int | None:
-    if rows.scales is None or not rows.total((is_point := rows.points()).sum()):
+    if rows.scales is None or not rows.total((is_point := rows._points()).sum()):
         return None
     counts = (rows.bounded().any(2) & ~is_point).sum(1)
     return max(rows.shards.everyones(int((counts if rows.groups is None else rows.groups.bincount(counts)).max())))

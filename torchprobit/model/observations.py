@@ -146,7 +146,7 @@ class Observations(Merging, Sharing):
         return self.total((self.weights / self.groups.bincount()[self.groups]).sum())
 
     def merge_identical_rows(self) -> "Observations":
-        return super().merge_identical_rows() if self.groups is None and not self.points().any() else self
+        return super().merge_identical_rows() if self.groups is None and not self._points().any() else self
 
     def split_heavy_rows(self, most_rows: int) -> "Observations":
         return super().split_heavy_rows(most_rows) if self.groups is None else self
@@ -169,30 +169,30 @@ class Observations(Merging, Sharing):
         """`[N, p, 2]`: whether each interval has a lower and an upper edge."""
         return torch.stack([self.lower.isfinite(), self.upper.isfinite()], dim=2)
 
-    def points(self) -> Tensor:
+    def _points(self) -> Tensor:
         """`[N, p]`: whether each coordinate is seen exactly."""
         if self.scales is None:
             return self.lower.new_zeros((), dtype=torch.bool).expand_as(self.lower)
         return (self.lower == self.upper) & self.scales.is_measured
 
     @property
-    def n_scales(self) -> int:
+    def _n_scales(self) -> int:
         return 0 if self.scales is None else len(self.scales)
 
-    def positives(self, locations: Tensor) -> Tensor:
+    def _positives(self, locations: Tensor) -> Tensor:
         """Of locations `[..., K]`, what must stay above zero: the gaps between thresholds, and the scales."""
-        sizes = [self.design.n_coefficients, self.response.n_thresholds, self.n_scales]
+        sizes = [self.design.n_coefficients, self.response.n_thresholds, self._n_scales]
         _, thresholds, scales = locations.split(sizes, dim=-1)
         return torch.cat([self.response.gaps(thresholds), scales], dim=-1)
 
-    def scale_of_each(self, parameters: Parameters) -> Tensor:
+    def _scale_of_each(self, parameters: Parameters) -> Tensor:
         """`[p]`, which is 1 unless a coordinate is measured."""
         own = self.weights.new_ones(1) if self.scales is None else self.scales.by_coordinate(parameters._scales)
         return own.expand(self.lower.shape[1])
 
     def _log_jacobian(self, parameters: Parameters) -> Tensor | float:
         """`[N]`: from the log density of the points' standard scores to that of their values."""
-        return 0.0 if self.scales is None else self.scales.jacobian(parameters._scales, self.points())[0]
+        return 0.0 if self.scales is None else self.scales.jacobian(parameters._scales, self._points())[0]
 
     def is_scale_free(self) -> bool:
         """Whether scaling each latent coordinate leaves every box as it is, as only plain binary responses do."""
@@ -215,13 +215,13 @@ class Observations(Merging, Sharing):
         lower, upper = self.response.edges(self.lower, self.upper, parameters.cuts())
         if self.scales is None:
             return mean, lower, upper
-        scale = self.scale_of_each(parameters)
+        scale = self._scale_of_each(parameters)
         return torch.zeros_like(mean), over(lower - mean, scale), over(upper - mean, scale)
 
     def _centred_edges(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """As `finite_edges`, less the means. A point counts as an upper edge."""
         mean, lower, upper = self._boxes(parameters)
-        return finite_edges((lower - mean).masked_fill(self.points(), -torch.inf), upper - mean)
+        return finite_edges((lower - mean).masked_fill(self._points(), -torch.inf), upper - mean)
 
     def _edge_slopes(self, locations: Tensor, edges: Tensor, signs: Tensor, scales: Tensor | None) -> Tensor:
         """Of centred edges with these signs `[N, p, E]` by each outcome's `locations` `[p, k]`, at these `scales`.

@@ -16,7 +16,7 @@ BLOCK_ROWS = 4096
 
 def with_sufficient_rows(rows: Observations) -> Observations:
     """For one normal covariance. The scores of the new rows have the right sum, and mean nothing one by one."""
-    is_point, covariates = rows.points(), rows.design.covariates.flatten(1)
+    is_point, covariates = rows._points(), rows.design.covariates.flatten(1)
     (candidates,) = (is_point.any(1) & (is_point == rows.bounded().any(2)).all(1) & (rows.weights > 0)).nonzero().T
     if len(candidates) < (least := max(FEWEST_ROWS, (covariates.shape[1] + is_point.shape[1]) / SHARE)):
         return rows
@@ -36,7 +36,7 @@ def with_sufficient_rows(rows: Observations) -> Observations:
         return rows
     found, numbers = rows[torch.cat([*firsts, is_kept.nonzero()[:, 0]])], torch.cat(triangles)
     new, values = slice(len(numbers)), numbers[:, covariates.shape[1] :]
-    are_points = found.points()[new]
+    are_points = found._points()[new]
     found.design.covariates[new] = numbers[:, : covariates.shape[1]].view_as(found.design.covariates[new])
     found.lower[new], found.upper[new] = values.where(are_points, -torch.inf), values.where(are_points, torch.inf)
     found.weights[new] = torch.cat(weights)

@@ -63,7 +63,7 @@ class Target:
         loadings = None if self.loadings is None else self.loadings[kept]
         return self._with(**boxes, covariance=self.structure.marginal(kept.nonzero()[:, 0]), loadings=loadings)
 
-    def anchored(self) -> "Target":
+    def _anchored(self) -> "Target":
         """The same, shifted so that each interval has an edge at zero. A half line is then the same at any mean."""
         edge = self.lower.where(self.lower.isfinite(), self.upper).nan_to_num(posinf=0.0)
         return self._with(mean=self.mean - edge, lower=self.lower - edge, upper=self.upper - edge)

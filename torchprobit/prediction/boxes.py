@@ -66,7 +66,7 @@ class Box(NamedTuple):
         else:
             found, means = with_means(targets, int((~np.isnan(self.codes[: self.place])).sum()), n_particles, generator)
             centres = torch.stack([each.design.means(parameters.beta)[:, self.place] for each in versions])
-            values = values + centres + means * versions[0].scale_of_each(parameters)[self.place]
+            values = values + centres + means * versions[0]._scale_of_each(parameters)[self.place]
         return torch.stack(
             [own + each._log_jacobian(parameters) for own, each in zip(found, versions, strict=True)]
         ), values
@@ -106,7 +106,7 @@ class Boxes:
             edges = torch.stack([last.lower - first.lower, last.upper - first.upper]) - (last.mean - first.mean)
             moves.append(float(edges.nan_to_num().abs().max()))
         for box in (box for box in self.boxes if box.place is not None):
-            means = [each.design.means(parameters.beta) / each.scale_of_each(parameters) for each in box.versions]
+            means = [each.design.means(parameters.beta) / each._scale_of_each(parameters) for each in box.versions]
             moves.append(float((means[-1] - means[0])[:, box.place].abs().max()))
         return max(moves)
 

@@ -63,7 +63,7 @@ def impute(rows: Rows, parameters: Parameters, generator: torch.Generator) -> np
 def _responses(rows: Rows, parameters: Parameters, noise: Tensor, known: np.ndarray) -> np.ndarray:
     """Codes `[draws, N, q]` from standard residuals `[draws, N, p]`, wherever those `known` `[..., q]` are NaN."""
     q = len(rows.coding.responses)
-    scales = rows.observations(np.full(known.shape[-1], np.nan)).scale_of_each(parameters)
+    scales = rows.observations(np.full(known.shape[-1], np.nan))._scale_of_each(parameters)
     causes = rows.causes(range(q))
     codes = np.broadcast_to(np.where(rows.coding.is_measured, known, np.nan_to_num(known)), (len(noise), len(rows), q))
 
@@ -168,6 +168,6 @@ def _as_latent(rows: Rows, parameters: Parameters, points: Tensor) -> np.ndarray
     codes = rows.observed_codes()
     observations, (design, offsets) = rows.observations(codes), rows.design(codes)
     if observations.scales is not None:
-        points = design.means(parameters.beta)[..., None] + observations.scale_of_each(parameters)[:, None] * points
+        points = design.means(parameters.beta)[..., None] + observations._scale_of_each(parameters)[:, None] * points
     values = (observations.response.contrasted(points) + offsets[..., None]).permute(2, 0, 1).numpy()
     return np.where(rows.coding.has_latent(rows.present & rows.explained()[:, None], rows.layout), values, np.nan)

@@ -60,7 +60,7 @@ def _each_member_in_turn(
 ) -> Tensor:
     """`[n, p, 2]`: with that member's cell changed, the group's log probability, and the member's mean less offsets."""
     target, other, found = observed.target(parameters), changed.target(parameters), []
-    centres, scales = observed.design.means(parameters.beta), observed.scale_of_each(parameters)
+    centres, scales = observed.design.means(parameters.beta), observed._scale_of_each(parameters)
     for place in range(target.mean.shape[1]):
         lower, upper = target.lower.clone(), target.upper.clone()
         lower[:, place], upper[:, place] = other.lower[:, place], other.upper[:, place]

@@ -155,7 +155,7 @@ class _Cutting:
     def _nodes(self, piece: Piece, i: int, ends: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Values `[N]` between the ends `[2, N]`, spread as the response is, and the length that each stands for."""
         observations = self.rows.observations(piece.codes, cells=piece.cells)
-        target, scales = observations.target(self.parameters), observations.scale_of_each(self.parameters).numpy()
+        target, scales = observations.target(self.parameters), observations._scale_of_each(self.parameters).numpy()
         centre, spread = self._means(piece.codes)[:, i], target.deviations[:, i].numpy() * scales[i]
         # Mirrored into the lower tail, where probabilities keep their digits.
         sign = np.where(ends[0] > centre, -1.0, 1.0)

@@ -25,7 +25,7 @@ def plausible_parameters(result: Questions, rows: Rows, generator: torch.Generat
         move = sigma.moved_by((root @ noise).numpy() * ~spread.is_open)
         point = sigma.space.unpack(sigma.coordinates(result.params) + move)
         failures += 1
-        if (no_responses.positives(point.locations()) > 0).all() and sigma.is_valid(point):
+        if (no_responses._positives(point.locations()) > 0).all() and sigma.is_valid(point):
             failures = 0
             yield point
     raise ProbitError("The estimates are too near the edge of the model to impute from. See the fit's warnings.")

@@ -166,7 +166,7 @@ class EM(Method[EMState]):
         """Not if thresholds or scales move the boxes."""
         if (rows := state.observations).scales is None:
             return not state.space.n_thresholds
-        return state.model.has_points and not rows.total((rows.bounded().all(2) & ~rows.points()).sum())
+        return state.model.has_points and not rows.total((rows.bounded().all(2) & ~rows._points()).sum())
 
 
 def _needs_slopes(model: Model) -> bool:

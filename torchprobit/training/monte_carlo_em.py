@@ -27,6 +27,8 @@ NEWTON_PARTICLES = 2**16
 NEWTON_FIRST_PARTICLES = 256
 #: In the log-likelihood. No combination of the parameters is then a quarter of its standard error from the maximum.
 NEGLIGIBLE_GAIN = 0.03
+#: A log-likelihood that has moved less than this in so many iterations stands still.
+STILL, STILL_ITERATIONS = 1e-3, 10
 #: A fall in the running log-likelihood that its noise does not explain.
 SETBACK = 1.0
 #: Stochastic approximation's gain begins to fall after about so many iterations.
@@ -196,6 +198,10 @@ class SAEM(MonteCarloEM):
 def _has_settled(state: EMState) -> bool:
     """Newton's step tells that directly. Each of its ends has noise."""
     figures = state.metrics
+    if state.working.has_points and len(state.history) >= STILL_ITERATIONS:  # Its steps may have next to no noise.
+        logliks = [own["loglik"] for own in [*state.history[-STILL_ITERATIONS:], figures]]
+        if max(logliks) - min(logliks) < STILL * state.working.unit:
+            return True
     return figures.get("step", math.inf) < 2 * SIGNIFICANT * figures.get("mc_error", 0) or only_noise_remains(
         state.iterates
     )

@@ -96,7 +96,7 @@ def _sign_is_in_doubt(model: Model) -> bool:
 
 def generalised_residuals(rows: Observations, apart: Parameters, order: int) -> tuple[list[Tensor], Tensor]:
     """The means `[N, p]` of the first Hermite polynomials in each cell, and its log probability if it is no point."""
-    (mean, lower, upper), is_point = rows._boxes(apart), rows.points()
+    (mean, lower, upper), is_point = rows._boxes(apart), rows._points()
     lower, upper = (lower - mean).masked_fill(is_point, -torch.inf), upper - mean
     means = hermite_means(lower, upper, order, log_mass := log_interval_mass(lower, upper))
     if rows.scales is not None:

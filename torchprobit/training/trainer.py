@@ -178,7 +178,7 @@ class Trainer(nn.Module):
             space = self.components.invariance.space(design)
         if observations.groups is not None or observations.columns is not None:
             space = space.for_groups(all_batches(observations))
-        space = space.with_thresholds(observations.response.n_thresholds, observations.n_scales)
+        space = space.with_thresholds(observations.response.n_thresholds, observations._n_scales)
         return space if self.prior is None else space.with_prior()
 
     @torch.no_grad()

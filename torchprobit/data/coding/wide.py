@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchprobit.data.categories import Categories
@@ -29,7 +30,7 @@ class WideCoding(Coding):
 
     def design(self, matrices: Matrices, offsets: Offsets, layout: None) -> tuple[Design, Tensor]:
         distinct = {id(matrix): matrix for matrix in matrices.values()}
-        made = {key: on_host(matrix.to_numpy(dtype=float)).nan_to_num_() for key, matrix in distinct.items()}
+        made = {key: torch.from_numpy(np.array(matrix, dtype=float)).nan_to_num_() for key, matrix in distinct.items()}
         (first, *others), tensors = made.values(), [made[id(matrix)] for matrix in matrices.values()]
         design = SharedCovariates(first, len(tensors)) if all(map(first.equal, others)) else General(tensors)
         if not any(offset.any() for offset in offsets.values()):
