@@ -342,6 +342,12 @@ def test_selection_and_an_endogenous_treatment(formula, outcome, n):
     assert_is_maximum(torchprobit.fit(formula, frame), partial(selection_loglik, frame, outcome=outcome))
 
 
+def test_a_large_table_whose_order_hides_the_workers_from_every_other_row():
+    frame = workers(12_000)
+    frame = pd.concat([frame[frame.works == value][:2100].reset_index() for value in (0, 1)]).sort_index(kind="stable")
+    assert_is_maximum(torchprobit.fit(HECKMAN, frame), partial(selection_loglik, frame))
+
+
 def test_an_instrument_gives_the_ratio_of_covariances():
     frame = workers().assign(hours=lambda own: own.kids + own.x + own.pay / 10)
     fit = torchprobit.fit("continuous(hours) ~ kids; continuous(pay) ~ hours", frame)

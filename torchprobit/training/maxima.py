@@ -4,12 +4,14 @@ The likelihood is concave enough given the correlation of such a pair, but may h
 1982). So climbs begin at the two-step estimate, and at the fits with each such correlation held near -1 and near 1.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
 import torch
 from torch import Tensor
 
+from torchprobit.errors import ProbitError
 from torchprobit.inference.choosing import integrator_for
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.model import Model
@@ -48,16 +50,17 @@ def best_start(model: Model, start: Parameters) -> tuple[Parameters, list[Maximu
         return top.is_reached and bool((model.space.values(point) - _theta(model, top))[linked].abs().max() < APART)
 
     for place, end in product(linked[:MOST_LINKS], (-FAR, FAR)):
-        point = _held(climber, some, first, place, end)
-        if not is_known((summit := climber(some, point, until=is_known)).here.parameters):
-            climbs.append((point, summit))
+        with suppress(ProbitError):  # So far out, some row may be too unlikely to be computed.
+            point = _held(climber, some, first, place, end)
+            if not is_known((summit := climber(some, point, until=is_known)).here.parameters):
+                climbs.append((point, summit))
     climbs = _distinct(model, linked, climbs)
     if stride > 1:
-        starts = [point if ((point.beta - first.beta).abs() < LARGEST_MOVE).all() else first for point, _ in climbs]
-        if len(starts) == 1:
-            return model.basis.reported(starts[0]), []
+        starts = [point for point, _ in climbs if point is not first and _is_near(point, first)]
+        if not starts:
+            return model.basis.reported(first), []
         whole = climber.rows_of(model)
-        climbs = _distinct(model, linked, [(point, climber(whole, point)) for point in starts])
+        climbs = _distinct(model, linked, [(point, climber(whole, point)) for point in [first, *starts]])
     offset = model.basis.to_user.shape[0]
     others = [
         Maximum(summit.here.loglik * model.unit, {offset + i: float(_theta(model, summit)[i]) for i in linked})
@@ -76,6 +79,10 @@ def _held(climber: Climber, model: Model, start: Parameters, place: int, value: 
     if model.space.least_eigenvalue(moved := start.with_sigma_of(model.space.at(theta))) > NEARLY_SINGULAR:
         start = moved
     return replace(climber, enough=1.0)(replace(model, pull=pull), start).here.parameters
+
+
+def _is_near(point: Parameters, other: Parameters) -> bool:
+    return bool(((point.beta - other.beta).abs() < LARGEST_MOVE).all())
 
 
 def _theta(model: Model, summit: Summit) -> Tensor:
