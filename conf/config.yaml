@@ -15,6 +15,7 @@ dof: null # The degrees of freedom of latent=student
 covariance: unstructured # unstructured, exchangeable, ar1, car1, independent or factor
 factors: null # How many, for covariance=factor
 rotation: null # Of their loadings: principal or varimax
+relations: null # For a term (1 | related(g)): the file of its labelled matrix
 fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
 prior: null # weak gives a finite answer where the likelihood has no maximum
 se: auto # auto, observed, outer_product, robust or cluster

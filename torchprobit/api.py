@@ -15,6 +15,7 @@ from torchprobit.assembly import assemble, covariance_of, has_prior
 from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.checkpoints.identity import fingerprint, identify, require_one_fit
 from torchprobit.checkpoints.saving import Checkpoints
+from torchprobit.data.effects.relationships import Relations
 from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.data.reading.request import RULES, Levels, Reading
 from torchprobit.data.sources import table_of
@@ -66,6 +67,7 @@ def fit(
     covariance: str | Covariance = "unstructured",
     factors: int | None = None,
     rotation: str | None = None,
+    relations: Relations | None = None,
     start: str | Parameters = "pairwise",
     seed: int = 0,
     device: str | torch.device = "auto",
@@ -80,7 +82,8 @@ def fit(
     """Fit a multivariate probit model by maximum likelihood.
 
     Args:
-        formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one.
+        formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one. Random
+            effects are written as in `y ~ x + (1 + x | g)`.
         frame: a pandas, polars or Arrow table; or a file, of which only the columns in use are typed.
         id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
             `id` alone makes groups of any sizes, for a covariance such as `exchangeable` whose members are alike.
@@ -97,6 +100,8 @@ def fit(
             Carlo error allowed, in standard errors. The EM methods have only `max_iterations`.
         covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Covariance`.
         factors, rotation: for `factor`, their number; and the loadings' rotation, `principal` or `varimax`.
+        relations: for a term `(1 | related(g))`, the levels' covariances as a labelled matrix or its file; or a
+            dictionary of those by column.
         start: `pairwise`, `independent`, or Parameters.
         device: `auto` (CUDA if there is one), `cpu`, `cuda`, or one GPU such as `cuda:1`.
         checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
@@ -114,6 +119,7 @@ def fit(
         path,
         shards,
         covariance=covariance,
+        relations=relations,
         formula=formula,
         frame=table_of(frame, **reading),
         id=id,

@@ -45,7 +45,7 @@ RESPONSE_KEYS = ("response", "latent", "dof")
 #: A primary config of the user's own may leave these out.
 OPTIONAL = {
     key: inspect.signature(fit).parameters[key].default
-    for key in (*RESPONSE_KEYS, "levels", "prior", "factors", "rotation")
+    for key in (*RESPONSE_KEYS, "levels", "prior", "factors", "rotation", "relations")
 }
 OPTIONAL |= {"threads": "auto", "resume": None, "trusted": False, "checkpoint_seconds": SECONDS, "reference": "auto"}
 OPTIONAL |= {"cost": "seconds"}
@@ -133,6 +133,7 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
         covariance=covariance,
         frame=table_of(table),
         distrusted=distrusted,
+        relations=config.relations,
         fixed=read_fixed(config.fixed),
         levels=read_levels(config.levels),
         has_prior=has_prior(config.prior),

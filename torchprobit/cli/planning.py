@@ -91,6 +91,7 @@ class Plan:
                 self.said.add(key + reason)
                 say_idle(key, reason)
             ignored.append(f"sampler.{name}")
+        relations = own.pop("relations", None)  # Without any, a job is the same as in earlier releases.
         settings: Any = OmegaConf.to_container(own)
         with suppress(OmegaConfBaseException):
             settings = OmegaConf.to_container(own, resolve=True)
@@ -100,7 +101,9 @@ class Plan:
             settings["data"]["path"] = os.path.abspath(os.path.expanduser(path))
         table = {key: value for key, value in settings.get("data", {}).items() if key not in MODEL_KEYS}
         data = None if "experiment" in own else self._data(json.dumps(table))
-        return Job(ignored=ignored, identity=_digest([_as_floats(settings), code, data]), code=code)
+        paths = [] if relations is None else [*relations.values()] if isinstance(relations, DictConfig) else [relations]
+        matrices = [self._data(json.dumps({"_target_": READ_TABLE, "path": str(path)})) for path in paths]
+        return Job(ignored=ignored, identity=_digest([_as_floats(settings), code, data, *matrices]), code=code)
 
     def _of_earlier_release(self, config: DictConfig, words: list[str]) -> Path | None:
         """Such a job is the same if its words are, and any file is older than it."""

@@ -36,6 +36,9 @@ def predict(words: list[str]) -> None:
         table = read_like(fitted.coding, fitted.table, file)
         options["missing"] = {name: [] for name in table.columns}  # Its likely codes have been warned of.
         table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
+        if given.patterns and given.effects != "average":
+            raise ProbitError("--patterns averages over random effects. Ask for each pattern with --event.")
+        options |= {} if given.patterns else {"effects": given.effects}
         found = (result.pattern_probabilities if given.patterns else result.predict)(table, **options)
         for event in given.event:
             found[event] = result.probability(event, table, **options)
@@ -62,6 +65,9 @@ def _parser() -> argparse.ArgumentParser:
         "--given", help="make every column conditional on this event, or on the other responses `observed`"
     )
     parser.add_argument("--patterns", action="store_true", help="every whole pattern, in place of the marginals")
+    parser.add_argument(
+        "--effects", choices=["average", "predicted"], default="average", help="of random effects, for a known level"
+    )
     parser.add_argument("--particles", type=int, default=N_PARTICLES)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--trusted", action="store_true", help="allow any Python code in the fit's formula")

@@ -10,6 +10,7 @@ MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "clust
 TEXT_KEYS = {
     "fixed",
     "levels",
+    "relations",
     "resume",
     "reference",
     *(f"data.{key}" for key in (*MODEL_KEYS, "path", "separator", "decimal", "sheet")),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchprobit.data import checks
+from torchprobit.data import checks, linked_rows
 from torchprobit.data.censoring import notes_on_limits
 from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.coding.agreement import telling_rows, with_whole_centres
@@ -17,6 +17,7 @@ from torchprobit.data.coding.grouped import GroupedCoding
 from torchprobit.data.coding.layout import IdLayout
 from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.coding.visits import VisitCoding
+from torchprobit.data.effects.relationships import Relations
 from torchprobit.data.guesses import Doubt, notes_and_warnings
 from torchprobit.data.shares import Origin
 from torchprobit.data.sources import table_of
@@ -36,11 +37,15 @@ from torchprobit.options import option
 
 @dataclass(frozen=True, kw_only=True)
 class TableProblem(Problem):
-    """Attributes: `table`, the rows and columns that were used; or a few of them, if they stay at their `origin`."""
+    """Attributes:
+    table: the rows and columns that were used; or a few of them, if they stay at their `origin`.
+    n_rows: with random effects, the number of observations, which is not that of the groups.
+    """
 
     coding: Coding
     table: pd.DataFrame
     origin: Origin | None = None
+    n_rows: float | None = None
 
 
 def build_problem(
@@ -50,6 +55,7 @@ def build_problem(
     distrusted: str | None = None,
     shards: Shards = ALONE,
     covariance: Covariance | None = None,
+    relations: Relations | None = None,
     **options: Any,
 ) -> TableProblem:
     """The options are those of a Specification. `distrusted` names the origin of a formula that may run no code.
@@ -64,7 +70,9 @@ def build_problem(
             f"A long table needs both {option('data.id')} and {option('data.occasion')}, unless the members of a group "
             f"are alike, as with {option('covariance', 'exchangeable')}."
         )
-    used = used_table(spec, data, distrusted, shards)
+    used = used_table(spec, data, distrusted, shards, relations)
+    if has_effects := "groupings" in used.known:
+        linked_rows.require_suited(spec, covariance)
     if covariance is not None and covariance.needs_times and coding_for(used.specification) is LongCoding:
         known = VisitCoding.wanted(used.specification, used.table, used.shards)
         used = (
@@ -84,7 +92,9 @@ def build_problem(
 
     coding, sample = _learnt(used)
     layout, needed = coding.layout(table), [coding.rows_needed(spec, table, each.outcomes) for each in equations]
-    coding = coding.with_deviations(constraints, by_occasion=isinstance(covariance, Unstructured | Factor | None))
+    coding = coding.with_deviations(
+        constraints, by_occasion=isinstance(covariance, Unstructured | Factor | None) and not has_effects
+    )
     cells = coding.cells(codes := coding.codes(table, layout), table, layout)
     on_limits = notes_on_limits(coding, codes, table, layout, shards)
     matrices, offsets = coding.split(coding.matrices(coding.recoded(table), layout, needed), constraints)
@@ -108,18 +118,24 @@ def build_problem(
 
     by_id = layout or (IdLayout(table[spec.id]) if spec.id else None)
 
+    are_members = by_id is not None and layout is None and not has_effects
+
     def of_unit(name: str, values: np.ndarray) -> Tensor:
-        return on_host(by_id.one_each(values, name) if by_id else values)
+        if by_id is None:
+            return on_host(values)
+        return on_host(by_id.one_each(values, name)[by_id.unit if has_effects and layout is None else slice(None)])
 
     counts, sampling = (
         of_unit(name, table[name].to_numpy(dtype=float))
         if name
-        else shifts.new_ones(len(by_id.ids if by_id else design))
+        else shifts.new_ones(len(by_id.ids if by_id and are_members else design))
         for name in (spec.weights, spec.sampling_weights)
     )
     sampling = sampling * shards.summed(counts.sum()) / shards.summed(sampling @ counts)
     if covariance is not None and covariance._columns():
         constraints.refuse(covariance.names(coding.outcomes), "parameters of a covariance")
+    if coding.random:
+        constraints.refuse((name for term in coding.random.terms for name in term.parameter_names()), "random effects")
     fixed_correlations = coding.fixed_correlations(constraints)
     are_binary = np.array([len(categories) == 2 for categories in coding.responses])
     apart, empty = checks.pairs(codes if cells is None else np.where(codes < 0, 0, codes), are_binary, shards)
@@ -130,7 +146,7 @@ def build_problem(
         cause = f"The order of {spec.occasion} is a guess"
         notes.append(Doubt(f"{cause}. If it is right, give {example}; if not, give the right one."))
     outcomes, weights = coding.outcomes, counts * sampling
-    if by_id is not None and layout is None:
+    if by_id is not None and are_members:
         sizes, weights = shards.joined(np.bincount(by_id.unit)), weights[on_host(by_id.unit)]
         if sizes.max() < 2:
             raise ProbitError(f"No {spec.id} has two rows, so there are no groups.")
@@ -140,11 +156,19 @@ def build_problem(
             f"There are {sizes.sum():,} rows in {len(sizes):,} groups by {spec.id}, of {span}. Each group is one "
             "observation, and sigma is shown for the largest."
         )
-    notes, guesses = notes_and_warnings(notes)
-    rows = replace(
-        coding.in_groups(coding.observations(design, shifts, codes, layout, weights, cells), table), shards=shards
-    )
+    rows, n_rows = replace(coding.observations(design, shifts, codes, layout, weights, cells), shards=shards), None
+    clusters = of_unit(spec.cluster, labels.get_indexer(pd.Index(table[spec.cluster]))) if spec.cluster else None
     links = {} if isinstance(covariance, Independent) else links_of(coding, rows)
+    if coding.random:
+        coding, rows = linked_rows.with_bases(coding, table, layout, rows)
+        grouped = linked_rows.linked(coding, table, layout, rows)
+        notes, n_rows = [*notes, *grouped.notes], float(grouped.rows.weights.sum())
+        rows = replace(grouped.rows, weights=grouped.rows.weights * sampling[grouped.units])
+        sampling = grouped.of_groups(sampling, f"The sampling weight {spec.sampling_weights}")
+        clusters = None if clusters is None else grouped.of_groups(clusters, f"The cluster {spec.cluster}")
+    else:
+        rows = coding.in_groups(rows, table)
+    notes, guesses = notes_and_warnings(notes)
     found += exclusion_warnings(coding, links, fixed_correlations)
     return TableProblem(
         replace(rows, columns=coding.covariance_columns(table, layout), _links=tuple(links)),
@@ -157,7 +181,8 @@ def build_problem(
         spreads=spreads,
         centres=centres,
         sampling_weights=sampling if spec.sampling_weights else None,
-        clusters=of_unit(spec.cluster, labels.get_indexer(pd.Index(table[spec.cluster]))) if spec.cluster else None,
+        clusters=clusters,
+        n_rows=n_rows,
         n_clusters=len(labels),
         fixed_correlations=fixed_correlations,
         unordered=None if coding.is_ordered else spec.occasion,

@@ -11,11 +11,14 @@ import pandas as pd
 from torchprobit.data import checks, choosers
 from torchprobit.data.coding import Coding, coding_for
 from torchprobit.data.column_types import is_text
+from torchprobit.data.effects.groupings import groupings_of
+from torchprobit.data.effects.relationships import Relations
 from torchprobit.data.formulas.covariates import fractional_inputs
 from torchprobit.data.formulas.declarations import Declaration
 from torchprobit.data.formulas.equations import Equation, names_in, require_vetted, terms_of
 from torchprobit.data.formulas.evaluation import value_of
 from torchprobit.data.formulas.expressions import Expression, bare_names, expressions_in
+from torchprobit.data.formulas.random_terms import has_random_terms
 from torchprobit.data.measures import Measure
 from torchprobit.data.names import explaining, require_name
 from torchprobit.data.reading.request import Options, Request
@@ -51,12 +54,15 @@ class UsedTable:
         return ALONE if self.share is None else self.share.shards
 
 
-def used_table(spec: Specification, data: Table, distrusted: str | None, shards: Shards = ALONE) -> UsedTable:
+def used_table(
+    spec: Specification, data: Table, distrusted: str | None, shards: Shards = ALONE, relations: Relations | None = None
+) -> UsedTable:
     """A formula that came from the `distrusted` place may run only the usual transforms."""
     request = Request(
         {*names_in(spec.formula), *spec.roles}, {} if spec.levels is None else spec.levels, rules=spec.rules
     )
-    share, kind = Share.of(data, request, shards), coding_for(spec)
+    # Only the whole table shows which rows its random effects link.
+    share, kind = None if has_random_terms(spec.formula) else Share.of(data, request, shards), coding_for(spec)
     source, shards = (share, shards) if share else (data.open(request), ALONE)
     with explaining(source, request.names):
         equations, notes = rules_of(spec).equations(source.names)
@@ -71,11 +77,11 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
             read = read_columns(source, roles)
             table = _without_order_of_codes(read, _binary_outcomes(spec, equations))
             used = UsedTable(spec, equations, table, read.notes, known={"reading": read.record()})
-    parts = [terms for each in equations for terms in [*each.parts, *each.on_the_left()]]
+    parts = [terms for each in equations for terms in [*each.on_the_right(), *each.on_the_left()]]
     words = {word for terms in parts for each in expressions_in(terms) for word in each.texts()}
     tidying = Tidying(used.specification, Options.from_record(reading := used.known["reading"]), words)
     table = _tidied(used := replace(used, roles=roles, share=share), roles, tidying)
-    table, found = _usable_rows(used, table, kind)
+    whole, (table, found) = table, _usable_rows(used, table, kind)
     if share and shards.any(bool(outcomes_of_other_rows(table, equations))):
         raise ProbitError(
             "An outcome depends on other rows, and each process reads only some. Make it a column of the table."
@@ -85,6 +91,12 @@ def used_table(spec: Specification, data: Table, distrusted: str | None, shards:
     if percent := [name for own in shards.everyones(tidying.percent) for name in own]:
         reading = reading | {"percent": sorted({*reading.get("percent", ()), *percent})}
     known = used.known | {"dates": tidying.dates, "reading": reading}
+    terms, by_id = (
+        [term for each in equations for term in each.random],
+        used.specification.occasion and used.specification.id,
+    )
+    groupings, more = groupings_of(terms, whole.drop_duplicates(by_id) if terms and by_id else whole, relations)
+    notes, known = [*notes, *more], known | ({"groupings": groupings} if groupings else {})
     return replace(used, table=table, notes=notes, warnings=found, known=known)
 
 
@@ -109,7 +121,8 @@ def roles_of(equations: list[Equation], columns: Collection[str], given: dict[st
     """Of every column in use. `given` has those that options name."""
     found = list(given.items())
     for equation in equations:
-        for terms in [*equation.parts, *equation.on_the_left()]:
+        found += [(name, Role.LABEL) for term in equation.random for name in term.columns]
+        for terms in [*equation.on_the_right(), *equation.on_the_left()]:
             found += [(name, Role.COVARIATE) for name in sorted(bare_names(terms))]
             for each in expressions_in(terms):
                 factors = [each.name_of(call.args[0]) for call in each.calls("C") if call.args]
@@ -242,7 +255,9 @@ def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.Dat
 
     table = with_columns(table, {name: tidied(name, everywhere) for name in roles if name in first})
     table = with_computed_outcomes(table, used.equations)
-    needed = {name: everywhere for name in spec.roles}
+    needed = dict.fromkeys(
+        [*spec.roles, *(name for each in used.equations for term in each.random for name in term.columns)], everywhere
+    )
     for equation in used.equations:
         rows = coding_for(spec).rows_needed(spec, table, equation.outcomes)
         needed |= {name: needed.get(name, False) | rows for name in equation.inputs(roles)}
@@ -252,10 +267,18 @@ def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.Dat
 def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tuple[pd.DataFrame, list[ProbitWarning]]:
     """A covariate matters only for an equation whose response the row has. A row with no response is no loss."""
     spec = used.specification
-    for name in filter(None, (spec.id, spec.cluster)):
+    grouping = [name for equation in used.equations for term in equation.random for name in term.required]
+    for name in filter(
+        None,
+        (
+            spec.id,
+            spec.cluster,
+            *(term.columns[0] for each in used.equations for term in each.random if not term.relatives),
+        ),
+    ):
         checks.require_labels_throughout(table[name])
     answered = kind.rows_needed(spec, table, [name for equation in used.equations for name in equation.outcomes])
-    missing = {name: table[name].isna().to_numpy() for name in spec.roles}
+    missing = {name: table[name].isna().to_numpy() for name in [*spec.roles, *grouping]}
     for equation in used.equations:
         matters = kind.rows_needed(spec, table, equation.outcomes) | ~answered
         for name in equation.inputs(table.columns):

@@ -3,6 +3,7 @@
 from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.inference.e_step import Integrator, Task
+from torchprobit.inference.effects.integrator import ExactOverEffects, OverEffects
 from torchprobit.inference.factors.integrator import OverFactors
 from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, PartlyExact, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
@@ -10,6 +11,8 @@ from torchprobit.inference.structured import LinearGivenPoints, OneFactor, Recur
 from torchprobit.model import Parameters
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.effects.nesting import MOST_AT_THE_TOP
+from torchprobit.model.effects.space import EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.model.structures import MOST_DENSE, Markov
 from torchprobit.options import option
@@ -20,13 +23,17 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     Recursion,
     OneFactor,
     LinearGivenPoints,
+    ExactOverEffects,
     ExactPathwise,
+    OverEffects,
     OverFactors,
     Pathwise,
     PartlyExact,
     MonteCarlo,
     OwnMonteCarlo,
 )
+#: The cells of a family that is too large for particles over its effects. Such families are few, so more is affordable.
+MOST_RELATIVES = 1000
 
 
 def integrator_for(
@@ -36,10 +43,14 @@ def integrator_for(
     sampler, space = GHK() if sampler is None else sampler, model.space
     task = Task.at(model, point, sampler)
     is_large = isinstance(space, FunctionSpace) and model.widest_group > MOST_DENSE
+    if isinstance(space, EffectSpace):
+        is_large = model.most_cells > (MOST_RELATIVES if model.has_relatives else MOST_DENSE)
     for kind in INTEGRATORS:
         is_allowed = (may_be_exact and sampler._is_default) or not (kind.is_exact or kind.most_exact)
         if is_allowed and (kind.is_linear or not is_large) and kind.takes(task):
             return kind
+    if isinstance(space, EffectSpace):
+        raise _too_many_effects(task, space)
     if is_large and isinstance(space, FactorSpace) and model.observations.scales is not None:
         raise _too_large(space.n_outcomes, "A factor model with a measured outcome needs one.")
     if is_large and not task.is_normal:
@@ -63,6 +74,26 @@ def needs_default_method(n_outcomes: int) -> ProbitError:
     if n_outcomes <= MOST_DENSE:
         return ProbitError("Where each id has a covariance of its own, a method of your own must be a subclass of EM.")
     return _too_large(n_outcomes, f"Only {default} and quadrature does without one.")
+
+
+def _too_many_effects(task: Task, space: EffectSpace) -> ProbitError:
+    model, effects = task.model, task.model.observations._effects
+    assert effects is not None
+    assert effects.nesting is not None
+    if not model.response.is_coordinatewise:
+        return _too_large(model.most_cells, "A chooser has one for each choice and each alternative but the base.")
+    if task.sampler._algorithm != "ghk":
+        return needs_default_method(model.most_cells)
+    top = OverEffects.plan(model)[0]
+    levels = {space.terms[term].group: effects.nesting.most_levels[term] for term in top}
+    named = " and ".join(f"{count:,} level{'s' * (count > 1)} of {group}" for group, count in levels.items())
+    other = f" A family may instead have up to {MOST_RELATIVES:,} responses, and this has {model.most_cells:,}."
+    return ProbitError(
+        f"The terms in {', '.join(dict.fromkeys(term.group for term in space.terms))} link {effects.nesting.n_effects(top):,} "
+        f"random effects that must be integrated together, from {named}. The limit is {MOST_AT_THE_TOP}, beside those "
+        f"of the term with the most levels.{other * model.has_relatives} Make a term with few levels a fixed factor, "
+        "or fit parts of the table."
+    )
 
 
 def _too_large(n_outcomes: int, reason: str) -> ProbitError:

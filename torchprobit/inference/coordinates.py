@@ -16,6 +16,7 @@ from torch.nn.functional import one_hot, pad
 from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
 from torchprobit.numerics.blocks import BlockMatrix
+from torchprobit.numerics.derivatives import curvature_of, slopes_of
 
 #: Along no direction may the latent variance, nor may a gap between thresholds, change by a larger factor in a step.
 LARGEST_CHANGE = 2.5
@@ -83,9 +84,11 @@ class Coordinates:
             terms.append((model.barrier * pad(score, (k, 0)), model.barrier * pad(information, (k, 0, k, 0))[None]))
         if pull := model.pull:
             values = model.users_values(point)
-            slopes = self.to_user(point).T @ one_hot(pull.places, len(values)).T.to(values)
-            blocks = slopes.view(self.n_blocks, -1, len(pull.places))
-            terms.append((slopes @ pull.forces(values), blocks * pull.stiffness @ blocks.mT))
+            is_plain, forces = pull.quantities is None, pull.forces(values)
+            by_user = one_hot(pull.places, len(values)).to(values) if is_plain else slopes_of(pull.held, values)
+            blocks = (slopes := self.to_user(point).T @ by_user.T).view(self.n_blocks, -1, len(pull.places))
+            bending = 0 if is_plain else model.forward.T @ curvature_of(pull.held, values, forces) @ model.forward
+            terms.append((slopes @ forces, blocks * pull.stiffness @ blocks.mT - bending))
         return reduce(lambda one, other: (one[0] + other[0], one[1] + other[1]), terms) if terms else None
 
     def outward(self, point: Parameters) -> Tensor:

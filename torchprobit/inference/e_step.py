@@ -107,6 +107,8 @@ class Integrator(ABC):
         is_exact: whether it draws nothing. Then `rounding` is the share of the log-likelihood that it may be out by.
         is_smooth: whether, with the same random numbers, its results are smooth in the parameters.
         measures_noise: whether it gives every group's Monte Carlo error, so that none need be drawn twice.
+        error_draws, look_cells: if so, how many draws like a score's error it gives for each group; and about how many
+            cells times particles a look at the estimate can afford.
         gives_moments: whether an M step can follow it.
         most_exact: a group whose points leave no more coordinates than this is taken by quadrature. None if it needs
             no batches that are alike in their points.
@@ -121,6 +123,8 @@ class Integrator(ABC):
     is_linear: ClassVar[bool] = False
     most_exact: ClassVar[int | None] = None
     fewest_particles: ClassVar[int] = 32
+    error_draws: ClassVar[int] = 1
+    look_cells: ClassVar[int] = 2**26
     coordinates: ClassVar[type[Coordinates]] = Coordinates
 
     def __init__(

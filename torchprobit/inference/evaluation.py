@@ -82,7 +82,11 @@ def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wa
     """By default with the rough information. An exact integrator always gives the observed one."""
     coordinates, total = integrator.coordinates(model), model.observations.total
     wanted = replace(wanted or Wanted(), scores=True, curvature=True, noise=True)
-    n_sets = min(model.total_groups(), NOISE_SETS, max(FEWEST_NOISE_SETS, NOISE_NUMBERS // max(1, coordinates.size)))
+    n_sets = min(
+        model.total_groups() * integrator.error_draws,
+        NOISE_SETS,
+        max(FEWEST_NOISE_SETS, NOISE_NUMBERS // max(1, coordinates.size)),
+    )
     score, bias = point.beta.new_zeros(2, coordinates.size)
     noise = score.new_zeros(0 if integrator.is_exact else n_sets, coordinates.size)
     loglik, parts, n_errors, sums = LogLikelihood(model), [], 0, list[Tensor]()
@@ -95,7 +99,7 @@ def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wa
         errors = block.gaps.scores * weights[block.repeated, None]
         bias -= block.gaps.log_prob.nan_to_num() @ errors
         if terms.score_errors is not None:
-            errors = terms.score_errors * weights[:, None]
+            errors = (terms.score_errors * weights[:, None]).flatten(0, -2)
         sets = torch.arange(n_errors, n_errors := n_errors + len(errors), device=weights.device)
         noise.index_add_(0, sets % n_sets, errors)
         parts.append((terms.moments, terms.diagnostics))

@@ -87,8 +87,7 @@ class MonteCarlo(Integrator):
 
     def _stand_in(self, batch: Model) -> Integrator | None:
         """The exact integrator of rows whose points leave few enough coordinates."""
-        first = batch.observations[:1]
-        if not batch.has_points or (first.bounded().any(2) & ~first._points()).sum() > self.most_exact:
+        if not batch.has_points or batch.observations[:1]._is_left().sum() > self.most_exact:
             return None
         return Quadrature() if batch.has_one_matrix else ExactPathwise()
 

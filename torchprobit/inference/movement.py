@@ -15,30 +15,13 @@ from torchprobit.numerics.derivatives import curvature_of, slopes_of
 S = TypeVar("S", bound=Structure)
 
 
-class Movement(Generic[S]):
-    """For n groups of p members, K locations and t parameters of the covariance.
+class Edges:
+    """For n groups of p members, and K locations. Attributes: `lower` and `upper` `[n, p]`, less the means."""
 
-    Args:
-        kind, numbers: the structure that is expected, and the numbers `[...]` of it that the integral depends on.
-
-    Attributes:
-        lower, upper: `[n, p]`, the edges less the means.
-        numbers, slopes: `[...]`, and their slopes `[..., t]` by theta.
-    """
-
-    def __init__(self, batch: Model, point: Parameters, kind: type[S], numbers: Callable[[S], Tensor]) -> None:
-        self.rows, self.space, self.theta = batch.observations, batch.space, batch.space.values(point)
-        self.point = point
-
-        def function(theta: Tensor) -> Tensor:
-            if not isinstance(structure := self.space.structure(theta, self.rows._batch), kind):
-                raise ProbitError(f"A covariance must keep to one structure, here {kind.__name__}, for all groups.")
-            return numbers(structure)
-
-        self.space.structure(self.theta, self.rows._batch).require_valid()
+    def __init__(self, batch: Model, point: Parameters) -> None:
+        self.rows, self.space, self.point = batch.observations, batch.space, point
         mean, lower, upper = self.rows._boxes(point)
-        self.lower, self.upper, self._function = lower - mean, upper - mean, function
-        self.numbers, self.slopes = function(self.theta), slopes_of(function, self.theta)
+        self.lower, self.upper = lower - mean, upper - mean
 
     def edge_slopes(self, signs: Tensor | None = None) -> Tensor:
         """`[n, p, E, K]`, of the edges with these signs `[n, p, E]`; by default of the lower and the upper one."""
@@ -49,6 +32,36 @@ class Movement(Generic[S]):
             locations[:, : len(owner)][owner != torch.arange(p, device=signs.device)[:, None]] = count
         edges = self.upper[..., None].where(signs > 0, self.lower[..., None]).nan_to_num(0.0, 0.0, 0.0)
         return self.rows._edge_slopes(locations, edges, signs, self.point.scales)
+
+    def add_curvature(self, hessian: Tensor, by_edge: Tensor, edge_slopes: Tensor) -> None:
+        """What the Hessian gains where edges are not linear in a scale, given the weighted scores `[n, p, E]` by them."""
+        if (scales := self.rows.scales) is not None:
+            k, owner = self.space.n_coefficients, scales.owner.expand(by_edge.shape[1], -1)
+            by_coordinate = torch.einsum("npe,npek->kp", by_edge, edge_slopes)
+            hessian[:k, :k] += scales.curvature(self.point._scales, by_coordinate @ owner)
+
+
+class Movement(Edges, Generic[S]):
+    """The same with the covariance, which has t parameters.
+
+    Args:
+        kind, numbers: the structure that is expected, and the numbers `[...]` of it that the integral depends on.
+
+    Attributes:
+        numbers, slopes: `[...]`, and their slopes `[..., t]` by theta.
+    """
+
+    def __init__(self, batch: Model, point: Parameters, kind: type[S], numbers: Callable[[S], Tensor]) -> None:
+        super().__init__(batch, point)
+        self.theta, groups = batch.space.values(point), self.rows._batch
+
+        def function(theta: Tensor) -> Tensor:
+            if not isinstance(structure := self.space.structure(theta, groups), kind):
+                raise ProbitError(f"A covariance must keep to one structure, here {kind.__name__}, for all groups.")
+            return numbers(structure)
+
+        self.space.structure(self.theta, groups).require_valid()
+        self._function, self.numbers, self.slopes = function, function(self.theta), slopes_of(function, self.theta)
 
     def scores(self, by_edge: Tensor, by_sigma: Tensor, edge_slopes: Tensor) -> Tensor:
         """`[..., n, D]`, from slopes by the edges `[..., n, p, 2]` and by dense numbers `[..., n, p, p]`."""
@@ -62,11 +75,7 @@ class Movement(Generic[S]):
         """
         k = self.space.n_coefficients
         hessian[k:, k:] += curvature_of(self._function, self.theta, by_number)
-        if (scales := self.rows.scales) is not None:
-            by_coordinate = torch.einsum("npe,npek->kp", by_edge, edge_slopes)
-            hessian[:k, :k] += scales.curvature(
-                self.point._scales, by_coordinate @ scales.owner.expand(by_edge.shape[1], -1)
-            )
+        self.add_curvature(hessian, by_edge, edge_slopes)
         return -hessian
 
 

@@ -50,6 +50,13 @@ class Design(ABC):
     def pull_back(self, vectors: Tensor) -> Tensor:
         """X_j' v_j for each row: `[N, p]` to `[N, K]`."""
 
+    def written_out(self) -> Tensor:
+        """Every X_j, `[N, p, K]`."""
+        if self.owner is None:
+            return self.covariates
+        units = self.covariates.new_ones(self.n_outcomes).diag()
+        return torch.stack([self.pull_back(unit.expand(len(self), -1)) for unit in units], dim=1)
+
     def transposed(self, vectors: Tensor) -> Tensor:
         """The sum of X_j' v_j: `[N, p, ...]` to `[K, ...]`."""
         if self.owner is None:

@@ -20,7 +20,7 @@ FEW_ROWS, MOST_POOLED = 128, 60
 class Rectangle(NamedTuple):
     """Attributes:
     groups: `[n]`, the number of each of its rows among all the groups.
-    members: `[n, p]`, the row that each cell came from, or -1 for none; None if the rows were a rectangle already.
+    members: `[n, m]`, the rows whose cells stand side by side, or -1 for none; None if they were a rectangle already.
     """
 
     observations: Observations
@@ -47,21 +47,33 @@ def rectangles(rows: Observations, width: int | None = None) -> list[Rectangle]:
 
 
 def _gathered(rows: Observations, members: Tensor) -> Observations:
-    def spread(by_row: Tensor, filling: float) -> Tensor:
-        cells = by_row[members, 0]
-        return cells.masked_fill_((members < 0).view(*members.shape, *[1] * (cells.ndim - 2)), filling)
+    """The contrasts of any choices go into the designs and the residuals, which leaves plain boxes."""
 
-    ordinal, later = rows.thresholds, (members < 0).cumsum(1)
+    def spread(by_row: Tensor, filling: float) -> Tensor:
+        cells = by_row[members]
+        return cells.masked_fill_((members < 0).view(*members.shape, *[1] * (cells.ndim - 2)), filling).flatten(1, 2)
+
+    ordinal, effects, later = rows.thresholds, rows._effects, (members < 0).cumsum(1)
+    if effects is not None:
+        effects = replace(
+            effects,
+            design=spread(rows.response.contrasted(effects.design), 0),
+            levels=spread(effects.levels, 0),
+            contrasts=None if rows.contrasts is None else rows.contrasts[members],
+        )
     return replace(
         rows,
-        design=SharedCoefficients(spread(rows.design.covariates, 0)),
+        design=SharedCoefficients(spread(rows.response.contrasted(rows.design.written_out()), 0)),
         lower=spread(rows.lower, -torch.inf),
         upper=spread(rows.upper, torch.inf),
         weights=rows.weights[members[:, 0]],
         thresholds=None if ordinal is None else replace(ordinal, index=spread(ordinal.index, len(ordinal))),
+        contrasts=None,
         columns=None if rows.columns is None else spread(rows.columns, torch.nan),
         times=None if rows.times is None else spread(rows.times, -torch.inf).cummax(1).values + later,
+        scales=None if rows.scales is None else rows.scales.repeated(members.shape[1]),
         _places=None if rows._places is None else spread(rows._places, 0).cummax(1).values,
+        _effects=effects,
         groups=None,
     )
 
@@ -73,7 +85,7 @@ def by_points(whole: Rectangle, most_exact: int, has_one_matrix: bool) -> list[R
     covariance for each row. A sampler keeps the open ones, and its rows share their covariance if they can.
     """
     rows, is_point = whole.observations, whole.observations._points()
-    is_left = rows.bounded().any(2) & ~is_point
+    is_left = rows._is_left()
     n_left = is_left.sum(1).clamp(max=most_exact + 1)
     if not has_one_matrix:
         key = n_left + (most_exact + 2) * is_point.sum(1)
@@ -111,8 +123,8 @@ def without_empty_cells(rows: Observations) -> Observations:
 
 
 def largest_group(rows: Observations) -> int:
-    """Of every process."""
-    if rows.groups is None:
+    """The members that a covariance is asked about, in every process. With random effects it has only a row's."""
+    if rows.groups is None or rows._effects is not None:
         return rows.design.n_outcomes
     return max(rows.shards.everyones(int(rows.groups.bincount().max())))
 

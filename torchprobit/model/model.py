@@ -60,6 +60,11 @@ class Model:
             most_left=_most_left(working),
         )
 
+    @classmethod
+    def as_given(cls, observations: Observations, space: ParameterSpace) -> "Model":
+        """In the user's own coordinates."""
+        return cls(observations, space, Basis.identity(observations), most_left=_most_left(observations))
+
     def __getitem__(self, rows: slice | Tensor) -> "Model":
         return self.on(self.observations[rows])
 
@@ -122,7 +127,17 @@ class Model:
     @property
     def most_integrated(self) -> int:
         """Of a group's coordinates."""
-        return self.space.n_outcomes if self.most_left is None else self.most_left
+        return self.most_cells if self.most_left is None else self.most_left
+
+    @property
+    def most_cells(self) -> int:
+        """That a group may have."""
+        effects = self.observations._effects
+        return self.space.n_outcomes * (effects.nesting.most_rows if effects and effects.nesting else 1)
+
+    @property
+    def has_relatives(self) -> bool:
+        return self.observations._effects is not None and any(self.observations._effects.relationships)
 
     def to_integrate(self, point: Parameters, keeps_open: bool = True) -> tuple[Target, Conditional | None]:
         """The target of rows that are alike in their points, given those.
@@ -179,7 +194,7 @@ class Model:
 
 
 def _most_left(rows: Observations) -> int | None:
-    if rows.scales is None or not rows.total((is_point := rows._points()).sum()):
+    if rows.scales is None or not rows.total(rows._points().sum()):
         return None
-    counts = (rows.bounded().any(2) & ~is_point).sum(1)
+    counts = rows._is_left().sum(1)
     return max(rows.shards.everyones(int((counts if rows.groups is None else rows.groups.bincount(counts)).max())))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchprobit.errors import ProbitError
 from torchprobit.model.design import Design
+from torchprobit.model.effects.terms import Effects
 from torchprobit.model.latent import Latent, latent_of
 from torchprobit.model.merging import Merging
 from torchprobit.model.parameters import Parameters
@@ -40,8 +41,8 @@ class Observations(Merging, Sharing):
         dof: finite for a latent Student t. It makes the `family`.
         times, columns: `[N, p]` and `[N, p, c]`, what a covariance may look at, as in `Batch`. The columns of a member
             that a row lacks are NaN.
-        groups: `[N]`, numbered from 0, if rows of one outcome each make up the latent vectors of groups of any sizes.
-            The rows of a group have the same weight.
+        groups: `[N]`, numbered from 0, if several rows make up the latent vectors of groups of any sizes. The rows of
+            a group have the same weight, and one outcome each unless they have random effects.
         shards: the processes that hold the other rows.
     """
 
@@ -59,6 +60,7 @@ class Observations(Merging, Sharing):
     groups: Tensor | None = None
     scales: Scales | None = None
     _places: Tensor | None = None
+    _effects: Effects | None = None
     #: Pairs of coordinates, of which the first selects the second or is a covariate of it.
     _links: tuple[tuple[int, int], ...] = ()
 
@@ -125,7 +127,9 @@ class Observations(Merging, Sharing):
         return replace(self, **{name: part.to(device) for name, part in parts.items()})
 
     def _by_row(self) -> dict[str, Any]:
-        return {name: part for name, part in vars(self).items() if isinstance(part, Design | Tensor | Ordinal)}
+        return {
+            name: part for name, part in vars(self).items() if isinstance(part, Design | Tensor | Ordinal | Effects)
+        }
 
     def _reweighted(self, rows: Tensor, weights: Tensor) -> "Observations":
         return replace(self[rows], weights=weights)
@@ -136,7 +140,8 @@ class Observations(Merging, Sharing):
     def distinguishing_parts(self) -> list[Tensor]:
         """`[N, ...]` each: all that the rows have beside their covariates, edges and weights."""
         others = self.times, self.columns, self.groups
-        return self.response.identifying_parts() + [part for part in others if part is not None]
+        of_effects = [] if self._effects is None else self._effects.identifying_parts()
+        return self.response.identifying_parts() + [part for part in others if part is not None] + of_effects
 
     # A group is counted once, and is never merged, split or shared out.
 
@@ -175,6 +180,10 @@ class Observations(Merging, Sharing):
             return self.lower.new_zeros((), dtype=torch.bool).expand_as(self.lower)
         return (self.lower == self.upper) & self.scales.is_measured
 
+    def _is_left(self) -> Tensor:
+        """`[N, p]`: whether each coordinate has an interval to be integrated over."""
+        return self.bounded().any(2) & ~self._points()
+
     @property
     def _n_scales(self) -> int:
         return 0 if self.scales is None else len(self.scales)
@@ -207,7 +216,7 @@ class Observations(Merging, Sharing):
 
     @property
     def _batch(self) -> Batch:
-        return Batch(self.design.n_outcomes, self.times, self.columns, _places=self._places)
+        return Batch(self.design.n_outcomes, self.times, self.columns, _places=self._places, _effects=self._effects)
 
     def _boxes(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The means, and the lower and upper edges. With scales the means are taken off, since they may be large."""

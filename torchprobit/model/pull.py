@@ -1,5 +1,6 @@
 """A stiff spring that holds some parameters near given values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -15,15 +16,20 @@ class Pull:
     Attributes:
         places: `[m]`, among the user's locations and then theta.
         targets, stiffness: `[m]`.
+        quantities: if the places are instead among the values of this function of those.
     """
 
     places: Tensor
     targets: Tensor
     stiffness: Tensor
+    quantities: Callable[[Tensor], Tensor] | None = None
+
+    def held(self, values: Tensor) -> Tensor:
+        """`[m]`, given all the parameters `[D]`."""
+        return (values if self.quantities is None else self.quantities(values))[self.places]
 
     def forces(self, values: Tensor) -> Tensor:
-        """`[m]`, given all the parameters `[D]`."""
-        return self.stiffness * (self.targets - values[self.places])
+        return self.stiffness * (self.targets - self.held(values))
 
     def log_density(self, values: Tensor) -> float:
         return -float((self.forces(values).square() / self.stiffness).sum()) / 2

@@ -42,6 +42,15 @@ class Scales:
         """`[p]`, from the free ones `[S]`."""
         return self.held + self.owner @ free
 
+    def repeated(self, count: int) -> Self:
+        """For so many rows side by side."""
+        if len(self.held) == 1:
+            return self
+        parts = {
+            name: part.repeat(count, *[1] * (part.ndim - 1)) for name, part in vars(self).items() if name != "names"
+        }
+        return replace(self, **parts)
+
     def in_units_of(self, unit: Tensor) -> Self:
         return replace(self, held=self.held / unit, unit=self.unit * unit)
 

@@ -102,6 +102,10 @@ class ParameterSpace:
         """The space that the user is shown, and if it is another the slope `[D]` of each of its coordinates by ours."""
         return self, None
 
+    def reported_values(self, parameters: Parameters) -> Tensor:
+        """`[D]`, in that space."""
+        return self.reported(parameters)[0].pack(parameters)
+
     # From the entries of sigma to theta
 
     def halves(self) -> Tensor:
@@ -212,6 +216,10 @@ class ParameterSpace:
         across, sizes, _ = torch.linalg.svd(normals, full_matrices=False)
         bending = 2 * (self.kronecker(multiplier, inverse) + self.kronecker(inverse, multiplier))
         return across[:, sizes > 1e-3 * sizes.max()], bending
+
+    def vanished(self, parameters: Parameters, information: Tensor) -> Tensor:
+        """`[n]`, given the information in each: those that are zero at a smooth maximum, and leave no variance."""
+        return torch.zeros_like(information, dtype=torch.bool)
 
     def null_is_at_a_bound(self) -> bool:
         """Whether independence lies at an end of theta's range, and not inside it."""

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from torchprobit.compact import Compact
 from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
+from torchprobit.model.effects.terms import Effects
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.places import marked_first, products_between, taken
 
@@ -41,10 +42,12 @@ class Batch:
     present: Tensor | None = None
     #: `[N, size]`, if each group has only some of the outcomes. A covariance is asked for all, and never sees this.
     _places: Tensor | None = None
+    #: The groups' random effects, which are added to what a covariance gives for their rows.
+    _effects: Effects | None = None
 
     @property
     def has_data(self) -> bool:
-        return self.times is not None or self.columns is not None or self._places is not None
+        return any(part is not None for part in (self.times, self.columns, self._places, self._effects))
 
 
 class Structure(Compact, ABC):

@@ -91,6 +91,22 @@ def log_interval_mass(lower: Tensor, upper: Tensor, width: Tensor | None = None)
     return log_mass
 
 
+def edge_log_mass(edges: Tensor, signs: Tensor) -> Tensor:
+    """`[..., M]`, of intervals whose edges `[..., E, M]` have these signs `[..., E, 1]`, as in `finite_edges`."""
+    if edges.shape[-2] == 1 and (upper := edges * signs).amin() > -30:
+        # Where there is no edge this takes the mass of one far above.
+        return upper.add_(40 * (signs == 0)).mul_(-SQRT_HALF).erfc_().mul_(0.5).log_()[..., 0, :]
+    lower = edges[..., 0, :].where(signs[..., 0, :] < 0, -math.inf)
+    return log_interval_mass(lower, edges[..., -1, :].where(signs[..., -1, :] > 0, math.inf))
+
+
+def edge_slopes(edges: Tensor, signs: Tensor, log_mass: Tensor) -> Tensor:
+    """`[..., E, M]`: those of that log mass by its edges, which may be complex."""
+    log_density = torch.addcmul(-LOG_SQRT_TAU - log_mass[..., None, :], edges, edges, value=-0.5)
+    log_density.real.clamp_(-300, 300)
+    return log_density.exp_().mul_(signs)
+
+
 def mean_and_variance(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """Of the truncated standard normal, in float64."""
     mean, second = hermite_means(lower, upper, 2)

@@ -22,7 +22,7 @@ from scipy import special
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
-from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, log_interval_mass
+from torchprobit.numerics.normal import LOG_SQRT_TAU, edge_log_mass, edge_slopes
 from torchprobit.numerics.quadrature import finite_edges
 
 #: The integrand is followed until its log has fallen this far, which takes a normal so many standard deviations.
@@ -187,16 +187,8 @@ def _across(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tenso
 def _cells(edges: Tensor, signs: Tensor, c: Tensor, f: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log masses, the standardised edges and the slopes by those, as in Nodes."""
     u, signs = edges[..., None] - (c[..., None] * f[:, None])[:, :, None], signs[..., None]
-    if u.is_complex():
-        log_mass = _complex_log_mass(u, signs)
-    elif u.shape[2] == 1 and u.abs().max() < 30:
-        log_mass = cdf(u * signs).log_().mul_(signs.abs())[:, :, 0]
-    else:
-        lower, upper = u[:, :, 0].where(signs[:, :, 0] < 0, -math.inf), u[:, :, -1].where(signs[:, :, -1] > 0, math.inf)
-        log_mass = log_interval_mass(lower, upper)
-    log_density = (u * u).mul_(-0.5).sub_(log_mass[:, :, None] + LOG_SQRT_TAU)
-    log_density.real.clamp_(-300, 300)
-    return log_mass, u, log_density.exp_().mul_(signs)
+    log_mass = _complex_log_mass(u, signs) if u.is_complex() else edge_log_mass(u, signs)
+    return log_mass, u, edge_slopes(u, signs, log_mass)
 
 
 def _complex_log_mass(u: Tensor, signs: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprobit.inference.smooth import log_probs
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.derivatives import slopes_of
@@ -14,7 +15,7 @@ from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.counts import at_least
 from torchprobit.prediction.events import Event
-from torchprobit.prediction.expectations import log_probs, with_means
+from torchprobit.prediction.expectations import with_means
 from torchprobit.prediction.pieces import Piece, pieces
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.support import bounded, defined, possible

@@ -1,6 +1,8 @@
 """Simulated responses, and the latent values given the observed ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +15,8 @@ from torchprobit.model.conditioning import Conditional, alike_rows, has_points
 from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.groups import by_member
+from torchprobit.prediction.random_effects import new_effects
+from torchprobit.prediction.regression import regressed_on_latent
 from torchprobit.prediction.rows import Rows
 from torchprobit.samplers.factors import Cells, factor_blocks, weighted_factors
 from torchprobit.samplers.ghk.exact import draw_exact
@@ -33,7 +37,13 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
         law = law._with(mean=law.mean * 0, covariance=parameters._structure(nothing._batch))
         return draw_untruncated(law, n_draws, generator)
 
-    noise = by_member(draw, rows.in_groups(np.full(q, np.nan)))
+    if rows.coding.random is None:
+        noise = by_member(draw, rows.in_groups(np.full(q, np.nan)))
+    else:  # Level by level, which needs no matrix of a group's size.
+        nothing = rows.observations(np.full(q, np.nan))
+        noise = by_member(draw, replace(nothing, _effects=None)) + new_effects(
+            rows, nothing, parameters, n_draws, generator
+        )
     return _responses(rows, parameters, noise.permute(2, 0, 1), np.full(q, np.nan))
 
 
@@ -67,10 +77,7 @@ def _responses(rows: Rows, parameters: Parameters, noise: Tensor, known: np.ndar
     causes = rows.causes(range(q))
     codes = np.broadcast_to(np.where(rows.coding.is_measured, known, np.nan_to_num(known)), (len(noise), len(rows), q))
 
-    def means(codes: np.ndarray) -> np.ndarray:
-        design, offsets = rows.design(codes)
-        return (design.means(parameters.beta) + offsets).numpy()
-
+    means = partial(rows.means, parameters)
     for _ in range(len(causes) + 1):  # Each round settles a link of a chain of outcomes.
         latent = (noise * scales).numpy()
         if rows.coding.is_measured[causes].any():
@@ -111,28 +118,16 @@ def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generato
     if not target.is_normal:
         raise ProbitError("Factor scores need a normal latent vector.")
     if has_points(target):
-        return np.where(rows.explained()[:, None], _scores_given_points(target, n_particles, generator), np.nan)
+        assert target.loadings is not None
+        found = regressed_on_latent(
+            target, target.loadings.T[None], torch.ones_like(target.loadings[0]), n_particles, generator
+        )
+        return np.where(rows.explained()[:, None], found, np.nan)
     for block in factor_blocks(target, n_particles):
         factors, log_weights = weighted_factors(Cells.of(target[block]), n_particles, generator)
         mean = factors @ (weights := log_weights.softmax(1)[..., None])
         moments.append(torch.stack([mean, ((factors - mean).square() @ weights).sqrt()])[..., 0].double())
     return np.where(rows.explained()[:, None], torch.cat(moments, dim=1).numpy(), np.nan)
-
-
-def _scores_given_points(target: Target, n_particles: int, generator: torch.Generator) -> np.ndarray:
-    """Given z, the factors are normal with the mean B z and the covariance I - B L, where B = L' sigma^-1."""
-    assert target.loadings is not None
-    slopes = torch.linalg.solve(target.covariance, target.loadings).T
-    means, variances = target.mean.new_zeros(2, len(target), len(slopes))
-    for rows in alike_rows(target, keeps_open=True):
-        given = Conditional.of(target[rows], keeps_open=True)
-        mean, covariance = given.centre, given.centre[..., None] * given.centre[:, None]
-        if given.left.numel():
-            mean, covariance = truncated_moments(given.target, 2, n_particles, generator)
-        means[rows] = (given.filled(target[rows], mean[..., None])[..., 0] - target.mean[rows]) @ slopes.T
-        by_left = slopes.T[given.left]
-        variances[rows] = (covariance @ by_left * by_left).sum(1)
-    return torch.stack([means, (variances + 1 - (slopes @ target.loadings).diagonal()).sqrt()]).numpy()
 
 
 def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:

@@ -12,10 +12,8 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
-from torchprobit.inference.exact import exact_log_prob, has_quadrature, is_linear
+from torchprobit.inference.smooth import log_probs
 from torchprobit.model import Target
-from torchprobit.model.conditioning import has_points, log_probs_given_points
-from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
 #: Half the step of that slope. Its error is about a tenth of the square of this, in standard deviations.
 STEP = 1e-3
@@ -23,21 +21,6 @@ STEP = 1e-3
 FEWEST_DOF = 2.5
 #: The independent estimates whose spread gives a Monte Carlo error.
 REPLICATES = 8
-
-
-def log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Generator) -> Tensor:
-    """`[S, n]` for S targets that hardly differ, with the density of any points. It is differentiable once."""
-
-    def integrate(targets: list[Target]) -> Tensor:
-        if targets[0].mean.shape[1] > 1 and has_quadrature(targets[0]):
-            return torch.stack([*map(exact_log_prob, targets)])
-        return smooth_log_probs(targets, n_particles, generator)
-
-    if not has_points(targets[0]):
-        return integrate([*targets])
-    if is_linear(targets[0]):
-        return torch.stack([*map(exact_log_prob, targets)])
-    return log_probs_given_points(targets, integrate)
 
 
 def with_means(

@@ -46,4 +46,4 @@ class FittedTable:
     @cached_property
     def _dependent_terms(self) -> list[str]:
         table = self.coding.recoded(self.table)
-        return [term for covariates in self.coding.covariates for term in covariates.dependent_terms(table)]
+        return [term for covariates in self.coding.all_covariates for term in covariates.dependent_terms(table)]

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchprobit.data.coding import Coding
+from torchprobit.errors import ProbitError
 from torchprobit.inference import exact
 from torchprobit.model import Observations, Parameters, Target
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.normal import cdf, log_interval_mass
-from torchprobit.prediction.groups import by_member
+from torchprobit.prediction.groups import by_member, with_one_changed
 from torchprobit.prediction.probabilities import log_prob_of
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.support import possible
@@ -55,6 +57,10 @@ def given_the_others(
     is_plain = are_univariate(rows.coding) and not rows.coding.measures
     if is_plain and factors.suits(target):
         found = _by_factors(rows, parameters, target, n_particles, generator)
+    elif rows.coding.random and not are_univariate(rows.coding):
+        raise ProbitError(
+            "With random effects, `observed` cannot be given for a choice, or if an outcome is a covariate."
+        )
     elif rows.in_groups(codes).groups is not None or (is_plain and exact.is_linear(target)):
         found = _by_members(rows, parameters, n_particles, generator)
     else:
@@ -77,16 +83,22 @@ def _last_codes(rows: Rows) -> np.ndarray:
 
 
 def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
-    """`[2, N, marginals]` where every member of a group has the same categories, or the structure has a quadrature."""
+    """`[2, N, marginals]` where rows are in groups, or the structure has a quadrature."""
     last = _last_codes(rows)
-    categories = [rows.in_groups(last.clip(max=code)) for code in range(int(last.max()) + 1)]
+    categories = [rows.in_groups(last.clip(max=code)) for code in range(int(np.nanmax(last)) + 1)]
 
     def answer(own: Observations, *others: Any) -> Tensor:
         *wanted, is_member = others
         target, boxes = own.target(parameters), [each.target(parameters) for each in wanted]
         if not exact.is_linear(target):
+            never = torch.stack([target.mean[:, 0] - math.inf, target.mean[:, 0] * 0])
             parts = [
-                [_with_one_changed(target, box, i, n_particles, generator) for box in boxes]
+                [
+                    torch.stack(log_prob_of(with_one_changed(target, box, i), n_particles, generator))
+                    if code <= last[i % len(last)]
+                    else never
+                    for code, box in enumerate(boxes)
+                ]
                 for i in range(is_member.shape[1])
             ]
             return torch.stack([_shares(each) for each in parts]).permute(3, 0, 1, 2)
@@ -94,16 +106,9 @@ def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator:
         return torch.stack([found, found * 0]).permute(2, 3, 0, 1)
 
     responses, codes = on_host(np.array([*rows.coding.marginals().values()])).T
-    return by_member(answer, rows.in_groups(rows.observed_codes()), *categories).movedim(2, 0)[:, :, responses, codes]
-
-
-def _with_one_changed(
-    target: Target, other: Target, place: int, n_particles: int, generator: torch.Generator
-) -> Tensor:
-    """`[2, n]`: the log probability with one coordinate in the other's interval, and its error."""
-    lower, upper = target.lower.clone(), target.upper.clone()
-    lower[:, place], upper[:, place] = other.lower[:, place], other.upper[:, place]
-    return torch.stack(log_prob_of(target._with(lower=lower, upper=upper), n_particles, generator))
+    return by_member(answer, rows.in_groups(rows.observed_codes()), *categories, most=MOST_DENSE).movedim(2, 0)[
+        :, :, responses, codes
+    ]
 
 
 def _shares(parts: list[Tensor]) -> Tensor:

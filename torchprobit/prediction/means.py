@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprobit.errors import ProbitError
 from torchprobit.model import Observations, Parameters
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.boxes import Box
 from torchprobit.prediction.events import Mean
 from torchprobit.prediction.expectations import replicated, with_means
-from torchprobit.prediction.groups import by_member
+from torchprobit.prediction.groups import by_member, with_one_changed
 from torchprobit.prediction.pieces import Piece, pieces
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.spans import Span
@@ -26,6 +28,8 @@ def mean_given_the_others(
     """`[N]`, and its Monte Carlo error."""
     codes, i = rows.observed_codes(), mean.response
     whole = Piece(np.ones(len(rows)), codes, rows.coding.cells(codes, rows.source, rows.layout))
+    if rows.coding.random and rows.coding.causes:
+        raise ProbitError("With random effects, `observed` cannot be given if an outcome is a covariate.")
     own, observed = rows.with_unread(rows.coding.responses[i].name), rows.in_groups(codes)
     parts = [*pieces(own, whole, {i: Span()}, mean, parameters)]
     boxes = [Box.of([own], [piece], np.zeros(codes.shape[1])) for piece in parts]
@@ -38,7 +42,9 @@ def mean_given_the_others(
                 [torch.cat(box.terms(own, block, parameters, count, generator)) for block in blocks], dim=1
             )
         in_turn = partial(_each_member_in_turn, parameters, count, generator)
-        log_prob, means = by_member(in_turn, observed, rows.in_groups(piece.codes, piece.cells))[:, 0].T
+        log_prob, means = by_member(in_turn, observed, rows.in_groups(piece.codes, piece.cells), most=MOST_DENSE)[
+            :, i
+        ].T
         return torch.stack([log_prob, box.values[0] + (0 if box.place is None else means)])
 
     def estimate(count: int) -> Tensor:
@@ -62,8 +68,6 @@ def _each_member_in_turn(
     target, other, found = observed.target(parameters), changed.target(parameters), []
     centres, scales = observed.design.means(parameters.beta), observed._scale_of_each(parameters)
     for place in range(target.mean.shape[1]):
-        lower, upper = target.lower.clone(), target.upper.clone()
-        lower[:, place], upper[:, place] = other.lower[:, place], other.upper[:, place]
-        (log_prob,), (means,) = with_means([target._with(lower=lower, upper=upper)], place, n_particles, generator)
+        (log_prob,), (means,) = with_means([with_one_changed(target, other, place)], place, n_particles, generator)
         found.append(torch.stack([log_prob, centres[:, place] + scales[place] * means], dim=1))
     return torch.stack(found, dim=1)

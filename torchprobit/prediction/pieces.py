@@ -156,7 +156,10 @@ class _Cutting:
         """Values `[N]` between the ends `[2, N]`, spread as the response is, and the length that each stands for."""
         observations = self.rows.observations(piece.codes, cells=piece.cells)
         target, scales = observations.target(self.parameters), observations._scale_of_each(self.parameters).numpy()
-        centre, spread = self._means(piece.codes)[:, i], target.deviations[:, i].numpy() * scales[i]
+        centre, spread = (
+            self.rows.means(self.parameters, piece.codes)[:, i],
+            target.deviations[:, i].numpy() * scales[i],
+        )
         # Mirrored into the lower tail, where probabilities keep their digits.
         sign = np.where(ends[0] > centre, -1.0, 1.0)
         below, above = np.sort(special.stdtr(target.dof, sign * (ends - centre) / spread), axis=0)
@@ -193,14 +196,12 @@ class _Cutting:
         spread = float(scales.by_coordinate(self.parameters._scales).expand(len(self.rows.coding.responses))[i])
         return self.spans[i].as_written(np.stack(self.rows.limits(i)), reach=2 * REACH * spread)
 
-    def _means(self, codes: np.ndarray) -> np.ndarray:
-        design, offsets = self.rows.design(codes)
-        return (design.means(self.parameters.beta) + offsets).numpy()
-
     def _residuals(self, piece: Piece, i: int, values: np.ndarray) -> np.ndarray:
         """`[N, q]`, but for a constant, if that response has these values."""
         is_own = np.arange(piece.codes.shape[-1]) == i
-        return values[:, None] * is_own - self._means(np.where(is_own, values[:, None], piece.codes))
+        return values[:, None] * is_own - self.rows.means(
+            self.parameters, np.where(is_own, values[:, None], piece.codes)
+        )
 
     def _scores(self, piece: Piece, i: int, moves: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         """Close enough for an integrand whose standard residuals make these `moves` `[..., q]` for a unit of score."""

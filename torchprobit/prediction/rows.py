@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
-from torchprobit.data import checks
+from torchprobit.data import checks, linked_rows
 from torchprobit.data.coding import ChoiceCoding
 from torchprobit.data.coding.base import Matrices
 from torchprobit.data.coding.constraints import Constraints
@@ -24,7 +25,9 @@ from torchprobit.data.reading import TableFile
 from torchprobit.data.sources import Table
 from torchprobit.data.tables import incomplete_rows
 from torchprobit.errors import CollinearWarning, DroppedRowsWarning, ProbitError
-from torchprobit.model import Design, Observations
+from torchprobit.model import Design, Observations, Parameters
+from torchprobit.model.effects.terms import Effects
+from torchprobit.numerics.devices import on_host
 from torchprobit.prediction.fitted_table import FittedTable
 
 MOST_GROUPS = 100
@@ -32,12 +35,15 @@ UNSUPPORTED = "the fitted rows with that outcome have no such combination of cov
 
 
 class Coded(NamedTuple):
-    """Attributes: `offsets` `[N, p]`; `has_covariates` `[N, q]`; `matrices`, with the collinear columns."""
+    """Attributes: `offsets` `[N, p]`; `has_covariates` `[N, q]`; `matrices`, with the collinear columns; and the random
+    `effects` that are averaged over.
+    """
 
     design: Design
     offsets: Tensor
     has_covariates: np.ndarray
     matrices: Matrices
+    effects: Effects | None
 
 
 class Rows:
@@ -86,6 +92,8 @@ class Rows:
             if self.coding.attributes:  # Each chooser had a row, with its own place in the index.
                 self.index = table.index[~table[spec.id].duplicated().to_numpy()]
         self.designs: dict[bytes, Coded] = {}
+        #: `[N, Q]`, the values of any random effects that are not averaged over, and else NaN.
+        self.known_effects: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -137,6 +145,28 @@ class Rows:
         for name in "covariance_columns", "present":
             vars(changed).pop(name, None)
         return changed
+
+    def with_effects(self, predicted: pd.DataFrame) -> "Rows":
+        """The same units, each with the `mean` of the effects that its levels have in that table."""
+        assert self.coding.random is not None
+        changed, columns = copy(self), []
+        for term in self.coding.random.terms:
+            labels, own = (
+                self.coding.random.groupings[term.group].labels(self.units()),
+                predicted[predicted["group"] == term.group],
+            )
+            columns += [own[own["effect"] == name].set_index("level")["mean"].reindex(labels) for name in term.names]
+        changed.known_effects, changed.designs = on_host(np.column_stack(columns)), {}
+        return changed
+
+    def units(self) -> pd.DataFrame:
+        """The columns that say which levels of the random effects each unit has."""
+        assert self.coding.random is not None
+        return self.coding.random.units(self.source, self.layout)
+
+    def linked(self) -> linked_rows.Linked:
+        """The fitted table's `observed` rows with random effects, as the fit had them."""
+        return linked_rows.linked(self.coding, self.source, self.layout, self.observations(self.observed_codes()))
 
     def with_unread(self, name: str) -> "Rows":
         """The same `observed` units, in which this outcome, if it is a covariate, takes each value in question."""
@@ -220,6 +250,11 @@ class Rows:
         """The design and offsets `[N, p]` if the unread outcomes are as in `codes` `[q]` or `[N, q]`."""
         return self._coded(codes)[:2]
 
+    def means(self, parameters: Parameters, codes: np.ndarray) -> np.ndarray:
+        """`[N, p]`, likewise."""
+        design, offsets = self.design(codes)
+        return (design.means(parameters.beta) + offsets).numpy()
+
     def kept_matrices(self) -> Matrices:
         """The columns that have coefficients, if the responses are `observed`."""
         return {key: own[self.coding.kept[key]] for key, own in self._coded(np.zeros(0)).matrices.items()}
@@ -236,19 +271,30 @@ class Rows:
             )
             kept = {outcome: matrix[self.coding.kept[outcome]] for outcome, matrix in matrices.items()}
             present = self.coding.present(matrices, self.layout)
-            self.designs = {key: Coded(*self.coding.design(kept, offsets, self.layout), present, matrices)}
+            coded = Coded(*self.coding.design(kept, offsets, self.layout), present, matrices, None)
+            self.designs = {key: coded if self.coding.random is None else self._with_random(coded, table)}
         return self.designs[key]
+
+    def _with_random(self, coded: Coded, table: pd.DataFrame) -> Coded:
+        assert self.coding.random is not None
+        design, offsets = self.coding.design_of_effects(table, self.layout), coded.offsets
+        present = coded.has_covariates & design.isfinite().all(2).numpy()[:, : coded.has_covariates.shape[1]]
+        if (known := self.known_effects) is not None:
+            offsets, design = offsets + (design * known[:, None]).nansum(2), design * known.isnan()[:, None]
+        return coded._replace(
+            offsets=offsets, has_covariates=present, effects=self.coding.random.effects(design, self.units())
+        )
 
     def observations(self, codes: np.ndarray, all_zero: bool = False, cells: np.ndarray | None = None) -> Observations:
         """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open; or of zeros, with the same means.
 
         Any `cells` `[N, q, 2]` stand for those of the measured responses.
         """
-        design, offsets = self.design(codes)
+        design, offsets, *_, effects = self._coded(codes)
         codes = np.broadcast_to(0.0 if all_zero else codes, (len(self), len(self.coding.responses)))
         cells = self.coding.cells(codes, self.source, self.layout) if cells is None else cells
         found = self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)), cells)
-        return replace(found, columns=self.covariance_columns)
+        return replace(found, columns=self.covariance_columns, _effects=effects)
 
     @cached_property
     def covariance_columns(self) -> Tensor | None:
@@ -258,7 +304,13 @@ class Rows:
 
     def in_groups(self, codes: np.ndarray, cells: np.ndarray | None = None) -> Observations:
         """The same, for an answer that involves a group's members together."""
-        return self.coding.in_groups(self.observations(codes, cells=cells), self.source)
+        found = self.observations(codes, cells=cells)
+        if self.coding.random and self.layout is None:  # A response that lacks a covariate tells its group nothing.
+            lacks = on_host(~self.has_covariates)
+            found = replace(
+                found, lower=found.lower.masked_fill(lacks, -torch.inf), upper=found.upper.masked_fill(lacks, torch.inf)
+            )
+        return self.coding.in_groups(found, self.source)
 
     def frame(self, values: np.ndarray, columns: Any, warn: bool = True, stacklevel: int = 4) -> pd.DataFrame:
         """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""

@@ -120,7 +120,7 @@ class TensorBoard(Callback):
     def _distance(self, tag: str, space: ParameterSpace, parameters: Parameters) -> dict[str, float]:
         if self.reference is None:
             return {}
-        values = space.reported(parameters)[0].pack(parameters).cpu().numpy()
+        values = space.reported_values(parameters).cpu().numpy()
         errors = errors_from(self.reference, self.problem.parameter_names(space), values)
         return {tag: root_mean_square(errors)}
 
@@ -128,7 +128,7 @@ class TensorBoard(Callback):
         for tag, distance in self._distance("fit/distance", state.space, state.parameters).items():
             self.writer.add_scalar(tag, distance, state.iteration)
             self._log_overview({"rmse": distance}, state.iteration)
-        values = state.space.reported(state.parameters)[0].pack(state.parameters)
+        values = state.space.reported_values(state.parameters)
         named = zip(self.problem.parameter_names(state.space), values.tolist(), strict=True)
         groups = ["beta"] * len(state.parameters.beta) + ["thresholds"] * state.space.n_thresholds
         groups += ["scales"] * state.space.n_scales

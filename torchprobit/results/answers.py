@@ -44,6 +44,7 @@ class Answers(Averages):
         *,
         given: Description | None = None,
         latent: bool = False,
+        effects: str = "average",
         interval: bool = False,
         alpha: float = 0.05,
         n_particles: int = N_PARTICLES,
@@ -66,6 +67,7 @@ class Answers(Averages):
             rows = self._rows(table_to_read(data, reading), observed=True).with_absent_responses()
         else:
             rows = self._rows(table_to_read(data, reading))
+        rows = self._with_effects(rows, effects, needs_average=is_observed or interval)
         values, errors = np.zeros((2, len(rows), len(events)))
         are_means, parameters = np.array([name in means for name in events]), self._parameters()
         if is_observed:
@@ -100,6 +102,7 @@ class Answers(Averages):
         data: Data = None,
         *,
         given: Description | None = None,
+        effects: str = "average",
         interval: bool = False,
         alpha: float = 0.05,
         n_particles: int = N_PARTICLES,
@@ -114,10 +117,13 @@ class Answers(Averages):
         _require_flags(interval, return_error, event)
         size, generator = power_of_two(n_particles), seeded(seed)
         if isinstance(event, str) and event == "observed" and given is None:
-            rows = self._rows(table_to_read(data, reading), observed=True)
+            rows = self._with_effects(
+                self._rows(table_to_read(data, reading), observed=True), effects, needs_average=True
+            )
             values, errors = observed_probabilities(rows, self._parameters(), size, generator)
         else:
             events, rows = {"probability": self._parsed(event)}, self._rows(table_to_read(data, reading))
+            rows = self._with_effects(rows, effects, needs_average=interval)
             values, errors = self._probabilities(rows, events, given, size, generator)
         found: Any = rows.frame(values, ["probability"], stacklevel=3)["probability"]
         if interval:
@@ -139,7 +145,7 @@ class Answers(Averages):
         sigma, spread, condition = self._fitted_sigma(), self._spread_of_answers(), self._condition(given)
 
         def variances_of(gradients: np.ndarray) -> np.ndarray:
-            return spread.variances_of(sigma.by_params(gradients))
+            return spread.variances_of(sigma.by_params(self.params, gradients))
 
         point = sigma.space, sigma.coordinates(self.params)
         variances = [row_variances(rows, each, condition, *point, variances_of, generator) for each in events.values()]
@@ -198,10 +204,19 @@ class Answers(Averages):
         return pd.DataFrame(counts, pd.Index(list(patterns), name="pattern"))
 
     def simulate(
-        self, data: Data = None, *, n_draws: int | None = None, seed: int = 0, **reading: Unpack[Reading]
+        self,
+        data: Data = None,
+        *,
+        n_draws: int | None = None,
+        effects: str = "average",
+        seed: int = 0,
+        **reading: Unpack[Reading],
     ) -> pd.DataFrame:
-        """New responses, in the table's own values. With `n_draws`, the index gains a first level, `draw`."""
-        rows = self._rows(table_to_read(data, reading))
+        """New responses, in the table's own values. With `n_draws`, the index gains a first level, `draw`.
+
+        Every level has new random effects in each draw, unless they are to be the `predicted` ones.
+        """
+        rows = self._with_effects(self._rows(table_to_read(data, reading)), effects)
         codes = draws.simulate(rows, self._parameters(), _checked_draws(n_draws, rows), seeded(seed))
         return self._as_responses(rows, codes, n_draws)
 
@@ -273,8 +288,9 @@ class Answers(Averages):
         generator: torch.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         require_memory(48 * len(rows) * len(events), f"{len(events):,} probabilities for each of {len(rows):,} rows")
-        self._warn_of_open_correlations(*(event & self._condition(given) for event in events.values()))
-        return probabilities(rows, self._parameters(), events, self._condition(given), n_particles, generator)
+        condition = self._condition(given)
+        self._warn_of_open_correlations(*(event & condition for event in events.values()))
+        return probabilities(rows, self._parameters(), events, condition, n_particles, generator)
 
     @default_modes()
     def _log_probabilities(self, data: pd.DataFrame) -> np.ndarray:

@@ -43,6 +43,7 @@ class Averages(Questions):
         variables: Variables | None = None,
         at: str | Mapping[str, Any] | None = None,
         by: str | None = None,
+        effects: str = "average",
         alpha: float = 0.05,
         n_particles: int | None = None,
         seed: int = 0,
@@ -59,7 +60,9 @@ class Averages(Questions):
             by: a column, whose groups of rows are each averaged over on their own.
         """
         wanted = partial(changes, variables=variables)
-        table = self._averages(wanted, event, table_to_read(data, reading), given, at, by, n_particles, seed)
+        table = self._averages(wanted, event, table_to_read(data, reading), given, at, by, effects, n_particles, seed)
+        if effects != "average":
+            return table.drop(columns="se")
         return table.assign(**wald_columns(table["estimate"].to_numpy(float), table["se"].to_numpy(float), alpha))
 
     def margins(
@@ -70,6 +73,7 @@ class Averages(Questions):
         given: Description | None = None,
         at: str | Mapping[str, Any] | None = None,
         by: str | None = None,
+        effects: str = "average",
         alpha: float = 0.05,
         n_particles: int | None = None,
         seed: int = 0,
@@ -83,9 +87,12 @@ class Averages(Questions):
             given,
             at,
             by,
+            effects,
             n_particles,
             seed,
         )
+        if effects != "average":
+            return table.drop(columns=["variable", "contrast", "se"])
         most = len(self._scales()) if is_count(event) else 1
         events = self._marginals() if event is None else self._event(event)
         are_means = np.array([events[name].mean is not None for name in table["event"]], dtype=bool)
@@ -105,6 +112,7 @@ class Averages(Questions):
         given: Description | None,
         at: str | Mapping[str, Any] | None,
         by: str | None,
+        effects: str,
         n_particles: int | None,
         seed: int,
     ) -> pd.DataFrame:
@@ -112,7 +120,7 @@ class Averages(Questions):
         if not isinstance(by, str | None):
             raise ProbitError(f"by must be the name of one column, not {by!r}.")
         rows, generator, sigma = self._rows(data, more=[by] if by else []), seeded(seed), self._fitted_sigma()
-        events = self._marginals() if event is None else self._event(event)
+        rows, events = self._with_effects(rows, effects), self._marginals() if event is None else self._event(event)
         condition, coordinates = self._condition(given), sigma.coordinates(self.params)
         if event is None:  # What the condition settles, nothing affects.
             events = {
@@ -137,7 +145,7 @@ class Averages(Questions):
                 effect, gradient = average_effect(
                     change, each, condition, sigma.space, coordinates, size, generator, among
                 )
-                se = np.sqrt(spread.variances_of(sigma.by_params(gradient.numpy())[None])).item()
+                se = np.sqrt(spread.variances_of(sigma.by_params(self.params, gradient.numpy())[None])).item()
                 found.append(
                     (name, *place, change.variable, change.contrast, effect, math.nan if math.isnan(effect) else se)
                 )

@@ -84,6 +84,12 @@ class Estimates:
         return vars(self)["sigma"].index
 
     @property
+    def _outcome_columns(self) -> list[str]:
+        """A long table has one for all its occasions."""
+        is_wide = any(outcome in self._outcomes for outcome, _ in self.terms)
+        return [*self._outcomes] if is_wide else [*self._fitted.coded.coding.columns] if self._fitted else ["outcome"]
+
+    @property
     def loadings(self) -> pd.DataFrame:
         """`[p, Q]`, of `covariance=factor`. Their standard errors are in `bse`."""
         values = self._factors().values.numpy().copy()
@@ -121,10 +127,24 @@ class Estimates:
     def _n_scales(self) -> int:
         return self._sigma.n_scales if self._sigma else 0
 
+    @property
+    def _deviations_of_effects(self) -> list[int]:
+        """The places in `params` of the random effects' standard deviations."""
+        if not (self._sigma and self._sigma.has_effects):
+            return []
+        return [
+            place for place in range(len(self.terms), len(self.params)) if self.params.index[place].startswith("sd[")
+        ]
+
     def _are_correlations(self, estimates: np.ndarray) -> np.ndarray:
         """Of theta. A pattern's own parameter need not be one."""
-        if self._loadings or len(self._outcomes) > MOST_DENSE or (self._sigma and "scales" in self._sigma.record):
-            return self.params.index[len(self.terms) :].str.fullmatch(r"rho|cor\[.*") & (abs(estimates) < 1)
+        if (
+            self._loadings
+            or len(self._outcomes) > MOST_DENSE
+            or (self._sigma and (self._sigma.has_scales or self._sigma.has_effects))
+        ):
+            pattern = r"rho|cor\[.*" + r"|sigma\[.*" * (self.response != "multinomial")
+            return self.params.index[len(self.terms) :].str.fullmatch(pattern) & (abs(estimates) < 1)
         has_unit_variances = np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all()
         return np.isin(estimates.round(10), self.sigma.to_numpy().round(10)) & has_unit_variances
 
@@ -140,8 +160,9 @@ class Estimates:
             for end in columns["lower"], columns["upper"]:
                 end[own] = on_fishers_scale(estimate[own], end[own])
         # A standard deviation is positive, so it has no test against zero, and its interval is made on the log scale.
-        scales = slice(k - self._n_scales, k)
+        scales = [*range(k - self._n_scales, k), *self._deviations_of_effects]
         columns["z"][scales] = columns["p_value"][scales] = np.nan
+        scales = [place for place in scales if estimate[place]]
         for end in columns["lower"], columns["upper"]:
             end[scales] = estimate[scales] * np.exp(end[scales] / estimate[scales] - 1)
         terms = [*self.terms, *((None, name) for name in self.params.index[k:])]

@@ -14,6 +14,7 @@ from torchprobit.errors import (
     SeveralMaximaWarning,
     UnidentifiedWarning,
 )
+from torchprobit.model.effects.space import EffectSpace
 from torchprobit.options import option
 from torchprobit.training.method import Estimate
 
@@ -21,7 +22,10 @@ MOST_NAMED = 10
 
 
 class Findings:
-    """Attributes: `diverging`, `unidentified`, `empty_cells`, `boundary` and `ridge`, each a list of coordinates."""
+    """Attributes:
+    diverging, unidentified, empty_cells, boundary, ridge: each a list of coordinates.
+    singular: likewise, the parameters of random effects that stand at an end of their range, at a proper maximum.
+    """
 
     def __init__(self, problem: TableProblem, estimate: Estimate) -> None:
         self.problem, self.estimate, space, model = problem, estimate, estimate.space, estimate.model
@@ -44,6 +48,7 @@ class Findings:
             [place for place in estimate.flags.get(kind, []) if place not in self.empty_cells]
             for kind in ("boundary", "ridge")
         )
+        self.singular = space.at_an_end(estimate.parameters) if isinstance(space, EffectSpace) else []
 
     @property
     def converged(self) -> bool:
@@ -93,6 +98,7 @@ class Findings:
             by_prior = "" if self.has_prior else f" Use {option('prior', 'weak')} for an estimate inside the boundary."
             errors = "Those have no standard errors, and the others' are those along the boundary."
             found.append(BoundaryWarning(f"{cause} {errors}{by_prior} {advice}".strip()))
+        found += self._without_variance()
         if self.ridge:
             cause = "The likelihood is flat or still rising along a direction that involves"
             found.append(RidgeWarning(f"{cause} {self._parameters(self.ridge)}."))
@@ -102,6 +108,27 @@ class Findings:
                 NotConvergedWarning(f"The fit was not at the maximum after {estimate.iterations} iterations. {advice}")
             )
         return found + self._other_maxima() + self._few_clusters()
+
+    def _without_variance(self) -> list[ProbitWarning]:
+        space, causes = self.estimate.space, []
+        if not isinstance(space, EffectSpace):
+            return []
+        values = space.reported_values(self.estimate.parameters).tolist()
+        if zeros := [place for place in self.singular if space.are_deviations()[place - space.n_coefficients]]:
+            causes.append(f"{self._parameters(zeros)} {'is' if len(zeros) == 1 else 'are'} zero")
+        causes += [
+            f"{self.names[place]} is {values[place]:.0f}" for place in self.singular if abs(values[place]) > 0.5
+        ][:MOST_NAMED]
+        causes += [
+            f"the effects of {group} vary in fewer directions than there are effects"
+            for group in space.groups_of_low_rank(self.estimate.parameters)
+        ]
+        message = (
+            f"The likelihood is highest where {', and '.join(causes)}. That is a proper maximum, and the standard "
+            f"errors are those along this boundary. A profile interval shows what else the data allow, and "
+            f"{option('prior', 'weak')} gives an estimate inside it."
+        )
+        return [BoundaryWarning(message)] if causes else []
 
     def _other_maxima(self) -> list[ProbitWarning]:
         others = [

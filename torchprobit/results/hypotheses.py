@@ -135,5 +135,6 @@ def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
     if any(isinstance(warning, NotConvergedWarning) for result in (small, large) for warning in result.warnings):
         warnings.warn(NotConvergedWarning("A fit is short of its maximum, so this test may be off."), stacklevel=3)
     one_sided = bool(large.independence and large.independence.one_sided) and len(small.params) == len(small.terms)
+    one_sided |= len(large._deviations_of_effects) > len(small._deviations_of_effects)
     statistic = max(0.0, 2 * (large.llf - small.llf))
     return ChiSquared("likelihood_ratio", statistic, large._n_free - small._n_free, one_sided)

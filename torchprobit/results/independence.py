@@ -6,6 +6,7 @@ import numpy as np
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference.choosing import integrator_for
+from torchprobit.model.effects.space import EffectSpace
 from torchprobit.model.problem import Problem
 from torchprobit.results.statistics import ChiSquared, wald
 from torchprobit.results.uncertainty import Uncertainty
@@ -19,6 +20,8 @@ def independence_test(
     """By likelihood ratio where that is valid, and else by Wald's test unless a boundary leaves that no meaning."""
     space, k, model = estimate.space, estimate.space.n_coefficients, estimate.model
     assert model is not None
+    if isinstance(space, EffectSpace):
+        return _test_of_effects(problem, estimate, space, unidentified)
     values, response = space.pack(estimate.parameters)[k:], problem.observations.response
     gaps, slopes = (part.cpu().numpy() for part in response.departures_from_independence(space, values))
     tested = ~slopes[:, [place - k for place in unidentified]].any(1)
@@ -36,3 +39,17 @@ def independence_test(
     except ProbitError:  # The standard errors are missing or singular, which a warning or the summary shows.
         return None
     return replace(found, one_sided=space.null_is_at_a_bound())
+
+
+def _test_of_effects(
+    problem: Problem, estimate: Estimate, space: EffectSpace, unidentified: list[int]
+) -> ChiSquared | None:
+    """Only by likelihood ratio, since Wald's test has no meaning for a variance."""
+    is_valid = (
+        problem.sampling_weights is None and problem.clusters is None and not any(problem.fixed_correlations.values())
+    )
+    if estimate.independent_loglik is None or not is_valid:
+        return None
+    statistic = max(0.0, 2 * (estimate.loglik - estimate.independent_loglik))
+    is_null = not space.values(estimate.parameters).any()
+    return ChiSquared("likelihood_ratio", statistic * (not is_null), space.n_theta - len(unidentified), one_sided=True)

@@ -1,6 +1,7 @@
 """From the engine's estimate to a Result with names and warnings."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,16 +29,20 @@ def label(
     """`clock` gives the seconds that the fit has taken."""
     spec, findings, rows = problem.coding.specification, Findings(problem, estimate), problem.observations
     (space, slopes), parameters = estimate.space.reported(estimate.parameters), estimate.parameters
-    names, values = problem.parameter_names(space), space.pack(parameters).cpu().numpy()
+    names, values = problem.parameter_names(space), estimate.space.reported_values(parameters).cpu().numpy()
     as_fitted, loadings = _uncertainty(estimate, _undetermined(estimate, findings.without_errors)), None
     uncertainty = as_fitted if slopes is None else as_fitted.scaled(slopes.cpu().numpy())
+    if findings.singular:
+        uncertainty = replace(
+            uncertainty, undetermined=_undetermined(estimate, [*findings.without_errors, *findings.singular])
+        )
     if isinstance(space, FactorSpace):
         unrotated = Loadings(space.loadings(parameters).cpu(), "")
         loadings, uncertainty = unrotated.rotated(space.covariance.rotation, uncertainty)
         values[len(problem.terms) :] = loadings.values.flatten()
     params, at_usual_gap = pd.Series(values, index=names), _at_usual_gap(estimate, space, as_fitted)
     sigma = FittedSigma.of(estimate.space, parameters, rows.groups is None and not rows._batch.has_data, rows.scales)
-    total = float(problem.observations.total_weight())
+    total = problem.n_rows or float(problem.observations.total_weight())
     prior = None if estimate.model is None or estimate.model.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
     independence = independence_test(problem, estimate, as_fitted, findings.unidentified, seed)

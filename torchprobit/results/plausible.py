@@ -22,7 +22,7 @@ def plausible_parameters(result: Questions, rows: Rows, generator: torch.Generat
     root, no_responses = spread.root().whole(), rows.observations(np.full(len(rows.coding.responses), np.nan))
     while failures < MOST_FAILURES:
         noise = torch.randn(root.shape[1], generator=generator, dtype=root.dtype, device=root.device)
-        move = sigma.moved_by((root @ noise).numpy() * ~spread.is_open)
+        move = sigma.moved_by(result.params, (root @ noise).numpy() * ~spread.is_open)
         point = sigma.space.unpack(sigma.coordinates(result.params) + move)
         failures += 1
         if (no_responses._positives(point.locations()) > 0).all() and sigma.is_valid(point):

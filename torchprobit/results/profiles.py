@@ -30,42 +30,52 @@ from torchprobit.training.profiles import Profiles
 ROUGH = 0.1
 
 
-@torch.no_grad()
-@default_modes()
 def profile_intervals(result: Questions, names: Sequence[str], alpha: float, seed: int) -> pd.DataFrame:
     """`lower` and `upper` for these parameters."""
+    places, k = [int(result.params.index.get_indexer(pd.Index([name]))[0]) for name in names], len(result.terms)
+    if result._loadings and result.loadings.shape[1] > 1 and max(places, default=0) >= k:
+        raise ProbitError("Loadings on several factors have no profile, since a rotation can give one any value.")
+    errors = result.bse.tolist()
+    if gap := result._at_usual_gap:
+        errors[-1] = gap.se
+    table = profile_ends(
+        result, [(name, place, errors[place]) for name, place in zip(names, places, strict=True)], alpha, seed
+    )
+    if gap:
+        own = table.iloc[(rows := [row for row, place in enumerate(places) if place >= k])]
+        table.iloc[rows] = (own * (own != LEAST_CORRELATION)) ** (gap.unit / gap.gap)
+    return table
+
+
+@torch.no_grad()
+@default_modes()
+def profile_ends(result: Questions, wanted: Sequence[tuple[str, int, float]], alpha: float, seed: int) -> pd.DataFrame:
+    """For quantities with these names, places and standard errors."""
     require_between("alpha", alpha, 0, 1)
     require_seed(seed)
     if result._assumptions.sampling_weights or result._assumptions.clusters:
         raise ProbitError("A profile likelihood is not valid with sampling weights or clusters. Use Wald's intervals.")
-    places, k = [int(result.params.index.get_indexer(pd.Index([name]))[0]) for name in names], len(result.terms)
-    if result._loadings and result.loadings.shape[1] > 1 and max(places, default=0) >= k:
-        raise ProbitError("Loadings on several factors have no profile, since a rotation can give one any value.")
-    profiles, errors, found = _profiles_of(result, seed % 2**32), result.bse.tolist(), []
-    if gap := result._at_usual_gap:
-        errors[-1] = gap.se
+    profiles, names = _profiles_of(result, seed % 2**32), [name for name, _, _ in wanted]
     with threads_for_blocks():
-        for place in places:
-            ends = profiles.interval(place, ndtri(1 - alpha / 2), errors[place])
-            found.append(
-                [(end * (end != LEAST_CORRELATION)) ** (gap.unit / gap.gap) for end in ends]
-                if gap and place >= k
-                else ends
-            )
+        found = [profiles.interval(place, ndtri(1 - alpha / 2), se) for _, place, se in wanted]
     table = pd.DataFrame(found, pd.Index(names), ["lower", "upper"], dtype=float)
     if len(lost := table.index[table.isna().any(axis=1)]):
         message = f"No maximum was found with {', '.join(lost)} held, so an end of the interval is NaN."
-        warnings.warn(NotConvergedWarning(message), stacklevel=5)
-    elif places and (error := profiles.ascent[2].error) > ROUGH:
+        warnings.warn(NotConvergedWarning(message), stacklevel=6)
+    elif wanted and (error := profiles.ascent[2].error) > ROUGH:
         warnings.warn(
-            NotConvergedWarning(f"Monte Carlo error may move an end by {error:.1f} standard errors."), stacklevel=5
+            NotConvergedWarning(f"Monte Carlo error may move an end by {error:.1f} standard errors."), stacklevel=6
         )
     return table
 
 
 def _profiles_of(result: Questions, seed: int) -> Profiles:
     rows, space = result._rows(None, observed=True), result._fitted_sigma().space_to_refit()
-    observations = replace(rows.in_groups(rows.observed_codes()), weights=on_host(rows.weights()))
+    observations = (
+        rows.linked().rows
+        if rows.coding.random
+        else replace(rows.in_groups(rows.observed_codes()), weights=on_host(rows.weights()))
+    )
     columns, prior = (rows.coding, rows.kept_matrices(), rows.source, result.terms, ALONE), None
     if result.prior:
         prior = weak_prior(
@@ -75,9 +85,15 @@ def _profiles_of(result: Questions, seed: int) -> Profiles:
         space = DifferenceSpace(space.n_coefficients, space.n_outcomes, space.entries, held=space.held)
     if isinstance(space, FactorSpace) and prior is None:
         space = replace(space, least_uniqueness=LEAST_UNIQUENESS)
-    if observations.groups is not None or observations.columns is not None:
-        space = space.for_groups(all_batches(observations))
     coordinates = on_host(result.params.to_numpy().copy())
+    if observations._effects is not None:
+        space, coordinates = (
+            result._fitted_sigma().with_effects(space),
+            result._fitted_sigma().coordinates(result.params),
+        )
+        space = space if prior is None else space.with_prior()
+    elif observations.groups is not None or observations.columns is not None:
+        space = space.for_groups(all_batches(observations))
     if result._at_usual_gap:
         coordinates[-1] = result._at_usual_gap.correlation
     has_factors = isinstance(space, FactorSpace) and result._assumptions.dof is None

@@ -3,26 +3,33 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from torchprobit.data.categories import Categories
+from torchprobit.data.coding import GroupedCoding
 from torchprobit.data.names import listed
 from torchprobit.data.reading.request import Reading
 from torchprobit.data.sources import Table, table_of
 from torchprobit.errors import (
     ProbitError,
     UnidentifiedWarning,
+    choose,
 )
 from torchprobit.model import Parameters
+from torchprobit.model.effects.space import EffectSpace
+from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction.events import COUNT, Description, Event, Mean, parse_event
+from torchprobit.prediction.random_effects import predicted_effects
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.fitted import Fitted
 from torchprobit.results.sigma import FittedSigma
 from torchprobit.results.uncertainty import Uncertainty
+from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
 Data = pd.DataFrame | str | Path | None
 
@@ -34,12 +41,40 @@ class Questions(Estimates):
         data: a table or file like the fitted one; by default the fitted rows. A long table gives a row for each id.
         event, given: `any`, `all`, `at least 2`, or a pattern such as `{"y1": 1, "y2": 0}` or `"y1=1, y2=0"`. A
             measured outcome is compared with a number, as in `"wage > 20"`.
+        effects: `average` over any random effects; or `predicted`, which gives each level of the fitted table its mean
+            in `random_effects`, and averages for any other. Those answers have no standard errors.
         n_particles, seed: as for `box_log_prob`.
         interval, alpha: give each probability as `estimate`, with its `se` by the delta method, and the `lower` and
             `upper` ends of an interval that is made on the probit scale. That of an expected value is symmetric.
         return_error: also return the Monte Carlo standard errors, in the same shape.
         **reading: the options of `read_table`, such as `sheet`. The fit's own `missing` and `text` apply too.
     """
+
+    def random_effects(self, *, n_particles: int = N_PARTICLES, seed: int = 0) -> pd.DataFrame:
+        """The `mean` and `sd` of each `effect` of each `level` of each `group`, given the fitted responses.
+
+        They are those at the estimates. A level with no response has no row.
+        """
+        space, rows = self._space_of_effects(), self._rows(None, observed=True)
+        return predicted_effects(rows, space, self._parameters(), power_of_two(n_particles), seeded(seed))
+
+    @cached_property
+    def _predicted_effects(self) -> pd.DataFrame:
+        return self.random_effects()
+
+    def _space_of_effects(self) -> EffectSpace:
+        if self._sigma is None or not isinstance(space := self._sigma.space, EffectSpace):
+            raise ProbitError("This fit has no random effects. They are written as in y ~ x + (1 | group).")
+        return space
+
+    def _with_effects(self, rows: Rows, effects: str, *, needs_average: bool = False) -> Rows:
+        if not choose("effects", effects, {"average": False, "predicted": True}):
+            return rows
+        if needs_average:
+            raise ProbitError(
+                'effects="predicted" already rests on the responses, and goes with no interval or `observed`.'
+            )
+        return rows.with_effects(self._predicted_effects)
 
     def _parsed(self, description: Description | None) -> Event:
         self._require_occasions(description)
@@ -65,9 +100,8 @@ class Questions(Estimates):
             warnings.warn(UnidentifiedWarning(f"{cause}. Give it a value with `fixed`."), stacklevel=3)
 
     def _require_occasions(self, description: Description | None) -> None:
-        spec = self._model().specification
         is_about_all = is_count(description) or (isinstance(description, str) and COUNT.fullmatch(description.strip()))
-        if spec.id and not spec.occasion and is_about_all:
+        if isinstance(self._model().coded.coding, GroupedCoding) and is_about_all:
             raise ProbitError(
                 f"`{description}` is about a group's members together, which needs a fit with an occasion."
             )
@@ -109,9 +143,12 @@ class Questions(Estimates):
         return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self.params))
 
     def _spread_of_answers(self) -> Uncertainty:
-        """Every probability of a choice involves all of sigma, so at a boundary its errors are those along it."""
+        """Every probability of a choice involves all of sigma, so at a boundary its errors are those along it.
+
+        So are those of a fit with random effects.
+        """
         spread, k = self._spread(), len(self.terms)
-        if self.response != "multinomial":
+        if self.response != "multinomial" and not (self._sigma and self._sigma.has_effects):
             return spread
         return replace(spread, undetermined=spread.undetermined[:, spread.undetermined[:k].any(0)])
 

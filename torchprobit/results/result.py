@@ -18,6 +18,7 @@ from torchprobit.results.plots import PLOTS
 from torchprobit.results.profiles import profile_intervals
 from torchprobit.results.statistics import ChiSquared
 from torchprobit.results.summary import Summary, summarise
+from torchprobit.results.variance_shares import variance_shares
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +59,16 @@ class Result(Answers):
             return profile_intervals(self, names, alpha, seed)
         return self.tidy(alpha).loc[[*names], ["lower", "upper"]]
 
+    def variance_shares(self, alpha: float = 0.05, *, method: str = "wald", seed: int = 0) -> pd.DataFrame:
+        """For each `outcome`, the share of its latent variance given the covariates that each `group` has.
+
+        That is an intraclass correlation, or for relatives a heritability. It has an `estimate`, `se`, `lower` and `upper`.
+
+        Args:
+            method: `wald`, on the logit scale, with a profile only for a share of 0; or `profile` for all.
+        """
+        return variance_shares(self, alpha, method, seed)
+
     def wald_test(self, hypothesis: str | Sequence[str]) -> ChiSquared:
         """Test linear hypotheses together, such as `y1: age = y2: age; y1: income = 0`.
 
@@ -73,9 +84,10 @@ class Result(Answers):
         """A Matplotlib figure.
 
         Args:
-            kind: `coefficients`, `margins`, `correlations`, `clusters`, `biplot`, `convergence` or `patterns`.
+            kind: `coefficients`, `margins`, `correlations`, `clusters`, `biplot`, `caterpillar`, `convergence` or
+                `patterns`.
             **options: for `margins`, the `variable` to plot against, and those of that method. For `biplot`, two
-                `factors`, counted from 1, and `data`.
+                `factors`, counted from 1, and `data`. For `caterpillar`, one `group`.
         """
         draw = choose("plot", kind, PLOTS)
         known = {*signature(draw).parameters}

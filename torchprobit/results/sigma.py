@@ -8,7 +8,7 @@ opens without its class. One that looks at data must be at hand again to predict
 import json
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from importlib import import_module
 from typing import Any
@@ -24,6 +24,8 @@ from torchprobit.model import Parameters
 from torchprobit.model.configured import subclasses
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effects.terms import Term
 from torchprobit.model.scales import Scales
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import MOST_DENSE, Batch
@@ -52,8 +54,14 @@ class FittedSigma:
         cls, space: ParameterSpace, parameters: Parameters, has_one_matrix: bool, scales: Scales | None
     ) -> "FittedSigma":
         """From the space of the fit."""
+        own: dict[str, Any] = (
+            {} if scales is None else {"scales": {"owner": scales.owner.tolist(), "held": scales.held.tolist()}}
+        )
+        if isinstance(space, EffectSpace):
+            own["effects"] = {"terms": [*map(asdict, space.terms)], "theta": space.values(parameters).tolist()}
+            residual = replace(space.residual, n_coefficients=space.n_coefficients, n_thresholds=space.n_thresholds)
+            space, parameters = residual, space.of_residual(parameters)
         found = cls._of_standard_scores(space, parameters, has_one_matrix)
-        own = {} if scales is None else {"scales": {"owner": scales.owner.tolist(), "held": scales.held.tolist()}}
         return replace(found, record=found.record | own)
 
     @classmethod
@@ -80,17 +88,39 @@ class FittedSigma:
         return cls(record | values | pattern, *sizes)
 
     @property
+    def has_scales(self) -> bool:
+        return "scales" in self.record
+
+    @property
+    def has_effects(self) -> bool:
+        return "effects" in self.record
+
+    @property
     def n_scales(self) -> int:
-        return len(self.record["scales"]["owner"][0]) if "scales" in self.record else 0
+        return len(self.record["scales"]["owner"][0]) if self.has_scales else 0
 
     @cached_property
     def space(self) -> ParameterSpace:
         """In which prediction is made."""
+        return self.with_effects(self._of_residual)
+
+    def with_effects(self, residual: ParameterSpace) -> ParameterSpace:
+        if not self.has_effects:
+            return residual
+        scales = None
+        if self.has_scales:
+            owner, held = (on_host(self.record["scales"][name], torch.float64) for name in ("owner", "held"))
+            scales = Scales(("",) * self.n_scales, owner.any(1), owner, held, held * 0 + 1)
+        return EffectSpace.of(residual, tuple(Term(**each) for each in self.record["effects"]["terms"]), scales)
+
+    @cached_property
+    def _of_residual(self) -> ParameterSpace:
         if "class" not in self.record:
             return self._as_fitted
         return self._as_fitted.reported(self._as_fitted.at(on_host(self.record["theta"], torch.float64)))[0]
 
     def space_to_refit(self) -> ParameterSpace:
+        """Without any random effects."""
         if "pattern" in self.record:
             return replace(self, record=self.record | self.record["pattern"])._as_fitted
         if "entry_values" in self.record:
@@ -137,17 +167,28 @@ class FittedSigma:
 
     def coordinates(self, params: pd.Series) -> Tensor:
         """Of the estimates, in `space`."""
-        if "entry_values" not in self.record:
-            return on_host(params.to_numpy())
-        return on_host(np.append(params.to_numpy()[: self.n_terms], self.record["entry_values"]))
+        theta = self.record["effects"]["theta"] if self.has_effects else self.record.get("entry_values")
+        return on_host(params.to_numpy() if theta is None else np.append(params.to_numpy()[: self.n_terms], theta))
 
-    def moved_by(self, change: np.ndarray) -> Tensor:
+    def _slopes(self, params: pd.Series) -> np.ndarray | None:
+        """Of the coordinates after the locations by all D parameters; None if they are those parameters."""
+        if "entry_values" in self.record:
+            return np.pad(np.array(self.record["entry_slopes"]), ((0, 0), (self.n_terms, 0)))
+        if not self.has_effects:
+            return None
+        if "slopes" not in vars(self):
+            shown = self.space.reported(self.space.unpack(self.coordinates(params)))[1]
+            assert shown is not None
+            by_location, by_theta = np.split(shown.numpy()[self.n_terms :], [self.n_terms], axis=1)
+            sizes = np.linalg.norm(by_theta, axis=1).clip(min=1e-6)
+            inverse = np.linalg.pinv(by_theta / sizes[:, None], 1e-12) / sizes
+            vars(self)["slopes"] = np.hstack([-inverse @ by_location, inverse])
+        return vars(self)["slopes"]
+
+    def moved_by(self, params: pd.Series, change: np.ndarray) -> Tensor:
         """The change of those coordinates, to first order, with one `[D]` of the parameters."""
-        if "entry_values" not in self.record:
-            return on_host(change)
-        return on_host(
-            np.append(change[: self.n_terms], np.array(self.record["entry_slopes"]) @ change[self.n_terms :])
-        )
+        slopes = self._slopes(params)
+        return on_host(change if slopes is None else np.append(change[: self.n_terms], slopes @ change))
 
     def is_valid(self, point: Parameters) -> bool:
         try:
@@ -156,12 +197,13 @@ class FittedSigma:
             return False
         return True
 
-    def by_params(self, gradient: np.ndarray) -> np.ndarray:
+    def by_params(self, params: pd.Series, gradient: np.ndarray) -> np.ndarray:
         """From gradients by those coordinates to those `[..., D]` by the parameters."""
-        if "entry_values" not in self.record:
+        if (slopes := self._slopes(params)) is None:
             return gradient
-        by_terms, by_entries = np.split(gradient, [self.n_terms], axis=-1)
-        return np.concatenate([by_terms, by_entries @ np.array(self.record["entry_slopes"])], axis=-1)
+        found = gradient[..., self.n_terms :] @ slopes
+        found[..., : self.n_terms] += gradient[..., : self.n_terms]
+        return found
 
     def matrix(self, params: pd.Series) -> np.ndarray:
         """Sigma `[p, p]`, in the units of any measured outcomes."""
@@ -179,7 +221,8 @@ class FittedSigma:
     def errors(self, params: pd.Series, covariance: np.ndarray) -> np.ndarray:
         """Of sigma `[p, p]`, from the parameters' covariance `[D, D]`. They are zero where it is fixed."""
         (scales, by_scale), first = self._scales(params), self.n_terms - self.n_scales
-        variances, with_scales = self._of_standard_entries(params, covariance[self.n_terms :, first:])
+        last = self.n_terms + self._of_residual.n_theta if self.has_effects else len(params)
+        variances, with_scales = self._of_standard_entries(params[:last], covariance[self.n_terms : last, first:last])
         by_scales = (by_scale[:, None] + by_scale) * (self.matrix(params) / np.outer(scales, scales))[..., None]
         own = by_scales @ covariance[first : self.n_terms, first : self.n_terms]
         return np.sqrt(variances + (by_scales * (own + 2 * with_scales)).sum(2)) * np.outer(scales, scales)
@@ -189,9 +232,9 @@ class FittedSigma:
 
         They come from theta's covariances `[n, S + n]` with the scales and with itself.
         """
-        space, (with_scales, own) = self.space, np.split(covariance, [self.n_scales], axis=1)
+        space, (with_scales, own) = self._of_residual, np.split(covariance, [self.n_scales], axis=1)
         if isinstance(space, FunctionSpace):
-            slopes = slopes_of(lambda theta: space.at(theta).sigma, self.coordinates(params)[self.n_terms :]).numpy()
+            slopes = slopes_of(lambda theta: space.at(theta).sigma, on_host(params.to_numpy())[self.n_terms :]).numpy()
             found = np.concatenate([(slopes @ own * slopes).sum(2, keepdims=True), slopes @ with_scales], axis=2)
             found[~slopes.any(2)] = 0
             return found[..., 0], found[..., 1:]
@@ -236,7 +279,7 @@ def _errors(
 ) -> np.ndarray | float:
     if uncertainty is None:
         return np.nan
-    if loadings and "scales" not in sigma.record:
+    if loadings and not sigma.has_scales:
         return loadings.correlation_errors(uncertainty)
     return sigma.errors(params, uncertainty.of_parameters())
 

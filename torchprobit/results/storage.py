@@ -41,8 +41,8 @@ def to_document(result: Estimates) -> dict[str, Any]:
     has_sigma = isinstance(vars(result)["sigma"], pd.DataFrame)
     has_covariance = not loadings or (len(result.params) <= MOST_PARAMETERS and uncertainty)
     has_uncertainty = not loadings and uncertainty and uncertainty.inner is not None and not uncertainty.is_plain
-    has_scales = bool(result._sigma and "scales" in result._sigma.record)
-    is_new = has_scales or not (has_sigma or loadings) or (gap and gap.unit != 1)
+    needs_record = bool(result._sigma and (result._sigma.has_scales or result._sigma.has_effects))
+    is_new = needs_record or not (has_sigma or loadings) or (gap and gap.unit != 1)
     return {
         "format": FORMAT if is_new else 2 if loadings else 1,
         "converged": result.converged,
@@ -72,7 +72,7 @@ def to_document(result: Estimates) -> dict[str, Any]:
         **({"loadings": _encode_loadings(result)} if result._loadings else {}),
         **(
             {"covariance": result._sigma.record}
-            if result._sigma and (has_scales or not (has_sigma or loadings))
+            if result._sigma and (needs_record or not (has_sigma or loadings))
             else {}
         ),
         **({"uncertainty": result._spread().record()} if has_uncertainty else {}),

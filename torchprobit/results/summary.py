@@ -13,6 +13,8 @@ from rich.text import Text
 from torchprobit.model.latent import latent_of
 from torchprobit.model.responses import RESPONSES
 from torchprobit.results.estimates import Estimates
+from torchprobit.results.questions import Questions
+from torchprobit.results.variance_shares import wald_shares
 from torchprobit.terminal import printable
 
 HEADINGS = ("", "estimate", "std. error", "z", "P>|z|", "[0.025", "0.975]")
@@ -32,7 +34,7 @@ class Summary(str):
         return self.markup
 
 
-def summarise(result: Estimates) -> Summary:
+def summarise(result: Questions) -> Summary:
     tidy, n_terms, below = result.tidy(), len(result.terms), _below(result)
     shown = tidy[: min(n_terms, MOST_ROWS)] if result._loadings else tidy
     rows = [
@@ -52,6 +54,8 @@ def summarise(result: Estimates) -> Summary:
         tables.append((*_loadings(result), 0))
         if max(n_terms, len(result._outcomes)) > MOST_ROWS:
             below.insert(0, f"Each table shows its first {MOST_ROWS} rows. tidy() and result.json have all.")
+    if result._deviations_of_effects and result.response != "multinomial":
+        tables.append((*_shares(result), 0))
     summary = Summary(
         "\n".join([*(above := _above(result)), *(line for each in tables for line in as_lines(*each)), *below])
     )
@@ -71,6 +75,13 @@ def _loadings(result: Estimates) -> tuple[Sequence[str], list[list[str]]]:
         for name, own, its in zip(loadings.index[:MOST_ROWS], loadings.to_numpy(), errors, strict=False)
     ]
     return [f"loadings, {result._factors().rotation}", *loadings.columns, "own variance"], rows
+
+
+def _shares(result: Questions) -> tuple[Sequence[str], list[list[str]]]:
+    table = wald_shares(result, 0.05)
+    names = table["group"] if table["outcome"].nunique() == 1 else table["outcome"] + ": " + table["group"]
+    rows = [[printable(name), *map(number, own)] for name, own in zip(names, table.iloc[:, 2:].to_numpy(), strict=True)]
+    return ["share of latent variance", *HEADINGS[1:3], *HEADINGS[-2:]], rows
 
 
 def as_html(headings: Sequence[str], rows: list[list[str]]) -> str:
@@ -102,6 +113,9 @@ def _above(result: Estimates) -> list[str]:
     if kinds := [*dict.fromkeys(result._kinds.values())]:
         law = "normal" if result._assumptions.dof is None else "t"
         title = f"Latent {law} model: {p} outcome{'s' * (p > 1)} ({', '.join(kinds)})"
+    if result._deviations_of_effects:
+        title = title.replace("Multivariate o", "O").replace("Multivariate p", "P") if p == 1 else title
+        title = title.replace("1 outcomes", "1 outcome").replace(":", " with random effects:", 1)
     if result._outcomes[-1] == f"member {p}":
         title = title.replace(f"{p} outcomes", f"groups of up to {p:,} members")
     return [

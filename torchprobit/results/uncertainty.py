@@ -114,7 +114,9 @@ class Uncertainty:
         return slopes @ self.inner @ slopes.T
 
     def scaled(self, slopes: np.ndarray) -> "Uncertainty":
-        """That of other parameters, each of which has this slope `[D]` by one of these."""
+        """That of other parameters, each of which has this slope `[D]` by one of these; or these slopes `[D, D]`."""
+        if slopes.ndim == 2:
+            return replace(self, forward=slopes if self.forward is None else slopes @ self.forward)
         if self.forward is not None:
             return replace(self, forward=self.forward * slopes[:, None])
         assert self.inner is not None

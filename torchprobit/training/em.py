@@ -13,7 +13,6 @@ from torchprobit.inference.integrators import Kept, MonteCarlo, OwnMonteCarlo
 from torchprobit.inference.likelihood import running_loglik
 from torchprobit.memory import require_memory
 from torchprobit.model import Moments, Parameters
-from torchprobit.model.basis import Basis
 from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.options import option
@@ -81,7 +80,7 @@ class EM(Method[EMState]):
     def begin(self, components: Components, state: State) -> EMState:
         working = state.model
         if working.has_m_step and not working.basis.is_essential:
-            working = Model(state.observations, state.space, Basis.identity(state.observations))
+            working = Model.as_given(state.observations, state.space)
         working = working.on(rows := working.observations.split_heavy_rows(MOST_COPIES))
         iterates = [state.space.pack(state.parameters)]
         return EMState(**vars(state), working=working, merged=working.on(rows.balanced()), iterates=iterates)

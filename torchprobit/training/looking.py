@@ -22,8 +22,8 @@ from torchprobit.training.trust_region import Step, largest
 CLOSE_ENOUGH = 0.1
 #: The log-likelihood by GHK may take this many particle coordinates, this many particles, or twice those of the look.
 LIKELIHOOD_COORDINATES, LIKELIHOOD_PARTICLES = 2**23, 256
-#: A look that gives its own log-likelihood takes as many particles as this many cells allow, up to a limit.
-LOOK_CELLS, LOOK_PARTICLES = 2**26, 4096
+#: A look that gives its own log-likelihood takes as many particles as its integrator can afford, up to this.
+LOOK_PARTICLES = 4096
 MAX_LOOKS = 8
 
 
@@ -100,7 +100,7 @@ class Looker:
 
     def _evaluate(self, point: Parameters, n_particles: int, wanted: Wanted) -> Evaluation:
         if self.integrator.measures_noise:
-            affordable = max(1, min(LOOK_CELLS / self.model.total_cells(), LOOK_PARTICLES))
+            affordable = max(1, min(self.integrator.look_cells / self.model.total_cells(), LOOK_PARTICLES))
             n_particles = max(n_particles, 2 ** int(math.log2(affordable)))
         return evaluate(self.model, point, self.integrator(GHK(), n_particles, self.generator), wanted)
 

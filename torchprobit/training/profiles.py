@@ -9,15 +9,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from torchprobit.inference.choosing import integrator_for
 from torchprobit.inference.e_step import Integrator
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.model import Observations, Parameters
+from torchprobit.model.effects.space import EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.pull import Pull
 from torchprobit.model.space import NEARLY_SINGULAR, ParameterSpace
+from torchprobit.numerics.derivatives import slopes_of
 from torchprobit.samplers import Sampler
 from torchprobit.training.boundary import OFF_THE_BOUNDARY
 from torchprobit.training.particles import particles_for
@@ -99,7 +102,7 @@ class Profiles:
         (climber, model, summit), divergence, k = self.ascent, self.model.basis.divergence, self.space.n_coefficients
         least = 0.0 if place >= k - self.space.n_scales else -math.inf
         limits = (least, math.inf) if place < k else self.space.range_of(place - k)
-        estimate, open_side = float(self.space.pack(self.estimate)[place]), None
+        estimate, open_side = float(_quantities(self.space, self.space.pack(self.estimate))[place]), None
         if divergence is not None and place < k and divergence.directions[place].any():
             # Held at a finite value, it keeps some rows from being predicted perfectly, unless others can do that too.
             held = Model.of(self.observations, self.space, None, finite=place)
@@ -124,6 +127,9 @@ class Profiles:
         """A change that moves the latent means, or a correlation, by a tenth."""
         if (k := self.space.n_coefficients) > place:
             return float(model.basis.to_user.squared_row_lengths()[place].sqrt()) / 10
+        if isinstance(self.space, EffectSpace) and place >= k + self.space.residual.n_theta:
+            slopes = slopes_of(self.space.quantities, self.space.pack(self.space.off_zero(self.estimate)))[place, k:]
+            return float(slopes.norm().clamp(max=math.inf if self.space.range_of(place - k)[1] > 1 else 1)) / 10 or 0.1
         return min(1.0, 0.1 / max(float(model.space.sensitivities(self._start(model))[place - k]), 1e-300))
 
 
@@ -172,6 +178,7 @@ class _Path:
     def _maximum_at(self, value: float, scale: float, start: Parameters) -> Summit:
         """If the pull jams sigma against singularity, it is eased there from well inside, by barriers that shrink."""
         model = _holding(self.model, self.place, value, scale)
+        start = model.space.off_zero(start) if isinstance(model.space, EffectSpace) else start
         if (found := self.climber(model, start)).is_reached or not model.barrier:
             return found
         start = model.toward_independence(start, 1 / 2)
@@ -182,7 +189,7 @@ class _Path:
         return self.climber(model, start)
 
     def _value(self, summit: Summit) -> float:
-        return float(self.model.users_values(summit.here.parameters)[self.place])
+        return float(_quantities(self.model.space, self.model.users_values(summit.here.parameters))[self.place])
 
     def _height(self, found: Summit) -> float:
         """Without the pull, and with what the barrier costs put back for as long as sigma stays against it.
@@ -199,4 +206,12 @@ class _Path:
 def _holding(model: Model, place: int, value: float, scale: float) -> Model:
     like = model.observations.weights
     stiffness = like.new_tensor([STIFFNESS / scale**2 / model.unit])
-    return replace(model, pull=Pull(like.new_tensor([place], dtype=torch.long), like.new_tensor([value]), stiffness))
+    quantities = model.space.quantities if isinstance(model.space, EffectSpace) else None
+    return replace(
+        model, pull=Pull(like.new_tensor([place], dtype=torch.long), like.new_tensor([value]), stiffness, quantities)
+    )
+
+
+def _quantities(space: ParameterSpace, coordinates: Tensor) -> Tensor:
+    """Those that have profiles."""
+    return space.quantities(coordinates) if isinstance(space, EffectSpace) else coordinates

@@ -1,6 +1,7 @@
 """Starting values: independent probits, and a covariance that suits their residuals."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torchprobit.model.covariances import AR1
 from torchprobit.model.covariances.checks import require_true_slopes, usable_start
 from torchprobit.model.covariances.factor import FactorSpace, bounded
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.effects.space import FIRST_DEVIATION, EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.model.observations import BLOCK_CELLS, Observations
 from torchprobit.model.parameters import Parameters
@@ -47,12 +49,30 @@ def starting_values(
         return [checked_start(start, space, response, like, scales)], independent_loglik
     if apart is None:
         sigma = response.independent_sigma(like.new_ones(space.n_outcomes).diag())
-        return [model.basis.reported(Parameters(like.new_zeros(model.space.n_coefficients), sigma))], None
+        point = Parameters(like.new_zeros(model.space.n_coefficients), sigma)
+        return [
+            model.basis.reported(point if model.has_one_matrix else model.space.unpack(model.space.pack(point)))
+        ], None
+    if isinstance(model.space, EffectSpace):
+        return [model.basis.reported(_with_effects(model, model.space, apart, pairwise))], independent_loglik
     thetas = _thetas(model, apart, pairwise)
     if pairwise and _sign_is_in_doubt(model):
         thetas.append(-thetas[0])
     points = (apart.with_sigma_of(model.space.at(theta)) for theta in thetas)
     return [*map(model.basis.reported, points)], independent_loglik
+
+
+def _with_effects(model: Model, space: EffectSpace, apart: Parameters, pairwise: bool) -> Parameters:
+    """Each outcome keeps about the probabilities, or the variance, that it has in the independent fit."""
+    rows, residual = model.observations, space.residual
+    theta = _thetas(replace(model, space=residual), apart, pairwise)[0] if residual.n_theta else apart.beta[:0]
+    growth, owner = (1 + FIRST_DEVIATION**2) ** 0.5, rows.design.owner
+    is_measured = apart.beta.new_zeros(1) if rows.scales is None else rows.scales.is_measured
+    beta = apart.beta * growth ** (
+        1 - is_measured[0 if owner is None else owner.clamp(max=len(is_measured) - 1)].double()
+    )
+    locations = torch.cat([beta, apart.cuts() * growth, apart._scales / growth])
+    return space.unpack(torch.cat([locations, space.with_first_effects(theta)]))
 
 
 def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:

@@ -14,6 +14,7 @@ from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
 from torchprobit.model.covariances import Covariance, Unstructured
+from torchprobit.model.effects.space import EffectSpace
 from torchprobit.model.groups import all_batches, largest_group, rectangles, without_empty_cells
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
@@ -111,6 +112,8 @@ class Trainer(nn.Module):
         require_seed(seed)
         if observations.scales is not None:
             self._require_suited_to_scales()
+        if observations._effects is not None and not isinstance(self.invariance, Correlation | Differenced):
+            raise ProbitError(f"Random effects need {option('invariance', 'correlation')}.")
         if self.invariance.rescales and not observations.is_scale_free():
             raise ProbitError(
                 f"Offsets, fixed coefficients and thresholds set the scale: use {option('invariance', 'correlation')}."
@@ -139,7 +142,7 @@ class Trainer(nn.Module):
         if self.start == "pairwise" and len(starts) == 1:
             starts[0], other_maxima = best_start(model, starts[0])
         self.sampler.require_able(model.first_target(starts[0]))
-        is_large = self.covariance.restricts and model.widest_group > MOST_DENSE
+        is_large = (self.covariance.restricts or observations._effects is not None) and model.widest_group > MOST_DENSE
         if (is_large and not self.method._takes_any_integrator) or not (
             model.has_one_matrix or self.method._takes_own_covariances
         ):
@@ -170,14 +173,17 @@ class Trainer(nn.Module):
 
     def _space(self, observations: Observations) -> ParameterSpace:
         """In the user's coordinates."""
-        design, p = observations.design, largest_group(observations)
-        if self.covariance.restricts and (observations.groups is not None or p > MOST_DENSE):  # Too many pairs to list.
+        design, p, effects = observations.design, largest_group(observations), observations._effects
+        has_members = observations.groups is not None and effects is None
+        if self.covariance.restricts and (has_members or p > MOST_DENSE):  # Too many pairs to list.
             no_entries = observations.weights.new_zeros(0, 2, dtype=torch.long)
             space = self.covariance.space(ParameterSpace(design.n_coefficients, p, no_entries))
         else:
             space = self.components.invariance.space(design)
-        if observations.groups is not None or observations.columns is not None:
+        if has_members or observations.columns is not None:
             space = space.for_groups(all_batches(observations))
+        if effects is not None:
+            space = EffectSpace.of(space, effects.terms, observations.scales)
         space = space.with_thresholds(observations.response.n_thresholds, observations._n_scales)
         return space if self.prior is None else space.with_prior()
 

@@ -66,11 +66,13 @@ def judge(
         by_scores = model.observations.total_weight() >= FEW_GROUPS
         informed = coordinates.of_theta((look.rough if by_scores else look.information).diagonal().abs())
     unidentified, boundary = informed == 0, ((informed > 0) & (informed < 1 / BOUNDLESS)) | space.at_limit(point)
-    found = Distance.of(look, free := coordinates.free(unidentified | boundary))
+    vanished = space.vanished(point, coordinates.of_theta(look.information.diagonal()))
+    unidentified, boundary = unidentified & ~vanished, boundary & ~vanished
+    found = Distance.of(look, free := coordinates.free(unidentified | boundary | vanished))
     may_be_singular, at_first = model.prior is None and space.n_theta > 0, free
     if is_singular := may_be_singular and _is_near_singular(coordinates, look, found, mc_error, stalled):
         boundary |= space.near_singularity(point) & ~unidentified
-        found = Distance.of(look, free := coordinates.free(unidentified | boundary))
+        found = Distance.of(look, free := coordinates.free(unidentified | boundary | vanished))
     noise = max(2 * found.error if mc_error is None else mc_error, found.error / 2)
     settled = noise <= max(precision, CLOSE_ENOUGH) and _is_close(coordinates, look, found, mc_error)
     covariance, flat = found.covariance, found.flat
@@ -103,6 +105,8 @@ def judge(
         and (error := look.information.error_of_standard_errors(found.covariance)) > ROUGH
     ):
         notes.append(f"The standard errors have Monte Carlo errors of their own, of up to about {error:.0%}.")
+    if vanished.any():
+        point = point.with_sigma_of(space.at(space.values(point) * ~vanished))
     estimate = Estimate(
         parameters=model.basis.reported(point),
         space=replace(space, n_coefficients=first, n_thresholds=model.basis.n_thresholds[0]),

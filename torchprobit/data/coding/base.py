@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import cycle, pairwise
 from typing import Any, NamedTuple, Self
 
@@ -19,9 +19,11 @@ from torchprobit.data.categories import Categories, notes_of, require_variation
 from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.coding.layout import LongLayout
 from torchprobit.data.coding.measuring import Measuring
+from torchprobit.data.effects.coding import EffectCoding, random_terms
 from torchprobit.data.formulas.covariates import Covariates
 from torchprobit.data.formulas.declarations import Declaration
-from torchprobit.data.formulas.equations import Equation
+from torchprobit.data.formulas.equations import Equation, terms_of
+from torchprobit.data.formulas.random_terms import RandomTerm
 from torchprobit.data.measures import Measure
 from torchprobit.data.records import plain
 from torchprobit.data.rules import rules_of
@@ -64,6 +66,7 @@ class Coding(Measuring):
         kept: the columns of the model matrices that have a free coefficient.
         aliases: for each outcome column that lost some to collinearity, how they follow from the others.
         deviations: for each measured outcome, or each of its occasions, the standard deviation if that is fixed.
+        random: the random effects, if there are any.
     """
 
     specification: Specification
@@ -79,6 +82,7 @@ class Coding(Measuring):
     kept: dict[str | None, list[str]] = field(default_factory=dict)
     aliases: dict[str, Aliases] = field(default_factory=dict)
     deviations: dict[str, float | None] = field(default_factory=dict)
+    random: EffectCoding | None = None
 
     # Learning
 
@@ -123,7 +127,23 @@ class Coding(Measuring):
             for terms in equation.parts
         ]
         known |= cls._occasions(specification, table)
-        return cls(specification=specification, equations=equations, columns=columns, covariates=covariates, **known)
+        groupings = known.pop("groupings", {})
+        coding = cls(specification=specification, equations=equations, columns=columns, covariates=covariates, **known)
+        if not groupings:
+            return coding
+        of_effects = [
+            rules.covariates(
+                terms_of(term.effects)[0], recoded, cls.rows_needed(specification, table, equation.outcomes)
+            )
+            for equation, term in random_terms(equations)
+        ]
+        return replace(coding, random=EffectCoding(groupings, of_effects).with_terms(equations, coding._effects_of))
+
+    def _effects_of(self, equation: Equation, term: str) -> dict[str, int | None]:
+        """The names of the random effects that a column has, each with its coordinate unless all share it."""
+        if len(self.columns) == 1:
+            return {term: None}
+        return {coefficient_name(name, term): self.outcomes.index(name) for name in equation.outcomes}
 
     @classmethod
     def _column(cls, specification: Specification, column: pd.Series, declaration: Declaration | None) -> Categories:
@@ -189,12 +209,18 @@ class Coding(Measuring):
         declared = {name: own.keyword for equation in self.equations for name, own in equation.declarations.items()}
         return {name: declared.get(name, self.specification.response) for name in self.columns if declared}
 
+    @property
+    def all_covariates(self) -> list[Covariates]:
+        """With those of the random terms."""
+        return [*self.covariates, *(self.random.covariates if self.random else ())]
+
     @cached_property
     def inputs(self) -> dict[str, list[str]]:
         """The columns that the covariates read, each with the outcome columns whose equations read it."""
         owners = [equation.outcomes for equation in self.equations for _ in equation.parts]
+        owners += [equation.outcomes for equation, _ in random_terms(self.equations)]
         found: dict[str, list[str]] = {}
-        for outcomes, covariates in zip(owners, self.covariates, strict=True):
+        for outcomes, covariates in zip(owners, self.all_covariates, strict=True):
             for name in covariates.inputs:
                 found.setdefault(name, []).extend(outcomes)
         return found
@@ -212,12 +238,12 @@ class Coding(Measuring):
     @cached_property
     def factors(self) -> dict[str, list[Any]]:
         """The levels of each column that some equation reads as a factor."""
-        return {name: own.tolist() for each in reversed(self.covariates) for name, own in each.factors.items()}
+        return {name: own.tolist() for each in reversed(self.all_covariates) for name, own in each.factors.items()}
 
     @property
     def has_unfitted_levels(self) -> bool:
         """Whether some level of a factor occurs only in rows with no response to its equation."""
-        return any(labels for each in self.covariates for labels in each.unfitted.values())
+        return any(labels for each in self.all_covariates for labels in each.unfitted.values())
 
     def times(self) -> list[float] | None:
         """Of the p coordinates, if they are points in time."""
@@ -322,7 +348,22 @@ class Coding(Measuring):
 
     def in_groups(self, observations: Observations, table: pd.DataFrame) -> Observations:
         """The table's units, with their groups if those are not the units themselves."""
-        return observations
+        if self.random is None:
+            return observations
+        return self.random.in_groups(observations, self.random.levels(self.random.units(table, self.layout(table))))
+
+    def design_of_effects(self, table: pd.DataFrame, layout: Any, is_fitted: bool = False) -> Tensor:
+        """`[N, p, Q]` for a recoded table, with NaN where a covariate is missing."""
+        assert self.random is not None
+        needed = [
+            self.rows_needed(self.specification, table, equation.outcomes) if is_fitted else None
+            for equation, _ in random_terms(self.equations)
+        ]
+        return self.random.design(table, partial(self._on_cells, layout), needed)
+
+    def _on_cells(self, layout: Any, column: np.ndarray) -> Tensor:
+        """`[rows]` to `[N, p]`."""
+        return on_host(column)[:, None].expand(-1, len(self.outcomes))
 
     def _boxes(self, design: Design, responses: Tensor, layout: Any, weights: Tensor) -> Observations:
         return Observations.ordinal(design, responses, [*map(len, self.responses)], weights)
@@ -368,6 +409,7 @@ class Coding(Measuring):
             "reading": self.reading,
             "kept": [[key, names] for key, names in self.kept.items()],
             "aliases": {name: own.record() for name, own in self.aliases.items()},
+            **({"random": self.random.record()} if self.random else {}),
         }
 
     @classmethod
@@ -377,6 +419,7 @@ class Coding(Measuring):
             Equation(
                 **each
                 | {"declarations": {name: Declaration(**own) for name, own in each.get("declarations", {}).items()}}
+                | {"random": [RandomTerm(**own) for own in each.get("random", ())]}
             )
             for each in record["equations"]
         ]
@@ -402,6 +445,7 @@ class Coding(Measuring):
             kept=dict(record["kept"]),
             deviations=record.get("standard_deviations", {}),
             aliases={name: Aliases.from_record(own) for name, own in record.get("aliases", {}).items()},
+            random=EffectCoding.from_record(equations, record["random"]) if "random" in record else None,
         )
 
 

@@ -84,6 +84,12 @@ class ChoiceCoding(LongCoding):
         has_order = column.dtype.kind in "iufb" or isinstance(column.dtype, pd.CategoricalDtype)
         return {"occasions": [*map(label, pd.factorize(column, sort=has_order)[1])]}
 
+    def _effects_of(self, equation: Equation, term: str) -> dict[str, int | None]:
+        """A random intercept is a constant for each alternative but the base."""
+        if term != "Intercept":
+            return {term: None}
+        return {coefficient_name(name, term): place for place, name in enumerate(self.outcomes)}
+
     def identified(self, matrices: Matrices, table: pd.DataFrame, shards: Shards) -> Identified:
         """Only differences between alternatives count."""
         matrix, layout = matrices[None], self.layout(table)

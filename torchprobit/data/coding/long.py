@@ -74,6 +74,9 @@ class LongCoding(Coding):
         spread = self._by_coordinate(on_host(layout.spread(columns, 0.0)), layout)
         return SharedCoefficients(spread[..., :-1].contiguous()), spread[..., -1]
 
+    def _on_cells(self, layout: LongLayout, column: np.ndarray) -> Tensor:
+        return self._by_coordinate(on_host(layout.spread(column[:, None], 0.0)), layout)[..., 0]
+
     def _by_coordinate(self, by_occasion: Tensor, layout: LongLayout) -> Tensor:
         return by_occasion
 

@@ -14,6 +14,7 @@ from formulaic import Formula, SimpleFormula
 from torchprobit.data.formulas import operators
 from torchprobit.data.formulas.declarations import Declaration, declared, is_declaration
 from torchprobit.data.formulas.expressions import first_unvetted, variables
+from torchprobit.data.formulas.random_terms import RandomTerm, separated
 from torchprobit.data.formulas.spelling import quoted, require_no_stata, respelt, split, tokens_of
 from torchprobit.data.names import UnknownColumnError, listed, require_name
 from torchprobit.errors import ProbitError
@@ -31,21 +32,27 @@ class Equation:
     Attributes:
         computed: those of the outcomes that are expressions, not columns.
         declarations: by outcome, the kinds that the formula gives.
+        random: its random effects, which `right` does not have.
     """
 
     outcomes: list[str]
     right: str
     computed: list[str] = field(default_factory=list)
     declarations: dict[str, Declaration] = field(default_factory=dict)
+    random: list[RandomTerm] = field(default_factory=list)
 
     @cached_property
     def parts(self) -> list[SimpleFormula]:
         """The terms before the bar, and any after it."""
         return terms_of(self.right)
 
+    def on_the_right(self) -> list[SimpleFormula]:
+        """Those, and the terms before each random term's bar."""
+        return [*self.parts, *(terms_of(term.effects)[0] for term in self.random)]
+
     def inputs(self, columns: Collection[str]) -> list[str]:
         """The names that the terms read."""
-        return list(dict.fromkeys(name for terms in self.parts for name in sorted(variables(terms, columns))))
+        return list(dict.fromkeys(name for terms in self.on_the_right() for name in sorted(variables(terms, columns))))
 
     def sources(self, columns: Collection[str]) -> list[str]:
         """The names that the outcomes read."""
@@ -94,6 +101,7 @@ def reading(text: str) -> Iterator[None]:
     except Exception as error:  # Formulaic lets many kinds through.
         cause = (str(error) or type(error).__name__).splitlines()[0]
         advice = " Put a name with spaces or signs in backticks." * cause.startswith("Missing operator")
+        advice += " A random effect is a term of its own, as in y ~ x + (1 | group)." * cause.startswith("Operator `|`")
         raise ProbitError(f"Cannot read the formula at {text.strip()!r}: {cause}{advice}") from error
 
 
@@ -114,9 +122,11 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
         if text := "".join(tokens[1:]).strip():
             if len(parts := split(tokens[1:], "~")) != 2 or not all("".join(part).strip("~ \n") for part in parts):
                 raise ProbitError(f"The formula {text!r} {FORM}.")
-            require_no_stata(parts[0], parts[1][1:], known)
-            sides.append((_left_side(parts[0], columns, notes), parts[1][1:]))
+            fixed, random = separated(parts[1][1:], known)
+            require_no_stata(parts[0], fixed, known)
+            sides.append((replace(_left_side(parts[0], columns, notes), random=random), fixed))
     taken = {*reserved, *(name for left, _ in sides for name in [*left.sources(known), *left.limits(known)])}
+    taken |= {name for left, _ in sides for term in left.random for name in term.columns}
     others = [name for name in columns if name not in taken and not re.fullmatch(r"Unnamed: \d+", name)]
     equations, computed = [], [name for left, _ in sides for name in left.measured if name in left.computed]
     for left, tokens in sides:
@@ -124,8 +134,9 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
         right = _with_names(right, [name for name in computed if "`" not in name])
         if "." in tokens:
             notes.append(f"The dot stands for {listed(others) or 'no column'}.")
-        with reading(right):
-            notes += operators.examine(right)
+        for text in right, *(term.effects for term in left.random):
+            with reading(text):
+                notes += operators.examine(text)
         equations.append(replace(left, right=right))
     require_distinct(equations, known)
     _require_acyclic(equations)
@@ -221,6 +232,10 @@ def require_distinct(equations: list[Equation], columns: Collection[str]) -> Non
             raise ProbitError(f"{min(both)!r} is on both sides of an equation.")
         if moving := set(equation.limits(columns)) & {name for each in equations for name in each.sources(columns)}:
             raise ProbitError(f"A limit cannot depend on {min(moving)!r}, which is an outcome.")
+        for term in equation.random:
+            read = {*term.columns, *variables(terms_of(term.effects)[0], columns)}
+            if both := read & {name for each in equations for name in [*each.sources(columns), *each.outcomes]}:
+                raise ProbitError(f"A random term cannot use {min(both)!r}, which is an outcome.")
         seen.update(equation.outcomes)
     if not seen:
         raise ProbitError("The formula is empty. Write it as `y1 + y2 ~ x`.")
@@ -242,7 +257,7 @@ def _require_acyclic(equations: list[Equation]) -> None:
 def require_vetted(equations: list[Equation], origin: str) -> None:
     """Refuse a formula from elsewhere that would run more than the usual transforms."""
     if code := first_unvetted(
-        [terms for equation in equations for terms in [*equation.on_the_left(), *equation.parts]]
+        [terms for equation in equations for terms in [*equation.on_the_left(), *equation.on_the_right()]]
     ):
         raise ProbitError(
             f"The formula in {origin} would run the Python code {code!r}. If you trust it, say so with "

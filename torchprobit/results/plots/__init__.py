@@ -7,6 +7,7 @@ from torchprobit.results.plots.canvas import error_against_time, new_figure
 from torchprobit.results.plots.checks import convergence, patterns
 from torchprobit.results.plots.dependence import biplot, clusters, correlations
 from torchprobit.results.plots.effects import coefficients, margins
+from torchprobit.results.plots.groups import caterpillar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,6 +20,7 @@ PLOTS: dict[str, Callable[..., "Figure"]] = {
     "correlations": correlations,
     "clusters": clusters,
     "biplot": biplot,
+    "caterpillar": caterpillar,
     "convergence": convergence,
     "patterns": patterns,
 }

@@ -1,0 +1,189 @@
+"""A block of groups as stages of effects: the top of each group, and the levels inside it.
+
+The effects v are standard normal, and move a row's cells by c v. The loadings c are linear in theta.
+
+Shapes: n groups; R rows of p cells; and in a stage U units with Q effects each, and t parameters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchprobit.memory import require_memory
+from torchprobit.model import Observations
+from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effects.terms import Relationship
+
+#: The widths of a tile that are tried, beside the size of the largest unit. A tile costs about so many rows more.
+WIDTHS, COST_OF_A_TILE = (*range(1, 17), 24, 32, 64, 256, 1024), 4
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """Each unit's rows in tiles of one width, so that sums over units of any sizes are batched matrix products.
+
+    Attributes:
+        units: `[T]`, of each tile.
+        places: `[R]`, each row's among the tiles' rows; None if the rows already stand in that order.
+    """
+
+    n_units: int
+    width: int
+    units: Tensor
+    places: Tensor | None
+
+    @classmethod
+    def of(cls, units: Tensor) -> "Tiles":
+        """From each row's unit `[R]`, numbered from 0 with no gaps."""
+        sizes, order = units.bincount(), units.argsort(stable=True)
+        widths = sizes.new_tensor([*WIDTHS, int(sizes.max())])
+        distinct, repeats = sizes.unique(return_counts=True)
+        width = int(widths[((-(-distinct // widths[:, None]) * repeats).sum(1) * (widths + COST_OF_A_TILE)).argmin()])
+        counts = -(-sizes // width)
+        shifts = (counts.cumsum(0) - counts) * width - (sizes.cumsum(0) - sizes)
+        places = torch.empty_like(units).index_put_((order,), torch.arange(len(units), device=units.device))
+        return cls(len(sizes), width, torch.repeat_interleave(counts), places + shifts[units])
+
+    def tiled(self, rows: Tensor) -> Tensor:
+        """`[R, a, ...]` to `[T, width a, ...]`, filled up with zeros."""
+        if self.places is not None:
+            rows = rows.new_zeros(len(self.units) * self.width, *rows.shape[1:]).index_copy_(0, self.places, rows)
+        return rows.reshape(len(self.units), self.width * rows.shape[1], *rows.shape[2:])
+
+    def of_tiles(self, by_unit: Tensor, dim: int = 0) -> Tensor:
+        return by_unit if len(self.units) == self.n_units else by_unit.index_select(dim, self.units)
+
+    def summed(self, by_tile: Tensor, dim: int = 0) -> Tensor:
+        return by_tile if len(self.units) == self.n_units else summed(by_tile, self.units, self.n_units, dim)
+
+    def products(self, left: Tensor, right: Tensor) -> Tensor:
+        """`[U, i, j]`: the sums of left' right, from `[R, a, i]` and `[R, a, j]`."""
+        return self.summed(self.tiled(left).mT @ self.tiled(right))
+
+    def times(self, rows: Tensor, by_unit: Tensor) -> Tensor:
+        """`[R, a, j]`: each row's `[R, a, i]` times its unit's `[U, i, j]`."""
+        found = product(self.tiled(rows), self.of_tiles(by_unit)).view(-1, rows.shape[1], by_unit.shape[2])
+        return found if self.places is None else found[self.places]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Attributes:
+    parents: `[U]`, among the units of the stage above.
+    mixes: by term, `[R, m]`: each row's level as a combination of the m independent ones in its unit.
+    places: `[t]`, of its parameters among all D.
+    slopes, loadings: `[R, p, t, Q]`, of c by those; and c, `[R, p, Q]`.
+    """
+
+    tiles: Tiles
+    parents: Tensor
+    mixes: dict[int, Tensor]
+    places: Tensor
+    slopes: Tensor
+    loadings: Tensor
+
+    @property
+    def size(self) -> int:
+        return self.loadings.shape[2]
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """Attributes:
+    stages: from the top down. The rows stand in the tiles of the last.
+    rows: `[R]`, their places among the n m rows of the rectangle, and `is_real`, which are no filling of a tile.
+    """
+
+    stages: list[Stage]
+    rows: Tensor
+    is_real: Tensor
+
+    @classmethod
+    def of(cls, groups: Observations, space: EffectSpace, theta: Tensor, plan: Sequence[Sequence[int]]) -> "Hierarchy":
+        """For a rectangle, and the terms of each stage. The first and the last may have none."""
+        (n, cells), p, effects = groups.lower.shape, space.n_outcomes, groups._effects
+        assert effects is not None
+        is_kept = groups.bounded().view(n, -1, 2 * p).any(2)
+        is_kept[:, 0] = True  # Separation may have left a group with no edge.
+        (rows,), levels = is_kept.flatten().nonzero().T, effects.levels[:, ::p].flatten(0, 1)
+        units = [rows // (cells // p)]
+        for terms in plan[1:]:
+            units.append(levels[rows, terms[0]].unique(return_inverse=True)[1] if terms else units[-1])
+        last = Tiles.of(units[-1])
+        numbers = last.tiled(torch.arange(1, len(rows) + 1, device=rows.device)[:, None])
+        is_real, own = numbers.flatten() > 0, numbers.where(numbers > 0, numbers[:, :1]).flatten() - 1
+        rows, units = rows[own], [each[own] for each in units]
+        designs = [design.reshape(-1, p, design.shape[2])[rows] * is_real[:, None, None] for design in effects.designs]
+        stages = []
+        for depth, terms in enumerate(plan):
+            is_last = depth == len(plan) - 1
+            tiles = Tiles(last.n_units, last.width, last.units, None) if is_last else Tiles.of(units[depth])
+            parents = rows.new_zeros(tiles.n_units).index_put_((units[depth],), units[max(depth - 1, 0)])
+            mixes = {
+                term: theta.new_ones(len(rows), 1)
+                if depth
+                else _mix(units[0], levels[rows, term], effects.relationships[term])
+                for term in terms
+            }
+            places, slopes = _slopes(space, mixes, designs)
+            loadings = torch.einsum("rptq,t->rpq", slopes, theta[places])
+            stages.append(Stage(tiles, parents, mixes, places + space.n_coefficients, slopes, loadings))
+        return cls(stages, rows, is_real)
+
+    def of_rows(self, by_cell: Tensor) -> Tensor:
+        """From the rectangle's `[n, m p, ...]` to `[R, p, ...]`."""
+        return by_cell.flatten(0, 1).unflatten(0, (-1, self.stages[0].loadings.shape[1]))[self.rows]
+
+
+def _mix(groups: Tensor, levels: Tensor, relationship: Relationship | None) -> Tensor:
+    """`[R, m]` at the top, where a term has up to m levels in each group."""
+    distinct, own = levels.unique(return_inverse=True)
+    owners = torch.empty_like(distinct).index_put_((own,), groups)
+    counts, order = owners.bincount(), owners.argsort(stable=True)
+    places = order.argsort() - (counts.cumsum(0) - counts)[owners]
+    if relationship is None:
+        return one_hot(places[own], int(counts.max())).double()
+    members = distinct.new_full((len(counts), int(counts.max())), -1).index_put_((owners, places), distinct)
+    is_member = members >= 0
+    values, vectors = torch.linalg.eigh(relationship.among(members) * is_member[:, None] * is_member[..., None])
+    return (vectors * values.clamp(min=0).sqrt()[:, None])[groups, places[own]]
+
+
+def _slopes(space: EffectSpace, mixes: dict[int, Tensor], designs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The places `[t]` in theta of these terms' triangles, and the slopes `[R, p, t, Q]` of the loadings by them."""
+    like, numbers = designs[0], space.triangles(torch.arange(space.n_theta, device=designs[0].device))
+    sizes = [(len(numbers[term]), mix.shape[1]) for term, mix in mixes.items()]
+    shape = *like.shape[:2], sum(q * (q + 1) // 2 for q, _ in sizes), sum(q * m for q, m in sizes)
+    require_memory(32 * torch.Size(shape).numel(), f"{shape[3]:,} random effects on {shape[0]:,} rows", like.device)
+    slopes, places, first = like.new_zeros(shape), list[int](), 0
+    for (term, mix), (q, m) in zip(mixes.items(), sizes, strict=True):
+        columns = designs[term] @ like.new_tensor(space.terms[term].basis)
+        for a, b in torch.tril_indices(q, q).T.tolist():
+            slopes[:, :, len(places), first + b : first + q * m : q] = columns[..., a, None] * mix[:, None]
+            places.append(int(numbers[term][a, b]))
+        first += q * m
+    return like.new_tensor(places, dtype=torch.long), slopes
+
+
+def functionals(stage: Stage, space: EffectSpace, theta: Tensor) -> dict[int, Tensor]:
+    """By term, `[R, q, Q]`: each row's effects u as combinations of its unit's v."""
+    roots, found, first = space.roots(theta), {}, 0
+    for term, mix in stage.mixes.items():
+        own = (mix[:, None, :, None] * roots[term][:, None]).flatten(2)
+        found[term], first = pad(own, (first, stage.size - first - own.shape[2])), first + own.shape[2]
+    return found
+
+
+def summed(values: Tensor, owners: Tensor, count: int, dim: int = 0) -> Tensor:
+    """Added up along a dimension, into so many owners."""
+    shape = *values.shape[:dim], count, *values.shape[dim + 1 :]
+    index = owners.view(-1, *[1] * (values.ndim - dim - 1)).expand_as(values)
+    return values.new_zeros(shape).scatter_add_(dim, index, values)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Of batches of matrices. Where they meet in one number, an elementwise product is several times as quick."""
+    return left * right if left.shape[-1] == 1 else left @ right

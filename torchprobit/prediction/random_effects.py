@@ -1,0 +1,124 @@
+"""Random effects given the fitted responses, and draws of new ones."""
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchprobit.data.effects.groupings import Levels
+from torchprobit.inference.choosing import integrator_for
+from torchprobit.inference.e_step import Wanted, even_blocks
+from torchprobit.inference.effects.integrator import OverEffects
+from torchprobit.model import Observations, Parameters
+from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.model import Model
+from torchprobit.numerics.devices import on_host
+from torchprobit.numerics.modes import default_modes
+from torchprobit.prediction.regression import regressed_on_latent
+from torchprobit.prediction.rows import Rows
+from torchprobit.samplers import GHK
+from torchprobit.samplers.base import BLOCK_ELEMENTS
+
+
+@torch.no_grad()
+@default_modes()
+def predicted_effects(
+    rows: Rows, space: EffectSpace, point: Parameters, n_particles: int, generator: torch.Generator
+) -> pd.DataFrame:
+    """The `mean` and `sd` of each `effect` of each `level` of each `group`, given the fitted rows' responses."""
+    (linked, taken, *_), random = rows.linked(), rows.coding.random
+    assert random is not None
+    units = rows.units().iloc[taken.numpy()]
+    moments = _moments(Model.as_given(linked, space), space, point, n_particles, generator)
+    parts = []
+    for place, (term, own) in enumerate(zip(space.terms, moments.split([*map(len, space.terms)], dim=2), strict=True)):
+        assert linked._effects is not None
+        grouping, firsts = (
+            random.groupings[term.group],
+            np.unique(linked._effects.levels[:, 0, place], return_index=True)[1],
+        )
+        # The engine has each level's effects in units of its own variance in the relationship, and of the residual.
+        deviations = np.broadcast_to(np.sqrt(grouping.variances(units)), len(units))[firsts, None]
+        means, spreads = own[:, firsts].numpy() * deviations * space.units(term, point.locations()).numpy()
+        labels = grouping.labels(rows.units())[taken.numpy()][firsts]
+        index = pd.MultiIndex.from_product([[term.group], labels, term.names], names=["group", "level", "effect"])
+        parts.append(pd.DataFrame({"mean": means.ravel(), "sd": spreads.ravel()}, index))
+    return pd.concat(parts).reset_index()
+
+
+def _moments(
+    model: Model, space: EffectSpace, point: Parameters, n_particles: int, generator: torch.Generator
+) -> Tensor:
+    """`[2, N, Q]`: the mean and standard deviation of each row's effects."""
+    kind, found = (
+        integrator_for(model, point),
+        point.beta.new_zeros(2, len(model.observations), sum(map(len, space.terms))),
+    )
+    integrator, first = kind(GHK(), n_particles, generator), 0
+    integrator.prepare(model, point, Wanted())
+    for rectangle, _, members in model.rectangles:
+        assert members is not None
+        (n, cells), is_staged = rectangle.lower.shape, isinstance(integrator, OverEffects)
+        most = BLOCK_ELEMENTS // (cells * cells * found.shape[2])
+        for block in integrator.blocks(model.on(rectangle), Wanted()) if is_staged else even_blocks(n, most):
+            if isinstance(integrator, OverEffects):
+                place = slice(first + block.start, first + block.stop)
+                own = integrator.integral(model.on(rectangle[block]), point, place).moments()
+            else:
+                own = _by_regression(rectangle[block], space, point, n_particles, generator)
+            found[:, members[block][members[block] >= 0]] = own[:, members[block] >= 0]
+        first += n
+    return found
+
+
+def _by_regression(
+    groups: Observations, space: EffectSpace, point: Parameters, n_particles: int, generator: torch.Generator
+) -> Tensor:
+    """`[2, n, m, Q]` for a rectangle, from the moments of its latent vectors."""
+    effects, p, roots = groups._effects, space.n_outcomes, space.roots(space.values(point))
+    assert effects is not None
+    with_cells = [
+        correlations[:, ::p, None] * (design @ root @ root.T).mT[:, None]
+        for correlations, design, root in zip(effects.correlations, effects.designs, roots, strict=True)
+    ]
+    across, variances = torch.cat(with_cells, dim=2), torch.cat([root.square().sum(1) for root in roots])
+    found = regressed_on_latent(
+        groups.target(point), across.flatten(1, 2), variances.repeat(across.shape[1]), n_particles, generator
+    )
+    return found.unflatten(2, across.shape[1:3])
+
+
+def new_effects(
+    rows: Rows, nothing: Observations, point: Parameters, n_draws: int, generator: torch.Generator
+) -> Tensor:
+    """`[N, p, draws]`: what fresh effects for every level add to the rows' latent values."""
+    random, held = rows.coding.random, point._theta
+    assert random is not None
+    assert nothing._effects is not None
+    assert held is not None
+    assert isinstance(held.space, EffectSpace)
+    total = nothing.lower.new_zeros(*nothing.lower.shape, n_draws)
+    for levels, design, root in zip(
+        random.levels(rows.units()), nothing._effects.designs, held.space.roots(held.values), strict=True
+    ):
+        noise = total.new_empty(levels.codes.max() + 1, len(root), n_draws).normal_(generator=generator)
+        total += design @ root @ _related(noise, levels)[on_host(levels.codes)]
+    return total
+
+
+def _related(noise: Tensor, levels: Levels) -> Tensor:
+    """From independent normals `[levels, ...]` to those with the levels' correlations, families of one size at a time."""
+    if (matrix := levels.matrix) is None:
+        return noise
+    families, deviations = connected_components(matrix, directed=False)[1], np.sqrt(matrix.diagonal())
+    order = np.argsort(families, kind="stable")
+    sizes = np.bincount(families)[families[order]]
+    for size in np.unique(sizes):
+        members = order[sizes == size].reshape(-1, size)
+        a, b = (each.ravel() for each in np.broadcast_arrays(members[:, :, None], members[:, None]))
+        correlations = on_host(np.ravel(matrix[a, b]) / (deviations[a] * deviations[b])).view(-1, size, size)
+        values, vectors = torch.linalg.eigh(correlations)
+        own = noise[places := on_host(members)]
+        noise[places] = (vectors * values.clamp(min=0).sqrt()[:, None] @ own.flatten(2)).view_as(own)
+    return noise
