@@ -2,8 +2,9 @@
 
 from torchprobit import kernels
 from torchprobit.errors import ProbitError
+from torchprobit.inference.alike import ExactPartlyAlike, PartlyAlike
 from torchprobit.inference.e_step import Integrator, Task
-from torchprobit.inference.effects.integrator import ExactOverEffects, OverEffects
+from torchprobit.inference.effects.integrator import ExactOverEffects, OverEffects, stages_of
 from torchprobit.inference.factors.integrator import OverFactors
 from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, PartlyExact, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
@@ -24,8 +25,10 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     OneFactor,
     LinearGivenPoints,
     ExactOverEffects,
+    ExactPartlyAlike,
     ExactPathwise,
     OverEffects,
+    PartlyAlike,
     OverFactors,
     Pathwise,
     PartlyExact,
@@ -84,12 +87,12 @@ def _too_many_effects(task: Task, space: EffectSpace) -> ProbitError:
         return _too_large(model.most_cells, "A chooser has one for each choice and each alternative but the base.")
     if task.sampler._algorithm != "ghk":
         return needs_default_method(model.most_cells)
-    top = OverEffects.plan(model)[0]
+    (top, *_), n_effects = stages_of(model)
     levels = {space.terms[term].group: effects.nesting.most_levels[term] for term in top}
     named = " and ".join(f"{count:,} level{'s' * (count > 1)} of {group}" for group, count in levels.items())
     other = f" A family may instead have up to {MOST_RELATIVES:,} responses, and this has {model.most_cells:,}."
     return ProbitError(
-        f"The terms in {', '.join(dict.fromkeys(term.group for term in space.terms))} link {effects.nesting.n_effects(top):,} "
+        f"The terms in {', '.join(dict.fromkeys(term.group for term in space.terms))} link {n_effects:,} "
         f"random effects that must be integrated together, from {named}. The limit is {MOST_AT_THE_TOP}, beside those "
         f"of the term with the most levels.{other * model.has_relatives} Make a term with few levels a fixed factor, "
         "or fit parts of the table."

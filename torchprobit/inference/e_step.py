@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.information import DenseInformation, Information
 from torchprobit.model import Moments, Parameters
+from torchprobit.model.groups import Rectangle
 from torchprobit.model.model import Model
 from torchprobit.model.structures import Structure
 from torchprobit.numerics.threads import Streams, in_order
@@ -143,6 +144,10 @@ class Integrator(ABC):
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:  # noqa: B027
         """Settle what all blocks share."""
 
+    def parts(self, model: Model) -> list[Rectangle]:
+        """The groups, in the rectangles that it can take together."""
+        return model.rectangles if self.most_exact is None else model.parts(self.most_exact)
+
     @abstractmethod
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         """Of its rows, each of which is a group."""
@@ -178,7 +183,7 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
     repeats = wanted.noise and not (integrator.is_exact or integrator.measures_noise)
     stride, jobs, before = max(1, model.total_groups() // REPEATED_GROUPS) if repeats else 0, [], 0
     integrator.prepare(model, point, wanted)
-    for rectangle in model.rectangles if integrator.most_exact is None else model.parts(integrator.most_exact):
+    for rectangle in integrator.parts(model):
         jobs += [(rectangle, rows, before) for rows in integrator.blocks(model.on(rectangle.observations), wanted)]
         before += len(rectangle.groups)
 

@@ -26,18 +26,24 @@ from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import block_elements
+from torchprobit.samplers.ghk import fused
+from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
-#: The step for the information, in latent units or as a share of the covariance.
-STEP = 1e-6
 #: Louis's terms take one product for each two entries of sigma. So many of those cost as much as one coordinate here.
 PRODUCTS_FOR_A_COORDINATE = 4000
 #: The information takes at least so many particles in all, up to so many for each group.
 CHEAP_PARTICLES, MOST_CHEAP = 2**16, 512
+#: The compiled kernel takes blocks that are so many times as large.
+COMPILED_BLOCKS = 16
+#: Those of a block, by what its points leave: the number of coordinates, and the degrees of freedom.
+Plans = dict[tuple[int, float], Plan]
 
 
 class Pathwise(Integrator):
     for_information = 0
+    #: For the information, in latent units or as a share of the covariance. GHK's slopes have six digits.
+    step = 2e-4
 
     @classmethod
     def takes(cls, task: Task) -> bool:
@@ -67,14 +73,18 @@ class Pathwise(Integrator):
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         n, p = (lower := rectangle.observations.lower).shape
         for_each = p * max(self.n_particles, self.for_information // 2, p * len(rectangle.space) // 8, 16)
-        return even_blocks(n, block_elements(lower.device) // for_each)
+        # The kernel keeps no particles, and each block costs many small steps.
+        is_compiled = (
+            not self.is_exact and fused.can_fuse(rectangle.observations) and not rectangle.observations.family.n_radii
+        )
+        return even_blocks(n, block_elements(lower.device) * (COMPILED_BLOCKS if is_compiled else 1) // for_each)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         moves = dense_movement(batch, point)
         (n, p), k, weights = moves.lower.shape, batch.space.n_coefficients, batch.observations.weights
         generator = None if self.is_exact else self.streams[rows]
         edges, sigma = torch.stack([moves.lower, moves.upper], dim=2), moves.numbers.expand(n, p, p)
-        edge_slopes, root = moves.edge_slopes(), cholesky(moves.numbers)
+        edge_slopes, root, plans = moves.edge_slopes(), cholesky(moves.numbers), Plans()
 
         def derivatives(boxes: Sequence[tuple[Tensor, Tensor]], count: int) -> tuple[Tensor, ...]:
             """For S versions of the edges and sigma: `[S, n]`, the scores `[S, n, D]`, and the first's by both."""
@@ -82,7 +92,7 @@ class Pathwise(Integrator):
             with torch.enable_grad():
                 zeros, dof = torch.zeros_like(moves.lower), batch.observations.dof
                 targets = [Target(zeros, matrix, own[..., 0], own[..., 1], dof) for own, matrix in leaves]
-                integrate = partial(self._log_probs, batch.has_points, count, generator)
+                integrate = partial(self._log_probs, batch.has_points, count, generator, plans)
                 log_probs = log_probs_given_points(targets, integrate) if batch.has_points else integrate(targets)
                 found = torch.autograd.grad(log_probs.sum(), [part for box in leaves for part in box])
             by_edge, by_sigma = torch.stack(found[::2]), torch.stack(found[1::2])
@@ -95,8 +105,11 @@ class Pathwise(Integrator):
         tangents = moves.slopes.movedim(-1, 0)
         sizes = torch.cholesky_solve(tangents, root).abs().flatten(1).amax(1)
         least_scale = min(1.0, float(batch.observations._scale_of_each(point).min()))
-        steps = STEP / pad(sizes.where(sizes > 0, 1.0), (k, 0), value=1 / least_scale)
-        boxes = [(edges, sigma), *((edges + STEP * least_scale * slopes, sigma) for slopes in edge_slopes.unbind(3))]
+        steps = self.step / pad(sizes.where(sizes > 0, 1.0), (k, 0), value=1 / least_scale)
+        boxes = [
+            (edges, sigma),
+            *((edges + self.step * least_scale * slopes, sigma) for slopes in edge_slopes.unbind(3)),
+        ]
         boxes += [(edges, sigma + step * tangent) for step, tangent in zip(steps[k:], tangents, strict=True)]
         halves = []
         for _ in range(1 if self.is_exact else 2):
@@ -106,19 +119,25 @@ class Pathwise(Integrator):
         return Terms(log_prob=log_prob, scores=scores, second_order=[torch.stack(halves).expand(2, -1, -1)])
 
     def _log_probs(
-        self, has_points: bool, n_particles: int, generator: torch.Generator | None, targets: list[Target]
+        self, has_points: bool, n_particles: int, generator: torch.Generator | None, plans: Plans, targets: list[Target]
     ) -> Tensor:
         if self.is_exact or (has_points and is_easily_left(targets[0])):
             return torch.stack([*map(exact_log_prob, targets)])
-        assert isinstance(self.sampler, GHK)
         assert generator is not None
-        return smooth_log_probs(targets, n_particles, generator, self.sampler.tilt)
+
+        def planner(target: Target) -> Plan:
+            assert isinstance(self.sampler, GHK)
+            if (key := (target.mean.shape[1], target.dof)) not in plans:
+                plans[key] = make_plan(target, self.sampler.tilt)
+            return plans[key]
+
+        return smooth_log_probs(targets, n_particles, generator, planner, is_single=True)
 
 
 class ExactPathwise(Pathwise):
     """The same by quadrature, for groups of up to three beside any points; of a Student t, for one beside them."""
 
-    is_exact, rounding = True, 1e-12
+    is_exact, rounding, step = True, 1e-12, 1e-6
 
     @classmethod
     def takes(cls, task: Task) -> bool:

@@ -1,6 +1,7 @@
 """The same data in other rows: identical ones merged, and heavy ones split so that particles follow weight."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -40,17 +41,24 @@ class Merging(ABC):
 
     def merge_identical_rows(self) -> Self:
         """The same data with each distinct row once, and the weights added up."""
-        # One number for each row is far quicker to sort than the rows, which are then compared with their neighbours.
-        parts = [part.flatten(1) for part in self._identifying_parts()]
-        key = self.weights.new_zeros(len(self.weights))
-        for i, part in enumerate(parts):
-            factors = torch.arange(1, part.shape[1] + 1, device=part.device).double().square().mul(i + 1.1).sin()
-            key += torch.cat([block.double().atan() @ factors for block in part.split(BLOCK_ROWS)])
-        sorted_key, order = key.sort(stable=True)
-        tied = (sorted_key.diff().abs() < 1e-12).nonzero()[:, 0]
-        same = torch.stack([(part[order[tied]] == part[order[tied + 1]]).all(1) for part in parts]).all(0)
-        if not same.any():
+        kinds = identical_rows(self._identifying_parts())
+        if (count := int(kinds.max()) + 1) == len(kinds):
             return self
-        first = torch.ones_like(order, dtype=torch.bool).index_fill_(0, tied[same] + 1, False)
-        weights = self.weights.new_zeros(int(first.sum())).index_add_(0, first.cumsum(0) - 1, self.weights[order])
-        return self._reweighted(order[first], weights)
+        rows = torch.arange(len(kinds), device=kinds.device)
+        firsts = kinds.new_zeros(count).scatter_reduce_(0, kinds, rows, "amin", include_self=False)
+        return self._reweighted(firsts, self.weights.new_zeros(count).index_add_(0, kinds, self.weights))
+
+
+def identical_rows(parts: Sequence[Tensor]) -> Tensor:
+    """`[N]` from 0, which is equal for rows that are the same in all of these `[N, ...]`."""
+    # One number for each row is far quicker to sort than the rows, which are then compared with their neighbours.
+    parts = [part.flatten(1) for part in parts]
+    key = parts[0].new_zeros(len(parts[0]), dtype=torch.float64)
+    for i, part in enumerate(parts):
+        factors = torch.arange(1, part.shape[1] + 1, device=part.device).double().square().mul(i + 1.1).sin()
+        key += torch.cat([block.double().atan() @ factors for block in part.split(BLOCK_ROWS)])
+    sorted_key, order = key.sort(stable=True)
+    tied = (sorted_key.diff().abs() < 1e-12).nonzero()[:, 0]
+    same = torch.stack([(part[order[tied]] == part[order[tied + 1]]).all(1) for part in parts]).all(0)
+    is_first = torch.ones_like(order).index_fill_(0, tied[same] + 1, 0)
+    return torch.empty_like(order).index_put_((order,), is_first.cumsum(0) - 1)

@@ -15,6 +15,7 @@ from torchprobit.model.prior import WeakPrior
 from torchprobit.model.pull import Pull
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
+from torchprobit.model.structures import MOST_DENSE
 from torchprobit.model.sufficient import with_sufficient_rows
 from torchprobit.model.target import Target
 
@@ -163,7 +164,8 @@ class Model:
 
     def first_target(self, parameters: Parameters) -> Target:
         """Of one group, at the user's parameters: an example of what a sampler will be given."""
-        rows = self.rectangles[0].observations
+        is_large = self.observations._effects is not None and self.most_cells > MOST_DENSE  # It gets one row.
+        rows = replace(self.observations, groups=None) if is_large else self.rectangles[0].observations
         first = int(rows._points().sum(1).argmin())
         return self.on(rows[first : first + 1]).to_integrate(self.basis.working(parameters))[0]
 

@@ -93,9 +93,11 @@ def log_interval_mass(lower: Tensor, upper: Tensor, width: Tensor | None = None)
 
 def edge_log_mass(edges: Tensor, signs: Tensor) -> Tensor:
     """`[..., M]`, of intervals whose edges `[..., E, M]` have these signs `[..., E, 1]`, as in `finite_edges`."""
-    if edges.shape[-2] == 1 and (upper := edges * signs).amin() > -30:
-        # Where there is no edge this takes the mass of one far above.
-        return upper.add_(40 * (signs == 0)).mul_(-SQRT_HALF).erfc_().mul_(0.5).log_()[..., 0, :]
+    if edges.shape[-2] == 1:  # Where there is none, one far above stands in.
+        upper = torch.addcmul(40 * (signs == 0).to(edges), edges, signs)[..., 0, :]
+        if upper.amin() > -30:
+            return upper.mul_(-SQRT_HALF).erfc_().mul_(0.5).log_()
+        return cdf(upper.clamp(min=-30)).log_().masked_scatter_(far := upper <= -30, torch.special.log_ndtr(upper[far]))
     lower = edges[..., 0, :].where(signs[..., 0, :] < 0, -math.inf)
     return log_interval_mass(lower, edges[..., -1, :].where(signs[..., -1, :] > 0, math.inf))
 

@@ -64,7 +64,7 @@ def _moments(
         for block in integrator.blocks(model.on(rectangle), Wanted()) if is_staged else even_blocks(n, most):
             if isinstance(integrator, OverEffects):
                 place = slice(first + block.start, first + block.stop)
-                own = integrator.integral(model.on(rectangle[block]), point, place).moments()
+                own = integrator.integral(model.on(rectangle[block]), point, place)[0].moments()
             else:
                 own = _by_regression(rectangle[block], space, point, n_particles, generator)
             found[:, members[block][members[block] >= 0]] = own[:, members[block] >= 0]

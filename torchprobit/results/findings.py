@@ -19,6 +19,8 @@ from torchprobit.options import option
 from torchprobit.training.method import Estimate
 
 MOST_NAMED = 10
+#: In log-likelihood.
+UNRESOLVED = 0.05
 
 
 class Findings:
@@ -51,9 +53,15 @@ class Findings:
         self.singular = space.at_an_end(estimate.parameters) if isinstance(space, EffectSpace) else []
 
     @property
+    def is_unresolved(self) -> bool:
+        """Whether a quadrature ran out of nodes."""
+        integrator = self.estimate._integrator
+        return integrator is not None and integrator.is_exact and self.estimate.loglik_mc_se > UNRESOLVED
+
+    @property
     def converged(self) -> bool:
         estimate, selected = self.estimate, {effect for _, effect in self.problem.observations._links}
-        if self.diverging or self.empty_cells:
+        if self.diverging or self.empty_cells or self.is_unresolved:
             return False
         # A switching regression never shows its two regimes together. That is its design, and no fault of the fit.
         regimes = [place for place in self.apart if set(self.pairs[place]) <= selected and self.problem.coding.measures]
@@ -107,6 +115,9 @@ class Findings:
             found.append(
                 NotConvergedWarning(f"The fit was not at the maximum after {estimate.iterations} iterations. {advice}")
             )
+        if self.is_unresolved:
+            cause = "The effects vary so much that quadrature did not settle, and the log-likelihood may be out by"
+            found.append(NotConvergedWarning(f"{cause} {estimate.loglik_mc_se:.2f}. Try {option('prior', 'weak')}."))
         return found + self._other_maxima() + self._few_clusters()
 
     def _without_variance(self) -> list[ProbitWarning]:

@@ -19,7 +19,7 @@ from torchprobit.model.pull import Pull
 from torchprobit.model.space import NEARLY_SINGULAR
 from torchprobit.training.method import Maximum
 from torchprobit.training.refitting import NULL_PARTICLES, Climber, Summit
-from torchprobit.training.start import generalised_residuals
+from torchprobit.training.start import LARGEST_MOVE, generalised_residuals
 from torchprobit.training.trust_region import SIGNIFICANT
 
 #: The correlation at which the other climbs begin. For each unit of weight, the stiffness that holds it about there.
@@ -28,8 +28,6 @@ FAR, STIFFNESS = 0.9, 1e3
 MOST_LINKS, MOST_ROWS = 4, 2048
 #: Two maxima are the same unless they differ by this much in some correlation, and in log-likelihood.
 APART, LOWER = 0.05, 0.01
-#: In working coordinates, a coefficient that moves further on some of the rows is one that they separate.
-LARGEST_MOVE = 4.0
 
 
 def best_start(model: Model, start: Parameters) -> tuple[Parameters, list[Maximum]]:

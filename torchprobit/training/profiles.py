@@ -38,6 +38,8 @@ PRECISION, FEWEST_PARTICLES, MOST_PARTICLES = 0.02, 64, 4096
 #: Over the square of the parameter's scale, or of its move if that is less. It then misses its target by a share of
 #: that length which is about 4 / STIFFNESS.
 STIFFNESS = 1e4
+#: For a function of several parameters, whose valley is curved. Steps can follow that only if it is wide.
+CURVED_STIFFNESS = 300
 #: The search ends by interpolation when r is this near the quantile.
 NEAR_QUANTILE = 0.02
 #: A parameter that may go so many times its scale has no limit.
@@ -205,8 +207,8 @@ class _Path:
 
 def _holding(model: Model, place: int, value: float, scale: float) -> Model:
     like = model.observations.weights
-    stiffness = like.new_tensor([STIFFNESS / scale**2 / model.unit])
     quantities = model.space.quantities if isinstance(model.space, EffectSpace) else None
+    stiffness = like.new_tensor([(STIFFNESS if quantities is None else CURVED_STIFFNESS) / scale**2 / model.unit])
     return replace(
         model, pull=Pull(like.new_tensor([place], dtype=torch.long), like.new_tensor([value]), stiffness, quantities)
     )

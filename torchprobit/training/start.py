@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError, choose
+from torchprobit.inference.choosing import integrator_for
 from torchprobit.inference.independence import independent_probits
 from torchprobit.model.covariances import AR1
 from torchprobit.model.covariances.checks import require_true_slopes, usable_start
@@ -21,6 +22,7 @@ from torchprobit.model.scales import Scales
 from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import hermite_means, log_interval_mass
+from torchprobit.training.refitting import NULL_PARTICLES, Climber
 
 MAX_BENDS, POWER_ROUNDS = 200, 25
 SERIES_TERMS = 6
@@ -29,6 +31,10 @@ SMALLEST_EIGENVALUE = 0.05
 LEAST_UNIQUENESS = 0.3
 #: An axis that has this share of the last factor's variance may belong to a higher maximum.
 RIVAL, MOST_RIVALS = 0.4, 2
+#: A start for random effects is fitted to every so many groups, but to no fewer than these.
+LONGEST_STRIDE, ROUGH_GROUPS = 32, 2000
+#: In working coordinates, a coefficient that moves further on some of the rows is one that they separate.
+LARGEST_MOVE = 4.0
 
 
 def starting_values(
@@ -63,7 +69,10 @@ def starting_values(
 
 
 def _with_effects(model: Model, space: EffectSpace, apart: Parameters, pairwise: bool) -> Parameters:
-    """Each outcome keeps about the probabilities, or the variance, that it has in the independent fit."""
+    """Each outcome keeps about the probabilities, or the variance, that it has in the independent fit.
+
+    Of very many groups, a fit to some then saves most of the steps on all of them.
+    """
     rows, residual = model.observations, space.residual
     theta = _thetas(replace(model, space=residual), apart, pairwise)[0] if residual.n_theta else apart.beta[:0]
     growth, owner = (1 + FIRST_DEVIATION**2) ** 0.5, rows.design.owner
@@ -72,7 +81,14 @@ def _with_effects(model: Model, space: EffectSpace, apart: Parameters, pairwise:
         1 - is_measured[0 if owner is None else owner.clamp(max=len(is_measured) - 1)].double()
     )
     locations = torch.cat([beta, apart.cuts() * growth, apart._scales / growth])
-    return space.unpack(torch.cat([locations, space.with_first_effects(theta)]))
+    point = space.unpack(torch.cat([locations, space.with_first_effects(theta)]))
+    if not pairwise or (stride := min(model.total_groups() // ROUGH_GROUPS, LONGEST_STRIDE)) < 4:
+        return point
+    assert rows.groups is not None
+    some = model[rows.groups % stride == 0]
+    summit = Climber(integrator_for(some, point), NULL_PARTICLES, enough=1.0)(some, point)
+    is_near = (summit.here.parameters.locations() - locations).abs().max() < LARGEST_MOVE
+    return space.off_zero(summit.here.parameters) if summit.is_reached and is_near else point
 
 
 def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:

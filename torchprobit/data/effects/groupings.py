@@ -117,7 +117,9 @@ class Family(Related):
         return relationships.of_pedigree(self.pedigree)
 
     def _whole(self, units: pd.DataFrame) -> tuple[list[str], sparse.csr_array]:
-        is_new = np.array([person is not None and person not in self.pedigree for person in self.labels(units)])
+        is_new = np.array(
+            [person is not None and person not in self.pedigree for person in self.labels(units).tolist()]
+        )
         if not (is_new.any() and set(self.columns) <= set(units.columns)):
             return self._as_fitted
         return relationships.of_pedigree(relationships.pedigree_of(units[self.columns][is_new])[0] | self.pedigree)

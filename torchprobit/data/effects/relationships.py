@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
@@ -93,36 +92,39 @@ def pedigree_of(people: pd.DataFrame) -> tuple[Pedigree, list[str]]:
 
 def of_pedigree(pedigree: Pedigree) -> tuple[list[str], sparse.csr_array]:
     """The people, parents first, and twice their kinships, a generation at a time (Henderson 1976)."""
-    generations = _generations(pedigree)
-    people = [person for generation in generations for person in generation]
-    places = {person: place for place, person in enumerate(people)}
-    matrix = _diagonal(np.ones(len(generations[0])))
-    for generation in generations[1:]:
-        links = [(i, places[parent]) for i, person in enumerate(generation) for parent in pedigree[person] if parent]
-        children, parents = np.array(links).T
-        descent = sparse.csr_array((np.full(len(links), 0.5), (children, parents)), (len(generation), matrix.shape[0]))
-        _require_few(matrix.nnz + 2 * np.diff(matrix.indptr)[parents].sum())
+    people = pd.Index([*pedigree], dtype=object)
+    parents = people.get_indexer(
+        pd.Index([parent for own in pedigree.values() for parent in own], dtype=object)
+    ).reshape(-1, 2)
+    founders, *later = generations = _generations(people, parents)
+    order = np.concatenate(generations)
+    places, matrix = order.argsort(), _diagonal(np.ones(len(founders)))
+    for generation in later:
+        children, sides = np.nonzero(parents[generation] >= 0)
+        own = places[parents[generation[children], sides]]
+        descent = sparse.csr_array((np.full(len(own), 0.5), (children, own)), (len(generation), matrix.shape[0]))
+        _require_few(matrix.nnz + 2 * np.diff(matrix.indptr)[own].sum())
         with_earlier = descent @ matrix
-        _require_few(np.bincount(parents, minlength=matrix.shape[0])[with_earlier.indices].sum())
+        _require_few(np.bincount(own, minlength=matrix.shape[0])[with_earlier.indices].sum())
         # A child's own variance adds what it does not inherit, which is less if its parents are inbred.
         among = with_earlier @ descent.T + _diagonal(1 - descent @ matrix.diagonal() / 2)
         matrix = sparse.csr_array(sparse.bmat([[matrix, with_earlier.T], [with_earlier, among]]))
-    return people, matrix
+    return people[order].tolist(), matrix
 
 
-def _generations(pedigree: Pedigree) -> list[list[str]]:
-    sorter, found = TopologicalSorter({person: [*filter(None, parents)] for person, parents in pedigree.items()}), []
-    try:
-        sorter.prepare()
-    except CycleError as error:
-        line = error.args[1]
-        raise ProbitError(
-            f"In the pedigree, {line[0]} is their own ancestor: {' is a parent of '.join(line)}."
-        ) from None
-    while sorter.is_active():
-        found.append([*sorter.get_ready()])
-        sorter.done(*found[-1])
-    return found
+def _generations(people: pd.Index, parents: np.ndarray) -> list[np.ndarray]:
+    """The places of each one's people, given those of everyone's parents `[n, 2]`, with -1 for none."""
+    is_placed, found = np.arange(len(people) + 1) == len(people), []
+    while len(ready := np.flatnonzero(~is_placed[:-1] & is_placed[parents].all(1))):
+        is_placed[ready] = True
+        found.append(ready)
+    if is_placed.all():
+        return found
+    line = [int(is_placed.argmin())]
+    while line[-1] not in line[:-1]:
+        line.append(next(parent for parent in parents[line[-1]] if not is_placed[parent]))
+    names = people[line[line.index(line[-1]) :]]
+    raise ProbitError(f"In the pedigree, {names[0]} is their own ancestor: {' is a child of '.join(names)}.")
 
 
 def _require_few(n_pairs: int) -> None:

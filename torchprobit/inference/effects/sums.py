@@ -47,11 +47,12 @@ class Integrand:
 
 class Sums(NamedTuple):
     """Attributes:
-    scores: `[K, n, D]`, given each of the top's nodes.
+    log_terms, scores: `[K, n]`, as in Nodes; and `[K, n, D]`, given each of the top's nodes.
     information: `[D, D]`, the weighted sum of that given each.
     by_variable: `[R, V]`, the weighted slopes by the rows' variables.
     """
 
+    log_terms: Tensor
     scores: Tensor
     information: Tensor
     by_variable: Tensor
@@ -134,7 +135,7 @@ class Nodes:
             deviations = (scores - mean).mul_(weights[depth].sqrt()[..., None]).flatten(0, 2)
             information -= deviations.T @ deviations
             scores = self._of_parents(depth, mean[:, :, 0])
-        found = Sums(scores[0].transpose(0, 1), information, by_variable.sum(0))
+        found = Sums(self.log_terms, scores[0].transpose(0, 1), information, by_variable.sum(0))
         if transport is None or moves is None:
             return found
         return self._transported(found, of_top, by_variable.unflatten(0, (len(of_top), -1)).sum(1), transport, moves)
@@ -185,7 +186,7 @@ class Nodes:
         across = torch.einsum("ntqk,knqd->td", by_move, moves)
         information[top.places] += across
         information[:, top.places] += across.T
-        return Sums(scores, information, found.by_variable)
+        return found._replace(scores=scores, information=information)
 
 
 def _spread(root: Tensor, nodes: Tensor) -> Tensor:

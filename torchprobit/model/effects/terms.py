@@ -73,6 +73,7 @@ class Effects:
         relationships: None for a term whose levels are independent.
         nesting: that of all the rows, once they are in groups.
         contrasts: `[N, rows, b, b]`, of a group's choices, which the design then has in it.
+        are_alike: whether the groups are known to have the same covariance.
     """
 
     terms: tuple[Term, ...]
@@ -81,6 +82,7 @@ class Effects:
     relationships: tuple[Relationship | None, ...]
     nesting: Nesting | None = None
     contrasts: Tensor | None = None
+    are_alike: bool = False
 
     def __getitem__(self, rows: slice | Tensor) -> Self:
         contrasts = None if self.contrasts is None else self.contrasts[rows]

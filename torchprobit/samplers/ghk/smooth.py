@@ -5,34 +5,53 @@ sweep back through the coordinates gives its derivatives by those, and autograd 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchprobit import kernels
 from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
+from torchprobit.numerics.compiled import LANES, ran
 from torchprobit.numerics.normal import interval_slopes, log_interval_mass, over
 from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.points import plan_points
 
+#: Single precision takes a plan with no steeper slope and no narrower interval. An infinite edge stands this far away.
+STEEPEST, NARROWEST, FAR = 30.0, 0.02, 1e4
+
+
+def _tilted_plan(target: Target) -> Plan:
+    return make_plan(target, tilt=True)
+
 
 def smooth_log_probs(
-    targets: Sequence[Target], n_particles: int, generator: torch.Generator, tilt: bool = True
+    targets: Sequence[Target],
+    n_particles: int,
+    generator: torch.Generator,
+    planner: Callable[[Target], Plan] = _tilted_plan,
+    is_single: bool = False,
 ) -> Tensor:
-    """Log probabilities `[S, N]` of S float64 targets that hardly differ, all with the first one's random numbers."""
+    """Log probabilities `[S, N]` of S float64 targets that hardly differ, all with the first one's random numbers.
+
+    If it `is_single`, they and their slopes may have only six digits, and are many times as quick.
+    """
     if is_univariate_normal(targets[0]):
         return torch.stack([univariate_log_prob(target) for target in targets])
     with torch.no_grad():
-        anchor = make_plan(targets[0], tilt)
-        points = plan_points(anchor, n_particles, generator)
+        anchor = planner(targets[0])
+        is_single = is_single and _suits_single(anchor, n_particles)
+        uniforms, radii = plan_points(anchor.to(torch.float32) if is_single else anchor, n_particles, generator)
+        uniforms = uniforms.contiguous() if is_single else uniforms
     log_probs = []
     for target in targets:
         live = _plan_for(target, anchor)
         with torch.no_grad():
-            log_prob, derivatives = _with_derivatives(live, *points)
+            found = _in_single(live, uniforms) if is_single else None
+            log_prob, derivatives = found or _with_derivatives(live, uniforms.double(), radii)
         log_probs.append(log_prob + _first_order(derivatives, (live.slopes, live.upper, live.width)))
     return torch.stack(log_probs)
 
@@ -87,6 +106,29 @@ def _with_derivatives(plan: Plan, uniforms: Tensor, radii: Radii) -> tuple[Tenso
     by_upper, by_width = (part.mul_(weights) for part in (by_upper, by_width))
     log_prob = log_weights.logsumexp(1) + plan.log_constant() - math.log(draws.shape[2])
     return log_prob, [-by_upper @ x.mT, stretched(by_upper).sum(2), stretched(by_width).sum(2)]
+
+
+def _suits_single(plan: Plan, n_particles: int) -> bool:
+    is_possible = (
+        plan.tilt.device.type == "cpu" and kernels.are_enabled() and not (plan.family.n_radii or n_particles % LANES)
+    )
+    return is_possible and bool(plan.slopes.abs().max() < STEEPEST and plan.width.min() > NARROWEST)
+
+
+def _in_single(plan: Plan, uniforms: Tensor) -> tuple[Tensor, list[Tensor]] | None:
+    """The same by the compiled kernel; None if some row is too unlikely for it."""
+    figures, by_edge, by_slope = (
+        plan.tilt.new_empty(2, len(uniforms)),
+        plan.tilt.new_empty(2, *plan.tilt.shape),
+        plan.tilt.new_zeros(plan.slopes.shape),
+    )
+    parts = plan.slopes.float(), torch.stack([plan.lower, plan.upper]).clamp_(-FAR, FAR).float(), plan.tilt.float()
+    if not (
+        ran("sweep", *parts, uniforms, plan.two_sided, figures, by_edge, by_slope, module="smooth")
+        and figures[1].max() < 1e-7
+    ):
+        return None
+    return figures[0] + plan.log_constant(), [by_slope, *by_edge]
 
 
 def _density_ratio(edge: Tensor, draws: Tensor) -> Tensor:
