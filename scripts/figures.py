@@ -58,6 +58,10 @@ def factors() -> None:
         names[name].savefig(IMAGES / f"{name}.png", dpi=75)
 
 
+def groups() -> None:
+    run_python("random-effects")["figure"].savefig(IMAGES / "caterpillar.png", dpi=90)
+
+
 def kernel() -> None:
     for name, text in re.findall(r"`(\S+)`:\n\n```\w+\n(.*?)```", (DOCS / "kernel-tutorial.md").read_text(), re.DOTALL):
         Path(name).parent.mkdir(parents=True, exist_ok=True)

@@ -19,7 +19,19 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 @pytest.mark.parametrize(
-    "page", ["../README", "tutorial", "results", "responses", "mixed", "truncated", "data", "covariances"]
+    "page",
+    [
+        "../README",
+        "tutorial",
+        "results",
+        "responses",
+        "mixed",
+        "truncated",
+        "data",
+        "covariances",
+        "random-effects",
+        "relatives",
+    ],
 )
 def test_the_docs_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -27,8 +39,8 @@ def test_the_docs_examples_run(page, tmp_path, monkeypatch):
     assert blocks
     for block in blocks:
         exec(block, names)
-    if page == "mixed":
-        shown = re.search(r"```text\n(.*?)```", (DOCS / "mixed.md").read_text(), re.DOTALL)[1].splitlines()
+    if page in ("mixed", "random-effects", "relatives"):
+        shown = re.search(r"```text\n(.*?)```", (DOCS / f"{page}.md").read_text(), re.DOTALL)[1].splitlines()
         assert set(shown) - {"..."} <= set(names["result"].summary().splitlines())
     if page == "tutorial":
         assert (tmp_path / "coefficients.png").stat().st_size > 1000

@@ -44,6 +44,11 @@ class Grouping:
 
     def variances(self, units: pd.DataFrame) -> np.ndarray | float:
         """`[N]`, the matrix's diagonal. It needs none of the columns, and is then that of a new level."""
+        return self.usual_variance
+
+    @property
+    def usual_variance(self) -> float:
+        """That of a new level, for which the shares of variance are given."""
         return 1.0
 
     def record(self) -> dict[str, Any]:
@@ -85,13 +90,13 @@ class Related(Grouping):
         codes = np.where(codes < 0, len(labels) + np.cumsum(codes < 0) - 1, codes)
         (rows,), is_new = np.nonzero(places >= 0), places < 0
         picks = sparse.csr_array((np.ones(len(rows)), (rows, places[rows])), shape=(len(places), len(known)))
-        return Levels(codes, sparse.csr_array(picks @ matrix @ picks.T + sparse.diags(is_new * self._new_variance)))
+        return Levels(codes, sparse.csr_array(picks @ matrix @ picks.T + sparse.diags(is_new * self.usual_variance)))
 
     def variances(self, units: pd.DataFrame) -> np.ndarray | float:
         if self.columns[0] not in units:
-            return self._new_variance
+            return self.usual_variance
         known, matrix = self._whole(units)
-        return np.append(matrix.diagonal(), self._new_variance)[
+        return np.append(matrix.diagonal(), self.usual_variance)[
             pd.Index(known).get_indexer(pd.Index(self.labels(units)))
         ]
 
@@ -99,7 +104,7 @@ class Related(Grouping):
         return self.known, sparse.csr_array(self.matrix)
 
     @property
-    def _new_variance(self) -> float:
+    def usual_variance(self) -> float:
         return float(self.matrix.diagonal().mean())
 
     def record(self) -> dict[str, Any]:
@@ -125,7 +130,7 @@ class Family(Related):
         return relationships.of_pedigree(relationships.pedigree_of(units[self.columns][is_new])[0] | self.pedigree)
 
     @property
-    def _new_variance(self) -> float:
+    def usual_variance(self) -> float:
         return 1.0
 
     def record(self) -> dict[str, Any]:
