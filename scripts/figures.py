@@ -111,7 +111,9 @@ def peers() -> None:
 
 
 if __name__ == "__main__":
-    drawings = {each.__name__: each for each in (tutorial, convergence, factors, kernel, ablation, sweep, peers)}
+    drawings = {
+        each.__name__: each for each in (tutorial, convergence, factors, groups, kernel, ablation, sweep, peers)
+    }
     if not set(sys.argv[1:]) <= set(drawings):
         sys.exit(__doc__)
     IMAGES.mkdir(exist_ok=True)

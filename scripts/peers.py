@@ -15,17 +15,13 @@ from torchprobit.model import Observations, SharedCovariates
 
 #: Seconds, and what was computed.
 Timed = tuple[float, np.ndarray]
-R_NEEDS = {
-    "sampleSelection": "library(sampleSelection)",
-    "pedmod": "library(pedmod)",
-    "mvtnorm": "stopifnot(packageVersion('mvtnorm') >= '1.2'); library(qrng)",
-}
+#: Of a package that needs more than to be installed.
+R_NEEDS = {"mvtnorm": "stopifnot(packageVersion('mvtnorm') >= '1.2'); library(qrng)"}
 
 
 def in_r(script: str, tables: list[torch.Tensor], *numbers: int) -> Timed | None:
     """Runs one of the R scripts here, whose name begins with that of its package."""
-    check = ["Rscript", "-e", R_NEEDS[script.split("_")[0]]]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+    if not _has(script.split("_")[0]):
         return None
     with tempfile.TemporaryDirectory() as folder:
         for place, table in enumerate(tables):
@@ -33,6 +29,23 @@ def in_r(script: str, tables: list[torch.Tensor], *numbers: int) -> Timed | None
         words = ["Rscript", Path(__file__).resolve().with_name(script), *range(len(tables)), *numbers]
         seconds, *found = map(float, subprocess.check_output([*map(str, words)], cwd=folder).split())
     return seconds, np.array(found)
+
+
+def groups_in_r(package: str, tables: list[pd.DataFrame], formula: str, effort: int) -> np.ndarray | None:
+    """A row for each table, as `groups_peer.R` prints it."""
+    if not _has(package):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        pd.concat(table.assign(table=place) for place, table in enumerate(tables)).to_csv(
+            path := f"{folder}/tables.csv"
+        )
+        words = ["Rscript", Path(__file__).resolve().with_name("groups_peer.R"), package, path, formula, effort]
+        return np.loadtxt(subprocess.check_output([*map(str, words)], text=True).splitlines(), ndmin=2)
+
+
+def _has(package: str) -> bool:
+    check = ["Rscript", "-e", R_NEEDS.get(package, f"library({package})")]
+    return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
 
 
 def exact_peer(package: str, observations: Observations, points: int) -> Timed | None:

@@ -48,6 +48,8 @@ FITS = {
     "factor": {**LONG, "covariance": "factor", "factors": 1, "prior": "weak", "se": "robust"},
     "car1": {**LONG, "covariance": "car1"},
     "groups": {"formula": "y ~ x", "id": "id", "covariance": "exchangeable", "se": "robust"},
+    "effects": {"formula": "y ~ x + (x | id)", "se": "robust", "prior": "weak"},
+    "crossed": {"formula": "y ~ x + (1 | id) + (1 | t)"},
     "groups_em": {"formula": "y ~ x", "id": "id", "covariance": "exchangeable", "method": EM, "sampler": "ghk"},
     "spatial": {"formula": "y ~ x", "id": "id", "covariance": Spatial(), "latent": "student", "dof": 5},
     "ragged": {**LONG, "occasion": "day", "covariance": "ar1", "prior": "weak"},
@@ -68,10 +70,16 @@ FITS = {
 def test_every_component_follows_the_device(name, device, households, panel, tmp_path):
     long = panel.frame.assign(best=(np.arange(360) % 3 == np.arange(360) // 3 % 3))
     long = long.assign(east=long.x * 100, north=0, day=np.arange(360) % 150)
-    frame = long if "id" in FITS[name] else households[:100].assign(grade=households.y1 + households.urban)
+    frame = (
+        long
+        if "id" in FITS[name] or "|" in FITS[name]["formula"]
+        else households[:100].assign(grade=households.y1 + households.urban)
+    )
     expected = torchprobit.fit(frame=frame, device=device, **FITS[name])
 
     def answers_of(fit):
+        if name == "crossed":  # Its one group is too large for answers that take it whole.
+            return fit.predict(effects="predicted"), fit.simulate(), fit.variance_shares()
         latent = fit.latent_means() if name == "ragged" else fit.latent_draws()
         effects = fit.marginal_effects(n_particles=16)[["estimate"]]
         return (

@@ -12,8 +12,8 @@ from torchprobit.inference.structured import LinearGivenPoints, OneFactor, Recur
 from torchprobit.model import Parameters
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.effects.nesting import MOST_AT_THE_TOP
-from torchprobit.model.effects.space import EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.model.structures import MOST_DENSE, Markov
 from torchprobit.options import option

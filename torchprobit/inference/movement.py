@@ -34,7 +34,7 @@ class Edges:
         return self.rows._edge_slopes(locations, edges, signs, self.point.scales)
 
     def add_curvature(self, hessian: Tensor, by_edge: Tensor, edge_slopes: Tensor) -> None:
-        """What the Hessian gains where edges are not linear in a scale, given the weighted scores `[n, p, E]` by them."""
+        """What the Hessian gains as edges are not linear in a scale, given their weighted scores `[n, p, E]`."""
         if (scales := self.rows.scales) is not None:
             k, owner = self.space.n_coefficients, scales.owner.expand(by_edge.shape[1], -1)
             by_coordinate = torch.einsum("npe,npek->kp", by_edge, edge_slopes)

@@ -11,13 +11,18 @@ from torchprobit.model.conditioning import has_points, log_probs_given_points
 from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
 
-def log_probs(targets: Sequence[Target], n_particles: int, generator: torch.Generator) -> Tensor:
-    """`[S, n]` for S targets that hardly differ, with the density of any points. It is differentiable once."""
+def log_probs(
+    targets: Sequence[Target], n_particles: int, generator: torch.Generator, is_single: bool = False
+) -> Tensor:
+    """`[S, n]` for S targets that hardly differ, with the density of any points. It is differentiable once.
+
+    If it `is_single`, what is drawn may have only six digits.
+    """
 
     def integrate(targets: list[Target]) -> Tensor:
         if targets[0].mean.shape[1] > 1 and has_quadrature(targets[0]):
             return torch.stack([*map(exact_log_prob, targets)])
-        return smooth_log_probs(targets, n_particles, generator)
+        return smooth_log_probs(targets, n_particles, generator, is_single=is_single)
 
     if not has_points(targets[0]):
         return integrate([*targets])

@@ -11,7 +11,7 @@ from torchprobit.inference.choosing import integrator_for
 from torchprobit.inference.e_step import Wanted, even_blocks
 from torchprobit.inference.effects.integrator import OverEffects
 from torchprobit.model import Observations, Parameters
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
@@ -108,7 +108,7 @@ def new_effects(
 
 
 def _related(noise: Tensor, levels: Levels) -> Tensor:
-    """From independent normals `[levels, ...]` to those with the levels' correlations, families of one size at a time."""
+    """From independent normals `[levels, ...]` to those with the levels' correlations, family by family."""
     if (matrix := levels.matrix) is None:
         return noise
     families, deviations = connected_components(matrix, directed=False)[1], np.sqrt(matrix.diagonal())

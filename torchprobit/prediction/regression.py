@@ -12,7 +12,9 @@ def regressed_on_latent(
     target: Target, across: Tensor, variances: Tensor, n_particles: int, generator: torch.Generator
 ) -> Tensor:
     """`[2, N, Q]`: the means and standard deviations, given the boxes, of variables with these `variances` `[Q]` and
-    covariances C `[1 or N, Q, p]` with z. Given z they have the mean B z and lose the variance B C', for B = C sigma^-1.
+    covariances C `[1 or N, Q, p]` with z.
+
+    Given z they have the mean B z and lose the variance B C', for B = C sigma^-1.
     """
     slopes = torch.linalg.solve(target.covariance, across.mT).expand(len(target), -1, -1)
     means, uncertain = target.mean.new_zeros(2, len(target), slopes.shape[2])

@@ -14,7 +14,7 @@ from torchprobit.errors import (
     SeveralMaximaWarning,
     UnidentifiedWarning,
 )
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.options import option
 from torchprobit.training.method import Estimate
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference.choosing import integrator_for
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.problem import Problem
 from torchprobit.results.statistics import ChiSquared, wald
 from torchprobit.results.uncertainty import Uncertainty

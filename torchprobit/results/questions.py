@@ -20,7 +20,7 @@ from torchprobit.errors import (
     choose,
 )
 from torchprobit.model import Parameters
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction.events import COUNT, Description, Event, Mean, parse_event
 from torchprobit.prediction.random_effects import predicted_effects

@@ -62,7 +62,8 @@ class Result(Answers):
     def variance_shares(self, alpha: float = 0.05, *, method: str = "wald", seed: int = 0) -> pd.DataFrame:
         """For each `outcome`, the share of its latent variance given the covariates that each `group` has.
 
-        That is an intraclass correlation, or for relatives a heritability. It has an `estimate`, `se`, `lower` and `upper`.
+        That is an intraclass correlation, or for relatives a heritability. It has an `estimate`, its `se`, and the
+        `lower` and `upper` ends of an interval.
 
         Args:
             method: `wald`, on the logit scale, with a profile only for a share of 0; or `profile` for all.

@@ -24,7 +24,7 @@ from torchprobit.model import Parameters
 from torchprobit.model.configured import subclasses
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent
 from torchprobit.model.covariances.function_space import FunctionSpace
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.effects.terms import Term
 from torchprobit.model.scales import Scales
 from torchprobit.model.space import ParameterSpace
@@ -60,7 +60,7 @@ class FittedSigma:
         if isinstance(space, EffectSpace):
             own["effects"] = {"terms": [*map(asdict, space.terms)], "theta": space.values(parameters).tolist()}
             residual = replace(space.residual, n_coefficients=space.n_coefficients, n_thresholds=space.n_thresholds)
-            space, parameters = residual, space.of_residual(parameters)
+            parameters, space = space.of_residual(parameters), residual
         found = cls._of_standard_scores(space, parameters, has_one_matrix)
         return replace(found, record=found.record | own)
 

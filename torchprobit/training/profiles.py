@@ -15,7 +15,7 @@ from torchprobit.inference.choosing import integrator_for
 from torchprobit.inference.e_step import Integrator
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.model import Observations, Parameters
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.model.prior import WeakPrior
 from torchprobit.model.pull import Pull

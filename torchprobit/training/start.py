@@ -13,7 +13,7 @@ from torchprobit.model.covariances import AR1
 from torchprobit.model.covariances.checks import require_true_slopes, usable_start
 from torchprobit.model.covariances.factor import FactorSpace, bounded
 from torchprobit.model.covariances.function_space import FunctionSpace
-from torchprobit.model.effects.space import FIRST_DEVIATION, EffectSpace
+from torchprobit.model.effect_space import FIRST_DEVIATION, EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.model.observations import BLOCK_CELLS, Observations
 from torchprobit.model.parameters import Parameters

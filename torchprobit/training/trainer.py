@@ -14,7 +14,7 @@ from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
 from torchprobit.model.covariances import Covariance, Unstructured
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.groups import all_batches, largest_group, rectangles, without_empty_cells
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations

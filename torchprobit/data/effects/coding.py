@@ -109,7 +109,7 @@ class EffectCoding:
                     f"The random effects of {term.group} are collinear, with {', '.join(term.names)} among them."
                 )
             counts = is_seen.sum(0)[[*term.owners]].numpy() if are_apart else len(columns)
-            root = np.linalg.qr(columns / np.sqrt(counts / self.groupings[term.group].usual_variance), mode="r")
+            root = triangle(columns / np.sqrt(counts / self.groupings[term.group].usual_variance))
             terms.append(
                 replace(term, basis=tuple(map(tuple, np.linalg.inv(root * np.sign(root.diagonal())[:, None]).tolist())))
             )

@@ -140,7 +140,7 @@ class Family(Related):
 def groupings_of(
     terms: list[RandomTerm], units: pd.DataFrame, relations: Relations | None
 ) -> tuple[dict[str, Grouping], list[str]]:
-    """By the terms' groups, and notes. The units are all of the table's, since a pedigree needs those with no outcome."""
+    """By the terms' groups, and notes. It takes every unit, since a pedigree needs those with no outcome."""
     found, notes = dict[str, Grouping](), list[str]()
     n_related = len({term.group for term in terms if term.relatives == "related"})
     if relations is not None and not n_related:

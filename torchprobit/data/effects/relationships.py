@@ -41,8 +41,8 @@ def of_twins(pairs: pd.Series, zygosities: pd.Series) -> sparse.csr_array:
     numbers, names = pd.factorize(pairs)
     if (sizes := np.bincount(numbers)).max() > 2:
         raise ProbitError(
-            f"{pairs.name} {label(names[sizes.argmax()])} has {sizes.max()} rows, and twins() takes one for each twin. "
-            "For triplets or repeated measures, give each person a label, and use related()."
+            f"{pairs.name} {label(names[int(sizes.argmax())])} has {sizes.max()} rows, and twins() takes one for "
+            "each twin. For triplets or repeated measures, give each person a label, and use related()."
         )
     order = np.argsort(numbers, kind="stable")
     is_pair = np.diff(numbers[order]) == 0

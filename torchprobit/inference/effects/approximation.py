@@ -1,8 +1,8 @@
 """A normal approximation to the effects given the responses, which says where the nodes or particles go.
 
 Expectation propagation (Minka 2001) stands a normal "site"  exp(b's - s'W s / 2)  in the place of each row's
-probability, as a function of the shift s of its cells. It matches the means and variances closely, where the mode and its
-curvature would not. The likelihood does not rest on it: a poor approximation only takes more nodes.
+probability, as a function of the shift s of its cells. It matches the means and variances closely, where the mode and
+its curvature would not. The likelihood does not rest on it: a poor approximation only takes more nodes.
 """
 
 from collections.abc import Sequence

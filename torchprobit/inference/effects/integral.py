@@ -1,8 +1,9 @@
-"""A block of groups as an integral over its effects: the rules that it needs, and its derivatives and moments by them."""
+"""A block of groups as an integral over its effects: the rules that it needs, its derivatives and its moments."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from torchprobit.inference.effects.stages import Hierarchy, functionals
 from torchprobit.inference.effects.sums import Integrand, Nodes
 from torchprobit.inference.movement import Edges
 from torchprobit.model import Parameters
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.model import Model
 from torchprobit.numerics.quadrature import finite_edges
 
@@ -118,18 +119,19 @@ class Integral:
         is_lone = len(self.rules[0].nodes) == 1
         return torch.zeros_like(self.block.edges.rows.weights[None]) if is_lone else self.block.log_terms(self.rules)
 
-    def derivatives(self, weights: Tensor, first: int) -> tuple[Tensor, Tensor, Tensor]:
+    def derivatives(self, weights: Tensor, first: int, order: int) -> tuple[Tensor, Tensor, Tensor]:
         """For K of the top's nodes from the `first` on: their log terms `[K, n]`, the scores `[K, n, D]` given each,
-        and the information if they have these weights `[K, n]`.
+        and the information if they have these weights `[K, n]`, which means something only at `order` 2.
         """
         block, space = self.block, self.block.space
         parts = [
-            Nodes(block.integrand, own, with_derivatives=True).sums(
-                weights[part.start - first : part.stop - first], self.transport
-            )
+            Nodes(block.integrand, own, order).sums(weights[part.start - first : part.stop - first], self.transport)
             for part, own in block.chunks(self.rules, range(first, first + len(weights)), len(space))
         ]
-        scores, by_variable = torch.cat([part.scores for part in parts]), sum(part.by_variable for part in parts)
+        scores, by_variable = (
+            torch.cat([part.scores for part in parts]),
+            reduce(torch.add, (part.by_variable for part in parts)),
+        )
         mean = (weights[..., None] * scores).sum(0) / weights.sum(0).clamp(min=1e-300)[:, None]
         deviations = ((scores - mean) * weights.sqrt()[..., None]).flatten(0, 1)
         hessian = deviations.T @ deviations - sum(part.information for part in parts)

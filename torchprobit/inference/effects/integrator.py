@@ -93,10 +93,12 @@ class OverEffects(Integrator):
         (integral, error), weights = self.integral(batch, point, rows), batch.observations.weights
         # With particles the information is taken from each half of them, whose weights are normalised on their own.
         halves = integral.log_shares().unflatten(0, (1 if self.is_exact else 2, -1)).softmax(1) * weights
-        parts = [integral.derivatives(half, place * len(half)) for place, half in enumerate(halves)]
+        order = 2 if wanted.curvature and not wanted.keeps_information else 1
+        parts = [integral.derivatives(half, place * len(half), order) for place, half in enumerate(halves)]
         log_terms, given_nodes, informations = map(torch.stack, zip(*parts, strict=True))
         log_terms, given_nodes = log_terms.flatten(0, 1), given_nodes.flatten(0, 1)
-        log_prob, shares, second_order = log_terms.logsumexp(0), log_terms.softmax(0), [informations.expand(2, -1, -1)]
+        log_prob, shares = log_terms.logsumexp(0), log_terms.softmax(0)
+        second_order = [informations.expand(2, -1, -1)] if order == 2 else []
         scores = (shares[..., None] * given_nodes).sum(0)
         errors = torch.full_like(log_prob, error * len(log_prob) ** 0.5)  # They may all have one sign.
         if self.is_exact:

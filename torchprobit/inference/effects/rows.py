@@ -16,8 +16,8 @@ from torchprobit.numerics.derivatives import Function, slopes_of
 from torchprobit.numerics.normal import LOG_SQRT_TAU, edge_log_mass, edge_slopes
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
 
-#: Of a difference of slopes, in latent units.
-STEP = 1e-5
+#: Of a difference of slopes, in latent units: by quadrature, and by GHK in single precision.
+EXACT_STEP, DRAWN_STEP = 1e-5, 2e-4
 #: For each row and node, where a row has too many cells for quadrature.
 ROW_PARTICLES = 32
 
@@ -44,7 +44,8 @@ class RowLaw(ABC):
         """`[B, R, M]`."""
 
     @abstractmethod
-    def derivatives(self, values: Tensor) -> Derivatives: ...
+    def derivatives(self, values: Tensor, needs_curvatures: bool = True) -> Derivatives:
+        """Curvatures that are not needed may be left at zero."""
 
     @abstractmethod
     def averaged(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +68,7 @@ class OneCell(RowLaw):
             return log_mass
         return log_mass - self.is_point * (values[:, :, -1].square() / 2 + LOG_SQRT_TAU)
 
-    def derivatives(self, values: Tensor) -> Derivatives:
+    def derivatives(self, values: Tensor, needs_curvatures: bool = True) -> Derivatives:
         log_mass = edge_log_mass(values, self.of_intervals)
         slopes = edge_slopes(values, self.of_intervals, log_mass)
         curvatures = slopes[:, :, :, None] * slopes[:, :, None]
@@ -100,7 +101,8 @@ class SeveralCells(RowLaw):
         generator: torch.Generator,
     ) -> None:
         super().__init__(edges, signs, is_point)
-        nearby = [theta, *(theta + STEP * torch.ones_like(theta).diag())]
+        self.step = EXACT_STEP if edges.shape[1] <= MOST_DIMENSIONS else DRAWN_STEP
+        nearby = [theta, *(theta + self.step * torch.ones_like(theta).diag())]
         self.sigma, self.generator = sigma_at(theta), generator
         #: Sigma's slopes `[r, p, p]` here, and after a step along each parameter.
         self.tangents = [slopes_of(sigma_at, each).movedim(2, 0) for each in nearby]
@@ -113,7 +115,9 @@ class SeveralCells(RowLaw):
             lower = upper.where(self.is_point, edges[..., 0].where(self.signs[..., 0] < 0, -torch.inf)).reshape(-1, p)
             covariance = covariance if covariance.ndim == 2 else covariance.reshape(-1, p, p)
             targets.append(Target(torch.zeros_like(lower), covariance, lower, upper.reshape(-1, p)))
-        return log_probs(targets, ROW_PARTICLES, self.generator).view(len(versions), *versions[0][0].shape[:-2])
+        return log_probs(targets, ROW_PARTICLES, self.generator, is_single=True).view(
+            len(versions), *versions[0][0].shape[:-2]
+        )
 
     def _edges(self, values: Tensor) -> Tensor:
         """`[B, M, R, p, E]`."""
@@ -122,13 +126,16 @@ class SeveralCells(RowLaw):
     def log_prob(self, values: Tensor) -> Tensor:
         return self._log_probs([(self._edges(values), self.sigma)])[0].mT
 
-    def _differences(self, edges: Tensor, sigma: Tensor, moves: Tensor, tangents: list[Tensor]) -> tuple[Tensor, ...]:
+    def _differences(
+        self, edges: Tensor, sigma: Tensor, moves: Tensor, tangents: list[Tensor], needs_curvatures: bool = True
+    ) -> tuple[Tensor, ...]:
         """The log probabilities, their slopes `[..., V]` and minus their Hessians `[..., V, V]`, along moves of the
         edges `[V - r, p, E]` and then along the tangents.
         """
         sigma = sigma.expand(*edges.shape[:-1], -1)
-        versions = [(edges, sigma), *((edges + STEP * move, sigma) for move in moves)]
-        versions += [(edges, sigma + STEP * tangent) for tangent in tangents[0]]
+        versions = [(edges, sigma), *((edges + self.step * move, sigma) for move in moves)]
+        versions += [(edges, sigma + self.step * tangent) for tangent in tangents[0]]
+        versions = versions if needs_curvatures else versions[:1]
         # Quadrature needs no common random numbers, and one version at a time keeps less in memory.
         parts = [[each] for each in versions] if len(self.sigma) <= MOST_DIMENSIONS else [versions]
         values, slopes, of_version = [], [], iter([*tangents[:1] * len(moves), *tangents])
@@ -142,12 +149,14 @@ class SeveralCells(RowLaw):
             for by_edge, by_sigma in zip(by[::2], by[1::2], strict=True):
                 along = by_edge.flatten(-2) @ moves.flatten(1).T, by_sigma.flatten(-2) @ next(of_version).flatten(1).T
                 slopes.append(torch.cat(along, dim=-1))
-        curvatures = (slopes[0][..., None] - torch.stack(slopes[1:], dim=-1)) / STEP
+        if not needs_curvatures:
+            return values[0][0], slopes[0], (slopes[0] * 0).diag_embed()
+        curvatures = (slopes[0][..., None] - torch.stack(slopes[1:], dim=-1)) / self.step
         return values[0][0], slopes[0], (curvatures + curvatures.mT) / 2
 
-    def derivatives(self, values: Tensor) -> Derivatives:
+    def derivatives(self, values: Tensor, needs_curvatures: bool = True) -> Derivatives:
         moves = values.new_ones(self.edges[0].numel()).diag().unflatten(1, self.edges.shape[1:])
-        found = self._differences(self._edges(values), self.sigma, moves, self.tangents)
+        found = self._differences(self._edges(values), self.sigma, moves, self.tangents, needs_curvatures)
         return Derivatives(*(part.movedim(1, -1).contiguous() for part in found))
 
     def averaged(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from torch.nn.functional import one_hot, pad
 
 from torchprobit.memory import require_memory
 from torchprobit.model import Observations
-from torchprobit.model.effects.space import EffectSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.effects.terms import Relationship
 
 #: The widths of a tile that are tried, beside the size of the largest unit. A tile costs about so many rows more.
@@ -161,7 +161,7 @@ def _slopes(space: EffectSpace, mixes: dict[int, Tensor], designs: Sequence[Tens
     slopes, places, first = like.new_zeros(shape), list[int](), 0
     for (term, mix), (q, m) in zip(mixes.items(), sizes, strict=True):
         columns = designs[term] @ like.new_tensor(space.terms[term].basis)
-        for a, b in torch.tril_indices(q, q).T.tolist():
+        for a, b in torch.tril_indices(q, q, device="cpu").T.tolist():
             slopes[:, :, len(places), first + b : first + q * m : q] = columns[..., a, None] * mix[:, None]
             places.append(int(numbers[term][a, b]))
         first += q * m

@@ -59,7 +59,7 @@ class Sums(NamedTuple):
 
 
 class Nodes:
-    """Those of a rule for each stage.
+    """Those of a rule for each stage, with the rows' derivatives up to this `order`.
 
     Attributes:
         effects: for each stage `[B, U, Q, M]`, at its own M nodes and the B of those above it.
@@ -67,7 +67,7 @@ class Nodes:
         log_terms: `[K, n]`, whose exponentials add up to the groups' probabilities.
     """
 
-    def __init__(self, integrand: Integrand, rules: Sequence[Rule], with_derivatives: bool = False) -> None:
+    def __init__(self, integrand: Integrand, rules: Sequence[Rule], order: int = 0) -> None:
         self.integrand, self.effects, log_weights = integrand, list[Tensor](), []
         (*outer, last), values = integrand.stages, integrand.values[None]
         above = values.new_zeros(1, outer[0].tiles.n_units, 0)
@@ -85,7 +85,7 @@ class Nodes:
                 )
         loadings = last.tiles.tiled(integrand.on_variables(last.loadings))
         values = product(-loadings, last.tiles.of_tiles(own, 1)).view(*values.shape, -1).add_(values[..., None])
-        self.derivatives: Derivatives | None = integrand.rows.derivatives(values) if with_derivatives else None
+        self.derivatives: Derivatives | None = integrand.rows.derivatives(values, order > 1) if order else None
         log_probs = self.derivatives.log_prob if self.derivatives else integrand.rows.log_prob(values)
         log_probs = last.tiles.summed(log_probs.unflatten(1, (-1, last.tiles.width)).sum(2), 1)
         self.shares = list[Tensor]()

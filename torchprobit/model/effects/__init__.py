@@ -1,1 +1,1 @@
-"""Random effects: what the rows hold of them, how their terms nest, and the space of their parameters."""
+"""Random effects: what the rows hold of them, and how their terms nest."""

@@ -1,9 +1,9 @@
 """The parameters of a model with random effects: theta is that of the residuals' covariance, and then the terms'.
 
-A fit works on the lower triangle of each term's L, where  G = B L L' B'  for the term's basis B (Bates, Maechler, Bolker
-and Walker 2015). Nothing bounds L, so a variance of zero, or a correlation of 1, is a smooth maximum at which a column
-of L is zero. The user is shown standard deviations and correlations. The effects on a measured outcome are in units of
-its residual standard deviation until they are shown.
+A fit works on the lower triangle of each term's L, where  G = B L L' B'  for the term's basis B (Bates, Maechler,
+Bolker and Walker 2015). Nothing bounds L, so a variance of zero, or a correlation of 1, is a smooth maximum at which a
+column of L is zero. The user is shown standard deviations and correlations. The effects on a measured outcome are in
+units of its residual standard deviation until they are shown.
 """
 
 import math
