@@ -1,5 +1,7 @@
 """What a fit with random effects says: of its groups, of new rows, and at a variance of zero."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import optimize, stats
 from scipy.special import logsumexp, ndtr, softmax
 
 import torchprobit
-from torchprobit import BoundaryWarning, ProbitError, RidgeWarning
+from torchprobit import BoundaryWarning, GuessWarning, ProbitError, RidgeWarning
 
 SLOPE = "Intercept", "x"
 
@@ -82,6 +84,18 @@ def test_a_known_level_has_its_effects_and_a_new_or_missing_one_is_averaged_over
     assert "se" not in margins
     with pytest.raises(ProbitError, match="no interval"):
         fit.predict(new, effects="predicted", interval=True)
+
+
+def test_labels_are_matched_as_they_were_fitted(frame, fit):
+    for labels in frame["g"].map("p{} ".format), frame["g"].astype(str).replace("0", "1.0"):
+        with warnings.catch_warnings(action="ignore", category=GuessWarning):
+            other = torchprobit.fit("y ~ x + (x | g)", frame.assign(g=labels))
+        found = other.predict(frame.assign(g=labels), effects="predicted")
+        np.testing.assert_allclose(found, fit.predict(effects="predicted"), atol=1e-4)
+    with pytest.warns(GuessWarning, match="No g of this table is a fitted one"):
+        fit.predict(frame.assign(g=frame["g"] + 100), effects="predicted")
+    with pytest.raises(ProbitError, match="the table has no column 'g'"):
+        fit.predict(frame[["x"]], effects="predicted")
 
 
 def test_a_response_given_the_others_in_its_group(frame, fit):
@@ -177,7 +191,7 @@ def test_the_prior_keeps_a_variance_inside(unlike):
     fit, spread = torchprobit.fit("y ~ x + (1 | g)", unlike, prior="weak"), unlike["x"].std(ddof=0)
 
     def loss(values):
-        penalty = np.log(values[2] / (1 + values[2] ** 2)) - (values[1] * spread / 2.5) ** 2 / 2
+        penalty = np.log(values[2] / (1 + values[2] ** 2)) - ((values[1] * spread) ** 2 + values[2] ** 2) / 2.5**2 / 2
         return -one_term_loglik(unlike, pd.Series(values, fit.params.index)) - penalty
 
     best = optimize.minimize(loss, [0, 1, 0.3], bounds=[(None, None)] * 2 + [(0.01, None)])
@@ -188,6 +202,7 @@ def test_the_prior_keeps_a_variance_inside(unlike):
 def test_responses_that_never_vary_in_a_group_have_no_maximum(frame):
     with pytest.warns(RidgeWarning, match=r"sd\[g: Intercept\]"):
         assert not torchprobit.fit("y ~ x + (1 | g)", frame.assign(y=frame["g"] % 2)).converged
+    assert torchprobit.fit("y ~ x + (1 | g)", frame.assign(y=frame["g"] % 2), prior="weak").converged
 
 
 def test_a_quadrature_that_runs_out_of_nodes_says_so(monkeypatch):

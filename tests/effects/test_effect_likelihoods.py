@@ -128,6 +128,16 @@ def test_a_linear_mixed_model_with_crossed_slopes_is_exact():
     assert_is_maximum(fit, loglik)
 
 
+def test_a_fit_that_ends_at_a_boundary_tries_again_from_larger_effects():
+    rng, g = np.random.default_rng(24), np.arange(12).repeat(4)
+    frame = pd.DataFrame({"g": g, "x": rng.normal(size=48), "z": rng.normal(size=48), "f": rng.choice([*"abc"], 48)})
+    u, e = rng.normal(size=(4, 12))[:, g], rng.normal(size=(3, 48))
+    frame["c"] = 100 + 10 * (frame["x"] * (1 + u[1] / 2) + u[0] / 2 + u[3] + e[0] / 2 + e[2])
+    with pytest.warns(torchprobit.BoundaryWarning):
+        fit = torchprobit.fit("continuous(c) ~ x + (x + z | g)", frame)
+    assert fit.llf == pytest.approx(-184.083, abs=1e-3)  # As by lme4. The first start ends at -184.389.
+
+
 def test_a_censored_outcome():
     frame, (nodes, log_weights) = visits([6] * 50, deviations=(1, 0)), grid(1, 0.1)
     frame["w"] = (30 * frame["z"]).clip(lower=0)

@@ -8,7 +8,7 @@ import pytest
 from effect_models import visits
 
 import torchprobit
-from torchprobit import DroppedRowsWarning, GuessWarning, ProbitError, SeparationWarning
+from torchprobit import DroppedRowsWarning, FewClustersWarning, GuessWarning, ProbitError, SeparationWarning
 from torchprobit.data.problem import build_problem
 from torchprobit.training import Callback
 
@@ -64,6 +64,10 @@ def test_formulas(frame, formula, fixed, terms):
         ("y ~ (1 | gg)", {}, "gg"),
         ("y ~ (1 | g) + (x | g)", {}, "has the random effect Intercept twice"),
         ("y ~ (x + I(2 * x) | g)", {}, "collinear"),
+        ("y ~ (offset(x) | g)", {}, "An offset has no random effect"),
+        ("y ~ 0 + (1 | g)", {}, "needs a fixed term"),
+        ("y ~ (0 + C(g % 2) | g)", {}, "never act on rows that are linked"),
+        ("y ~ (1 | g) + (1 | h)", {"se": "robust"}, "link all the rows into one block"),
         ("y ~ (1 | z)", {}, "No z has two rows"),
         ("y ~ (1 | one)", {}, "only one level"),
         ("y ~ (1 | g) + (1 | g:one)", {}, "divide the rows alike"),
@@ -117,6 +121,22 @@ def test_counts_repeat_rows_within_their_group(frame):
     )
     assert_alike(counted, plain)
     pd.testing.assert_frame_equal(counted.random_effects(), plain.random_effects(), atol=1e-4)
+    with pytest.raises(ProbitError, match="Give a table that repeats them"):
+        counted.predict(given="observed")
+
+
+def test_counts_weigh_a_slopes_share_of_the_variance(frame):
+    table = frame.assign(n=1 + 4 * (frame["x"] > 1))
+    counted = torchprobit.fit("y ~ x + (x | g)", table, weights="n")
+    plain = torchprobit.fit("y ~ x + (x | g)", table.loc[table.index.repeat(table["n"])])
+    pd.testing.assert_frame_equal(counted.variance_shares(), plain.variance_shares(), rtol=1e-4)
+
+
+def test_robust_errors_from_few_blocks_are_doubted(frame):
+    with pytest.warns(FewClustersWarning, match="only 3 independent blocks"):
+        torchprobit.fit(
+            "y ~ x + (1 | g) + (1 | item)", frame.assign(item=frame["g"] // 12 * 5 + frame["h"]), se="robust"
+        )
 
 
 def test_counts_are_of_whole_groups_that_are_ids(frame):
@@ -134,6 +154,8 @@ def test_separation_leaves_the_fit_of_the_other_rows(frame, fit):
     assert separated.diverging == ["y: sure"]
     np.testing.assert_allclose(separated.params.drop("y: sure"), fit.params, rtol=1e-4)
     np.testing.assert_allclose(separated.bse.drop("y: sure"), fit.bse, rtol=1e-4)
+    ends = [each.conf_int(method="profile", parameters="sd[g: Intercept]") for each in (separated, fit)]
+    np.testing.assert_allclose(*ends, rtol=1e-3)
 
 
 class Interrupt(Callback):

@@ -137,7 +137,7 @@ def edited(frame, **cells):
         ({"father": (0, 6)}, "is their own ancestor: .* is a child of"),
         ({"mother": (4, 5)}, "5 is their own ancestor"),
         ({"person": (4, 2)}, "person 2 is in the pedigree more than once"),
-        ({"father": (0, -9), "mother": (1, -9)}, "-9 is both a father and a mother"),
+        ({"father": (0, 99), "mother": (1, 99)}, "99 is both a father and a mother"),
     ],
 )
 def test_a_faulty_pedigree_is_refused(cells, words):
@@ -178,3 +178,36 @@ def test_a_faulty_matrix_is_refused(change, words):
             frame,
             relations=change(pd.DataFrame(relationships(FAMILY), range(1, 9), range(1, 9))),
         )
+
+
+@pytest.mark.parametrize("zygosity", ["MZ", "DZ"])
+def test_twins_of_one_kind_cannot_tell_genes_from_the_home(zygosity):
+    with pytest.warns(torchprobit.RidgeWarning, match=r"sd\[(twins|pair): Intercept\]"):
+        assert not torchprobit.fit(ACE, twins(600).query("zyg == @zygosity")).converged
+
+
+def test_another_tables_twins_are_not_taken_for_the_fitted_ones():
+    with pytest.raises(ProbitError, match="which fitted twin"):
+        torchprobit.fit(ACE, twins(600, seed=1)).predict(twins(5), effects="predicted")
+
+
+@pytest.mark.parametrize("copies", [1, 15], ids=["dense", "over effects"])
+def test_a_relative_with_no_response_has_a_predicted_effect(copies):
+    frame, matrix = families(2, seed=1), np.kron(np.eye(2), relationships(FAMILY))
+    labelled, level = pd.DataFrame(matrix, frame["person"], frame["person"]), np.arange(16).repeat(copies)
+    table = frame.iloc[level].assign(z=lambda own: own["z"] + np.random.default_rng(0).normal(size=len(level)))
+    is_seen = level != 5
+    table["z"] = table["z"].where(is_seen)
+    fit = torchprobit.fit("continuous(z) ~ (1 | related(person))", table, relations=labelled, prior="weak")
+    genetic = fit.params.iloc[2] ** 2 * matrix[:, level[is_seen]]
+    sigma = genetic[level[is_seen]] + fit.params["sd[z]"] ** 2 * np.eye(is_seen.sum())
+    wanted = genetic @ np.linalg.solve(sigma, table["z"].dropna() - fit.params.iloc[0])
+    np.testing.assert_allclose(fit.random_effects()["mean"], wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("word", ["NA", "UNK", "-9"])
+def test_a_word_for_an_unknown_parent(word, tmp_path):
+    frame = families(10).astype({"person": int, "father": "Int64", "mother": "Int64"})
+    frame.to_csv(tmp_path / "people.csv", na_rep=word, index=False)
+    fits = [torchprobit.fit(f"continuous(z) ~ x + {PEDIGREE}", each) for each in (frame, tmp_path / "people.csv")]
+    assert fits[0].llf == pytest.approx(fits[1].llf)

@@ -19,6 +19,7 @@ from torchprobit.model import Observations
 from torchprobit.model.covariances import AR1, Covariance, Exchangeable, Independent, Unstructured
 from torchprobit.model.covariances.entries import FixedEntries
 from torchprobit.model.effects.nesting import is_inside, renumbered
+from torchprobit.model.effects.terms import Relationship
 from torchprobit.numerics.devices import on_host
 from torchprobit.options import option
 
@@ -55,71 +56,76 @@ def require_suited(spec: Specification, covariance: Covariance | None) -> None:
             "Beside random effects, the residuals' covariance may be unstructured, independent, exchangeable or ar1, "
             f"not {covariance.name}."
         )
-    if (
-        covariance is not None
-        and covariance.restricts
-        and spec.id
-        and not spec.occasion
-        and covariance.names(["1", "2"])
-    ):
-        raise ProbitError(
-            f"Beside random effects, {option('covariance', covariance.name)} needs {option('data.occasion')}."
+
+
+def as_fitted(coding: Coding, table: pd.DataFrame, layout: Any, rows: Observations) -> tuple[Coding, Linked]:
+    """The coding with what the fitted table teaches it of the effects, and that table's rows as the fit takes them."""
+    random, spec = coding.random, coding.specification
+    assert random is not None
+    units, is_seen = random.units(table, layout), rows.bounded().any(2)
+    for group, grouping in random.groupings.items():
+        require_known(group, grouping, units[is_seen.any(1).numpy()])
+    design, counts = (
+        coding.design_of_effects(coding.recoded(table), layout, is_fitted=True).nan_to_num_(),
+        _counts(spec, table, layout, len(rows)),
+    )
+    random = random.with_bases(design, is_seen * counts[:, None], are_apart=rows.design.owner is not None)
+    rows = replace(rows, _effects=random.effects(design, units))
+    found = linked(replace(coding, random=random), table, layout, rows)
+    notes = _notes_on_counts(found, counts, spec, table, layout)
+    if notes is not None:
+        found = linked(
+            replace(coding, random=(random := replace(random, counts_repeat_rows=True))), table, layout, rows
         )
-
-
-def with_bases(coding: Coding, table: pd.DataFrame, layout: Any, rows: Observations) -> tuple[Coding, Observations]:
-    """The coding with the bases that the fitted table gives its terms, and that table's rows with their effects."""
-    assert coding.random is not None
-    design = coding.design_of_effects(coding.recoded(table), layout, is_fitted=True).nan_to_num_()
-    random = coding.random.with_bases(design, rows.bounded().any(2), are_apart=rows.design.owner is not None)
-    return replace(coding, random=random), replace(rows, _effects=random.effects(design, random.units(table, layout)))
-
-
-def linked(whole: Coding, table: pd.DataFrame, layout: Any, rows: Observations) -> Linked:
-    """Those of the table's rows that have a response, in their groups and with their counts as weights.
-
-    Counts are of whole groups if those are ids or families. Otherwise a count repeats a unit within its levels.
-    """
-    coding, spec = whole.random, whole.specification
-    assert coding is not None
-    units, counts = coding.units(table, layout), torch.ones_like(rows.weights)
-    ids = np.arange(len(rows)) if layout else pd.factorize(table[spec.id])[0] if spec.id else None
-    if spec.weights:
-        values = table[spec.weights].to_numpy(dtype=float)
-        counts = on_host(layout.one_each(values, spec.weights) if layout else values)
-    (kept,) = rows.bounded().any(2).any(1).nonzero().T
-    for group, grouping in coding.groupings.items():
-        require_known(group, grouping, units.iloc[kept.numpy()])
-    levels = coding.levels(units)
-
-    def of_units(taken: Tensor) -> Observations:
-        own = replace(rows, weights=counts) if taken is kept else replace(rows, weights=torch.ones_like(counts))
-        own = own if taken is kept and len(kept) == len(rows) else own[taken]
-        return coding.in_groups(own, [each._replace(codes=each.codes[taken.numpy()]) for each in levels])
-
-    found, notes = Linked(of_units(kept), kept, []), []
-    assert found.rows.groups is not None
-    groups = found.rows.groups.numpy()
-    if any(each.matrix is not None for each in levels) or (ids is not None and is_inside(groups, ids[kept.numpy()])):
-        found.of_groups(counts, f"The count {spec.weights}")
-    elif (counts[kept] != 1).any():
-        if ids is not None and not spec.occasion:
-            raise ProbitError(
-                f"{spec.weights} counts whole values of {spec.id}, which must then share no random effect."
-            )
-        if not counts[kept].equal(counts[kept].round()):
-            raise ProbitError(f"Within a level of a random effect, the counts {spec.weights} must be whole numbers.")
-        if ids is None and is_inside(groups, counts[kept].numpy()):
-            cause = f"{spec.weights} is taken to repeat each row within its {_groups(found.rows)[0]}"
-            notes.append(Doubt(f"{cause}. If it counts whole groups, name their column as {option('data.id')}."))
-        total = int(counts[kept].sum())
-        require_memory(
-            200 * total * rows.lower.shape[1] * (1 + rows.design.n_coefficients), f"The {total:,} rows that are counted"
-        )
-        taken = kept.repeat_interleave(counts[kept].long())
-        found = Linked(of_units(taken), taken, [])
     _require_identified(found.rows)
-    return found._replace(notes=[*notes, _note(found.rows)])
+    return replace(coding, random=random), found._replace(notes=[*(notes or ()), _note(found.rows)])
+
+
+def linked(coding: Coding, table: pd.DataFrame, layout: Any, rows: Observations, keeps_all: bool = False) -> Linked:
+    """The table's rows in their groups, with the counts of those as weights. One with no response is left out, unless
+    it `keeps_all`.
+    """
+    random, counts = coding.random, _counts(coding.specification, table, layout, len(rows))
+    assert random is not None
+    (taken,) = (rows.bounded().any(2).any(1) | keeps_all).nonzero().T
+    if random.counts_repeat_rows:
+        total, size = int(counts[taken].sum()), rows.lower.shape[1] * (1 + rows.design.n_coefficients)
+        require_memory(200 * total * size, f"The {total:,} rows that are counted")
+        taken, counts = taken.repeat_interleave(counts[taken].long()), torch.ones_like(counts)
+    levels = [each._replace(codes=each.codes[taken.numpy()]) for each in random.levels(random.units(table, layout))]
+    return Linked(random.in_groups(replace(rows, weights=counts)[taken], levels), taken, [])
+
+
+def _counts(spec: Specification, table: pd.DataFrame, layout: Any, n_units: int) -> Tensor:
+    if spec.weights is None:
+        return on_host(np.ones(n_units))
+    values = table[spec.weights].to_numpy(dtype=float)
+    return on_host(layout.one_each(values, spec.weights) if layout else values)
+
+
+def _notes_on_counts(
+    found: Linked, counts: Tensor, spec: Specification, table: pd.DataFrame, layout: Any
+) -> list[str] | None:
+    """None if they count whole groups, as they do of families and of ids. Otherwise they repeat rows within levels."""
+    rows, own = found.rows, counts[found.units]
+    assert rows.groups is not None
+    assert rows._effects is not None
+    if (own == 1).all():
+        return None
+    ids = np.arange(len(counts)) if layout else pd.factorize(table[spec.id])[0] if spec.id else None
+    if any(rows._effects.relationships) or (
+        ids is not None and is_inside(rows.groups.numpy(), ids[found.units.numpy()])
+    ):
+        found.of_groups(counts, f"The count {spec.weights}")
+        return None
+    if spec.id and not spec.occasion:
+        raise ProbitError(f"{spec.weights} counts whole values of {spec.id}, which must then share no random effect.")
+    if not own.equal(own.round()):
+        raise ProbitError(f"Within a level of a random effect, the counts {spec.weights} must be whole numbers.")
+    if spec.id or not is_inside(rows.groups.numpy(), own.numpy()):
+        return []
+    cause = f"{spec.weights} is taken to repeat each row within its {_groups(rows)[0]}"
+    return [Doubt(f"{cause}. If it counts whole groups, name their column as {option('data.id')}.")]
 
 
 def _groups(rows: Observations) -> list[str]:
@@ -148,11 +154,29 @@ def _require_identified(rows: Observations) -> None:
             raise ProbitError(
                 f"{one.group} and {other.group} divide the rows alike, so their effects cannot be told apart."
             )
-    for term, related, levels in zip(effects.terms, effects.relationships, effects.levels.unbind(2), strict=True):
+    seen, parts = (
+        rows.bounded().any(2)[..., None],
+        zip(effects.terms, effects.relationships, effects.levels.unbind(2), effects.designs, strict=True),
+    )
+    for term, related, levels, design in parts:
+        if len(term) > 1 and (apart := _never_together(((design != 0) & seen).any(1), levels[:, 0], related)):
+            raise ProbitError(
+                f"In {term.group}, the effects {' and '.join(term.names[place] for place in apart)} never act on rows "
+                "that are linked, so they have no correlation to estimate. Write || for effects that do not correlate."
+            )
         if related is not None and rows.groups is not None and int(rows.groups.max()) + 1 == len(levels):
             raise ProbitError(
                 f"In {term.group}, no two rows with a response are related, so its effect cannot be estimated."
             )
+
+
+def _never_together(acts: Tensor, levels: Tensor, related: Relationship | None) -> list[int]:
+    """The first two effects, if any, that act `[N, q]` on no rows with the same or related levels `[N]`."""
+    size = int(levels.max()) + 1 if related is None else related.n_levels
+    one = other = acts.new_zeros(size, acts.shape[1], dtype=torch.float64).index_add_(0, levels, acts.double())
+    if related is not None:
+        one, other = one[related.keys // size], one[related.keys % size]
+    return next(iter((one.T @ other == 0).nonzero().tolist()), [])
 
 
 def _note(rows: Observations) -> str:

@@ -116,19 +116,15 @@ def build_problem(
         found.append(SeparationWarning(f"These outcomes {cause}: {', '.join(constant)}."))
     del matrices  # The design is a copy, and the boxes are yet to come.
 
-    by_id = layout or (IdLayout(table[spec.id]) if spec.id else None)
-
-    are_members = by_id is not None and layout is None and not has_effects
+    by_id = layout or (IdLayout(table[spec.id]) if spec.id and not has_effects else None)
 
     def of_unit(name: str, values: np.ndarray) -> Tensor:
-        if by_id is None:
-            return on_host(values)
-        return on_host(by_id.one_each(values, name)[by_id.unit if has_effects and layout is None else slice(None)])
+        return on_host(by_id.one_each(values, name) if by_id else values)
 
     counts, sampling = (
         of_unit(name, table[name].to_numpy(dtype=float))
         if name
-        else shifts.new_ones(len(by_id.ids if by_id and are_members else design))
+        else shifts.new_ones(len(by_id.ids if by_id else design))
         for name in (spec.weights, spec.sampling_weights)
     )
     sampling = sampling * shards.summed(counts.sum()) / shards.summed(sampling @ counts)
@@ -146,7 +142,7 @@ def build_problem(
         cause = f"The order of {spec.occasion} is a guess"
         notes.append(Doubt(f"{cause}. If it is right, give {example}; if not, give the right one."))
     outcomes, weights = coding.outcomes, counts * sampling
-    if by_id is not None and are_members:
+    if by_id is not None and layout is None:
         sizes, weights = shards.joined(np.bincount(by_id.unit)), weights[on_host(by_id.unit)]
         if sizes.max() < 2:
             raise ProbitError(f"No {spec.id} has two rows, so there are no groups.")
@@ -160,8 +156,7 @@ def build_problem(
     clusters = of_unit(spec.cluster, labels.get_indexer(pd.Index(table[spec.cluster]))) if spec.cluster else None
     links = {} if isinstance(covariance, Independent) else links_of(coding, rows)
     if coding.random:
-        coding, rows = linked_rows.with_bases(coding, table, layout, rows)
-        grouped = linked_rows.linked(coding, table, layout, rows)
+        coding, grouped = linked_rows.as_fitted(coding, table, layout, rows)
         notes, n_rows = [*notes, *grouped.notes], float(grouped.rows.weights.sum())
         rows = replace(grouped.rows, weights=grouped.rows.weights * sampling[grouped.units])
         sampling = grouped.of_groups(sampling, f"The sampling weight {spec.sampling_weights}")

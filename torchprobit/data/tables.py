@@ -18,7 +18,7 @@ from torchprobit.data.formulas.declarations import Declaration
 from torchprobit.data.formulas.equations import Equation, names_in, require_vetted, terms_of
 from torchprobit.data.formulas.evaluation import value_of
 from torchprobit.data.formulas.expressions import Expression, bare_names, expressions_in
-from torchprobit.data.formulas.random_terms import has_random_terms
+from torchprobit.data.formulas.random_terms import RandomTerm, has_random_terms
 from torchprobit.data.measures import Measure
 from torchprobit.data.names import explaining, require_name
 from torchprobit.data.reading.request import Options, Request
@@ -91,13 +91,16 @@ def used_table(
     if percent := [name for own in shards.everyones(tidying.percent) for name in own]:
         reading = reading | {"percent": sorted({*reading.get("percent", ()), *percent})}
     known = used.known | {"dates": tidying.dates, "reading": reading}
-    terms, by_id = (
-        [term for each in equations for term in each.random],
-        used.specification.occasion and used.specification.id,
+    is_long = bool(used.specification.occasion and _random_terms(used))
+    groupings, more = groupings_of(
+        _random_terms(used), whole.drop_duplicates(used.specification.id) if is_long else whole, relations
     )
-    groupings, more = groupings_of(terms, whole.drop_duplicates(by_id) if terms and by_id else whole, relations)
     notes, known = [*notes, *more], known | ({"groupings": groupings} if groupings else {})
     return replace(used, table=table, notes=notes, warnings=found, known=known)
+
+
+def _random_terms(used: UsedTable) -> list[RandomTerm]:
+    return [term for equation in used.equations for term in equation.random]
 
 
 def _binary_outcomes(spec: Specification, equations: list[Equation]) -> list[str]:
@@ -255,9 +258,7 @@ def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.Dat
 
     table = with_columns(table, {name: tidied(name, everywhere) for name in roles if name in first})
     table = with_computed_outcomes(table, used.equations)
-    needed = dict.fromkeys(
-        [*spec.roles, *(name for each in used.equations for term in each.random for name in term.columns)], everywhere
-    )
+    needed = dict.fromkeys([*spec.roles, *(name for term in _random_terms(used) for name in term.columns)], everywhere)
     for equation in used.equations:
         rows = coding_for(spec).rows_needed(spec, table, equation.outcomes)
         needed |= {name: needed.get(name, False) | rows for name in equation.inputs(roles)}
@@ -267,15 +268,9 @@ def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.Dat
 def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tuple[pd.DataFrame, list[ProbitWarning]]:
     """A covariate matters only for an equation whose response the row has. A row with no response is no loss."""
     spec = used.specification
-    grouping = [name for equation in used.equations for term in equation.random for name in term.required]
-    for name in filter(
-        None,
-        (
-            spec.id,
-            spec.cluster,
-            *(term.columns[0] for each in used.equations for term in each.random if not term.relatives),
-        ),
-    ):
+    grouping = [name for term in _random_terms(used) for name in term.required]
+    outermost = [term.columns[0] for term in _random_terms(used) if not term.relatives]
+    for name in filter(None, (spec.id, spec.cluster, *outermost)):
         checks.require_labels_throughout(table[name])
     answered = kind.rows_needed(spec, table, [name for equation in used.equations for name in equation.outcomes])
     missing = {name: table[name].isna().to_numpy() for name in [*spec.roles, *grouping]}

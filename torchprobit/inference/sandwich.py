@@ -46,6 +46,12 @@ def resolve_kind(kind: str, problem: Problem) -> str:
         raise ProbitError(
             f"{option('se', 'cluster')} needs {option('data.cluster')}: a column with at least two labels."
         )
+    rows = problem.observations
+    if kind == "robust" and rows._effects is not None and rows.groups is not None and not rows.groups.any():
+        raise ProbitError(
+            "The random effects link all the rows into one block, so there are no robust standard errors, and no "
+            "sampling weights."
+        )
     if weighted and kind in ("observed", "outer_product"):
         raise ProbitError(
             f"{option('se', kind)} is not valid with sampling weights. Use {option('se', 'robust')} or "

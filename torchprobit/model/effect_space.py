@@ -9,6 +9,7 @@ units of its residual standard deviation until they are shown.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import accumulate, chain, pairwise
 from typing import Any, Self
 
 import torch
@@ -17,6 +18,7 @@ from torch.nn.functional import pad
 
 from torchprobit.model.effects.terms import Term
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.prior import SCALE
 from torchprobit.model.scales import Scales
 from torchprobit.model.space import ParameterSpace, variance_ratios
 from torchprobit.model.structures import Batch, Dense, Structure
@@ -24,12 +26,14 @@ from torchprobit.numerics.derivatives import curvature_of, gradient_of, slopes_o
 
 #: A fit starts with this standard deviation, shared out among a cell's effects.
 FIRST_DEVIATION = 0.7
+#: One that ends with a variance of zero tries again from effects that are so many times as large.
+SECOND_START = 4.0
 #: A column of L that is within this many standard errors of zero is zero. That costs 0.001 of log-likelihood.
 AS_GOOD_AS_ZERO = 0.05
 #: A profile's search begins from this length of a column that is zero, where the likelihood has no slope.
 OFF_ZERO = 0.05
-#: Measured outcomes tell a variance that is this many times larger than any that discrete ones can.
-RANGE_IF_MEASURED = 1e7
+#: A measured outcome, or the prior, tells a variance that is this many times larger than discrete outcomes alone can.
+RANGE_IF_TOLD = 1e7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +49,8 @@ class EffectSpace(ParameterSpace):
     terms: tuple[Term, ...]
     scales: Scales | None = None
     has_prior: bool = False
+
+    has_curved_ridges = True
 
     @classmethod
     def of(cls, residual: ParameterSpace, terms: tuple[Term, ...], scales: Scales | None) -> Self:
@@ -127,7 +133,7 @@ class EffectSpace(ParameterSpace):
 
     def shown_coordinates(self, coordinates: Tensor) -> Tensor:
         """`[D]`, from the user's locations and theta. An effect with no variance has correlations of zero."""
-        locations, theta = coordinates.tensor_split([self.n_coefficients])
+        locations, theta = coordinates.tensor_split([-self.n_theta])
         parts = [locations, theta[: self.residual.n_theta]]
         for term, root in zip(self.terms, self.roots(theta), strict=True):
             variances = root.square().sum(1)
@@ -154,7 +160,7 @@ class EffectSpace(ParameterSpace):
 
     def quantities(self, coordinates: Tensor) -> Tensor:
         """The shown coordinates, and then the shares."""
-        return torch.cat([self.shown_coordinates(coordinates), self.shares(coordinates[self.n_coefficients :])])
+        return torch.cat([self.shown_coordinates(coordinates), self.shares(coordinates[-self.n_theta :])])
 
     def range_of(self, place: int) -> tuple[float, float]:
         """Of those quantities, after the locations."""
@@ -187,6 +193,16 @@ class EffectSpace(ParameterSpace):
             is_zero, (a, b) = ~root.any(1), _pairs(len(root), root.device)
             marks += [is_zero, is_zero[a] | is_zero[b] | (own.any(0).sum() == 1)]
         return (torch.cat(marks).nonzero()[:, 0] + self.n_coefficients + self.residual.n_theta).tolist()
+
+    def with_whole_terms(self, places: Sequence[int]) -> list[int]:
+        """These coordinates, and any others of the same terms, since an entry of L bears on several that are shown."""
+        ends = [*accumulate(self._sizes, initial=self.n_coefficients)][1:]
+        terms = [range(*pair) for pair in pairwise(ends) if any(place in range(*pair) for place in places)]
+        return [*dict.fromkeys([*places, *chain(*terms)])]
+
+    def with_larger_effects(self, parameters: Parameters) -> Parameters:
+        residual, effects = self.values(parameters).tensor_split([self.residual.n_theta])
+        return parameters.with_sigma_of(self.at(torch.cat([residual, SECOND_START * effects])))
 
     def groups_of_low_rank(self, parameters: Parameters) -> list[str]:
         """Those with a singular G that no one of its parameters shows."""
@@ -234,7 +250,9 @@ class EffectSpace(ParameterSpace):
         return torch.cat(ratios)
 
     def variance_range(self, parameters: Parameters) -> float:
-        largest = float(self._variances(parameters).max()) / (1 if self.scales is None else RANGE_IF_MEASURED)
+        largest = float(self._variances(parameters).max()) / (
+            RANGE_IF_TOLD if self.has_prior or self.scales is not None else 1
+        )
         return max(largest, self.residual.variance_range(self.of_residual(parameters)))
 
     # The weak prior
@@ -243,11 +261,16 @@ class EffectSpace(ParameterSpace):
         return self.residual.log_volume(self.of_residual(parameters)) + self._log_prior(self.values(parameters))
 
     def _log_prior(self, theta: Tensor) -> Tensor:
-        """log det L - log det(I + L L') for each term. For one effect with a share h, that is log(h (1 - h)) / 2."""
-        triangles = self.triangles(theta) if self.has_prior else []
-        return sum(
-            (own.diagonal().abs().log().sum() - _with_residual(own).logdet() for own in triangles), theta.new_zeros(())
-        )
+        """log det L - log det(I + L L') for each term. For one effect with a share h, that is log(h (1 - h)) / 2.
+
+        The standard deviation of an effect on a discrete outcome also counts as a coefficient does.
+        """
+        total = theta.new_zeros(())
+        for term, own in zip(self.terms, self.triangles(theta), strict=True) if self.has_prior else ():
+            discrete = own if self.scales is None else own[~self.scales.is_measured[[*term.owners]]]
+            total = total + own.diagonal().abs().log().sum() - (discrete / SCALE).square().sum() / 2
+            total = total - 2 * torch.linalg.cholesky(_with_residual(own)).diagonal().log().sum()
+        return total
 
     def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         theta, others = self.values(parameters), self.n_theta - self.residual.n_theta

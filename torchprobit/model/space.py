@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -36,6 +36,9 @@ class ParameterSpace:
     held: Tensor | None = field(default=None, kw_only=True)
     n_thresholds: int = field(default=0, kw_only=True)
     n_scales: int = field(default=0, kw_only=True)
+
+    #: Whether a model that is not identified has a ridge that bends, and so seems to end at a maximum.
+    has_curved_ridges: ClassVar[bool] = False
 
     @classmethod
     def with_unit_variances(cls, n_coefficients: int, unit: Tensor) -> "ParameterSpace":

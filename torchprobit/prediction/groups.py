@@ -10,6 +10,9 @@ from torchprobit.inference.choosing import MOST_RELATIVES
 from torchprobit.model import Observations, Target
 from torchprobit.model.groups import rectangles
 
+#: The cells of a group, for an answer that takes a pass over all of them for each.
+MOST_IN_TURN = 200
+
 
 def by_member(answer: Callable[..., Tensor], *versions: Observations, most: int = MOST_RELATIVES) -> Tensor:
     """From versions of the same rows, whose `answer` for a rectangle is `[n, p, ...]`, to one for the units as given.

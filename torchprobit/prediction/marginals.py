@@ -12,11 +12,10 @@ from torchprobit.data.coding import Coding
 from torchprobit.errors import ProbitError
 from torchprobit.inference import exact
 from torchprobit.model import Observations, Parameters, Target
-from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.normal import cdf, log_interval_mass
-from torchprobit.prediction.groups import by_member, with_one_changed
+from torchprobit.prediction.groups import MOST_IN_TURN, by_member, with_one_changed
 from torchprobit.prediction.probabilities import log_prob_of
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.support import possible
@@ -106,7 +105,7 @@ def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator:
         return torch.stack([found, found * 0]).permute(2, 3, 0, 1)
 
     responses, codes = on_host(np.array([*rows.coding.marginals().values()])).T
-    return by_member(answer, rows.in_groups(rows.observed_codes()), *categories, most=MOST_DENSE).movedim(2, 0)[
+    return by_member(answer, rows.in_groups(rows.observed_codes()), *categories, most=MOST_IN_TURN).movedim(2, 0)[
         :, :, responses, codes
     ]
 

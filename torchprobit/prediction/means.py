@@ -8,13 +8,12 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.model import Observations, Parameters
-from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.boxes import Box
 from torchprobit.prediction.events import Mean
 from torchprobit.prediction.expectations import replicated, with_means
-from torchprobit.prediction.groups import by_member, with_one_changed
+from torchprobit.prediction.groups import MOST_IN_TURN, by_member, with_one_changed
 from torchprobit.prediction.pieces import Piece, pieces
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.spans import Span
@@ -42,7 +41,7 @@ def mean_given_the_others(
                 [torch.cat(box.terms(own, block, parameters, count, generator)) for block in blocks], dim=1
             )
         in_turn = partial(_each_member_in_turn, parameters, count, generator)
-        log_prob, means = by_member(in_turn, observed, rows.in_groups(piece.codes, piece.cells), most=MOST_DENSE)[
+        log_prob, means = by_member(in_turn, observed, rows.in_groups(piece.codes, piece.cells), most=MOST_IN_TURN)[
             :, i
         ].T
         return torch.stack([log_prob, box.values[0] + (0 if box.place is None else means)])

@@ -6,10 +6,9 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchprobit.data.effects.groupings import Levels
-from torchprobit.inference.choosing import integrator_for
-from torchprobit.inference.e_step import Wanted, even_blocks
-from torchprobit.inference.effects.integrator import OverEffects
+from torchprobit.data.effects.groupings import Grouping, Levels
+from torchprobit.inference.e_step import Task, Wanted, even_blocks
+from torchprobit.inference.effects.integrator import ExactOverEffects, OverEffects
 from torchprobit.model import Observations, Parameters
 from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.model import Model
@@ -27,21 +26,23 @@ def predicted_effects(
     rows: Rows, space: EffectSpace, point: Parameters, n_particles: int, generator: torch.Generator
 ) -> pd.DataFrame:
     """The `mean` and `sd` of each `effect` of each `level` of each `group`, given the fitted rows' responses."""
-    (linked, taken, *_), random = rows.linked(), rows.coding.random
+    random = rows.coding.random
     assert random is not None
-    units = rows.units().iloc[taken.numpy()]
+    # Somebody with no response has the effects that those of their relatives imply.
+    linked, taken, _ = rows.linked(keeps_all=any(type(each) is not Grouping for each in random.groupings.values()))
+    assert linked._effects is not None
     moments = _moments(Model.as_given(linked, space), space, point, n_particles, generator)
-    parts = []
-    for place, (term, own) in enumerate(zip(space.terms, moments.split([*map(len, space.terms)], dim=2), strict=True)):
-        assert linked._effects is not None
-        grouping, firsts = (
-            random.groupings[term.group],
-            np.unique(linked._effects.levels[:, 0, place], return_index=True)[1],
-        )
+    (units, parts), has_response = (rows.units(), []), linked.bounded().any(2).any(1).numpy()
+    for term, levels, own in zip(
+        space.terms, linked._effects.levels[:, 0].T, moments.split([*map(len, space.terms)], dim=2), strict=True
+    ):
+        grouping = random.groupings[term.group]
+        listed = np.flatnonzero(has_response | (type(grouping) is not Grouping))
+        firsts = listed[np.unique(levels.numpy()[listed], return_index=True)[1]]
         # The engine has each level's effects in units of its own variance in the relationship, and of the residual.
-        deviations = np.broadcast_to(np.sqrt(grouping.variances(units)), len(units))[firsts, None]
-        means, spreads = own[:, firsts].numpy() * deviations * space.units(term, point.locations()).numpy()
-        labels = grouping.labels(rows.units())[taken.numpy()][firsts]
+        deviations = np.broadcast_to(np.sqrt(grouping.variances(units)), len(units))[taken.numpy()[firsts], None]
+        means, spreads = own.numpy()[:, firsts] * deviations * space.units(term, point.locations()).numpy()
+        labels = grouping.labels(units)[taken.numpy()[firsts]]
         index = pd.MultiIndex.from_product([[term.group], labels, term.names], names=["group", "level", "effect"])
         parts.append(pd.DataFrame({"mean": means.ravel(), "sd": spreads.ravel()}, index))
     return pd.concat(parts).reset_index()
@@ -51,18 +52,19 @@ def _moments(
     model: Model, space: EffectSpace, point: Parameters, n_particles: int, generator: torch.Generator
 ) -> Tensor:
     """`[2, N, Q]`: the mean and standard deviation of each row's effects."""
-    kind, found = (
-        integrator_for(model, point),
+    task, found = (
+        Task.at(model, point, GHK()),
         point.beta.new_zeros(2, len(model.observations), sum(map(len, space.terms))),
     )
-    integrator, first = kind(GHK(), n_particles, generator), 0
-    integrator.prepare(model, point, Wanted())
+    kind, first = next((kind for kind in (ExactOverEffects, OverEffects) if kind.takes(task)), None), 0
+    if integrator := kind and kind(GHK(), n_particles, generator):
+        integrator.prepare(model, point, Wanted())
     for rectangle, _, members in model.rectangles:
         assert members is not None
-        (n, cells), is_staged = rectangle.lower.shape, isinstance(integrator, OverEffects)
+        n, cells = rectangle.lower.shape
         most = BLOCK_ELEMENTS // (cells * cells * found.shape[2])
-        for block in integrator.blocks(model.on(rectangle), Wanted()) if is_staged else even_blocks(n, most):
-            if isinstance(integrator, OverEffects):
+        for block in integrator.blocks(model.on(rectangle), Wanted()) if integrator else even_blocks(n, most):
+            if integrator:
                 place = slice(first + block.start, first + block.stop)
                 own = integrator.integral(model.on(rectangle[block]), point, place)[0].moments()
             else:
@@ -83,9 +85,10 @@ def _by_regression(
         for correlations, design, root in zip(effects.correlations, effects.designs, roots, strict=True)
     ]
     across, variances = torch.cat(with_cells, dim=2), torch.cat([root.square().sum(1) for root in roots])
-    found = regressed_on_latent(
-        groups.target(point), across.flatten(1, 2), variances.repeat(across.shape[1]), n_particles, generator
-    )
+    # A cell with no response tells nothing, and would only add noise.
+    target, is_seen = groups.target(point), groups.bounded().any(2)
+    target, across = target._with(covariance=target.structure.without(~is_seen)), across * is_seen[:, None, None]
+    found = regressed_on_latent(target, across.flatten(1, 2), variances.repeat(across.shape[1]), n_particles, generator)
     return found.unflatten(2, across.shape[1:3])
 
 

@@ -18,13 +18,14 @@ from torchprobit.data import checks, linked_rows
 from torchprobit.data.coding import ChoiceCoding
 from torchprobit.data.coding.base import Matrices
 from torchprobit.data.coding.constraints import Constraints
+from torchprobit.data.effects.groupings import Twins
 from torchprobit.data.names import listed, require_name
 from torchprobit.data.other_tables import conformed
 from torchprobit.data.outcomes import Outcome
 from torchprobit.data.reading import TableFile
 from torchprobit.data.sources import Table
 from torchprobit.data.tables import incomplete_rows
-from torchprobit.errors import CollinearWarning, DroppedRowsWarning, ProbitError
+from torchprobit.errors import CollinearWarning, DroppedRowsWarning, GuessWarning, ProbitError
 from torchprobit.model import Design, Observations, Parameters
 from torchprobit.model.effects.terms import Effects
 from torchprobit.numerics.devices import on_host
@@ -151,11 +152,16 @@ class Rows:
         assert self.coding.random is not None
         changed, columns = copy(self), []
         for term in self.coding.random.terms:
-            labels, own = (
-                self.coding.random.groupings[term.group].labels(self.units()),
-                predicted[predicted["group"] == term.group],
-            )
+            grouping, own = self.coding.random.groupings[term.group], predicted[predicted["group"] == term.group]
+            if self.is_another and isinstance(grouping, Twins):
+                raise ProbitError('Nothing says which fitted twin a row of another table is. Use given="observed".')
+            labels = grouping.labels(self.units())
             columns += [own[own["effect"] == name].set_index("level")["mean"].reindex(labels) for name in term.names]
+            if columns[-1].isna().all():
+                message = (
+                    f"No {term.group} of this table is a fitted one, such as {own['level'].iloc[0]}, so all are new."
+                )
+                warnings.warn(GuessWarning(message), stacklevel=1)
         changed.known_effects, changed.designs = on_host(np.column_stack(columns)), {}
         return changed
 
@@ -164,9 +170,11 @@ class Rows:
         assert self.coding.random is not None
         return self.coding.random.units(self.source, self.layout)
 
-    def linked(self) -> linked_rows.Linked:
+    def linked(self, keeps_all: bool = False) -> linked_rows.Linked:
         """The fitted table's `observed` rows with random effects, as the fit had them."""
-        return linked_rows.linked(self.coding, self.source, self.layout, self.observations(self.observed_codes()))
+        return linked_rows.linked(
+            self.coding, self.source, self.layout, self.observations(self.observed_codes()), keeps_all
+        )
 
     def with_unread(self, name: str) -> "Rows":
         """The same `observed` units, in which this outcome, if it is a covariate, takes each value in question."""
@@ -304,7 +312,16 @@ class Rows:
 
     def in_groups(self, codes: np.ndarray, cells: np.ndarray | None = None) -> Observations:
         """The same, for an answer that involves a group's members together."""
-        found = self.observations(codes, cells=cells)
+        found, counts = self.observations(codes, cells=cells), str(self.coding.specification.weights)
+        if (
+            self.coding.random
+            and self.coding.random.counts_repeat_rows
+            and counts in self.source
+            and (self.source[counts] != 1).any()
+        ):
+            raise ProbitError(
+                f"This answer takes a group's rows one by one. Give a table that repeats them, without {counts}."
+            )
         if self.coding.random and self.layout is None:  # A response that lacks a covariate tells its group nothing.
             lacks = on_host(~self.has_covariates)
             found = replace(

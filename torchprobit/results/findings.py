@@ -50,7 +50,12 @@ class Findings:
             [place for place in estimate.flags.get(kind, []) if place not in self.empty_cells]
             for kind in ("boundary", "ridge")
         )
-        self.singular = space.at_an_end(estimate.parameters) if isinstance(space, EffectSpace) else []
+        self.singular: list[int] = []
+        if isinstance(space, EffectSpace):
+            self.singular = space.at_an_end(estimate.parameters)
+            self.unidentified, self.boundary, self.ridge = map(
+                space.with_whole_terms, (self.unidentified, self.boundary, self.ridge)
+            )
 
     @property
     def is_unresolved(self) -> bool:
@@ -168,6 +173,18 @@ class Findings:
 
     def _few_clusters(self) -> list[ProbitWarning]:
         count, size = self.problem.n_clusters, len(self.names)
+        if (
+            (blocks := self.problem.observations.groups) is not None
+            and self.problem.n_rows
+            and self.estimate.se_kind in ("robust", "outer_product")
+        ):
+            rows = blocks.bincount(self.problem.observations.weights)
+            squares = (blocks.bincount() * rows).sum()
+            if (worth := float(rows.sum() ** 2 / squares)) <= size:
+                cause = (
+                    f"The random effects leave the worth of only {worth:.0f} independent blocks for {size} parameters"
+                )
+                return [FewClustersWarning(f"{cause}, so these standard errors are unreliable, usually too small.")]
         groups = float(self.problem.observations.total_weight()) if self.estimate.se_kind == "robust" else size + 1
         if groups <= size and self.problem.coding.specification.id and not self.problem.coding.specification.weights:
             cause = f"There are only {groups:.0f} ids for {size} parameters, so robust standard errors are unreliable"

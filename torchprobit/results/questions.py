@@ -53,7 +53,7 @@ class Questions(Estimates):
     def random_effects(self, *, n_particles: int = N_PARTICLES, seed: int = 0) -> pd.DataFrame:
         """The `mean` and `sd` of each `effect` of each `level` of each `group`, given the fitted responses.
 
-        They are those at the estimates. A level with no response has no row.
+        They are those at the estimates. A level with no response has no row, unless the term is one of relatives.
         """
         space, rows = self._space_of_effects(), self._rows(None, observed=True)
         return predicted_effects(rows, space, self._parameters(), power_of_two(n_particles), seeded(seed))

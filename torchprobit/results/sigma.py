@@ -59,6 +59,7 @@ class FittedSigma:
         )
         if isinstance(space, EffectSpace):
             own["effects"] = {"terms": [*map(asdict, space.terms)], "theta": space.values(parameters).tolist()}
+            own["effects"]["is_measured"] = None if scales is None else scales.is_measured.tolist()
             residual = replace(space.residual, n_coefficients=space.n_coefficients, n_thresholds=space.n_thresholds)
             parameters, space = space.of_residual(parameters), residual
         found = cls._of_standard_scores(space, parameters, has_one_matrix)
@@ -110,7 +111,9 @@ class FittedSigma:
         scales = None
         if self.has_scales:
             owner, held = (on_host(self.record["scales"][name], torch.float64) for name in ("owner", "held"))
-            scales = Scales(("",) * self.n_scales, owner.any(1), owner, held, held * 0 + 1)
+            scales = Scales(
+                ("",) * self.n_scales, on_host(self.record["effects"]["is_measured"]), owner, held, held * 0 + 1
+            )
         return EffectSpace.of(residual, tuple(Term(**each) for each in self.record["effects"]["terms"]), scales)
 
     @cached_property

@@ -7,6 +7,7 @@ import torch
 
 from torchprobit.errors import require_between, require_count, require_flag
 from torchprobit.inference.choosing import has_exact_integrals, integrator_for
+from torchprobit.inference.coordinates import Coordinates
 from torchprobit.inference.e_step import moments_of
 from torchprobit.inference.evaluation import Evaluation
 from torchprobit.inference.information import NEARBY
@@ -14,6 +15,7 @@ from torchprobit.inference.likelihood import running_loglik
 from torchprobit.invariance import Projected
 from torchprobit.model import Parameters
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.space import NEARLY_SINGULAR
 from torchprobit.options import option
 from torchprobit.training import verdict
@@ -74,7 +76,9 @@ class Accelerated(Method[Search]):
         integrator = integrator_for(model, point, components.sampler, may_be_exact=self.quadrature)
         state.parameters, again = model.basis.reported(point), None
         is_correlation, theta = model.space.zero_if_independent(), model.space.values(point)
-        if integrator.is_exact and model.space.held is None and theta[is_correlation].any():
+        if integrator.is_exact and isinstance(model.space, EffectSpace):
+            again = model.space.with_larger_effects(point)
+        elif integrator.is_exact and model.space.held is None and theta[is_correlation].any():
             again = point.with_sigma_of(model.space.at(theta * ~is_correlation))
         seed = (
             int(torch.randint(2**62, (), generator=generator, device=generator.device)) if integrator.is_smooth else 0
@@ -251,9 +255,13 @@ def _small_gain(state: Search) -> float:
 
 
 def _start_again_from_a_boundary(state: Search, here: Evaluation) -> None:
-    """A small table may have a higher maximum inside, and exact steps are cheap: try once more from independence."""
-    point = state.second_start
-    if point and "boundary" in verdict.judge(state.working, state.integrator, here, 0, "", stalled=True).flags:
+    """A small table may have a higher maximum inside, and exact steps are cheap: try once more from elsewhere."""
+    if (point := state.second_start) is None:
+        return
+    has_vanished = state.working.space.vanished(
+        here.parameters, Coordinates(state.working).of_theta(here.information.diagonal())
+    ).any()
+    if has_vanished or "boundary" in verdict.judge(state.working, state.integrator, here, 0, "", stalled=True).flags:
         state.second_start = None
         state.restart(point)
 

@@ -91,7 +91,9 @@ def judge(
         to_user = coordinates.to_user(point)
         moved = (to_user @ (flat / flat.norm(dim=0))).square().sum(1)
         flags["ridge"] = _largest(moved / to_user.squared_row_lengths().clamp(min=1e-300))
-    elif model.prior is None and not (boundary.any() or _has_arrived(model, look, found)):
+    elif model.prior is None and not (
+        boundary.any() or (_has_arrived(model, look, found) and not space.has_curved_ridges)
+    ):
         flags["ridge"] = _ill_determined(coordinates, look, found, free, settled) + first
     named = {kind: places.tolist() for kind, places in flags.items() if len(places)}
     if mc_error is None and found.covariance is not None:

@@ -95,6 +95,10 @@ class Coding(Measuring):
                 "none."
             )
         if empty := [equation for equation in equations if not len(equation.parts[0])]:
+            if empty[0].random:
+                raise ProbitError(
+                    f"The formula for {empty[0].outcomes[0]} needs a fixed term too, such as the intercept."
+                )
             raise ProbitError(f"The formula for {empty[0].outcomes[0]} must have the form `y1 + y2 ~ x`.")
         return equations
 

@@ -51,12 +51,14 @@ class EffectCoding:
     covariates: for each random term of the formula.
     terms, columns: those of the model, in which the equations' terms are joined and two bars split one; and the
         effects of each.
+    counts_repeat_rows: whether the fit's counts repeat rows within their levels, and are not of whole groups.
     """
 
     groupings: dict[str, Grouping]
     covariates: list[Covariates]
     terms: tuple[Term, ...] = ()
     columns: tuple[tuple[Column, ...], ...] = ()
+    counts_repeat_rows: bool = False
 
     def with_terms(
         self, equations: Sequence[Equation], coordinates: Callable[[Equation, str], dict[str, int | None]]
@@ -78,6 +80,8 @@ class EffectCoding:
         for equation, group, source, names in parts:
             if not names:
                 raise ProbitError(f"A random term for {group} has no effect before its bar.")
+            if any(name.startswith("offset(") for name in names):
+                raise ProbitError(f"An offset has no random effect. Write it outside the term for {group}.")
             own = joined.setdefault((group, names[0] if group in several else ""), {})
             effects = [
                 (name, Column(source, term, at)) for term in names for name, at in coordinates(equation, term).items()
@@ -95,20 +99,23 @@ class EffectCoding:
         ]
         return replace(self, terms=tuple(terms), columns=tuple(tuple(own.values()) for own in joined.values()))
 
-    def with_bases(self, design: Tensor, is_seen: Tensor, are_apart: bool) -> Self:
-        """From the fitted design `[N, p, Q]` and its cells that have a response `[N, p]`.
+    def with_bases(self, design: Tensor, weights: Tensor, are_apart: bool) -> Self:
+        """From the fitted design `[N, p, Q]` and its cells' weights `[N, p]`, which are zero for no response.
 
         If the outcomes `are_apart`, each has effects of its own, and a basis for them.
         """
         terms, by_group = [], dict[str, list[np.ndarray]]()
         for term, own in zip(self.terms, design.split([*map(len, self.terms)], dim=2), strict=True):
-            by_group.setdefault(term.group, []).append(columns := own[is_seen].numpy())
+            by_group.setdefault(term.group, []).append(
+                columns := (own * weights.sqrt()[..., None])[weights > 0].numpy()
+            )
             together = triangle(np.hstack(by_group[term.group]))
             if len(independent_columns(together, 1e-9 * np.linalg.norm(together, axis=0))) < together.shape[1]:
                 raise ProbitError(
-                    f"The random effects of {term.group} are collinear, with {', '.join(term.names)} among them."
+                    f"The random effects of {term.group} are collinear or change nothing, with "
+                    f"{', '.join(term.names)} among them."
                 )
-            counts = is_seen.sum(0)[[*term.owners]].numpy() if are_apart else len(columns)
+            counts = (weights.sum(0)[[*term.owners]] if are_apart else weights.sum()).numpy()
             root = triangle(columns / np.sqrt(counts / self.groupings[term.group].usual_variance))
             terms.append(
                 replace(term, basis=tuple(map(tuple, np.linalg.inv(root * np.sign(root.diagonal())[:, None]).tolist())))
@@ -177,6 +184,7 @@ class EffectCoding:
             "covariates": [each.record() for each in self.covariates],
             "terms": [*map(asdict, self.terms)],
             "columns": self.columns,
+            "counts_repeat_rows": self.counts_repeat_rows,
         }
 
     @classmethod
@@ -190,6 +198,7 @@ class EffectCoding:
             ],
             tuple(Term(**each) for each in record["terms"]),
             tuple(tuple(Column(*column) for column in own) for own in record["columns"]),
+            record["counts_repeat_rows"],
         )
 
 

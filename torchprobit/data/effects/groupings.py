@@ -11,7 +11,7 @@ from scipy import sparse
 from torchprobit.data.effects import relationships
 from torchprobit.data.effects.relationships import Pedigree, Relations, labels_of
 from torchprobit.data.formulas.random_terms import RandomTerm
-from torchprobit.data.names import listed, require_name
+from torchprobit.data.names import listed
 from torchprobit.data.records import decode_column, encode_column
 from torchprobit.errors import ProbitError
 
@@ -40,7 +40,9 @@ class Grouping:
         first, *others = (labels_of(column) for _, column in self._own(units).items())
         if not others:
             return first
-        return np.array([None if None in each else ":".join(each) for each in zip(first, *others, strict=True)])
+        return np.array(
+            [None if None in each else ":".join(map(_quoted, each)) for each in zip(first, *others, strict=True)]
+        )
 
     def variances(self, units: pd.DataFrame) -> np.ndarray | float:
         """`[N]`, the matrix's diagonal. It needs none of the columns, and is then that of a new level."""
@@ -55,7 +57,7 @@ class Grouping:
         return {}
 
     def _own(self, units: pd.DataFrame) -> pd.DataFrame:
-        return units[[require_name(name, units.columns) for name in dict.fromkeys(self.columns)]]
+        return units[[_required(name, units) for name in dict.fromkeys(self.columns)]]
 
 
 class Twins(Grouping):
@@ -80,7 +82,7 @@ class Related(Grouping):
     matrix: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def labels(self, units: pd.DataFrame) -> np.ndarray:
-        return labels_of(units[require_name(self.columns[0], units.columns)])
+        return labels_of(units[_required(self.columns[0], units)])
 
     def levels(self, units: pd.DataFrame) -> Levels:
         """A level that the matrix lacks is related to no other."""
@@ -135,6 +137,16 @@ class Family(Related):
 
     def record(self) -> dict[str, Any]:
         return {"pedigree": self.pedigree}
+
+
+def _required(name: str, units: pd.DataFrame) -> str:
+    if name not in units:
+        raise ProbitError(f"This answer depends on each row's group, and the table has no column {name!r}.")
+    return name
+
+
+def _quoted(part: str) -> str:
+    return repr(part) if ":" in part else part
 
 
 def groupings_of(

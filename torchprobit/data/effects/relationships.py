@@ -11,7 +11,7 @@ from scipy import sparse
 
 from torchprobit.data.names import listed
 from torchprobit.data.reading.files import read_table
-from torchprobit.data.values.words import folded, label
+from torchprobit.data.values.words import MISSING, folded, label, trimmed
 from torchprobit.errors import ProbitError
 from torchprobit.options import option
 
@@ -21,6 +21,8 @@ Relations = pd.DataFrame | str | Path | Mapping[str, pd.DataFrame | str | Path]
 Pedigree = dict[str, Sequence[str | None]]
 #: The words for each kind of twins, with the share of their genes that they have in common.
 ZYGOSITIES = {r"mz[mf]{0,2}|monozygo(tic|us)|identical": 1.0, r"dz([mf]{0,2}|os|ss)|dos|dizygo(tic|us)|fraternal": 0.5}
+#: Beside the usual words for missing, these stand for an unknown parent unless somebody has that label.
+NO_PARENT = re.compile(r"0+|-\d+|[.?*-]|na|unk|unknown|none", re.IGNORECASE)
 #: The most pairs of relatives in a pedigree, which take about a gigabyte.
 MOST_PAIRS = 2 * 10**7
 #: As a share of the largest entry, this much asymmetry or negative eigenvalue is rounding in the file.
@@ -28,10 +30,11 @@ ROUNDING = 1e-4
 
 
 def labels_of(column: pd.Series) -> np.ndarray:
-    """`[rows]`, with None for missing. 7, 7.0 and their texts are the same."""
+    """`[rows]`, with None for missing. The texts 7.0 and 7 are one label, unless the column has both."""
     codes, values = pd.factorize(column)
-    texts = [re.sub(r"^(\d+)\.0+$", r"\1", text) if "." in text else text for text in map(label, values.tolist())]
-    return np.array([*texts, None], dtype=object)[codes]
+    texts = [trimmed(value) if isinstance(value, str) else label(value) for value in values.tolist()]
+    whole = [re.sub(r"^(\d+)\.0+$", r"\1", text) if "." in text else text for text in texts]
+    return np.array([*(whole if len({*whole}) == len({*texts}) else texts), None], dtype=object)[codes]
 
 
 def of_twins(pairs: pd.Series, zygosities: pd.Series) -> sparse.csr_array:
@@ -71,11 +74,13 @@ def pedigree_of(people: pd.DataFrame) -> tuple[Pedigree, list[str]]:
             f"{name} {repeated[0]} is in the pedigree more than once. Each person needs a label that no other family "
             "uses, and one row."
         )
-    known, parents = {*persons, None}, [{*fathers}, {*mothers}]
-    if "0" not in known and "0" in parents[0] | parents[1]:
-        fathers, mothers = (np.where(each == "0", np.array(None), each) for each in (fathers, mothers))
-        notes.append("In the pedigree, a parent of 0 is unknown.")
-    if both := sorted(parents[0] & parents[1] - known - {"0"}):
+    known = {*persons, None}
+    if unknown := sorted(
+        each for each in {*fathers, *mothers} - known if NO_PARENT.fullmatch(each) or folded(each) in MISSING
+    ):
+        fathers, mothers = (np.where(pd.Index(each).isin(unknown), np.array(None), each) for each in (fathers, mothers))
+        notes.append(f"In the pedigree, a parent of {listed(unknown, 5)} is unknown.")
+    if both := sorted({*fathers} & {*mothers} - known):
         raise ProbitError(
             f"In the pedigree, {both[0]} is both a father and a mother, and has no row. If that stands for an unknown "
             "parent, leave the cell empty."
@@ -144,20 +149,19 @@ def given_for(relations: Relations | None, column: str, n_related: int) -> tuple
         raise ProbitError(f"related({column}) needs {option('relations')}: {wanted}.")
     if isinstance(given, str | Path):
         table = read_table(given)
+        table = read_table(given, text=[table.columns[0]]) if table.shape[1] > len(table) else table
         given = table.set_index(table.columns[0]) if table.shape[1] > len(table) else table.set_axis(table.columns)
     if not isinstance(given, pd.DataFrame):
         raise ProbitError(
             f"relations must be a DataFrame whose rows and columns are labelled, not a {type(given).__name__}."
         )
     rows, columns = (pd.Index(labels_of(each.to_series())) for each in (given.index, given.columns))
-    if set(rows) != set(columns) and isinstance(relations, str | Path | Mapping) and given.index.dtype.kind in "iu":
-        rows = pd.Index([{text.lstrip("0") or "0": text for text in columns}.get(text, text) for text in rows])
     if set(rows) != set(columns) or not (rows.is_unique and columns.is_unique):
         raise ProbitError(
             f"The matrix for related({column}) must have the same labels on its rows and columns, each once."
         )
     matrix = given.apply(pd.to_numeric, errors="coerce").to_numpy(float)[:, columns.get_indexer(rows)]
-    if not np.isfinite(matrix).all():
+    if not (matrix.size and np.isfinite(matrix).all()):
         raise ProbitError(f"The matrix for related({column}) must have a finite number in every cell.")
     return [*rows], _semi_definite(matrix, [*rows], f"The matrix for related({column})")
 

@@ -106,8 +106,9 @@ class Hierarchy:
         """For a rectangle, and the terms of each stage. The first and the last may have none."""
         (n, cells), p, effects = groups.lower.shape, space.n_outcomes, groups._effects
         assert effects is not None
-        is_kept = groups.bounded().view(n, -1, 2 * p).any(2)
-        is_kept[:, 0] = True  # Separation may have left a group with no edge.
+        # What fills a rectangle up has neither a response nor effects, and a group keeps its first row in any case.
+        is_kept = (groups.bounded().any(2) | effects.design.any(2)).view(n, -1, p).any(2)
+        is_kept[:, 0] = True
         (rows,), levels = is_kept.flatten().nonzero().T, effects.levels[:, ::p].flatten(0, 1)
         units = [rows // (cells // p)]
         for terms in plan[1:]:
