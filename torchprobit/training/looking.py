@@ -24,6 +24,8 @@ CLOSE_ENOUGH = 0.1
 LIKELIHOOD_COORDINATES, LIKELIHOOD_PARTICLES = 2**23, 256
 #: A look that gives its own log-likelihood takes as many particles as its integrator can afford, up to this.
 LOOK_PARTICLES = 4096
+#: With fewer particles than this, noise alone may make an information indefinite.
+INDEFINITE_PARTICLES = 256
 MAX_LOOKS = 8
 
 
@@ -79,6 +81,7 @@ class Looker:
     def look(self, point: Parameters, particles: range, last: Information | None = None) -> Evaluation:
         """With as many of the `particles` as it needs, unless fewer show that the maximum is far."""
         n_particles, most = particles.start, min(particles.stop, most_for_information(self.model.total_groups()))
+        may_be_noise = last is not None and not (self.integrator.is_exact or self.integrator.measures_noise)
         for _ in range(MAX_LOOKS):
             look = self._evaluate(point, n_particles, Wanted(information=most, for_errors=True, last=last))
             found, last, wanted = Distance.of(look), look.information, n_particles
@@ -88,6 +91,8 @@ class Looker:
                     particles_for(self.distance_error, found.error, n_particles, particles.stop),
                     particles_for(self.precision, error, n_particles, most),
                 )
+            elif found.covariance is None and may_be_noise:
+                wanted = min(4 * n_particles, most, INDEFINITE_PARTICLES)
             if wanted <= n_particles and not last.is_provisional:
                 break
             n_particles = max(n_particles, wanted)
