@@ -28,7 +28,7 @@ plugins:
 
 nav:
   - index.md
-  - Fitting: [tutorial.md, other-tools.md, data.md, files.md, guesses.md, responses.md, mixed.md, covariances.md, random-effects.md, relatives.md, results.md, warnings.md]
+  - Fitting: [tutorial.md, other-tools.md, data.md, files.md, guesses.md, responses.md, mixed.md, covariances.md, scales.md, random-effects.md, relatives.md, results.md, warnings.md]
   - Running: [command.md, sweeps.md, long-runs.md]
   - Research: [methods.md, samplers.md, kernel-tutorial.md, extending.md, truncated.md, studies.md]
   - benchmarks.md

@@ -13,8 +13,8 @@ levels: null # The order of categories, occasions or alternatives, such as "low 
 latent: normal # normal or student
 dof: null # The degrees of freedom of latent=student
 covariance: unstructured # unstructured, exchangeable, ar1, car1, independent or factor
-factors: null # How many, for covariance=factor
-rotation: null # Of their loadings: principal or varimax
+factors: null # How many, for covariance=factor; or their items, such as "extra: E1 + E2 + E3; neuro: N*"
+rotation: null # Of their loadings: principal, varimax or oblimin
 relations: null # For a term (1 | related(g)): the file of its labelled matrix
 fixed: null # Such as "y1: age=0.5; sigma[y1, y2]=0"
 prior: null # weak gives a finite answer where the likelihood has no maximum

@@ -1,9 +1,10 @@
 """Time and check covariance=factor, on one thread.
 
 Usage: benchmark_factors.py size N P K Q | peer [N P K Q] | table FILE COVARIATES Q [PRIOR] | coverage [DATA_SETS]
-       | maxima [DATA_SETS]
+       | maxima [DATA_SETS] | named FILE FORMULA FACTORS
 
-For `table`, the first COVARIATES columns of the file are covariates and the rest are outcomes.
+For `table`, the first COVARIATES columns of the file are covariates and the rest are outcomes. For `named`, the items
+are ordinal.
 """
 
 import warnings
@@ -51,6 +52,11 @@ def table(path: str, covariates: str, q: str, prior: str | None = None) -> None:
     print(f"{described(seconds, result)}; log-likelihood {result.llf:.2f} ({result.llf_mc_se:.2f})")
 
 
+def named(path: str, formula: str, factors: str) -> None:
+    model = {"formula": formula, "frame": read_table(path), "response": "ordinal", "factors": factors}
+    print(described(*sorted((timed_fit(model, seed=seed) for seed in range(3)), key=lambda fit: fit[0])[1]))
+
+
 def coverage(data_sets: str = "100") -> None:
     covered, converged, pairs = [], 0, np.triu_indices(50, 1)
     for seed in range(int(data_sets)):
@@ -85,4 +91,4 @@ def maxima(data_sets: str = "20") -> None:
 
 
 if __name__ == "__main__":
-    run_mode(__doc__, size, peer, table, coverage, maxima)
+    run_mode(__doc__, size, peer, table, named, coverage, maxima)

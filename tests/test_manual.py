@@ -31,6 +31,7 @@ DOCS = Path(__file__).parents[1] / "docs"
         "covariances",
         "random-effects",
         "relatives",
+        "scales",
     ],
 )
 def test_the_docs_examples_run(page, tmp_path, monkeypatch):

@@ -22,6 +22,7 @@ from torchprobit.errors import (
 
 if TYPE_CHECKING:
     from torchprobit.api import fit
+    from torchprobit.correlations import polychoric
     from torchprobit.results.result import Result, load
     from torchprobit.results.side_by_side import compare
     from torchprobit.truncated import box_log_prob
@@ -31,6 +32,7 @@ __version__ = "0.3.0"
 #: These need torch, which takes seconds to import, so each is imported when it is first used.
 _HOMES = {
     "fit": "api",
+    "polychoric": "correlations",
     "Result": "results.result",
     "load": "results.result",
     "compare": "results.side_by_side",
@@ -56,6 +58,7 @@ __all__ = [
     "compare",
     "fit",
     "load",
+    "polychoric",
 ]
 
 

@@ -16,6 +16,7 @@ from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.checkpoints.identity import fingerprint, identify, require_one_fit
 from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.data.effects.relationships import Relations
+from torchprobit.data.formulas.factor_patterns import FactorPattern
 from torchprobit.data.problem import TableProblem, build_problem
 from torchprobit.data.reading.request import RULES, Levels, Reading
 from torchprobit.data.sources import table_of
@@ -65,8 +66,9 @@ def fit(
     mstep: str | MStep = "complete",
     invariance: str | Invariance = "correlation",
     covariance: str | Covariance = "unstructured",
-    factors: int | None = None,
+    factors: int | FactorPattern | None = None,
     rotation: str | None = None,
+    covariance_by: str | None = None,
     relations: Relations | None = None,
     start: str | Parameters = "pairwise",
     seed: int = 0,
@@ -99,7 +101,9 @@ def fit(
         precision, max_particles, max_iterations: settings of the method, in place of its own. `precision` is the Monte
             Carlo error allowed, in standard errors. The EM methods have only `max_iterations`.
         covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Covariance`.
-        factors, rotation: for `factor`, their number; and the loadings' rotation, `principal` or `varimax`.
+        factors, rotation: for `factor`, their number; and the loadings' rotation, `principal`, `varimax` or `oblimin`.
+            Confirmatory factors are named with their items, as in `"extra: E1 + E2 + E3; neuro: N*"` or in a mapping.
+        covariance_by: a column, each of whose levels has the covariance's parameters to itself.
         relations: for a term `(1 | related(g))`, the levels' covariances as a labelled matrix or its file; or a
             dictionary of those by column.
         start: `pairwise`, `independent`, or Parameters.
@@ -127,6 +131,7 @@ def fit(
         weights=weights,
         sampling_weights=sampling_weights,
         cluster=cluster,
+        covariance_by=covariance_by,
         fixed=fixed,
         response=response,
         levels=levels,

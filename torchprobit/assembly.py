@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+from torchprobit.data.formulas.factor_patterns import FactorPattern, parse_pattern
 from torchprobit.errors import ProbitError, choose, chosen_or_own
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.constrained import Differenced
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent, Unstructured
+from torchprobit.model.covariances.confirmatory import Confirmatory
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import weak_prior
 from torchprobit.model.problem import Problem
@@ -73,7 +75,7 @@ def assemble(
     structure = _structure(covariance_of(covariance), problem)
     if sampler is None:
         is_discrete_and_normal = problem.observations.scales is None and not problem.observations.family.n_radii
-        suits = engine._takes_any_integrator and isinstance(structure, Factor) and is_discrete_and_normal
+        suits = engine._takes_any_integrator and isinstance(structure, Factor | Confirmatory) and is_discrete_and_normal
         sampler = "factors" if suits else "gibbs" if method == "mcem" else engine.default_sampler
     return Trainer(
         sampler=_component("sampler", sampler, SAMPLERS, Sampler),
@@ -101,19 +103,26 @@ def _with_settings(method: Method[Any], settings: Mapping[str, Any]) -> Method[A
     return type(method)(**present | dict(settings))
 
 
-def covariance_of(choice: str | Covariance, factors: int | None = None, rotation: str | None = None) -> Covariance:
+def covariance_of(
+    choice: str | Covariance, factors: int | FactorPattern | None = None, rotation: str | None = None
+) -> Covariance:
+    if isinstance(factors, str | Mapping) and choice in ("factor", "unstructured"):
+        if rotation is not None:
+            raise ProbitError("Named factors are not rotated. Leave rotation out.")
+        return Confirmatory(factors=parse_pattern(factors))
     if choice == "factor":
         if factors is None:
             raise ProbitError(
                 f"{option('covariance', 'factor')} needs factors, their number, as in {option('factors', 2)}."
             )
-        return Factor(factors=factors, rotation=rotation or "principal")
+        return Factor(factors=cast(int, factors), rotation=rotation or "principal")
     if factors is not None or rotation is not None:
         raise ProbitError(f"factors and rotation are for {option('covariance', 'factor')}.")
     return _component("covariance", choice, {**COVARIANCES, "factor": Unstructured}, Covariance)
 
 
 def _structure(covariance: Covariance, problem: Problem) -> Covariance:
+    covariance = problem.pattern or covariance
     if covariance.needs_order and problem.unordered and len(problem.outcomes) > 2:
         example = option("levels", {problem.unordered: problem.outcomes})
         raise ProbitError(

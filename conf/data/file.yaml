@@ -6,6 +6,7 @@ occasion: null
 weights: null # A column of counts.
 sampling_weights: null
 cluster: null
+covariance_by: null
 encoding: null # These three are detected; give them where the file is ambiguous.
 separator: null
 decimal: null

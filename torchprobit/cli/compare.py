@@ -48,7 +48,9 @@ def _fitted_reference(record: Record, output: Path, trusted: bool) -> Path | Non
         print(f"torchprobit: {record.folder} cannot be fitted again from here. Give --reference.", file=sys.stderr)
         return None
     spec, factors = fitted.specification, (settings.get("factors"), settings.get("rotation"))
-    covariance = covariance_of(settings["covariance"], *factors * (settings["covariance"] == "factor"))
+    covariance = covariance_of(
+        settings["covariance"], *factors * (settings["covariance"] == "factor" or isinstance(factors[0], str | dict))
+    )
     keys = *MODEL_KEYS, "fixed", "response", "levels", "latent", "dof", "rules", "has_prior"
     problem = build_problem(frame=fitted.table, covariance=covariance, **{key: getattr(spec, key) for key in keys})
     model = {"covariance": covariance, "invariance": settings["invariance"], "prior": record.result.prior}

@@ -29,6 +29,7 @@ from torchprobit.cli.words import COSTS, MODEL_KEYS, ROLES, key_of
 from torchprobit.errors import ProbitError, choose, unknown
 from torchprobit.filenames import CHECKPOINT_FILE, ERROR_FILE, RESULT_FILE
 from torchprobit.model.covariances import Factor
+from torchprobit.model.covariances.confirmatory import Confirmatory
 from torchprobit.model.shards import ALONE, Shards
 from torchprobit.numerics.devices import resolve_device
 from torchprobit.options import spelt_for
@@ -125,7 +126,11 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
     shards = Shards.of_group() if dist.is_available() and dist.is_initialized() else ALONE
     covariance = build(config, "covariance") if isinstance(config.covariance, DictConfig) else config.covariance
     covariance = covariance_of(covariance, *(variant.only_for("factor", key) for key in ("factors", "rotation")))
-    if isinstance(covariance, Factor) and not variant.has_chosen("sampler") and config.sampler == DEFAULT_SAMPLER:
+    if (
+        isinstance(covariance, Factor | Confirmatory)
+        and not variant.has_chosen("sampler")
+        and config.sampler == DEFAULT_SAMPLER
+    ):
         components["sampler"] = None
     problem = problem_to_resume(
         source,

@@ -79,7 +79,7 @@ class Plan:
         own = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", *BOOKKEEPING)])
         OmegaConf.set_struct(own, False)
         ignored, typed = [*drop_others_settings(own, words)], [*map(key_of, words)]
-        if own.get("covariance") != "factor":
+        if own.get("covariance") != "factor" and not isinstance(own.get("factors"), str | DictConfig):
             ignored += [key for key in ("factors", "rotation") if key in typed and own.pop(key, None) is not None]
             own.factors = own.rotation = None
         for name, reason in _idle_in_sampler(own).items():
@@ -95,6 +95,8 @@ class Plan:
         settings: Any = OmegaConf.to_container(own)
         with suppress(OmegaConfBaseException):
             settings = OmegaConf.to_container(own, resolve=True)
+        if "data" in settings and settings["data"].get("covariance_by") is None:  # Likewise.
+            settings["data"].pop("covariance_by", None)
         code = code_digest(settings)
         path = OmegaConf.select(own, "data.path", default=None, throw_on_resolution_failure=False)
         if isinstance(path, str):

@@ -6,7 +6,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 ROLES = ("method", "sampler", "mstep", "invariance")
 COSTS = ("seconds", "coordinates")
 #: The keys of `data` that describe the model. The others are arguments of its `_target_`, which returns the table.
-MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster")
+MODEL_KEYS = ("formula", "id", "occasion", "weights", "sampling_weights", "cluster", "covariance_by")
 TEXT_KEYS = {
     "fixed",
     "levels",
@@ -26,6 +26,7 @@ def quote(word: str) -> str:
     is_text = key_of(word) in TEXT_KEYS | FOLDER_KEYS or (
         key_of(word) in LIST_KEYS and not value.startswith(("[", "{"))
     )
+    is_text |= key_of(word) == "factors" and ":" in value and not value.startswith("{")
     if not is_text or value == "null" or value.startswith(("'", '"')):
         return word
     text = value if key in FOLDER_KEYS else value.replace("${", r"\${")

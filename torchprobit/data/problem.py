@@ -17,6 +17,7 @@ from torchprobit.data.coding.grouped import GroupedCoding
 from torchprobit.data.coding.layout import IdLayout
 from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.coding.visits import VisitCoding
+from torchprobit.data.covariances import notes_on_levels, pattern_of, require_usable_levels, small_levels
 from torchprobit.data.effects.relationships import Relations
 from torchprobit.data.guesses import Doubt, notes_and_warnings
 from torchprobit.data.shares import Origin
@@ -27,6 +28,7 @@ from torchprobit.data.systems import exclusion_warnings, links_of
 from torchprobit.data.tables import UsedTable, used_table
 from torchprobit.errors import ProbitError, SeparationWarning
 from torchprobit.model.covariances import Covariance, Factor, Independent, Unstructured
+from torchprobit.model.covariances.confirmatory import Confirmatory
 from torchprobit.model.design import General, SharedCovariates
 from torchprobit.model.latent import latent_of
 from torchprobit.model.problem import Problem, coefficient_name
@@ -91,9 +93,10 @@ def build_problem(
         require_affordable(len(table), sum(len(equation.outcomes) for equation in equations))
 
     coding, sample = _learnt(used)
+    require_usable_levels(coding)
     layout, needed = coding.layout(table), [coding.rows_needed(spec, table, each.outcomes) for each in equations]
     coding = coding.with_deviations(
-        constraints, by_occasion=isinstance(covariance, Unstructured | Factor | None) and not has_effects
+        constraints, by_occasion=isinstance(covariance, Unstructured | Factor | Confirmatory | None) and not has_effects
     )
     cells = coding.cells(codes := coding.codes(table, layout), table, layout)
     on_limits = notes_on_limits(coding, codes, table, layout, shards)
@@ -132,6 +135,7 @@ def build_problem(
         constraints.refuse(covariance.names(coding.outcomes), "parameters of a covariance")
     if coding.random:
         constraints.refuse((name for term in coding.random.terms for name in term.parameter_names()), "random effects")
+    pattern = pattern_of(covariance, coding, constraints)
     fixed_correlations = coding.fixed_correlations(constraints)
     are_binary = np.array([len(categories) == 2 for categories in coding.responses])
     apart, empty = checks.pairs(codes if cells is None else np.where(codes < 0, 0, codes), are_binary, shards)
@@ -162,7 +166,9 @@ def build_problem(
         sampling = grouped.of_groups(sampling, f"The sampling weight {spec.sampling_weights}")
         clusters = None if clusters is None else grouped.of_groups(clusters, f"The cluster {spec.cluster}")
     else:
-        rows = coding.in_groups(rows, table)
+        rows = coding.in_groups(coding.with_levels(rows, table, layout), table)
+        found += small_levels(rows, counts)
+        notes += notes_on_levels(coding)
     notes, guesses = notes_and_warnings(notes)
     found += exclusion_warnings(coding, links, fixed_correlations)
     return TableProblem(
@@ -178,6 +184,7 @@ def build_problem(
         sampling_weights=sampling if spec.sampling_weights else None,
         clusters=clusters,
         n_rows=n_rows,
+        pattern=pattern,
         n_clusters=len(labels),
         fixed_correlations=fixed_correlations,
         unordered=None if coding.is_ordered else spec.occasion,

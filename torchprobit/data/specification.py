@@ -20,6 +20,7 @@ ROLES = {
     "weights": Role.NUMBER,
     "sampling_weights": Role.NUMBER,
     "cluster": Role.LABEL,
+    "covariance_by": Role.FACTOR,
 }
 
 
@@ -39,6 +40,7 @@ class Specification:
     weights: str | None = None
     sampling_weights: str | None = None
     cluster: str | None = None
+    covariance_by: str | None = None
     fixed: Mapping[str, float] | None = None
     response: str = "binary"
     levels: Levels | None = None

@@ -3,9 +3,11 @@
 from torchprobit import kernels
 from torchprobit.errors import ProbitError
 from torchprobit.inference.alike import ExactPartlyAlike, PartlyAlike
+from torchprobit.inference.by_level import by_level
 from torchprobit.inference.e_step import Integrator, Task
 from torchprobit.inference.effects.integrator import ExactOverEffects, OverEffects, stages_of
 from torchprobit.inference.factors.integrator import OverFactors
+from torchprobit.inference.factors.patterns import OverPattern
 from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, PartlyExact, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
 from torchprobit.inference.structured import LinearGivenPoints, OneFactor, Recursion
@@ -14,6 +16,7 @@ from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.effects.nesting import MOST_AT_THE_TOP
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.model import Model
 from torchprobit.model.structures import MOST_DENSE, Markov
 from torchprobit.options import option
@@ -30,6 +33,7 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     OverEffects,
     PartlyAlike,
     OverFactors,
+    OverPattern,
     Pathwise,
     PartlyExact,
     MonteCarlo,
@@ -44,6 +48,8 @@ def integrator_for(
 ) -> type[Integrator]:
     """An exact one stands in for the default sampler only."""
     sampler, space = GHK() if sampler is None else sampler, model.space
+    if isinstance(space, LevelSpace):
+        return by_level(integrator_for(model.at_level(0), space.at_level(0, point), sampler, may_be_exact))
     task = Task.at(model, point, sampler)
     is_large = isinstance(space, FunctionSpace) and model.widest_group > MOST_DENSE
     if isinstance(space, EffectSpace):
@@ -68,6 +74,8 @@ def integrator_for(
 
 
 def has_exact_integrals(model: Model, point: Parameters) -> bool:
+    if isinstance(model.space, LevelSpace):
+        return has_exact_integrals(model.at_level(0), model.space.at_level(0, point))
     return any(kind.is_exact and kind.takes(Task.at(model, point, GHK())) for kind in INTEGRATORS)
 
 

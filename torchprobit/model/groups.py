@@ -74,6 +74,7 @@ def _gathered(rows: Observations, members: Tensor) -> Observations:
         scales=None if rows.scales is None else rows.scales.repeated(members.shape[1]),
         _places=None if rows._places is None else spread(rows._places, 0).cummax(1).values,
         _effects=effects,
+        _levels=None if rows._levels is None else rows._levels[members[:, 0]],
         groups=None,
     )
 
@@ -118,6 +119,7 @@ def without_empty_cells(rows: Observations) -> Observations:
         thresholds=None if ordinal is None else replace(ordinal, index=ordinal.index[cells]),
         times=None if rows.times is None else rows.times[cells],
         _places=places[:, None] if rows.times is None else None,
+        _levels=None if rows._levels is None else rows._levels[groups],
         groups=groups,
     )
 

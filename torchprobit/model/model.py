@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprobit.model.basis import Basis, orthonormalise
 from torchprobit.model.conditioning import Conditional
 from torchprobit.model.groups import Rectangle, by_points, rectangles
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.prior import WeakPrior
@@ -72,6 +73,16 @@ class Model:
     def on(self, observations: Observations) -> "Model":
         """The same model of other rows, or of these in another arrangement."""
         return replace(self, observations=observations)
+
+    def at_level(self, level: int) -> "Model":
+        """As if all the rows had that level's covariance, where each level has its own."""
+        assert isinstance(self.space, LevelSpace)
+        known = vars(self).setdefault("_at_level", {})
+        if level not in known:
+            known[level] = replace(
+                self, observations=replace(self.observations, _levels=None), space=self.space.of_level(level)
+            )
+        return known[level]
 
     def condensed(self, is_exact: bool) -> "Model":
         """With the same likelihood in fewer rows; for particles, in rows of like weight."""
@@ -164,6 +175,8 @@ class Model:
 
     def first_target(self, parameters: Parameters) -> Target:
         """Of one group, at the user's parameters: an example of what a sampler will be given."""
+        if isinstance(self.space, LevelSpace):
+            return self.at_level(0).first_target(self.space.at_level(0, parameters))
         is_large = self.observations._effects is not None and self.most_cells > MOST_DENSE  # It gets one row.
         rows = replace(self.observations, groups=None) if is_large else self.rectangles[0].observations
         first = int(rows._points().sum(1).argmin())

@@ -61,6 +61,9 @@ class Observations(Merging, Sharing):
     scales: Scales | None = None
     _places: Tensor | None = None
     _effects: Effects | None = None
+    #: `[N]`, and their names, if each has a covariance of its own.
+    _levels: Tensor | None = None
+    _level_labels: tuple[str, ...] = ()
     #: Pairs of coordinates, of which the first selects the second or is a covariate of it.
     _links: tuple[tuple[int, int], ...] = ()
 
@@ -139,7 +142,7 @@ class Observations(Merging, Sharing):
 
     def distinguishing_parts(self) -> list[Tensor]:
         """`[N, ...]` each: all that the rows have beside their covariates, edges and weights."""
-        others = self.times, self.columns, self.groups
+        others = self.times, self.columns, self.groups, None if self._levels is None else self._levels[:, None]
         of_effects = [] if self._effects is None else self._effects.identifying_parts()
         return self.response.identifying_parts() + [part for part in others if part is not None] + of_effects
 
@@ -216,7 +219,14 @@ class Observations(Merging, Sharing):
 
     @property
     def _batch(self) -> Batch:
-        return Batch(self.design.n_outcomes, self.times, self.columns, _places=self._places, _effects=self._effects)
+        return Batch(
+            self.design.n_outcomes,
+            self.times,
+            self.columns,
+            _places=self._places,
+            _effects=self._effects,
+            _levels=self._levels,
+        )
 
     def _boxes(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
         """The means, and the lower and upper edges. With scales the means are taken off, since they may be large."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from torchprobit.errors import ProbitWarning
+from torchprobit.model.covariances.confirmatory import Confirmatory
 from torchprobit.model.observations import Observations
 from torchprobit.model.space import ParameterSpace
 
@@ -32,6 +33,7 @@ class Problem:
         fixed_correlations: by row and column.
         unordered: the column of occasions, if their order is not plain.
         times: of the p occasions, if they are numbers or dates; or a usual gap apart, if each row has its own.
+        pattern: the confirmatory factors, with their items spelt out and any fixed values.
     """
 
     observations: Observations
@@ -49,6 +51,7 @@ class Problem:
     unordered: str | None = None
     times: list[float] | None = None
     centres: Tensor | None = None
+    pattern: Confirmatory | None = None
 
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""

@@ -1,14 +1,18 @@
 """Ways to state the rotation of loadings L `[p, Q]`.
 
 Each makes a matrix M(L) `[Q, Q]` symmetric. Those Q (Q - 1) / 2 constraints also give the rotated loadings their
-standard errors (Archer and Jennrich 1973).
+standard errors (Archer and Jennrich 1973). An oblique rotation lets the factors correlate, and has twice as many
+(Jennrich 1973).
 """
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from scipy.optimize import minimize
 from torch import Tensor
 
+from torchprobit.errors import choose
 from torchprobit.numerics.modes import default_modes
 
 MAX_ROUNDS, TOLERANCE = 5000, 1e-13
@@ -36,14 +40,19 @@ def _varimax(loadings: Tensor) -> Tensor:
 
 
 ROTATIONS: dict[str, Callable[[Tensor], Tensor]] = {"principal": _principal, "varimax": _varimax}
+OBLIQUE = "oblimin"
+
+
+def require_rotation(name: str) -> None:
+    choose("rotation", name, dict.fromkeys([*ROTATIONS, OBLIQUE]))
 
 
 def rotation_to(name: str, loadings: Tensor) -> Tensor:
-    """The orthogonal `[Q, Q]` that the loadings are multiplied by. The largest factor is first, and leans positive."""
+    """The `[Q, Q]` that the loadings are multiplied by. The largest factor is first, and leans positive."""
     turn = torch.linalg.eigh(loadings.T @ loadings)[1]
-    if ROTATIONS[name] is _varimax:
+    if name != "principal":
         turn = turn * _leaning(loadings @ turn)
-        turn = turn @ _to_varimax(loadings @ turn)
+        turn = turn @ (_to_oblimin if name == OBLIQUE else _to_varimax)(loadings @ turn)
     turn = turn[:, (loadings @ turn).square().sum(0).argsort(descending=True)]
     return turn * _leaning(loadings @ turn)
 
@@ -76,3 +85,58 @@ def constraint_slopes(name: str, loadings: Tensor) -> Tensor:
         matrix = ROTATIONS[name](leaf := loadings.detach().clone().requires_grad_())
         gaps = (matrix - matrix.T)[a, b]
         return torch.stack([torch.autograd.grad(gap, leaf, retain_graph=True)[0].flatten() for gap in gaps])
+
+
+def _quartimin_slopes(loadings: Tensor) -> Tensor:
+    """Of direct oblimin's criterion, a quarter of the sum over rows and pairs of factors of the squares' products."""
+    squares = loadings.square()
+    return loadings * (squares.sum(1, keepdim=True) - squares)
+
+
+def _to_oblimin(loadings: Tensor) -> Tensor:
+    """The inverse transpose of the factors' axes T, whose columns have length 1."""
+    size = loadings.shape[1]
+
+    def criterion(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        free = loadings.new_tensor(flat).view(size, size)
+        inverse = (axes := free / (lengths := free.norm(dim=0))).inverse()
+        slopes = _quartimin_slopes(turned := loadings @ inverse.T)
+        by_axes = -(turned.T @ slopes @ inverse).T
+        return float((turned * slopes).sum() / 4), (
+            (by_axes - axes * (axes * by_axes).sum(0)) / lengths
+        ).flatten().numpy()
+
+    others = np.linalg.qr(np.random.default_rng(0).normal(size=(VARIMAX_STARTS - 1, size, size)))[0]
+    starts, options = [_to_varimax(loadings).numpy(), *others], {"ftol": 0, "gtol": 1e-10, "maxiter": MAX_ROUNDS}
+    found = [minimize(criterion, start.ravel(), jac=True, method="L-BFGS-B", options=options) for start in starts]
+    axes = loadings.new_tensor(min(found, key=lambda each: each.fun).x).view(size, size)
+    return (axes / axes.norm(dim=0)).inverse().T
+
+
+def oblique_turns(loadings: Tensor, correlations: Tensor) -> Tensor:
+    """`[p Q + m, 2 m]`: how the loadings and the factors' m correlations move as one factor leans toward another."""
+    identity, moves = torch.ones_like(correlations[0]).diag(), []
+    upper = tuple(torch.triu_indices(len(identity), len(identity), 1, device=identity.device))
+    for a, b in (identity == 0).nonzero().tolist():
+        change = identity[a].outer(identity[b] - correlations[a, b] * identity[a])
+        moves.append(
+            torch.cat([(loadings @ change).flatten(), -(change @ correlations + correlations @ change.T)[upper]])
+        )
+    return torch.stack(moves, dim=1)
+
+
+@default_modes()
+def oblique_constraint_slopes(loadings: Tensor, correlations: Tensor) -> Tensor:
+    """`[2 m, p Q + m]`, of the criterion's slopes along those turns."""
+    a, b = torch.triu_indices(len(correlations), len(correlations), 1, device=loadings.device)
+    with torch.enable_grad():
+        leaf = torch.cat([loadings.flatten(), correlations[a, b]]).requires_grad_()
+        own, upper = (
+            leaf[: loadings.numel()].view_as(loadings),
+            torch.zeros_like(correlations).index_put((a, b), leaf[loadings.numel() :]),
+        )
+        products = own.T @ _quartimin_slopes(own)
+        gaps = (products - products.diagonal()[:, None] * (upper + upper.T))[
+            torch.ones_like(correlations[0]).diag() == 0
+        ]
+        return torch.stack([torch.autograd.grad(gap, leaf, retain_graph=True)[0] for gap in gaps])

@@ -4,7 +4,7 @@ A structure is shared by all N groups of p members, or else each of its tensors 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -44,10 +44,12 @@ class Batch:
     _places: Tensor | None = None
     #: The groups' random effects, which are added to what a covariance gives for their rows.
     _effects: Effects | None = None
+    #: `[N]`, if each level of some column has a theta of its own.
+    _levels: Tensor | None = None
 
     @property
     def has_data(self) -> bool:
-        return any(part is not None for part in (self.times, self.columns, self._places, self._effects))
+        return any(part is not None for part in (self.times, self.columns, self._places, self._effects, self._levels))
 
 
 class Structure(Compact, ABC):
@@ -262,6 +264,22 @@ class Markov(Structure):
             values = values + links * pad(values[:, :-lag], (0, 0, lag, 0))
             links, lag = links * pad(links[..., :-lag, :], (0, 0, lag, 0)), 2 * lag
         return values
+
+
+def by_group(structures: Sequence[Structure], choices: Tensor) -> Structure:
+    """For each group `[N]`, its part of the one of these structures that it has."""
+    groups = torch.arange(len(choices), device=choices.device)
+
+    def chosen(parts: list[Tensor]) -> Tensor:
+        return torch.stack(parts)[choices] if structures[0].is_shared else torch.stack(parts)[choices, groups]
+
+    if len(series := [each for each in structures if isinstance(each, Markov)]) == len(structures):
+        return Markov(chosen([each.correlations for each in series]))
+    factors = [each for each in structures if isinstance(each, LowRank) and each.factor_variance > 0]
+    if len(factors) == len(structures):
+        loadings = chosen([each.loadings * each.factor_variance.sqrt() for each in factors])
+        return LowRank(loadings, chosen([each.uniquenesses for each in factors]))
+    return structures[0] if len(structures) == 1 else Dense(chosen([each.dense for each in structures]))
 
 
 def _require_shape(given: object, wanted: str, suits: Callable[[torch.Size], bool]) -> None:

@@ -12,7 +12,7 @@ from torchprobit.errors import ProbitError
 from torchprobit.inference.exact import exact_log_prob, is_linear
 from torchprobit.model import Observations, Parameters, Target
 from torchprobit.model.conditioning import Conditional, alike_rows, has_points
-from torchprobit.model.structures import MOST_DENSE
+from torchprobit.model.structures import MOST_DENSE, LowRank
 from torchprobit.numerics.modes import default_modes
 from torchprobit.prediction.groups import by_member
 from torchprobit.prediction.random_effects import new_effects
@@ -112,20 +112,22 @@ def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator
 
 
 @default_modes()
-def factor_scores(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> np.ndarray:
-    """`[2, N, Q]`: the factors' means and standard deviations given the responses."""
-    target, moments = rows.observations(rows.observed_codes()).target(parameters), []
-    if not target.is_normal:
+def factor_scores(
+    rows: Rows, parameters: Parameters, correlations: Tensor, n_particles: int, generator: torch.Generator
+) -> np.ndarray:
+    """`[2, N, Q]`: the means and standard deviations, given the responses, of factors with these correlations
+    `[levels, Q, Q]`. They are the lower triangular root of those times the structure's independent ones.
+    """
+    observations, roots, moments = rows.observations(rows.observed_codes()), torch.linalg.cholesky(correlations), []
+    if not (target := observations.target(parameters)).is_normal:
         raise ProbitError("Factor scores need a normal latent vector.")
-    if has_points(target):
-        assert target.loadings is not None
-        found = regressed_on_latent(
-            target, target.loadings.T[None], torch.ones_like(target.loadings[0]), n_particles, generator
-        )
-        return np.where(rows.explained()[:, None], found, np.nan)
-    for block in factor_blocks(target, n_particles):
+    if has_points(target) or observations._levels is not None:
+        assert isinstance(target.structure, LowRank)
+        across = (roots if observations._levels is None else roots[observations._levels]) @ target.structure.loadings.mT
+        moments = [regressed_on_latent(target, across, torch.ones_like(roots[0, 0]), n_particles, generator)]
+    for block in () if moments else factor_blocks(target, n_particles):
         factors, log_weights = weighted_factors(Cells.of(target[block]), n_particles, generator)
-        mean = factors @ (weights := log_weights.softmax(1)[..., None])
+        mean = (factors := roots.to(factors) @ factors) @ (weights := log_weights.softmax(1)[..., None])
         moments.append(torch.stack([mean, ((factors - mean).square() @ weights).sqrt()])[..., 0].double())
     return np.where(rows.explained()[:, None], torch.cat(moments, dim=1).numpy(), np.nan)
 

@@ -25,6 +25,7 @@ from torchprobit.data.outcomes import Outcome
 from torchprobit.data.reading import TableFile
 from torchprobit.data.sources import Table
 from torchprobit.data.tables import incomplete_rows
+from torchprobit.data.values.words import label
 from torchprobit.errors import CollinearWarning, DroppedRowsWarning, GuessWarning, ProbitError
 from torchprobit.model import Design, Observations, Parameters
 from torchprobit.model.effects.terms import Effects
@@ -68,7 +69,7 @@ class Rows:
         by_id = [spec.id] if spec.id and (spec.occasion or spec.id in table) else []
         names = [
             name
-            for name in (*by_id, spec.occasion, *spec.covariance_columns, *self.coding.inputs)
+            for name in (*by_id, spec.occasion, spec.covariance_by, *spec.covariance_columns, *self.coding.inputs)
             if name and name not in self.unread
         ]
         missing = table[[require_name(name, table.columns) for name in dict.fromkeys(names)]].isna()
@@ -77,10 +78,10 @@ class Rows:
             warnings.warn(DroppedRowsWarning(f"{n_unnamed} rows have no {spec.id}, and so no answer."), stacklevel=1)
         if spec.id is None:
             lacking = [missing.filter(items=each.inputs).any(axis=1).to_numpy() for each in self.coding.covariates]
-            missing = missing & np.all(lacking, axis=0)[:, None]
+            missing = missing & (np.all(lacking, axis=0)[:, None] | (missing.columns == spec.covariance_by))
         if not isinstance(self.coding, ChoiceCoding) and missing.any(axis=1).all():
             # Such rows go through too, and each gets NaN.
-            missing = missing.filter(items=[spec.id, spec.occasion, *spec.covariance_columns])
+            missing = missing.filter(items=[spec.id, spec.occasion, spec.covariance_by, *spec.covariance_columns])
         incomplete, _ = incomplete_rows(type(self.coding), spec, table, missing)
         self.source = table[~incomplete]
         self.table = self.coding.recoded(self.source.drop(columns=self.unread, errors="ignore"))
@@ -143,7 +144,7 @@ class Rows:
         changed = copy(self)
         changed.table, changed.designs = self.table.assign(**columns), {}
         changed.unread = [name for name in self.unread if name not in columns]
-        for name in "covariance_columns", "present":
+        for name in "covariance_columns", "present", "_with_fitted_levels":
             vars(changed).pop(name, None)
         return changed
 
@@ -302,7 +303,17 @@ class Rows:
         codes = np.broadcast_to(0.0 if all_zero else codes, (len(self), len(self.coding.responses)))
         cells = self.coding.cells(codes, self.source, self.layout) if cells is None else cells
         found = self.coding.observations(design, offsets, codes, self.layout, offsets.new_ones(len(self)), cells)
-        return replace(found, columns=self.covariance_columns, _effects=effects)
+        return self.coding.with_levels(
+            replace(found, columns=self.covariance_columns, _effects=effects), self._with_fitted_levels, self.layout
+        )
+
+    @cached_property
+    def _with_fitted_levels(self) -> pd.DataFrame:
+        """A row whose `covariance_by` has been moved to a value between the levels keeps its covariance."""
+        if (name := self.coding.specification.covariance_by) is None:
+            return self.table
+        is_level = self.table[name].map(label).isin(self.coding.covariance_levels)
+        return self.table[name].astype(object).where(is_level, self.source[name]).to_frame()
 
     @cached_property
     def covariance_columns(self) -> Tensor | None:

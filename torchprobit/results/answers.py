@@ -20,6 +20,7 @@ from torchprobit.errors import (
     require_flag,
 )
 from torchprobit.memory import require_memory
+from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
 from torchprobit.numerics.seeds import seeded
 from torchprobit.prediction import draws, marginals
@@ -147,7 +148,7 @@ class Answers(Averages):
         def variances_of(gradients: np.ndarray) -> np.ndarray:
             return spread.variances_of(sigma.by_params(self.params, gradients))
 
-        point = sigma.space, sigma.coordinates(self.params)
+        point = sigma.space, sigma.coordinates(self._for_answers[0])
         variances = [row_variances(rows, each, condition, *point, variances_of, generator) for each in events.values()]
         se = np.where(np.isnan(values), np.nan, np.sqrt(np.column_stack(variances)))
         if lost := int((np.isnan(se) & ~np.isnan(values)).any(1).sum()):
@@ -267,7 +268,10 @@ class Answers(Averages):
             self.loadings.columns,
             self._rows(table_to_read(data, reading), observed=True).with_absent_responses(),
         )
-        means, deviations = draws.factor_scores(rows, self._parameters(), power_of_two(n_particles), seeded(seed))
+        correlations = on_host(self.factor_correlations.to_numpy()).view(-1, len(names), len(names))
+        means, deviations = draws.factor_scores(
+            rows, self._parameters(), correlations, power_of_two(n_particles), seeded(seed)
+        )
         frame = rows.frame(means, names, stacklevel=3)
         return (frame, rows.frame(deviations, names, warn=False)) if return_sd else frame
 

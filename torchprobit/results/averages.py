@@ -25,7 +25,8 @@ from torchprobit.prediction.effects import average_effect
 from torchprobit.prediction.events import Description, Event, expected_count, expected_value, parse_event
 from torchprobit.prediction.rows import UNSUPPORTED, Rows
 from torchprobit.prediction.support import defined
-from torchprobit.results.questions import Data, Questions, is_count, table_to_read
+from torchprobit.results.dependence import Dependence
+from torchprobit.results.questions import Data, is_count, table_to_read
 from torchprobit.results.statistics import interval_of, wald_columns
 from torchprobit.truncated.probability import power_of_two
 
@@ -33,7 +34,7 @@ from torchprobit.truncated.probability import power_of_two
 EFFECT_PARTICLES, EFFECT_LIMITS = 2**17, (64, 2**15)
 
 
-class Averages(Questions):
+class Averages(Dependence):
     def marginal_effects(
         self,
         event: Description | None = None,
@@ -121,7 +122,7 @@ class Averages(Questions):
             raise ProbitError(f"by must be the name of one column, not {by!r}.")
         rows, generator, sigma = self._rows(data, more=[by] if by else []), seeded(seed), self._fitted_sigma()
         rows, events = self._with_effects(rows, effects), self._marginals() if event is None else self._event(event)
-        condition, coordinates = self._condition(given), sigma.coordinates(self.params)
+        condition, coordinates = self._condition(given), sigma.coordinates(self._for_answers[0])
         if event is None:  # What the condition settles, nothing affects.
             events = {
                 name: each

@@ -89,12 +89,6 @@ class Estimates:
         is_wide = any(outcome in self._outcomes for outcome, _ in self.terms)
         return [*self._outcomes] if is_wide else [*self._fitted.coded.coding.columns] if self._fitted else ["outcome"]
 
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """`[p, Q]`, of `covariance=factor`. Their standard errors are in `bse`."""
-        values = self._factors().values.numpy().copy()
-        return pd.DataFrame(values, self._outcomes, [f"factor {q + 1}" for q in range(values.shape[1])])
-
     def _factors(self) -> Loadings:
         if self._loadings is None:
             raise NoFactorsError(f"Only a fit with {option('covariance', 'factor')} has loadings and factor scores.")
@@ -103,7 +97,17 @@ class Estimates:
     @property
     def _n_free(self) -> int:
         """Rotations change the loadings and nothing else."""
-        return len(self.params) - (math.comb(self._loadings.values.shape[1], 2) if self._loadings else 0)
+        if self._loadings is None:
+            return len(self.params)
+        return len(self.terms) + self._loadings.values.numel() - math.comb(self._loadings.values.shape[1], 2)
+
+    @property
+    def _for_answers(self) -> tuple[pd.Series, Uncertainty | None]:
+        """The parameters and their uncertainty, with any factors made independent."""
+        if self._loadings is None or self._loadings.correlations is None:
+            return self.params, self._uncertainty
+        loadings, uncertainty = self._loadings.orthogonal(self._spread())
+        return loadings.params(self.params.iloc[: len(self.terms)], [*self._outcomes]), uncertainty
 
     @property
     def aic(self) -> float:
@@ -138,12 +142,8 @@ class Estimates:
 
     def _are_correlations(self, estimates: np.ndarray) -> np.ndarray:
         """Of theta. A pattern's own parameter need not be one."""
-        if (
-            self._loadings
-            or len(self._outcomes) > MOST_DENSE
-            or (self._sigma and (self._sigma.has_scales or self._sigma.has_effects))
-        ):
-            pattern = r"rho|cor\[.*" + r"|sigma\[.*" * (self.response != "multinomial")
+        if self._loadings or len(self._outcomes) > MOST_DENSE or (self._sigma and self._sigma.is_essential):
+            pattern = r"rho|(rho|cor)\[.*" + r"|sigma\[.*" * (self.response != "multinomial")
             return self.params.index[len(self.terms) :].str.fullmatch(pattern) & (abs(estimates) < 1)
         has_unit_variances = np.allclose(np.diag(self.sigma), 1) and (np.diag(self.sigma_se) == 0).all()
         return np.isin(estimates.round(10), self.sigma.to_numpy().round(10)) & has_unit_variances

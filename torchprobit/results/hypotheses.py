@@ -110,6 +110,12 @@ def _same_responses(one: Estimates, other: Estimates) -> bool:
     return first.keys() == second.keys() and all(math.isclose(first[key], second[key]) for key in first)
 
 
+def _n_factors(result: Estimates) -> int:
+    if result._sigma and result._sigma.has_pattern:
+        return len(result._sigma.record["settings"]["factors"])
+    return result._loadings.values.shape[1] if result._loadings else 0
+
+
 def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
     if not isinstance(other, type(one)):
         raise ProbitError(f"lr_test takes another Result, not {type(other).__name__}.")
@@ -126,7 +132,7 @@ def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
         raise ProbitError("A likelihood ratio test is not valid with sampling weights or clusters. Use wald_test.")
     if small._n_free == large._n_free or small._assumptions.dof != large._assumptions.dof:
         raise ProbitError("The fits are not nested: neither is the other with fewer parameters. Compare aic or bic.")
-    if large._loadings and not (small._loadings and small.loadings.shape == large.loadings.shape):
+    if large._loadings and _n_factors(small) != _n_factors(large):
         raise ProbitError(
             "A likelihood ratio test of how many factors there are is not chi-squared. Compare aic or bic."
         )

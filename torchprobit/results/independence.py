@@ -7,6 +7,7 @@ import numpy as np
 from torchprobit.errors import ProbitError
 from torchprobit.inference.choosing import integrator_for
 from torchprobit.model.effect_space import EffectSpace
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.problem import Problem
 from torchprobit.results.statistics import ChiSquared, wald
 from torchprobit.results.uncertainty import Uncertainty
@@ -20,6 +21,8 @@ def independence_test(
     """By likelihood ratio where that is valid, and else by Wald's test unless a boundary leaves that no meaning."""
     space, k, model = estimate.space, estimate.space.n_coefficients, estimate.model
     assert model is not None
+    if isinstance(space, LevelSpace) and not model.response.is_coordinatewise:
+        return None
     if isinstance(space, EffectSpace):
         return _test_of_effects(problem, estimate, space, unidentified)
     values, response = space.pack(estimate.parameters)[k:], problem.observations.response

@@ -11,6 +11,7 @@ from torchprobit.data.problem import TableProblem
 from torchprobit.model.covariances import CAR1
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.rotation import OBLIQUE
 from torchprobit.model.space import ParameterSpace
 from torchprobit.results.findings import Findings
 from torchprobit.results.fitted import Fitted
@@ -38,7 +39,9 @@ def label(
         )
     if isinstance(space, FactorSpace):
         unrotated = Loadings(space.loadings(parameters).cpu(), "")
-        loadings, uncertainty = unrotated.rotated(space.covariance.rotation, uncertainty)
+        loadings, uncertainty = unrotated.rotated(
+            rotation if (rotation := space.covariance.rotation) != OBLIQUE else "principal", uncertainty
+        )
         values[len(problem.terms) :] = loadings.values.flatten()
     params, at_usual_gap = pd.Series(values, index=names), _at_usual_gap(estimate, space, as_fitted)
     sigma = FittedSigma.of(estimate.space, parameters, rows.groups is None and not rows._batch.has_data, rows.scales)
@@ -46,7 +49,7 @@ def label(
     prior = None if estimate.model is None or estimate.model.prior is None else "weak"
     assumptions = Assumptions(bool(spec.sampling_weights), bool(spec.cluster), spec.dof and float(spec.dof))
     independence = independence_test(problem, estimate, as_fitted, findings.unidentified, seed)
-    return Result(
+    result = Result(
         params=params,
         **sigma_and_errors(sigma, params, problem.outcomes, uncertainty, loadings),
         llf=estimate.loglik,
@@ -76,6 +79,7 @@ def label(
         _loadings=loadings,
         _at_usual_gap=at_usual_gap,
     )
+    return result.rotated(OBLIQUE) if loadings and rotation == OBLIQUE else result
 
 
 def _undetermined(estimate: Estimate, held: list[int]) -> np.ndarray:

@@ -18,12 +18,13 @@ def plausible_parameters(result: Questions, rows: Rows, generator: torch.Generat
     """From the normal law, without those outside the model. A parameter that has no standard error is held."""
     if result.bse.isna().all():
         raise ProbitError("Imputation needs the estimates' standard errors, and this fit has none.")
-    sigma, spread, failures = result._fitted_sigma(), result._spread(), 0
+    sigma, spread, failures = result._fitted_sigma(), result._for_answers[1] or result._spread(), 0
     root, no_responses = spread.root().whole(), rows.observations(np.full(len(rows.coding.responses), np.nan))
+    centre = sigma.coordinates(result._for_answers[0])
     while failures < MOST_FAILURES:
         noise = torch.randn(root.shape[1], generator=generator, dtype=root.dtype, device=root.device)
         move = sigma.moved_by(result.params, (root @ noise).numpy() * ~spread.is_open)
-        point = sigma.space.unpack(sigma.coordinates(result.params) + move)
+        point = sigma.space.unpack(centre + move)
         failures += 1
         if (no_responses._positives(point.locations()) > 0).all() and sigma.is_valid(point):
             failures = 0

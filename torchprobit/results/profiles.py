@@ -10,14 +10,17 @@ from scipy.special import ndtri
 
 from torchprobit.data.spreads import centres_of, spreads_of
 from torchprobit.errors import NotConvergedWarning, ProbitError, require_between, require_seed
+from torchprobit.model.covariances.confirmatory import ConfirmatorySpace
 from torchprobit.model.covariances.factor import LEAST_UNIQUENESS, FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.covariances.series import LEAST_CORRELATION
 from torchprobit.model.groups import all_batches, without_empty_cells
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.prior import weak_prior
 from torchprobit.model.problem import Problem
 from torchprobit.model.responses.choice import DifferenceSpace
 from torchprobit.model.shards import ALONE
+from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.numerics.modes import default_modes
@@ -33,7 +36,7 @@ ROUGH = 0.1
 def profile_intervals(result: Questions, names: Sequence[str], alpha: float, seed: int) -> pd.DataFrame:
     """`lower` and `upper` for these parameters."""
     places, k = [int(result.params.index.get_indexer(pd.Index([name]))[0]) for name in names], len(result.terms)
-    if result._loadings and result.loadings.shape[1] > 1 and max(places, default=0) >= k:
+    if result._loadings and result._loadings.values.shape[1] > 1 and max(places, default=0) >= k:
         raise ProbitError("Loadings on several factors have no profile, since a rotation can give one any value.")
     errors = result.bse.tolist()
     if gap := result._at_usual_gap:
@@ -81,22 +84,34 @@ def _profiles_of(result: Questions, seed: int) -> Profiles:
         prior = weak_prior(
             Problem(observations, [], result.terms, spreads=spreads_of(*columns), centres=centres_of(*columns))
         )
-    if result.response == "multinomial":
-        space = DifferenceSpace(space.n_coefficients, space.n_outcomes, space.entries, held=space.held)
-    if isinstance(space, FactorSpace) and prior is None:
-        space = replace(space, least_uniqueness=LEAST_UNIQUENESS)
-    coordinates = on_host(result.params.to_numpy().copy())
+
+    def as_fitted(space: ParameterSpace) -> ParameterSpace:
+        if result.response == "multinomial":
+            space = DifferenceSpace(space.n_coefficients, space.n_outcomes, space.entries, held=space.held)
+        if isinstance(space, FactorSpace | ConfirmatorySpace) and prior is None:
+            space = replace(space, least_uniqueness=LEAST_UNIQUENESS)
+        has_members = (
+            observations.groups is not None and observations._effects is None
+        ) or observations.columns is not None
+        return space.for_groups(all_batches(observations)) if has_members else space
+
+    space = first = as_fitted(space)
+    if isinstance(levels := result._fitted_sigma().space, LevelSpace):
+        space = LevelSpace.of([as_fitted(levels.of_level(level)) for level in range(len(levels.spaces))], levels.labels)
+    coordinates = on_host(result._for_answers[0].to_numpy().copy())
     if observations._effects is not None:
         space, coordinates = (
             result._fitted_sigma().with_effects(space),
             result._fitted_sigma().coordinates(result.params),
         )
         space = space if prior is None else space.with_prior()
-    elif observations.groups is not None or observations.columns is not None:
-        space = space.for_groups(all_batches(observations))
     if result._at_usual_gap:
         coordinates[-1] = result._at_usual_gap.correlation
-    has_factors = isinstance(space, FactorSpace) and result._assumptions.dof is None
-    if isinstance(space, FunctionSpace) and space.n_outcomes > MOST_DENSE and not has_factors:
+    has_factors = (
+        isinstance(first, FactorSpace | ConfirmatorySpace)
+        and result._assumptions.dof is None
+        and observations.scales is None
+    )
+    if isinstance(first, FunctionSpace) and space.n_outcomes > MOST_DENSE and not has_factors:
         observations = without_empty_cells(observations)
     return Profiles(observations, space, prior, space.unpack(coordinates), Factors() if has_factors else GHK(), seed)

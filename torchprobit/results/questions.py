@@ -140,14 +140,14 @@ class Questions(Estimates):
         return {i: each for i, each in enumerate(self._scales()) if len(each)}
 
     def _parameters(self) -> Parameters:
-        return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self.params))
+        return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self._for_answers[0]))
 
     def _spread_of_answers(self) -> Uncertainty:
         """Every probability of a choice involves all of sigma, so at a boundary its errors are those along it.
 
         So are those of a fit with random effects.
         """
-        spread, k = self._spread(), len(self.terms)
+        spread, k = self._for_answers[1] or self._spread(), len(self.terms)
         if self.response != "multinomial" and not (self._sigma and self._sigma.has_effects):
             return spread
         return replace(spread, undetermined=spread.undetermined[:, spread.undetermined[:k].any(0)])

@@ -1,7 +1,7 @@
 """A fit with its names."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from inspect import signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchprobit.data.reading.request import Reading
 from torchprobit.errors import ProbitError, choose, unknown
-from torchprobit.model.rotation import ROTATIONS
+from torchprobit.model.rotation import require_rotation
 from torchprobit.numerics.modes import default_modes
 from torchprobit.results import hypotheses, storage
 from torchprobit.results.answers import Answers
@@ -85,8 +85,8 @@ class Result(Answers):
         """A Matplotlib figure.
 
         Args:
-            kind: `coefficients`, `margins`, `correlations`, `clusters`, `biplot`, `caterpillar`, `convergence` or
-                `patterns`.
+            kind: `coefficients`, `margins`, `correlations`, `clusters`, `biplot`, `residuals`, `caterpillar`,
+                `convergence` or `patterns`.
             **options: for `margins`, the `variable` to plot against, and those of that method. For `biplot`, two
                 `factors`, counted from 1, and `data`. For `caterpillar`, one `group`.
         """
@@ -98,12 +98,17 @@ class Result(Answers):
         return draw(self, **options)
 
     def rotated(self, rotation: str) -> "Result":
-        """The same fit of `covariance=factor`, with loadings, their errors and scores in `varimax` or `principal`."""
-        choose("rotation", rotation, ROTATIONS)
-        (loadings, uncertainty), params = self._factors().rotated(rotation, self._spread()), self.params.copy()
-        params.iloc[len(self.terms) :] = loadings.values.flatten().numpy()
+        """The same fit of exploratory factors, with its loadings, errors and scores in `principal`, `varimax` or
+        `oblimin`. Under the last the factors correlate.
+        """
+        require_rotation(rotation)
+        if self._has_pattern:
+            raise ProbitError("Only exploratory factors, with one covariance for all rows, can be rotated.")
+        loadings, uncertainty = self._factors().rotated(rotation, self._spread())
         errors = {"_uncertainty": uncertainty, "_errors": uncertainty.standard_errors(), "_covariance": None}
-        return Result(**vars(self) | errors | {"params": params, "_loadings": loadings})
+        kept = {part.name: vars(self)[part.name] for part in fields(self)}
+        params = loadings.params(self.params.iloc[: len(self.terms)], [*self._outcomes])
+        return Result(**kept | errors | {"params": params, "_loadings": loadings})
 
     def save(self, path: str | Path) -> None:
         """Write one JSON file for `torchprobit.load`. It includes the rows and columns that were fitted."""

@@ -23,9 +23,11 @@ from torchprobit.errors import ProbitError
 from torchprobit.model import Parameters
 from torchprobit.model.configured import subclasses
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent
+from torchprobit.model.covariances.confirmatory import Confirmatory
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.effects.terms import Term
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.scales import Scales
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import MOST_DENSE, Batch
@@ -36,7 +38,7 @@ from torchprobit.options import by_caller
 from torchprobit.results.loadings import Loadings
 from torchprobit.results.uncertainty import Uncertainty
 
-PACKAGED = {kind.__name__: kind for kind in (AR1, CAR1, Exchangeable, Factor, Independent)}
+PACKAGED = {kind.__name__: kind for kind in (AR1, CAR1, Confirmatory, Exchangeable, Factor, Independent)}
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,15 @@ class FittedSigma:
             own["effects"]["is_measured"] = None if scales is None else scales.is_measured.tolist()
             residual = replace(space.residual, n_coefficients=space.n_coefficients, n_thresholds=space.n_thresholds)
             parameters, space = space.of_residual(parameters), residual
+        if isinstance(space, LevelSpace):
+            each = [
+                cls._of_standard_scores(space.of_level(i), space.at_level(i, parameters), False)
+                for i in range(len(space.spaces))
+            ]
+            column = space.labels[0].partition("=")[0]
+            labels = [label.removeprefix(f"{column}=") for label in space.labels]
+            own["levels"] = {"column": column, "labels": labels, "records": [level.record for level in each]}
+            return replace(each[0], record=each[0].record | own)
         found = cls._of_standard_scores(space, parameters, has_one_matrix)
         return replace(found, record=found.record | own)
 
@@ -97,13 +108,30 @@ class FittedSigma:
         return "effects" in self.record
 
     @property
+    def has_levels(self) -> bool:
+        return "levels" in self.record
+
+    @property
+    def has_pattern(self) -> bool:
+        return self.record.get("class") == Confirmatory.__name__ and "module" not in self.record
+
+    @property
+    def is_essential(self) -> bool:
+        """Whether a result's parameters and sigma alone do not say what they mean."""
+        return self.has_scales or self.has_effects or self.has_levels or self.has_pattern
+
+    @property
     def n_scales(self) -> int:
         return len(self.record["scales"]["owner"][0]) if self.has_scales else 0
 
     @cached_property
     def space(self) -> ParameterSpace:
         """In which prediction is made."""
-        return self.with_effects(self._of_residual)
+        if not self.has_levels:
+            return self.with_effects(self._of_residual)
+        levels, scales = self.record["levels"], {name: own for name, own in self.record.items() if name == "scales"}
+        spaces = [replace(self, record=own | scales)._of_residual for own in levels["records"]]
+        return LevelSpace.of(spaces, [f"{levels['column']}={label}" for label in levels["labels"]])
 
     def with_effects(self, residual: ParameterSpace) -> ParameterSpace:
         if not self.has_effects:
@@ -210,8 +238,11 @@ class FittedSigma:
 
     def matrix(self, params: pd.Series) -> np.ndarray:
         """Sigma `[p, p]`, in the units of any measured outcomes."""
-        scales = self._scales(params)[0]
+        scales = self.scale_of_each(params)
         return self.space.unpack(self.coordinates(params)).sigma.numpy() * np.outer(scales, scales)
+
+    def scale_of_each(self, params: pd.Series) -> np.ndarray:
+        return self._scales(params)[0]
 
     def _scales(self, params: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """Each coordinate's `[p]`, and the slopes `[p, S]` of their logs by the free ones."""
@@ -224,7 +255,7 @@ class FittedSigma:
     def errors(self, params: pd.Series, covariance: np.ndarray) -> np.ndarray:
         """Of sigma `[p, p]`, from the parameters' covariance `[D, D]`. They are zero where it is fixed."""
         (scales, by_scale), first = self._scales(params), self.n_terms - self.n_scales
-        last = self.n_terms + self._of_residual.n_theta if self.has_effects else len(params)
+        last = self.n_terms + self._of_residual.n_theta if self.has_effects or self.has_levels else len(params)
         variances, with_scales = self._of_standard_entries(params[:last], covariance[self.n_terms : last, first:last])
         by_scales = (by_scale[:, None] + by_scale) * (self.matrix(params) / np.outer(scales, scales))[..., None]
         own = by_scales @ covariance[first : self.n_terms, first : self.n_terms]

@@ -41,8 +41,13 @@ def to_document(result: Estimates) -> dict[str, Any]:
     has_sigma = isinstance(vars(result)["sigma"], pd.DataFrame)
     has_covariance = not loadings or (len(result.params) <= MOST_PARAMETERS and uncertainty)
     has_uncertainty = not loadings and uncertainty and uncertainty.inner is not None and not uncertainty.is_plain
-    needs_record = bool(result._sigma and (result._sigma.has_scales or result._sigma.has_effects))
-    is_new = needs_record or not (has_sigma or loadings) or (gap and gap.unit != 1)
+    needs_record = bool(result._sigma and result._sigma.is_essential)
+    is_new = (
+        needs_record
+        or (loadings and loadings.correlations is not None)
+        or not (has_sigma or loadings)
+        or (gap and gap.unit != 1)
+    )
     return {
         "format": FORMAT if is_new else 2 if loadings else 1,
         "converged": result.converged,
@@ -146,21 +151,34 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         assert covariance is not None
         errors, uncertainty = np.sqrt(covariance.diagonal()), uncertainty or Uncertainty.plain(covariance)
     else:
-        loadings = Loadings(on_host(own["estimates"], torch.float64), own["rotation"])
-        errors = np.array([*(row["se"] for row in document["coefficients"]), *chain(*own["se"])], dtype=float)
+        correlations = on_host(own["correlations"], torch.float64) if "correlations" in own else None
+        loadings = Loadings(on_host(own["estimates"], torch.float64), own["rotation"], correlations)
+        errors = np.array(
+            [*(row["se"] for row in document["coefficients"]), *chain(*own["se"]), *own.get("correlations_se", ())],
+            dtype=float,
+        )
         record = (record or {}) | {
             "class": "Factor",
             "settings": {"factors": len(own["se"][0])},
-            "theta": params[len(terms) :].tolist(),
+            "theta": (loadings.values @ torch.linalg.cholesky(loadings.factor_correlations)).flatten().tolist(),
         }
         # Where some errors are missing, the rest of the matrix does not tell those of another rotation.
-        if uncertainty is None and covariance is not None and not np.isnan(errors).any():
+        if uncertainty is None and covariance is not None and correlations is None and not np.isnan(errors).any():
             uncertainty = Uncertainty.of_root(Uncertainty.plain(covariance).root(), np.zeros((len(errors), 0)))
         uncertainty = uncertainty and loadings.constrained(uncertainty)
     n_thresholds = document.get("model", {}).get("n_thresholds", 0)
     sigma = FittedSigma(record, len(terms), n_thresholds, len(outcomes)) if record else None
     if sigma and document["sigma"] is None:
-        matrices = sigma_and_errors(sigma, params, outcomes, uncertainty, loadings)
+        plain, spread = loadings, uncertainty
+        if loadings and loadings.correlations is not None:
+            plain, spread = (
+                loadings.orthogonal(uncertainty)
+                if uncertainty
+                else (Loadings(on_host(sigma.record["theta"], torch.float64).view_as(loadings.values), ""), None)
+            )
+        matrices = sigma_and_errors(
+            sigma, plain.params(params[: len(terms)], outcomes) if plain else params, outcomes, spread, plain
+        )
     else:
         matrices = {
             name: pd.DataFrame(document[name], outcomes, outcomes, dtype=float) for name in ("sigma", "sigma_se")
@@ -198,8 +216,16 @@ def _encode_test(test: ChiSquared) -> dict[str, Any]:
 
 
 def _encode_loadings(result: Estimates) -> dict[str, Any]:
-    errors = result.bse.to_numpy()[len(result.terms) :].reshape(result.loadings.shape)
-    return {"rotation": result._factors().rotation, "estimates": _nulled(result.loadings), "se": _nulled(errors)}
+    loadings = result._factors()
+    errors, others = np.split(result.bse.to_numpy()[len(result.terms) :], [loadings.values.numel()])
+    found = {
+        "rotation": loadings.rotation,
+        "estimates": _nulled(loadings.values.numpy()),
+        "se": _nulled(errors.reshape(loadings.values.shape)),
+    }
+    if loadings.correlations is None:
+        return found
+    return found | {"correlations": loadings.correlations.tolist(), "correlations_se": _nulled(others)}
 
 
 def _encode_model(fitted: Fitted, sigma: FittedSigma) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import io
 import math
 from collections.abc import Sequence
 
+import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -12,8 +13,8 @@ from rich.text import Text
 
 from torchprobit.model.latent import latent_of
 from torchprobit.model.responses import RESPONSES
+from torchprobit.results.dependence import Dependence
 from torchprobit.results.estimates import Estimates
-from torchprobit.results.questions import Questions
 from torchprobit.results.variance_shares import wald_shares
 from torchprobit.terminal import printable
 
@@ -34,9 +35,11 @@ class Summary(str):
         return self.markup
 
 
-def summarise(result: Questions) -> Summary:
+def summarise(result: Dependence) -> Summary:
     tidy, n_terms, below = result.tidy(), len(result.terms), _below(result)
-    shown = tidy[: min(n_terms, MOST_ROWS)] if result._loadings else tidy
+    shown = tidy
+    if result._loadings:  # They have a table of their own.
+        shown = pd.concat([tidy[: min(n_terms, MOST_ROWS)], tidy[n_terms + result._loadings.values.numel() :]])
     rows = [
         [
             printable(str(name)),
@@ -56,6 +59,8 @@ def summarise(result: Questions) -> Summary:
             below.insert(0, f"Each table shows its first {MOST_ROWS} rows. tidy() and result.json have all.")
     if result._deviations_of_effects and result.response != "multinomial":
         tables.append((*_shares(result), 0))
+    if result._has_pattern:
+        tables.append((*_estimates("reliability (omega)", result.reliability()), 0))
     summary = Summary(
         "\n".join([*(above := _above(result)), *(line for each in tables for line in as_lines(*each)), *below])
     )
@@ -64,24 +69,30 @@ def summarise(result: Questions) -> Summary:
     return summary
 
 
-def _loadings(result: Estimates) -> tuple[Sequence[str], list[list[str]]]:
-    loadings, errors = result.loadings, result.bse.to_numpy()[len(result.terms) :].reshape(result.loadings.shape)
+def _loadings(result: Dependence) -> tuple[Sequence[str], list[list[str]]]:
+    loadings, correlations = result.loadings, result.factor_correlations.to_numpy()
+    errors = result.bse.to_numpy()[len(result.terms) :][: loadings.size].reshape(loadings.shape)
     rows = [
         [
             printable(str(name)),
             *(f"{value:.3f} ({_fixed(se, 3)})" for value, se in zip(own, its, strict=True)),
-            number(1 - own @ own),
+            number(1 - own @ correlations @ own),
         ]
         for name, own, its in zip(loadings.index[:MOST_ROWS], loadings.to_numpy(), errors, strict=False)
     ]
     return [f"loadings, {result._factors().rotation}", *loadings.columns, "own variance"], rows
 
 
-def _shares(result: Questions) -> tuple[Sequence[str], list[list[str]]]:
-    table = wald_shares(result, 0.05)
-    names = table["group"] if table["outcome"].nunique() == 1 else table["outcome"] + ": " + table["group"]
-    rows = [[printable(name), *map(number, own)] for name, own in zip(names, table.iloc[:, 2:].to_numpy(), strict=True)]
-    return ["share of latent variance", *HEADINGS[1:3], *HEADINGS[-2:]], rows
+def _shares(result: Dependence) -> tuple[Sequence[str], list[list[str]]]:
+    table = wald_shares(result, 0.05).set_index(["outcome", "group"])
+    return _estimates("share of latent variance", table.droplevel(0) if len(table.index.unique(0)) == 1 else table)
+
+
+def _estimates(title: str, table: pd.DataFrame) -> tuple[Sequence[str], list[list[str]]]:
+    """With their errors and intervals."""
+    names = [": ".join(name) if isinstance(name, tuple) else name for name in table.index]
+    rows = [[printable(name), *map(number, own)] for name, own in zip(names, table.to_numpy(), strict=True)]
+    return [title, *HEADINGS[1:3], *HEADINGS[-2:]], rows
 
 
 def as_html(headings: Sequence[str], rows: list[list[str]]) -> str:

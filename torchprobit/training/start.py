@@ -11,9 +11,11 @@ from torchprobit.inference.choosing import integrator_for
 from torchprobit.inference.independence import independent_probits
 from torchprobit.model.covariances import AR1
 from torchprobit.model.covariances.checks import require_true_slopes, usable_start
+from torchprobit.model.covariances.confirmatory import ConfirmatorySpace
 from torchprobit.model.covariances.factor import FactorSpace, bounded
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.effect_space import FIRST_DEVIATION, EffectSpace
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.model import Model
 from torchprobit.model.observations import BLOCK_CELLS, Observations
 from torchprobit.model.parameters import Parameters
@@ -93,6 +95,10 @@ def _with_effects(model: Model, space: EffectSpace, apart: Parameters, pairwise:
 
 def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:
     observations, space = model.observations, model.space
+    if isinstance(space, LevelSpace):  # Every level starts from what they have in common.
+        return [theta.repeat(len(space.spaces)) for theta in _thetas(model.at_level(0), apart, pairwise)]
+    if isinstance(space, ConfirmatorySpace):
+        return [space.start_from(bend(pairwise_correlations(observations, apart)))]
     if isinstance(space, FactorSpace):  # The first has the largest axes, and each other a rival in place of the last.
         q = space.covariance.factors
         variances, loadings = principal_axes(observations, apart, q)

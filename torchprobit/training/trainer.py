@@ -16,6 +16,7 @@ from torchprobit.invariance.restricted import Restricted
 from torchprobit.model.covariances import Covariance, Unstructured
 from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.groups import all_batches, largest_group, rectangles, without_empty_cells
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
@@ -114,6 +115,8 @@ class Trainer(nn.Module):
             self._require_suited_to_scales()
         if observations._effects is not None and not isinstance(self.invariance, Correlation | Differenced):
             raise ProbitError(f"Random effects need {option('invariance', 'correlation')}.")
+        if observations._levels is not None and not isinstance(self.invariance, Correlation | Differenced):
+            raise ProbitError(f"{option('data.covariance_by')} needs {option('invariance', 'correlation')}.")
         if self.invariance.rescales and not observations.is_scale_free():
             raise ProbitError(
                 f"Offsets, fixed coefficients and thresholds set the scale: use {option('invariance', 'correlation')}."
@@ -184,6 +187,12 @@ class Trainer(nn.Module):
             space = space.for_groups(all_batches(observations))
         if effects is not None:
             space = EffectSpace.of(space, effects.terms, observations.scales)
+        if observations._levels is not None:
+            if not space.n_theta:
+                raise ProbitError(
+                    f"This covariance has no parameter that could differ by {option('data.covariance_by')}."
+                )
+            space = LevelSpace.of([space] * len(observations._level_labels), observations._level_labels)
         space = space.with_thresholds(observations.response.n_thresholds, observations._n_scales)
         return space if self.prior is None else space.with_prior()
 

@@ -17,7 +17,7 @@ from torchprobit.data import checks
 from torchprobit.data.aliases import Aliases
 from torchprobit.data.categories import Categories, notes_of, require_variation
 from torchprobit.data.coding.constraints import Constraints
-from torchprobit.data.coding.layout import LongLayout
+from torchprobit.data.coding.layout import LongLayout, places_of
 from torchprobit.data.coding.measuring import Measuring
 from torchprobit.data.effects.coding import EffectCoding, random_terms
 from torchprobit.data.formulas.covariates import Covariates
@@ -28,6 +28,7 @@ from torchprobit.data.measures import Measure
 from torchprobit.data.records import plain
 from torchprobit.data.rules import rules_of
 from torchprobit.data.specification import Specification
+from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
@@ -67,6 +68,7 @@ class Coding(Measuring):
         aliases: for each outcome column that lost some to collinearity, how they follow from the others.
         deviations: for each measured outcome, or each of its occasions, the standard deviation if that is fixed.
         random: the random effects, if there are any.
+        covariance_levels: the labels of `covariance_by`, in order.
     """
 
     specification: Specification
@@ -83,6 +85,7 @@ class Coding(Measuring):
     aliases: dict[str, Aliases] = field(default_factory=dict)
     deviations: dict[str, float | None] = field(default_factory=dict)
     random: EffectCoding | None = None
+    covariance_levels: list[str] = field(default_factory=list)
 
     # Learning
 
@@ -116,7 +119,7 @@ class Coding(Measuring):
     def learn(cls, specification: Specification, equations: list[Equation], table: pd.DataFrame, **known: Any) -> Self:
         rules, names = rules_of(specification), [name for equation in equations for name in equation.outcomes]
         if isinstance(specification.levels, Mapping):
-            without = set(specification.roles) - {specification.occasion, *names}
+            without = set(specification.roles) - {specification.occasion, specification.covariance_by, *names}
             with_levels = [name for name in table.columns if name not in without]
             if strays := [name for name in specification.levels if name not in with_levels]:
                 raise unknown("column in levels", strays[0], with_levels)
@@ -131,6 +134,8 @@ class Coding(Measuring):
             for terms in equation.parts
         ]
         known |= cls._occasions(specification, table)
+        if specification.covariance_by:
+            known["covariance_levels"] = [*map(label, pd.factorize(table[specification.covariance_by], sort=True)[1])]
         groupings = known.pop("groupings", {})
         coding = cls(specification=specification, equations=equations, columns=columns, covariates=covariates, **known)
         if not groupings:
@@ -350,6 +355,18 @@ class Coding(Measuring):
         values = np.column_stack([checks.finite_numbers(table[name]) for name in names])
         return on_host(values[:, None] if layout is None else layout.spread(values, np.nan))
 
+    def with_levels(self, observations: Observations, table: pd.DataFrame, layout: LongLayout | None) -> Observations:
+        """With each unit's level of `covariance_by`, if there is such a column."""
+        if (name := self.specification.covariance_by) is None:
+            return observations
+        positions, values = pd.factorize(table[name])
+        levels = np.array(places_of(values, self.covariance_levels, name))[positions]
+        levels, labels = (
+            levels if layout is None else layout.one_each(levels, name),
+            [f"{name}={own}" for own in self.covariance_levels],
+        )
+        return replace(observations, _levels=on_host(levels), _level_labels=tuple(labels))
+
     def in_groups(self, observations: Observations, table: pd.DataFrame) -> Observations:
         """The table's units, with their groups if those are not the units themselves."""
         if self.random is None:
@@ -413,6 +430,7 @@ class Coding(Measuring):
             "reading": self.reading,
             "kept": [[key, names] for key, names in self.kept.items()],
             "aliases": {name: own.record() for name, own in self.aliases.items()},
+            **({"covariance_levels": self.covariance_levels} if self.covariance_levels else {}),
             **({"random": self.random.record()} if self.random else {}),
         }
 
@@ -449,6 +467,7 @@ class Coding(Measuring):
             kept=dict(record["kept"]),
             deviations=record.get("standard_deviations", {}),
             aliases={name: Aliases.from_record(own) for name, own in record.get("aliases", {}).items()},
+            covariance_levels=record.get("covariance_levels", []),
             random=EffectCoding.from_record(equations, record["random"]) if "random" in record else None,
         )
 

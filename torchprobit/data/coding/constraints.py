@@ -1,6 +1,7 @@
 """Offsets, and parameters held at given values."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from numbers import Real
 
@@ -47,6 +48,17 @@ class Constraints:
             raise ProbitError(f"sd[{outcome}] must be fixed above zero, not at {value}.")
         return value
 
+    def of_factors(self, names: Iterable[str]) -> dict[str, float]:
+        """Those of these loadings and correlations that are fixed. A pair of factors may be in either order."""
+        found = {}
+        for name in names if self.unclaimed else ():
+            spellings = [name, re.sub(r"^cor\[(.*), (.*)\]$", r"cor[\2, \1]", name)]
+            if values := [value for own in spellings if (value := self._claim(own)) is not None]:
+                if not -1 < values[0] < 1:
+                    raise ProbitError(f"{name} must be fixed between -1 and 1, not at {values[0]}.")
+                found[name] = values[0]
+        return found
+
     def correlations(self, outcomes: list[str], has_units: bool = False) -> dict[tuple[int, int], float]:
         """By row and column. Call it last: a name that is still unclaimed is an error.
 
@@ -60,9 +72,11 @@ class Constraints:
                         raise ProbitError(f"{name} must be fixed between -1 and 1, not at {value}.")
                     found[i, j] = value
         for name in self.unclaimed.values():
-            if name.strip() == "rho" or name.strip().startswith("loading["):
+            has_pattern = any(own.startswith("loading[") for own in self.known)
+            if name.strip() == "rho" or (name.strip().startswith("loading[") and not has_pattern):
                 raise ProbitError(
-                    f"{name} cannot be fixed: only coefficients, and an unstructured sigma's entries, can."
+                    f"{name} cannot be fixed: only coefficients, an unstructured sigma's entries, and the parameters "
+                    "of named factors can."
                 )
             if has_units and name.strip().startswith("sigma["):
                 raise ProbitError(f"With a measured outcome, fix a correlation cor[a, b] or an sd[a], not {name}.")

@@ -8,6 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchprobit.data.coding.base import Matrices, Offsets
+from torchprobit.data.coding.layout import IdLayout
 from torchprobit.data.coding.long import require_one_outcome
 from torchprobit.data.coding.wide import WideCoding
 from torchprobit.data.formulas.equations import Equation
@@ -35,4 +36,6 @@ class GroupedCoding(WideCoding):
 
     def in_groups(self, observations: Observations, table: pd.DataFrame) -> Observations:
         ids = table[require_name(str(self.specification.id), table.columns)]
+        if observations._levels is not None:
+            IdLayout(ids).one_each(observations._levels.numpy(), str(self.specification.covariance_by))
         return replace(observations, groups=on_host(pd.factorize(ids, sort=True)[0]))

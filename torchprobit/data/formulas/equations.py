@@ -174,7 +174,7 @@ def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> E
         elif item not in columns and re.match(r"[\w.]+\s*\(|\{", item):
             computed += (names := [_expression(respelt(tokens_of(each), known)) for each in _expanded(item, columns)])
         else:
-            names = _selected(item, columns)
+            names = selected(item, columns)
         if len(names) > 1:
             notes.append(f"{item} stands for {listed(names)}.")
         if sign == "-" and not set(names) <= set(outcomes):
@@ -195,7 +195,7 @@ def _expanded(item: str, columns: Sequence[str]) -> list[str]:
         # In `a* b` and `(a + b)*c`, the star multiplies.
         has_operand = re.search(r"[\w)`]\s*$", before) or re.match(r"\s*[\w(`]", after)
         if len(pieces) > 1 and "**" not in selection and not is_product and not has_operand:
-            return [f"{before}{quoted(name)}{after}" for name in _selected(selection, columns)]
+            return [f"{before}{quoted(name)}{after}" for name in selected(selection, columns)]
     return [item]
 
 
@@ -207,7 +207,7 @@ def _expression(text: str) -> str:
     return terms[0].factors[0].expr
 
 
-def _selected(item: str, columns: Sequence[str]) -> list[str]:
+def selected(item: str, columns: Sequence[str]) -> list[str]:
     if item in columns or re.fullmatch(r"`[^`]*`", item):
         return [item if item in columns else item[1:-1]]
     if len(ends := split(tokens_of(item), ":")) == 2:

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprobit.errors import ProbitError, choose, require_count
+from torchprobit.errors import ProbitError, require_count
 from torchprobit.model.covariances.base import Covariance
 from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.rotation import ROTATIONS, turns
+from torchprobit.model.rotation import require_rotation, turns
 from torchprobit.model.space import NEARLY_SINGULAR, ParameterSpace
 from torchprobit.model.structures import Batch, LowRank, Structure
 from torchprobit.options import option
@@ -33,7 +33,7 @@ def bounded(loadings: Tensor, least: float) -> Tensor:
 
 
 class Factor(Covariance):
-    """Args: `factors`, Q; and the `rotation` in which a result has its loadings, `principal` or `varimax`."""
+    """Args: `factors`, Q; and the `rotation` of a result's loadings, `principal`, `varimax` or `oblimin`."""
 
     needs_occasions, starts_independent, _most_outcomes = True, False, 3000
 
@@ -41,7 +41,7 @@ class Factor(Covariance):
         require_count("factors", factors)
         if factors > MOST_FACTORS:
             raise ProbitError(f"factors is {factors}; the limit is {MOST_FACTORS}.")
-        choose("rotation", rotation, ROTATIONS)
+        require_rotation(rotation)
         self.factors, self.rotation = int(factors), rotation
 
     def names(self, outcomes: Sequence[str]) -> list[str]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from torchprobit.results.plots.canvas import error_against_time, new_figure
 from torchprobit.results.plots.checks import convergence, patterns
-from torchprobit.results.plots.dependence import biplot, clusters, correlations
+from torchprobit.results.plots.dependence import biplot, clusters, correlations, residuals
 from torchprobit.results.plots.effects import coefficients, margins
 from torchprobit.results.plots.groups import caterpillar
 
@@ -20,6 +20,7 @@ PLOTS: dict[str, Callable[..., "Figure"]] = {
     "correlations": correlations,
     "clusters": clusters,
     "biplot": biplot,
+    "residuals": residuals,
     "caterpillar": caterpillar,
     "convergence": convergence,
     "patterns": patterns,

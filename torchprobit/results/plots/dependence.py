@@ -32,27 +32,50 @@ def clusters(result: Answers) -> "Figure":
     return _heat_map(matrix.iloc[order, order])
 
 
+def residuals(result: Answers) -> "Figure":
+    """Where the covariance's pattern fails. With `covariance_by`, each pair has the largest of its levels'."""
+    table = result.residual_correlations()
+    stacked = table.to_numpy().reshape(-1, table.shape[1], table.shape[1])
+    largest = np.take_along_axis(stacked, np.nan_to_num(np.abs(stacked)).argmax(0)[None], 0)[0]
+    reach = max(0.1, float(np.nanmax(np.abs(largest))))
+    return _heat_map(pd.DataFrame(largest, table.columns, table.columns), reach, "residual correlation")
+
+
 def _as_correlations(sigma: pd.DataFrame) -> pd.DataFrame:
     return sigma.div(np.sqrt(np.outer(np.diag(sigma), np.diag(sigma))))
 
 
-def _heat_map(matrix: pd.DataFrame) -> "Figure":
+def _heat_map(matrix: pd.DataFrame, reach: float = 1.0, title: str = "latent correlation") -> "Figure":
     p, values = len(matrix), matrix.to_numpy()
     figure, named = new_figure((side := min(3 + 0.3 * p, 9)) + 1, side), range(0, p, math.ceil(p / MOST_NAMED))
     axes, names = figure.subplots(), [plain(matrix.index[place]) for place in named]
-    figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1), label="latent correlation", shrink=0.8)
+    figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach), label=title, shrink=0.8)
     axes.set_xticks(named, names, rotation=45 if p <= 25 else 90, ha="right" if p <= 25 else "center")
     axes.set_yticks(named, names)
     axes.tick_params(labelsize="medium" if p <= 25 else "x-small")
     for (row, column), value in np.ndenumerate(values) if p <= MOST_WRITTEN else ():
-        axes.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.6 else "black")
+        axes.text(
+            column,
+            row,
+            f"{value:.2f}",
+            ha="center",
+            va="center",
+            color="white" if abs(value) > 0.6 * reach else "black",
+        )
     return figure
 
 
 def biplot(result: Answers, *, factors: tuple[int, int] = (1, 2), data: pd.DataFrame | None = None) -> "Figure":
     """Two factors' scores as points, and their loadings as arrows. The longest that have room are named."""
-    loadings, names = result.loadings, [f"factor {number}" for number in np.atleast_1d(factors)]
-    if len(names) != 2 or len(set(names) & set(loadings.columns)) < 2:
+    if (loadings := result.loadings).index.nlevels > 1:
+        raise ProbitError("A biplot is for a fit with one covariance for all rows.")
+    names = [
+        name
+        for number in np.atleast_1d(factors)
+        for place, name in enumerate(loadings.columns, 1)
+        if number in (place, name)
+    ]
+    if len(set(names)) != 2 or np.size(factors) != 2:
         raise ProbitError(f"A biplot needs two of the fit's factors, and it has {loadings.shape[1]}; got {factors}.")
     scores, arrows = result.factor_scores(data)[names].dropna().to_numpy(), loadings[names].to_numpy()
     figure, scale = new_figure(7, 7), float(np.abs(scores).max())

@@ -1,0 +1,87 @@
+"""Any integrator, for a covariance that differs between the levels of a column: each level is taken on its own."""
+
+from dataclasses import replace
+from functools import cache
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchprobit.inference.coordinates import Coordinates
+from torchprobit.inference.e_step import Integrator, Terms, Wanted
+from torchprobit.inference.information import Information
+from torchprobit.model import Parameters
+from torchprobit.model.groups import Rectangle
+from torchprobit.model.level_space import LevelSpace
+from torchprobit.model.model import Model
+from torchprobit.samplers.base import Sampler
+
+#: What it has in common with the integrator inside it.
+INHERITED = (
+    "is_exact",
+    "rounding",
+    "is_smooth",
+    "measures_noise",
+    "is_linear",
+    "fewest_particles",
+    "error_draws",
+    "look_cells",
+)
+
+
+class ByLevel(Integrator):
+    inside: ClassVar[type[Integrator]]
+
+    def __init__(
+        self, sampler: Sampler | None = None, n_particles: int = 0, generator: torch.Generator | None = None
+    ) -> None:
+        self.n_particles, self.arguments = n_particles, (sampler, n_particles, generator)
+
+    def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
+        assert isinstance(model.space, LevelSpace)
+        self.space, self.points, self.integrators = model.space, list[Parameters](), list[Integrator]()
+        for level in range(len(model.space.spaces)):
+            self.points.append(model.space.at_level(level, point))
+            self.integrators.append(self.inside(*self.arguments))
+            self.integrators[-1].prepare(model.at_level(level), self.points[-1], wanted)
+
+    def parts(self, model: Model) -> list[Rectangle]:
+        rows, found = model.observations, []
+        assert rows._levels is not None
+        of_group = (
+            rows._levels
+            if rows.groups is None
+            else rows.groups.new_zeros(int(rows.groups.max()) + 1).index_put_((rows.groups,), rows._levels)
+        )
+        for observations, groups, _ in self.integrators[0].parts(model.at_level(0)):
+            whole = replace(observations, _levels=(levels := of_group[groups]))
+            found += [Rectangle(whole[levels == level], groups[levels == level], None) for level in levels.unique()]
+        return found
+
+    def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
+        return self.integrators[0].blocks(rectangle.at_level(0), wanted)
+
+    def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
+        assert batch.observations._levels is not None
+        places = self.space.places_of(level := int(batch.observations._levels[0]))
+        terms = self.integrators[level](batch.at_level(level), self.points[level], wanted, rows)
+
+        def among_all(own: Tensor) -> Tensor:
+            return own.new_zeros(*own.shape[:-1], len(self.space)).index_copy_(-1, places, own)
+
+        scores, errors = (None if own is None else among_all(own) for own in (terms.scores, terms.score_errors))
+        second_order = [among_all(among_all(own).mT).mT for own in terms.second_order]
+        return replace(terms, scores=scores, score_errors=errors, second_order=second_order)
+
+    def informations(
+        self, coordinates: Coordinates, point: Parameters, sums: list[Tensor], score: Tensor
+    ) -> tuple[Information | None, Information | None]:
+        return self.integrators[0].informations(coordinates, point, sums, score)
+
+
+@cache
+def by_level(kind: type[Integrator]) -> type[Integrator]:
+    assert kind.coordinates.are_the_models
+    return type(
+        f"{kind.__name__}ByLevel", (ByLevel,), {"inside": kind} | {name: getattr(kind, name) for name in INHERITED}
+    )
