@@ -109,3 +109,46 @@ def test_a_small_level_is_named(frame):
 def test_refusals(formula, options, message):
     with pytest.raises(ProbitError, match=message):
         torchprobit.fit(formula, six_cities(), **{"covariance_by": "smoke"} | options)
+
+
+def measurements():
+    rng, parts = np.random.default_rng(5), []
+    for site, rho, spread in ("x", 0.6, 1.0), ("y", -0.2, 5.0):
+        z, x = rng.multivariate_normal(np.zeros(3), rho + (1 - rho) * np.eye(3), 300), rng.normal(size=300)
+        w, h = spread * (z[:, 0] + x), np.maximum(z[:, 1] / spread, 0)
+        parts.append(pd.DataFrame({"site": site, "x": x, "w": w, "h": h, "y": 1.0 * (z[:, 2] + w / spread / 2 > 0)}))
+    frame = pd.concat(parts, ignore_index=True)
+    return frame.assign(w=frame.w.mask(frame.index % 11 == 0), id=frame.index // 3, visit=frame.index % 3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("continuous(w) + censored(h, lower=0) + y ~ 0 + {one}", {}),
+        ("continuous(w) ~ 0 + {one} + {one}:x; y ~ 0 + {one} + {one}:w", {}),
+        ("censored(h, lower=0) ~ 0 + {one}", {"id": "id", "occasion": "visit"}),
+        ("continuous(w) ~ 0 + {one}", {"id": "id", "occasion": "visit", "covariance": "ar1"}),
+        ("censored(h, lower=0) ~ 0 + {one}", {"id": "id", "covariance": "exchangeable"}),
+    ],
+    ids=str,
+)
+def test_measured_outcomes_have_a_deviation_for_each_level(formula, options):
+    frame = measurements().assign(one=1.0).dropna(subset="w" if ";" in formula else "x")
+    result = torchprobit.fit(formula.format(one="C(site)"), frame, covariance_by="site", **options)
+    loglik = independence = 0
+    for site, rows in frame.groupby("site"):
+        own = torchprobit.fit(formula.format(one="one"), rows, **options)
+        loglik, independence = loglik + own.llf, independence + own.independence.statistic
+        names = result.params.index[result.params.index.str.contains(rf"[=\[]{site}\]")]
+        np.testing.assert_allclose(result.params[names], own.params, atol=1e-3 * own.bse.min())
+        np.testing.assert_allclose(result.bse[names], own.bse, rtol=1e-3)
+        np.testing.assert_allclose(result.sigma_by_level.loc[site], own.sigma, rtol=1e-3)
+        # Among rows of both levels, so that each must find its own.
+        both, few = frame.groupby("site").head(6), rows.head(6)
+        for given in None, "observed":
+            expected = own.predict(few, given=given)
+            np.testing.assert_allclose(result.predict(both, given=given).loc[expected.index], expected, rtol=1e-3)
+        if site == "x":
+            np.testing.assert_allclose(result.sigma_se, own.sigma_se, rtol=1e-3)
+    assert result.llf == pytest.approx(loglik, abs=1e-4)
+    assert result.independence.statistic == pytest.approx(independence, abs=1e-3)

@@ -59,11 +59,9 @@ def notes_on_levels(coding: Coding) -> list[str]:
     """What the levels have in common, since a real difference there would show in their correlations."""
     if (name := coding.specification.covariance_by) is None:
         return []
-    notes = [f"sigma is shown for {name}={coding.covariance_levels[0]}. sigma_by_level has each."]
+    notes = [f"sigma is shown for {coding.level_labels[0]}. sigma_by_level has each."]
     if name not in coding.inputs:
         notes.append(f"The levels of {name} share their means. To let those differ too, put C({name}) in the formula.")
-    if coding.deviations:
-        notes.append(f"The levels of {name} share the measured outcomes' standard deviations.")
     return notes
 
 

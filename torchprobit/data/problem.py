@@ -108,7 +108,7 @@ def build_problem(
     if shards.any(isinstance(design, General)) and isinstance(design, SharedCovariates):
         design = General([design.covariates] * design.n_outcomes)
     constraints.refuse((coefficient_name(*term) for term in terms[design.n_coefficients :]), "thresholds")
-    terms = [*terms, *((None, f"sd[{name}]") for name, fixed in coding.deviations.items() if fixed is None)]
+    terms = [*terms, *((None, f"sd[{name}]") for name in (() if coding.scales is None else coding.scales.names))]
     spreads, centres = (
         spreads_of(coding, matrices, table, terms, shards),
         centres_of(coding, matrices, table, terms, shards),

@@ -54,7 +54,8 @@ class ByLevel(Integrator):
             else rows.groups.new_zeros(int(rows.groups.max()) + 1).index_put_((rows.groups,), rows._levels)
         )
         for observations, groups, _ in self.integrators[0].parts(model.at_level(0)):
-            whole = replace(observations, _levels=(levels := of_group[groups]))
+            scales = None if observations.scales is None else observations.scales.at_level(None)
+            whole = replace(observations, _levels=(levels := of_group[groups]), scales=scales)
             found += [Rectangle(whole[levels == level], groups[levels == level], None) for level in levels.unique()]
         return found
 

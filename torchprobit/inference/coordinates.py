@@ -60,7 +60,7 @@ class Coordinates:
     def whitener(self, point: Parameters) -> Tensor:
         """W `[D, D]` with W'M W = I."""
         rows, identity = self.model.observations, torch.ones_like(point.locations()).diag()
-        scales, owner = rows._scale_of_each(point), rows.design.owner
+        scales, owner = rows._at_level(0)._scale_of_each(point), rows.design.owner
         by_beta = (scales.mean().expand_as(point.beta) if owner is None else scales[owner]) ** -2
         shares = rows._positives(identity) / rows._positives(point.locations())
         by_location = pad(by_beta, (0, len(identity) - len(by_beta)), value=1).diag() + shares @ shares.T

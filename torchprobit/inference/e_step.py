@@ -218,7 +218,7 @@ def _in_own_units(terms: Terms, batch: Model, point: Parameters) -> Terms:
     """An integrator gives the density of the points' standard scores. That of their values is over their scales."""
     if (scales := (rows := batch.observations).scales) is None or not batch.has_points:
         return terms
-    value, slopes = scales.jacobian(point._scales, rows._points())
+    value, slopes = scales.jacobian(point._scales, rows._points(), rows._levels)
     margins = batch.space.n_coefficients - len(scales), batch.space.n_theta
     information = pad(rows.weights @ slopes / point._scales, margins).diag()
     return replace(

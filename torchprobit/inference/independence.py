@@ -91,7 +91,9 @@ def _terms(point: Parameters, columns: Tensor, rows: Observations) -> list[Tenso
     log_mass = log_interval_mass(lower, upper)
     loglik = (rows.weights @ log_mass).sum()
     if rows.scales is not None:
-        jacobian, by_scale = (rows.weights @ part for part in rows.scales.jacobian(point._scales, is_point))
+        jacobian, by_scale = (
+            rows.weights @ part for part in rows.scales.jacobian(point._scales, is_point, rows._levels)
+        )
         loglik = (rows.weights @ (upper.square() / -2 - LOG_SQRT_TAU).where(is_point, log_mass)).sum() + jacobian
     edges, signs = finite_edges(lower, upper)
     by_edge = (edges.square() / -2 - LOG_SQRT_TAU - log_mass[..., None]).clamp_(-80, 80).exp_().mul_(signs)

@@ -80,7 +80,7 @@ class Model:
         known = vars(self).setdefault("_at_level", {})
         if level not in known:
             known[level] = replace(
-                self, observations=replace(self.observations, _levels=None), space=self.space.of_level(level)
+                self, observations=self.observations._at_level(level), space=self.space.of_level(level)
             )
         return known[level]
 

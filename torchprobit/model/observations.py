@@ -198,13 +198,21 @@ class Observations(Merging, Sharing):
         return torch.cat([self.response.gaps(thresholds), scales], dim=-1)
 
     def _scale_of_each(self, parameters: Parameters) -> Tensor:
-        """`[p]`, which is 1 unless a coordinate is measured."""
-        own = self.weights.new_ones(1) if self.scales is None else self.scales.by_coordinate(parameters._scales)
-        return own.expand(self.lower.shape[1])
+        """`[p]`, which is 1 unless a coordinate is measured; or `[N, p]`, if levels have scales of their own."""
+        if self.scales is None:
+            return self.weights.new_ones(self.lower.shape[1])
+        own = self.scales.by_coordinate(parameters._scales, self._levels)
+        return own.expand(*own.shape[:-1], self.lower.shape[1])
+
+    def _at_level(self, level: int) -> "Observations":
+        """As if all the rows were at that one."""
+        if self._levels is None:
+            return self
+        return replace(self, _levels=None, scales=None if self.scales is None else self.scales.at_level(level))
 
     def _log_jacobian(self, parameters: Parameters) -> Tensor | float:
         """`[N]`: from the log density of the points' standard scores to that of their values."""
-        return 0.0 if self.scales is None else self.scales.jacobian(parameters._scales, self._points())[0]
+        return 0.0 if self.scales is None else self.scales.jacobian(parameters._scales, self._points(), self._levels)[0]
 
     def is_scale_free(self) -> bool:
         """Whether scaling each latent coordinate leaves every box as it is, as only plain binary responses do."""
@@ -257,7 +265,11 @@ class Observations(Merging, Sharing):
         owner = pad(self.scales.owner, (k + count, 1)).expand(len(locations), -1)
         outcomes, places = owner.gather(1, locations.clamp(max=owner.shape[1] - 1)).nonzero().T
         slopes[:, outcomes, :, places] = -edges[:, outcomes].transpose(0, 1)
-        return slopes.div_(self.scales.by_coordinate(edges.new_zeros(0) if scales is None else scales)[:, None, None])
+        if self._levels is not None:
+            in_use = pad(self.scales.in_use(self._levels), (k + count, 1), value=True)
+            slopes *= in_use[:, locations.clamp(max=owner.shape[1] - 1)][:, :, None]
+        free = edges.new_zeros(0) if scales is None else scales
+        return slopes.div_(self.scales.by_coordinate(free, self._levels)[..., None, None])
 
     def latent(self, particles: Particles) -> Particles:
         """Particles of the target, as particles of the latent vectors."""

@@ -5,6 +5,7 @@ at y = c stands at  e = (c - x'beta) / s,  and every covariance and sampler sees
 density of z over s.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -23,6 +24,8 @@ class Scales:
         owner: `[p, S]`, 1 where a coordinate has that scale.
         held: `[p]`, the scale of a coordinate that has no free one, which is 1 unless it is measured; else 0.
         unit: `[p]`, how many of the user's units are 1 here.
+        n_levels, level: if so many levels of a column have scales of their own, an outcome's come together, and
+            rows whose levels are not given are at this one.
     """
 
     names: tuple[str, ...]
@@ -30,6 +33,8 @@ class Scales:
     owner: Tensor
     held: Tensor
     unit: Tensor
+    n_levels: int = 1
+    level: int = 0
 
     def __len__(self) -> int:
         return len(self.names)
@@ -38,26 +43,41 @@ class Scales:
         parts = {name: part.to(device) for name, part in vars(self).items() if isinstance(part, Tensor)}
         return replace(self, **parts)  # type: ignore[arg-type]
 
-    def by_coordinate(self, free: Tensor) -> Tensor:
-        """`[p]`, from the free ones `[S]`."""
-        return self.held + self.owner @ free
+    def for_levels(self, labels: Sequence[str]) -> Self:
+        names = tuple(f"{name} | {label}" for name in self.names for label in labels)
+        return replace(self, names=names, owner=self.owner.repeat_interleave(len(labels), 1), n_levels=len(labels))
+
+    def at_level(self, level: int | None) -> Self:
+        """In which only that level's scales have owners; or, for None, those of every level."""
+        by_level = self.owner.unflatten(1, (len(self) // self.n_levels, self.n_levels))
+        owner = by_level.amax(2).repeat_interleave(self.n_levels, 1)
+        found = replace(self, owner=owner, level=level or 0)
+        return found if level is None else replace(found, owner=owner * found.in_use())
+
+    def in_use(self, levels: Tensor | None = None) -> Tensor:
+        """`[S]`, or `[N, S]` for rows at these levels."""
+        own = torch.arange(len(self), device=self.held.device) % self.n_levels
+        return own == (self.level if levels is None else levels[:, None])
+
+    def by_coordinate(self, free: Tensor, levels: Tensor | None = None) -> Tensor:
+        """`[p]` from the free ones `[S]`, or `[N, p]` for rows at these levels."""
+        return self.held + (free * self.in_use(levels) if self.n_levels > 1 else free) @ self.owner.T
 
     def repeated(self, count: int) -> Self:
         """For so many rows side by side."""
         if len(self.held) == 1:
             return self
-        parts = {
-            name: part.repeat(count, *[1] * (part.ndim - 1)) for name, part in vars(self).items() if name != "names"
-        }
-        return replace(self, **parts)
+        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
+        return replace(self, **{name: part.repeat(count, *[1] * (part.ndim - 1)) for name, part in tensors.items()})  # type: ignore[arg-type]
 
     def in_units_of(self, unit: Tensor) -> Self:
         return replace(self, held=self.held / unit, unit=self.unit * unit)
 
-    def jacobian(self, free: Tensor, is_point: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(self, free: Tensor, is_point: Tensor, levels: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """What the points `[N, p]` add to their rows' log densities `[N]`, and its slopes `[N, S]` by the scales."""
         counts = is_point.to(free) if len(self.held) > 1 else is_point.sum(1, keepdim=True).to(free)
-        return -counts @ (self.by_coordinate(free) * self.unit).log(), -counts @ self.owner / free
+        logs, slopes = (self.by_coordinate(free, levels) * self.unit).log(), -counts @ self.owner / free
+        return (-counts @ logs, slopes) if levels is None else (-(counts * logs).sum(1), slopes * self.in_use(levels))
 
     def curvature(self, free: Tensor, scores: Tensor) -> Tensor:
         """What the Hessian `[K, K]` of the locations gains because an edge is not linear in its scale.

@@ -67,7 +67,7 @@ class Box(NamedTuple):
         else:
             found, means = with_means(targets, int((~np.isnan(self.codes[: self.place])).sum()), n_particles, generator)
             centres = torch.stack([each.design.means(parameters.beta)[:, self.place] for each in versions])
-            values = values + centres + means * versions[0]._scale_of_each(parameters)[self.place]
+            values = values + centres + means * versions[0]._scale_of_each(parameters)[..., self.place]
         return torch.stack(
             [own + each._log_jacobian(parameters) for own, each in zip(found, versions, strict=True)]
         ), values

@@ -165,6 +165,6 @@ def _as_latent(rows: Rows, parameters: Parameters, points: Tensor) -> np.ndarray
     codes = rows.observed_codes()
     observations, (design, offsets) = rows.observations(codes), rows.design(codes)
     if observations.scales is not None:
-        points = design.means(parameters.beta)[..., None] + observations._scale_of_each(parameters)[:, None] * points
+        points = design.means(parameters.beta)[..., None] + observations._scale_of_each(parameters)[..., None] * points
     values = (observations.response.contrasted(points) + offsets[..., None]).permute(2, 0, 1).numpy()
     return np.where(rows.coding.has_latent(rows.present & rows.explained()[:, None], rows.layout), values, np.nan)

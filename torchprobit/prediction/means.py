@@ -68,5 +68,5 @@ def _each_member_in_turn(
     centres, scales = observed.design.means(parameters.beta), observed._scale_of_each(parameters)
     for place in range(target.mean.shape[1]):
         (log_prob,), (means,) = with_means([with_one_changed(target, other, place)], place, n_particles, generator)
-        found.append(torch.stack([log_prob, centres[:, place] + scales[place] * means], dim=1))
+        found.append(torch.stack([log_prob, centres[:, place] + scales[..., place] * means], dim=1))
     return torch.stack(found, dim=1)

@@ -158,7 +158,7 @@ class _Cutting:
         target, scales = observations.target(self.parameters), observations._scale_of_each(self.parameters).numpy()
         centre, spread = (
             self.rows.means(self.parameters, piece.codes)[:, i],
-            target.deviations[:, i].numpy() * scales[i],
+            target.deviations[:, i].numpy() * scales[..., i],
         )
         # Mirrored into the lower tail, where probabilities keep their digits.
         sign = np.where(ends[0] > centre, -1.0, 1.0)
@@ -193,7 +193,8 @@ class _Cutting:
             return np.tile([[-np.inf], [np.inf]], len(self.rows))
         scales = self.rows.coding.scales
         assert scales is not None
-        spread = float(scales.by_coordinate(self.parameters._scales).expand(len(self.rows.coding.responses))[i])
+        by_level = scales.by_coordinate(self.parameters._scales, torch.arange(scales.n_levels, device="cpu"))
+        spread = float(torch.atleast_2d(by_level).amax(0).expand(len(self.rows.coding.responses))[i])
         return self.spans[i].as_written(np.stack(self.rows.limits(i)), reach=2 * REACH * spread)
 
     def _residuals(self, piece: Piece, i: int, values: np.ndarray) -> np.ndarray:
@@ -209,7 +210,8 @@ class _Cutting:
         for place, span in self.spans.items():
             is_bounded[place] = place in self.causes or span != Span() or np.isfinite(self._limits(place)).any()
         moves = moves[..., is_bounded]
-        sharpness = np.sqrt((moves @ np.linalg.inv(sigma[is_bounded][:, is_bounded]) * moves).sum(-1).max())
+        precision = np.linalg.inv(sigma[..., is_bounded, :][..., is_bounded])
+        sharpness = np.sqrt((moves[..., None, :] @ precision @ moves[..., None]).max())
         # In steps of eight, so that rows which hardly differ get as many.
         count = 8 * math.ceil(2 * REACH * max(1 / LONGEST_STEP, sharpness / SPACING) / 8) + 1
         name = rows.coding.responses[i].name

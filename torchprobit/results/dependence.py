@@ -64,8 +64,13 @@ class Dependence(Questions):
         """Each level's `sigma`, for a fit with `covariance_by`."""
         if not (self._sigma and self._sigma.has_levels):
             raise NoFactorsError(f"Only a fit with {option('data.covariance_by')} has a sigma for each level.")
-        scales = self._sigma.scale_of_each(self.params)
-        return self._by_level(lambda own: self._table(own.space.at(own.theta).sigma) * np.outer(scales, scales))
+        sigma = self._sigma
+
+        def table(level: Level) -> pd.DataFrame:
+            scales = sigma.scale_of_each(self.params, level.number)
+            return self._table(level.space.at(level.theta).sigma) * np.outer(scales, scales)
+
+        return self._by_level(table)
 
     @default_modes()
     def reliability(self, alpha: float = 0.05) -> pd.DataFrame:

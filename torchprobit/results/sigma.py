@@ -241,13 +241,15 @@ class FittedSigma:
         scales = self.scale_of_each(params)
         return self.space.unpack(self.coordinates(params)).sigma.numpy() * np.outer(scales, scales)
 
-    def scale_of_each(self, params: pd.Series) -> np.ndarray:
-        return self._scales(params)[0]
+    def scale_of_each(self, params: pd.Series, level: int = 0) -> np.ndarray:
+        return self._scales(params, level)[0]
 
-    def _scales(self, params: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    def _scales(self, params: pd.Series, level: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Each coordinate's `[p]`, and the slopes `[p, S]` of their logs by the free ones."""
         record = self.record.get("scales", {"owner": [[]], "held": [1.0]})
         owner = np.array(record["owner"], dtype=float) * np.ones((self.n_outcomes, 1))
+        if self.has_levels:
+            owner *= np.arange(self.n_scales) % len(self.record["levels"]["labels"]) == level
         scales = record["held"] + owner @ params.to_numpy()[self.n_terms - self.n_scales : self.n_terms]
         return scales, owner / scales[:, None]
 

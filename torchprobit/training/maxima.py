@@ -133,7 +133,7 @@ def two_step(model: Model, point: Parameters, links: dict[tuple[int, int], int])
         slopes = torch.linalg.pinv(gram[:-1, :-1], rtol=1e-6, hermitian=True) @ gram[:-1, -1]
         by_covariate, by_cause = slopes.tensor_split([-len(causes)])
         growth = (1 + (by_cause.square() @ explained - slopes @ gram[:-1, -1]) / count).clamp(min=0.1).sqrt()
-        beta[rows.design.owner == effect] += by_covariate * rows._scale_of_each(point)[effect]
+        beta[rows.design.owner == effect] += by_covariate * rows._at_level(0)._scale_of_each(point)[effect]
         scales[rows.scales.owner[effect] > 0] *= growth
         theta[[links[cause, effect] for cause in causes]] = by_cause / growth
     found = space.unpack(torch.cat([beta, point.cuts(), scales, theta]))

@@ -96,7 +96,9 @@ def _with_effects(model: Model, space: EffectSpace, apart: Parameters, pairwise:
 def _thetas(model: Model, apart: Parameters, pairwise: bool) -> list[Tensor]:
     observations, space = model.observations, model.space
     if isinstance(space, LevelSpace):  # Every level starts from what they have in common.
-        return [theta.repeat(len(space.spaces)) for theta in _thetas(model.at_level(0), apart, pairwise)]
+        return [
+            theta.repeat(len(space.spaces)) for theta in _thetas(model.at_level(0).on(observations), apart, pairwise)
+        ]
     if isinstance(space, ConfirmatorySpace):
         return [space.start_from(bend(pairwise_correlations(observations, apart)))]
     if isinstance(space, FactorSpace):  # The first has the largest axes, and each other a rival in place of the last.

@@ -361,11 +361,12 @@ class Coding(Measuring):
             return observations
         positions, values = pd.factorize(table[name])
         levels = np.array(places_of(values, self.covariance_levels, name))[positions]
-        levels, labels = (
-            levels if layout is None else layout.one_each(levels, name),
-            [f"{name}={own}" for own in self.covariance_levels],
-        )
-        return replace(observations, _levels=on_host(levels), _level_labels=tuple(labels))
+        levels = levels if layout is None else layout.one_each(levels, name)
+        return replace(observations, _levels=on_host(levels), _level_labels=self.level_labels)
+
+    @property
+    def level_labels(self) -> tuple[str, ...]:
+        return tuple(f"{self.specification.covariance_by}={own}" for own in self.covariance_levels)
 
     def in_groups(self, observations: Observations, table: pd.DataFrame) -> Observations:
         """The table's units, with their groups if those are not the units themselves."""

@@ -31,6 +31,11 @@ class Measuring(ABC):
     def responses(self) -> list[Categories]:
         """Of each of a unit's q responses: of its outcomes, of its occasions, or of its one choice."""
 
+    @property
+    @abstractmethod
+    def level_labels(self) -> tuple[str, ...]:
+        """Of `covariance_by`, such as `age=22`."""
+
     @cached_property
     def measures(self) -> dict[str, Measure]:
         """The outcome columns that have units of their own."""
@@ -47,13 +52,14 @@ class Measuring(ABC):
             return None
         coordinates = [*self.columns] if deviations.keys() <= self.columns.keys() else self.outcomes
         free = [name for name, value in deviations.items() if value is None]
-        return Scales(
+        scales = Scales(
             tuple(free),
             is_measured=on_host([name in deviations for name in coordinates], torch.bool),
             owner=on_host([[name == own for own in free] for name in coordinates], torch.float64),
             held=on_host([deviations.get(name, 1) or 0 for name in coordinates], torch.float64),
             unit=on_host(np.ones(len(coordinates))),
         )
+        return scales.for_levels(self.level_labels) if self.level_labels else scales
 
     def cells(self, codes: np.ndarray, table: pd.DataFrame, layout: Any) -> np.ndarray | None:
         """`[N, q, 2]`: the ends of the interval in which each measured response `[N, q]` lies, if there are any."""
