@@ -72,6 +72,8 @@ def polychoric(
         raise ProbitError(
             f'polychoric takes from 2 to {MOST_DENSE} columns, or more with method="pairwise"; not {len(names)}.'
         )
+    if quoted := [name for name in names if "`" in name]:
+        raise ProbitError(f"The column {quoted[0]} has a backtick in its name. Rename it.")
     measured = _many_valued(data, names, levels) if continuous is None else _chosen(continuous, names)
     kinds = {name: "continuous" if name in measured else "ordinal" for name in names}
     estimate, se = (pd.DataFrame(np.eye(len(names)) * value, names, names) for value in (1, 0))

@@ -152,3 +152,23 @@ def test_measured_outcomes_have_a_deviation_for_each_level(formula, options):
             np.testing.assert_allclose(result.sigma_se, own.sigma_se, rtol=1e-3)
     assert result.llf == pytest.approx(loglik, abs=1e-4)
     assert result.independence.statistic == pytest.approx(independence, abs=1e-3)
+
+
+def test_the_effect_of_a_numbered_level_includes_its_covariance(frame, pair):
+    numbered = frame.assign(site=frame.site.map({"x": 10, "y": 15}))
+    found = torchprobit.fit("a1 + b1 ~ site", numbered, covariance_by="site").marginal_effects("all")
+    assert [*found.contrast] == ["15 - 10"]
+    np.testing.assert_allclose(found.estimate, pair.marginal_effects("all").estimate, atol=1e-4)
+
+
+def test_other_levels_are_nested_only_if_they_divide_these(frame, pair):
+    frame = frame.assign(ward=frame.index // 350, day=frame.index % 3)
+    assert pair.lr_test(torchprobit.fit("a1 + b1 ~ site", frame, covariance_by="ward")).df == 2
+    with pytest.raises(ProbitError, match="only the smaller has a covariance for each site"):
+        pair.lr_test(torchprobit.fit("a1 + b1 ~ site", frame, covariance_by="day"))
+
+
+def test_a_pair_that_one_level_never_has(frame):
+    with pytest.warns(torchprobit.ProbitWarning) as found:
+        torchprobit.fit("a1 + b1 ~ 1", frame.assign(a1=frame.a1.where(frame.site == "y")), covariance_by="site")
+    assert any("a1 and b1 with site=x" in str(each.message) for each in found)

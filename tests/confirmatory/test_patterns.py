@@ -140,6 +140,7 @@ def test_an_item_that_repeats_another_is_named(frame):
         ({"factors": "a1: a*"}, "name of an outcome"),
         ({"factors": PATTERN, "rotation": "varimax"}, "not rotated"),
         ({"factors": PATTERN, "covariance": "exchangeable"}, "are for covariance"),
+        ({"factors": PATTERN, "fixed": {"loading[a1, g]": 0.2}}, "not in the pattern"),
         ({"factors": PATTERN, "fixed": {"cor[f, g]": 1.5}}, "between -1 and 1"),
         ({"factors": PATTERN, "fixed": {"loading[a1, h]": 0.5}}, r"loading\[a1, h\]"),
     ],
@@ -172,3 +173,27 @@ def test_the_slopes_of_sigma_are_those_of_autograd(result):
     torch.testing.assert_close(
         space.covariance.slopes(theta, space), torch.autograd.functional.jacobian(space.entries_at, theta)
     )
+
+
+@pytest.mark.parametrize("value", [-0.3, 0.3])
+@pytest.mark.parametrize(
+    ("pattern", "sign"), [(PATTERN, 1), ("f: a2 + a*; g: b* + a4", -1), ("f: a*; g: b3 + b* + a4", -1)]
+)
+def test_a_fixed_correlation_is_between_factors_whose_first_items_load_positively(frame, result, pattern, sign, value):
+    held = torchprobit.fit(FORMULA, frame, factors=pattern, fixed={"cor[f, g]": value})
+    assert np.sign(held.loadings.loc["a1", "f"] * held.loadings.loc["b1", "g"]) == sign
+    assert (held.params.filter(like="loading").iloc[[0, 4]] > 0).all()
+    assert (result.llf - held.llf > 10) == (sign * value < 0)
+
+
+def test_patterns_that_are_not_nested(frame, result):
+    with pytest.raises(ProbitError, match="a loading that the other lacks"):
+        result.lr_test(torchprobit.fit(FORMULA, frame, factors="f: a1:a3 + b1; g: a4 + b2:b4"))
+    with pytest.warns(BoundaryWarning, match="only a guide"):
+        result.lr_test(torchprobit.fit(FORMULA, frame, factors="f: a* + b*"))
+
+
+def test_scales_that_nobody_has_both_of(frame):
+    apart = pd.concat([frame[ITEMS[:4]][:450], frame[ITEMS[4:]][450:]])
+    with pytest.raises(ProbitError, match=r"never observed together. The data cannot tell cor\[f, g\]\."):
+        torchprobit.fit(FORMULA, apart, factors="f: a*; g: b*")

@@ -33,6 +33,9 @@ def pattern_of(covariance: Covariance | None, coding: Coding, constraints: Const
         return None
     factors = items_among(covariance.factors, outcomes)
     held = covariance.fixed | constraints.of_factors(Confirmatory(factors=factors, outcomes=outcomes).all_names())
+    own = Confirmatory(factors=factors, outcomes=outcomes).names(())
+    if strays := [name for name, value in held.items() if value and name not in own]:
+        raise ProbitError(f"{strays[0]} is not in the pattern. To fix it, first add that item to the factor.")
     return Confirmatory(factors=factors, outcomes=outcomes, fixed=held)
 
 
@@ -77,3 +80,13 @@ def small_levels(rows: Observations, counts: Tensor) -> list[ProbitWarning]:
     ]
     message = "These levels have too few observations to tell a covariance of their own"
     return [UnidentifiedWarning(f"{message}: {listed(small, 10)}. Merge them with others.")] if small else []
+
+
+def apart_in_levels(rows: Observations, outcomes: list[str]) -> list[ProbitWarning]:
+    """Of an unstructured covariance, for the pairs that only some levels have together."""
+    if rows._levels is None or not rows.response.is_coordinatewise:
+        return []
+    apart = (~(together := rows._seen_together()) & together.any(0)).triu(1).nonzero().tolist()
+    pairs = [f"{outcomes[i]} and {outcomes[j]} with {rows._level_labels[level]}" for level, i, j in apart]
+    message = "Never observed together, so the data say nothing of their correlation"
+    return [UnidentifiedWarning(f"{message}: {listed(pairs, 10)}.")] if pairs else []

@@ -204,6 +204,12 @@ class Observations(Merging, Sharing):
         own = self.scales.by_coordinate(parameters._scales, self._levels)
         return own.expand(*own.shape[:-1], self.lower.shape[1])
 
+    def _seen_together(self) -> Tensor:
+        """`[L, p, p]`: whether any row of each level, or of all if there are none, has both of two responses."""
+        seen = (self.bounded().any(2) & (self.weights > 0)[:, None]).to(self.weights)
+        parts = [seen[self._levels == level] for level in range(len(self._level_labels))] or [seen]
+        return self.total(torch.stack([own.T @ own for own in parts])) > 0
+
     def _at_level(self, level: int) -> "Observations":
         """As if all the rows were at that one."""
         if self._levels is None:

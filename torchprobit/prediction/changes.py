@@ -153,6 +153,8 @@ def _constant(rows: Rows, name: str, value: Any) -> Any:
 def _levels(rows: Rows, name: str) -> list[Any]:
     if name in rows.coding.columns:
         return rows.coding.columns[name].values
+    if name == rows.coding.specification.covariance_by and name not in rows.coding.factors:
+        return sorted(rows.fitted.table[name].dropna().unique())  # Between its levels there is no covariance.
     return rows.coding.factors.get(name) or ([0, 1] if rows.fitted.table[name].dropna().isin([0, 1]).all() else [])
 
 

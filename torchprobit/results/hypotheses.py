@@ -8,11 +8,13 @@ from decimal import Decimal
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy.linalg import null_space
+from scipy.optimize import linear_sum_assignment
 
-from torchprobit.errors import CollinearWarning, NotConvergedWarning, ProbitError, unknown
+from torchprobit.errors import BoundaryWarning, CollinearWarning, NotConvergedWarning, ProbitError, unknown
 from torchprobit.model.problem import coefficient_name
 from torchprobit.model.structures import MOST_DENSE
 from torchprobit.results.estimates import Estimates
@@ -116,6 +118,38 @@ def _n_factors(result: Estimates) -> int:
     return result._loadings.values.shape[1] if result._loadings else 0
 
 
+def _items(result: Estimates) -> list[set[str]]:
+    """Those that may load on each named factor."""
+    if not (result._sigma and result._sigma.has_pattern):
+        return []
+    factors, fixed = (result._sigma.record["settings"][key] for key in ("factors", "fixed"))
+    return [{item for item in items if fixed.get(f"loading[{item}, {name}]") != 0} for name, items in factors.items()]
+
+
+def _require_nested_covariances(small: Estimates, large: Estimates) -> None:
+    """As far as their factors and levels show it."""
+    inner, outer = (
+        each._sigma.record.get("levels", {}).get("column") if each._sigma else None for each in (small, large)
+    )
+    if inner and inner != outer:
+        table = large._fitted.table if large._fitted else pd.DataFrame()
+        if not ({inner, outer} <= set(table) and table.groupby(outer, observed=True)[inner].nunique().max() == 1):
+            raise ProbitError(
+                f"The fits are not nested: only the smaller has a covariance for each {inner}. Compare aic or bic."
+            )
+    if not (patterns := _items(large)) or not _n_factors(small):
+        return
+    if _n_factors(small) != len(patterns):
+        message = "With another number of factors the smaller model is at a boundary, if it is nested at all."
+        warnings.warn(BoundaryWarning(f"{message} The p-value is only a guide. Compare aic or bic."), stacklevel=4)
+    elif min(map(len, patterns)) <= len(large._outcomes) - len(patterns):  # Any fuller pattern has every rotation.
+        fits = np.array([[own <= other for other in patterns] for own in _items(small)] or [[False]])
+        if not fits[linear_sum_assignment(fits, maximize=True)].all():
+            raise ProbitError(
+                "The fits are not nested: the smaller has a loading that the other lacks. Compare aic or bic."
+            )
+
+
 def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
     if not isinstance(other, type(one)):
         raise ProbitError(f"lr_test takes another Result, not {type(other).__name__}.")
@@ -136,6 +170,7 @@ def lr_test(one: Estimates, other: Estimates) -> ChiSquared:
         raise ProbitError(
             "A likelihood ratio test of how many factors there are is not chi-squared. Compare aic or bic."
         )
+    _require_nested_covariances(small, large)
     if large.llf < small.llf - 4 * math.hypot(small.llf_mc_se, large.llf_mc_se) - 0.01:
         raise ProbitError("The larger model fits worse, so the fits are not nested or it has not converged.")
     if any(isinstance(warning, NotConvergedWarning) for result in (small, large) for warning in result.warnings):

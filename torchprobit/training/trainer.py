@@ -14,6 +14,7 @@ from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
 from torchprobit.model.covariances import Covariance, Unstructured
+from torchprobit.model.covariances.confirmatory import ConfirmatorySpace
 from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.groups import all_batches, largest_group, rectangles, without_empty_cells
 from torchprobit.model.level_space import LevelSpace
@@ -185,6 +186,10 @@ class Trainer(nn.Module):
             space = self.components.invariance.space(design)
         if has_members or observations.columns is not None:
             space = space.for_groups(all_batches(observations))
+        if isinstance(space, ConfirmatorySpace):
+            places = [f" with {label}" for label in observations._level_labels] or [""]
+            for together, where in zip(observations._seen_together(), places, strict=True):
+                space.require_identified(together, where)
         if effects is not None:
             space = EffectSpace.of(space, effects.terms, observations.scales)
         if observations._levels is not None:

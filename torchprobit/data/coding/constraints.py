@@ -80,7 +80,9 @@ class Constraints:
                 )
             if has_units and name.strip().startswith("sigma["):
                 raise ProbitError(f"With a measured outcome, fix a correlation cor[a, b] or an sd[a], not {name}.")
-            raise unknown("parameter", name, self.known)
+            if re.search(r"\| *\w+=.*\]", name):
+                raise ProbitError(f"{name} cannot be fixed in one level alone. Leave the level out to fix it in all.")
+            raise unknown("parameter", name, dict.fromkeys(self.known))
         return found
 
     def notes(self) -> list[str]:

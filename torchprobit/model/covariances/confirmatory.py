@@ -27,7 +27,7 @@ from torchprobit.options import option
 #: A start gives each item at least this uniqueness, and each loading at least this size.
 FIRST_UNIQUENESS, FIRST_LOADING = 0.2, 0.1
 #: The slopes of sigma by theta have a lower rank if a singular value is below this.
-DEPENDENT = 1e-8
+DEPENDENT = 1e-6
 
 
 class Confirmatory(Covariance):
@@ -69,6 +69,15 @@ class Confirmatory(Covariance):
         """Each free parameter's place among all the names, and the values of the others."""
         places = {name: place for place, name in enumerate(self.all_names())}
         return [places[name] for name in self.names(())], [self.fixed.get(name, 0.0) for name in places]
+
+    @cached_property
+    def _firsts(self) -> list[int]:
+        """Each factor's first item, among those whose loading is not held at zero."""
+        kept = (
+            [item for item in items if self.fixed.get(f"loading[{item}, {name}]") != 0] or items
+            for name, items in self.factors.items()
+        )
+        return [self.outcomes.index(items[0]) for items in kept]
 
     def matrices(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """A and C."""
@@ -117,17 +126,20 @@ class Confirmatory(Covariance):
             values, vectors = torch.linalg.eigh(own + own.abs().amax(1).diag())
             axis = vectors[:, -1] * values[-1].clamp(min=0).sqrt()
             given = self.matrices(theta * 0)[0][items, factor]
-            axis = axis if axis @ given >= 0 else -axis
+            axis = axis if (axis @ given if given.any() else axis[items == self._firsts[factor]]) >= 0 else -axis
             loadings[items, factor] = axis.abs().clamp(min=FIRST_LOADING).copysign(axis)
             left -= loadings[:, factor].outer(loadings[:, factor]).fill_diagonal_(0)
         return space.within_bounds(self.theta_of(loadings, correlations * 0))
 
     def reported(self, values: Tensor) -> tuple[Covariance, Tensor | None]:
-        """With each factor's first item loading positively, unless a fixed value settles its sign."""
+        """With each factor's first item loading positively, unless a fixed loading settles its sign.
+
+        Factors with a fixed correlation other than zero can only be turned together, and follow the first of them.
+        """
         (loadings, _), (held, linked), other = self.matrices(values), self.matrices(values * 0), copy(self)
-        firsts = [self.outcomes.index(items[0]) for items in self.factors.values()]
-        is_free = ~held.any(0) & (linked.count_nonzero(0) == 1)
-        other.signs = (1 - 2.0 * (is_free & (loadings[firsts].diagonal() < 0))).tolist()
+        together = (linked != 0).to(values).matrix_power(len(linked)) > 0
+        is_reversed = (loadings[self._firsts].diagonal() < 0)[together.int().argmax(1)]
+        other.signs = (1 - 2.0 * (is_reversed & ~(together & held.any(0)).any(1))).tolist()
         return other, other._theta_from(self, torch.ones_like(values))
 
     def _theta_from(self, other: Covariance, theta: Tensor) -> Tensor | None:
@@ -170,8 +182,7 @@ class ConfirmatorySpace(FunctionSpace):
         return point._with(loadings=structure.loadings)
 
     def start_from(self, correlations: Tensor) -> Tensor:
-        """Theta, from a rough matrix `[p, p]` of the items'. It refuses a pattern that is not identified."""
-        self._require_identified()
+        """Theta, from a rough matrix `[p, p]` of the items'."""
         first = self.within_bounds(self.covariance.first_guess(correlations, self), FIRST_UNIQUENESS)
         nearest = self.within_bounds(self.covariance.nearest(correlations, self), FIRST_UNIQUENESS)
         trials = nearest, (first + nearest) / 2, first, self.initial_theta
@@ -183,13 +194,14 @@ class ConfirmatorySpace(FunctionSpace):
             )
         return found
 
-    def _require_identified(self) -> None:
-        """The correlations must tell every direction of theta, at a point where nothing is special."""
+    def require_identified(self, together: Tensor, where: str = "") -> None:
+        """The correlations of the items that are seen `together` `[p, p]` must tell every direction of theta, at a
+        point where nothing is special.
+        """
         if not self.n_theta or not self._least_eigenvalue(theta := self.initial_theta) > 0:
             return
         slopes = self.covariance.slopes(theta, self)
-        values, vectors = torch.linalg.eigh(slopes.T @ slopes)
-        if not (is_open := vectors[:, values < DEPENDENT**1.5].abs().sum(1) > 1e-4).any():
+        if not (is_open := _undetermined(slopes[together[tuple(self.entries.T)]])).any():
             return
         names = [name for name, marked in zip(self.covariance.names(()), is_open.tolist(), strict=True) if marked]
         few = [
@@ -197,12 +209,14 @@ class ConfirmatorySpace(FunctionSpace):
             for name, items in self.covariance.factors.items()
             if len(items) < 3 and any(own.endswith(f", {name}]") for own in names)
         ]
-        if few:
+        if not _undetermined(slopes).any():
+            cause = f"some of its items are never observed together{where}"
+        elif few:
             cause = f"{', '.join(few)} needs a third item, or two items and a correlation with another factor"
         elif self.n_theta > len(slopes):
             cause = f"it has {self.n_theta} parameters for {len(slopes)} correlations"
         else:
-            cause = "its factors can be mixed with each other, since too many of their items are the same"
+            cause = "its factors can be mixed with each other, since too few items tell them apart"
         raise ProbitError(
             f"The pattern of factors is not identified: {cause}. The data cannot tell {', '.join(names[:8])}"
             f"{' and more' * (len(names) > 8)}. Change the pattern, or hold some of those with {option('fixed')}."
@@ -223,13 +237,10 @@ class ConfirmatorySpace(FunctionSpace):
         return -end, end
 
     def variance_ratios(self, old: Parameters, new: Parameters) -> Tensor:
-        before, after = (self.covariance.matrices(self.values(each))[1] for each in (old, new))
-        of_factors, has_room = variance_ratios(before, after), self.uniquenesses(self.values(new)).min() > 0
-        return (
-            torch.cat([super().variance_ratios(old, new), of_factors])
-            if of_factors.min() > 0 and has_room
-            else of_factors * 0
-        )
+        before, after = self.values(old), self.values(new)
+        of_factors = variance_ratios(self.covariance.matrices(before)[1], self.covariance.matrices(after)[1])
+        own = torch.cat([of_factors, self.uniquenesses(after) / self.uniquenesses(before)])
+        return torch.cat([super().variance_ratios(old, new), own]) if own.min() > 0 else own * 0
 
     def _log_volume(self, theta: Tensor) -> Tensor:
         root = torch.linalg.cholesky(self.covariance.matrices(theta)[1])
@@ -278,3 +289,9 @@ class ConfirmatorySpace(FunctionSpace):
             f"The likelihood rises until the factors cannot be told apart, through {names}.",
             "Two of them may be one.",
         )
+
+
+def _undetermined(slopes: Tensor) -> Tensor:
+    """`[n]`: the parameters that take part in a move which changes none of the entries with these slopes `[F, n]`."""
+    values, vectors = torch.linalg.eigh(slopes.T @ slopes)
+    return vectors[:, values < DEPENDENT**2].abs().sum(1) > 1e-4
