@@ -82,12 +82,8 @@ def outcomes(groups: str, size: str) -> None:
 def laplace(data_sets: str = "500") -> None:
     """200 groups of 4, whose intercepts have a standard deviation of 2."""
     warnings.simplefilter("ignore", torchprobit.ProbitWarning)
-    rng, g, truth, formula = (
-        np.random.default_rng(0),
-        np.arange(200).repeat(4),
-        np.array([-1, 0.5, 2]),
-        "y ~ x + (1 | g)",
-    )
+    rng, g = np.random.default_rng(0), np.arange(200).repeat(4)
+    truth, formula = np.array([-1, 0.5, 2]), "y ~ x + (1 | g)"
     tables = []
     for x, level, noise in rng.normal(size=(int(data_sets), 3, len(g))):
         tables.append(

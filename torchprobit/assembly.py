@@ -1,6 +1,7 @@
 """The one place that turns choices, by name or as objects, into a Trainer."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -136,6 +137,10 @@ def _structure(covariance: Covariance, problem: Problem) -> Covariance:
                 f"dates that can be read in one way. These are {', '.join(problem.outcomes[:6])}."
             )
         covariance = covariance.with_times(problem.times)
+    if isinstance(covariance, CAR1) and covariance.unit is None and problem.observations._levels is not None:
+        # Its tests are then of the correlation across a usual gap, as they are without levels.
+        covariance = copy(covariance)
+        covariance.unit = covariance.gap
     return covariance.with_fixed(problem.fixed_correlations) if problem.fixed_correlations else covariance
 
 

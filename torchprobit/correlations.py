@@ -80,11 +80,7 @@ def polychoric(
     found = dict[tuple[type, str], ProbitWarning]()
     for together in [tuple(names)] if is_joint else combinations(names, 2):
         formula = " + ".join(f"{kinds[name]}(`{name}`)" for name in together) + " ~ 1"
-        own = (
-            {name: order for name, order in levels.items() if name in together}
-            if isinstance(levels, Mapping)
-            else levels
-        )
+        own = {name: levels[name] for name in together if name in levels} if isinstance(levels, Mapping) else levels
         with warnings.catch_warnings(action="ignore", category=ProbitWarning):
             result = fit(formula, table, weights=weights, levels=own, prior=prior, seed=seed, **reading)
         found |= {(type(each), str(each)): each for each in result.warnings}

@@ -92,6 +92,7 @@ def write_sorted_tables(n=6000):
     wide = wide.assign(y1=z[:, 0] > 0, y2=(z[:, 1] > 0) | (region == "isle"), grade=np.digitize(z[:, 2], [-1, 0, 1]))
     wide = wide.assign(late=(x > 7) * 1.0, twice=2 * x, u=rng.normal(size=n), mode=np.array([*"cab"])[z.argmax(1)])
     wide = wide.assign(pay=np.where(wide.y1, z[:, 1].clip(max=1), np.nan), high=np.ceil(z[:, 2]).clip(min=0))
+    wide["far"] = x > 3
     wide["low"] = (wide.high - 1).where(wide.high > 0)
     wide.loc[[3, n - 3], "u"], wide.loc[[5, n - 5], "town"] = np.nan, -99
     wide.loc[x < 2, "grade"] = wide.grade.clip(upper=2)
@@ -111,6 +112,7 @@ def test_processes_read_their_shares_of_parquet_files(start):
         "separated": {"formula": "y1 ~ scale(x) + twice; y2 ~ region + u"},
         "prior": {"formula": "grade + y2 ~ region + late", "response": "ordinal", "prior": "weak", "weights": "w"},
         "mixed": {"formula": "y1 ~ x + late; censored(pay, upper=1) + interval(low, high) ~ x"},
+        "levels": {"formula": "y1 + continuous(u) ~ x", "covariance_by": "far"},
         "choice": {"formula": "mode ~ 0 | u", "response": "multinomial", "covariance": "independent"},
         "long": {"formula": "y ~ poly(x, 2)", "frame": "long.parquet", "id": "id", "occasion": "week"},
         "refused": {"formula": "y1 + y2 ~ I(x - x.mean())"},

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scale_models import PATTERN, assert_is_the_maximum, loglik, matrices, table
+from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import torchprobit
@@ -172,3 +173,22 @@ def test_a_pair_that_one_level_never_has(frame):
     with pytest.warns(torchprobit.ProbitWarning) as found:
         torchprobit.fit("a1 + b1 ~ 1", frame.assign(a1=frame.a1.where(frame.site == "y")), covariance_by="site")
     assert any("a1 and b1 with site=x" in str(each.message) for each in found)
+
+
+def test_car1_is_tested_at_the_usual_gap_whatever_the_unit():
+    children = six_cities()
+    years, hours = (
+        torchprobit.fit("wheeze ~ smoke", own, covariance="car1", covariance_by="smoke", **LONG)
+        for own in (children, children.assign(age=children.age * 8760))
+    )
+    np.testing.assert_allclose(hours.tidy().z, years.tidy().z, rtol=1e-6)
+    assert "rho[smoke=1] is the correlation at a distance of 8760." in hours.notes
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_long_series_is_enough_for_a_level():
+    noise = np.random.default_rng(0).normal(size=(2, 400))
+    series = pd.DataFrame({"y": np.append(lfilter([1], [1, -0.7], noise[0]), noise[1]) > 0})
+    series = series.assign(id=series.index // 400, day=series.index % 400, site=series.index // 400)
+    result = torchprobit.fit("y ~ 1", series, id="id", occasion="day", covariance="ar1", covariance_by="site")
+    assert (abs(result.params[1:] - [0.7, 0]) < 4 * result.bse[1:]).all()

@@ -8,7 +8,7 @@ from torchprobit.data.formulas.factor_patterns import items_among
 from torchprobit.data.names import listed
 from torchprobit.errors import ProbitError, ProbitWarning, UnidentifiedWarning
 from torchprobit.model import Observations
-from torchprobit.model.covariances import Covariance, Factor
+from torchprobit.model.covariances import AR1, CAR1, Covariance, Factor, Unstructured
 from torchprobit.model.covariances.confirmatory import Confirmatory
 from torchprobit.options import option
 
@@ -68,12 +68,20 @@ def notes_on_levels(coding: Coding) -> list[str]:
     return notes
 
 
-def small_levels(rows: Observations, counts: Tensor) -> list[ProbitWarning]:
-    """Given each unit's or group's count."""
-    if (levels := rows._levels) is None:
+def warnings_on_levels(
+    rows: Observations, counts: Tensor, covariance: Covariance | None, outcomes: list[str]
+) -> list[ProbitWarning]:
+    """Given each unit's or group's count. In a series, each response after the first is an observation."""
+    if rows._levels is None:
         return []
-    if rows.groups is not None:
-        levels = levels.new_zeros(len(counts)).index_put_((rows.groups,), levels)
+    if isinstance(covariance, AR1 | CAR1) and rows.groups is None:
+        counts = counts * (rows.bounded().any(2).sum(1) - 1).clamp(min=0)
+    is_free = isinstance(covariance, Unstructured | None) and rows.response.is_coordinatewise
+    return _small_levels(rows, counts) + (_apart_in_levels(rows, outcomes) if is_free else [])
+
+
+def _small_levels(rows: Observations, counts: Tensor) -> list[ProbitWarning]:
+    levels = rows._levels_of_groups()
     sizes = rows.total(levels.bincount(counts, len(rows._level_labels))).tolist()
     small = [
         f"{label} ({size:g})" for label, size in zip(rows._level_labels, sizes, strict=True) if size < FEWEST_IN_A_LEVEL
@@ -82,10 +90,8 @@ def small_levels(rows: Observations, counts: Tensor) -> list[ProbitWarning]:
     return [UnidentifiedWarning(f"{message}: {listed(small, 10)}. Merge them with others.")] if small else []
 
 
-def apart_in_levels(rows: Observations, outcomes: list[str]) -> list[ProbitWarning]:
+def _apart_in_levels(rows: Observations, outcomes: list[str]) -> list[ProbitWarning]:
     """Of an unstructured covariance, for the pairs that only some levels have together."""
-    if rows._levels is None or not rows.response.is_coordinatewise:
-        return []
     apart = (~(together := rows._seen_together()) & together.any(0)).triu(1).nonzero().tolist()
     pairs = [f"{outcomes[i]} and {outcomes[j]} with {rows._level_labels[level]}" for level, i, j in apart]
     message = "Never observed together, so the data say nothing of their correlation"

@@ -17,13 +17,7 @@ from torchprobit.data.coding.grouped import GroupedCoding
 from torchprobit.data.coding.layout import IdLayout
 from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.coding.visits import VisitCoding
-from torchprobit.data.covariances import (
-    apart_in_levels,
-    notes_on_levels,
-    pattern_of,
-    require_usable_levels,
-    small_levels,
-)
+from torchprobit.data.covariances import notes_on_levels, pattern_of, require_usable_levels, warnings_on_levels
 from torchprobit.data.effects.relationships import Relations
 from torchprobit.data.guesses import Doubt, notes_and_warnings
 from torchprobit.data.shares import Origin
@@ -173,8 +167,7 @@ def build_problem(
         clusters = None if clusters is None else grouped.of_groups(clusters, f"The cluster {spec.cluster}")
     else:
         rows = coding.in_groups(coding.with_levels(rows, table, layout), table)
-        found += small_levels(rows, counts)
-        found += apart_in_levels(rows, coding.outcomes) if isinstance(covariance, Unstructured | None) else []
+        found += warnings_on_levels(rows, counts, covariance, coding.outcomes)
         notes += notes_on_levels(coding)
     notes, guesses = notes_and_warnings(notes)
     found += exclusion_warnings(coding, links, fixed_correlations)

@@ -46,13 +46,7 @@ class ByLevel(Integrator):
             self.integrators[-1].prepare(model.at_level(level), self.points[-1], wanted)
 
     def parts(self, model: Model) -> list[Rectangle]:
-        rows, found = model.observations, []
-        assert rows._levels is not None
-        of_group = (
-            rows._levels
-            if rows.groups is None
-            else rows.groups.new_zeros(int(rows.groups.max()) + 1).index_put_((rows.groups,), rows._levels)
-        )
+        of_group, found = model.observations._levels_of_groups(), []
         for observations, groups, _ in self.integrators[0].parts(model.at_level(0)):
             scales = None if observations.scales is None else observations.scales.at_level(None)
             whole = replace(observations, _levels=(levels := of_group[groups]), scales=scales)

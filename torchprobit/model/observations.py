@@ -210,6 +210,13 @@ class Observations(Merging, Sharing):
         parts = [seen[self._levels == level] for level in range(len(self._level_labels))] or [seen]
         return self.total(torch.stack([own.T @ own for own in parts])) > 0
 
+    def _levels_of_groups(self) -> Tensor:
+        assert self._levels is not None
+        if self.groups is None:
+            return self._levels
+        count = int(self.groups.max()) + 1 if len(self) else 0
+        return self.groups.new_zeros(count).index_put_((self.groups,), self._levels)
+
     def _at_level(self, level: int) -> "Observations":
         """As if all the rows were at that one."""
         if self._levels is None:

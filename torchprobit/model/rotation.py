@@ -102,9 +102,8 @@ def _to_oblimin(loadings: Tensor) -> Tensor:
         inverse = (axes := free / (lengths := free.norm(dim=0))).inverse()
         slopes = _quartimin_slopes(turned := loadings @ inverse.T)
         by_axes = -(turned.T @ slopes @ inverse).T
-        return float((turned * slopes).sum() / 4), (
-            (by_axes - axes * (axes * by_axes).sum(0)) / lengths
-        ).flatten().numpy()
+        by_free = (by_axes - axes * (axes * by_axes).sum(0)) / lengths
+        return float((turned * slopes).sum() / 4), by_free.flatten().numpy()
 
     others = np.linalg.qr(np.random.default_rng(0).normal(size=(VARIMAX_STARTS - 1, size, size)))[0]
     starts, options = [_to_varimax(loadings).numpy(), *others], {"ftol": 0, "gtol": 1e-10, "maxiter": MAX_ROUNDS}
@@ -131,12 +130,9 @@ def oblique_constraint_slopes(loadings: Tensor, correlations: Tensor) -> Tensor:
     a, b = torch.triu_indices(len(correlations), len(correlations), 1, device=loadings.device)
     with torch.enable_grad():
         leaf = torch.cat([loadings.flatten(), correlations[a, b]]).requires_grad_()
-        own, upper = (
-            leaf[: loadings.numel()].view_as(loadings),
-            torch.zeros_like(correlations).index_put((a, b), leaf[loadings.numel() :]),
-        )
+        own = leaf[: loadings.numel()].view_as(loadings)
+        upper = torch.zeros_like(correlations).index_put((a, b), leaf[loadings.numel() :])
         products = own.T @ _quartimin_slopes(own)
-        gaps = (products - products.diagonal()[:, None] * (upper + upper.T))[
-            torch.ones_like(correlations[0]).diag() == 0
-        ]
+        gaps = products - products.diagonal()[:, None] * (upper + upper.T)
+        gaps = gaps[torch.ones_like(correlations[0]).diag() == 0]
         return torch.stack([torch.autograd.grad(gap, leaf, retain_graph=True)[0] for gap in gaps])

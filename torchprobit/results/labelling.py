@@ -11,6 +11,7 @@ from torchprobit.data.problem import TableProblem
 from torchprobit.model.covariances import CAR1
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.covariances.function_space import FunctionSpace
+from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.rotation import OBLIQUE
 from torchprobit.model.space import ParameterSpace
 from torchprobit.results.findings import Findings
@@ -37,11 +38,10 @@ def label(
         uncertainty = replace(
             uncertainty, undetermined=_undetermined(estimate, [*findings.without_errors, *findings.singular])
         )
+    is_oblique = isinstance(space, FactorSpace) and space.covariance.rotation == OBLIQUE
     if isinstance(space, FactorSpace):
         unrotated = Loadings(space.loadings(parameters).cpu(), "")
-        loadings, uncertainty = unrotated.rotated(
-            rotation if (rotation := space.covariance.rotation) != OBLIQUE else "principal", uncertainty
-        )
+        loadings, uncertainty = unrotated.rotated("principal" if is_oblique else space.covariance.rotation, uncertainty)
         values[len(problem.terms) :] = loadings.values.flatten()
     params, at_usual_gap = pd.Series(values, index=names), _at_usual_gap(estimate, space, as_fitted)
     sigma = FittedSigma.of(estimate.space, parameters, rows.groups is None and not rows._batch.has_data, rows.scales)
@@ -61,7 +61,7 @@ def label(
         se_kind=estimate.se_kind,
         mc_error=estimate.mc_error,
         terms=problem.terms,
-        notes=[*problem.notes, *estimate.notes, *([at_usual_gap.note()] if at_usual_gap else [])],
+        notes=[*problem.notes, *estimate.notes, *([at_usual_gap.note()] if at_usual_gap else _distances(space))],
         warnings=[*problem.warnings, *findings.warnings()],
         response=spec.response,
         independence=independence,
@@ -79,7 +79,7 @@ def label(
         _loadings=loadings,
         _at_usual_gap=at_usual_gap,
     )
-    return result.rotated(OBLIQUE) if loadings and rotation == OBLIQUE else result
+    return result.rotated(OBLIQUE) if is_oblique else result
 
 
 def _undetermined(estimate: Estimate, held: list[int]) -> np.ndarray:
@@ -110,3 +110,13 @@ def _at_usual_gap(estimate: Estimate, shown: ParameterSpace, uncertainty: Uncert
         return None
     correlation, se = float(estimate.space.values(estimate.parameters)), float(uncertainty.standard_errors()[-1])
     return AtUsualGap(shown.covariance.gap, correlation, se, shown.covariance.distance)
+
+
+def _distances(shown: ParameterSpace) -> list[str]:
+    """For `car1` with `covariance_by`."""
+    levels = zip(shown.spaces, shown.labels, strict=True) if isinstance(shown, LevelSpace) else ()
+    return [
+        f"rho[{label}] is the correlation at a distance of {space.covariance.distance:g}."
+        for space, label in levels
+        if isinstance(space, FunctionSpace) and isinstance(space.covariance, CAR1)
+    ]

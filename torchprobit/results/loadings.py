@@ -67,11 +67,8 @@ class Loadings:
 
     def _turned(self, turn: Tensor, like: "Loadings", uncertainty: Uncertainty) -> tuple["Loadings", Uncertainty]:
         """Times a fixed matrix, and with the rotation and the correlations of another."""
-        root, kept, added = (
-            uncertainty.root(),
-            len(uncertainty.undetermined) - self._n_correlations,
-            like._n_correlations,
-        )
+        root, added = uncertainty.root(), like._n_correlations
+        kept = len(uncertainty.undetermined) - self._n_correlations
         others, own = root.columns[:kept].tensor_split([-self.values.numel()])
         columns, blocks = torch.cat([others, (turn.T @ own.unflatten(0, self.values.shape)).flatten(0, 1)]), root.blocks
         if blocks is not None:  # Each outcome's block ends with its loadings.

@@ -65,12 +65,8 @@ class OverPattern(Integrator):
         return factor_blocks(rectangle.observations, self.n_particles)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        layout, generator, weights, k = (
-            self.layout,
-            self.streams[rows],
-            batch.observations.weights,
-            self.space.n_coefficients,
-        )
+        layout, generator, weights = self.layout, self.streams[rows], batch.observations.weights
+        k = self.space.n_coefficients
         transport, normal = layout.rows(batch.observations, self.local)
         found, second_order = row_scores(transport, normal, self.n_particles, generator), []
         if self.request:

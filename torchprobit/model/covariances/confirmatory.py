@@ -46,11 +46,8 @@ class Confirmatory(Covariance):
         outcomes: Sequence[str] = (),
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        self.factors, self.outcomes, self.fixed = (
-            {name: [*own] for name, own in factors.items()},
-            [*outcomes],
-            dict(fixed or {}),
-        )
+        self.factors = {name: [*own] for name, own in factors.items()}
+        self.outcomes, self.fixed = [*outcomes], dict(fixed or {})
         #: `[Q]`: -1 for a factor that is shown the other way round from how it was fitted.
         self.signs = [1.0] * len(self.factors)
 

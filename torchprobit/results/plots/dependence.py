@@ -54,14 +54,8 @@ def _heat_map(matrix: pd.DataFrame, reach: float = 1.0, title: str = "latent cor
     axes.set_yticks(named, names)
     axes.tick_params(labelsize="medium" if p <= 25 else "x-small")
     for (row, column), value in np.ndenumerate(values) if p <= MOST_WRITTEN else ():
-        axes.text(
-            column,
-            row,
-            f"{value:.2f}",
-            ha="center",
-            va="center",
-            color="white" if abs(value) > 0.6 * reach else "black",
-        )
+        colour = "white" if abs(value) > 0.6 * reach else "black"
+        axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour)
     return figure
 
 
