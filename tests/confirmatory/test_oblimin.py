@@ -1,5 +1,7 @@
 """The oblique rotation of exploratory factors."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scale_models import table
 from scipy.optimize import minimize
 
 import torchprobit
+from torchprobit.reporting.reference import errors_from
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +54,10 @@ def test_the_answers_do_not_depend_on_it(plain, tmp_path):
         common = each.factor_scores(rows, n_particles=4096) @ each.loadings.T
         np.testing.assert_allclose(common, plain.factor_scores(rows, n_particles=4096) @ plain.loadings.T, atol=4 / 64)
         assert "cor[1, 2]" in each.summary()
+
+
+def test_a_sweep_measures_errors_whatever_the_rotations(plain):
+    other = torchprobit.fit("a* + b* ~ 1", table(), covariance="factor", factors=2, seed=1)
+    for reference, found in product([plain, plain.rotated("oblimin")], [other, other.rotated("oblimin")]):
+        errors = errors_from(reference, [*found.params.index], found.params.to_numpy())
+        assert 0 < np.abs(errors).max() < 4 * np.hypot(plain.mc_error, other.mc_error)

@@ -5,26 +5,23 @@ from scipy.linalg import orthogonal_procrustes
 from scipy.spatial.distance import squareform
 
 from torchprobit.errors import ProbitError
-from torchprobit.results.result import Result
+from torchprobit.results.estimates import Estimates
 
 
-def errors_from(reference: Result, names: list[str], estimates: np.ndarray) -> np.ndarray:
+def errors_from(reference: Estimates, names: list[str], estimates: np.ndarray) -> np.ndarray:
     """In its standard errors, for the parameters that have one."""
-    if reference._loadings and reference._loadings.correlations is not None:
-        reference = reference.rotated("principal")
-    size, first = len(reference.params), len(reference.terms)
-    if reference._loadings and names[size:] and all(name.startswith("cor[") for name in names[size:]):
-        root = np.linalg.cholesky((between := squareform(estimates[size:])) + np.eye(len(between)))
-        names, estimates = (
-            names[:size],
-            np.append(estimates[:first], estimates[first:size].reshape(-1, len(root)) @ root),
-        )
-    if names != list(reference.params.index):
+    known, first = [*reference.params.index], len(reference.terms)
+    if loadings := reference._loadings:  # An oblique rotation's correlations count through the loadings.
+        size = first + loadings.values.numel()
+        (estimates, between), names, known = np.split(estimates, [size]), names[:size], known[:size]
+    if names != known:
         raise ProbitError("The reference is a fit of another model: its parameters have other names.")
-    if reference._loadings:  # Turned to face the reference's.
-        goal = reference.loadings.to_numpy()
+    if loadings:  # On independent factors, which are turned to face the reference's, and then on its own.
+        goal, root = loadings.values.numpy(), np.linalg.cholesky(loadings.factor_correlations.numpy())
         own = estimates[first:].reshape(goal.shape)
-        estimates = np.append(estimates[:first], own @ orthogonal_procrustes(own, goal)[0])
+        own = own @ np.linalg.cholesky(squareform(between) + np.eye(len(root))) if len(between) else own
+        turned = own @ orthogonal_procrustes(own, goal @ root)[0] @ np.linalg.inv(root)
+        estimates = np.concatenate([estimates[:first], turned.ravel(), reference.params[size:]])
     se = reference.bse.to_numpy()
     return (estimates - reference.params.to_numpy())[se > 0] / se[se > 0]
 

@@ -17,7 +17,7 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.problem import Problem
 from torchprobit.model.space import ParameterSpace
 from torchprobit.reporting.reference import errors_from, root_mean_square
-from torchprobit.results.result import Result
+from torchprobit.results.estimates import Estimates
 from torchprobit.samplers.base import SPREAD
 from torchprobit.training import Callback, Estimate, State, Trainer
 
@@ -65,7 +65,7 @@ class TensorBoard(Callback):
         folder: Path,
         problem: Problem,
         hyperparameters: Mapping[str, object] | None = None,
-        reference: Result | None = None,
+        reference: Estimates | None = None,
     ) -> None:
         self.writer = SummaryWriter(str(folder))
         self.problem = problem

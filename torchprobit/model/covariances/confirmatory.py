@@ -195,9 +195,7 @@ class ConfirmatorySpace(FunctionSpace):
         """The correlations of the items that are seen `together` `[p, p]` must tell every direction of theta, at a
         point where nothing is special.
         """
-        if not self.n_theta or not self._least_eigenvalue(theta := self.initial_theta) > 0:
-            return
-        slopes = self.covariance.slopes(theta, self)
+        slopes = self.covariance.slopes(self.initial_theta, self)
         if not (is_open := _undetermined(slopes[together[tuple(self.entries.T)]])).any():
             return
         names = [name for name, marked in zip(self.covariance.names(()), is_open.tolist(), strict=True) if marked]
