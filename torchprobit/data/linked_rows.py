@@ -38,9 +38,8 @@ class Linked(NamedTuple):
     def of_groups(self, by_unit: Tensor, name: str) -> Tensor:
         """From `[N]`, a value for each group."""
         assert self.rows.groups is not None
-        own, groups = by_unit[self.units], self.rows.groups
-        found = own.new_zeros(int(groups.max()) + 1).index_put_((groups,), own)
-        if not found[groups].equal(own):
+        found = self.rows._of_groups(own := by_unit[self.units])
+        if not found[self.rows.groups].equal(own):
             raise ProbitError(
                 f"{name} differs between rows that share a random effect. It must be the same throughout each "
                 f"{' and each '.join(_groups(self.rows))}."

@@ -210,12 +210,16 @@ class Observations(Merging, Sharing):
         parts = [seen[self._levels == level] for level in range(len(self._level_labels))] or [seen]
         return self.total(torch.stack([own.T @ own for own in parts])) > 0
 
+    def _of_groups(self, by_row: Tensor) -> Tensor:
+        """From `[N]`, the value of one row in each group."""
+        if self.groups is None:
+            return by_row
+        count = int(self.groups.max()) + 1 if len(self) else 0
+        return by_row.new_zeros(count).index_put_((self.groups,), by_row)
+
     def _levels_of_groups(self) -> Tensor:
         assert self._levels is not None
-        if self.groups is None:
-            return self._levels
-        count = int(self.groups.max()) + 1 if len(self) else 0
-        return self.groups.new_zeros(count).index_put_((self.groups,), self._levels)
+        return self._of_groups(self._levels)
 
     def _at_level(self, level: int) -> "Observations":
         """As if all the rows were at that one."""

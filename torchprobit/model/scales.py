@@ -5,9 +5,9 @@ at y = c stands at  e = (c - x'beta) / s,  and every covariance and sampler sees
 density of z over s.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -39,9 +39,12 @@ class Scales:
     def __len__(self) -> int:
         return len(self.names)
 
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        parts: dict[str, Any] = {name: function(part) for name, part in vars(self).items() if isinstance(part, Tensor)}
+        return replace(self, **parts)
+
     def to(self, device: torch.device | str) -> Self:
-        parts = {name: part.to(device) for name, part in vars(self).items() if isinstance(part, Tensor)}
-        return replace(self, **parts)  # type: ignore[arg-type]
+        return self._mapped(lambda part: part.to(device))
 
     def for_levels(self, labels: Sequence[str]) -> Self:
         names = tuple(f"{name} | {label}" for name in self.names for label in labels)
@@ -67,8 +70,7 @@ class Scales:
         """For so many rows side by side."""
         if len(self.held) == 1:
             return self
-        tensors = {name: part for name, part in vars(self).items() if isinstance(part, Tensor)}
-        return replace(self, **{name: part.repeat(count, *[1] * (part.ndim - 1)) for name, part in tensors.items()})  # type: ignore[arg-type]
+        return self._mapped(lambda part: part.repeat(count, *[1] * (part.ndim - 1)))
 
     def in_units_of(self, unit: Tensor) -> Self:
         return replace(self, held=self.held / unit, unit=self.unit * unit)

@@ -18,9 +18,10 @@ def plausible_parameters(result: Questions, rows: Rows, generator: torch.Generat
     """From the normal law, without those outside the model. A parameter that has no standard error is held."""
     if result.bse.isna().all():
         raise ProbitError("Imputation needs the estimates' standard errors, and this fit has none.")
-    sigma, spread, failures = result._fitted_sigma(), result._for_answers[1] or result._spread(), 0
+    params, spread = result._for_answers
+    sigma, spread, failures = result._fitted_sigma(), spread or result._spread(), 0
     root, no_responses = spread.root().whole(), rows.observations(np.full(len(rows.coding.responses), np.nan))
-    centre = sigma.coordinates(result._for_answers[0])
+    centre = sigma.coordinates(params)
     while failures < MOST_FAILURES:
         noise = torch.randn(root.shape[1], generator=generator, dtype=root.dtype, device=root.device)
         move = sigma.moved_by(result.params, (root @ noise).numpy() * ~spread.is_open)

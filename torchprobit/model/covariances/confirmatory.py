@@ -160,6 +160,10 @@ class ConfirmatorySpace(FunctionSpace):
         loadings, correlations = self.covariance.matrices(theta)
         return 1 - (loadings @ correlations * loadings).sum(1)
 
+    def _are_bound(self, theta: Tensor) -> Tensor:
+        """`[p]`: the items that have reached the least uniqueness."""
+        return self.uniquenesses(theta) < 1.001 * self.least_uniqueness
+
     def within_bounds(self, theta: Tensor, least: float | None = None) -> Tensor:
         """An item's free loadings shrink until it has the least uniqueness."""
         if not (short := (least or self.least_uniqueness) - self.uniquenesses(theta)).max() > 0:
@@ -264,7 +268,7 @@ class ConfirmatorySpace(FunctionSpace):
 
     def outward(self, parameters: Parameters) -> Tensor:
         theta = self.values(parameters)
-        if not (is_bound := self.uniquenesses(theta) < 1.001 * self.least_uniqueness).any():
+        if not (is_bound := self._are_bound(theta)).any():
             return theta.new_zeros(0, self.n_theta)
         slopes = -slopes_of(self.uniquenesses, theta)[is_bound]
         return torch.nn.functional.normalize(slopes[slopes.any(1)])
@@ -272,11 +276,10 @@ class ConfirmatorySpace(FunctionSpace):
     def at_limit(self, parameters: Parameters) -> Tensor:
         """The loadings of an item that has reached the least uniqueness."""
         loadings, correlations = self.covariance.matrices(theta := self.values(parameters))
-        is_bound = self.uniquenesses(theta) < 1.001 * self.least_uniqueness
-        return self.covariance.theta_of(is_bound[:, None].expand_as(loadings), correlations > 2)
+        return self.covariance.theta_of(self._are_bound(theta)[:, None].expand_as(loadings), correlations > 2)
 
     def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
-        is_bound = (self.uniquenesses(self.values(parameters)) < 1.001 * self.least_uniqueness).tolist()
+        is_bound = self._are_bound(self.values(parameters)).tolist()
         if named := ", ".join(name for name, marked in zip(outcomes, is_bound, strict=True) if marked):
             return f"The factors leave {named} no variance of its own.", "An item may repeat another."
         names = ", ".join(self.covariance.names(())[place] for place in places)
