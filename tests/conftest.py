@@ -11,10 +11,18 @@ from exact import Panel
 from processes import ENVIRONMENT
 
 import torchprobit
+from torchprobit import kernels
 from torchprobit.cli import main
 
 # The problems here are too small to gain from threads.
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def kernels_compile():
+    """The torch code would take over from a kernel that does not, and pass the kernel's tests."""
+    yield
+    assert not kernels._failures
 
 
 @pytest.fixture

@@ -36,6 +36,7 @@ STATE = _table(
     seed="seed",
     secants="secants",
     drawn_with="drawn_with",
+    wants_errors="wants_errors",
     sampler_path="path",
     particles="n_particles",
     information_particles="for_information",

@@ -53,7 +53,7 @@ class BlockInformation(Information):
     spare: `[D, m]`, directions that change nothing, such as those that only rotate factors.
     completeness: the share that it has of the costly part of the missing information.
     has_most_particles: whether it was drawn as well as it can be.
-        is_mended: whether its inverse takes each eigenvalue by its size.
+    is_mended: whether its inverse takes each eigenvalue by its size.
     """
 
     missing: Tensor
@@ -64,7 +64,7 @@ class BlockInformation(Information):
     has_most_particles: bool
     is_mended: bool = False
 
-    reach = 0.3
+    reach = 0.5
 
     @cached_property
     def _axes(self) -> _Axes:

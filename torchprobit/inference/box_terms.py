@@ -1,6 +1,6 @@
 """Derivatives of each row's log probability by its box: what an integral gives, and the chain rule takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -23,6 +23,11 @@ class BoxSlopes:
     by_entry: Tensor
     entry_map: Tensor | None
     given: Conditional | None = None
+
+    def __getitem__(self, rows: slice) -> "BoxSlopes":
+        """Of rows that share a covariance."""
+        given = self.given and replace(self.given, pull=self.given.pull[rows])
+        return BoxSlopes(self.signs[rows], self.by_edge[rows], self.by_entry[rows], self.entry_map, given)
 
     def by_free_entries(self, by_entry: Tensor) -> Tensor:
         """`[N, n, G]` to `[N, n, F]`."""

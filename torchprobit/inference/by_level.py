@@ -22,6 +22,7 @@ INHERITED = (
     "rounding",
     "is_smooth",
     "measures_noise",
+    "gives_errors",
     "is_linear",
     "fewest_particles",
     "error_draws",
@@ -36,6 +37,10 @@ class ByLevel(Integrator):
         self, sampler: Sampler | None = None, n_particles: int = 0, generator: torch.Generator | None = None
     ) -> None:
         self.n_particles, self.arguments = n_particles, (sampler, n_particles, generator)
+
+    @classmethod
+    def information_particles(cls, model: Model, sampler: Sampler) -> tuple[int, int]:
+        return cls.inside.information_particles(model.at_level(0), sampler)
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
         assert isinstance(model.space, LevelSpace)

@@ -38,6 +38,10 @@ class Chain:
 
     def information(self, second: BoxCurvature) -> Tensor:
         """The observed information `[D, D]` in these rows."""
+        return self.assembled(self.sums(second))
+
+    def sums(self, second: BoxCurvature) -> list[Tensor]:
+        """The second derivatives by K locations and F entries, `[K, K]`, `[K, F]` and `[F, F]`, which add over rows."""
         rows, slopes, response = self.rows, self.slopes, self.rows.response
         second = whole_curvature(self.inner, second, self.model.space, rows.weights)
         with_means = self._by_means(second.edge_edge)
@@ -49,14 +53,22 @@ class Chain:
             hessian = _symmetric(hessian, with_scales[: len(hessian)], with_scales[len(hessian) :])
             scores = self._by_locations((slopes.by_edge * rows.weights[:, None])[..., None] * self.owner)
             hessian += rows.scales.curvature(self.point._scales, scores)
-        whole = _symmetric(hessian, self._by_locations(slopes.by_free_entries(second.edge_entry)), second.entry_entry)
-        entry_score = rows.weights @ slopes.by_free_entries(slopes.by_entry[:, None])[:, 0]
-        return self.model.space.chain_information(-whole, self.point, entry_score)
+        return [hessian, self._by_locations(slopes.by_free_entries(second.edge_entry)), second.entry_entry]
+
+    def assembled(self, sums: list[Tensor]) -> Tensor:
+        """The observed information, from the `sums` of these rows."""
+        entry_score = self.rows.weights @ self.slopes.by_free_entries(self.slopes.by_entry[:, None])[:, 0]
+        return self.model.space.chain_information(_symmetric(*sums).neg_(), self.point, entry_score)
 
     def _by_means(self, by_edge: Tensor) -> Tensor:
         """`[N, p E, n]` to `[N, p, n]`."""
+        return -self._by_shifts(by_edge)
+
+    def _by_shifts(self, by_edge: Tensor) -> Tensor:
+        """Minus the same, which for most models is what was given."""
         by_shift = by_edge[:, ::2] + by_edge[:, 1::2] if by_edge.shape[1] > len(self.scale) else by_edge
-        return self.rows.response.pulled_back(by_shift) / -self.scale[:, None].to(by_edge.dtype)
+        by_shift = self.rows.response.pulled_back(by_shift)
+        return by_shift if self.rows.scales is None else by_shift / self.scale[:, None].to(by_edge.dtype)
 
     def _by_scales(self, by_edge: Tensor) -> Tensor:
         """`[N, n, p E]` to `[N, n, S]`."""
@@ -65,7 +77,7 @@ class Chain:
     def _by_locations(self, by_edge: Tensor) -> Tensor:
         """`[N, p E, n]` to the sums `[K, n]` over the rows."""
         parts = [
-            self.rows.design.transposed(self._by_means(by_edge)),
+            -self.rows.design.transposed(self._by_shifts(by_edge)),
             self.rows.response.summed_by_thresholds(self.slopes.signs, by_edge),
         ]
         if self.rows.scales is not None:

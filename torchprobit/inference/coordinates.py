@@ -17,9 +17,12 @@ from torchprobit.model.model import Model
 from torchprobit.model.parameters import Parameters
 from torchprobit.numerics.blocks import BlockMatrix
 from torchprobit.numerics.derivatives import curvature_of, slopes_of
+from torchprobit.numerics.linalg import inverse_root
 
 #: Along no direction may the latent variance, nor may a gap between thresholds, change by a larger factor in a step.
 LARGEST_CHANGE = 2.5
+#: A smaller share of the metric's largest eigenvalue is rounding error.
+LEAST_SHARE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -64,10 +67,11 @@ class Coordinates:
         by_beta = (scales.mean().expand_as(point.beta) if owner is None else scales[owner]) ** -2
         shares = rows._positives(identity) / rows._positives(point.locations())
         by_location = pad(by_beta, (0, len(identity) - len(by_beta)), value=1).diag() + shares @ shares.T
-        values, vectors = torch.linalg.eigh(self.model.space.metric(point))
-        floor = 1e-15 * float(values.max()) if values.any() else 1.0
-        by_theta = vectors * values.clamp(min=floor).rsqrt()
-        return torch.block_diag(torch.linalg.cholesky(by_location).inverse().T, by_theta)
+        by_theta = inverse_root(metric := self.model.space.metric(point))
+        if by_theta is None or by_theta.square().sum() * metric.trace() > 1 / LEAST_SHARE:
+            values, vectors = torch.linalg.eigh(metric)
+            by_theta = vectors * values.clamp(min=LEAST_SHARE * float(values.max()) if values.any() else 1.0).rsqrt()
+        return torch.block_diag(inverse_root(by_location), by_theta)
 
     def prior_terms(self, point: Parameters) -> tuple[Tensor, Tensor]:
         """The prior's score `[D]` and information `[n, b, b]`."""

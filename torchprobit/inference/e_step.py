@@ -4,6 +4,7 @@ An Integrator takes expectations over a block's boxes. All that it returns adds 
 particles exist at once. To measure the noise, every so many groups one is drawn twice, in the same batch.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -19,11 +20,14 @@ from torchprobit.model import Moments, Parameters
 from torchprobit.model.groups import Rectangle
 from torchprobit.model.model import Model
 from torchprobit.model.structures import Structure
+from torchprobit.numerics.linalg import weighted_gram
 from torchprobit.numerics.threads import Streams, in_order
 from torchprobit.samplers.base import Diagnostics, Sampler
 
-#: About how many groups are drawn a second time.
-REPEATED_GROUPS = 256
+#: About so many groups are drawn a second time, and at least one in so many.
+REPEATED_GROUPS, LONGEST_STRIDE = 256, 32
+#: The information's noise averages out over the groups, so it takes no more particles than this in all.
+INFORMATION_PARTICLES = 2**22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +115,7 @@ class Integrator(ABC):
         error_draws, look_cells: if so, how many draws like a score's error it gives for each group; and about how many
             cells times particles a look at the estimate can afford.
         gives_moments: whether an M step can follow it.
+        gives_errors: whether any pass of GHK's will do for the standard errors, if it has particles enough.
         most_exact: a group whose points leave no more coordinates than this is taken by quadrature. None if it needs
             no batches that are alike in their points.
         is_linear: whether its cost is linear in a group's size. If not, it takes groups within the dense limit.
@@ -121,6 +126,7 @@ class Integrator(ABC):
     is_smooth: ClassVar[bool] = False
     measures_noise: ClassVar[bool] = False
     gives_moments: ClassVar[bool] = False
+    gives_errors: ClassVar[bool] = False
     is_linear: ClassVar[bool] = False
     most_exact: ClassVar[int | None] = None
     fewest_particles: ClassVar[int] = 32
@@ -140,6 +146,11 @@ class Integrator(ABC):
     @classmethod
     def takes(cls, task: Task) -> bool:
         return False
+
+    @classmethod
+    def information_particles(cls, model: Model, sampler: Sampler) -> tuple[int, int]:
+        """How many of each group's the observed information takes at first, and at the most."""
+        return Integrator.fewest_particles, shared_out(INFORMATION_PARTICLES, model, Integrator.fewest_particles)
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:  # noqa: B027
         """Settle what all blocks share."""
@@ -161,7 +172,7 @@ class Integrator(ABC):
     def second_order(self, terms: Terms, weights: Tensor) -> list[Tensor]:
         """A block's, with the outer product of its scores before them."""
         assert terms.scores is not None
-        return [(terms.scores.T * weights) @ terms.scores, *terms.second_order]
+        return [weighted_gram(terms.scores, weights), *terms.second_order]
 
     def informations(
         self, coordinates: Coordinates, point: Parameters, sums: list[Tensor], score: Tensor
@@ -181,7 +192,8 @@ class Integrator(ABC):
 
 def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Wanted) -> Iterator[Block]:
     repeats = wanted.noise and not (integrator.is_exact or integrator.measures_noise)
-    stride, jobs, before = max(1, model.total_groups() // REPEATED_GROUPS) if repeats else 0, [], 0
+    stride = min(max(1, round(model.total_groups() / REPEATED_GROUPS)), LONGEST_STRIDE) if repeats else 0
+    jobs, before = [], 0
     integrator.prepare(model, point, wanted)
     for rectangle in integrator.parts(model):
         jobs += [(rectangle, rows, before) for rows in integrator.blocks(model.on(rectangle.observations), wanted)]
@@ -234,6 +246,11 @@ def moments_of(model: Model, point: Parameters, integrator: Integrator) -> tuple
     parts = [block.terms for block in e_step(model, point, integrator, Wanted(moments=True))]
     moments = Moments.join([part.moments for part in parts if part.moments is not None])
     return moments, Diagnostics.join([part.diagnostics for part in parts])
+
+
+def shared_out(n_particles: int, model: Model, fewest: int) -> int:
+    """Each group's share of so many particles, rounded down to a power of 2."""
+    return 2 ** int(math.log2(max(fewest, n_particles // model.total_groups())))
 
 
 def even_blocks(n_rows: int, most: int) -> list[slice]:

@@ -68,7 +68,7 @@ class Evaluation:
         return found
 
     def with_information_of(self, other: "Evaluation", distance: float) -> "Evaluation":
-        return replace(self, observed=other.observed, moved=other.moved + distance)
+        return replace(self, rough=self.rough or other.rough, observed=other.observed, moved=other.moved + distance)
 
     def step_errors(self, solve: Callable[[Tensor], Tensor]) -> tuple[Tensor, float]:
         """The root mean square Monte Carlo error `[D]` of the step that solves for the score, and the gain that noise

@@ -14,17 +14,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprobit.inference.first_scales import LEAST_SCALE, by_least_squares, require_scales
+from torchprobit.model.design import MANY_COVARIATES
 from torchprobit.model.model import Model
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.numerics.linalg import weighted_gram
 from torchprobit.numerics.normal import LOG_SQRT_TAU, log_interval_mass
 from torchprobit.numerics.quadrature import finite_edges
 
 MAX_NEWTON_STEPS, MAX_HALVINGS = 100, 30
 #: After a step that promises less, the log-likelihood is what it promised.
 LAST_GAIN = 1e-4
-#: A fit to every so many rows, but to no fewer than these, saves most of the steps on all of them.
-LONGEST_STRIDE, ROUGH_ROWS = 12, 4096
+#: A fit to every so many rows, but to no fewer than these in all and for each coefficient, saves most of the steps on
+#: all of them.
+LONGEST_STRIDE, ROUGH_ROWS, ROWS_FOR_EACH = 12, 4096, 100
 #: In working coordinates, a larger coefficient of that fit shows that its rows are separated.
 LARGEST_ROUGH = 4.0
 #: This much curvature for each row keeps a step defined where a covariate separates an outcome.
@@ -43,7 +46,8 @@ def independent_probits(model: Model, is_rough: bool = False) -> tuple[Parameter
     thresholds = response.marginal_thresholds(rows.total(response.category_weights(like)))
     point = model.space.unpack(pad(thresholds, (k, rows._n_scales + model.space.n_theta)))
     point = point if rows.scales is None else by_least_squares(rows, point)
-    if (stride := rows.total_rows() // ROUGH_ROWS) > 3 and not response.n_thresholds and model.most_left != 0:
+    stride = rows.total_rows() // max(ROUGH_ROWS, ROWS_FOR_EACH * columns.shape[1])
+    if stride > 3 and not response.n_thresholds and model.most_left != 0:
         rough = independent_probits(model.on(rows[:: min(stride, LONGEST_STRIDE)]), is_rough=True)[0]
         is_near = ((rough.beta - point.beta).abs() < LARGEST_ROUGH).all() and (rough._scales > point._scales / 4).all()
         point = rough if is_near else point
@@ -111,9 +115,12 @@ def _terms(point: Parameters, columns: Tensor, rows: Observations) -> list[Tenso
     size = max(1, BLOCK_NUMBERS // (edges[0].numel() * max(1, k)))
     for part in (slice(first, first + size) for first in range(0, len(rows), size)):
         slopes = rows[part]._edge_slopes(columns.expand(edges.shape[1], -1), edges[part], signs[part], point.scales)
-        weighted = curvatures[part] * slopes if signs.shape[2] == 1 else curvatures[part] @ slopes
         score.baddbmm_(by_equation(by_edge[part, ..., None]).mT, own := by_equation(slopes))
-        information.baddbmm_(by_equation(weighted).mT, own)
+        if signs.shape[2] == 1 and k >= MANY_COVARIATES:
+            information += torch.stack([*map(weighted_gram, own, by_equation(curvatures[part])[..., 0])])
+        else:
+            weighted = curvatures[part] * slopes if signs.shape[2] == 1 else curvatures[part] @ slopes
+            information.baddbmm_(by_equation(weighted).mT, own)
     if rows.scales is not None:
         margins = len(point.locations()) - rows._n_scales, 1
         score[:, 0] += pad(by_scale, margins)[columns]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprobit.numerics.blocks import BlockMatrix, Root
+from torchprobit.numerics.linalg import inverse_root, product
 
 #: An eigenvalue of the information, scaled to a unit diagonal, that is below this is a flat direction.
 FLAT = 1e-10
@@ -151,6 +152,8 @@ class DenseInformation(Information):
 
     noise: Tensor | None = None
 
+    reach = 0.1
+
     @property
     def matrix(self) -> Tensor:
         return self.blocks[0]
@@ -160,12 +163,19 @@ class DenseInformation(Information):
         return Spectrum(own @ vectors, values)
 
     def invert(self, free: Tensor | None) -> tuple[Root | None, Tensor]:
-        matrix, axes = self.matrix, self.matrix.new_ones(len(self.matrix)).diag()
-        if free is not None:
-            axes, matrix = axes[:, free], matrix[free][:, free]
+        free = torch.ones_like(self.diagonal(), dtype=torch.bool) if free is None else free
+        matrix = self.matrix if free.all() else self.matrix[free][:, free]
+
+        def among_all(columns: Tensor) -> Tensor:
+            return columns.new_zeros(len(free), columns.shape[1]).index_put_((free,), columns)
+
         scale = matrix.diagonal().abs().clamp(min=1 / BOUNDLESS).rsqrt()
+        if (root := inverse_root(matrix)) is not None:  # A trace bounds the largest eigenvalue, at far less cost.
+            variances = root.square().sum(1)
+            if variances.sum() < BOUNDLESS and (variances / scale**2).sum() < 1 / FLAT:
+                return Root(None, among_all(root)), among_all(root[:, :0])
         values, vectors = torch.linalg.eigh(matrix * scale[:, None] * scale)
-        directions = axes * scale @ vectors
+        directions = among_all(scale[:, None] * vectors)
         flat = (values <= FLAT) | (directions.square().sum(0) > BOUNDLESS * values)
         return None if flat.any() else Root(None, directions * values.rsqrt()), directions[:, flat]
 
@@ -184,5 +194,5 @@ class DenseInformation(Information):
     def error_of_standard_errors(self, covariance: Root) -> float:
         if self.noise is None or not covariance.columns.numel():
             return 0.0
-        whole = covariance.columns @ covariance.columns.T
+        whole = product(covariance.columns, covariance.columns.T)
         return float(((whole @ self.noise * whole).sum(1) / whole.diagonal()).nan_to_num().abs().max() / 2)

@@ -11,6 +11,7 @@ from torchprobit.errors import ProbitError
 from torchprobit.inference import exact
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
 from torchprobit.inference.fused import fused_blocks, fused_terms
+from torchprobit.inference.fused_information import Effort
 from torchprobit.inference.louis import Box, Draws, particle_information, particle_scores
 from torchprobit.inference.movement import dense_movement
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
@@ -22,7 +23,7 @@ from torchprobit.model.shards import ALONE
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS, finite_edges
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import Diagnostics, Sampler, row_blocks
-from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_blocks
+from torchprobit.samplers.ghk.sampler import OVERSTATED, estimate_log_prob, probability_blocks
 
 #: The last particles of each block and their target, by the block's first row.
 Kept = dict[int, tuple[Particles, Target]]
@@ -48,7 +49,8 @@ class Quadrature(Integrator):
         size = min(
             size, exact.BLOCK_ROWS * (4 if rectangle.most_left in (0, 1) else 1)
         )  # With no nodes, rows are light.
-        return even_blocks(len(rectangle.observations), size)
+        # The sums over rows have a number for each two parameters, so a block should have work enough to outweigh them.
+        return even_blocks(len(rectangle.observations), max(size, 4 * space.n_coefficients))
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         log_prob, scores, information = exact.exact_terms(batch, point)
@@ -56,14 +58,14 @@ class Quadrature(Integrator):
 
 
 class MonteCarlo(Integrator):
-    """By any sampler's particles and Louis's identity. Where it can, GHK goes through its fused kernel and keeps none.
+    """By any sampler's particles and Louis's identity. Where it can, GHK takes its compiled kernels instead.
 
     Args:
         kept: where to leave the particles and find them again, if they are recycled.
         most_particles: that any pass will have, if more than this one; the blocks must not change between passes.
     """
 
-    gives_moments, most_exact = True, 0
+    gives_moments, gives_errors, most_exact = True, True, 0
 
     def __init__(
         self,
@@ -82,6 +84,14 @@ class MonteCarlo(Integrator):
     def takes(cls, task: Task) -> bool:
         return task.model.has_one_matrix
 
+    @classmethod
+    def information_particles(cls, model: Model, sampler: Sampler) -> tuple[int, int]:
+        is_fused = model.has_one_matrix and sampler._can_fuse(model.observations)
+        return Effort.particles(model) if is_fused else super().information_particles(model, sampler)
+
+    def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
+        self.effort = Effort.of(model, min(wanted.information, self.n_particles))
+
     def _may_fuse(self, model: Model, wanted: Wanted) -> bool:
         return not wanted.moments and self.sampler._can_fuse(model.observations)
 
@@ -95,7 +105,7 @@ class MonteCarlo(Integrator):
         if stand_in := self._stand_in(rectangle):
             return stand_in.blocks(rectangle, wanted)
         if self._may_fuse(rectangle, wanted):
-            return fused_blocks(rectangle, wanted)
+            return fused_blocks(rectangle, self.effort)
         return row_blocks(self.sampler, rectangle.observations, self.most_particles)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
@@ -106,7 +116,7 @@ class MonteCarlo(Integrator):
         if not self._may_fuse(batch, wanted):
             return self._by_particles(batch, point, wanted, rows.start, n, generator)
         assert isinstance(self.sampler, GHK)
-        terms, hard = fused_terms(batch, point, wanted, n, self.sampler.tilt, self.n_particles, generator)
+        terms, hard = fused_terms(batch, point, self.effort, self.sampler.tilt, self.n_particles, generator)
         for part in (
             hard.split(self.sampler.rows_per_block(self.n_particles, batch.space.n_outcomes)) if len(hard) else ()
         ):
@@ -114,8 +124,10 @@ class MonteCarlo(Integrator):
                 batch[part], point, wanted, rows.start, len(part), generator, self.sampler.in_torch
             )
             assert terms.scores is not None
+            assert terms.log_prob_error is not None
             assert careful.scores is not None
             terms.log_prob[part], terms.scores[part] = careful.log_prob, careful.scores
+            terms.log_prob_error[part] = 0  # The rows that are drawn twice measure it.
             terms.diagnostics.rows["ess"][part] = careful.diagnostics.rows["ess"].double()
             for total, more in zip(terms.second_order, careful.second_order, strict=True):
                 total.add_(more)
@@ -168,7 +180,8 @@ class MonteCarlo(Integrator):
         self, batch: Model, point: Parameters, wanted: Wanted, draws: Draws, n: int, generator: torch.Generator
     ) -> tuple[Tensor, list[Tensor]]:
         """The scores of all the rows, and the `second_order` of the first n."""
-        parts = draws[:n].halves(min(wanted.information, self.n_particles)) if wanted.information else ()
+        count = min(max(wanted.information, self.fewest_particles), self.n_particles)
+        parts = draws[:n].halves(count) if wanted.information else ()
         halves = [particle_information(batch[:n], point, part) for part in parts]
         return particle_scores(batch, point, draws), [torch.stack(halves)] if halves else []
 
@@ -186,7 +199,7 @@ class PartlyExact(MonteCarlo):
 class OwnMonteCarlo(MonteCarlo):
     """The same where each group has a covariance of its own. Only the observed information is by GHK's draws."""
 
-    gives_moments = False
+    gives_moments = gives_errors = False
 
     @classmethod
     def takes(cls, task: Task) -> bool:
@@ -230,4 +243,4 @@ class Probabilities(Integrator):
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         estimate = partial(estimate_log_prob, n_particles=self.n_particles, generator=self.streams[rows])
         log_prob, error = exact.log_prob_given_points(batch.observations.target(point), estimate)
-        return Terms(log_prob=log_prob, log_prob_error=error / 2)  # GHK's own overstate the error twofold.
+        return Terms(log_prob=log_prob, log_prob_error=error / OVERSTATED)

@@ -1,4 +1,4 @@
-"""Scores and observed information from particles: Fisher's and Louis's (1982) identities, Rao-Blackwellised.
+"""Scores and observed information from any sampler's particles: Fisher's and Louis's (1982) identities, Rao-Blackwellised.
 
 Let r = z - mean, W the inverse of the covariance, and u = W r. A derivative of a box's probability P by the means a, b,
 ..., over P, is the mean of a Hermite polynomial in u: u_a, then u_a u_b - W_ab, and so on. A derivative by the entry
@@ -25,11 +25,13 @@ from torch import Tensor
 
 from torchprobit.inference.box_terms import BoxCurvature, BoxSlopes
 from torchprobit.inference.chain import Chain
+from torchprobit.inference.fourth_order import FourthOrder, pair_places, pair_products
 from torchprobit.inference.points import entries_left
 from torchprobit.model import Parameters, Particles, Target
 from torchprobit.model.conditioning import Conditional
 from torchprobit.model.model import Model
 from torchprobit.model.radius import Radii
+from torchprobit.numerics.linalg import weighted_gram
 from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, half_line_hazard, log_interval_mass
 from torchprobit.numerics.quadrature import finite_edges
 from torchprobit.samplers.base import block_elements
@@ -136,15 +138,11 @@ class Box:
         self.given = given
         self.target, self.entries, self.entry_map = replace(target, covariance=covariance), entries, entry_map
         self.mean, self.precision, (self.a, self.b) = target.mean, covariance.inverse(), entries.T
-        self.lower, self.upper, p = target.lower - target.mean, target.upper - target.mean, covariance.shape[-1]
+        self.lower, self.upper = target.lower - target.mean, target.upper - target.mean
         self.edges, self.signs = finite_edges(self.lower, self.upper)
         self.deviations, self.halves = self.target.deviations, 1 - (self.a == self.b).double() / 2
         #: The row of W for the coordinate of each edge, `[p E, p]`.
         self.moves = self.precision.repeat_interleave(self.edges.shape[2], dim=-2)
-        #: Where each pair of coordinates stands among the products, `[p, p]`.
-        first, second = torch.triu_indices(p, p, device=entries.device)
-        self.places = entries.new_empty(p, p)
-        self.places[first, second] = self.places[second, first] = torch.arange(len(first), device=entries.device)
 
     def slopes(self, draws: Draws) -> BoxSlopes:
         by_edge, with_u = [], []
@@ -161,31 +159,32 @@ class Box:
 
     def curvature(self, draws: Draws, weights: Tensor) -> tuple[BoxSlopes, BoxCurvature]:
         a, b, p, precision = self.a, self.b, len(self.precision), self.precision
-        n_pairs = p * (p + 1) // 2 if len(a) else 0
-        parts, totals = [], [weights.new_zeros(shape) for shape in ((n_pairs, n_pairs), (p, n_pairs), (p, p), (p,))]
+        n_pairs, parts, fourth = p * (p + 1) // 2 if len(a) else 0, [], FourthOrder.zeros(precision)
         for rows, faces in self._faces(draws, n_pairs + p, least_particles=4 * n_pairs):
-            v = _products(faces.u) if n_pairs else faces.u[:0]
-            parts.append(self._row_sums(faces, v))
-            for total, part in zip(
-                totals, self._fourth_order_sums(faces, v, weights[rows]) if n_pairs else (), strict=False
-            ):
-                total += part
+            parts.append(self._row_sums(faces, pair_products(faces.u) if n_pairs else faces.u[:0]))
+            if n_pairs:
+                fourth.add(self._powers(faces, weights[rows]))
         sums = _Sums(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(_Sums)))
         second = self._by_means(sums.with_u, dim=1)
         by_entry = (second[:, a, b] + second[:, b, a]) / 2
         edge_entry = (sums.with_v - sums.first[..., None] * (precision[a, b] + by_entry[:, None])) * self.halves
         slopes = BoxSlopes(self.signs, sums.first, by_entry * self.halves, self.entry_map, self.given)
-        entry_entry = self.entry_entry(totals, torch.tensordot(weights, second, dims=1), slopes.by_entry, weights)
+        fourth.second.add_(torch.tensordot(weights, second, dims=1))
+        entry_entry = self.entry_entry(fourth, weighted_gram(slopes.by_entry, weights))
         return slopes, BoxCurvature(
             self._edge_edge(sums) * weights[:, None, None], edge_entry * weights[:, None, None], entry_entry
         )
 
-    def entry_entry(self, totals: list[Tensor], second: Tensor, by_entry: Tensor, weights: Tensor) -> Tensor:
-        """The weighted sum `[F, F]` of second derivatives by sigma's free entries, from sums over the rows."""
-        own = -(by_entry.T * weights) @ by_entry
-        if len(own):
-            own += self._fourth_derivatives(totals, second) * self.halves.outer(self.halves)
-        return own if self.entry_map is None else self.entry_map[0].T @ own @ self.entry_map[0]
+    def entry_entry(self, fourth: FourthOrder, squares: Tensor) -> Tensor:
+        """The weighted sum `[F, F]` of second derivatives by sigma's free entries, given that `[G, G]` of the
+        `squares` of the slopes.
+        """
+        own = fourth.derivatives(self.precision, self.entries).mul_(self.halves.outer(self.halves))
+        return self.by_free_entries(own.sub_(squares))
+
+    def by_free_entries(self, entry_entry: Tensor) -> Tensor:
+        """`[G, G]` to `[F, F]`."""
+        return entry_entry if self.entry_map is None else self.entry_map[0].T @ entry_entry @ self.entry_map[0]
 
     def _faces(self, draws: Draws, width: int, least_particles: int = 0) -> Iterator[tuple[slice, _Faces]]:
         """In parts small enough that `width` numbers for each particle stay in the cache."""
@@ -226,7 +225,7 @@ class Box:
         a, b, moves, g = self.a, self.b, self.moves, faces.s.times(faces.g)
         moved, with_u = g * faces.d, self._with_u(faces.g, faces)
         once, twice = _by_row(moved, faces.u), (moved * faces.d).sum(2).T[..., None]
-        with_v = _by_row(g, v)[..., self.places[a, b]]
+        with_v = _by_row(g, v)[..., pair_places(len(self.precision), a.device)[a, b]]
         with_v += moves[:, a] * (once + moves * twice)[..., b] + moves[:, b] * once[..., a]
         with_stretch = with_u[..., :0]
         if self.edges.shape[2] == 2:
@@ -234,36 +233,10 @@ class Box:
         with_mean = with_u if g is faces.g else self._with_u(faces.s.times(g), faces)
         return _Sums(g.sum(2).T.double(), with_u, with_mean, with_v, with_stretch)
 
-    def _fourth_order_sums(self, faces: _Faces, v: Tensor, weights: Tensor) -> list[Tensor]:
-        """Over rows too, of (h_0 u' + u h_0') v, h_1 v, h_2 u and h_3, with h_k = -g d^k over a coordinate's edges."""
-        g, powers = faces.g * weights.to(v.dtype)[:, None], []
-        for k in range(4):
-            g = g.mul_(faces.d) if k else g
-            powers.append(self._by_means(g, dim=0).flatten(1))
-        u, v = faces.u.flatten(1), v.flatten(1)
-        return [_products(u, powers[0]) @ v.T, powers[1] @ v.T, powers[2] @ u.T, powers[3].sum(1)]
-
-    def _fourth_derivatives(self, sums: list[Tensor], second: Tensor) -> Tensor:
-        """The weighted sum `[G, G]` of d^4 P / P by the means of two entries, from `_fourth_order_sums`.
-
-        With i integrated out it is the mean of h_0 (u_j u_c u_d - W_jc u_d - W_jd u_c - W_cd u_j), with u at the edge.
-        """
-        (plain, once, twice, thrice), c, d, precision, places = sums, self.a, self.b, self.precision, self.places
-
-        def moved(i: Tensor, j: Tensor) -> Tensor:
-            own, other, between = precision[i], precision[j], precision[i, j, None]
-            with_one = once[i[:, None], places[j]] + between * twice[i]
-            with_two = twice[i, j, None] + between * thrice[i, None]
-            by_pair = own[:, :, None] * (with_one + own * with_two / 2)[:, None] - other[:, :, None] * second[i, None]
-            return (
-                by_pair[:, c, d]
-                + by_pair[:, d, c]
-                + between * once[:, places[c, d]][i]
-                - second[i, j, None] * precision[c, d]
-            )
-
-        fourth = (plain[places[c, d]][:, places[c, d]] + moved(c, d) + moved(d, c)) / 2
-        return (fourth + fourth.T) / 2
+    def _powers(self, faces: _Faces, weights: Tensor) -> Tensor:
+        """As `FourthOrder.add` takes them."""
+        g = faces.g * weights.to(faces.g)[:, None]
+        return torch.stack([faces.u, *(self._by_means(g * faces.d**k, dim=0) for k in range(4))]).flatten(2)
 
     def _edge_edge(self, sums: _Sums) -> Tensor:
         """Of another coordinate's two edges, a shift moves both alike, and a stretch each as far as it lies out."""
@@ -283,16 +256,6 @@ class Box:
 def _by_row(left: Tensor, right: Tensor) -> Tensor:
     """Sums `[n, i, j]` in float64 over the particles of `[i, n, M]` times `[j, n, M]`."""
     return (left.transpose(0, 1) @ right.permute(1, 2, 0)).double()
-
-
-def _products(u: Tensor, other: Tensor | None = None) -> Tensor:
-    """From `[p, ...]`, u_a u_b for a <= b, or with another factor, u_a other_b + other_a u_b."""
-    products = u.new_empty(len(u) * (len(u) + 1) // 2, *u.shape[1:])
-    for a, part in enumerate(products.split([*range(len(u), 0, -1)])):
-        torch.mul(u[a], u[a:] if other is None else other[a:], out=part)
-        if other is not None:
-            part.addcmul_(other[a], u[a:])
-    return products
 
 
 def _interval_hazard(standardised: Tensor, signs: Tensor, width: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ The scores are the slopes of GHK's own estimate, with each group's order, tilts 
 smooth, so a small step along each coordinate gives the information. No step involves all pairs of sigma's entries.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprobit.inference.coordinates import Coordinates
-from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
+from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks, shared_out
 from torchprobit.inference.exact import exact_log_prob, is_easily_left
 from torchprobit.inference.information import Information
 from torchprobit.inference.movement import dense_movement
@@ -59,7 +58,7 @@ class Pathwise(Integrator):
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
         """Two halves tell little of the noise in a few parameters' information, so it gets what is cheap."""
-        cheap = 2 ** int(math.log2(max(1, min(CHEAP_PARTICLES / model.total_groups(), MOST_CHEAP))))
+        cheap = min(shared_out(CHEAP_PARTICLES, model, 1), MOST_CHEAP)
         self.for_information = max(cheap, min(wanted.information, self.n_particles))
         self.suits_errors = wanted.for_errors or self.is_exact
 

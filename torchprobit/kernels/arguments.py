@@ -34,8 +34,9 @@ class Boxes(NamedTuple):
 class Estimates(NamedTuple):
     """Attributes:
     figures: `[4, N]` in float64: the log probability, its error, the ESS, and 1 for a hard row, which single
-        precision cannot be trusted with. Its other outputs mean nothing, and it is left out of the sums over rows.
-    points, log_weights, radii: `[N, p, M]`, centred; `[N, M]`, not normalised; and `[N, M]`.
+        precision cannot be trusted with. Its other outputs mean nothing.
+    points, log_weights, radii: of the first m particles: `[N, p, m]`, centred; `[N, m]`, whose exponentials have
+        the mean 1 over all M; and `[N, m]`.
     """
 
     figures: np.ndarray
@@ -44,59 +45,71 @@ class Estimates(NamedTuple):
     radii: np.ndarray
 
 
-class Derivatives(NamedTuple):
-    """The first six are given. Those from `half_by_entry` on are for each half of the first `for_information`.
+class Gradient(NamedTuple):
+    """The slopes of the log probabilities, in float64.
 
     Attributes:
-        precision, edges, signs, entries: `[1 or N, p, p]`, `[N, p E]` twice, and `[F, 2]` in int64.
-        weights: `[n]`, of the first n rows, for which the information is wanted. Its outputs round n up to 16s.
-        by_edge, by_entry, half_by_entry: `[N, p E]`, `[N, F]` and `[2, n, F]`, in float64.
-        edge_edge, edge_entry: `[2, n, p E, p E]` and `[2, n, p E, F]`.
-        fourth, lower, second: sums over rows in float64: `[2, G + 4, G + 4]`, `[2, 3 p + 4, G + p + 5]`, `[2, p, p]`.
+        entries: `[G, 2]` in int64, those of the covariance that are wanted.
+        by_edge, by_entry: `[N, p, 2]`, by the lower and upper edges, and `[N, G]`.
+    """
+
+    entries: np.ndarray
+    by_edge: np.ndarray
+    by_entry: np.ndarray
+
+
+class Hessian(NamedTuple):
+    """Their second derivatives, times the rows' `weights` `[N]`.
+
+    Attributes:
+        edge_edge, edge_entry: `[p E, p E, n]` and `[p E, G, n]`, where n is N rounded up to a multiple of 16.
+        entry_entry: `[G, G]` in float64. The sum over the rows is added to its upper half.
+    """
+
+    entries: np.ndarray
+    weights: np.ndarray
+    edge_edge: np.ndarray
+    edge_entry: np.ndarray
+    entry_entry: np.ndarray
+
+
+class Weighted(NamedTuple):
+    """What Louis's terms are made from, for n rows that share a covariance.
+
+    Attributes:
+        precision, entries: `[p, p]`, and `[G, 2]` in int64.
+        edges, signs, by_edge: `[n, p E]`; `by_entry` `[n, G]`. The slopes are those of the log probability.
+        points, shares, radii: `[n, p, M]`, centred; `[n, M]`, whose sum has the mean 1; and `[n or 0, M]`.
+        weights: `[n]`, of the rows.
     """
 
     precision: np.ndarray
+    entries: np.ndarray
     edges: np.ndarray
     signs: np.ndarray
-    entries: np.ndarray
-    weights: np.ndarray
-    for_information: int
     by_edge: np.ndarray
     by_entry: np.ndarray
-    half_by_entry: np.ndarray
+    points: np.ndarray
+    shares: np.ndarray
+    radii: np.ndarray
+    weights: np.ndarray
+
+
+class Curvature(NamedTuple):
+    """Louis's terms from some of those particles. The rows come last, and n is rounded up to a multiple of 16.
+
+    Attributes:
+        edge_edge, edge_entry: `[p E, p E, n]` and `[p E, G, n]`, as in `Hessian`.
+        partner: `[G, n]`. The centring of the entries' second derivatives is its product with their slopes.
+        faces: `[5, p, n m]`, u and then h_0 to h_3 for m particles of each row, in no particular order.
+        second: `[p, p]` in float64, the weighted sum of the second derivatives by the means, over the probability.
+    """
+
     edge_edge: np.ndarray
     edge_entry: np.ndarray
-    fourth: np.ndarray
-    lower: np.ndarray
+    partner: np.ndarray
+    faces: np.ndarray
     second: np.ndarray
-
-
-def new_derivatives(
-    precision: np.ndarray,
-    edges: np.ndarray,
-    signs: np.ndarray,
-    entries: np.ndarray,
-    weights: np.ndarray | None = None,
-    for_information: int = 0,
-) -> Derivatives:
-    (n_rows, n_edges), p, n_entries, n_halves = edges.shape, precision.shape[1], len(entries), 2 * bool(for_information)
-    n_pairs, n_weighted = p * (p + 1) // 2, 0 if weights is None else -(-len(weights) // 16) * 16
-    return Derivatives(
-        precision,
-        edges,
-        signs,
-        entries,
-        np.zeros(0, np.float32) if weights is None else weights,
-        for_information,
-        by_edge=np.empty((n_rows, n_edges)),
-        by_entry=np.empty((n_rows, n_entries)),
-        half_by_entry=np.empty((n_halves, n_weighted, n_entries)),
-        edge_edge=np.empty((n_halves, n_weighted, n_edges, n_edges), np.float32),
-        edge_entry=np.empty((n_halves, n_weighted, n_edges, n_entries), np.float32),
-        fourth=np.zeros((n_halves, n_pairs + 4, n_pairs + 4)),
-        lower=np.zeros((n_halves, 3 * p + 4, n_pairs + p + 5)),
-        second=np.zeros((n_halves, p, p)),
-    )
 
 
 class Densities(NamedTuple):

@@ -1,14 +1,23 @@
-"""GHK fused: ordering, tilting, drawing, scores and Louis's terms for 16 rows at a time, with no particles kept."""
+"""GHK fused: ordering, tilting, drawing and the gradient for 16 rows at a time."""
 
-from torchprobit.kernels import louis
-from torchprobit.kernels.arguments import GROUPS, Boxes, Derivatives, Estimates
-from torchprobit.kernels.compiling import Vector, Vectors, allocating, compiled, entry, inlined
-from torchprobit.kernels.draws import DEEPEST, LOG_WEIGHT, STRETCH, WEIGHT, Tile, draw_tile, new_tile
+from torchprobit.kernels.arguments import GROUPS, Boxes, Estimates, Gradient
+from torchprobit.kernels.compiling import Vector, Vectors, compiled, entry
+from torchprobit.kernels.draws import (
+    DEEPEST,
+    LARGEST_LOG,
+    LOG_WEIGHT,
+    STRETCH,
+    WEIGHT,
+    Tile,
+    draw_tile,
+    load_scrambles,
+    new_tile,
+    weigh,
+)
+from torchprobit.kernels.gradient import Slopes, clear_slopes, new_slopes, sweep_back, write_gradient
 from torchprobit.kernels.lanes import (
     LANES,
-    any_lane,
     double,
-    from_bits,
     lane_numbers,
     maximum,
     minimum,
@@ -19,87 +28,67 @@ from torchprobit.kernels.lanes import (
     vectors,
     where,
 )
-from torchprobit.kernels.louis import Faces
 from torchprobit.kernels.normal import REACH, cdf, exp, log
 from torchprobit.kernels.plan import LOWER, TILT, UPPER, Plan, make_plan, new_plan
-from torchprobit.kernels.products import TILE, add_products, clear, combine, dot
+from torchprobit.kernels.products import TILE, clear, combine, dot, padded
 
-#: A row is hard with a narrower interval, in standard deviations, or with a log weight beyond this.
-NARROWEST, LARGEST_LOG = 0.02, 30.0
+#: A row is hard with a narrower interval, in standard deviations.
+NARROWEST = 0.02
 #: The error of one coordinate's log probability.
 ROUNDING = 1e-6
-#: The rows of the sums of weights: by group, and by half of the particles that are for the information.
-BY_GROUP, BY_HALF = range(2)
 
 
 @entry
-def integrate(boxes: Boxes, out: Estimates, derivatives: Derivatives) -> None:
-    (n_rows, p), n_edges = boxes.lower.shape, derivatives.edges.shape[1]
-    n_pairs = p * (p + 1) // 2 if derivatives.for_information and len(derivatives.entries) else 0
-    plan, tile, faces, sums = new_plan(p), new_tile(p), louis.new_faces(p, n_edges, n_pairs), vectors(2, GROUPS)
-    dof, n_weighted = boxes.radial[0] if len(boxes.radial) else 0.0, len(derivatives.weights)
+def integrate(boxes: Boxes, out: Estimates, gradient: Gradient) -> None:
+    (n_rows, p), n_kept = boxes.lower.shape, out.log_weights.shape[1]
+    plan, tile, slopes, groups = new_plan(p), new_tile(p), new_slopes(p), vectors(1, GROUPS)
     for first in range(0, n_rows, LANES):
         rows = minimum(lane_numbers() + first, n_rows - 1)  # Spare lanes repeat the last row.
-        for k in range(len(boxes.sobol)):
-            tile.scrambles[0, k] = from_bits(take(boxes.scrambles, rows * len(boxes.sobol) + k))
-        radius, least = make_plan(plan, boxes.covariance, boxes.lower, boxes.upper, rows, dof, boxes.tilt)
-        if n_edges:
-            louis.load_faces(faces, derivatives.precision, derivatives.edges, derivatives.signs, rows, p)
-        peak, is_hard = _estimate(boxes, out, derivatives, plan, tile, faces, sums, rows, radius, least)
-        if first < n_weighted:
-            is_spare = is_hard | (lane_numbers() + first >= n_weighted)
-            weights = where(is_spare, 0.0, take(derivatives.weights, minimum(rows, n_weighted - 1)))
-            places = lane_numbers() + first
-            _add_information(boxes, derivatives, plan, tile, faces, sums, places, radius, peak, is_hard, weights)
-    for half in range(2 if n_pairs else 0):
-        louis.fill_fourth(derivatives.fourth[half], p)
+        load_scrambles(tile, boxes, rows)
+        radius, least = make_plan(plan, boxes, rows)
+        log_mean = _estimate(boxes, out, gradient, plan, tile, slopes, groups, rows, radius, least)
+        for m in range(n_kept):
+            put(out.log_weights, rows * n_kept + m, take(out.log_weights, rows * n_kept + m) - log_mean)
 
 
 @compiled
 def _estimate(
     boxes: Boxes,
     out: Estimates,
-    derivatives: Derivatives,
+    gradient: Gradient,
     plan: Plan,
     tile: Tile,
-    faces: Faces,
-    sums: Vectors,
+    slopes: Slopes,
+    groups: Vectors,
     rows: Vector,
     radius: Vector,
     least: Vector,
-) -> tuple[Vector, Vector]:
-    """All the particles, for the probability and the scores. Returns the weights' unit as a log, and the hard rows."""
-    (n_rows, p), n_edges, count, each = boxes.lower.shape, derivatives.edges.shape[1], boxes.n_particles, tile.each
+) -> Vector:
+    """Goes through all the particles, and returns the log of their mean weight."""
+    (n_rows, p), count, n_kept, each = boxes.lower.shape, boxes.n_particles, out.log_weights.shape[1], tile.each
     peak, highest, squares, rough, mass = single(-1e30), single(-1e30), single(0.0), single(0.0), double(0.0)
-    clear(sums, 2, GROUPS)
-    louis.clear_sums(faces, n_edges, p + 1)
+    group = 0
+    clear(groups, 1, GROUPS)
+    clear_slopes(slopes, p if len(gradient.by_edge) else 0)
     for first in range(0, count, TILE):
         used = min(TILE, count - first)
-        n = (used + 7) // 8 * 8
-        draw_tile(
-            tile, plan, p, boxes.sobol, first, n, boxes.radial, radius, boxes.two_sided, n_edges + len(out.points) > 0
-        )
+        n = padded(used)
+        draw_tile(tile, plan, boxes, first, n, radius, first < n_kept)
+        peak, more = weigh(tile, used, peak, first == 0)
+        mass += double(more)
         for m in range(used):
-            highest = maximum(each[LOG_WEIGHT, m], highest)
-        peak, own = peak if first else highest, single(0.0)
-        for m in range(n):
-            each[WEIGHT, m] = weight = _weight(each[LOG_WEIGHT, m] - peak) if m < used else single(0.0)
-            own, squares = own + weight, squares + weight * weight
-            rough += where(each[DEEPEST, m] >= -REACH, 0.0, weight)
-            sums[BY_GROUP, min((first + m) * GROUPS // count, GROUPS - 1)] += weight
-            if first + m < derivatives.for_information:
-                sums[BY_HALF, int(first + m >= derivatives.for_information // 2)] += weight
-        mass += double(own)
-        if n_edges:
-            louis.find_faces(faces, tile, plan, radius, p, n_edges, n)
-            add_products(faces.of_g, faces.g, n_edges, faces.with_g, p + 1, n)
-        if len(out.points):
-            _write_particles(out, plan, tile, rows, radius, first, used)
+            highest, squares = maximum(each[LOG_WEIGHT, m], highest), squares + each[WEIGHT, m] * each[WEIGHT, m]
+            rough += where(each[DEEPEST, m] >= -REACH, 0.0, each[WEIGHT, m])
+            while (group + 1) * count <= (first + m) * GROUPS:
+                group += 1
+            groups[0, group] += each[WEIGHT, m]
+        if len(gradient.by_edge):
+            sweep_back(slopes, tile, plan, p, n, boxes.two_sided)
+        if first < n_kept:
+            _write_particles(out, plan, tile, rows, radius, first, min(TILE, n_kept - first))
     share, constant = 1.0 / single(mass), dot(plan.turns, TILT, plan.turns, TILT, p) * -0.5
-    if n_edges:
-        louis.write_slopes(
-            faces, share, boxes.covariance, derivatives.entries, rows, p, derivatives.by_edge, derivatives.by_entry
-        )
+    if len(gradient.by_edge):
+        write_gradient(gradient, slopes, plan, rows, radius, share)
     log_prob = double(peak) + double(log(single(mass) / count)) + double(constant)
     is_easy = (
         (least >= boxes.least_variance)
@@ -111,23 +100,20 @@ def _estimate(
         is_easy = is_easy & (plan.turns[UPPER, k] - plan.turns[LOWER, k] > NARROWEST)
     rounding = ROUNDING * (p + (abs(peak) - constant + 1.0 / least) * 0.25)
     put(out.figures, rows, log_prob)
-    put(out.figures, rows + n_rows, double(_error(plan, sums, share, single(log_prob), rounding, p, count)))
+    put(out.figures, rows + n_rows, double(_error(plan, groups, share, single(log_prob), rounding, p, count)))
     put(out.figures, rows + 2 * n_rows, double(1.0 / (squares * share * share * count)))
     put(out.figures, rows + 3 * n_rows, double(single(~is_easy)))
-    return peak, ~is_easy
-
-
-@inlined
-def _weight(log_weight: Vector) -> Vector:
-    return exp(minimum(maximum(log_weight, -LARGEST_LOG), LARGEST_LOG))
+    return peak + log(single(mass) / count)
 
 
 @compiled
-def _error(plan: Plan, sums: Vectors, share: Vector, log_prob: Vector, rounding: Vector, p: int, count: int) -> Vector:
+def _error(
+    plan: Plan, groups: Vectors, share: Vector, log_prob: Vector, rounding: Vector, p: int, count: int
+) -> Vector:
     """From the groups' spread, with an allowance for edges so rarely crossed that no particle may have felt them."""
     variance, rare = single(0.0), single(0.0)
     for group in range(GROUPS):
-        gap = sums[BY_GROUP, group] * share * GROUPS - 1.0
+        gap = groups[0, group] * share * GROUPS - 1.0
         variance += gap * gap / (GROUPS * (GROUPS - 1))
     for k in range(1, p):
         shrink = 1.0 / sqrt(1.0 + dot(plan.slopes, k, plan.slopes, k, k))
@@ -142,7 +128,8 @@ def _write_particles(
     out: Estimates, plan: Plan, tile: Tile, rows: Vector, radius: Vector, first: int, used: int
 ) -> None:
     _, p, count = out.points.shape
-    combine(tile.shifts, plan.loadings, 0, p, tile.x, p, (used + 7) // 8 * 8)
+    residuals = tile.hazards  # The gradient is done with them.
+    combine(residuals, plan.loadings, tile.x, p, padded(used))
     for m in range(used):
         put(out.log_weights, rows * count + (first + m), tile.each[LOG_WEIGHT, m])
         if len(out.radii):
@@ -150,62 +137,4 @@ def _write_particles(
         tile.each[STRETCH, m] = 1.0 / (tile.each[STRETCH, m] * radius)
     for a in range(p):
         for m in range(used):
-            put(out.points, (rows * p + a) * count + (first + m), tile.shifts[a, m] * tile.each[STRETCH, m])
-
-
-@allocating
-def _add_information(
-    boxes: Boxes,
-    derivatives: Derivatives,
-    plan: Plan,
-    tile: Tile,
-    faces: Faces,
-    sums: Vectors,
-    rows: Vector,
-    radius: Vector,
-    peak: Vector,
-    is_hard: Vector,
-    weights: Vector,
-) -> None:
-    """Sums over rows need normalised weights, so the particles are drawn again, which costs less than keeping them."""
-    p, n_edges, count = boxes.lower.shape[1], derivatives.edges.shape[1], derivatives.for_information
-    n_pairs, starts = p * (p + 1) // 2 if len(derivatives.entries) else 0, louis.first_columns(p)
-    for half in range(2):
-        louis.clear_sums(faces, n_edges, 3 * p + 1 + n_pairs)
-        last, share = (count if half else count // 2), 1.0 / sums[BY_HALF, half]
-        for first in range(half * (count // 2), last, TILE):
-            used = min(TILE, last - first)
-            n = (used + 7) // 8 * 8
-            draw_tile(tile, plan, p, boxes.sobol, first, n, boxes.radial, radius, boxes.two_sided, True)
-            for m in range(n):
-                tile.each[WEIGHT, m] = _weight(tile.each[LOG_WEIGHT, m] - peak) * share if m < used else single(0.0)
-            louis.find_faces(faces, tile, plan, radius, p, n_edges, n)
-            _blank(faces, is_hard, p, n_edges, n)
-            louis.add_second_order(faces, p, n_edges, n_pairs, n)
-            if n_pairs:
-                louis.add_fourth_order(
-                    faces, weights, derivatives.fourth[half], derivatives.lower[half], starts, p, n_edges, n
-                )
-        louis.write_curvature(
-            faces,
-            weights,
-            derivatives.entries,
-            rows,
-            p,
-            derivatives.half_by_entry[half],
-            derivatives.edge_edge[half],
-            derivatives.edge_entry[half],
-            derivatives.second[half],
-        )
-
-
-@compiled
-def _blank(faces: Faces, is_hard: Vector, p: int, n_edges: int, n: int) -> None:
-    """A hard row may hold NaN, which no weight of zero would keep out of the sums."""
-    for e in range(n_edges if any_lane(is_hard) else 0):
-        faces.by_edge[louis.SUM_D, e] = where(is_hard, 0.0, faces.by_edge[louis.SUM_D, e])
-        for m in range(n):
-            faces.g[e, m], faces.d[e, m] = where(is_hard, 0.0, faces.g[e, m]), where(is_hard, 0.0, faces.d[e, m])
-            faces.r[e % p, m] = where(is_hard, 0.0, faces.r[e % p, m])
-            faces.with_g[e % (p + 1), m] = where(is_hard, 0.0, faces.with_g[e % (p + 1), m])
-            faces.with_g[p, m] = where(is_hard, 0.0, faces.with_g[p, m])
+            put(out.points, (rows * p + a) * count + (first + m), residuals[a, m] * tile.each[STRETCH, m])

@@ -256,6 +256,17 @@ def take(typing: Any, array: Any, places: Any) -> Any:
 
 
 @intrinsic
+def take_one(typing: Any, array: Any, place: Any) -> Any:
+    """The same for one number, in every lane."""
+    kind = _kind_in(array)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _as(context, builder, builder.load(_address(context, builder, array, *args)), kind.element, kind)
+
+    return kind(array, place), emit
+
+
+@intrinsic
 def put(typing: Any, array: Any, places: Any, value: Any) -> Any:
     """The reverse of `take`."""
 

@@ -1,35 +1,39 @@
-"""Scores and Louis's terms from tiles of particles, for 16 rows at once. `inference.louis` derives them.
+"""Louis's terms from each row's particles, for 16 rows at once. `inference.louis` derives them.
 
-Shapes: p coordinates with E edges each, and G = p (p + 1) / 2 pairs of them. r is the residual times the radius s,
+Shapes: p coordinates with E edges each, and G entries of the covariance. r is the residual times the radius s,
 u = W r, d an edge less r, g its weighted hazard, and v the products u_a u_b.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+from torchprobit.kernels.arguments import Curvature, Weighted
+from torchprobit.kernels.compiling import Vector, Vectors, allocating, compiled, entry
+from torchprobit.kernels.lanes import LANES, lane_numbers, minimum, put, single, sqrt, take, total, vectors, where
+from torchprobit.kernels.normal import hazard, hazards
+from torchprobit.kernels.plan import FAR
+from torchprobit.kernels.products import add_products, clear, combine, padded
 
-from torchprobit.kernels.compiling import Vector, Vectors, allocating, compiled, inlined
-from torchprobit.kernels.draws import STRETCH, WEIGHT, Tile
-from torchprobit.kernels.lanes import double, maximum, put, single, sqrt, take, total, vectors, where
-from torchprobit.kernels.normal import cdf, hazard, hazards
-from torchprobit.kernels.plan import FAR, Plan
-from torchprobit.kernels.products import TILE, add_products, add_totals, clear, combine
-
-EDGE, SIGN, SUM_D, SUM_DD, ACTIVE = range(5)
+#: So many particles are taken at a time: more than of the draws, since here it is the sums that outgrow the cache.
+TILE = 32
+#: The rows of `Faces.by_edge`: what is given, and then the sums of g d and of g d^2 s.
+EDGE, SIGN, SLOPE, SUM_D, SUM_DD = range(5)
 
 
 class Faces(NamedTuple):
-    """The working arrays. `by_edge` has a row for each of EDGE to ACTIVE, and those after it a column a particle.
+    """The working arrays. Those from `shares` to `with_gd` have a column for each particle of a tile.
 
     Attributes:
+        second: `[p, p]`, the second derivatives by the means over the probability, with the first integrated out.
+        by_entry: `[2, G]`, the given slopes and their partner.
         with_g, with_gd: what g and g d multiply: u, s, s^2 u, s u r and s v; and s^2, s u and s r.
         of_g, of_gd: `[p E, ...]`, the sums of those products.
-        powers: h_1, h_2 and h_3, each `[p]`; `plain` is v, u and 1; `crossed` is h_0 u' + u h_0'.
     """
 
     precision: Vectors
     second: Vectors
     by_edge: Vectors
+    by_entry: Vectors
+    shares: Vectors
     r: Vectors
     d: Vectors
     g: Vectors
@@ -38,223 +42,158 @@ class Faces(NamedTuple):
     with_gd: Vectors
     of_g: Vectors
     of_gd: Vectors
-    powers: Vectors
-    plain: Vectors
-    crossed: Vectors
 
 
 @allocating
-def new_faces(p: int, n_edges: int, n_pairs: int) -> Faces:
+def _new_faces(p: int, n_edges: int, n_entries: int, n: int) -> Faces:
     return Faces(
-        *(vectors(p, p), vectors(p, p), vectors(5, n_edges), vectors(p, TILE)),
-        *(vectors(n_edges, TILE), vectors(n_edges, TILE), vectors(n_edges, TILE)),
-        *(vectors(3 * p + 1 + n_pairs, TILE), vectors(2 * p + 1, TILE)),
-        *(vectors(n_edges, 3 * p + 4 + n_pairs), vectors(n_edges, 2 * p + 4)),
-        *(vectors(4 * p, TILE), vectors(n_pairs + p + 1, TILE), vectors(n_pairs, TILE)),
+        *(vectors(p, p), vectors(p, p), vectors(5, n_edges), vectors(2, n_entries), vectors(1, n), vectors(p, n)),
+        *(vectors(n_edges, n), vectors(n_edges, n), vectors(n_edges, n)),
+        *(vectors(3 * p + 1 + n_entries, n), vectors(2 * p + 1, n)),
+        *(vectors(n_edges, 3 * p + 2 + n_entries), vectors(n_edges, 2 * p + 2)),
     )
 
 
-@inlined
-def pair(a: int, b: int, p: int) -> int:
-    """Its place among the G, which go by the smaller coordinate and then the larger."""
-    low = min(a, b)
-    return low * (2 * p - low - 1) // 2 + max(a, b)
-
-
-@compiled
-def load_faces(faces: Faces, precision: Any, edges: Any, signs: Any, rows: Vector, p: int) -> None:
-    first, count = rows * (p * p if len(precision) > 1 else 0), edges.shape[1]
+@entry
+def curvature(given: Weighted, start: int, stop: int, out: Curvature) -> None:
+    """From the particles in a range."""
+    (n_rows, n_edges), p, n_entries = given.edges.shape, len(given.precision), len(given.entries)
+    faces = _new_faces(p, n_edges, n_entries, padded(min(TILE, stop - start)))
     for place in range(p * p):
-        faces.precision[place // p, place % p] = take(precision, first + place)
-    for e in range(count):
-        faces.by_edge[EDGE, e], faces.by_edge[SIGN, e] = take(edges, rows * count + e), take(signs, rows * count + e)
+        faces.precision[place // p, place % p] = single(given.precision[place // p, place % p])
+    for first in range(0, n_rows, LANES):
+        rows = minimum(lane_numbers() + first, n_rows - 1)  # Spare lanes repeat the last row, and weigh nothing.
+        weights, mass = where(lane_numbers() + first < n_rows, take(given.weights, rows), 0.0), single(0.0)
+        _load_rows(faces, given, rows)
+        for particle in range(start, stop, TILE):
+            n = min(TILE, stop - particle)
+            mass += _load_particles(faces, given, rows, particle, n)
+            _find_faces(faces, p, n_edges, n)
+            _add_sums(faces, given, p, n_edges, n)
+            _write_faces(out, faces, weights, first * (stop - start) + (particle - start) * LANES, n_edges, n)
+        _write_curvature(out, faces, given, weights, mass, first)
 
 
 @compiled
-def clear_sums(faces: Faces, n_edges: int, n_columns: int) -> None:
-    clear(faces.of_g, n_edges, n_columns)
+def _load_rows(faces: Faces, given: Weighted, rows: Vector) -> None:
+    n_edges, n_entries, own = given.edges.shape[1], len(given.entries), faces.by_edge
+    clear(faces.of_g, n_edges, faces.of_g.shape[1])
     clear(faces.of_gd, n_edges, faces.of_gd.shape[1])
     for e in range(n_edges):
-        faces.by_edge[SUM_D, e] = faces.by_edge[SUM_DD, e] = single(0.0)
+        own[EDGE, e], own[SIGN, e] = take(given.edges, rows * n_edges + e), take(given.signs, rows * n_edges + e)
+        own[SLOPE, e], own[SUM_D, e], own[SUM_DD, e] = take(given.by_edge, rows * n_edges + e), single(0.0), single(0.0)
+    for place in range(n_entries):
+        faces.by_entry[0, place] = take(given.by_entry, rows * n_entries + place)
 
 
 @compiled
-def find_faces(faces: Faces, tile: Tile, plan: Plan, radius: Vector, p: int, n_edges: int, n: int) -> None:
-    """r, u, s, d and g of a tile, and the sum of g d."""
-    r, u, d, g, each, by_edge = faces.r, faces.with_g, faces.d, faces.g, tile.each, faces.by_edge
-    combine(r, plan.loadings, 0, p, tile.x, p, n)
-    combine(u, faces.precision, 0, p, r, p, n)
+def _load_particles(faces: Faces, given: Weighted, rows: Vector, first: int, n: int) -> Vector:
+    """r, u and s of a tile. Returns the sum of its shares."""
+    (_, p, count), u, mass = given.points.shape, faces.with_g, single(0.0)
     for m in range(n):
-        u[p, m] = each[STRETCH, m] * radius
+        faces.shares[0, m] = take(given.shares, rows * count + (first + m))
+        u[p, m] = take(given.radii, rows * count + (first + m)) if len(given.radii) else single(1.0)
+        mass += faces.shares[0, m]
+    for a in range(p):
+        for m in range(n):
+            faces.r[a, m] = take(given.points, (rows * p + a) * count + (first + m)) * u[p, m]
+    combine(u, faces.precision, faces.r, p, padded(n))
+    return mass
+
+
+@compiled
+def _find_faces(faces: Faces, p: int, n_edges: int, n: int) -> None:
+    """d and g of a tile."""
+    r, u, d, g, by_edge = faces.r, faces.with_g, faces.d, faces.g, faces.by_edge
     for a in range(p):
         scale = sqrt(faces.precision[a, a])
-        shrink, sum_low, sum_high = 1.0 / scale, single(0.0), single(0.0)
+        shrink, low, high = 1.0 / scale, 2 * a, 2 * a + 1
         if n_edges == p:
             edge, sign = by_edge[EDGE, a], by_edge[SIGN, a]
             for m in range(n):
                 d[a, m] = gap = edge * u[p, m] - r[a, m]
-                g[a, m] = weighted = hazard(sign * (u[a, m] * shrink + gap * scale)) * (sign * scale) * each[WEIGHT, m]
-                sum_high += weighted * gap
-            by_edge[SUM_D, a] += sum_high
+                g[a, m] = hazard(sign * (u[a, m] * shrink + gap * scale)) * (sign * scale) * faces.shares[0, m]
             continue
-        low, high = 2 * a, 2 * a + 1
         for m in range(n):
             d[low, m], d[high, m] = by_edge[EDGE, low] * u[p, m] - r[a, m], by_edge[EDGE, high] * u[p, m] - r[a, m]
             at_low, at_high = hazards(
                 where(by_edge[SIGN, low] < 0.0, u[a, m] * shrink + d[low, m] * scale, -FAR),
                 where(by_edge[SIGN, high] > 0.0, u[a, m] * shrink + d[high, m] * scale, FAR),
             )
-            g[low, m] = at_low * by_edge[SIGN, low] * scale * each[WEIGHT, m]
-            g[high, m] = at_high * by_edge[SIGN, high] * scale * each[WEIGHT, m]
-            sum_low, sum_high = sum_low + g[low, m] * d[low, m], sum_high + g[high, m] * d[high, m]
-        by_edge[SUM_D, low] += sum_low
-        by_edge[SUM_D, high] += sum_high
+            g[low, m] = at_low * by_edge[SIGN, low] * scale * faces.shares[0, m]
+            g[high, m] = at_high * by_edge[SIGN, high] * scale * faces.shares[0, m]
 
 
 @compiled
-def add_second_order(faces: Faces, p: int, n_edges: int, n_pairs: int, n: int) -> None:
-    """Each row's own sums for the information."""
-    u, with_gd, plain = faces.with_g, faces.with_gd, faces.plain
+def _add_sums(faces: Faces, given: Weighted, p: int, n_edges: int, n: int) -> None:
+    """Each row's own, over a tile."""
+    u, with_gd, entries = faces.with_g, faces.with_gd, given.entries
     for m in range(n):
-        with_gd[0, m], plain[n_pairs + p, m] = u[p, m] * u[p, m], single(1.0)
+        with_gd[0, m] = u[p, m] * u[p, m]
     for a in range(p):
         for m in range(n):
             with_gd[1 + a, m], with_gd[1 + p + a, m] = u[p, m] * u[a, m], u[p, m] * faces.r[a, m]
             u[p + 1 + a, m], u[2 * p + 1 + a, m] = with_gd[0, m] * u[a, m], with_gd[1 + a, m] * faces.r[a, m]
-            plain[n_pairs + a, m] = u[a, m]
-        for b in range(a, p if n_pairs else a):
-            place = pair(a, b, p)
-            for m in range(n):
-                plain[place, m], u[3 * p + 1 + place, m] = u[a, m] * u[b, m], with_gd[1 + a, m] * u[b, m]
+    for place in range(len(entries)):
+        a, b = entries[place, 0], entries[place, 1]
+        for m in range(n):
+            u[3 * p + 1 + place, m] = with_gd[1 + a, m] * u[b, m]
     for e in range(n_edges):
-        twice = single(0.0)
+        once, twice = faces.by_edge[SUM_D, e], faces.by_edge[SUM_DD, e]
         for m in range(n):
             faces.gd[e, m] = moved = faces.g[e, m] * faces.d[e, m]
-            twice += moved * faces.d[e, m] * u[p, m]
-        faces.by_edge[SUM_DD, e] += twice
-    add_products(faces.of_g, faces.g, n_edges, u, 3 * p + 1 + n_pairs, n)
-    add_products(faces.of_gd, faces.gd, n_edges, with_gd, 1 + p + (p if n_edges > p else 0), n)
+            once, twice = once + moved, twice + moved * faces.d[e, m] * u[p, m]
+        faces.by_edge[SUM_D, e], faces.by_edge[SUM_DD, e] = once, twice
+    add_products(faces.of_g, 0, 0, faces.g, 0, n_edges, u, 3 * p + 1 + len(entries), n)
+    add_products(faces.of_gd, 0, 0, faces.gd, 0, n_edges, with_gd, 1 + p + (p if n_edges > p else 0), n)
 
 
 @compiled
-def add_fourth_order(
-    faces: Faces, weights: Vector, fourth: Any, lower: Any, starts: Any, p: int, n_edges: int, n: int
-) -> None:
-    """The sums over rows. The fourth is symmetric in its four coordinates, so only ascending ones are made."""
-    powers, u, n_pairs, each = faces.powers, faces.with_g, p * (p + 1) // 2, n_edges // p
-    clear(powers, 4 * p, n)
-    for e in range(n_edges):
-        a = e // each
+def _write_faces(out: Curvature, faces: Faces, weights: Vector, first: int, n_edges: int, n: int) -> None:
+    _, p, length = out.faces.shape
+    for a in range(p):
+        low, high = a * (n_edges // p), (a + 1) * (n_edges // p) - 1
         for m in range(n):
-            power = -weights * faces.g[e, m]
-            for row in 3 * p + a, a, p + a, 2 * p + a:
-                powers[row, m] += power
-                power *= faces.d[e, m]
-    for a in range(p):
-        for b in range(a, p):
-            place = pair(a, b, p)
-            for m in range(n):
-                faces.crossed[place, m] = powers[3 * p + a, m] * u[b, m] + powers[3 * p + b, m] * u[a, m]
-    add_totals(fourth, faces.crossed, faces.plain, starts[:n_pairs], n_pairs, n)
-    add_totals(fourth, faces.plain, faces.crossed, starts[:n_pairs], n_pairs, n)
-    add_totals(lower, powers, faces.plain, starts[n_pairs:], n_pairs + p + 1, n)
-
-
-@allocating
-def first_columns(p: int) -> Any:
-    """For `add_totals`: of each pair, and then of each of h_1, h_2 and h_3."""
-    n_pairs = p * (p + 1) // 2
-    starts = np.zeros(n_pairs + 3 * p, np.int64)
-    for a in range(p):
-        starts[n_pairs + p + a] = starts[n_pairs + 2 * p + a] = n_pairs
-        for b in range(a, p):
-            starts[pair(a, b, p)] = pair(b, b, p)
-    return starts
+            place = a * length + first + m * LANES
+            put(out.faces, place, faces.with_g[a, m])
+            by_high, by_low = -weights * faces.g[high, m], -weights * faces.g[low, m] if low < high else single(0.0)
+            for power in range(1, 5):
+                put(out.faces, power * p * length + place, by_high + by_low)
+                by_high, by_low = by_high * faces.d[high, m], by_low * faces.d[low, m]
 
 
 @compiled
-def fill_fourth(fourth: Any, p: int) -> None:
-    """From the entries whose coordinates ascend to the others."""
-    for a in range(p):
-        for b in range(a, p):
-            for c in range(b):
-                for d in range(c, p):
-                    inner, outer = max(a, c), min(b, d)
-                    left, right = pair(min(a, c), min(inner, outer), p), pair(max(inner, outer), max(b, d), p)
-                    fourth[pair(a, b, p), pair(c, d, p)] = fourth[left, right]
-
-
-@compiled
-def _find_second(faces: Faces, share: Vector, p: int, n_edges: int) -> None:
-    """The second derivatives by the means, over the probability, with the first of them integrated out."""
+def _write_curvature(out: Curvature, faces: Faces, given: Weighted, weights: Vector, mass: Vector, first: int) -> None:
+    """With t the particles' estimate of a slope s, a product s s' is taken as  t s' + s t' - s s' mass."""
+    (n_edges, n_entries, length), p = out.edge_entry.shape, len(given.precision)
+    precision, of_g, of_gd, own, by_entry = faces.precision, faces.of_g, faces.of_gd, faces.by_edge, faces.by_entry
     clear(faces.second, p, p)
     for e in range(n_edges):
         a = e // (n_edges // p)
         for b in range(p):
-            faces.second[a, b] -= (faces.of_g[e, b] + faces.precision[a, b] * faces.by_edge[SUM_D, e]) * share
-
-
-@compiled
-def write_slopes(
-    faces: Faces, share: Vector, covariance: Any, entries: Any, rows: Vector, p: int, by_edge: Any, by_entry: Any
-) -> None:
-    """`share` is one over the sum of the weights."""
-    n_edges, own = by_edge.shape[1], faces.by_edge
-    _find_second(faces, share, p, n_edges)
-    first = rows * (p * p if len(covariance) > 1 else 0)
-    for a in range(p):
-        own[ACTIVE, a] = single(1e-30)
-    for e in range(n_edges):
-        a = e // (n_edges // p)
-        put(by_edge, rows * n_edges + e, double(faces.of_g[e, p] * share))
-        outside = cdf(-own[SIGN, e] * own[EDGE, e] / sqrt(take(covariance, first + a * (p + 1))))
-        own[ACTIVE, a] += abs(own[SIGN, e]) * maximum(outside, 1e-3)
-    for place in range(len(entries)):
-        a, b = entries[place, 0], entries[place, 1]
-        mixed = own[ACTIVE, b] * faces.second[a, b] + own[ACTIVE, a] * faces.second[b, a]
-        put(
-            by_entry,
-            rows * len(entries) + place,
-            double(mixed / (own[ACTIVE, a] + own[ACTIVE, b]) * (1.0 if a != b else 0.5)),
-        )
-
-
-@compiled
-def write_curvature(
-    faces: Faces,
-    weights: Vector,
-    entries: Any,
-    rows: Vector,
-    p: int,
-    by_entry: Any,
-    edge_edge: Any,
-    edge_entry: Any,
-    second: Any,
-) -> None:
-    """From sums with normalised weights. `second` `[p, p]` is summed over the rows."""
-    n_edges, count, precision, of_g = edge_edge.shape[1], len(entries), faces.precision, faces.of_g
-    _find_second(faces, single(1.0), p, n_edges)
+            faces.second[a, b] -= of_g[e, b] + precision[a, b] * own[SUM_D, e]
+            of_gd[e, 1 + b] += precision[a, b] * own[SUM_DD, e] * 0.5
     for place in range(p * p):
-        second[place // p, place % p] += total(weights * faces.second[place // p, place % p])
-    for place in range(count):
-        a, b = entries[place, 0], entries[place, 1]
-        half, slope = 1.0 if a != b else 0.5, (faces.second[a, b] + faces.second[b, a]) * 0.5
-        put(by_entry, rows * count + place, double(slope * half))
-        for e in range(n_edges):
-            i = e // (n_edges // p)
-            moved = precision[i, a] * (faces.of_gd[e, 1 + b] + precision[i, b] * faces.by_edge[SUM_DD, e])
-            with_v = of_g[e, 3 * p + 1 + pair(a, b, p)] + moved + precision[i, b] * faces.of_gd[e, 1 + a]
-            put(
-                edge_entry,
-                (rows * n_edges + e) * count + place,
-                (with_v - of_g[e, p] * (precision[a, b] + slope)) * (half * weights),
-            )
+        out.second[place // p, place % p] += total(weights * faces.second[place // p, place % p])
+    for place in range(n_entries):
+        a, b = given.entries[place, 0], given.entries[place, 1]
+        estimate = (faces.second[a, b] + faces.second[b, a]) * (0.5 if a != b else 0.25)
+        by_entry[1, place] = estimate - by_entry[0, place] * mass
+        put(out.partner, place * length + first, (estimate + by_entry[1, place]) * weights * 0.5)
     for e in range(n_edges):
+        i, estimate, slope = e // (n_edges // p), of_g[e, p], own[SLOPE, e]
+        for place in range(n_entries):
+            a, b = given.entries[place, 0], given.entries[place, 1]
+            with_v = of_g[e, 3 * p + 1 + place] + precision[i, a] * of_gd[e, 1 + b] + precision[i, b] * of_gd[e, 1 + a]
+            value = (with_v - estimate * precision[a, b]) * (1.0 if a != b else 0.5)
+            value -= estimate * by_entry[0, place] + slope * by_entry[1, place]
+            put(out.edge_entry, (e * n_entries + place) * length + first, value * weights)
         for other in range(e + 1):
             both = (_by_two_edges(faces, e, other, p, n_edges) + _by_two_edges(faces, other, e, p, n_edges)) * 0.5
-            value = both * abs(faces.by_edge[SIGN, e] * faces.by_edge[SIGN, other]) - of_g[e, p] * of_g[other, p]
-            put(edge_edge, (rows * n_edges + e) * n_edges + other, value * weights)
-            put(edge_edge, (rows * n_edges + other) * n_edges + e, value * weights)
+            value = both * abs(own[SIGN, e] * own[SIGN, other])
+            value -= estimate * own[SLOPE, other] + slope * (of_g[other, p] - own[SLOPE, other] * mass)
+            put(out.edge_edge, (e * n_edges + other) * length + first, value * weights)
+            put(out.edge_edge, (other * n_edges + e) * length + first, value * weights)
 
 
 @compiled

@@ -25,7 +25,7 @@ from torchprobit.kernels.lanes import (
     where,
 )
 from torchprobit.kernels.normal import BITS_OF_ONE, REACH, draw_between, exp, log, quantile, uniform_of
-from torchprobit.kernels.products import combine
+from torchprobit.kernels.products import combine, padded
 
 LOG_ZERO = -1e30
 #: Groups of particles that go through a step together, so that the CPU can overlap their work.
@@ -105,7 +105,7 @@ def log_kernels(points: Any, densities: Densities, out: Any) -> None:
         for group in range(0, groups, TOGETHER):
             n = min(TOGETHER, groups - group)
             _load(tile, points, row, group, n)
-            combine(whitened, density, 0, p, tile, p, (n + 7) // 8 * 8)
+            combine(whitened, density, tile, p, padded(n))
             for j in range(n):
                 distance, is_inside = single(0.0), everywhere
                 for a in range(p):
@@ -286,8 +286,8 @@ def random_walk(
             _load(tile, points, row, group, n)
             _load(here, log_kernel, row, group, n)
             _draw_jumps(jumps, state, roots[side, row], n + moves - 1)
-            combine(whitened, density, 0, p, tile, p, (n + 7) // 8 * 8)
-            combine(whitened_jumps, density, 0, p, jumps, p, (n + moves + 6) // 8 * 8)
+            combine(whitened, density, tile, p, padded(n))
+            combine(whitened_jumps, density, jumps, p, padded(n + moves - 1))
             for move in range(moves):
                 sign = single(1 - 2 * (move % 2))
                 for j in range(n):

@@ -27,10 +27,14 @@ QUANTILE = 0.017589377, 2.2452285, -4.2421627, 16.152565, -40.347794, 70.50747, 
 
 @inlined
 def _polynomial(x: Vector, coefficients: tuple[float, ...]) -> Vector:
-    value = single(coefficients[-1])
-    for power in range(len(coefficients) - 2, -1, -1):
-        value = value * x + coefficients[power]
-    return value
+    """Its even and odd powers are summed apart, so that neither waits for the other."""
+    last, square = len(coefficients) - 1, x * x
+    with_last, others = single(coefficients[last]), single(coefficients[last - 1])
+    for power in range(last - 2, -1, -2):
+        with_last = with_last * square + coefficients[power]
+    for power in range(last - 3, -1, -2):
+        others = others * square + coefficients[power]
+    return with_last * x + others if last % 2 else others * x + with_last
 
 
 @inlined
@@ -62,15 +66,32 @@ def _scaled_tail(t: Vector) -> Vector:
 
 @inlined
 def cdf(x: Vector) -> Vector:
+    return cdf_and_density(x)[0]
+
+
+@inlined
+def cdf_and_density(x: Vector) -> tuple[Vector, Vector]:
+    """Far above zero the density is none at all, as at an infinite edge."""
     size = minimum(abs(x), REACH)
-    tail = exp(size * size * -0.5) * _scaled_tail(size)
-    return where(x < 0.0, tail, 1.0 - tail)
+    kernel = exp(size * size * -0.5)
+    tail = kernel * _scaled_tail(size)
+    return where(x < 0.0, tail, 1.0 - tail), where(x > REACH, 0.0, kernel * DENSITY_AT_ZERO)
 
 
 @inlined
 def quantile(probability: Vector) -> Vector:
-    s = sqrt(-2.0 * log(maximum(minimum(probability, 1.0 - probability), 1e-37)))
-    below = _polynomial(2.0 / (2.0 + s), QUANTILE) - s
+    return quantile_from(probability, tail_depth(probability))
+
+
+@inlined
+def tail_depth(probability: Vector) -> Vector:
+    """The s for which the smaller tail is exp(-s^2 / 2)."""
+    return sqrt(-2.0 * log(maximum(minimum(probability, 1.0 - probability), 1e-37)))
+
+
+@inlined
+def quantile_from(probability: Vector, depth: Vector) -> Vector:
+    below = _polynomial(2.0 / (2.0 + depth), QUANTILE) - depth
     return where(probability < 0.5, below, -below)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from torchprobit.kernels.arguments import Boxes
 from torchprobit.kernels.compiling import Vector, Vectors, allocating, compiled
 from torchprobit.kernels.lanes import (
     LANES,
@@ -9,6 +10,7 @@ from torchprobit.kernels.lanes import (
     lane_numbers,
     maximum,
     minimum,
+    put,
     single,
     sqrt,
     take,
@@ -25,12 +27,15 @@ FAR = 1e18
 SMALLEST_VARIANCE = 1e-8
 RADIUS_ROUNDS, MAX_TILT_STEPS, TILT_TOLERANCE = 4, 60, 0.25
 #: The rows of `Plan.given`, by coordinate of z, and those of `Plan.turns`, by the turn at which it is drawn.
-LOWER, UPPER, SIGN, VARIANCE, CENTRE, TAKEN = range(6)
+LOWER, UPPER, SIGN, VARIANCE, CENTRE, TAKEN, TURN, SHRINK = range(8)
 TILT, PULL, TRIAL, STEP, MISS, LOST, ONWARD = range(2, 9)
 
 
 class Plan(NamedTuple):
-    """z = mean + loadings x / radius, where x_k is normal about its tilt, and x_k + (slopes x)_k has its edges."""
+    """z = mean + loadings x / radius, where x_k is normal about its tilt, and x_k + (slopes x)_k has its edges.
+
+    Above their diagonal the `slopes` have their own transpose. SHRINK is SIGN over a conditional standard deviation.
+    """
 
     given: Vectors
     turns: Vectors
@@ -42,22 +47,20 @@ class Plan(NamedTuple):
 
 @allocating
 def new_plan(p: int) -> Plan:
-    return Plan(vectors(6, p), vectors(9, p), vectors(p, p), vectors(p, p), vectors(p, p), vectors(p, p))
+    return Plan(vectors(8, p), vectors(9, p), vectors(p, p), vectors(p, p), vectors(p, p), vectors(p, p))
 
 
 @compiled
-def make_plan(
-    plan: Plan, covariance: Any, lower: Any, upper: Any, rows: Vector, dof: float, tilt: bool
-) -> tuple[Vector, Vector]:
+def make_plan(plan: Plan, boxes: Boxes, rows: Vector) -> tuple[Vector, Vector]:
     """Returns the likely radius, and the least share of its variance that a coordinate kept; 0 on a failure."""
-    p, given, turns = lower.shape[1], plan.given, plan.turns
+    p, given, turns, dof = boxes.lower.shape[1], plan.given, plan.turns, boxes.radial[0] if len(boxes.radial) else 0.0
     for j in range(p):
-        low, high = maximum(take(lower, rows * p + j), -FAR), minimum(take(upper, rows * p + j), FAR)
+        low, high = maximum(take(boxes.lower, rows * p + j), -FAR), minimum(take(boxes.upper, rows * p + j), FAR)
         given[SIGN, j] = where(low > -high, -1.0, 1.0)
         given[LOWER, j], given[UPPER, j] = minimum(low, -high), minimum(high, -low)
-    radius, first = single(1.0), rows * (p * p if len(covariance) > 1 else 0)
+    radius, first = single(1.0), rows * (p * p if len(boxes.covariance) > 1 else 0)
     for rounds_left in range(RADIUS_ROUNDS if dof else 0, -1, -1):
-        least = _order(plan, covariance, first, radius, p)
+        least = _order(plan, boxes.covariance, first, radius, p)
         lost = single(dof)
         for k in range(p if rounds_left else 0):
             lost += turns[LOST, k]
@@ -65,7 +68,7 @@ def make_plan(
             radius = sqrt(lost / (dof + dot(turns, PULL, turns, PULL, p) / (radius * radius)))
     for k in range(p):
         turns[TILT, k] = single(0.0)
-    if tilt:
+    if boxes.tilt:
         least = where(_find_saddle(plan, p), 0.0, least)
         for k in range(p):
             for i in range(k):
@@ -85,7 +88,9 @@ def _order(plan: Plan, covariance: Any, first: Vector, radius: Vector, p: int) -
         pick, best = whole(0), single(FAR)
         for j in range(p):
             reach = minimum(given[UPPER, j] * radius - given[CENTRE, j], (given[UPPER, j] - given[LOWER, j]) * radius)
-            rank = where(given[TAKEN, j] > 0.0, FAR, minimum(reach / sqrt(maximum(given[VARIANCE, j], 1e-30)), 1e6))
+            # The signed square of the reach in standard deviations ranks as that does, and needs no root.
+            rank = minimum(1e12, reach * abs(reach) / maximum(given[VARIANCE, j], 1e-30))
+            rank = where(given[TAKEN, j] > 0.0, FAR, rank)
             pick, best = where(rank < best, j, pick), minimum(best, rank)
         own = pick * LANES + lane_numbers()
         variance, sign = take(given, own + VARIANCE * p * LANES), take(given, own + SIGN * p * LANES)
@@ -97,13 +102,15 @@ def _order(plan: Plan, covariance: Any, first: Vector, radius: Vector, p: int) -
         mean, left = moments(turns[LOWER, k] - centre, turns[UPPER, k] - centre)
         turns[PULL, k], turns[LOST, k] = mean, 1.0 - left
         for i in range(k):  # The loadings are of z itself, and all else is mirrored.
-            slopes[k, i] = take(loadings, (pick * p + i) * LANES + lane_numbers()) * sign * shrink
+            slopes[k, i] = slopes[i, k] = take(loadings, (pick * p + i) * LANES + lane_numbers()) * sign * shrink
         for j in range(p):
             column = take(covariance, first + pick * p + j) * sign * shrink - dot(loadings, j, slopes, k, k)
             loadings[j, k] = column = where(given[TAKEN, j] > 0.0, 0.0, column)
             given[VARIANCE, j] -= column * column
             given[CENTRE, j] += column * given[SIGN, j] * mean
             given[TAKEN, j] = where(pick == j, 1.0, given[TAKEN, j])
+        put(given, own + TURN * p * LANES, single(k))
+        put(given, own + SHRINK * p * LANES, sign * shrink)
     return least
 
 

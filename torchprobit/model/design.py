@@ -7,6 +7,7 @@ built: a design offers the few products with it that fitting needs.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,10 @@ import torch
 from torch import Tensor
 
 from torchprobit.errors import ProbitError
+from torchprobit.numerics.linalg import product, weighted_gram
+
+#: With so many for each outcome, a product of covariates takes long enough that its symmetry is worth using.
+MANY_COVARIATES = 64
 
 
 class Design(ABC):
@@ -116,8 +121,10 @@ class General(Design):
     def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
         if matrices.ndim == 2:
             return (self.covariates * weights[:, None]).T @ self.covariates * matrices[self.owner][:, self.owner]
-        weighted = (matrices * weights[:, None, None]).unbind(1)
-        return torch.cat([self.of_outcome(i).T @ self.pull_back(own) for i, own in enumerate(weighted)])
+        weighted = matrices * weights[:, None, None]
+        if self.n_coefficients >= MANY_COVARIATES * self.n_outcomes:
+            return _gram_by_blocks(self.covariates.split(self._sizes, 1), weighted)
+        return torch.cat([self.of_outcome(i).T @ self.pull_back(own) for i, own in enumerate(weighted.unbind(1))])
 
     def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates.narrow(1, sum(self._sizes[:outcome]), self._sizes[outcome])
@@ -140,17 +147,20 @@ class SharedCovariates(Design):
         return (vectors[:, :, None] * self.covariates[:, None, :]).flatten(1)
 
     def gram(self, matrices: Tensor, weights: Tensor) -> Tensor:
-        weighted = (self.covariates * weights[:, None]).T
+        p, k = self.n_outcomes, self.covariates.shape[1]
+        if matrices.ndim == 3 and k >= MANY_COVARIATES:
+            return _gram_by_blocks([self.covariates] * p, matrices * weights[:, None, None])
+        weighted, own = (self.covariates * weights[:, None]).T, self.covariates.to(matrices)
         if matrices.ndim == 2:
             return torch.kron(matrices.contiguous(), weighted @ self.covariates)
-        (p, k), own = (self.n_outcomes, len(weighted)), self.covariates.to(matrices)
         if k > 2 * p:  # Each row's outer product would be the larger.
             return torch.cat([weighted @ self.pull_back(matrices[:, i]) for i in range(p)])
         products = (weighted.T.to(own)[:, :, None] * own[:, None]).flatten(1)
         return (matrices.flatten(1).T @ products).view(p, p, k, k).transpose(1, 2).reshape(p * k, p * k)
 
     def transposed(self, vectors: Tensor) -> Tensor:
-        return torch.tensordot(self.covariates.T.to(vectors), vectors, dims=1).transpose(0, 1).flatten(0, 1)
+        sums = product(vectors.flatten(1).T, self.covariates.to(vectors)).unflatten(0, vectors.shape[1:])
+        return sums.movedim(-1, 1).flatten(0, 1)
 
     def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates
@@ -176,6 +186,17 @@ class SharedCoefficients(Design):
 
     def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates[:, outcome]
+
+
+def _gram_by_blocks(covariates: Sequence[Tensor], matrices: Tensor) -> Tensor:
+    """As `Design.gram`, from each outcome's covariates `[N, k_i]` and symmetric `[N, p, p]`, with no work repeated."""
+    blocks: dict[tuple[int, int], Tensor] = {}
+    for (i, left), (j, right) in combinations_with_replacement(enumerate(covariates), 2):
+        own = matrices[:, i, j].double()
+        blocks[i, j] = weighted_gram(left, own) if left is right else product(left.T, right * own[:, None])
+        blocks[j, i] = blocks[i, j].T
+    places = range(len(covariates))
+    return torch.cat([torch.cat([blocks[i, j] for j in places], dim=1) for i in places])
 
 
 def _side_by_side(blocks: list[Tensor]) -> Tensor:

@@ -12,9 +12,16 @@ from scipy.special import expit
 from torchprobit.model.equation import Equation
 from torchprobit.model.shards import Shards
 
-#: Edges on which a proof of overlap is tried, and those that a linear program takes on at a time.
-PROOF_EDGES, PROGRAM_EDGES = 2000, 300
-MAX_PROOF_STEPS, MAX_PROGRAM_ROUNDS = 12, 200
+#: A proof of overlap is first tried on so many edges, or on so many for each coordinate.
+PROOF_EDGES, PROOF_EDGES_FOR_EACH = 2000, 50
+#: An edge to which the logistic fit gives a larger margin than this, in log odds, is left out of the proof.
+WIDE_MARGIN = 4.0
+#: As shares of the largest eigenvalue of that fit's information: one below the first is zero, and one above the second
+#: is far enough from those to tell their directions to within LEVEL.
+NO_INFORMATION, SOME_INFORMATION = 1e-13, 1e-7
+#: The edges that a linear program takes on at a time.
+PROGRAM_EDGES = 300
+MAX_PROOF_STEPS, MAX_PROGRAM_ROUNDS = 20, 200
 #: For slopes and directions of length about 1, a smaller change of a slack is rounding error.
 LEVEL = 1e-8
 #: A coordinate whose share of a direction is smaller takes no part in it.
@@ -30,13 +37,17 @@ def limit_of(equation: Equation, held: np.ndarray) -> tuple[Equation, np.ndarray
     if not basis.forward.size or _is_held_from_both_sides(equation):
         return unchanged
     cells, sides = equation.bounded.nonzero()
-    stride = max(1, len(cells) // PROOF_EDGES)
-    if _proves_overlap(shards.joined(equation.slopes(cells[::stride], sides[::stride]))):
+    stride = max(1, shards.summed(len(cells)) // max(PROOF_EDGES, PROOF_EDGES_FOR_EACH * basis.forward.shape[1]))
+    if stride > 1 and not _open_directions(equation.slopes(cells[::stride], sides[::stride]), shards).size:
         return unchanged
     slopes = equation.slopes(cells, sides)
     slopes = np.vstack([slopes, basis.forward[held], -basis.forward[held]]) if held.any() else slopes
+    if not (directions := _open_directions(slopes, shards)).size:
+        return unchanged
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
-    receding, slopes = _receding(slopes, shards)[: len(cells)], slopes[: len(cells)]
+    receding = np.linalg.norm(rates := slopes @ directions, axis=1) > LEVEL
+    receding[receding] = _receding(rates[receding], shards)
+    receding, slopes = receding[: len(cells)], slopes[: len(cells)]
     while shards.any(receding.any()):
         bounded = equation.bounded.copy()
         bounded[cells[receding], sides[receding]] = False
@@ -71,21 +82,28 @@ def _is_held_from_both_sides(equation: Equation) -> bool:
     return bool(np.linalg.eigvalsh(equation.shards.summed(covariates.T @ covariates))[0] > 1e-6)
 
 
-def _proves_overlap(slopes: np.ndarray) -> bool:
-    """Whether weights w > 0 from a logistic fit rule out separation, which spares most tables the programs.
+def _open_directions(slopes: np.ndarray, shards: Shards) -> np.ndarray:
+    """An orthonormal basis `[m, r]` that spans every direction along which no slack `[e, m]` narrows.
 
-    If A d >= 0 for the slopes A and a unit vector d, then |A'w| >= w'A d >= d'A'WA d / the longest row of A.
+    Weights w > 0 from a logistic fit rule out the others, which spares most tables the linear programs and leaves few
+    edges to those of the rest. If A d >= 0 for the slopes A of some edges and a unit vector d among their rows, then
+    |A'w| >= w'A d >= d'A'WA d / the longest row of A. So where that fails, d must leave those edges as they are.
     """
-    direction, longest = np.zeros(slopes.shape[1]), np.linalg.norm(slopes, axis=1).max()
+    direction = np.zeros(slopes.shape[1])
+    longest = max(shards.everyones(np.linalg.norm(slopes, axis=1).max(initial=0)))
     for _ in range(MAX_PROOF_STEPS):
-        weights = expit(-slopes @ direction)
-        score, information = weights @ slopes, (slopes.T * weights * (1 - weights)) @ slopes
-        if (least := np.linalg.eigvalsh(information)[0]) < 1e-6:
-            return False
+        if (is_wide := (margins := slopes @ direction) > WIDE_MARGIN).any():
+            slopes, margins = slopes[~is_wide], margins[~is_wide]
+        weights = expit(-margins)
+        scaled = slopes * np.sqrt(weights * (1 - weights))[:, None]
+        score, (values, axes) = shards.summed(weights @ slopes), np.linalg.eigh(shards.summed(scaled.T @ scaled))
+        is_open = values <= NO_INFORMATION * values[-1]
+        if is_open.all() or (least := values[~is_open][0]) < SOME_INFORMATION * values[-1]:
+            break
         if least > 2 * np.linalg.norm(score) * longest:
-            return True
-        direction += np.linalg.solve(information, score)
-    return False
+            return axes[:, is_open]
+        direction += axes[:, ~is_open] @ (score @ axes[:, ~is_open] / values[~is_open])
+    return np.eye(len(direction))
 
 
 def _receding(slopes: np.ndarray, shards: Shards) -> np.ndarray:

@@ -19,8 +19,13 @@ def can_compile(particles: Tensor) -> bool:
 
 def ran(name: str, *arguments: Any, module: str = "moves") -> bool:
     """As `kernels.ran`, for tensors. One that the kernel fills in must be contiguous."""
-    arrays = [each.contiguous().numpy() if isinstance(each, Tensor) else each for each in arguments]
-    return kernels.ran(module, name, *arrays)
+    return kernels.ran(module, name, *map(_as_arrays, arguments))
+
+
+def _as_arrays(given: Any) -> Any:
+    if isinstance(given, tuple) and all(isinstance(part, Tensor) for part in given):
+        return tuple(map(_as_arrays, given))
+    return given.contiguous().numpy() if isinstance(given, Tensor) else given
 
 
 def row_seeds(n_rows: int, generator: torch.Generator) -> Tensor:

@@ -34,6 +34,32 @@ def at_first(marked: Tensor) -> str:
     return f" at batch index {marked.nonzero()[0].tolist()}" if marked.ndim else ""
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Of two large matrices. NumPy is the quicker on some CPUs, and does half the work for one and its transpose."""
+    if left.device.type != "cpu" or left.requires_grad or right.requires_grad:
+        return left @ right
+    return torch.from_numpy(left.numpy() @ right.numpy())
+
+
+def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """The sum `[k, k]` of the outer products of rows `[n, k]`, times their weights `[n]`."""
+    if (is_negative := weights < 0).any():
+        others = weighted_gram(rows[~is_negative], weights[~is_negative])
+        return others.sub_(weighted_gram(rows[is_negative], -weights[is_negative]))
+    scaled = rows * weights.sqrt()[:, None]
+    return product(scaled.T, scaled)
+
+
+def inverse_root(matrix: Tensor) -> Tensor | None:
+    """A triangular R for which R R' is the inverse of `[k, k]`; None unless that is positive definite."""
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    return (
+        None
+        if failed
+        else torch.linalg.solve_triangular(lower, torch.ones_like(lower[:1]).flatten().diag(), upper=False).T
+    )
+
+
 def solve_scaled(gram: Tensor, right: Tensor) -> Tensor:
     """Solve normal equations `[K, K]` for `[K, n]`, whatever the units of the columns."""
     scale = gram.diagonal().rsqrt()[:, None]

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprobit.errors import ProbitError
 from torchprobit.model.observations import Observations
@@ -27,10 +28,16 @@ from torchprobit.numerics.normal import LOG_SQRT_TAU, half_line_hazard, log_inte
 from torchprobit.numerics.quadrature import finite_edges
 from torchprobit.options import option
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements
+from torchprobit.samplers.walls import Walls
 
 #: Expectation propagation ends once no mean moves by this many standard deviations.
 TOLERANCE, MAX_ROUNDS = 0.15, 12
 DAMPING = 0.8
+#: An outcome with longer slopes than this is a wall.
+WALL = 10.0
+#: In a row where a wall's stand-in has so many times the precision that the other outcomes give, the factors are
+#: pressed hard against it or between two. The normal then does better than drawing inside one wall after another.
+STIFFEST = 30.0
 #: The independent sets of particles whose spread gives a probability's error, and what float32 adds to that.
 ERROR_SETS, ROUNDING = 4, 2e-7
 
@@ -41,11 +48,22 @@ class Approximation(NamedTuple):
     Attributes:
         mean, root: `[n, Q]`, and `[n, Q, Q]` of its covariance, triangular.
         stiffness: `[n, p, E]`, roughly the mean of minus a cell's second derivative by each edge and the index c'f.
+        proposal: what the particles are drawn from.
     """
 
     mean: Tensor
     root: Tensor
     stiffness: Tensor
+    proposal: "Proposal"
+
+
+class Proposal(NamedTuple):
+    """The same normal, less the stand-ins of any `walls`, whose `cells` the draws allow for by themselves."""
+
+    mean: Tensor
+    root: Tensor
+    walls: Walls
+    cells: "Cells | None"
 
 
 @dataclass(frozen=True)
@@ -85,12 +103,31 @@ class Cells:
 
     def at(self, factors: Tensor) -> tuple[Tensor, Tensor]:
         """The log-likelihood `[n, M]` at factors `[n, Q, M]`, and its slopes g `[n, p, E, M]` by each u."""
-        if compiled.can_compile(factors) and factors.shape[2] % compiled.LANES == 0:
+        if _in_lanes(factors):
             found = factors.new_empty(factors.shape[::2]), factors.new_empty(*self.edges.shape, factors.shape[2])
             if compiled.ran("cells", self.edges, self.signs, self.slopes, factors, *found, module="factors"):
                 return found
         log_mass = log_interval_mass(*self.intervals(u := self.standardised(factors)))
         return log_mass.sum(1), self.slopes_at(u, log_mass)
+
+    def means(self, factors: Tensor, log_weights: Tensor) -> Tensor:
+        """Adds the log-likelihood to `log_weights` `[n, M]`. With those weights, it returns the means `[2, n, p E + Q,
+        1 + Q]` of g and then of f, times 1 and times f, in each half of the particles.
+        """
+        (n_rows, size, count), own = factors.shape, (self.edges, self.signs, self.slopes)
+        means = factors.new_empty(2, n_rows, self.edges[0].numel() + size, 1 + size)
+        if _in_lanes(factors, sets=2) and compiled.ran("means", *own, factors, log_weights, means, module="factors"):
+            return means
+        for part in self.parts(count):
+            log_likelihood, g = self[part].at(factors[part])
+            log_weights[part] += log_likelihood
+            shares = log_weights[part].unflatten(1, (2, -1)).log_softmax(2).clamp_(min=-30).exp_().flatten(1)
+            values, weighted = torch.cat([g.flatten(1, 2), factors[part]], 1), pad(factors[part], (0, 0, 1, 0), value=1)
+            for half, pair in enumerate(
+                zip(values.chunk(2, 2), (weighted * shares[:, None]).mT.chunk(2, 1), strict=True)
+            ):
+                means[half, part] = torch.bmm(*pair)
+        return means
 
     def slopes_at(self, u: Tensor, log_mass: Tensor | None = None) -> Tensor:
         """g, from u."""
@@ -139,20 +176,65 @@ class Cells:
                 break
         # A cell that is sharp beside the others is a wall, stiff in proportion to the density there.
         at_wall = 2 * g.abs() * scale * (1 - scale.square()) ** 2
-        return Approximation(mean, root, by_edge.clamp_(0, 1) * scale.square() + at_wall)
+        return Approximation(
+            mean, root, by_edge.clamp_(0, 1) * scale.square() + at_wall, self._proposal(stiffness, pulls, mean, root)
+        )
+
+    def _proposal(self, stiffness: Tensor, pulls: Tensor, mean: Tensor, root: Tensor) -> Proposal:
+        """From the stand-ins and their normal. It takes up to two walls for each factor, since they come in pairs."""
+        longest = self.slopes.norm(dim=1).topk(min(len(self.slopes), 2 * self.slopes.shape[1]))
+        if not len(walls := longest.indices[longest.values > WALL].sort().values):
+            return Proposal(mean, root, Walls(root[:, :0], root[:, :0], mean[:, :0], mean[:, :0]), None)
+        others = self.precision(stiffness.index_fill(1, walls, 0)).inverse().to(pulls)
+        is_drawn = stiffness[:, walls] * (others.flatten(1) @ self._products[walls].T) < STIFFEST
+        is_kept = torch.ones_like(pulls).index_copy_(1, walls, (~is_drawn).to(pulls))
+        root = torch.linalg.cholesky(self.precision(stiffness * is_kept)).inverse().mT
+        mean = (root @ root.mT @ (pulls * is_kept @ self.slopes).double()[..., None]).to(pulls)
+        cells = Cells(self.edges[:, walls], self.signs[:, walls] * is_drawn[..., None], self.slopes[walls])
+        lower, upper = (edge[..., 0] for edge in cells.intervals(cells.standardised(mean)))
+        return Proposal(mean[..., 0], root.to(pulls), Walls.of(cells.slopes.double() @ root, lower, upper), cells)
 
 
 def draw(normal: Approximation, n_particles: int, generator: torch.Generator, sets: int = 1) -> tuple[Tensor, Tensor]:
     """Factors `[n, Q, M]` in some independent sets, and the log `[n, M]` of their prior density over their own."""
-    (n_rows, size), like = normal.mean.shape, normal.mean
-    shifts = like.new_empty(n_rows, size, sets, 1).uniform_(generator=generator)
-    uniforms = (lattice(size, n_particles // sets, like.device)[:, None] + shifts).frac_().flatten(2)
-    plain = uniforms.mul_(2).sub_(1).clamp_(-1 + 2**-23, 1 - 2**-23).erfinv_().mul_(math.sqrt(2))
+    mean, root, walls, cells = normal.proposal
+    (n_rows, size), n_walls = mean.shape, walls.lower.shape[1]
+    shifts = [mean.new_empty(n_rows, count, sets).uniform_(generator=generator) for count in (size, n_walls)]
     # The tails may be as wide as the prior's. In more dimensions, less can be spared for them.
-    squares, widening, bend = plain.square(), 1 + 0.5 / math.sqrt(size + 1), 0.15 / size**2
-    factors = torch.baddbmm(normal.mean[..., None], normal.root, plain.mul_(squares * bend + widening))
-    log_volume = normal.root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-    return factors, ((squares - factors.square()) / 2 + (3 * bend * squares + widening).log_()).sum(1) + log_volume
+    tails = mean.new_tensor([1 + 0.5 / math.sqrt(size + 1), 0.15 / size**2])
+    given = (
+        lattice(size + n_walls, n_particles // sets, mean.device),
+        torch.cat(shifts, dim=1),
+        tails,
+        mean,
+        root,
+        walls,
+    )
+    factors, log_weights = mean.new_empty(n_rows, size, n_particles), mean.new_empty(n_rows, n_particles)
+    if not (_in_lanes(given[0]) and compiled.ran("draw", *given, factors, log_weights, module="factor_draws")):
+        factors, log_weights = _draw_in_torch(*given)
+    log_weights += root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+    return factors, log_weights if cells is None else log_weights.sub_(cells.at(factors)[0])
+
+
+def _draw_in_torch(
+    points: Tensor, shifts: Tensor, tails: Tensor, mean: Tensor, root: Tensor, walls: Walls
+) -> tuple[Tensor, Tensor]:
+    uniforms, size = (points[:, None] + shifts[..., None]).frac_().flatten(2), mean.shape[1]
+    plain = uniforms.mul_(2).sub_(1).clamp_(-1 + 2**-23, 1 - 2**-23).erfinv_().mul_(math.sqrt(2))
+    squares = plain[:, :size].square()
+    scores = plain[:, :size] * (squares * tails[1] + tails[0])
+    log_weights = (squares / 2 + (3 * tails[1] * squares + tails[0]).log_()).sum(1)
+    if len(points) > size:
+        inside, log_mass = walls.moved_inside(scores, plain[:, size:])
+        scores, log_weights = inside, log_weights + log_mass + (inside.square() - scores.square()).sum(1) / 2
+    factors = torch.baddbmm(mean[..., None], root, scores)
+    return factors, log_weights - factors.square().sum(1) / 2
+
+
+def _in_lanes(particles: Tensor, sets: int = 1) -> bool:
+    """Whether the kernels take them."""
+    return compiled.can_compile(particles) and particles.shape[-1] % (sets * compiled.LANES) == 0
 
 
 def suits(target: Target) -> bool:

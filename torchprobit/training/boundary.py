@@ -10,7 +10,6 @@ from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.numerics.blocks import Root
 from torchprobit.samplers import GHK
-from torchprobit.training.particles import most_for_information
 
 #: A singular sigma that is moved this share of the way to independence has about this least eigenvalue. Any closer, the
 #: noise in Louis's terms swamps the information.
@@ -30,7 +29,7 @@ def covariance_along(
     if inside is not None and not look.is_exact and space.least_eigenvalue(look.parameters) < OFF_THE_BOUNDARY / 2:
         generator = torch.Generator(look.score.device).manual_seed(model.observations.shards.rank)
         count, point = (
-            min(PARTICLES, most_for_information(model.total_groups())),
+            min(PARTICLES, integrator.information_particles(model, GHK())[1]),
             model.toward_independence(look.parameters, OFF_THE_BOUNDARY),
         )
         look = evaluate(model, point, integrator(GHK(), count, generator), Wanted(information=count, for_errors=True))

@@ -15,7 +15,7 @@ from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.numerics.blocks import Root
 from torchprobit.samplers import GHK
-from torchprobit.training.particles import ERROR_RATE, most_for_information, particles_for
+from torchprobit.training.particles import ERROR_RATE, particles_for
 from torchprobit.training.trust_region import Step, largest
 
 #: An estimate within this many standard errors of the maximum, apart from the noise of the look, is at it.
@@ -26,7 +26,7 @@ LIKELIHOOD_COORDINATES, LIKELIHOOD_PARTICLES = 2**23, 256
 LOOK_PARTICLES = 4096
 #: With fewer particles than this, noise alone may make an information indefinite.
 INDEFINITE_PARTICLES = 256
-MAX_LOOKS = 8
+MOST_LIKELIHOOD_PARTICLES, MAX_LOOKS = 2**16, 8
 
 
 @dataclass(frozen=True)
@@ -80,17 +80,23 @@ class Looker:
 
     def look(self, point: Parameters, particles: range, last: Information | None = None) -> Evaluation:
         """With as many of the `particles` as it needs, unless fewer show that the maximum is far."""
-        n_particles, most = particles.start, min(particles.stop, most_for_information(self.model.total_groups()))
+        n_particles, most = (
+            particles.start,
+            min(particles.stop, self.integrator.information_particles(self.model, GHK())[1]),
+        )
         may_be_noise = last is not None and not (self.integrator.is_exact or self.integrator.measures_noise)
+        kept: Evaluation | None = None
         for _ in range(MAX_LOOKS):
-            look = self._evaluate(point, n_particles, Wanted(information=most, for_errors=True, last=last))
+            if kept is None:
+                look = self._evaluate(point, n_particles, Wanted(information=most, for_errors=True, last=last))
+            else:
+                look = self._evaluate(point, n_particles, Wanted(keeps_information=True)).with_information_of(kept, 0.0)
             found, last, wanted = Distance.of(look), look.information, n_particles
             if found.covariance is not None and found.size <= CLOSE_ENOUGH + 10 * found.error:
                 error = last.error_of_standard_errors(found.covariance)
-                wanted = max(
-                    particles_for(self.distance_error, found.error, n_particles, particles.stop),
-                    particles_for(self.precision, error, n_particles, most),
-                )
+                for_errors = particles_for(self.precision, error, n_particles, most)
+                wanted = max(particles_for(self.distance_error, found.error, n_particles, particles.stop), for_errors)
+                kept = kept or (look if for_errors <= n_particles and not last.is_provisional else None)
             elif found.covariance is None and may_be_noise:
                 wanted = min(4 * n_particles, most, INDEFINITE_PARTICLES)
             if wanted <= n_particles and not last.is_provisional:
@@ -109,12 +115,16 @@ class Looker:
             n_particles = max(n_particles, 2 ** int(math.log2(affordable)))
         return evaluate(self.model, point, self.integrator(GHK(), n_particles, self.generator), wanted)
 
-    def with_close_loglik(self, look: Evaluation, n_particles: int) -> Evaluation:
-        """The look of `n_particles`, with a log-likelihood within half of `precision` as far as that is cheap."""
-        if self.integrator.is_exact or self.integrator.measures_noise:
-            return look
+    def loglik_particles(self, look: Evaluation, n_particles: int) -> int:
+        """For a log-likelihood within half of `precision` as far as that is cheap, given a look of `n_particles`."""
         cheap = max(LIKELIHOOD_COORDINATES / self.model.total_cells() / 2, LIKELIHOOD_PARTICLES)
         growth = (2 * look.loglik_se / self.precision) ** (1 / ERROR_RATE) if look.loglik_se > 0 else math.inf
-        n_particles = 2 ** math.ceil(math.log2(min(max(2 * n_particles, min(n_particles * growth, cheap)), 2**16)))
+        return 2 ** math.ceil(math.log2(min(max(1, n_particles * growth), cheap, MOST_LIKELIHOOD_PARTICLES)))
+
+    def with_close_loglik(self, look: Evaluation, n_particles: int) -> Evaluation:
+        """The look of `n_particles`, with a fresh and closer log-likelihood."""
+        if self.integrator.is_exact or self.integrator.measures_noise:
+            return look
+        n_particles = max(2 * n_particles, self.loglik_particles(look, n_particles))
         loglik, loglik_se = log_likelihood(self.model, look.parameters, n_particles, self.generator)
         return replace(look, loglik=loglik, loglik_se=loglik_se)

@@ -29,7 +29,7 @@ SHORT_STEP, TRUSTING_STEPS = 0.5, 3
 #: given up.
 SHORT_CREEPING_STEP, ROUGH_STEPS = 1.0, 25
 #: So many steps correct the information, if the slope along each fell by at least this share.
-MOST_SECANTS, FLATTEST = 8, 0.05
+MOST_SECANTS, FLATTEST = 16, 0.05
 #: Rival starts race until no step promises this much, or for so many steps. Each may hope for so many times what its
 #: next step promises beyond the leader's.
 RIVAL_GAIN, RIVAL_STEPS, HOPE = 0.1, 20, 10
@@ -49,6 +49,7 @@ class Search(State):
         best: the evaluation whose value is the most surely high.
         gains: of each iteration.
         secants: as in `trust_region`.
+        wants_errors: whether the next pass is to take a fresh observed information, for the standard errors.
         stop: why the fit ended: `precise`, `particles` or `stalled`.
     """
 
@@ -66,6 +67,7 @@ class Search(State):
     best: Evaluation | None = None
     gains: list[float] = field(default_factory=list)
     secants: list[Tensor] = field(default_factory=list)
+    wants_errors: bool = False
     stop: str | None = None
 
     @property
@@ -75,6 +77,7 @@ class Search(State):
     def restart(self, point: Parameters) -> None:
         self.point, self.radius, self.secants = point, FIRST_RADIUS, []
         self.here = self.step = self.stop = None
+        self.wants_errors = False
 
     def evaluate_point(self, sampler: Sampler, stays_rough: bool = False) -> Evaluation:
         """With the observed information once steps are short, or the rough one has failed."""
@@ -82,22 +85,27 @@ class Search(State):
         if self.integrator.is_smooth:
             generator = torch.Generator(generator.device).manual_seed(self.seed)
         integrator = self.integrator(sampler, self.n_particles, generator)
-        if here is not None and step is not None and self._keeps_information(here, step):
-            found = evaluate(self.working, self.point, integrator, Wanted(keeps_information=True))
-            return found.with_information_of(here, step.distance)
         if here is not None and here.information.is_overstated:
             short, has_failed = SHORT_CREEPING_STEP, self.iteration > ROUGH_STEPS
         else:
             short, has_failed = SHORT_STEP / (1 if self.iteration > TRUSTING_STEPS else 5), self.radius < FIRST_RADIUS
         is_short = step is not None and step.size < max(short, SIGNIFICANT * step.error)
-        is_due = (is_short or has_failed or (here is not None and here.observed is not None)) and not stays_rough
+        is_due = (
+            is_short or has_failed or self.wants_errors or (here is not None and here.observed is not None)
+        ) and not stays_rough
+        if here is not None and step is not None and self._keeps_information(here, step, is_due):
+            found = evaluate(self.working, self.point, integrator, Wanted(keeps_information=True))
+            return found.with_information_of(here, step.distance)
         wanted = Wanted(information=self.for_information * is_due, last=here.information if here else None)
         return evaluate(self.working, self.point, integrator, wanted)
 
-    def _keeps_information(self, here: Evaluation, step: Step) -> bool:
-        if self.is_exact or here.observed is None or not here.observed.can_be_kept:
+    def _keeps_information(self, here: Evaluation, step: Step, is_due: bool) -> bool:
+        if self.is_exact or self.wants_errors or not here.information.can_be_kept:
             return False
-        is_near = here.moved + step.distance < (here.observed.reach if step.is_whole else NEARBY)
+        if here.observed is None and (is_due or not here.information.is_overstated):
+            return False
+        reaches_far = step.is_whole or here.information.is_overstated
+        is_near = here.moved + step.distance < (here.information.reach if reaches_far else NEARBY)
         return is_near and not step.is_blurred and step.bend <= step.error
 
     def consider(self, trial: Evaluation) -> bool:

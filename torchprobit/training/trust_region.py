@@ -74,7 +74,7 @@ def propose(coordinates: Coordinates, here: Evaluation, radius: float, secants: 
         if not too_bent and kept > LEAST_KEPT and coordinates.is_safe(point, parameters):
             break
         radius, is_blurred = damping.length * SHORTENING, is_blurred or too_bent
-    se, (errors, noise_gain) = spectrum.errors(damping.value), here.step_errors(solve)
+    se, (errors, noise_gain) = _errors(spectrum, damping.value, secants), here.step_errors(solve)
     return Step(
         parameters=parameters,
         vector=vector,
@@ -99,6 +99,15 @@ def _solve(spectrum: Spectrum, damping: float, secants: Secants, slopes: Tensor)
     along = step @ slopes / (step @ fall)
     inner = _solve(spectrum, damping, earlier, slopes - fall.outer(along))
     return inner + step.outer(along - fall @ inner / (step @ fall))
+
+
+def _errors(spectrum: Spectrum, damping: float, secants: Secants) -> Tensor:
+    """The roots `[D]` of the diagonal of that inverse."""
+    variances = spectrum.errors(damping).square()
+    for count, (step, fall) in enumerate(secants):
+        solved, along = _solve(spectrum, damping, secants[:count], fall[:, None])[:, 0], step / (step @ fall)
+        variances = variances + along * (step + along * (fall @ solved) - 2 * solved)
+    return variances.sqrt()
 
 
 def measured_gain(before: Evaluation, after: Evaluation, step: Tensor, noise_gain: float) -> tuple[float, float]:

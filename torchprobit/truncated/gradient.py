@@ -3,69 +3,66 @@
 import torch
 from torch import Tensor
 
-from torchprobit.kernels.arguments import new_derivatives
 from torchprobit.model.target import Target
-from torchprobit.numerics.quadrature import finite_edges
+from torchprobit.numerics.threads import Streams
 from torchprobit.samplers.base import block_elements
 from torchprobit.samplers.ghk import fused
+from torchprobit.samplers.ghk.sampler import probability_blocks
 from torchprobit.samplers.ghk.smooth import is_univariate_normal, smooth_log_probs
 
-#: More particles than this are drawn in rounds, which bounds the memory.
-ROUND = 2**14
-#: Where the other coordinates leave one less than this share of its variance, hazards are noisier than paths.
-LEAST_VARIANCE = 0.1
+#: More particles than this are drawn in rounds, which bounds the memory; the second is for the torch code's gradient.
+ROUND, ROUND_IN_TORCH = 2**16, 2**14
 
 
 def gradients(target: Target, slope: Tensor, n_particles: int, generator: torch.Generator) -> list[Tensor]:
-    """Of the sum of the log probabilities times `slope` `[N]`, each in the shape of the target's own tensor."""
+    """Of the sum of the log probabilities times `slope` `[N]`, each in the shape of the target's own tensor.
+
+    The compiled kernel has the random numbers that gave those values.
+    """
     parts = target.mean, target.covariance, target.lower, target.upper
-    totals, size = [torch.zeros_like(part) for part in parts], min(n_particles, ROUND)
+    totals, streams = [torch.zeros_like(part) for part in parts], Streams(generator)
 
-    def add(rows: Tensor, found: list[Tensor]) -> None:
+    def add(rows: slice | Tensor, found: list[Tensor], count: int) -> None:
         for total, part in zip(totals, found, strict=True):
-            total[slice(None) if total is totals[1] and total.ndim == 2 else rows] += part * (size / n_particles)
+            total[slice(None) if total is totals[1] and total.ndim == 2 else rows] += part * (count / n_particles)
 
-    everything, p = torch.arange(len(slope), device=slope.device), target.mean.shape[1]
-    for _ in range(n_particles // size):
-        left = [everything]
-        if fused.can_fuse(target) and not is_univariate_normal(target):
-            left = []
-            for rows in everything.split(max(16, block_elements(slope.device) // p**2)):
-                found, hard = _by_hazards(target[rows], slope[rows], size, generator)
-                add(rows, found)
-                left.append(rows[hard])
-        for rows in torch.cat(left).split(max(1, block_elements(slope.device) // (size * p))):
-            if len(rows):
-                add(rows, _by_paths(target[rows], slope[rows], size, generator))
+    is_fused = fused.can_fuse(target) and not is_univariate_normal(target)
+    #: The particles that each row still lacks.
+    lacking, size = torch.full_like(slope, n_particles, dtype=torch.long), min(n_particles, ROUND)
+    for rows in probability_blocks(target) if is_fused else ():
+        own = streams[rows]
+        for _ in range(n_particles // size):
+            found, hard = _by_kernel(target[rows], slope[rows], size, own)
+            add(rows, found, size)
+            lacking[rows] -= size * ~hard
+    size = min(n_particles, ROUND_IN_TORCH)
+    for drawn in range(0, n_particles, size):
+        left = (lacking > drawn).nonzero()[:, 0]
+        for some in (
+            left.split(max(1, block_elements(slope.device) // (size * target.mean.shape[1]))) if len(left) else ()
+        ):
+            add(some, _by_autograd(target[some], slope[some], size, generator), size)
     return totals
 
 
-def _by_hazards(
+def _by_kernel(
     target: Target, slope: Tensor, n_particles: int, generator: torch.Generator
 ) -> tuple[list[Tensor], Tensor]:
-    """By the fused kernel, as a fit's scores are found. Also returns the rows `[N]` that it left at zero."""
-    (n_rows, p), covariance = target.mean.shape, target.covariance
-    precision = covariance.inverse()
-    hard = ((precision * covariance).diagonal(dim1=-2, dim2=-1).amax(-1) > 1 / LEAST_VARIANCE).expand(n_rows)
-    if hard.all():
-        return [torch.zeros_like(part) for part in (target.mean, covariance, target.lower, target.upper)], hard
-    edges, signs = finite_edges(target.lower - target.mean, target.upper - target.mean)
+    """Also returns the hard rows `[N]`, which it leaves at zero."""
+    p, covariance = target.mean.shape[1], target.covariance
     a, b = entries = torch.triu_indices(p, p, device=slope.device)
-    given = fused.single(precision.reshape(-1, p, p)), fused.single(edges.flatten(1)), fused.single(signs.flatten(1))
-    found = new_derivatives(*given, entries.T.contiguous().numpy())
-    hard = hard | torch.from_numpy(fused.run(target, n_particles, generator, derivatives=found).figures[3] > 0)
+    boxes = fused.new_boxes(target, n_particles, generator, least_variance=fused.FOR_PROBABILITIES)
+    hard = torch.from_numpy(fused.run(boxes, found := fused.new_gradient(target, entries.T)).figures[3] > 0)
     by_edge, by_entry = (
-        torch.from_numpy(part).masked_fill_(hard[:, None], 0) * slope[:, None]
+        torch.from_numpy(part).flatten(1).masked_fill_(hard[:, None], 0) * slope[:, None]
         for part in (found.by_edge, found.by_entry)
     )
-    by_lower, by_upper = ((by_edge.view_as(signs) * (signs == side)).sum(2) for side in (-1, 1))
-    upper_half = torch.zeros_like(covariance)
+    by_lower, by_upper, upper_half = by_edge[:, ::2], by_edge[:, 1::2], torch.zeros_like(covariance)
     upper_half[..., a, b] = by_entry if covariance.ndim == 3 else by_entry.sum(0)
     return [-by_lower - by_upper, (upper_half + upper_half.mT) / 2, by_lower, by_upper], hard
 
 
-def _by_paths(target: Target, slope: Tensor, n_particles: int, generator: torch.Generator) -> list[Tensor]:
-    """By differentiating the particles along their paths."""
+def _by_autograd(target: Target, slope: Tensor, n_particles: int, generator: torch.Generator) -> list[Tensor]:
     leaves = [part.detach().requires_grad_() for part in (target.mean, target.covariance, target.lower, target.upper)]
     with torch.enable_grad():
         (log_prob,) = smooth_log_probs(

@@ -24,10 +24,8 @@ from torchprobit.samplers.ghk.fused import can_fuse
 from torchprobit.samplers.ghk.sampler import estimate_log_prob, probability_blocks
 from torchprobit.samplers.ghk.smooth import is_univariate_normal, univariate_log_prob
 from torchprobit.truncated.batch import Batch
-from torchprobit.truncated.gradient import gradients
+from torchprobit.truncated.gradient import ROUND, gradients
 
-#: More particles than this are drawn in rounds, which bounds the memory.
-ROUND = 2**16
 #: An error this large means that one group of particles has all the weight, and then it bounds nothing.
 COLLAPSED = 0.999
 BOXES = "Tensor mean, Tensor covariance, Tensor lower, Tensor upper, float dof, int n_particles, Tensor seed"

@@ -15,7 +15,7 @@ from torchprobit.model import Parameters
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.model import Model
 from torchprobit.samplers.base import Diagnostics
-from torchprobit.samplers.factors import ROUNDING, factor_blocks
+from torchprobit.samplers.factors import ROUNDING, WALL, factor_blocks
 
 #: The information is whole for up to so many parameters, and unless there are so many outcomes for each factor.
 MOST_DENSE, OUTCOMES_FOR_A_FACTOR = 800, 30
@@ -27,9 +27,8 @@ FEW_PARTICLES, MORE_PARTICLES = 16, 32
 EFFORT, MOST_EFFORT = 4, 16
 #: With so many for the score the information gets more too, since its noise would overstate the score's error.
 MANY_PARTICLES = 1024
-#: An outcome with a larger rho cuts the factors off sharply, as a wall would. That makes Var[t] noisy, so a step then
-#: takes only this share of it.
-WALL, SHARE_WITH_WALLS = 10.0, 0.85
+#: An outcome that cuts the factors off sharply makes Var[t] noisy, so a step then takes only this share of it.
+SHARE_WITH_WALLS = 0.85
 
 
 class OverFactors(Integrator):
@@ -58,7 +57,7 @@ class OverFactors(Integrator):
         self.suits_errors = completeness == 1 and effort >= enough and (directions is None or last is not None)
         self.has_most_particles = effort == MOST_EFFORT
         count = effort * (MORE_PARTICLES if completeness and directions is None else FEW_PARTICLES)
-        self.request = Request(count, directions, has_walls, completeness)
+        self.request = Request(count, directions, completeness)
 
     def _directions(self, last: BlockInformation | None) -> Tensor | None:
         """`[D, r]` to multiply the missing information by, beginning from the `last` axes; None for all."""

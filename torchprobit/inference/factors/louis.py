@@ -9,7 +9,6 @@ Its large terms come from the same particles, and so cancel. The first, the comp
 for each outcome. The rest, the missing information, need only be multiplied by a few directions.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -18,23 +17,24 @@ from torch.nn.functional import pad
 
 from torchprobit.inference.factors.layout import Layout
 from torchprobit.inference.factors.transport import Transport
-from torchprobit.samplers.factors import Approximation, draw
+from torchprobit.numerics.linalg import product
+from torchprobit.samplers.factors import WALL, Approximation, draw
 
 #: Numbers of Z, or of t, that are held at a time.
 HELD = 2**21
+#: Beside a wall, T changes with f for the outcomes whose slopes are longer than this. Elsewhere that gains nothing.
+STEEP = 4.0
 
 
 class Request(NamedTuple):
     """Attributes:
     directions: `[D, r]`, or None for all.
-    is_affine: whether T changes with f. Only a wall needs that.
     of_variance: the share of Var[t] to take, which costs the most and is the noisiest. With less than all of it the
         information is overstated, and a step shorter.
     """
 
     n_particles: int
     directions: Tensor | None
-    is_affine: bool
     of_variance: float
 
 
@@ -60,6 +60,14 @@ class _Moments(NamedTuple):
     bends: Tensor
 
 
+class _Z(NamedTuple):
+    """As `Transport.by_parameters` gives and takes them."""
+
+    constants: Tensor
+    slopes: Tensor
+    steep: Tensor
+
+
 def information_sums(
     layout: Layout,
     transport: Transport,
@@ -71,7 +79,9 @@ def information_sums(
     (n, p, _, d), q, weights = transport.moves.shape, layout.n_factors, weights.to(transport.moves)
     drawn, missing = draw(normal, request.n_particles, generator), _Missing(layout, request.directions, weights)
     complete, slopes = weights.new_zeros(p, d, d), weights.new_zeros(p, layout.k + 1)
-    width = max(q * (1 + q * request.is_affine), request.n_particles // (1 if request.of_variance else 8))
+    lengths = transport.cells.slopes.norm(dim=1)
+    steep = ((lengths > STEEP) & (lengths.max() > WALL)).nonzero()[:, 0]
+    width = max(q * (1 + q * bool(len(steep))), request.n_particles // (1 if request.of_variance else 8))
     size = max(1, HELD // (width * p * d))
     for part in (slice(first, first + size) for first in range(0, n, size)):
         own, weight = transport[part], weights[part, None, None]
@@ -84,8 +94,11 @@ def information_sums(
         complete[:, -q:] -= torch.tensordot(weights[part], with_phi[..., 1:], dims=1).mT
         mean_g = (moments.g.flatten(1, 2) @ moments.shares[..., None] * weight).view_as(own.cells.edges)
         slopes += (torch.cat([own.moves[..., :-q], own.cells.edges[..., None]], dim=3) * mean_g[..., None]).sum((0, 2))
-        z = own.by_parameters(None if request.is_affine else normal.mean[part])
-        missing.add_cross(z.flatten(1, 2), _partner(own, moments, with_phi, z).mul_(weight[..., None]))
+        z = _Z(*own.by_parameters(normal.mean[part], steep), steep)
+        partner = _partner(own, moments, with_phi, z, weights[part])
+        missing.add_cross(z.constants, partner[:, 0], slice(None))
+        if len(steep):
+            missing.add_cross(z.slopes.transpose(1, 2).flatten(1, 2), partner[:, 1:].flatten(1, 2), steep)
         if request.of_variance:
             missing.add_square(
                 _deviations(own, moments, z).mul_(
@@ -114,36 +127,38 @@ def _by_outcome(left: Tensor, right: Tensor) -> Tensor:
     return left.permute(1, 3, 0, 2).flatten(2) @ right.transpose(0, 1).flatten(1, 2)
 
 
-def _partner(transport: Transport, moments: _Moments, with_phi: Tensor, z: Tensor) -> Tensor:
-    """Y - W Z / 2, `[n, Q R, p, d]`, where T uses the first R of phi."""
-    slopes, (n, q, r, p, d) = transport.cells.slopes, z.shape
-    phi, identity = pad(moments.factors, (0, 0, 1, 0), value=1)[:, :r], slopes.new_ones(q).diag()
-    weighted = phi * moments.shares[:, None]
-    y = slopes.T[:, None, :, None] * with_phi[..., :r].permute(0, 3, 1, 2)[:, None]
-    y[..., -q:].diagonal(dim1=1, dim2=4).sub_((weighted @ moments.g.sum(2).mT)[..., None])
+def _partner(transport: Transport, moments: _Moments, with_phi: Tensor, z: _Z, weights: Tensor) -> Tensor:
+    """Y - W Z / 2 times the rows' weights, `[n, R, Q, p, d]`, where T uses the first R of phi."""
+    slopes, (n, q, p, d) = transport.cells.slopes, z.constants.shape
+    r, identity = 1 + q * bool(len(z.steep)), slopes.new_ones(q).diag()
+    phi = pad(moments.factors, (0, 0, 1, 0), value=1)[:, :r]
+    weighted, weights = phi * moments.shares[:, None], weights[:, None, None, None]
+    y = (with_phi[..., :r].permute(0, 3, 1, 2).contiguous() * weights)[:, :, None] * slopes.T.contiguous()[..., None]
+    y[..., -q:].diagonal(dim1=2, dim2=4).sub_((weighted @ moments.g.sum(2).mT)[..., None] * weights)
     bends = moments.bends[..., :r, :r].sum((2, 3)).flatten(2)
     w = ((slopes[:, :, None] * slopes[:, None]).flatten(1).T @ bends).view(n, q, q, r, r)
-    w = (w + identity[:, :, None, None] * (weighted @ phi.mT)[:, None, None]).transpose(2, 3)
+    w = (w + identity[:, :, None, None] * (weighted @ phi.mT)[:, None, None]).permute(0, 3, 1, 2, 4)
     if r > 1:
-        w[:, :, 1:, :, 1:] += identity[:, None, None, :] * identity[None, :, :, None]
-    return (
-        y.reshape(n, q * r, p * d)
-        .baddbmm_(w.reshape(n, q * r, -1), z.reshape(n, q * r, -1), alpha=-0.5)
-        .view(n, -1, p, d)
-    )
+        w[:, 1:, :, :, 1:] += identity[:, None, :, None] * identity[None, :, None, :]
+    w = w.flatten(1, 2) * weights / -2
+    y.view(n, r * q, p * d).baddbmm_(w[..., 0].contiguous(), z.constants.flatten(2))
+    if r > 1:
+        y.index_add_(3, z.steep, (w[..., 1:].flatten(2) @ z.slopes.reshape(n, q * q, -1)).view(n, r, q, -1, d))
+    return y
 
 
-def _deviations(transport: Transport, moments: _Moments, z: Tensor) -> Tensor:
+def _deviations(transport: Transport, moments: _Moments, z: _Z) -> Tensor:
     """Of t from its mean, `[n, M, p, d]`."""
-    (n, q, r, p, d), g, f = z.shape, moments.g.permute(0, 3, 1, 2).contiguous(), moments.factors.mT
+    (n, q, p, d), g, f = z.constants.shape, moments.g.permute(0, 3, 1, 2).contiguous(), moments.factors.mT
     t = (g[..., 0, None] * transport.moves[:, None, :, 0]).contiguous()
     if g.shape[3] == 2:
         t.addcmul_(g[..., 1, None], transport.moves[:, None, :, 1])
     t[..., -q:].addcmul_(g.sum(3, keepdim=True), f[:, :, None], value=-1)
     psi = -f - g.sum(3) @ transport.cells.slopes
-    t = t.flatten(2).baddbmm_(
-        (psi[..., None] * pad(f, (1, 0), value=1)[:, :, None, :r]).flatten(2), z.reshape(n, q * r, -1)
-    )
+    if len(z.steep):
+        by_slopes = (psi[..., None] * f[:, :, None]).flatten(2) @ z.slopes.reshape(n, q * q, -1)
+        t.index_add_(2, z.steep, by_slopes.unflatten(2, (-1, d)))
+    t = t.flatten(2).baddbmm_(psi, z.constants.flatten(2))
     return t.sub_(moments.shares[:, None] @ t).unflatten(2, (p, d))
 
 
@@ -156,26 +171,25 @@ class _Missing:
         self.product = like.new_zeros(layout.size, layout.size if directions is None else directions.shape[1])
         self.blocks = like.new_zeros(p, d, d)
 
-    def add_cross(self, left: Tensor, right: Tensor) -> None:
-        """L'R + R'L, from two `[n, m, p, d]`."""
-        one, other = (self.layout.flat(each.flatten(0, 1)) for each in (left, right))
-        if self.directions is None:
-            self.product.addmm_(one.T, other)
-            return
-        self.product.addmm_(one.T, other @ self.directions).addmm_(other.T, one @ self.directions)
-        self.blocks.baddbmm_(left.flatten(0, 1).permute(1, 2, 0), right.flatten(0, 1).transpose(0, 1))
+    def add_cross(self, left: Tensor, right: Tensor, outcomes: slice | Tensor) -> None:
+        """L'R + R'L, from `[n, m, s, d]` for some outcomes, where L is zero for the others, and `[n, m, p, d]`."""
+        left, right, places = left.flatten(0, 1), right.flatten(0, 1), self.layout.places[outcomes].flatten()
+        one, other = left.flatten(1), self.layout.flat(right)
+        self.product.index_add_(
+            0, places, product(one.T, other if self.directions is None else other @ self.directions)
+        )
+        if self.directions is not None:
+            self.product.addmm_(other.T, one @ self.directions[places])
+            self.blocks[outcomes] += left.permute(1, 2, 0) @ right[:, outcomes].transpose(0, 1)
 
     def add_square(self, vectors: Tensor) -> None:
         flat = self.layout.flat(vectors := vectors.flatten(0, 1))
-        if self.directions is not None:
+        if self.directions is None:
+            self.product.add_(product(flat.T, flat), alpha=0.5)
+        else:
             self.product.addmm_(flat.T, flat @ self.directions)
             self.blocks.baddbmm_(vectors.permute(1, 2, 0), vectors.transpose(0, 1), alpha=0.5)
-            return
-        for first in range(0, len(self.product), width := max(64, math.ceil(len(self.product) / 4))):
-            strip, last = flat[:, first : first + width], first + width
-            self.product[first:last, first:last].addmm_(strip.T, strip, alpha=0.5)
-            self.product[first:last, last:].addmm_(strip.T, flat[:, last:])
 
     def totals(self) -> tuple[Tensor, Tensor]:
-        product = self.product + self.product.T if self.directions is None else self.product
-        return product.double(), (self.blocks + self.blocks.mT).double()
+        whole = self.product + self.product.T if self.directions is None else self.product
+        return whole.double(), (self.blocks + self.blocks.mT).double()

@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted
-from torchprobit.inference.factors.integrator import WALL
 from torchprobit.inference.factors.layout import Layout
 from torchprobit.inference.factors.louis import Request, information_sums
 from torchprobit.inference.factors.scores import row_scores
@@ -52,8 +51,7 @@ class OverPattern(Integrator):
             (layout.places,), torch.cat([by_location, by_theta], dim=1)
         )
         count = max(self.n_particles // FOR_ERRORS if wanted.for_errors else wanted.information, 2 * LANES)
-        has_walls = bool(layout.split(self.local)[2].max() > WALL)
-        self.request = Request(count // (2 * LANES) * LANES, None, has_walls, 1.0) if wanted.information else None
+        self.request = Request(count // (2 * LANES) * LANES, None, 1.0) if wanted.information else None
 
     def _slopes(self, theta: Tensor) -> Tensor:
         """c `[p, Q]`."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchprobit.inference.factors.transport import Transport
 from torchprobit.samplers.factors import Approximation, draw
@@ -26,19 +25,10 @@ class RowScores:
 
 
 def row_scores(transport: Transport, normal: Approximation, n_particles: int, generator: torch.Generator) -> RowScores:
-    cells, (n, p, n_edges, _), q = transport.cells, transport.moves.shape, normal.mean.shape[1]
+    cells, (_, p, n_edges, _), q = transport.cells, transport.moves.shape, normal.mean.shape[1]
     factors, log_weights = draw(normal, n_particles, generator, sets=2)
-    weighted, sums = pad(factors, (0, 0, 1, 0), value=1), factors.new_empty(2, n, p * n_edges, 1 + q)
-    for part in cells.parts(n_particles):
-        log_likelihood, g = cells[part].at(factors[part])
-        log_weights[part] += log_likelihood
-        weighted[part] *= (
-            log_weights[part].unflatten(1, (2, -1)).log_softmax(2).clamp_(min=-30).exp_().flatten(1)[:, None]
-        )
-        for half, (own, powers) in enumerate(zip(g.flatten(1, 2).chunk(2, 2), weighted[part].chunk(2, 2), strict=True)):
-            sums[half, part] = (powers @ own.mT).mT
-    squares = torch.stack([f @ powers.mT for f, powers in zip(factors.chunk(2, 2), weighted.chunk(2, 2), strict=True)])
-    scores = transport.mean_scores(sums.view(2, n, p, n_edges, -1), squares)
+    sums, squares = cells.means(factors, log_weights).split([p * n_edges, q], dim=2)
+    scores = transport.mean_scores(sums.unflatten(2, (p, n_edges)), squares)
     halves = log_weights.unflatten(1, (2, -1)).logsumexp(2).T.double()
     # Normalising weights leaves a bias, which the plain mean of the halves has twice over.
     lean, gaps = (halves[0] - halves[1]) / 2, (scores[0] - scores[1]) / 2

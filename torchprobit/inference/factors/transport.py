@@ -13,7 +13,6 @@ for f's covariance V. T is then affine in f. Shapes are those of `layout`, and p
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -54,14 +53,15 @@ class Transport:
         scores[..., -q:] -= sums[..., 1:].sum(-2) + self.drawn * with_u
         return scores
 
-    def by_parameters(self, at: Tensor | None) -> Tensor:
-        """T's coefficients `[n, Q, 1 + Q, p, d]` of phi; or `[n, Q, 1, p, d]`, its values `at` some f `[n, Q]`."""
+    def by_parameters(self, at: Tensor, steep: Tensor) -> tuple[Tensor, Tensor]:
+        """T's constants `[n, Q, p, d]`, and its slopes `[n, Q, Q, s, d]` by f for the `steep` outcomes `[s]`.
+
+        For the others T is held at its value `at` some f `[n, Q]`.
+        """
         slopes, q, h = self.cells.slopes, self.pulls.shape[2], self.stiffness
         level, whole = (h[..., None] * self.moves).sum(2), h.sum(2, keepdim=True)
         level[..., -q:] -= self.drawn * (h * self.cells.edges).sum(2, keepdim=True)
-        if at is not None:
-            level[..., -q:] += whole * (self.drawn * (at @ slopes.T)[..., None] - at[:, None])
-            return self.pulls.mT[:, :, None, :, None] * level[:, None, None]
-        by_factor = whole[:, None] * (slopes.T[:, :, None] * self.drawn[:, None] - slopes.new_ones(q).diag()[:, None])
-        own = torch.cat([level[:, None], pad(by_factor, (level.shape[2] - q, 0))], dim=1)
-        return self.pulls.mT[:, :, None, :, None] * own[:, None]
+        level[..., -q:] += (whole * (self.drawn * (at @ slopes.T)[..., None] - at[:, None])).index_fill_(1, steep, 0)
+        by_factor = slopes[steep].T[:, :, None] * self.drawn[:, None, steep] - slopes.new_ones(q).diag()[:, None]
+        by_factor, pulls = pad(whole[:, None, steep] * by_factor, (level.shape[2] - q, 0)), self.pulls.mT.contiguous()
+        return pulls[..., None] * level[:, None], pulls[:, :, None, steep, None] * by_factor[:, None]

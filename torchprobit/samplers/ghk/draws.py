@@ -11,6 +11,7 @@ tilt's own constant.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -25,6 +26,8 @@ from torchprobit.samplers.ghk.plan import Plan
 RESAMPLE_BELOW, RESAMPLE_EVERY = 0.25, 8
 #: This many conditional probabilities are multiplied before a log is taken; float32 holds their product.
 FACTORS = 8
+#: What the earlier draws do to so many coordinates is found in one matrix product.
+PANEL = 32
 
 
 def draw_half_lines(plan: Plan, draws: Tensor, radii: Radii, with_last: bool) -> tuple[Tensor, Tensor]:
@@ -40,10 +43,9 @@ def draw_half_lines(plan: Plan, draws: Tensor, radii: Radii, with_last: bool) ->
     mass = intercepts[:, 0].clamp(max=9).erfc().expand(-1, n_particles).clone()
     least_mass, product, log_weights = mass.clone(), mass.clone(), torch.full_like(mass, -p * math.log(2))
     minus_one = mass.new_full((), -1.0)
-    for k, coordinate in enumerate(draws.unbind(1)):
+    for k, (coordinate, shift) in enumerate(zip(draws.unbind(1), _shifts(plan, draws, intercepts, PANEL), strict=True)):
         if k:
-            torch.bmm(plan.slopes[:, k, None, :k], draws[:, :k], out=mass[:, None])
-            mass.add_(intercepts[:, k]).clamp_(max=9).erfc_()
+            mass = shift.clamp_(max=9).erfc_()
             torch.minimum(least_mass, mass, out=least_mass)
             if k % FACTORS:
                 product.mul_(mass)
@@ -60,16 +62,26 @@ def draw_half_lines(plan: Plan, draws: Tensor, radii: Radii, with_last: bool) ->
 
 def draw_any_box(plan: Plan, draws: Tensor, radii: Radii, resampler: torch.Generator | None = None) -> Tensor:
     """Tail-safe, and several times slower than `draw_half_lines`. It resamples if given a generator for that."""
-    offsets, log_weights = _offsets(plan), torch.zeros_like(draws[:, 0])
+    log_weights = torch.zeros_like(draws[:, 0])
+    shifts = _shifts(plan, draws, _offsets(plan), PANEL if resampler is None else RESAMPLE_EVERY)
     for k, coordinate in enumerate(draws.unbind(1)):
         if resampler is not None and k and k % RESAMPLE_EVERY == 0:
             _resample(plan, draws[:, :k], log_weights, resampler)
-        shift = torch.baddbmm(offsets[:, k, None], plan.slopes[:, k, None, :k], draws[:, :k])[:, 0]
+        shift = next(shifts)
         lower, upper, width = (radii.times(part[:, k, None]) for part in (plan.lower, plan.upper, plan.width))
         draw, log_mass = truncated_normal(lower - shift, upper - shift, coordinate, width)
         coordinate.copy_(draw)
         log_weights.add_(log_mass).addcmul_(plan.tilt[:, k, None], draw, value=-1)
     return radii.weighing(log_weights)
+
+
+def _shifts(plan: Plan, draws: Tensor, offsets: Tensor, panel: int) -> Iterator[Tensor]:
+    """`[N, M]` for each coordinate in turn: its offset, plus its slopes times the draws that have been made by then."""
+    for first in range(0, p := draws.shape[1], panel):
+        own = offsets[:, first : first + panel]
+        own = torch.baddbmm(own, plan.slopes[:, first : first + panel, :first], draws[:, :first]) if first else own
+        for k in range(first, min(first + panel, p)):
+            yield torch.baddbmm(own[:, k - first, None], plan.slopes[:, k, None, first:k], draws[:, first:k])[:, 0]
 
 
 def _resample(plan: Plan, drawn: Tensor, log_weights: Tensor, generator: torch.Generator) -> None:

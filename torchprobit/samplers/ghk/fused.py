@@ -7,19 +7,14 @@ import torch
 from torch import Tensor
 
 from torchprobit import kernels
-from torchprobit.kernels.arguments import Boxes, Derivatives, Estimates, new_derivatives
+from torchprobit.kernels.arguments import Boxes, Estimates, Gradient
 from torchprobit.model.observations import Observations
 from torchprobit.model.target import Target
 from torchprobit.samplers.ghk.points import MANTISSA_BITS, sobol_bits
 
 #: The least share of its variance that a coordinate may keep. A lone probability is held to more digits than a score.
 FOR_PROBABILITIES, FOR_PARTICLES = 1e-3, 2e-5
-NO_DERIVATIVES = new_derivatives(
-    np.zeros((0, 0, 0), np.float32),
-    np.zeros((0, 0), np.float32),
-    np.zeros((0, 0), np.float32),
-    np.zeros((0, 2), np.int64),
-)
+NO_GRADIENT = Gradient(np.zeros((0, 2), np.int64), np.zeros((0, 0, 2)), np.zeros((0, 0)))
 
 
 def can_fuse(boxes: Target | Observations) -> bool:
@@ -37,23 +32,27 @@ def single(values: Tensor) -> np.ndarray:
     return values.detach().float().contiguous().numpy()
 
 
-def run(
+def new_gradient(target: Target, entries: Tensor) -> Gradient:
+    """For the kernel to fill in."""
+    n_rows, p = target.mean.shape
+    return Gradient(entries.contiguous().numpy(), np.empty((n_rows, p, 2)), np.empty((n_rows, len(entries))))
+
+
+def new_boxes(
     target: Target,
     n_particles: int,
     generator: torch.Generator,
     *,
     tilt: bool = True,
     least_variance: float = FOR_PARTICLES,
-    with_particles: bool = False,
-    derivatives: Derivatives = NO_DERIVATIVES,
-) -> Estimates:
+) -> Boxes:
     """Each row has scrambles of its own, so its draws do not depend on which rows it is drawn with."""
     (n_rows, p), extra = target.mean.shape, target.family.n_radii
     scrambles = torch.randint(
         2**MANTISSA_BITS, (n_rows, p + extra), generator=generator, dtype=torch.int32, device="cpu"
     )
     lower, upper = single(target.lower - target.mean), single(target.upper - target.mean)
-    boxes = Boxes(
+    return Boxes(
         single(target.covariance).reshape(-1, p, p),
         lower,
         upper,
@@ -65,11 +64,15 @@ def run(
         bool((np.isfinite(lower) & np.isfinite(upper)).any()),
         least_variance,
     )
-    kept = n_rows * with_particles
-    shapes = (kept, p, n_particles), (kept, n_particles), (kept * extra, n_particles)
+
+
+def run(boxes: Boxes, gradient: Gradient = NO_GRADIENT, n_kept: int = 0) -> Estimates:
+    """With each row's first `n_kept` particles."""
+    n_rows, p = boxes.lower.shape
+    shapes = (n_rows, p, n_kept), (n_rows, n_kept), (n_rows * bool(len(boxes.radial)), n_kept)
     out = Estimates(np.empty((4, n_rows)), *(np.empty(shape, np.float32) for shape in shapes))
-    if not kernels.ran("ghk", "integrate", boxes, out, derivatives):
-        for part in *out, derivatives.by_edge, derivatives.by_entry:
+    if not kernels.ran("ghk", "integrate", boxes, out, gradient):
+        for part in *out, gradient.by_edge, gradient.by_entry:
             part.fill(0)
         out.figures[3] = 1  # Every row is hard.
     return out

@@ -8,11 +8,17 @@ import torch
 from torch import Tensor
 
 from torchprobit.model.latent import Latent
+from torchprobit.model.space import as_correlations
 from torchprobit.model.target import Target
+from torchprobit.numerics import compiled
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import half_line_moments, mean_and_variance
 
-MAX_TILT_STEPS = 400
+MAX_TILT_STEPS, TOLERANCE = 400, 0.25
+#: With more coordinates, factoring a matrix costs as much as hundreds of products with it.
+MANY_COORDINATES = 300
+#: Conjugate gradients leave no more than this share of the residual's square.
+RESIDUAL = 1e-6
 #: For ordering and tilting, a narrower interval acts as one of this width, whose moments can be computed.
 NARROWEST = 1e-4
 
@@ -58,14 +64,11 @@ class Plan:
         return self.tilt.double().square().sum(1) / -2
 
 
-def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
+def make_plan(target: Target, tilt: bool, tolerance: float = TOLERANCE) -> Plan:
     """In float64. `tolerance` is the step at which the search for the tilt ends."""
     target = target.to(torch.float64)
     cholesky(target.covariance)
-    lower, upper = target.lower - target.mean, target.upper - target.mean
-    sign = 1 - 2 * (lower > -upper).double()
-    lower, upper = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
-    width, two_sided = target.upper - target.lower, bool(lower.isfinite().any())
+    sign, lower, upper, width, two_sided = _mirrored(target)
 
     def root_at(radius: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         return _ordered_root(target.covariance, sign, upper * radius, width * radius, two_sided)
@@ -84,9 +87,41 @@ def make_plan(target: Target, tilt: bool, tolerance: float = 0.25) -> Plan:
     return Plan(*parts, target.family, two_sided)
 
 
+def plan_of_probabilities(target: Target, least_variance: float) -> Plan | None:
+    """For a normal with very many coordinates, by a compiled kernel. Its slopes are in float32, and it has no loadings.
+
+    None if a coordinate keeps less than that share of its variance, given the earlier ones.
+    """
+    (n_rows, p), (sign, lower, upper, width, two_sided) = target.mean.shape, _mirrored(target)
+    deviations = target.deviations.expand(n_rows, p)
+    correlations = as_correlations(target.covariance).float().view(-1, p, p)
+    order, root = torch.empty_like(sign, dtype=torch.long), correlations.new_zeros(n_rows, p, -(-p // 32) * 32)
+    given, expected = (sign, upper / deviations, width.clamp(min=NARROWEST) / deviations), root.new_empty(n_rows, p)
+    if not compiled.ran(
+        "order", correlations, *(part.float() for part in given), order, root, expected, module="ordering"
+    ):
+        return None
+    scale = (root := root[..., :p]).diagonal(dim1=1, dim2=2).clone()
+    if not scale.square().min() >= least_variance:
+        return None
+    lower, upper, width = ((part / deviations).gather(1, order) / scale for part in (lower, upper, width))
+    pull = _saddle_point(root.div_(scale[..., None]), upper, width if two_sided else None, expected.double(), TOLERANCE)
+    root.diagonal(dim1=1, dim2=2).zero_()
+    parts = root[:, :0], root, lower, upper, width, _times(root.mT, pull), pull, order, sign < 0, sign[:, 0].abs()
+    return Plan(*parts, target.family, two_sided)
+
+
+def _mirrored(target: Target) -> tuple[Tensor, Tensor, Tensor, Tensor, bool]:
+    """The signs, the centred lower and upper edges and the widths, each `[N, p]`; and whether any has two ends."""
+    lower, upper = target.lower - target.mean, target.upper - target.mean
+    sign = 1 - 2 * (lower > -upper).double()
+    lower, upper = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
+    return sign, lower, upper, target.upper - target.lower, bool(lower.isfinite().any())
+
+
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """`[N, m, n]` times `[N, n]`. With the vectors on the left, PyTorch has a quicker kernel."""
-    return (vectors[:, None] @ matrices.mT)[:, 0]
+    return (vectors[:, None].to(matrices) @ matrices.mT)[:, 0].to(vectors)
 
 
 def _moments(upper: Tensor, width: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -136,14 +171,12 @@ def _saddle_point(unit_root: Tensor, upper: Tensor, width: Tensor | None, expect
     With g the mean of each tilted coordinate less its tilt, and L the unit root, the tilt is (L' - I) g and the
     intervals are shifted by (L L' - I) g. That leaves p equations for g, solved by Newton's method.
     """
-    identity = torch.eye(upper.shape[1], dtype=upper.dtype, device=upper.device)
-    coupling = (unit_root @ unit_root.mT).sub_(identity)
     found, rows = expected.clone(), torch.arange(len(upper), device=upper.device)
     g, step, miss = expected, torch.zeros_like(expected), torch.full_like(expected[:, :1], torch.inf)
     for _ in range(MAX_TILT_STEPS):
         trial = g + step
-        mean, variance = _moments(upper[rows] - _times(coupling, trial), None if width is None else width[rows])
-        onward = torch.linalg.solve_ex(torch.addcmul(identity, 1 - variance[..., None], coupling), mean - trial)[0]
+        mean, variance = _moments(upper[rows] - _coupled(unit_root, trial), None if width is None else width[rows])
+        onward = _newton_step(unit_root, 1 - variance, mean - trial)
         # Near a singular covariance a whole step may overshoot without end, so one that misses by more is halved.
         trial_miss = (mean - trial).square().sum(1, keepdim=True)
         better = trial_miss < miss
@@ -155,5 +188,28 @@ def _saddle_point(unit_root: Tensor, upper: Tensor, width: Tensor | None, expect
         if not len(going):
             break
         if len(going) < len(rows):
-            rows, coupling, g, step, miss = (part[going] for part in (rows, coupling, g, step, miss))
+            rows, unit_root, g, step, miss = (part[going] for part in (rows, unit_root, g, step, miss))
     return found
+
+
+def _coupled(unit_root: Tensor, g: Tensor) -> Tensor:
+    """(L L' - I) g."""
+    return _times(unit_root, _times(unit_root.mT, g)) - g
+
+
+def _newton_step(unit_root: Tensor, lost: Tensor, miss: Tensor) -> Tensor:
+    """Solves (I + lost (L L' - I)) step = miss. Over the lost variances, that is symmetric and positive definite."""
+    p, weights = miss.shape[1], 1 / lost.clamp(min=1e-12)
+    step, residual = torch.zeros_like(miss), miss * weights
+    direction, size = miss, (residual * miss).sum(1, keepdim=True)
+    for _ in range(p // 16 if p > MANY_COORDINATES else 0):  # Conjugate gradients, for as long as they are the cheaper.
+        pushed = _coupled(unit_root, direction) + direction * weights
+        length = (size / (direction * pushed).sum(1, keepdim=True)).nan_to_num()
+        step, residual = step + length * direction, residual - length * pushed
+        if ((scaled := residual / weights).square().sum(1) <= RESIDUAL * miss.square().sum(1)).all():
+            return step
+        earlier, size = size, (residual * scaled).sum(1, keepdim=True)
+        direction = scaled + (size / earlier).nan_to_num() * direction
+    matrix = (root := unit_root.double()) @ root.mT * lost[..., None]
+    matrix.diagonal(dim1=1, dim2=2).add_(1 - lost)
+    return torch.linalg.solve_ex(matrix, miss)[0]

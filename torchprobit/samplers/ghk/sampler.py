@@ -17,7 +17,7 @@ from torchprobit.numerics.normal import cdf
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements, row_blocks
 from torchprobit.samplers.ghk import fused
 from torchprobit.samplers.ghk.draws import draw_any_box, draw_half_lines
-from torchprobit.samplers.ghk.plan import Plan, make_plan
+from torchprobit.samplers.ghk.plan import MANY_COORDINATES, Plan, make_plan, plan_of_probabilities
 from torchprobit.samplers.ghk.points import plan_points
 
 #: Below this conditional probability, `erfinv` near -1 has too few digits in float32.
@@ -28,6 +28,8 @@ ROUGH_SHARE = 1e-3
 MOST_CACHED_COORDINATES = 8
 #: Log weights larger than this lose too many digits in float32.
 LARGEST_SINGLE_LOG = 500
+#: The error that is stated for a probability is about so many times its standard error.
+OVERSTATED = 2
 
 
 class GHK(Sampler):
@@ -54,7 +56,7 @@ class GHK(Sampler):
         if not (self.is_fused(target) and target.mean.dtype == PARTICLE_DTYPE):
             return self.in_torch(target, n_particles, generator)
         cholesky(target.covariance)
-        found = fused.run(target, n_particles, generator, tilt=self.tilt, with_particles=True)
+        found = fused.run(fused.new_boxes(target, n_particles, generator, tilt=self.tilt), n_kept=n_particles)
         (log_prob, _, _, hard), points, log_weights, radii = map(torch.from_numpy, found)
         particles = Particles(
             points.add_(target.mean[..., None]).mT, log_weights.log_softmax(1).clamp_(min=-80), log_prob
@@ -118,17 +120,19 @@ def estimate_log_prob(target: Target, n_particles: int, generator: torch.Generat
     The error treats the groups as independent. They fill each other's gaps, so it overstates the standard error.
     """
     if not fused.can_fuse(target):
-        return _estimate_in_torch(target, n_particles, generator)
-    found = fused.run(target, n_particles, generator, least_variance=fused.FOR_PROBABILITIES)
+        return _estimate_in_torch(make_plan(target, tilt=True), n_particles, generator)
+    if target.mean.shape[1] > MANY_COORDINATES and target.is_normal:
+        plan = plan_of_probabilities(target, fused.FOR_PROBABILITIES) or make_plan(target, tilt=True)
+        return _estimate_in_torch(plan, n_particles, generator)
+    found = fused.run(fused.new_boxes(target, n_particles, generator, least_variance=fused.FOR_PROBABILITIES))
     log_prob, error, _, hard = torch.from_numpy(found.figures)
     if (hard := hard > 0).any():
-        log_prob[hard], error[hard] = _estimate_in_torch(target[hard], n_particles, generator)
+        log_prob[hard], error[hard] = _estimate_in_torch(make_plan(target[hard], tilt=True), n_particles, generator)
     return log_prob, error
 
 
-def _estimate_in_torch(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    plan = make_plan(target, tilt=True)
-    log_prob, error = plan.tilt.new_empty(2, len(target))
+def _estimate_in_torch(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    log_prob, error = plan.tilt.new_empty(2, len(plan.tilt))
     far = -plan.log_constant() > LARGEST_SINGLE_LOG
     for rows, dtype in (~far, PARTICLE_DTYPE), (far, torch.float64):
         log_prob[rows], error[rows] = _estimate((plan if rows.all() else plan[rows]).to(dtype), n_particles, generator)
