@@ -1,10 +1,9 @@
 """Time and check covariance=factor, on one thread.
 
-Usage: benchmark_factors.py size N P K Q | peer [N P K Q] | table FILE COVARIATES Q [PRIOR] | coverage [DATA_SETS]
+Usage: benchmark_factors.py size N P K Q | peer [N P K Q] | coverage [DATA_SETS]
        | maxima [DATA_SETS] | named FILE FORMULA FACTORS
 
-For `table`, the first COVARIATES columns of the file are covariates and the rest are outcomes. For `named`, the items
-are ordinal.
+For `named`, the items are ordinal.
 """
 
 import warnings
@@ -42,14 +41,6 @@ def _errors(found: np.ndarray, sigma: np.ndarray, beta: np.ndarray, loadings: np
     return "root mean square error {:.3f} for slopes and {:.3f} for correlations".format(
         *(np.mean(g**2) ** 0.5 for g in gaps)
     )
-
-
-def table(path: str, covariates: str, q: str, prior: str | None = None) -> None:
-    frame, k = read_table(path), int(covariates)
-    sides = (" + ".join(f"`{name}`" for name in names) or "1" for names in (frame.columns[k:], frame.columns[:k]))
-    model = {"formula": " ~ ".join(sides), "frame": frame, "covariance": "factor", "factors": int(q), "prior": prior}
-    seconds, result = timed_fit(model)
-    print(f"{described(seconds, result)}; log-likelihood {result.llf:.2f} ({result.llf_mc_se:.2f})")
 
 
 def named(path: str, formula: str, factors: str) -> None:
@@ -91,4 +82,4 @@ def maxima(data_sets: str = "20") -> None:
 
 
 if __name__ == "__main__":
-    run_mode(__doc__, size, peer, table, named, coverage, maxima)
+    run_mode(__doc__, size, peer, named, coverage, maxima)

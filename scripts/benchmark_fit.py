@@ -1,6 +1,7 @@
 """Time the default fit, on one thread unless the mode says otherwise.
 
 Usage: benchmark_fit.py peers [wide | long | FILE FORMULA [ID OCCASION]] | size N P K | shape items | shape choices
+       | levels N K | table FILE FORMULA [PRIOR [FACTORS [SEEDS]]]
        | groups N P | series N P | iteration N P K | threads | startup | coverage [DATA_SETS]
        | sparse N P PREVALENCE [DATA_SETS] | particle | processes [N]
 """
@@ -66,6 +67,29 @@ def size(n: str, p: str, k: str) -> None:
 
 def shape(name: str) -> None:
     print(f"{name}: {described(*timed_fit({'items': tables.items, 'choices': tables.choices}[name]()))}")
+
+
+def levels(n: str, k: str) -> None:
+    print(f"{n} rows with {k} levels: {described(*timed_fit(tables.levels(int(n), int(k))))}")
+
+
+def table(path: str, formula: str, prior: str = "", factors: str = "", seeds: str = "3") -> None:
+    """The median time, and whether the estimates vary between seeds by no more than the fits say."""
+    model = {"formula": formula, "frame": read_table(path), "prior": prior or None}
+    model |= {"covariance": "factor", "factors": int(factors)} if factors else {}
+    seconds, fits = zip(*(timed_fit(model, seed=seed) for seed in range(int(seeds))), strict=True)
+    # Loadings depend on their rotation, so the correlations stand in for them.
+    k, pairs = len(fits[0].terms), np.triu_indices(len(fits[0].sigma), 1)
+    estimates = np.array([[*fit.params[:k], *fit.sigma.to_numpy()[pairs]] for fit in fits])
+    errors = np.array([[*fit.bse[:k], *fit.sigma_se.to_numpy()[pairs]] for fit in fits])
+    spreads, of_errors = (part.std(0, ddof=1) / errors.mean(0) for part in (estimates, errors))
+    print(f"{np.median(seconds):.3g} s {np.round(seconds, 2)}; {sum(fit.converged for fit in fits)} converged")
+    print(f"mc_error {np.median([fit.mc_error for fit in fits]):.4f}, largest spread {np.nanmax(spreads):.4f} SE")
+    print(
+        f"standard errors vary by {np.nanmedian(of_errors):.2%} in the median, and {np.nanmax(of_errors):.2%} at most"
+    )
+    stated, spread = np.median([fit.llf_mc_se for fit in fits]), np.std([fit.llf for fit in fits], ddof=1)
+    print(f"log-likelihood {np.mean([fit.llf for fit in fits]):.3f}, stated error {stated:.3f}, spread {spread:.3f}")
 
 
 def groups(n: str, p: str) -> None:
@@ -193,6 +217,8 @@ if __name__ == "__main__":
         peers,
         size,
         shape,
+        levels,
+        table,
         groups,
         series,
         iteration,

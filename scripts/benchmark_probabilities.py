@@ -39,7 +39,7 @@ def timed(compute: Callable[[], Tensor | np.ndarray]) -> Timed:
 
 def scipy(covariance: Tensor, lower: Tensor, upper: Tensor) -> Timed:
     """It takes one row at a time, so a part of the batch gives its speed."""
-    n_rows, law = min(BATCH, 2000 // len(covariance)), multivariate_normal(cov=covariance, seed=0)
+    n_rows, law = 2000 // len(covariance), multivariate_normal(cov=covariance, seed=0)
     return timed(lambda: law.logcdf(upper[:n_rows].numpy(), lower_limit=lower[:n_rows].numpy()))
 
 
@@ -48,22 +48,23 @@ def botorch(covariance: Tensor, lower: Tensor, upper: Tensor) -> Timed | None:
         return None
     from botorch.utils.probability import MVNXPB
 
-    return timed(lambda: MVNXPB(covariance.expand(BATCH, -1, -1), torch.stack([lower, upper], dim=2)).solve())
+    return timed(lambda: MVNXPB(covariance.expand(len(lower), -1, -1), torch.stack([lower, upper], dim=2)).solve())
 
 
 def in_r_by_row(package: str, points: int, covariance: Tensor, lower: Tensor, upper: Tensor) -> Timed | None:
     found = in_r(f"{package}_box_peer.R", [torch.cat([lower, upper], dim=1), covariance], points)
-    return found and (found[0] / BATCH, found[1])
+    return found and (found[0] / len(lower), found[1])
 
 
 def boxes(*dimensions: str) -> None:
     for p in map(int, dimensions or (4, 8, 32, 100)):
-        mean, loadings, covariance, lower, upper = one_factor_orthants(BATCH, p)
+        mean, loadings, covariance, lower, upper = one_factor_orthants(min(BATCH, 16 * 10**6 // p**2), p)
         parts = zip(mean.split(50), lower.split(50), upper.split(50), strict=True)
         exact = torch.cat([one_factor_log_prob(own, loadings, *edges) for own, *edges in parts]).numpy()
         box = covariance, lower - mean, upper - mean
         peers = {f"{name}, {points} points": in_r_by_row(name, points, *box) for name, points in R_PEERS}
-        peers = {name: run for name, run in (peers | {"scipy": scipy(*box), "botorch": botorch(*box)}).items() if run}
+        peers |= {"scipy": scipy(*box), "botorch": botorch(*box)} if p <= 100 else {}  # Beyond, they take hours.
+        peers = {name: run for name, run in peers.items() if run}
         ours = {}
         for n_particles in (2**power for power in range(4, 17)):
             ours[n_particles] = timed(partial(torchprobit.box_log_prob, mean * 0, *box, n_particles=n_particles))

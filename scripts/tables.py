@@ -48,6 +48,14 @@ def long() -> dict[str, Any]:
     return {"formula": "y ~ x1 + x2 + x3 + x4 + x5 + x6", "frame": simulated(seed=1), "id": "id", "occasion": "t"}
 
 
+def levels(n: int, k: int) -> dict[str, Any]:
+    """Two outcomes, with a slope and a factor of k levels."""
+    rng = np.random.default_rng(0)
+    level, x, effects = rng.integers(k, size=n), rng.normal(size=n), 0.3 * rng.normal(size=(k, 2))
+    latent = effects[level] + 0.5 * x[:, None] + 0.4**0.5 * rng.normal(size=(n, 1)) + 0.6**0.5 * rng.normal(size=(n, 2))
+    return {"formula": "y* ~ x + C(level)", "frame": pd.DataFrame(latent > 0).add_prefix("y").assign(x=x, level=level)}
+
+
 def sparse(n: int, p: int, prevalence: float, seed: int) -> dict[str, Any]:
     """Each outcome has a slope of 0.5 on x, and each pair a correlation of 0.5."""
     rng = np.random.default_rng(seed)

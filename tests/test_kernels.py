@@ -18,6 +18,7 @@ from scipy import special, stats
 import torchprobit
 from torchprobit import kernels
 from torchprobit.data import simulated
+from torchprobit.inference import fused_information
 from torchprobit.inference.e_step import Wanted
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.inference.integrators import MonteCarlo
@@ -168,8 +169,12 @@ def test_each_version_of_numba_has_its_own_cache(tmp_path, monkeypatch):
     assert compiling._cache_folder.__wrapped__() != present
 
 
+OF_GHK, OF_FACTORS = ["integrate", "hessian", "curvature", "add"], ["cells", "means", "draw"]
+
+
 @pytest.mark.parametrize(
-    "failing", ["integrate", "cells", "moments", "reweigh", "resample", "log_kernels", "random_walk", "gibbs_sweep"]
+    "failing",
+    [*OF_GHK, *OF_FACTORS, "moments", "reweigh", "resample", "log_kernels", "random_walk", "gibbs_sweep"],
 )
 def test_where_a_kernel_cannot_be_compiled_torch_takes_over_and_says_so(failing, monkeypatch, capsys):
     def fail(*arguments):
@@ -182,9 +187,10 @@ def test_where_a_kernel_cannot_be_compiled_torch_takes_over_and_says_so(failing,
     exact, em = fit(), MonteCarloEM(particles=128, reduction_iterations=10)
     monkeypatch.setattr(kernels, "kernel", lambda module, name: fail if name == failing else load(module, name))
     monkeypatch.setattr(kernels, "_failures", [])
+    monkeypatch.setattr(fused_information, "MOST_COORDINATES", 3 * (failing == "hessian"))
     users = {
-        "integrate": {"method": Accelerated(quadrature=False)},
-        "cells": items.options,  # One factor leaves the three correlations free.
+        **{name: {"method": Accelerated(quadrature=False)} for name in OF_GHK},
+        **dict.fromkeys(OF_FACTORS, items.options),  # One factor leaves the three correlations free.
         "gibbs_sweep": {"method": em, "sampler": "gibbs"},
     }
     found, said = fit(**users.get(failing, {"method": em})), capsys.readouterr().err

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import torch
 from exact import gradient, hessian
+from factor_models import Items
 from models import Survey, Trips
 
 from torchprobit.assembly import assemble
 from torchprobit.data.problem import build_problem
+from torchprobit.inference import fused_information
 from torchprobit.inference.e_step import Wanted
 from torchprobit.inference.evaluation import evaluate
 from torchprobit.inference.integrators import MonteCarlo, Quadrature
@@ -62,6 +64,46 @@ def test_score_and_information_agree_with_numerical_derivatives(case, sampler, b
     runs = [evaluate(model, point, MonteCarlo(sampler, 1024, generator), Wanted(information=1024)) for _ in range(20)]
     assert_mean([run.score for run in runs], score, slack=1e-3)
     assert_mean([run.observed.matrix for run in runs], information, slack=1e-2)
+
+
+@pytest.mark.parametrize("noise_rows", [4096, 16], ids=["halves", "some rows"])
+def test_louis_terms_from_four_particles_have_no_bias(case, noise_rows, generator, monkeypatch):
+    model, point, _, _, information = case
+    monkeypatch.setattr(fused_information, "MOST_COORDINATES", 0)
+    monkeypatch.setattr(fused_information, "NOISE_ROWS", noise_rows)
+    runs = [evaluate(model, point, MonteCarlo(GHK(), 256, generator), Wanted(information=4)) for _ in range(100)]
+    assert_mean([run.observed.matrix for run in runs], information, slack=1e-2)
+
+
+@pytest.fixture(scope="module")
+def many_outcomes():
+    """Enough that the pairs of coordinates fill many of the kernels' tiles, with intervals and missing cells."""
+    items = Items(n=150, p=18, categories=3, missing=0.1)
+    problem = build_problem(items.formula, items.frame, response="ordinal")
+    correlations = (items.loadings @ items.loadings.T)[np.triu_indices(18, 1)]
+    return at(np.concatenate([np.full(18, 0.2), np.tile([-0.4, 0.6], 18), correlations]), problem, Correlation())
+
+
+def test_both_means_to_the_information_agree_on_many_outcomes(many_outcomes, generator, monkeypatch):
+    found = []
+    for most in 18, 0:
+        monkeypatch.setattr(fused_information, "MOST_COORDINATES", most)
+        runs = [evaluate(*many_outcomes, MonteCarlo(GHK(), 128, generator), Wanted(information=128)) for _ in range(12)]
+        found.append(torch.stack([run.observed.matrix for run in runs]))
+    scores = (found[0].mean(0) - found[1].mean(0)) / ((found[0].var(0) + found[1].var(0)) / 12).sqrt()
+    # With 11 to 22 degrees of freedom, their root mean square is at most 1.11 if the two agree.
+    assert scores.square().mean().sqrt() < 1.2
+    assert found[0].var(0).mean() < found[1].var(0).mean()
+
+
+@pytest.mark.parametrize("most", [48, 0], ids=["through the draws", "louis"])
+def test_the_informations_noise_is_measured_from_some_rows(model, most, generator, monkeypatch):
+    monkeypatch.setattr(fused_information, "MOST_COORDINATES", most)
+    monkeypatch.setattr(fused_information, "NOISE_ROWS", 64)
+    runs = [evaluate(*model, MonteCarlo(GHK(), 256, generator), Wanted(information=32)).observed for _ in range(100)]
+    spread, stated = torch.stack([run.matrix for run in runs]).var(0), torch.stack([run.noise for run in runs]).square()
+    # Half the particles have more than twice the variance of all, so it may overstate by up to the root of 2.
+    assert 0.75 < (stated.mean(0) / spread).median().sqrt() < 1.25 * 2**0.5
 
 
 @pytest.mark.parametrize("case", ["variances", "ordinal", "choice"], indirect=True)

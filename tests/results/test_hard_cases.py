@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import statsmodels.api as sm
 from exact import gradient, hard_orthant_log_probs, hessian, symmetric
 from models import Survey, Trips
@@ -97,6 +98,34 @@ def test_complete_separation_leaves_the_other_outcome_its_own_probit(sites):
     assert result.llf == pytest.approx(alone.llf, abs=1e-6)
     assert result.bse[2:4].to_numpy() == pytest.approx(alone.bse.to_numpy(), rel=1e-4)
     assert result.predict()["a"].to_numpy() == pytest.approx(1.0 * (sites.x > 0.3), abs=1e-8)
+
+
+@pytest.mark.parametrize("n_constant", [0, 5])
+def test_among_many_levels_only_the_separated_rows_meet_a_linear_program(n_constant, monkeypatch):
+    rng, n, sizes, solve = np.random.default_rng(0), 4200, [], scipy.optimize.linprog
+    level, x = np.arange(n) % 70, rng.normal(size=n)
+    table = pd.DataFrame(x[:, None] / 2 + rng.normal(size=(n, 2)) > 0, columns=["a", "b"]).assign(x=x, level=level)
+    table.loc[level >= 70 - n_constant, "a"] = True
+    monkeypatch.setattr(
+        scipy.optimize, "linprog", lambda gain, **given: sizes.append(len(gain)) or solve(gain, **given)
+    )
+    result = fit("a + b ~ x + C(level)", table, covariance="independent")
+    assert result.diverging == [f"a: C(level)[T.{70 - k}]" for k in range(n_constant, 0, -1)]
+    assert max(sizes, default=1) == n_constant + 1
+    for outcome, rows in ("a", table[level < 70 - n_constant]), ("b", table):
+        alone = sm.Probit.from_formula(f"I(1 * {outcome}) ~ x + C(level)", rows).fit(disp=0)
+        found = result.params[f"{outcome}: x"], result.bse[f"{outcome}: x"]
+        assert found == pytest.approx((alone.params["x"], alone.bse["x"]), rel=1e-5)
+
+
+def test_many_covariates_give_the_information_that_few_do(sites, monkeypatch):
+    for formula in "a + b ~ x + habitat", "a ~ x; b ~ x + habitat":
+        usual = fit(formula, sites)
+        with monkeypatch.context() as patch:
+            patch.setattr("torchprobit.model.design.MANY_COVARIATES", 1)
+            assert fit(formula, sites).cov_params().to_numpy() == pytest.approx(
+                usual.cov_params().to_numpy(), abs=1e-10
+            )
 
 
 def test_separation_in_an_ordinal_outcome():

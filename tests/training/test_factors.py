@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from exact import one_factor_orthants
 from factor_models import Items
+from scipy import special
 from scipy.optimize import minimize
 from torch.autograd.functional import jacobian, jvp
 
 import torchprobit
 from torchprobit import ProbitError, ProbitWarning
-from torchprobit.inference.factors import integrator
+from torchprobit.inference.factors import integrator, louis
+from torchprobit.model import Target
+from torchprobit.samplers import factors
 from torchprobit.training import Accelerated, Callback, MonteCarloEM
 
 CASES = {
@@ -66,6 +70,32 @@ def test_the_estimates_errors_and_likelihood_are_exact(name):
     assert abs(fit.llf - items.log_probs(point_of(fit)).sum()) < 4 * fit.llf_mc_se + 1e-3
     assert fit.aic == pytest.approx(2 * (len(fit.params) - items.q * (items.q - 1) / 2) - 2 * fit.llf)
     assert fit.mc_error <= 0.01
+
+
+@pytest.mark.parametrize("name", ["two", "ordinal", "shared"])
+def test_outcomes_that_are_drawn_as_walls_give_the_same_answers(name, backend, monkeypatch):
+    items, _ = case(name)
+    lengths = np.sort((1 / (1 - (items.loadings**2).sum(1)) - 1) ** 0.5)
+    for module in factors, louis:
+        monkeypatch.setattr(module, "WALL", lengths[-2])
+    monkeypatch.setattr(louis, "STEEP", lengths[-3])
+    fit = fitted(items)
+    errors = assert_at_the_maximum(items, fit, lambda point: items.log_probs(point).sum())
+    assert errors_of(fit) == pytest.approx(errors, rel=0.03)
+    assert abs(fit.llf - items.log_probs(point_of(fit)).sum()) < 4 * fit.llf_mc_se + 1e-3
+
+
+def test_probabilities_beside_walls_and_between_two(backend, generator):
+    mean, loadings, _, lower, upper = one_factor_orthants(40, 6)
+    loadings[:2], mean[:, 1] = 0.9998, mean[:, 0]
+    lower[10:, 1], upper[10:, 1] = lower[10:, 0], upper[10:, 0]  # In some of the first ten the twins disagree.
+    assert (lower[:, 0] != lower[:, 1]).any()
+    nodes, scales = torch.linspace(-7, 7, 20001).double(), (1 - loadings**2).sqrt()[:, None]
+    cells = [special.ndtr(((edge - mean)[..., None] - loadings[:, None] * nodes) / scales) for edge in (upper, lower)]
+    exact = ((cells[0] - cells[1]).prod(1) @ (-(nodes**2) / 2).softmax(0)).log()
+    target = Target(mean, loadings.outer(loadings).fill_diagonal_(1), lower, upper, loadings=loadings[:, None])
+    runs = torch.stack([factors.log_prob_and_error(target, 256, generator)[0] for _ in range(25)])
+    assert ((runs.mean(0) - exact).abs() < 5 * runs.std(0) / 5 + 1e-4).all()
 
 
 def test_the_torch_code_gives_the_fit_of_the_kernels(monkeypatch):

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from exact import orthant_log_probs
@@ -13,6 +14,7 @@ from torchprobit.model import Parameters
 from torchprobit.mstep import Complete
 from torchprobit.samplers import GHK
 from torchprobit.training import Accelerated, Callback, MonteCarloEM, Trainer
+from torchprobit.training.looking import Looker
 from torchprobit.training.stopping import only_noise_remains
 
 INVARIANCES = {"correlation": 3, "first_variance": 1, "projected": 1, "invariant_q": 1}
@@ -170,3 +172,18 @@ def test_one_coordinate_that_still_drifts_prevents_the_stop(generator):
     noise = torch.randn(30, 40, generator=generator)
     assert only_noise_remains(list(noise))
     assert not only_noise_remains(list(noise + torch.arange(30)[:, None] * torch.eye(40)[0] * 2))
+
+
+def test_a_fit_that_ends_without_a_look_is_as_precise_as_it_says(monkeypatch):
+    rng, n, looks, look = np.random.default_rng(0), 3000, [], Looker.look
+    x, rare = rng.normal(size=n), rng.random(n) < 0.01
+    latent = x[:, None] / 2 + rare[:, None] / 2 + rng.normal(size=(n, 1)) + rng.normal(size=(n, 3)) - [0, 1, 2]
+    frame = pd.DataFrame(latent > 0).add_prefix("y").assign(x=x, rare=rare)
+    exact = torchprobit.fit("y* ~ x + rare", frame)
+    monkeypatch.setattr(Looker, "look", lambda *given: looks.append(1) or look(*given))
+    for seed in range(6):
+        found = torchprobit.fit("y* ~ x + rare", frame, method=Accelerated(quadrature=False), seed=seed)
+        assert (abs(found.params - exact.params) / exact.bse).max() < 4 * found.mc_error <= 0.04
+        assert found.bse.to_numpy() == pytest.approx(exact.bse.to_numpy(), rel=0.01)
+        assert abs(found.llf - exact.llf) < 4 * found.llf_mc_se
+    assert len(looks) < 6

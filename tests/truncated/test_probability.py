@@ -8,6 +8,9 @@ from scipy import stats
 from scipy.integrate import quad
 
 from torchprobit import ProbitError, box_log_prob
+from torchprobit.inference.exact import exact_log_prob
+from torchprobit.model import Target
+from torchprobit.model.structures import Markov
 
 INF = math.inf
 
@@ -20,7 +23,9 @@ def pair(rho):
     return tensor([[1, rho], [rho, 1]])
 
 
-@pytest.mark.parametrize(("n", "p", "depth", "limit"), [(200, 8, 0, 1e-3), (30, 100, 0, 5e-2), (50, 8, 15, 1e-2)])
+@pytest.mark.parametrize(
+    ("n", "p", "depth", "limit"), [(200, 8, 0, 1e-3), (30, 100, 0, 5e-2), (50, 8, 15, 1e-2), (12, 330, 0, 5e-2)]
+)
 def test_one_factor_orthants(n, p, depth, limit):
     mean, loadings, covariance, lower, upper = one_factor_orthants(n, p, depth=depth)
     exact = one_factor_log_prob(mean, loadings, lower, upper)
@@ -30,6 +35,21 @@ def test_one_factor_orthants(n, p, depth, limit):
     assert ((found - exact).abs() < 2 * error).double().mean() > 0.9
     assert ((found - exact).abs() < 5 * error).all()
     assert error.mean() < limit
+
+
+@pytest.mark.parametrize("rho", [0.9, 0.9999])
+def test_a_long_series_with_intervals_and_scales(rho):
+    p, generator = 310, torch.Generator().manual_seed(0)
+    steps, scales = torch.arange(p).double(), torch.linspace(0.1, 50, p).double()
+    correlations = rho ** (steps[:, None] - steps).abs()
+    draw = torch.linalg.cholesky(correlations) @ torch.randn(p, generator=generator, dtype=torch.float64)
+    lower, upper = draw.floor().where(steps % 3 > 0, -INF) - 0.5, (draw.floor() + 1.5).where(steps % 5 > 0, INF)
+    exact = exact_log_prob(
+        Target(draw[None] * 0, Markov(torch.full((p - 1,), rho, dtype=draw.dtype)), lower[None], upper[None])
+    )
+    box = correlations * scales.outer(scales), lower * scales, upper * scales
+    found, error = box_log_prob(draw * 0, *box, n_particles=4096, return_error=True)
+    assert abs(found - exact) < 4 * error < 1
 
 
 @pytest.mark.parametrize("depth", [0, 15])

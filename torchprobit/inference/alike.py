@@ -54,6 +54,7 @@ class PartlyAlike(Pathwise):
         if not self.is_exact:
             self.with_one_sigma = PartlyExact(self.sampler, self.n_particles, torch.Generator(point.beta.device))
             self.with_one_sigma.streams = self.streams
+        self.with_one_sigma.prepare(model, point, wanted)
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         if (shared := _with_one_sigma(rectangle)) is None:

@@ -60,8 +60,8 @@ class FourthOrder:
 
     def derivatives(self, precision: Tensor, entries: Tensor) -> Tensor:
         """`[F, F]`, by the two means of each of two `entries` `[F, 2]`."""
-        (a, b), places, left, right = entries.T, pair_places(len(precision), entries.device), [], []
-        own, between = places[a, b], precision[a, b, None]
+        (a, b), places = entries.T, pair_places(len(precision), entries.device)
+        own, between, left, right = places[a, b], precision[a, b, None], list[Tensor](), list[Tensor]()
         for i, j in (a, b), (b, a):  # What moving u to the edge of i adds, as outer products over c and d.
             with_two = self.twice[i, j, None] + between * self.thrice[i, None]
             with_one = self.once[i[:, None], places[j]] + between * self.twice[i] + precision[i] * with_two / 2

@@ -129,10 +129,12 @@ class Curvatures:
         shared = fused.single(box.precision), box.entries.contiguous().numpy()
         by_entry, partners = fused.single(self.slopes.by_entry[: parts[-1].stop]), []
         for rows in parts:
-            by_edge = (fused.single(each[rows].flatten(1)) for each in (box.edges, box.signs, self.slopes.by_edge))
+            edges, signs, by_edge = (
+                fused.single(each[rows].flatten(1)) for each in (box.edges, box.signs, self.slopes.by_edge)
+            )
             shares = np.exp(found.log_weights[rows]) / np.float32(len(particles))
             drawn = found.points[rows], shares, found.radii[rows]
-            given = Weighted(*shared, *by_edge, by_entry[rows], *drawn, fused.single(weights[rows]))
+            given = Weighted(*shared, edges, signs, by_edge, by_entry[rows], *drawn, fused.single(weights[rows]))
             length = _in_lanes(rows.stop - rows.start)
             partner, faces = (
                 np.empty(shape, np.float32) for shape in ((n_entries, length), (5, p, length * len(particles)))

@@ -45,10 +45,8 @@ class Quadrature(Integrator):
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         space = rectangle.space
-        size = BLOCK_SCORES // max(1, len(space), space.n_outcomes * len(space.entries) // 2)
-        size = min(
-            size, exact.BLOCK_ROWS * (4 if rectangle.most_left in (0, 1) else 1)
-        )  # With no nodes, rows are light.
+        most = exact.BLOCK_ROWS * (4 if rectangle.most_left in (0, 1) else 1)  # With no nodes, rows are light.
+        size = min(most, BLOCK_SCORES // max(1, len(space), space.n_outcomes * len(space.entries) // 2))
         # The sums over rows have a number for each two parameters, so a block should have work enough to outweigh them.
         return even_blocks(len(rectangle.observations), max(size, 4 * space.n_coefficients))
 
@@ -86,7 +84,9 @@ class MonteCarlo(Integrator):
 
     @classmethod
     def information_particles(cls, model: Model, sampler: Sampler) -> tuple[int, int]:
-        is_fused = model.has_one_matrix and sampler._can_fuse(model.observations)
+        is_fused = (
+            all(model.observations.shards.everyones(sampler._can_fuse(model.observations))) and model.has_one_matrix
+        )
         return Effort.particles(model) if is_fused else super().information_particles(model, sampler)
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:

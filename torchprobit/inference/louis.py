@@ -1,4 +1,4 @@
-"""Scores and observed information from any sampler's particles: Fisher's and Louis's (1982) identities, Rao-Blackwellised.
+"""Scores and observed information from particles: Fisher's and Louis's (1982) identities, Rao-Blackwellised.
 
 Let r = z - mean, W the inverse of the covariance, and u = W r. A derivative of a box's probability P by the means a, b,
 ..., over P, is the mean of a Hermite polynomial in u: u_a, then u_a u_b - W_ab, and so on. A derivative by the entry

@@ -10,8 +10,6 @@ last one for each of U's diagonal. An edge's side is 0 for the upper one and 1 f
 
 from typing import NamedTuple
 
-import numpy as np
-
 from torchprobit.kernels.arguments import Boxes, Hessian
 from torchprobit.kernels.compiling import Vector, Vectors, allocating, compiled, entry, inlined
 from torchprobit.kernels.draws import SHIFT, STRETCH, WEIGHT, Tile, draw_tile, load_scrambles, new_tile, weigh
@@ -81,7 +79,7 @@ def _root_row(k: int, i: int, p: int, n_sides: int) -> int:
 
 @entry
 def hessian(boxes: Boxes, out: Hessian) -> None:
-    (n_rows, p), count, n_sides = boxes.lower.shape, boxes.n_particles, 1 + np.int64(boxes.two_sided)
+    (n_rows, p), count, n_sides = boxes.lower.shape, boxes.n_particles, 1 + int(boxes.two_sided)
     size = _first_of(p, n_sides) + p
     plan, tile, slopes, work = new_plan(p), new_tile(p), new_slopes(p), _new_work(p, size)
     for first in range(0, n_rows, LANES):

@@ -19,16 +19,14 @@ from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.space import NEARLY_SINGULAR
 from torchprobit.options import option
 from torchprobit.training import verdict
-from torchprobit.training.looking import Distance, Looker
+from torchprobit.training.ending import Ending, are_equal, has_arrived
 from torchprobit.training.method import Components, Estimate, Method, State, sampler_figures
 from torchprobit.training.particles import (
     FIRST_PARTICLES,
     after_step,
-    change_of_errors,
     error_after,
     left_by,
     next_error,
-    particles_for,
 )
 from torchprobit.training.refitting import along_the_boundary
 from torchprobit.training.search import FIRST_RADIUS, Search
@@ -36,12 +34,6 @@ from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, propo
 
 #: A fit has stalled when so many iterations together gain less than this; without noise, when a step promises less.
 PATIENCE, SMALL_GAIN, NO_GAIN = 8, 0.5, 1e-11
-#: In latent units. After a shorter Newton step an exact fit is out by the square of this, and its standard errors by
-#: this share of themselves, so another pass is not worth its cost. The second distance will do where a pass takes
-#: seconds: with so many cells, or so many rows times pairs of parameters.
-LAST_DISTANCE, LAST_DISTANCE_IF_SLOW, MANY_CELLS, MANY_PRODUCTS = 1e-5, 1e-4, 2**20, 2**33
-#: With no more cells than this, a look at the estimate itself takes milliseconds, and is never spared.
-FEW_CELLS = 2**12
 #: A pass with this many particle coordinates takes under a second.
 CHEAP_COORDINATES = 2**24
 
@@ -127,33 +119,24 @@ class Accelerated(Method[Search]):
         state.finished = state.stop is not None
         state.parameters = state.working.basis.reported(state.point)
 
+    def _ending(self, components: Components, state: Search) -> Ending:
+        return Ending(state, components.sampler, self.precision, self.max_particles)
+
     def _choose_particles(self, components: Components, state: Search, step: Step, here: Evaluation) -> None:
         """A pass that is likely to be the last gets enough for the standard errors and the log-likelihood too."""
-        counts, most = (state.n_particles, state.for_information), self._most_particles(components, state)
-        wanted, is_last = next_error(step, here, self.precision)
-        n_particles, for_information = after_step(step, wanted, max(SMALL_GAIN, _small_gain(state)), counts, most)
-        if is_last and _may_end_without_a_look(components, state):
-            looker = Looker(state.working, state.integrator, self.precision, state.generator)
-            needed = self._for_errors(components, state, here, step)
+        ending, counts = self._ending(components, state), (state.n_particles, state.for_information)
+        (wanted, is_last), small_gain = next_error(step, here, self.precision), max(SMALL_GAIN, _small_gain(state))
+        n_particles, for_information = after_step(step, wanted, small_gain, counts, ending.most_particles)
+        if is_last and ending.may_spare_the_look:
+            needed = ending.particles_for_errors(here, step)
             state.wants_errors, for_information = needed is not None, max(for_information, needed or 0)
-            n_particles = max(n_particles, for_information, looker.loglik_particles(here, state.drawn_with))
+            n_particles = max(n_particles, for_information, ending.looker.loglik_particles(here, state.drawn_with))
         state.n_particles, state.for_information = min(n_particles, self.max_particles), for_information
-
-    def _for_errors(self, components: Components, state: Search, here: Evaluation, step: Step) -> int | None:
-        """The particles of an information for the standard errors at the step's end; None if that of `here` will do."""
-        if here.observed is None or here.observed.is_provisional or not (covariance := Distance.of(here).covariance):
-            return state.for_information
-        error, most = here.observed.error_of_standard_errors(covariance), self._most_particles(components, state)[1]
-        needed = particles_for(self.precision, error, state.for_information, most, fewest=state.for_information)
-        is_near = change_of_errors(state.working, here, step) <= max(self.precision / 2, error)
-        return (
-            None if is_near and needed <= state.for_information and state.working.total_cells() > FEW_CELLS else needed
-        )
 
     def _rule_out_noise(self, components: Components, state: Search) -> None:
         """Near a singular sigma, noise alone can stall the steps. If many particles are cheap, go on with them."""
         cheap = 2 ** int(math.log2(max(1, CHEAP_COORDINATES / state.working.total_cells())))
-        if state.for_information < (enough := min(cheap, *self._most_particles(components, state))):
+        if state.for_information < (enough := min(cheap, *self._ending(components, state).most_particles)):
             state.n_particles, state.for_information = max(state.n_particles, enough), enough
             state.stop, state.gains = None, []
 
@@ -179,13 +162,13 @@ class Accelerated(Method[Search]):
 
     def conclude(self, components: Components, state: Search) -> Estimate:
         _follow_parameters(state)
-        looker = Looker(state.working, state.integrator, self.precision, state.generator)
-        look = self._look(components, looker, state, state.point)
+        ending = self._ending(components, state)
+        look, looker = ending.look(state.point), ending.looker
         step = state.step if state.stop in ("precise", "particles") else None
         mc_error = None if step is None or state.here is None else error_after(state.working, state.here, step)
         if state.best is not None and is_worse(look, state.best):
             state.stop, mc_error = state.stop and "stalled", None
-            look = self._look(components, looker, state, state.best.parameters)
+            look = ending.look(state.best.parameters)
         elif mc_error and state.here and state.here.moved > NEARBY:
             # The last step's information was an old one, and a finer look shows what that left.
             left = propose(looker.coordinates, look, FIRST_RADIUS)
@@ -211,31 +194,6 @@ class Accelerated(Method[Search]):
             return replace(estimate, notes=[*estimate.notes, f"{note} Raise {option('method.' + limit)} for more."])
         return estimate
 
-    def _look(self, components: Components, looker: Looker, state: Search, point: Parameters) -> Evaluation:
-        """With the last pass's information if that will do."""
-        here, step, n_particles = state.here, state.step, max(FIRST_PARTICLES, state.for_information)
-        if here is None or here.observed is None:
-            return looker.look(point, range(n_particles, self.max_particles), here.rough if here else None)
-        if not (here.moved or here.observed.is_provisional) and _are_equal(state, here.parameters, point):
-            return looker.with_close_loglik(here, state.n_particles)
-        if state.is_exact and step and _has_arrived(state, step) and _are_equal(state, step.parameters, point):
-            return _after(state, here, step)
-        if not (point is state.point and state.stop in ("precise", "particles") and step is not None):
-            n_particles = state.n_particles if state.integrator.measures_noise else n_particles
-            most = n_particles if state.stop == "stalled" else self.max_particles
-            return looker.look(point, range(n_particles, most), here.observed)
-        n_particles = particles_for(verdict.CLOSE_ENOUGH / 2, step.error, state.n_particles, state.n_particles)
-        needed, ending = self._for_errors(components, state, here, step), _after(state, here, step)
-        is_a_look = _may_end_without_a_look(components, state)
-        if needed is not None:
-            look = looker.look(point, range(max(n_particles, needed), self.max_particles), here.observed)
-            is_closer = components.sampler._algorithm is not None and ending.loglik_se < look.loglik_se
-            return replace(look, loglik=ending.loglik, loglik_se=ending.loglik_se) if is_closer else look
-        if not is_a_look:
-            return looker.look_with_information_of(here, step, n_particles)
-        is_close = looker.loglik_particles(here, state.drawn_with) <= state.drawn_with
-        return ending if is_close else looker.with_close_loglik(ending, state.drawn_with)
-
     def _recycles(self, state: Search) -> bool:
         return False
 
@@ -252,11 +210,6 @@ class Accelerated(Method[Search]):
             idle["method.quadrature"] = "this model has no exact integrals"
         return idle
 
-    def _most_particles(self, components: Components, state: Search) -> tuple[int, int]:
-        """For the score, and for the information."""
-        most = state.integrator.information_particles(state.working, components.sampler)[1]
-        return self.max_particles, min(self.max_particles, most)
-
     def _shortfall(self, state: Search) -> str:
         if state.stop is None:
             return f"It met its limit of {self.max_iterations} iterations. Raise {option('method.max_iterations')}."
@@ -266,27 +219,9 @@ class Accelerated(Method[Search]):
         return f"The likelihood had ceased to rise, so the data may barely determine the model. Try {remedy}."
 
 
-def _may_end_without_a_look(components: Components, state: Search) -> bool:
-    """Whether its own passes are what a look would be, with their log-likelihood and its error."""
-    return components.sampler._algorithm == "ghk" and state.integrator.gives_errors
-
-
-def _after(state: Search, here: Evaluation, step: Step) -> Evaluation:
-    """What a pass would find at the end of a step that is too short to need one. The noise promised twice its gain."""
-    log_prior = state.working.log_prior(step.parameters)
-    loglik = here.value + step.gain - 2 * step.noise_gain - log_prior
-    return replace(here, parameters=step.parameters, score=here.score * 0, loglik=loglik, log_prior=log_prior)
-
-
-def _has_arrived(state: Search, step: Step) -> bool:
-    model = state.working
-    is_slow = model.total_cells() >= MANY_CELLS or model.total_groups() * len(model.space) ** 2 >= MANY_PRODUCTS
-    return step.is_whole and step.distance < (LAST_DISTANCE_IF_SLOW if is_slow else LAST_DISTANCE)
-
-
 def _is_last(state: Search, step: Step) -> bool:
     """Of an exact fit."""
-    return _has_arrived(state, step) or step.gain < NO_GAIN
+    return has_arrived(state, step) or step.gain < NO_GAIN
 
 
 def _small_gain(state: Search) -> float:
@@ -320,17 +255,9 @@ def _working_point(state: State) -> Parameters:
 
 def _follow_parameters(state: Search) -> None:
     """Go on from `state.parameters` if a callback, or an older checkpoint, has set them."""
-    if not _are_equal(state, state.parameters, state.working.basis.reported(state.point)):
+    if not are_equal(state, state.parameters, state.working.basis.reported(state.point)):
         state.restart(_working_point(state))
         state.best = None
-
-
-def _are_equal(state: State, one: Parameters, other: Parameters) -> bool:
-    if not one.locations().equal(other.locations()):
-        return False
-    if one.theta is None or other.theta is None:
-        return one.sigma.equal(other.sigma)
-    return state.space.values(one).equal(state.space.values(other))
 
 
 def _em_step(components: Components, state: Search, here: Evaluation) -> Parameters:

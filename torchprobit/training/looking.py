@@ -80,12 +80,10 @@ class Looker:
 
     def look(self, point: Parameters, particles: range, last: Information | None = None) -> Evaluation:
         """With as many of the `particles` as it needs, unless fewer show that the maximum is far."""
-        n_particles, most = (
-            particles.start,
-            min(particles.stop, self.integrator.information_particles(self.model, GHK())[1]),
-        )
+        n_particles = particles.start
+        most = min(particles.stop, self.integrator.information_particles(self.model, GHK())[1])
         may_be_noise = last is not None and not (self.integrator.is_exact or self.integrator.measures_noise)
-        kept: Evaluation | None = None
+        kept: Evaluation | None = None  # A look whose information will do, though its score may not.
         for _ in range(MAX_LOOKS):
             if kept is None:
                 look = self._evaluate(point, n_particles, Wanted(information=most, for_errors=True, last=last))

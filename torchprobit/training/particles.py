@@ -3,6 +3,7 @@
 import math
 
 from torchprobit.inference.evaluation import Evaluation
+from torchprobit.inference.information import NEARBY
 from torchprobit.model.model import Model
 from torchprobit.training.trust_region import SIGNIFICANT, Step, largest
 
@@ -16,7 +17,7 @@ AIM = 0.9
 #: An error that few particles measured is itself uncertain, so the count grows by no larger factor at a time.
 LARGEST_GROWTH = 8
 #: A whole Newton step leaves about this share of its length, or less; this if it had the scores' outer product for its
-#: information; and this if its information was overstated.
+#: information; and this if its information was overstated, or was taken some way off.
 LEFT_BY_A_STEP, LEFT_BY_A_ROUGH_STEP, LEFT_BY_A_SHORT_STEP = 0.1, 0.3, 0.5
 
 
@@ -28,7 +29,8 @@ def particles_for(wanted: float, error: float, n_particles: int, most: int, fewe
 
 def left_by(step: Step, here: Evaluation) -> float:
     """How far from the maximum it ends if it is whole, in standard errors."""
-    return step.size * _share_left(here)
+    is_inexact = here.information.is_overstated or here.moved > NEARBY
+    return step.size * (LEFT_BY_A_SHORT_STEP if is_inexact else LEFT_BY_A_STEP)
 
 
 def change_of_errors(model: Model, here: Evaluation, step: Step) -> float:
@@ -45,7 +47,7 @@ def change_of_errors(model: Model, here: Evaluation, step: Step) -> float:
 def error_after(model: Model, here: Evaluation, step: Step) -> float:
     """Of the estimates after a whole step, in standard errors: from noise, or from the change in the information."""
     left = left_by(step, here)
-    if step.size < LONGEST_LAST_STEP and not here.information.is_overstated:
+    if step.size < LONGEST_LAST_STEP and not (here.information.is_overstated or here.moved > NEARBY):
         left = min(left, 2 * step.size * change_of_errors(model, here, step))
     return max(step.error, step.bend, left)
 
@@ -55,15 +57,12 @@ def next_error(step: Step, here: Evaluation, precision: float) -> tuple[float, b
 
     It is if its own step will leave no more than the `precision`. Until then, its noise need only let the next be so.
     """
-    longest, left = precision / _share_left(here), left_by(step, here)
+    left, is_overstated = left_by(step, here), here.information.is_overstated
+    longest = precision / (LEFT_BY_A_SHORT_STEP if is_overstated else LEFT_BY_A_STEP)
     likely = (left if step.is_observed else max(left, step.size * LEFT_BY_A_ROUGH_STEP)) + 2 * step.error
     if step.is_whole and likely <= longest:
         return precision * AIM, True
-    return max(precision, left if here.information.is_overstated else left / 2, longest / 3), False
-
-
-def _share_left(here: Evaluation) -> float:
-    return LEFT_BY_A_SHORT_STEP if here.information.is_overstated else LEFT_BY_A_STEP
+    return max(precision, left if is_overstated else left / 2, longest / 3), False
 
 
 def after_step(

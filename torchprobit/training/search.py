@@ -90,9 +90,8 @@ class Search(State):
         else:
             short, has_failed = SHORT_STEP / (1 if self.iteration > TRUSTING_STEPS else 5), self.radius < FIRST_RADIUS
         is_short = step is not None and step.size < max(short, SIGNIFICANT * step.error)
-        is_due = (
-            is_short or has_failed or self.wants_errors or (here is not None and here.observed is not None)
-        ) and not stays_rough
+        had_observed = here is not None and here.observed is not None
+        is_due = (is_short or has_failed or had_observed or self.wants_errors) and not stays_rough
         if here is not None and step is not None and self._keeps_information(here, step, is_due):
             found = evaluate(self.working, self.point, integrator, Wanted(keeps_information=True))
             return found.with_information_of(here, step.distance)
