@@ -237,6 +237,7 @@ def test_the_prior_gives_outcomes_that_repeat_each_other_a_maximum():
     items.weights = (-items.nodes[:, 0].square() / 2).softmax(0)
     fit = fitted(items, prior="weak")
     assert fit.loadings.abs().loc["y3"].item() > 0.995
+    assert "are rough" in " ".join(fit.summary().split())
     assert_at_the_maximum(items, fit, lambda point: items.log_probs(point).sum() + items.log_prior(point))
 
 

@@ -65,7 +65,10 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "dense information": (DenseInformation, _table("blocks noise suits_errors")),
     "block information": (
         BlockInformation,
-        _table("blocks missing directions missing_blocks spare completeness suits_errors has_most_particles is_mended"),
+        _table(
+            "blocks missing directions missing_blocks spare completeness suits_errors has_most_particles is_mended",
+            has_walls="has_walls",
+        ),
     ),
     "step": (
         Step,

@@ -28,6 +28,10 @@ LAST_SHARE = 0.3
 CLEARLY_NEGATIVE = -0.1
 #: The least share of B that a mended H keeps. It is about the noise in a share.
 LEAST_MENDED = 0.01
+WALLS = (
+    "Some outcomes have loadings of nearly the length 1. The standard errors of those loadings, and of the "
+    "correlations between such outcomes, are rough."
+)
 
 
 class _Axes(NamedTuple):
@@ -53,6 +57,7 @@ class BlockInformation(Information):
     spare: `[D, m]`, directions that change nothing, such as those that only rotate factors.
     completeness: the share that it has of the costly part of the missing information.
     has_most_particles: whether it was drawn as well as it can be.
+    has_walls: whether some outcome cuts the factors off sharply.
     is_mended: whether its inverse takes each eigenvalue by its size.
     """
 
@@ -62,6 +67,7 @@ class BlockInformation(Information):
     spare: Tensor
     completeness: float
     has_most_particles: bool
+    has_walls: bool = False
     is_mended: bool = False
 
     reach = 0.5
@@ -129,6 +135,10 @@ class BlockInformation(Information):
 
     def mended(self, rough: Information | None) -> Self:
         return replace(self, is_mended=True)
+
+    @property
+    def caveat(self) -> str | None:
+        return WALLS if self.has_walls else None
 
     @property
     def is_overstated(self) -> bool:

@@ -131,6 +131,11 @@ class Information(ABC):
         return 0.0
 
     @property
+    def caveat(self) -> str | None:
+        """For the summary, if it has noise that is not measured."""
+        return None
+
+    @property
     def is_overstated(self) -> bool:
         """Whether it leaves out some of the missing information, so that its steps fall short."""
         return False

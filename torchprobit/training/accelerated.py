@@ -125,7 +125,8 @@ class Accelerated(Method[Search]):
     def _choose_particles(self, components: Components, state: Search, step: Step, here: Evaluation) -> None:
         """A pass that is likely to be the last gets enough for the standard errors and the log-likelihood too."""
         ending, counts = self._ending(components, state), (state.n_particles, state.for_information)
-        (wanted, is_last), small_gain = next_error(step, here, self.precision), max(SMALL_GAIN, _small_gain(state))
+        wanted, is_last = next_error(state.working, here, step, self.precision)
+        small_gain = max(SMALL_GAIN, _small_gain(state))
         n_particles, for_information = after_step(step, wanted, small_gain, counts, ending.most_particles)
         if is_last and ending.may_spare_the_look:
             needed = ending.particles_for_errors(here, step)

@@ -52,7 +52,7 @@ def error_after(model: Model, here: Evaluation, step: Step) -> float:
     return max(step.error, step.bend, left)
 
 
-def next_error(step: Step, here: Evaluation, precision: float) -> tuple[float, bool]:
+def next_error(model: Model, here: Evaluation, step: Step, precision: float) -> tuple[float, bool]:
     """The noise that the score may have after this step, and whether that pass is likely to be the last.
 
     It is if its own step will leave no more than the `precision`. Until then, its noise need only let the next be so.
@@ -60,7 +60,9 @@ def next_error(step: Step, here: Evaluation, precision: float) -> tuple[float, b
     left, is_overstated = left_by(step, here), here.information.is_overstated
     longest = precision / (LEFT_BY_A_SHORT_STEP if is_overstated else LEFT_BY_A_STEP)
     likely = (left if step.is_observed else max(left, step.size * LEFT_BY_A_ROUGH_STEP)) + 2 * step.error
-    if step.is_whole and likely <= longest:
+    # In a large table even a longer step changes the information too little to leave anything.
+    is_slight = not is_overstated and likely * change_of_errors(model, here, step) <= precision * step.size
+    if step.is_whole and likely <= max(longest, LONGEST_LAST_STEP * is_slight):
         return precision * AIM, True
     return max(precision, left if is_overstated else left / 2, longest / 3), False
 

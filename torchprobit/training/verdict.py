@@ -100,7 +100,7 @@ def judge(
         mc_error = 0.0 if look.is_exact and found.size < ARRIVED else math.hypot(found.size, found.error)
     elif mc_error is None and covariance is not None:
         mc_error = largest(((covariance @ look.score).abs() / covariance.variances().sqrt()).nan_to_num())
-    notes = []
+    notes = [caveat] if (caveat := look.information.caveat) and covariance is not None else []
     if (
         along is None
         and found.covariance is not None

@@ -55,7 +55,7 @@ class OverFactors(Integrator):
             completeness = 0.0 if not wanted.information else SHARE_WITH_WALLS if has_walls else 1.0
             effort = EFFORT if self.n_particles >= MANY_PARTICLES and not has_walls else 1
         self.suits_errors = completeness == 1 and effort >= enough and (directions is None or last is not None)
-        self.has_most_particles = effort == MOST_EFFORT
+        self.has_most_particles, self.has_walls = effort == MOST_EFFORT, has_walls
         count = effort * (MORE_PARTICLES if completeness and directions is None else FEW_PARTICLES)
         self.request = Request(count, directions, completeness)
 
@@ -108,6 +108,7 @@ class OverFactors(Integrator):
             spare=layout.turns(self.local),
             completeness=self.request.of_variance,
             suits_errors=self.suits_errors,
+            has_walls=self.has_walls,
             has_most_particles=self.has_most_particles,
         )
         return (None, found) if found.completeness else (found, None)
