@@ -159,7 +159,7 @@ def host_reads(sampler, p, generator, two_sided=False):
 def test_the_particle_loops_read_nothing_back(generator, monkeypatch):
     monkeypatch.setenv("TORCHPROBIT_KERNELS", "0")
     for module in normal, radius:
-        monkeypatch.setattr(module, "can_look", lambda tensor: False)
+        monkeypatch.setattr(module, "can_branch_on", lambda tensor: False)
     for two_sided in False, True:
         assert 0 < host_reads(GHK(), 3, generator, two_sided)[0] == host_reads(GHK(), 30, generator, two_sided)[0]
     assert host_reads(Gibbs(burn_in=1), 3, generator)[0] == host_reads(Gibbs(burn_in=20), 9, generator)[0]
@@ -183,7 +183,7 @@ def test_the_path_without_reads_gives_the_same_numbers(dtype, monkeypatch):
         )
 
     expected = results()
-    monkeypatch.setattr(normal, "can_look", lambda tensor: False)
+    monkeypatch.setattr(normal, "can_branch_on", lambda tensor: False)
     assert torch.allclose(results(), expected)
 
 

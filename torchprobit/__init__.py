@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 
-#: These need torch, which takes seconds to import, so each is imported when it is first used.
+#: The module of each name that needs torch. Torch takes seconds to import, so each is imported on first use.
 _HOMES = {
     "fit": "api",
     "polychoric": "correlations",

@@ -84,11 +84,11 @@ def fit(
     """Fit a multivariate probit model by maximum likelihood.
 
     Args:
-        formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one. Random
-            effects are written as in `y ~ x + (1 + x | g)`.
+        formula: `y1 + y2 ~ x` or `y1 ~ x; y2 ~ z` for a wide table; `y ~ x` for a long one. Random effects are written
+            as in `y ~ x + (1 + x | g)`.
         frame: a pandas, polars or Arrow table; or a file, of which only the columns in use are typed.
-        id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients.
-            `id` alone makes groups of any sizes, for a covariance such as `exchangeable` whose members are alike.
+        id, occasion: the columns that identify the rows of a long table, whose occasions share the coefficients. `id`
+            alone makes groups of any sizes, for a covariance such as `exchangeable` whose members are alike.
         weights, sampling_weights, cluster: columns of counts, of survey weights, and of cluster labels.
         fixed: values for coefficients or correlations, by the names they would have in `Result.params`.
         response: `binary`, `ordinal` (with which binary outcomes may be mixed), or `multinomial`.
@@ -96,14 +96,15 @@ def fit(
             covariate; or the alternatives, the base first.
         latent, dof: `normal`, or `student` with its degrees of freedom.
         prior: `weak` adds a mild penalty, which gives a finite estimate where the likelihood has no maximum.
-        se: `observed`, `outer_product`, `robust`, `cluster`, or `auto` for the one that the columns call for.
-        method, sampler, mstep, invariance: names, or component objects. The sampler defaults to the method's own.
-        precision, max_particles, max_iterations: settings of the method, in place of its own. `precision` is the Monte
-            Carlo error allowed, in standard errors. The EM methods have only `max_iterations`.
+        se: `observed`, `outer_product`, `robust`, `cluster`, or `auto`, which takes `cluster` if clusters are given,
+            `robust` if sampling weights are, and otherwise `observed`.
+        method, sampler, mstep, invariance: names, or component objects. By default the method chooses the sampler.
+        precision, max_particles, max_iterations: override these settings of the method. `precision` is the Monte Carlo
+            error allowed, in standard errors. The EM methods have only `max_iterations`.
         covariance: `unstructured`, `exchangeable`, `ar1`, `car1`, `independent`, `factor`, or a `model.Covariance`.
         factors, rotation: for `factor`, their number; and the loadings' rotation, `principal`, `varimax` or `oblimin`.
             Confirmatory factors are named with their items, as in `"extra: E1 + E2 + E3; neuro: N*"` or in a mapping.
-        covariance_by: a column, each of whose levels has the covariance's parameters to itself.
+        covariance_by: a column; each of its levels gets a covariance of its own.
         relations: for a term `(1 | related(g))`, the levels' covariances as a labelled matrix or its file; or a
             dictionary of those by column.
         start: `pairwise`, `independent`, or Parameters.
@@ -156,13 +157,13 @@ def fit(
     with ExitStack() as stack:
         if shards.rank == 0:
             changed = _changed_settings(parts) | {f"method.{name}": value for name, value in settings.items()}
-            watchers: list[Any] = [ProgressBar(anywhere=True)] if progress else []
+            reporters: list[Any] = [ProgressBar(anywhere=True)] if progress else []
             if log_dir is not None:
                 from torchprobit.reporting.tensorboard import TensorBoard  # Slow to import.
 
                 shown = parts | {"sampler": sampler or trainer.sampler, "seed": seed} | changed
-                watchers.append(TensorBoard(Path(log_dir).expanduser(), problem, shown, reference))
-            trainer.callbacks += [IdleSettings(changed), *(stack.enter_context(closing(each)) for each in watchers)]
+                reporters.append(TensorBoard(Path(log_dir).expanduser(), problem, shown, reference))
+            trainer.callbacks += [IdleSettings(changed), *(stack.enter_context(closing(each)) for each in reporters)]
         result = fit_problem(problem, trainer, seed, device, se, Checkpoints(path, source=path) if path else None)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
@@ -170,7 +171,7 @@ def fit(
 
 
 def _changed_settings(parts: dict[str, Any]) -> dict[str, Any]:
-    """By their keys in the command, those that differ from the defaults."""
+    """The components' settings that differ from their defaults, by their keys in the command."""
     mstep = parts["mstep"]
     changed = {} if mstep == "complete" or type(mstep) is Complete else {"mstep": mstep}
     for role in "method", "sampler":
@@ -180,9 +181,12 @@ def _changed_settings(parts: dict[str, Any]) -> dict[str, Any]:
 
 
 def problem_to_resume(checkpoint: Path | None, shards: Shards, **model: Any) -> TableProblem:
-    """The table's problem. For a checkpoint of an earlier release, the table is read by its rules if that matters."""
+    """Build the problem from the table.
+
+    If the checkpoint is from an earlier release that read this table differently, that release's rules are used.
+    """
     header = read_checkpoint(checkpoint)[0] if checkpoint is not None and checkpoint.is_file() else None
-    if (header := shards.everyones(header)[0]) is None:
+    if (header := shards.all_gather(header)[0]) is None:
         return build_problem(**model, shards=shards)
     build = partial(build_problem, **model, shards=shards if header["fit"].get("reading") == "'shares'" else ALONE)
     if (rules := header.get("rules", header["format"])) == RULES:
@@ -199,7 +203,7 @@ def fit_problem(
     se: str = "auto",
     checkpoints: Checkpoints | None = None,
 ) -> Result:
-    """Train and label. The warnings are on the Result, and are not raised."""
+    """Run the trainer and name its estimates. Warnings are stored on the Result, and are not raised."""
     began, kind = working_clock(), resolve_kind(se, problem)
     observations = problem.observations.to(resolve_device(device))
     identity = identify(trainer, observations, seed) if checkpoints or trainer.shards.size > 1 else {}

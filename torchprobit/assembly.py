@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar, cast
 
 from torchprobit.data.formulas.factor_patterns import FactorPattern, parse_pattern
-from torchprobit.errors import ProbitError, choose, chosen_or_own
+from torchprobit.errors import ProbitError, choose, named_or_given
 from torchprobit.invariance import Correlation, FirstVariance, Invariance, InvariantQ, Projected
 from torchprobit.invariance.constrained import Differenced
 from torchprobit.model.covariances import AR1, CAR1, Covariance, Exchangeable, Factor, Independent, Unstructured
@@ -71,19 +71,25 @@ def assemble(
     shards: Shards = ALONE,
 ) -> Trainer:
     """The arguments are those of `fit`; `settings` has those of them that set the method."""
-    engine = _component("method", method, METHODS, Method)
-    engine = _with_settings(engine, settings) if settings else engine
-    structure = _structure(covariance_of(covariance), problem)
+    chosen_method = _component("method", method, METHODS, Method)
+    chosen_method = _with_settings(chosen_method, settings) if settings else chosen_method
+    chosen_covariance = _covariance_for(covariance_of(covariance), problem)
     if sampler is None:
         is_discrete_and_normal = problem.observations.scales is None and not problem.observations.family.n_radii
-        suits = engine._takes_any_integrator and isinstance(structure, Factor | Confirmatory) and is_discrete_and_normal
-        sampler = "factors" if suits else "gibbs" if method == "mcem" else engine.default_sampler
+        samples_factors = (
+            chosen_method._takes_any_integrator
+            and isinstance(chosen_covariance, Factor | Confirmatory)
+            and is_discrete_and_normal
+        )
+        sampler = "factors" if samples_factors else "gibbs" if method == "mcem" else chosen_method.default_sampler
     return Trainer(
         sampler=_component("sampler", sampler, SAMPLERS, Sampler),
         mstep=_component("mstep", mstep, MSTEPS, MStep),
-        invariance=_suited(_component("invariance", invariance, INVARIANCES, Invariance), structure, problem),
-        covariance=structure,
-        method=engine,
+        invariance=_invariance_for(
+            _component("invariance", invariance, INVARIANCES, Invariance), chosen_covariance, problem
+        ),
+        covariance=chosen_covariance,
+        method=chosen_method,
         start=start,
         callbacks=callbacks,
         shards=shards,
@@ -96,10 +102,11 @@ def has_prior(prior: str | None) -> bool:
 
 
 def _with_settings(method: Method[Any], settings: Mapping[str, Any]) -> Method[Any]:
+    """A new method of the same class, with these settings changed."""
     present = method._settings()
-    if strays := [name for name in settings if name not in present]:
+    if unknown := [name for name in settings if name not in present]:
         raise ProbitError(
-            f"{type(method).__name__} has no setting {strays[0]}. Its settings are: {', '.join(present)}."
+            f"{type(method).__name__} has no setting {unknown[0]}. Its settings are: {', '.join(present)}."
         )
     return type(method)(**present | dict(settings))
 
@@ -107,6 +114,7 @@ def _with_settings(method: Method[Any], settings: Mapping[str, Any]) -> Method[A
 def covariance_of(
     choice: str | Covariance, factors: int | FactorPattern | None = None, rotation: str | None = None
 ) -> Covariance:
+    """The Covariance that the arguments `covariance`, `factors` and `rotation` of `fit` describe."""
     if isinstance(factors, str | Mapping) and choice in ("factor", "unstructured"):
         if rotation is not None:
             raise ProbitError("Named factors are not rotated. Leave rotation out.")
@@ -122,7 +130,8 @@ def covariance_of(
     return _component("covariance", choice, {**COVARIANCES, "factor": Unstructured}, Covariance)
 
 
-def _structure(covariance: Covariance, problem: Problem) -> Covariance:
+def _covariance_for(covariance: Covariance, problem: Problem) -> Covariance:
+    """Give the covariance what it needs from the table: the times, the factors' items and any fixed correlations."""
     covariance = problem.pattern or covariance
     if covariance.needs_order and problem.unordered and len(problem.outcomes) > 2:
         example = option("levels", {problem.unordered: problem.outcomes})
@@ -138,14 +147,14 @@ def _structure(covariance: Covariance, problem: Problem) -> Covariance:
             )
         covariance = covariance.with_times(problem.times)
     if isinstance(covariance, CAR1) and covariance.unit is None and problem.observations._levels is not None:
-        # Its tests are then of the correlation across a usual gap, as they are without levels.
+        # The levels are then compared by their correlation across a typical gap, as in a fit without levels.
         covariance = copy(covariance)
         covariance.unit = covariance.gap
     return covariance.with_fixed(problem.fixed_correlations) if problem.fixed_correlations else covariance
 
 
-def _suited(invariance: Invariance, covariance: Covariance, problem: Problem) -> Invariance:
-    """Differences from a base have one way to fix their scale, which stands in for the two that hold variances."""
+def _invariance_for(invariance: Invariance, covariance: Covariance, problem: Problem) -> Invariance:
+    """A multinomial probit fixes its scale in one way only, `Differenced`. Any other model keeps the one given."""
     if problem.observations.response.is_coordinatewise:
         return invariance
     if type(invariance) not in (Correlation, FirstVariance):
@@ -162,5 +171,5 @@ def _suited(invariance: Invariance, covariance: Covariance, problem: Problem) ->
 
 
 def _component(role: str, choice: str | T, names: Mapping[str, Callable[[], T]], kind: type) -> T:
-    found = chosen_or_own(role, choice, names, kind)
+    found = named_or_given(role, choice, names, kind)
     return found() if isinstance(choice, str) else found

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Large libraries make a great many objects as they start, none of them garbage."""
+    """Importing a large library makes a great many objects and no garbage, so collecting then only wastes time."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:

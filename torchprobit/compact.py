@@ -13,6 +13,8 @@ class Compact:
 
 
 class _WrittenOut:
+    """A descriptor that stores a matrix or a Compact, and always reads as the matrix."""
+
     def __init__(self, name: str) -> None:
         self.name = name
 
@@ -27,7 +29,7 @@ class _WrittenOut:
 
 
 def may_be_compact(*names: str) -> Callable[[type[T]], type[T]]:
-    """These fields of a dataclass may be given a Compact. Reading one gives its matrix, and `vars` what was given."""
+    """Let these fields of a dataclass hold a Compact. Reading one gives the matrix; `vars` gives what was stored."""
 
     def decorate(kind: type[T]) -> type[T]:
         for name in names:

@@ -19,16 +19,18 @@ from torchprobit.errors import ProbitError, ProbitWarning, choose
 from torchprobit.model.structures import MOST_DENSE
 from torchprobit.results.result import Result
 
-#: A column of numbers with more values than this is taken as continuous.
+#: A numeric column with more distinct values than this is taken as continuous. A 0 to 10 rating stays ordinal.
 MOST_CATEGORIES = 12
 
 
 @dataclass(frozen=True, repr=False)
 class Correlations:
-    """Attributes:
-    estimate, se: `[p, p]`, labelled by the columns.
-    kinds: by column, `ordinal` (which includes binary) or `continuous`.
-    result: the joint fit, with its thresholds, notes and tests; None for pairwise estimates.
+    """What `polychoric` returns.
+
+    Attributes:
+        estimate, se: `[p, p]`, labelled by the columns.
+        kinds: by column, `ordinal` (which includes binary) or `continuous`.
+        result: the joint fit, with its thresholds, notes and tests; None for pairwise estimates.
     """
 
     estimate: pd.DataFrame
@@ -63,7 +65,8 @@ def polychoric(
             numbers with more than 12 values.
         weights, levels, prior, seed, **reading: as for `fit`.
     """
-    is_joint, data = choose("method", method, {"joint": True, "pairwise": False}), table_of(table, **reading)
+    is_joint = choose("method", method, {"joint": True, "pairwise": False})
+    data = table_of(table, **reading)
     present = [name for name in data.open(Request(set(), {})).names if name != weights]
     names = (
         [name for name in present if not name.startswith("Unnamed: ")] if columns is None else _chosen(columns, present)
@@ -77,22 +80,24 @@ def polychoric(
     measured = _many_valued(data, names, levels) if continuous is None else _chosen(continuous, names)
     kinds = {name: "continuous" if name in measured else "ordinal" for name in names}
     estimate, se = (pd.DataFrame(np.eye(len(names)) * value, names, names) for value in (1, 0))
-    found = dict[tuple[type, str], ProbitWarning]()
+    fit_warnings = dict[tuple[type, str], ProbitWarning]()
     for together in [tuple(names)] if is_joint else combinations(names, 2):
         formula = " + ".join(f"{kinds[name]}(`{name}`)" for name in together) + " ~ 1"
-        own = {name: levels[name] for name in together if name in levels} if isinstance(levels, Mapping) else levels
+        their_levels = (
+            {name: levels[name] for name in together if name in levels} if isinstance(levels, Mapping) else levels
+        )
         with warnings.catch_warnings(action="ignore", category=ProbitWarning):
-            result = fit(formula, table, weights=weights, levels=own, prior=prior, seed=seed, **reading)
-        found |= {(type(each), str(each)): each for each in result.warnings}
-        apart = " ".join(str(each) for each in result.warnings if each.kind == "unidentified")
+            result = fit(formula, table, weights=weights, levels=their_levels, prior=prior, seed=seed, **reading)
+        fit_warnings |= {(type(each), str(each)): each for each in result.warnings}
+        unidentified = " ".join(str(each) for each in result.warnings if each.kind == "unidentified")
         errors = result.bse.iloc[len(result.terms) :]
         for (one, other), value, error in zip(
             combinations(together, 2), result.params[errors.index], errors, strict=True
         ):
-            is_apart = bool(apart) and np.isnan(error) and abs(value) < 0.999
-            estimate.loc[one, other] = estimate.loc[other, one] = np.nan if is_apart else value
+            never_seen_together = bool(unidentified) and np.isnan(error) and abs(value) < 0.999
+            estimate.loc[one, other] = estimate.loc[other, one] = np.nan if never_seen_together else value
             se.loc[one, other] = se.loc[other, one] = error
-    for warning in found.values():
+    for warning in fit_warnings.values():
         warnings.warn(warning, stacklevel=2)
     return Correlations(estimate, se, kinds, result if is_joint else None)
 
@@ -103,6 +108,7 @@ def _chosen(given: str | Sequence[str], present: list[str]) -> list[str]:
 
 
 def _many_valued(data: Table, names: list[str], levels: Levels | None) -> list[str]:
+    """The numeric columns that have too many values to be categories, unless the user gave their levels."""
     frame = read_columns(data.open(Request({*names}, {})), dict.fromkeys(names, Role.COVARIATE)).table
     undeclared = [name for name in names if not (name in levels if isinstance(levels, Mapping) else levels)]
     return [name for name in undeclared if frame[name].dtype.kind in "iuf" and frame[name].nunique() > MOST_CATEGORIES]

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 from torchprobit.terminal import printable
 
 T = TypeVar("T")
+#: The most particles for one row. It refuses a mistyped setting before that exhausts the memory.
 MOST_PARTICLES = 2**24
 
 
@@ -28,7 +29,7 @@ class ProbitWarning(UserWarning):
 
 
 class NotConvergedWarning(ProbitWarning):
-    """A fresh look did not find the estimate at the maximum."""
+    """An independent evaluation at the estimate showed that it is not at the maximum."""
 
     kind = "not_converged"
 
@@ -143,8 +144,8 @@ def choose(what: str, name: object, options: Mapping[str, T]) -> T:
     return options[name]
 
 
-def chosen_or_own(what: str, choice: object, options: Mapping[str, Any], kind: type) -> Any:
-    """The option of that name, or the user's own object of that kind."""
+def named_or_given(what: str, choice: object, options: Mapping[str, Any], kind: type) -> Any:
+    """The option of that name, or the choice itself if it is already an object of that kind."""
     if isinstance(choice, kind):
         return choice
     if not isinstance(choice, str):

@@ -59,17 +59,21 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
             raise ProbitError(
                 "MultivariateProbit requires y to be passed, but the target y is None, or is given twice."
             )
-        covariates, given = _named(validate_data(self, X), "x"), _as_array(Y := y if Y is None else Y)
+        covariates = _named(validate_data(self, X), "x")
+        Y = y if Y is None else Y
+        responses = _as_array(Y)
         self._label_names = list(Y.columns) if isinstance(Y, pd.DataFrame) else None
         counts = np.ones(len(covariates)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
-        check_consistent_length(covariates, given, counts)
+        check_consistent_length(covariates, responses, counts)
         if counts.ndim != 1 or not counts.any():
             raise ProbitError("sample_weight must be one number for each row, and not all may be zero.")
-        self._one_label = given.ndim == 1
+        self._one_label = responses.ndim == 1
         self.classes_ = (
-            _classes(given, has_prior(self.prior)) if self._one_label else np.tile(np.arange(2), (given.shape[1], 1))
+            _classes(responses, has_prior(self.prior))
+            if self._one_label
+            else np.tile(np.arange(2), (responses.shape[1], 1))
         )
-        labels = self._coded(given)
+        labels = self._coded(responses)
         if not has_prior(self.prior) and len(constant := labels.columns[labels[counts > 0].nunique() < 2]):
             raise ProbitError(f"The label {', '.join(constant)} has only one class, so it needs prior='weak'.")
         if self.factors is not None and self.covariance != "factor":  # A grid of settings may well pair them.
@@ -111,9 +115,11 @@ class MultivariateProbit(ClassifierMixin, BaseEstimator):
         return _named(validate_data(self, X, reset=False), "x")
 
     def _coded(self, given: Any) -> pd.DataFrame:
+        """The labels as 0, 1 and NaN, in columns named y0, y1, ..."""
         if isinstance(given, pd.DataFrame) and self._label_names not in (None, list(given.columns)):
             raise ProbitError(f"The labels must be those that were fitted, in their order: {self._label_names}.")
-        labels, (low, high) = _named(_as_array(given), "y"), self.classes_.reshape(-1, 2)[0].tolist()
+        labels = _named(_as_array(given), "y")
+        low, high = self.classes_.reshape(-1, 2)[0].tolist()
         if labels.shape[1] != self.classes_.size // 2:
             raise ProbitError(f"There are {labels.shape[1]} labels, and the model has {self.classes_.size // 2}.")
         is_missing = labels.isna()

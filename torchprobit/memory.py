@@ -22,7 +22,8 @@ def require_memory(n_bytes: float, what: str, device: "torch.device | None" = No
     if device is not None and device.type == "cuda":
         import torch
 
-        limit, holder = torch.cuda.get_device_properties(device).total_memory, f"{device} has"
+        limit = torch.cuda.get_device_properties(device).total_memory
+        holder = f"{device} has"
     if n_bytes > limit:
         raise ProbitError(f"{what} need about {n_bytes / 1e9:,.1f} GB of memory; {holder} {limit / 1e9:.1f} GB.")
 
@@ -44,10 +45,11 @@ def _cgroup_limit(membership: Path, root: Path) -> float:
     limits = [math.inf]
     with suppress(OSError):
         for line in membership.read_text().splitlines():
-            _, controllers, own = line.split(":", 2)
+            _, controllers, location = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
                 folder, name = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
-                for group in (path := PurePosixPath(own.lstrip("/")), *path.parents):
+                path = PurePosixPath(location.lstrip("/"))
+                for group in (path, *path.parents):
                     with suppress(OSError, ValueError):  # A group without a limit says `max`.
                         limits.append(int((folder / group / name).read_text()))
     return min(limits)

@@ -12,7 +12,7 @@ _callers: list[Caller] = ["python"]
 
 @contextmanager
 def spelt_for(caller: Caller) -> Iterator[None]:
-    """For every thread, since a process serves one caller at a time."""
+    """Spell options for this caller. The choice holds on every thread, since a process serves one caller at a time."""
     _callers.append(caller)
     try:
         yield
@@ -28,7 +28,7 @@ def by_caller(python: str, command: str) -> str:
 def option(key: str, value: object = None, *, of: str | None = None) -> str:
     """An option by its key in the command, such as `data.missing`, with its value if one is given.
 
-    A setting that `fit` has no keyword for is, in Python, an argument `of` a class.
+    Some settings have no keyword in `fit`. In Python they are arguments of a class, which `of` names.
     """
     group, _, name = key.rpartition(".")
     if _callers[-1] == "python":

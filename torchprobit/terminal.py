@@ -10,5 +10,5 @@ CONTROLS = re.compile(
 
 
 def printable(text: str) -> str:
-    """Without the codes by which a label could colour, move or rewrite what a terminal shows."""
+    """Remove the control codes with which a label could colour, move or rewrite what a terminal shows."""
     return CONTROLS.sub("", text)

@@ -84,9 +84,9 @@ def test_the_priors_derivatives_are_those_of_its_value():
     space = begun("car1", prior="weak").model.space
 
     def value(theta):
-        return float(space.log_volume(space.at(torch.tensor(theta))))
+        return float(space.log_determinant(space.at(torch.tensor(theta))))
 
-    score, information = space.log_volume_derivatives(space.at(torch.tensor([0.6]).double()))
+    score, information = space.log_determinant_derivatives(space.at(torch.tensor([0.6]).double()))
     assert score.numpy() == pytest.approx(gradient(value, np.array([0.6]), 1e-4), rel=1e-5)
     assert information.numpy() == pytest.approx(-hessian(value, np.array([0.6]), 1e-4), rel=1e-4)
 

@@ -77,7 +77,7 @@ def test_outcomes_that_are_drawn_as_walls_give_the_same_answers(name, backend, m
     items, _ = case(name)
     lengths = np.sort((1 / (1 - (items.loadings**2).sum(1)) - 1) ** 0.5)
     for module in factors, louis:
-        monkeypatch.setattr(module, "WALL", lengths[-2])
+        monkeypatch.setattr(module, "HEYWOOD_SLOPE", lengths[-2])
     monkeypatch.setattr(louis, "STEEP", lengths[-3])
     fit = fitted(items)
     errors = assert_at_the_maximum(items, fit, lambda point: items.log_probs(point).sum())

@@ -14,7 +14,7 @@ from torchprobit.model import Parameters
 from torchprobit.mstep import Complete
 from torchprobit.samplers import GHK
 from torchprobit.training import Accelerated, Callback, MonteCarloEM, Trainer
-from torchprobit.training.looking import Looker
+from torchprobit.training.final_evaluation import FinalEvaluator
 from torchprobit.training.stopping import only_noise_remains
 
 INVARIANCES = {"correlation": 3, "first_variance": 1, "projected": 1, "invariant_q": 1}
@@ -177,12 +177,12 @@ def test_one_coordinate_that_still_drifts_prevents_the_stop(generator):
 @pytest.mark.parametrize("formula", ["y* ~ x", "y* ~ x + rare"])
 def test_a_fit_that_may_end_without_a_look_is_as_precise_as_it_says(formula, monkeypatch):
     """A short step moves the rows of a rare level far enough to change its standard error, so that may need a look."""
-    rng, n, looks, look = np.random.default_rng(0), 3000, [], Looker.look
+    rng, n, looks, look = np.random.default_rng(0), 3000, [], FinalEvaluator.look
     x, rare = rng.normal(size=n), rng.random(n) < 0.01
     latent = x[:, None] / 2 + rare[:, None] / 2 + rng.normal(size=(n, 1)) + rng.normal(size=(n, 3)) - [0, 1, 2]
     frame = pd.DataFrame(latent > 0).add_prefix("y").assign(x=x, rare=rare)
     exact = torchprobit.fit(formula, frame)
-    monkeypatch.setattr(Looker, "look", lambda *given: looks.append(1) or look(*given))
+    monkeypatch.setattr(FinalEvaluator, "look", lambda *given: looks.append(1) or look(*given))
     for seed in range(6):
         found = torchprobit.fit(formula, frame, method=Accelerated(quadrature=False), seed=seed)
         assert (abs(found.params - exact.params) / exact.bse).max() < 4 * found.mc_error <= 0.04

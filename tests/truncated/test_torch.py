@@ -186,9 +186,9 @@ def test_a_distribution_follows_its_parameters():
 
 
 @pytest.mark.parametrize("dof", [0.3, 1.5, 2.0001, 7, 1e12])
-@pytest.mark.parametrize("can_look", [True, False])
-def test_chi_squared_draws_have_the_law(dof, can_look, generator, monkeypatch):
-    monkeypatch.setattr(radius, "can_look", lambda tensor: can_look)
+@pytest.mark.parametrize("can_branch_on", [True, False])
+def test_chi_squared_draws_have_the_law(dof, can_branch_on, generator, monkeypatch):
+    monkeypatch.setattr(radius, "can_branch_on", lambda tensor: can_branch_on)
     draws = radius.chi_squared(dof, torch.empty(4, 25_000, dtype=torch.float64), generator)
     assert stats.kstest(draws.flatten(), stats.chi2(dof).cdf).pvalue > 1e-4
 

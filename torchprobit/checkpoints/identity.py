@@ -1,4 +1,4 @@
-"""Which fit a checkpoint, or another process, is of: its data's fingerprint and its settings, by their public names."""
+"""What identifies a fit, so that a checkpoint or another process can be matched to it: its data and its settings."""
 
 import hashlib
 import json
@@ -20,7 +20,7 @@ PLAIN = (bool, int, float, str, type(None))
 
 
 def identify(trainer: Trainer, observations: Observations, seed: int) -> dict[str, str]:
-    """All that decides a fit's numbers."""
+    """Everything that decides a fit's numbers, as text by name."""
     settings = {
         **{
             role: getattr(trainer, role) for role in ("sampler", "mstep", "invariance", "covariance", "method", "start")
@@ -37,7 +37,7 @@ def identify(trainer: Trainer, observations: Observations, seed: int) -> dict[st
 
 
 def first_difference(theirs: dict[str, str], ours: dict[str, str]) -> str | None:
-    """In words. A setting that only one of them has, as after an upgrade, is no difference."""
+    """The first difference in words, or None. A setting that only one side has, as after an upgrade, does not count."""
     for name in (name for name in ours if theirs.get(name, ours[name]) != ours[name]):
         return (
             "other data, or another formula or response"
@@ -90,11 +90,11 @@ def _described(name: str, parts: dict[Any, Any], depth: int) -> dict[str, str]:
 
 
 def fingerprint(observations: Observations) -> str:
-    """Differs if anything that the engine sees of the data does."""
+    """A hash of all the data that the engine sees."""
     design = observations.design
     parts = design.covariates, design.owner, observations.lower, observations.upper, observations.weights
     scales = () if observations.scales is None else (observations.scales.owner, observations.scales.held)
-    return " ".join(observations.shards.everyones(_digest(*parts, *observations.distinguishing_parts(), *scales)))
+    return " ".join(observations.shards.all_gather(_digest(*parts, *observations.distinguishing_parts(), *scales)))
 
 
 def _digest(*tensors: Tensor | None) -> str:

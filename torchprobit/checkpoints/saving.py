@@ -24,16 +24,24 @@ from torchprobit.training.trainer import Callback, Trainer
 
 log = logging.getLogger(__name__)
 
+#: The default interval between checkpoints.
 SECONDS = 5
-#: Whatever the interval asked for, fitting goes on this many times as long as the last checkpoint took to write.
+#: Whatever the interval, fitting goes on for this many times as long as the last checkpoint took to write. So writing
+#: costs at most 5% of the time.
 LEAST_WORK = 20
 
 
 class Checkpoints(Callback):
-    """Saves the state at the start and then about every `seconds`; with 0, after every iteration.
+    """Saves a fit's state at the start and then at intervals, and resumes from an earlier checkpoint.
 
-    With None it never saves. It starts from the checkpoint at `source`, if there is one. If that is of another fit it
-    is refused, or with `insist=False` passed over. `earlier_seconds` is the time that the fit had taken by then.
+    Args:
+        path: where to save.
+        source: the checkpoint to resume from, if it exists.
+        seconds: the interval. With 0 it saves after every iteration, and with None never.
+        insist: refuse a `source` that is of another fit. Otherwise it is ignored.
+
+    Attributes:
+        earlier_seconds: the time that the fit had taken before it was resumed.
     """
 
     def __init__(self, path: Path, source: Path | None, seconds: float | None = SECONDS, insist: bool = True) -> None:
@@ -45,8 +53,13 @@ class Checkpoints(Callback):
 
     @contextmanager
     def attached(self, trainer: Trainer, identity: dict[str, str], rules: int) -> Iterator[None]:
-        """It goes first, so that the other callbacks begin at the restored state. `rules` read the table."""
-        self.identity, self.rules, threads = identity, rules, torch.get_num_threads()
+        """Add this as the first callback, so that the others begin at the restored state.
+
+        `rules` is the version of the rules by which the table was read.
+        """
+        self.identity = identity
+        self.rules = rules
+        threads = torch.get_num_threads()
         trainer.callbacks.insert(0, self)
         self.began = working_clock()
         try:
@@ -58,9 +71,9 @@ class Checkpoints(Callback):
     def on_begin(self, trainer: Trainer, state: State) -> None:
         shards = trainer.shards
         parts = self._read(self.source) if shards.rank == 0 and self.source and self.source.exists() else []
-        if own := shards.scatter(parts or [b""] * shards.size):
+        if contents := shards.scatter(parts or [b""] * shards.size):
             try:
-                saved = torch.load(io.BytesIO(own), map_location="cpu", weights_only=True)
+                saved = torch.load(io.BytesIO(contents), map_location="cpu", weights_only=True)
             except (pickle.UnpicklingError, RuntimeError) as error:
                 raise ProbitError(f"{self.source} holds more than tensors and numbers, so it is not loaded.") from error
             captured = migrated_state(saved["state"], saved.get("format", 1), state)
@@ -91,8 +104,9 @@ class Checkpoints(Callback):
             self.seconds = None
             warnings.warn(f"No further checkpoint is written: {error}.", stacklevel=1)
             return
-        torch.save(saved, own := io.BytesIO())
-        if parts := trainer.shards.gather(own.getvalue()):
+        contents = io.BytesIO()
+        torch.save(saved, contents)
+        if parts := trainer.shards.gather(contents.getvalue()):
             write_checkpoint(
                 self.path, {"iteration": state.iteration, "fit": self.identity, "rules": self.rules}, parts
             )

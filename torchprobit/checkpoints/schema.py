@@ -1,8 +1,8 @@
-"""What a checkpoint holds of a fit's state, under names of its own.
+"""What a checkpoint holds of a fit's state.
 
 In each table the key is the name in the file, which never changes, and the value is the attribute that it stands for
-today. A rename in the code changes only the latter. Whatever else a user's method or particles hold is kept under its
-own name. Loading makes no other kind of object than these.
+today. So a rename in the code changes only the value. Anything else that a user's method or particles hold is stored
+under its attribute's name. Loading makes no other kinds of object than those listed here.
 """
 
 from dataclasses import fields
@@ -28,6 +28,7 @@ from torchprobit.training.trust_region import Step
 
 
 def _table(same: str, **others: str) -> dict[str, str]:
+    """The names in `same` stand for themselves, and the `others` map a stored name to an attribute."""
     return {name: name for name in same.split()} | others
 
 
@@ -40,7 +41,7 @@ STATE = _table(
     sampler_path="path",
     particles="n_particles",
     information_particles="for_information",
-    accepted="here",
+    accepted="current",
     recycled="kept",
     search_ended="search_ended",
     averaged="averaged",
@@ -66,23 +67,31 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "block information": (
         BlockInformation,
         _table(
-            "blocks missing directions missing_blocks spare completeness suits_errors has_most_particles is_mended",
-            has_walls="has_walls",
+            "blocks missing directions missing_blocks completeness suits_errors has_most_particles",
+            spare="rotations",
+            is_mended="is_made_definite",
+            has_walls="has_heywood_cases",
         ),
     ),
     "step": (
         Step,
-        _table("parameters vector length distance is_whole is_observed is_blurred size error gain noise_gain bend"),
+        _table(
+            "parameters vector length distance is_observed size error gain noise_gain",
+            is_whole="is_full",
+            is_blurred="is_noise_limited",
+            bend="information_error",
+        ),
     ),
 }
 #: `Trainer.begin` makes these, and any Model, again from the data and settings.
 REBUILT = ("observations", "space", "independent_loglik", "integrator", "_other_maxima")
-OWN = "own "
+#: Marks a stored name as one of a user's attributes or classes.
+USER_PREFIX = "own "
 PLAIN = (bool, int, float, str, type(None))
 
 
 def capture(state: State) -> dict[str, Any]:
-    """Containers of tensors and numbers only."""
+    """The state as containers of tensors and numbers only."""
     saved = {name: value for name, value in vars(state).items() if name not in REBUILT and not isinstance(value, Model)}
     return _stored(saved, STATE)
 
@@ -93,15 +102,15 @@ def restore(state: State, captured: dict[str, Any]) -> None:
 
 def _stored(attributes: dict[str, Any], table: dict[str, str]) -> dict[str, Any]:
     keys = {attribute: key for key, attribute in table.items()}
-    return {keys.get(name, OWN + name): _encode(value) for name, value in attributes.items()}
+    return {keys.get(name, USER_PREFIX + name): _encode(value) for name, value in attributes.items()}
 
 
 def _attributes(stored: dict[str, Any], table: dict[str, str], state: State) -> dict[str, Any]:
-    return {table.get(key, key.removeprefix(OWN)): _decode(value, state) for key, value in stored.items()}
+    return {table.get(key, key.removeprefix(USER_PREFIX)): _decode(value, state) for key, value in stored.items()}
 
 
 def _encode(value: Any) -> Any:
-    """A tuple's first item says what it stands for."""
+    """A value in storable form. An object becomes a pair, whose first item names its kind."""
     if isinstance(value, Tensor) or type(value) in PLAIN:
         return value
     if isinstance(value, np.generic):
@@ -118,7 +127,7 @@ def _encode(value: Any) -> Any:
         if isinstance(value, record):
             parts = {part.name: getattr(value, part.name) for part in fields(value) if part.name != "sigma"}  # type: ignore[arg-type]
             parts |= {"sigma": vars(value)["sigma"]} if "sigma" in vars(value) else {}  # As theta, if it is held so.
-            return kind if type(value) is record else OWN + type(value).__name__, _stored(parts, table)
+            return kind if type(value) is record else USER_PREFIX + type(value).__name__, _stored(parts, table)
     raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
 
@@ -140,7 +149,7 @@ def _decode(value: Any, state: State) -> Any:
         return tuple(_decode(contents, state))
     for name, (record, table) in reversed(RECORDS.items()):
         derived: list[type] = [*subclasses(record)]
-        kinds = {OWN + own.__name__: own for own in derived} | {name: record}
+        kinds = {USER_PREFIX + each.__name__: each for each in derived} | {name: record}
         if kind in kinds:
             return kinds[kind](**_attributes(contents, table, state))
-    raise ProbitError(f"The checkpoint holds a {kind.removeprefix(OWN)}, which these components do not define.")
+    raise ProbitError(f"The checkpoint holds a {kind.removeprefix(USER_PREFIX)}, which these components do not define.")

@@ -15,9 +15,12 @@ COMMANDS_FILE, HYDRAS_FILE = "sweep.json", "multirun.yaml"
 
 @dataclass(frozen=True)
 class Command:
-    """Attributes:
-    words, launcher: those that set its jobs, and those that chose how they are launched.
-    origin: the working directory that it was given in.
+    """One command that added jobs to a sweep.
+
+    Attributes:
+        words: the overrides that set its jobs.
+        launcher: the overrides that chose how they are launched.
+        origin: the working directory in which it was given.
     """
 
     words: list[str]
@@ -26,7 +29,7 @@ class Command:
 
     @classmethod
     def of(cls, hydra: dict[str, Any]) -> "Command":
-        """From Hydra's own node of the config."""
+        """The command that Hydra's node of the config describes."""
         swept = [f"{key}={value}" for key, value in (hydra["sweeper"].get("params") or {}).items()]
         launcher = [
             word
@@ -37,10 +40,10 @@ class Command:
 
 
 def commands_of(sweep: Path) -> list[Command]:
-    """A sweep of an earlier release has only Hydra's record, which is of the last."""
+    """The commands recorded in a sweep's folder. For a sweep of an earlier release, only the last is known."""
     try:
         if (sweep / COMMANDS_FILE).exists():
-            return [Command(**own) for own in json.loads((sweep / COMMANDS_FILE).read_bytes())]
+            return [Command(**record) for record in json.loads((sweep / COMMANDS_FILE).read_bytes())]
         if (sweep / HYDRAS_FILE).exists():
             return [Command.of(yaml.safe_load((sweep / HYDRAS_FILE).read_text("utf-8"))["hydra"])]
     except (ValueError, TypeError, KeyError, AttributeError, yaml.YAMLError) as error:

@@ -11,34 +11,36 @@ from torchprobit.cli.words import COSTS, MODEL_KEYS
 from torchprobit.data.problem import build_problem
 from torchprobit.errors import ProbitError
 from torchprobit.filenames import FIT_FILE
-from torchprobit.reporting.comparison import compare, own_reference
+from torchprobit.reporting.comparison import compare, recorded_reference
 from torchprobit.reporting.records import Record
 from torchprobit.results.result import load
 
 
 def compare_folders(words: list[str]) -> None:
-    given, records = _parser().parse_args(words), dict[Path, Record]()
+    given = _parser().parse_args(words)
+    records = dict[Path, Record]()
     for folder in given.folders:
         if not (found := Record.under(folder.expanduser())):
             advice = " Give the folders that the command wrote; torchprobit.compare takes saved fits."
             raise ProbitError(f"There is no finished run in {folder}.{advice * folder.is_file()}")
         records |= {record.folder.resolve(): record for record in found}
     is_one_sweep = len(given.folders) == 1 and given.folders[0].expanduser().resolve() not in records
-    usual = given.folders[0] if is_one_sweep else Path(f"outputs/comparisons/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
-    (output := (given.output or usual).expanduser()).mkdir(parents=True, exist_ok=True)
+    default = given.folders[0] if is_one_sweep else Path(f"outputs/comparisons/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
+    output = (given.output or default).expanduser()
+    output.mkdir(parents=True, exist_ok=True)
 
     def reference_of(record: Record) -> Path | None:
         if given.reference:
             return None if given.reference == "null" else Path(given.reference).expanduser()
-        if (own := own_reference(record)) and own.exists():
-            return own
+        if (recorded := recorded_reference(record)) and recorded.exists():
+            return recorded
         return _fitted_reference(record, output, given.trusted)
 
     print(f"{compare(list(records.values()), output, given.cost, reference_of)}\n\nWritten to {output}")
 
 
 def _fitted_reference(record: Record, output: Path, trusted: bool) -> Path | None:
-    """From the rows in the run's saved fit."""
+    """Make a precise fit from the rows in the run's saved fit, and return its file."""
     settings = record.settings
     is_packaged = settings.get("covariance") in (*COVARIANCES, "factor") and settings.get("invariance") in INVARIANCES
     fitted = (
@@ -47,7 +49,8 @@ def _fitted_reference(record: Record, output: Path, trusted: bool) -> Path | Non
     if fitted is None or fitted.origin is not None:
         print(f"torchprobit: {record.folder} cannot be fitted again from here. Give --reference.", file=sys.stderr)
         return None
-    spec, factors = fitted.specification, (settings.get("factors"), settings.get("rotation"))
+    spec = fitted.specification
+    factors = (settings.get("factors"), settings.get("rotation"))
     covariance = covariance_of(
         settings["covariance"], *factors * (settings["covariance"] == "factor" or isinstance(factors[0], str | dict))
     )

@@ -22,7 +22,8 @@ from torchprobit.options import spelt_for
 
 
 def run_command() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A narrow code page must not cost a finished fit its summary.
+    # A terminal that cannot show some character must still get the summary.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     typed = sys.argv[1:]
     try:
@@ -47,7 +48,7 @@ def run_command() -> None:
 def _run_hydra(typed: list[str]) -> None:
     if "--trusted" in typed:
         typed = inserted([word for word in typed if word != "--trusted"], ["++trusted=true"])
-    for key in "data.missing", "levels", "fixed":  # Each of several warnings may have advised one.
+    for key in "data.missing", "levels", "fixed":  # Several warnings may each have advised setting this key.
         if [*map(key_of, typed)].count(key) > 1:
             print(f"torchprobit: only the last {key} counts. Join them in one, with semicolons.", file=sys.stderr)
     flag_first = sorted(typed, key=lambda word: word not in ("-m", "--multirun"))

@@ -10,14 +10,16 @@ from contextlib import contextmanager
 
 from torchprobit.collector import collector_paused
 
+#: The exit status that shells give a program ended by Ctrl-C.
 INTERRUPTED = 130
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """An extension module that is interrupted as it loads may raise anything, or abort, so Ctrl-C then just leaves.
+    """While modules load, make Ctrl-C exit at once, and keep the garbage collector away from what they create.
 
-    What imports make lasts to the end, so the garbage collector is kept from searching it, now or at the exit.
+    An extension module that is interrupted as it loads may raise anything, or abort. Imported objects live until the
+    exit, so searching them for cycles is wasted time.
     """
     is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if is_ours := is_ours and threading.current_thread() is threading.main_thread():

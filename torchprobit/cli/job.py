@@ -57,8 +57,9 @@ TOP_KEYS += ("acceleration_defaults",)
 
 @spelt_for("command")
 def run_job(config: DictConfig) -> None:
-    """In a sweep a failure is recorded and the other jobs go on."""
-    hydra, config = HydraConfig.get(), cast(DictConfig, OmegaConf.merge(OPTIONAL, config))
+    """Run the fit or study that the config describes. In a sweep a failure is recorded, and the other jobs go on."""
+    hydra = HydraConfig.get()
+    config = cast(DictConfig, OmegaConf.merge(OPTIONAL, config))
     folder = Path(hydra.runtime.output_dir)
     (folder / ERROR_FILE).unlink(missing_ok=True)
     try:
@@ -95,7 +96,8 @@ def _study(config: DictConfig, folder: Path) -> str:
         raise ProbitError("A study has no checkpoints to resume from.")
     if config.device.startswith("cuda") and "device" not in config.experiment:
         raise ProbitError("This study runs only on the CPU.")
-    study, typed = build(config, "experiment"), [key_of(word).lstrip("~") for word in _overrides()]
+    study = build(config, "experiment")
+    typed = [key_of(word).lstrip("~") for word in _overrides()]
     used = ["experiment", "seed", "device", "threads"]
     if "cost" in typed and hasattr(study, "cost"):
         study.cost, used = config.cost, [*used, "cost"]
@@ -115,7 +117,7 @@ def _study(config: DictConfig, folder: Path) -> str:
 
 
 def _fit(config: DictConfig, folder: Path) -> str | None:
-    """Of several processes, only the first writes and reports."""
+    """Fit, write the files and return the summary. Of several processes, only the first writes and reports."""
     variant = Variant(config, folder, _overrides())
     components = {role: build(config, role) for role in ROLES}
     model = {key: config.data[key] for key in MODEL_KEYS if key in config.data}
@@ -151,10 +153,10 @@ def _fit(config: DictConfig, folder: Path) -> str | None:
             variant.record_code()
             reference = variant.reference(problem, components)
             board = TensorBoard(
-                folder / variant.job.name, problem, _hyperparameters(config, variant.own_keys()), reference
+                folder / variant.job.name, problem, _hyperparameters(config, variant.applied_keys()), reference
             )
             trainer.callbacks += [stack.enter_context(closing(watcher)) for watcher in (board, ProgressBar())]
-            trainer.callbacks.append(IdleSettings(variant.own_keys()))
+            trainer.callbacks.append(IdleSettings(variant.applied_keys()))
             if source:
                 trainer.callbacks.append(Rerecord(folder, _overrides(), config))
         result = fit_problem(problem, trainer, config.seed, config.device, config.se, variant.checkpoints(source))

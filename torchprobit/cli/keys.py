@@ -22,9 +22,10 @@ GROUPS = (*ROLES, "data", "experiment")
 class Keys:
     def __init__(self, words: list[str]) -> None:
         flags = ("--config-dir", "-cd")
-        own = [after for flag, after in pairwise(words) if flag in flags]
-        own += [word.partition("=")[2] for word in words if "=" in word and key_of(word) in flags]
-        self.words, self.folders = words, [Path(folder).resolve() for folder in own]
+        folders = [after for flag, after in pairwise(words) if flag in flags]
+        folders += [word.partition("=")[2] for word in words if "=" in word and key_of(word) in flags]
+        self.words = words
+        self.folders = [Path(folder).resolve() for folder in folders]
         self.choices = {key_of(word): self._values(word) for word in words if key_of(word) in GROUPS and "=" in word}
 
     def options(self, group: str) -> list[str]:
@@ -37,7 +38,9 @@ class Keys:
         }
 
     def for_a_sweep(self) -> list[str]:
-        """The words, with `++` before a setting of some variant. A job whose component lacks it leaves it out."""
+        """The words, with `++` before each setting that only some variants have. A job whose component lacks it leaves
+        it out.
+        """
         settings = [word for word in self.words if word.split(".")[0] in ROLES and "." in key_of(word)]
         if not settings or all(len(self.choices.get(role, ())) < 2 for role in ROLES):
             return self.words
@@ -45,7 +48,7 @@ class Keys:
         return [f"++{word}" if word in settings and key_of(word) in known else word for word in self.words]
 
     def advice(self, key: str) -> str:
-        """For a key that the present choices do not have."""
+        """What the user may have meant by a key that the present choices do not have."""
         known, elsewhere = self.of_any_variant(), dict[str, list[str]]()
         for group in GROUPS:
             for option in self.options(group):

@@ -9,7 +9,7 @@ from filelock import FileLock
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """On a file system without locks, the work goes ahead, and may be done twice."""
+    """Hold a lock on the path. On a file system without locks the work goes ahead, and may be done twice."""
     with ExitStack() as stack:
         with suppress(OSError, NotImplementedError):
             stack.enter_context(FileLock(path))

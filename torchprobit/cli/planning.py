@@ -18,8 +18,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
-from torchprobit.cli.own_code import code_digest
 from torchprobit.cli.settings import READ_TABLE, build
+from torchprobit.cli.user_code import code_digest
 from torchprobit.cli.variants import drop_others_settings
 from torchprobit.cli.words import MODEL_KEYS, key_of, quote
 from torchprobit.errors import ProbitError
@@ -31,7 +31,7 @@ from torchprobit.reporting.records import BOOKKEEPING, Record
 
 
 class Plan:
-    """A job is known by its settings, its data and the user's own classes, however its words were spelt.
+    """The jobs of a sweep. A job is identified by its settings, its data and the user's code, however it was typed.
 
     Attributes:
         folders: of all the jobs that were asked for.
@@ -39,7 +39,9 @@ class Plan:
     """
 
     def __init__(self, sweep: Path, compose: Callable[[list[str]], DictConfig]) -> None:
-        self.sweep, self.compose, self._data = sweep, compose, cache(_data_digest)
+        self.sweep = sweep
+        self.compose = compose
+        self._data = cache(_data_digest)
         self.folders: list[Path] = []
         self.launches: dict[Path, list[str]] = {}
         self.said: set[str] = set()
@@ -61,10 +63,10 @@ class Plan:
             return
         folder.mkdir(parents=True, exist_ok=True)
         job.write(folder)
-        own = [quote(f"hydra.sweep.subdir={folder.relative_to(self.sweep)}")]
+        subdir = [quote(f"hydra.sweep.subdir={folder.relative_to(self.sweep)}")]
         self.launches[folder] = [
             *words,
-            *own,
+            *subdir,
             *[quote(f"++resume={folder}")] * (is_resumed and "experiment" not in config),
         ]
 
@@ -76,43 +78,44 @@ class Plan:
             print(f"torchprobit: {done}" + f" The folders of the rest: {names}." * bool(names), file=sys.stderr)
 
     def _job(self, config: DictConfig, words: list[str]) -> Job:
-        own = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", *BOOKKEEPING)])
-        OmegaConf.set_struct(own, False)
-        ignored, typed = [*drop_others_settings(own, words)], [*map(key_of, words)]
-        if own.get("covariance") != "factor" and not isinstance(own.get("factors"), str | DictConfig):
-            ignored += [key for key in ("factors", "rotation") if key in typed and own.pop(key, None) is not None]
-            own.factors = own.rotation = None
-        for name, reason in _idle_in_sampler(own).items():
+        pruned = OmegaConf.masked_copy(config, [str(key) for key in config if key not in ("hydra", *BOOKKEEPING)])
+        OmegaConf.set_struct(pruned, False)
+        ignored, typed = [*drop_others_settings(pruned, words)], [*map(key_of, words)]
+        if pruned.get("covariance") != "factor" and not isinstance(pruned.get("factors"), str | DictConfig):
+            ignored += [key for key in ("factors", "rotation") if key in typed and pruned.pop(key, None) is not None]
+            pruned.factors = pruned.rotation = None
+        for name, reason in _idle_in_sampler(pruned).items():
             if (
-                own.sampler.pop(name, None) is not None
+                pruned.sampler.pop(name, None) is not None
                 and (key := f"sampler.{name}") in typed
                 and key + reason not in self.said
             ):
                 self.said.add(key + reason)
                 say_idle(key, reason)
             ignored.append(f"sampler.{name}")
-        relations = own.pop("relations", None)  # Without any, a job is the same as in earlier releases.
-        settings: Any = OmegaConf.to_container(own)
+        # A key that is unset is left out, so that a job keeps the identity it had before the key existed.
+        relations = pruned.pop("relations", None)
+        settings: Any = OmegaConf.to_container(pruned)
         with suppress(OmegaConfBaseException):
-            settings = OmegaConf.to_container(own, resolve=True)
+            settings = OmegaConf.to_container(pruned, resolve=True)
         if "data" in settings and settings["data"].get("covariance_by") is None:  # Likewise.
             settings["data"].pop("covariance_by", None)
         code = code_digest(settings)
-        path = OmegaConf.select(own, "data.path", default=None, throw_on_resolution_failure=False)
+        path = OmegaConf.select(pruned, "data.path", default=None, throw_on_resolution_failure=False)
         if isinstance(path, str):
             settings["data"]["path"] = os.path.abspath(os.path.expanduser(path))
         table = {key: value for key, value in settings.get("data", {}).items() if key not in MODEL_KEYS}
-        data = None if "experiment" in own else self._data(json.dumps(table))
+        data = None if "experiment" in pruned else self._data(json.dumps(table))
         paths = [] if relations is None else [*relations.values()] if isinstance(relations, DictConfig) else [relations]
         matrices = [self._data(json.dumps({"_target_": READ_TABLE, "path": str(path)})) for path in paths]
         return Job(ignored=ignored, identity=_digest([_as_floats(settings), code, data, *matrices]), code=code)
 
     def _of_earlier_release(self, config: DictConfig, words: list[str]) -> Path | None:
-        """Such a job is the same if its words are, and any file is older than it."""
-        typed, path = (
-            dict(word.lstrip("+~").partition("=")[::2] for word in words),
-            OmegaConf.select(config, "data.path"),
-        )
+        """The folder of a job that has no recorded identity, if it has the same words and the data file has not changed
+        since.
+        """
+        typed = dict(word.lstrip("+~").partition("=")[::2] for word in words)
+        path = OmegaConf.select(config, "data.path")
         changed = max((file.stat().st_mtime for file in _files(path)), default=0) if path else 0
         for record in self.unmarked:
             if record.typed == {key: text for key, text in typed.items() if key not in BOOKKEEPING}:
@@ -126,7 +129,7 @@ class Plan:
             config.hydra.job.num = config.hydra.job.id = next(self.numbers)
         name = str(config.hydra.sweep.subdir)
         names = (f"{name}_{copy}" if copy > 1 else name for copy in count(1))
-        return next(self.sweep / own for own in names if not (self.sweep / own).exists())
+        return next(self.sweep / candidate for candidate in names if not (self.sweep / candidate).exists())
 
 
 def _idle_in_sampler(config: DictConfig) -> dict[str, str]:
@@ -141,7 +144,7 @@ def _idle_in_sampler(config: DictConfig) -> dict[str, str]:
 
 
 def _data_digest(node: str) -> str | None:
-    """Of a file's bytes, or of the table that a function makes. The node of the config comes as JSON."""
+    """A digest of a file's bytes, or of the table that a function makes. `node` is the config's node, as JSON."""
     settings, digest = json.loads(node), hashlib.sha256()
     try:
         if settings.get("_target_") == READ_TABLE:
@@ -158,7 +161,7 @@ def _data_digest(node: str) -> str | None:
 
 
 def _files(given: Any) -> list[Path]:
-    """Of a file, a folder, or a pattern."""
+    """The files that a path, a folder or a pattern stands for."""
     path = Path(str(given)).expanduser()
     found = (
         path.rglob("*")
@@ -171,7 +174,7 @@ def _files(given: Any) -> list[Path]:
 
 
 def _as_floats(node: Any) -> Any:
-    """So that 2 and 2.0 are one setting. A seed may be too large for that."""
+    """Make integers floats, so that 2 and 2.0 are one setting. A seed too large for a float is left alone."""
     if isinstance(node, dict):
         return {str(key): _as_floats(value) for key, value in node.items()}
     return float(node) if type(node) is int and abs(node) < 2**53 else node

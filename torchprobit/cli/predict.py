@@ -32,9 +32,11 @@ def predict(words: list[str]) -> None:
     options = {"given": given.given, "n_particles": given.particles, "seed": given.seed}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
-        fitted, file = result._model().coded, TableFile(given.file, **reading, guess=given.guess == "true")
+        fitted = result._model().coded
+        file = TableFile(given.file, **reading, guess=given.guess == "true")
         table = read_like(fitted.coding, fitted.table, file)
-        options["missing"] = {name: [] for name in table.columns}  # Its likely codes have been warned of.
+        # Reading it has already warned of likely codes for missing values.
+        options["missing"] = {name: [] for name in table.columns}
         table = table.set_axis(range(1, len(table) + 1)).rename_axis("row")
         if given.patterns and given.effects != "average":
             raise ProbitError("--patterns averages over random effects. Ask for each pattern with --event.")

@@ -45,7 +45,9 @@ def joined(make_words: Callable[[], list[str]]) -> Iterator[list[str]]:
 
 
 def set_threads(threads: int | str, launcher: DictConfig) -> None:
-    """`auto` is a job's share of the cores under a launcher, and else PyTorch's own choice."""
+    """Set PyTorch's threads. `auto` gives a job its share of the cores under a launcher, and otherwise changes
+    nothing.
+    """
     if threads == "auto":
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         if "n_jobs" in launcher:

@@ -15,8 +15,9 @@ from torchprobit.results import storage
 from torchprobit.results.result import load
 from torchprobit.training import Accelerated
 
+#: Five times the default precision, so that the reference's error is small beside a run's.
 REFERENCE = {"precision": 0.002, "max_particles": 2**15}
-#: No job is likely to share its random numbers.
+#: A seed that no job is likely to use, so that the reference's error is independent of theirs.
 REFERENCE_SEED = 2**40
 
 
@@ -30,7 +31,8 @@ def reference_file(problem: TableProblem, model: dict[str, Any], device: str, sw
         key: text for key, text in identify(trainer, observations, 0).items() if not key.startswith("invariance")
     }
     digest = hashlib.sha256(json.dumps([identity, problem.parameter_names(space)]).encode()).hexdigest()[:16]
-    (path := sweep / "references" / f"{digest}.json").parent.mkdir(parents=True, exist_ok=True)
+    path = sweep / "references" / f"{digest}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
     with locked(path.with_suffix(".lock")):
         if not path.exists():
             storage.write(fit_problem(problem, trainer, REFERENCE_SEED, device), path, with_model=False)

@@ -1,4 +1,4 @@
-"""`resume=FOLDER`: the earlier run's or sweep's command line, under the present one."""
+"""`resume=FOLDER`: rebuild the earlier run's or sweep's command line, with the present words taking precedence."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,7 @@ LAUNCHER_WORD = r"hydra(/launcher|\.launcher\.(n_jobs|partition|timeout_min|mem_
 
 
 def with_earlier_words(words: list[str]) -> list[str]:
-    """Takes and returns quoted words."""
+    """The quoted command line, completed from the folder that `resume` names, if any."""
     if (given := value_of(words, "resume")) is None:
         return words
     folder = Path(given).expanduser()
@@ -65,7 +65,7 @@ def _for_a_sweep(words: list[str], folder: Path, commands: list[Command]) -> lis
 
 
 def relocated(words: list[str], origin: str | None) -> list[str]:
-    """With the path of the data as it was meant in the working directory of the earlier command."""
+    """The words, with a relative path of the data resolved against the earlier command's working directory."""
     path = value_of(words, "data.path")
     if not (origin and path) or path.startswith("~") or Path(origin) == Path.cwd() or not Path(origin, path).exists():
         return words
@@ -80,7 +80,9 @@ def _require_plain(earlier: list[str], words: list[str], folder: Path) -> None:
 
 
 def _is_plain(word: str) -> bool:
-    """Whether it only sets a value or picks a config by name. The formula is judged once the columns are known."""
+    """Whether a word only sets a value or picks a config by name. The formula is checked later, once the columns are
+    known.
+    """
     key = word.partition("=")[0]
     if not re.fullmatch(r"[+~]*[A-Za-z]\w*(\.[A-Za-z]\w*)*", key) or key.lstrip("+~").startswith("hydra"):
         return False
@@ -91,13 +93,15 @@ def _is_plain(word: str) -> bool:
             return all(_is_plain(f"{key}={choice}") for choice in choices)
     except HydraException:
         return False
-    # A key of its own, unlike one of ours that takes text, may name a file of settings anywhere.
+    # A key with no dot may choose a config file, which must not be named by a path.
     is_choice = "." not in key and key_of(word) not in TEXT_KEYS | {"start"}
     return _holds_no_code(value) and not (is_choice and re.search(r"[/\\]|\.\.", str(value)))
 
 
 def _holds_no_code(value: object) -> bool:
-    """Hydra calls what a key such as `_target_` names, and a resolver such as `${oc.decode:...}` can make one."""
+    """Whether a value has no key such as `_target_`, which Hydra would call, and no resolver such as
+    `${oc.decode:...}`.
+    """
     if isinstance(value, dict):
         return not any(str(key).startswith("_") for key in value) and all(map(_holds_no_code, value.values()))
     if isinstance(value, list):

@@ -35,7 +35,7 @@ def build(config: Mapping[Any, Any], group: str) -> Any:
 
 
 def table_of(node: DictConfig) -> Any:
-    """A file is left unread until it is known what its columns are for."""
+    """The table that the `data` node describes. A file is left unread until it is known what its columns are for."""
     if node.get("_target_") != READ_TABLE:
         return build({"data": node}, "data")
     file = build({"data": DictConfig({**node, "_target_": "torchprobit.data.reading.TableFile"})}, "data")
@@ -43,7 +43,7 @@ def table_of(node: DictConfig) -> Any:
 
 
 def read_missing(given: Any) -> Any:
-    """Also from `-99, -98`, or `age: -99; income: 0, -1`."""
+    """The codes for missing values, which may be given as text: `-99, -98`, or `age: -99; income: 0, -1`."""
     if not isinstance(given, str):
         return given
     parts = [
@@ -51,8 +51,8 @@ def read_missing(given: Any) -> Any:
     ]
     codes = [[code.strip() for code in part[-1].split(",") if code.strip()] for part in parts]
     if parts and all(len(part) == 2 for part in parts):
-        return {part[0]: own for part, own in zip(parts, codes, strict=True)}
-    return [code for own in codes for code in own]
+        return {part[0]: of_part for part, of_part in zip(parts, codes, strict=True)}
+    return [code for of_part in codes for code in of_part]
 
 
 def read_fixed(text: Any) -> dict[str, float]:
@@ -80,7 +80,7 @@ def read_levels(text: Any) -> Levels | None:
 
 
 def _split_levels(text: str) -> list[str]:
-    """With spaces round each `<`, a label may have one of its own, as `<5` does."""
+    """Split at ` < `, or failing that at `<` or at commas. So a label may contain `<`, as `<5` does."""
     separator = next((mark for mark in (" < ", "<") if mark in text), ",")
     return [level.strip() for level in text.split(separator)]
 

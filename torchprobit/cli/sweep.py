@@ -22,9 +22,11 @@ from torchprobit.options import spelt_for
 
 
 class AddingSweeper(BasicSweeper):
-    """Hydra's grid of jobs, added to those that the folder has. With `resume`, the grids of its earlier commands."""
+    """Hydra's grid sweeper, which skips the jobs that the folder already has. With `resume` it reruns the recorded
+    commands.
+    """
 
-    #: Those of the last sweep's jobs, whether they ran or had finished before.
+    #: The folders of the last sweep's jobs, whether they ran now or had finished before.
     folders: ClassVar[list[Path] | None] = None
 
     def split_arguments(self, overrides: Any, max_batch_size: int | None) -> list[list[list[str]]]:  # type: ignore[override]
@@ -33,19 +35,17 @@ class AddingSweeper(BasicSweeper):
         config, context = self.config, self.hydra_context
         assert config is not None
         assert context is not None
-        parser, sweep = (
-            OverridesParser.create(config_loader=context.config_loader),
-            Path(config.hydra.sweep.dir).absolute(),
-        )
+        parser = OverridesParser.create(config_loader=context.config_loader)
+        sweep = Path(config.hydra.sweep.dir).absolute()
         given = Command.of(OmegaConf.to_container(config.hydra))  # type: ignore[arg-type]
         is_resumed = config.get("resume") is not None
         sweep.mkdir(parents=True, exist_ok=True)
         with locked(sweep / "sweep.lock"), spelt_for("command"):
             earlier = commands_of(sweep)
             added = [word for word in given.words if key_of(word) != "resume"] if is_resumed else []
-            own_keys = "resume", "trusted", "cost"  # The present command gives these.
+            renewed = "resume", "trusted", "cost"  # The present command gives these.
             jobs = [
-                [word for word in relocated(words, command.origin) if not (is_resumed and key_of(word) in own_keys)]
+                [word for word in relocated(words, command.origin) if not (is_resumed and key_of(word) in renewed)]
                 + added
                 for command in (earlier if is_resumed else [given])
                 for words in BasicSweeper.split_arguments(parser.parse_overrides(command.words), None)[0]
@@ -88,8 +88,13 @@ class CompareJobs(Callback):
 
 
 def _registered(sweeper: type) -> str:
-    """Hydra takes a sweeper only by a name under `hydra_plugins`, where a real package would load in every app."""
-    plugins, module = Plugins.instance(), ModuleType("hydra_plugins.torchprobit")
+    """Register a sweeper with Hydra, and return its name.
+
+    Hydra accepts only names under `hydra_plugins`. A real package there would be loaded by every Hydra program, so the
+    module is made here.
+    """
+    plugins = Plugins.instance()
+    module = ModuleType("hydra_plugins.torchprobit")
     vars(module)["Sweeper"] = alias = type("Sweeper", (sweeper,), {"__module__": module.__name__})
     vars(sys.modules.setdefault("hydra_plugins", ModuleType("hydra_plugins")))["torchprobit"] = module
     plugins.register(alias)

@@ -1,4 +1,4 @@
-"""A job's place in its sweep: what was varied, which settings are not its own, and its precise reference."""
+"""A job's place in its sweep: what was varied, which settings do not apply to it, and its precise reference."""
 
 import inspect
 import os
@@ -13,8 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchprobit.checkpoints.saving import Checkpoints
 from torchprobit.cli.commands import commands_of
-from torchprobit.cli.own_code import code_digest
 from torchprobit.cli.references import reference_file
+from torchprobit.cli.user_code import code_digest
 from torchprobit.cli.words import ROLES, is_sweep, key_of
 from torchprobit.data.problem import TableProblem
 from torchprobit.filenames import CHECKPOINT_FILE, RESULT_FILE
@@ -25,7 +25,9 @@ from torchprobit.results.result import Result, load
 
 
 class Variant:
-    """Of a run, which may be a job of a sweep or go on with one. Settings that are not its own leave its config."""
+    """One run, which may be a job of a sweep or resume one. Settings that apply only to other variants are removed from
+    its config.
+    """
 
     def __init__(self, config: DictConfig, folder: Path, words: list[str]) -> None:
         hydra, is_resumed = HydraConfig.get(), config.resume is not None
@@ -40,8 +42,12 @@ class Variant:
             self.job.write(folder)
 
     def record_code(self) -> None:
-        """A sweep has done so for its jobs. A run that goes on after an edit is like those of neither version."""
-        earlier, code = self.job.code, code_digest(OmegaConf.to_container(self.config))
+        """Record the digest of the user's code, unless a sweep already has.
+
+        A run that is resumed after an edit gets both digests, so that it is pooled with neither version.
+        """
+        earlier = self.job.code
+        code = code_digest(OmegaConf.to_container(self.config))
         if self.sweep or code == (earlier and earlier.rpartition("+")[2]):
             return
         if earlier:
@@ -49,14 +55,14 @@ class Variant:
         self.job.code, self.job.identity = "+".join(filter(None, (earlier, code))), self.job.identity and "edited"
         self.job.write(self.folder)
 
-    def own_keys(self) -> list[str]:
+    def applied_keys(self) -> list[str]:
         return [key for word in self.words if (key := key_of(word).replace("/", ".")) not in self.job.ignored]
 
     def has_chosen(self, role: str) -> bool:
-        return any(key.split(".")[0] == role for key in self.own_keys())
+        return any(key.split(".")[0] == role for key in self.applied_keys())
 
     def only_for(self, covariance: str, key: str) -> Any:
-        """A key's value; or None where a sweep over covariances has it for another."""
+        """A key's value; or None if a sweep over covariances set it for another covariance."""
         if self.config[key] is None or self.config.covariance == covariance or "covariance" not in self.job.varied:
             return self.config[key]
         say_idle(key, f"it is for covariance={covariance}")
@@ -65,11 +71,17 @@ class Variant:
         return None
 
     def checkpoints(self, source: Path | None) -> Checkpoints:
-        """A job that finds itself unfinished, as when Slurm has requeued it, goes on."""
-        own, result = self.folder / CHECKPOINT_FILE, self.folder / RESULT_FILE
-        if self.sweep and own.exists() and not (result.exists() and result.stat().st_mtime >= own.stat().st_mtime):
-            return Checkpoints(own, own, self.config.checkpoint_seconds, insist=False)
-        return Checkpoints(own, source, self.config.checkpoint_seconds)
+        """Where checkpoints are written and read. An unfinished job that starts again, as when Slurm requeues it,
+        resumes by itself.
+        """
+        checkpoint, result = self.folder / CHECKPOINT_FILE, self.folder / RESULT_FILE
+        if (
+            self.sweep
+            and checkpoint.exists()
+            and not (result.exists() and result.stat().st_mtime >= checkpoint.stat().st_mtime)
+        ):
+            return Checkpoints(checkpoint, checkpoint, self.config.checkpoint_seconds, insist=False)
+        return Checkpoints(checkpoint, source, self.config.checkpoint_seconds)
 
     def reference(self, problem: TableProblem, components: dict[str, Any]) -> Result | None:
         path, given = None, self.config.reference
@@ -91,9 +103,9 @@ def _varied(sweep: Path, words: list[str]) -> dict[str, str]:
     commands = [{key_of(word): word for word in command.words} for command in commands_of(sweep)]
     keys = {
         key
-        for own in commands
-        for key in own
-        if is_sweep(own[key]) or any(own[key] != other.get(key) for other in commands)
+        for typed in commands
+        for key in typed
+        if is_sweep(typed[key]) or any(typed[key] != other.get(key) for other in commands)
     }
     keys -= {*BOOKKEEPING, "reference"}
     return {key_of(word): word.partition("=")[2] for word in words if key_of(word) in keys}
@@ -105,7 +117,7 @@ def drop_others_settings(config: DictConfig, words: list[str]) -> dict[str, str]
     for key in (key_of(word) for word in words if word.startswith("++")):
         role, name, *_ = [*key.split("."), ""]
         if role in ROLES and name and not name.startswith("_") and not _takes(target := config[role]._target_, name):
-            config[role] = {own: value for own, value in config[role].items() if own != name}
+            config[role] = {kept: value for kept, value in config[role].items() if kept != name}
             dropped[key] = f"{target.rpartition('.')[2]} has no such setting"
     return dropped
 

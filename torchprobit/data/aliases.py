@@ -1,7 +1,7 @@
 """The columns of a model matrix that its other columns determine in the fitted rows.
 
-Such a column is dropped. The fit then says nothing about a row in which the column is not what the others make it, nor
-about a combination of coefficients that would have changed had another column been dropped instead.
+Such a column is dropped. The fit then says nothing about a new row that breaks the linear relation, nor about a
+combination of coefficients that depends on which column was dropped.
 """
 
 from dataclasses import dataclass
@@ -14,12 +14,13 @@ from torchprobit.model.shards import Shards
 
 #: A smaller share of the terms in a sum is rounding error.
 ROUNDING = 1e-12
-#: A row may miss a relation by so many times the most that a fitted row did, as rounded fractions do.
+#: A new row may miss a relation by this many times the most that a fitted row did, which allows for rounded fractions.
 LEEWAY = 3.0
-#: The same share for a small change of a row, which has fewer digits.
+#: The share that is rounding error in a small change of a row, which has fewer digits than the row.
 ROUNDING_OF_CHANGE = 1e-3
-#: A relation that is only close, as between the powers of a year, may lose its misses over this share of the range.
-SHORTEST_BEND = 0.02
+#: An approximate relation, as between the powers of a year, may change by its whole error over this share of a column's
+#: range.
+SHORTEST_CHANGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -41,22 +42,23 @@ class Aliases:
 
     @classmethod
     def of(cls, matrix: pd.DataFrame, kept: list[str], shards: Shards) -> Self:
-        """From the fitted rows `[n, k]`."""
-        is_kept, root = matrix.columns.isin(kept), shards.triangle(values := matrix.to_numpy(dtype=float))
-        lengths, relations = np.linalg.norm(root, axis=0), np.eye(len(is_kept))[:, ~is_kept]
+        """From the fitted rows `[n, k]` of a model matrix, and the columns that were kept."""
+        is_kept = matrix.columns.isin(kept)
+        values = matrix.to_numpy(dtype=float)
+        root = shards.triangle(values)
+        lengths = np.linalg.norm(root, axis=0)
+        relations = np.eye(len(is_kept))[:, ~is_kept]
         shares = np.linalg.lstsq(root[:, is_kept] / lengths[is_kept], root[:, ~is_kept], rcond=None)[0]
         relations[is_kept] = -shares * (np.abs(shares) > ROUNDING * lengths[~is_kept]) / lengths[is_kept, None]
-        misses, used = (
-            shards.joined(np.abs(values @ relations).max(0, initial=0)[None]).max(0),
-            np.flatnonzero(relations.any(1)),
-        )
+        misses = shards.joined(np.abs(values @ relations).max(0, initial=0)[None]).max(0)
+        used = np.flatnonzero(relations.any(1))
         ranges = np.ptp(shards.joined(np.stack([values.min(0), values.max(0)]) if len(values) else values), axis=0)[
             used
         ]
         return cls([*matrix.columns[used]], [*matrix.columns[~is_kept]], relations[used], misses, ranges)
 
     def values_in(self, matrix: pd.DataFrame) -> np.ndarray:
-        """Its columns `[n, k]` of a model matrix."""
+        """The columns `[n, k]` of a model matrix that take part."""
         return matrix.reindex(columns=self.columns, fill_value=1.0).to_numpy(dtype=float)
 
     def are_broken(self, values: np.ndarray) -> np.ndarray:
@@ -69,7 +71,7 @@ class Aliases:
         change = after - before
         allowed = (ROUNDING_OF_CHANGE * np.abs(change) + 1e-14 * np.abs(after) * (change != 0)) @ np.abs(self.relations)
         shares = (np.abs(change) / np.where(self.ranges > 0, self.ranges, np.inf)).max(-1, keepdims=True)
-        allowed += self.misses * shares / SHORTEST_BEND
+        allowed += self.misses * shares / SHORTEST_CHANGE
         return (np.abs(change @ self.relations) > allowed).any(-1)
 
     def record(self) -> dict[str, Any]:

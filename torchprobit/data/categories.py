@@ -25,7 +25,9 @@ from torchprobit.data.values.words import (
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.options import option
 
+#: An ordinal outcome with more categories is most likely a measurement, and is refused.
 MAX_CATEGORIES = 50
+#: For an outcome that is constant, the value that it never has.
 OTHER_WORD = {"no": "yes", "yes": "no", "n": "y", "y": "n", "false": "true", "true": "false"}
 
 
@@ -35,7 +37,7 @@ class Categories:
 
     Attributes:
         notes: for the summary, where the order is not plain.
-        doubt: for a binary outcome whose 1 was chosen without good evidence, the reason that it had.
+        doubt: for a binary outcome whose 1 was chosen without good evidence, the reason for that choice.
         scale: the labels of the whole scale, if some of its categories never occur and so are not among the values.
         is_constant: whether only one of its two values occurs.
     """
@@ -49,7 +51,7 @@ class Categories:
 
     @classmethod
     def declared(cls, name: str, levels: Iterable[Any]) -> "Categories":
-        """An empty level stands for the blank cells."""
+        """The categories that the user gave. An empty level stands for the blank cells."""
         values = [value.item() if isinstance(value, np.generic) else value for value in levels]
         categories = cls(name, [BLANK if value == "" else value for value in values])
         if len(set(categories.labels)) < len(categories):
@@ -69,7 +71,8 @@ class Categories:
 
     def code(self, value: object) -> int:
         """The number of a category. That of a binary outcome may also be given as 0 or 1, unless those are taken."""
-        keys, key = [key_of(known) for known in self.values], key_of(value)
+        keys = [key_of(known) for known in self.values]
+        key = key_of(value)
         if label(value) in self.labels:
             return self.labels.index(label(value))
         is_bit = len(self) == 2 and key in (0, 1) and not {"0", "1"} & set(self.labels)
@@ -89,7 +92,7 @@ class Categories:
         return label(value) in self.scale and label(value) not in self.labels
 
     def codes(self, column: pd.Series) -> np.ndarray:
-        """`[N]`, with NaN for missing."""
+        """The number `[N]` of each value's category, with NaN for missing."""
         positions, values = pd.factorize(column)
         return np.array([*map(self.code, values), np.nan], dtype=float)[positions]
 
@@ -104,9 +107,13 @@ class Categories:
 
 
 def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Categories:
-    """The value that is 1 is the later of `levels` or of an ordered categorical, or else as `_by_evidence` finds."""
+    """The two categories of a binary outcome.
+
+    The 1 is the later of `levels`, or of an ordered categorical's categories. Otherwise `_by_evidence` chooses it.
+    """
     name, by_key = str(column.name), distinct(column, guess)
-    values, shown = list(by_key.values()), listed([*map(label, by_key.values())], 7)
+    values = list(by_key.values())
+    shown = listed([*map(label, by_key.values())], 7)
     if len(values) > 2:
         are_numbers = all(isinstance(key_of(value), float) for value in values)
         counts = f" {_other_kinds(name)} If they are counts and any counts as 1, write I({name} > 0)." * are_numbers
@@ -121,13 +128,15 @@ def binary(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cate
     is_reversed = is_ordered and [*map(key_of, values)] == [1, 0]
     if levels is not None:
         declared = Categories.declared(name, levels).values
-        ordered, doubt = [level if level in values else by_key.get(key_of(level)) for level in declared], None
+        ordered = [level if level in values else by_key.get(key_of(level)) for level in declared]
+        doubt = None
         # Beside labels in the order Yes, No, the levels 0 and 1 might be the codes or the words.
         is_unclear = is_reversed and {*map(label, declared)} == {"0", "1"} != {*map(label, values)}
         if len(ordered) != 2 or set(ordered) != set(values) or is_unclear:
             raise ProbitError(f"The levels of {name!r} must be its two values, the 0 and then the 1: {shown}.")
     elif is_ordered:
-        ordered, doubt = values, "its categories are in that order, though their words say otherwise" * is_reversed
+        ordered = values
+        doubt = "its categories are in that order, though their words say otherwise" * is_reversed
     elif set(by_key) == {0, 1}:
         return Categories(name, [by_key[0], by_key[1]])
     elif guess:
@@ -142,7 +151,7 @@ def _other_kinds(name: str) -> str:
 
 
 def _constant(column: pd.Series, values: list[Any], levels: Sequence[Any] | None) -> Categories:
-    """With the other value that it could have had, if that is declared or plain; else with just what it has."""
+    """The categories of a constant outcome. They include its other value, if that is declared or obvious."""
     name, kind = str(column.name), column.dtype
     if levels is None and isinstance(kind, pd.CategoricalDtype) and len(kind.categories) == 2:
         levels = binary(pd.Series(kind.categories, dtype=kind, name=name), None, guess=True).values
@@ -156,15 +165,15 @@ def _constant(column: pd.Series, values: list[Any], levels: Sequence[Any] | None
 
 
 def require_variation(columns: Iterable[Categories], table: pd.DataFrame, has_prior: bool) -> None:
-    """Refuse at once all the outcomes that the likelihood, with any prior, cannot model."""
+    """Refuse, in one message, all the constant outcomes that cannot be modelled."""
     constant = [each for each in columns if each.is_constant]
     hopeless = [each for each in constant if len(each) < 2 or table[each.name].isna().all()]
     if not (refused := hopeless if has_prior else constant):
         return
     seen = {each.name: table[each.name].dropna() for each in refused}
     causes = [
-        f"{name!r} is " + (f"always {label(own.iloc[0])}" if len(own) else "never observed")
-        for name, own in seen.items()
+        f"{name!r} is " + (f"always {label(values.iloc[0])}" if len(values) else "never observed")
+        for name, values in seen.items()
     ]
     advice = ""
     if len(refused) > len(hopeless):
@@ -179,8 +188,9 @@ def require_variation(columns: Iterable[Categories], table: pd.DataFrame, has_pr
 
 
 def _by_evidence(column: pd.Series, values: list[Any]) -> tuple[list[Any], str | None]:
-    """Two values as the 0 and the 1, and the reason if that is no good evidence."""
-    by_label, name = {label(value): value for value in values}, folded(str(column.name))
+    """Two values in the order 0, 1; and the reason for that order if the evidence is weak, or else None."""
+    by_label = {label(value): value for value in values}
+    name = folded(str(column.name))
     numbers = {text: _number_of(text) for text in by_label}
     one, other = by_label
     if BLANK in by_label:
@@ -207,8 +217,14 @@ def _order_unknown(name: str, cause: str, values: list[Any]) -> ProbitError:
 
 
 def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Categories:
-    """In the order of `levels`, of a categorical column's categories, or of the numbers, also those in `2 - Fair`."""
-    name, by_key, is_declared, doubts = str(column.name), distinct(column, guess), levels is not None, list[str]()
+    """The categories of an ordinal outcome.
+
+    Their order is that of `levels`, of a categorical column, or of the numbers, including those in `2 - Fair`.
+    """
+    name = str(column.name)
+    by_key = distinct(column, guess)
+    is_declared = levels is not None
+    doubts = list[str]()
     if (
         levels is None
         and isinstance(kind := column.dtype, pd.CategoricalDtype)
@@ -240,7 +256,8 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cat
     if len(seen := sorted(code for code in set(scale.codes(column)) if code >= 0)) < len(scale):
         # A constant outcome keeps a neighbouring category, for the prior to give a chance.
         kept = seen if len(seen) > 1 else [min(seen[0], len(scale) - 2) + step for step in (0, 1)]
-        whole, scale = scale, Categories(name, [scale.values[int(code)] for code in kept], is_constant=len(seen) < 2)
+        whole = scale
+        scale = Categories(name, [scale.values[int(code)] for code in kept], is_constant=len(seen) < 2)
         if empty := [text for text in whole.labels if text not in scale.labels]:
             scale = replace(scale, scale=whole.labels)
             notes.append(f"{name} is never {' or '.join(empty)}, which therefore has no threshold and no chance.")
@@ -251,7 +268,7 @@ def ordinal(column: pd.Series, levels: Sequence[Any] | None, guess: bool) -> Cat
 
 
 def notes_of(columns: Iterable[Categories]) -> list[str]:
-    """With one doubt for all the outcomes that have the same two values."""
+    """The outcomes' notes, with one warning for all doubtful outcomes that have the same two values."""
     notes, doubtful = list[str](), defaultdict(list)
     for each in columns:
         notes += each.notes
@@ -270,12 +287,17 @@ def notes_of(columns: Iterable[Categories]) -> list[str]:
 
 
 def is_deliberate(categories: pd.Index) -> bool:
-    """Whether they state an order. `astype("category")` sorts words by the alphabet, which does not."""
+    """Whether the categories' order was chosen. `astype("category")` sorts words by the alphabet, which shows
+    nothing.
+    """
     return not (categories.is_monotonic_increasing and all(isinstance(value, str) for value in categories))
 
 
 def distinct(column: pd.Series, guess: bool = True) -> dict[Any, Any]:
-    """The first spelling of each value, by its key; or every spelling, where letter case may be what they differ in."""
+    """The column's distinct values: the first spelling of each, by its key.
+
+    Where letter case may be all that tells the values apart, every spelling is kept.
+    """
     values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))[1].tolist()
     found: dict[Any, Any] = {}
     for value in values:
@@ -287,7 +309,7 @@ def distinct(column: pd.Series, guess: bool = True) -> dict[Any, Any]:
 
 
 def key_of(value: object) -> float | str:
-    """The same for every spelling of a number, of a word, of yes and 1, and of no and 0."""
+    """A key that is the same for every spelling of a number or a word. Yes counts as 1, and no as 0."""
     word = trimmed(str(value)).casefold()
     try:
         return float(BITS.get(word, word))
@@ -302,7 +324,7 @@ def _number_of(text: str) -> float | str:
 
 
 def _as_typed(values: Iterable[Any]) -> list[Any]:
-    """As the user would give them in `levels`."""
+    """The values as the user would type them in `levels`."""
     return [
         "" if value == BLANK else int(value) if isinstance(value, float) and value.is_integer() else value
         for value in values

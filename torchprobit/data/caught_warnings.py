@@ -11,6 +11,8 @@ _lock = RLock()
 
 @contextmanager
 def caught_warnings(action: Literal["error", "ignore"], category: type[Warning] = Warning) -> Iterator[None]:
-    """One thread at a time: the filters are the whole process's, and two that overlap would leave one in force."""
+    """Catch warnings, one thread at a time. The filters belong to the process, so an overlap would leave one in
+    force.
+    """
     with _lock, warnings.catch_warnings(action=action, category=category):
         yield

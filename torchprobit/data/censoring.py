@@ -11,14 +11,14 @@ from torchprobit.errors import ProbitError
 from torchprobit.model.shards import Shards
 from torchprobit.options import option
 
-#: A value that so many rows have, and this share of them, is no coincidence in a measured outcome.
+#: If this many rows, and this share of them, have a measured outcome's most extreme value, that looks like a limit.
 FEWEST_TIES, TIED_SHARE = 5, 0.05
 
 
 def notes_on_limits(
     coding: Coding, codes: np.ndarray, table: pd.DataFrame, layout: LongLayout | None, shards: Shards
 ) -> list[str]:
-    """How many responses `[N, q]` are censored, and any doubts of that. Refuses an outcome that always is."""
+    """Notes on how many responses `[N, q]` are censored, with any doubts. It refuses an outcome that always is."""
     found: list[str] = []
     for measure, places, kind in coding.measured_kinds(table, layout):
         values, limits = codes[:, places], kind.limits()
@@ -48,8 +48,9 @@ def _doubt_of_beyond(coding: Coding, name: str, side: str, count: int) -> Doubt:
 
 
 def _doubts_of_ties(name: str, side: str, values: np.ndarray, shards: Shards) -> list[Doubt]:
-    sign, seen = -1 if side == "lower" else 1, values[~np.isnan(values)]
-    extreme = sign * max(shards.everyones(float((sign * seen).max(initial=-np.inf))))
+    sign = -1 if side == "lower" else 1
+    seen = values[~np.isnan(values)]
+    extreme = sign * max(shards.all_gather(float((sign * seen).max(initial=-np.inf))))
     ties, count = shards.summed(np.array([(seen == extreme).sum(), len(seen)]))
     cause = f"{name} never reaches its {side} limit, but {ties:,} rows share its most extreme value"
     message = f"{cause}. If that is the limit, give {side}={extreme!r}."

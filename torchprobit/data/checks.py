@@ -41,7 +41,7 @@ def require_labels_throughout(column: pd.Series) -> None:
 
 
 def finite_numbers(column: pd.Series) -> np.ndarray:
-    """A column that a covariance looks at, as `[rows]`."""
+    """A column on which the covariance depends, as numbers `[rows]`."""
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
     if not (is_finite := np.isfinite(values)).all():
         stray = column.iloc[is_finite.argmin()]
@@ -70,20 +70,23 @@ def require_affordable(
 def drop_collinear(
     matrix: pd.DataFrame, observed: np.ndarray, floors_of: Callable[[np.ndarray, Shards], np.ndarray], shards: Shards
 ) -> tuple[pd.DataFrame, Aliases | None]:
-    """The columns that earlier ones do not determine on the `observed` rows `[N]`, as R keeps them; and the others."""
+    """Drop the columns that earlier ones determine on the `observed` rows `[N]`, as R does. Also returns their
+    aliases.
+    """
     if matrix.empty:
         return matrix, None
-    floors = floors_of(values := _rows(matrix, observed), shards)
+    values = _rows(matrix, observed)
+    floors = floors_of(values, shards)
     if len(kept := matrix.columns[independent_columns(shards.triangle(values), floors)]) == matrix.shape[1]:
         return matrix, None
     return matrix[kept], Aliases.of(matrix[observed], [*kept], shards)
 
 
 def collinear_warnings(aliases: Mapping[str, Aliases]) -> list[ProbitWarning]:
-    """One for all the outcomes that lost the same columns."""
+    """One warning for each set of outcomes that lost the same columns."""
     outcomes, found = defaultdict(list), list[ProbitWarning]()
-    for outcome, own in aliases.items():
-        outcomes[tuple(own.dropped), tuple(name for name in own.columns if name not in own.dropped)].append(outcome)
+    for outcome, lost in aliases.items():
+        outcomes[tuple(lost.dropped), tuple(name for name in lost.columns if name not in lost.dropped)].append(outcome)
     for (dropped, others), names in outcomes.items():
         cause = f"determined by {listed([*others], 7)}, whose estimates take that part too" if others else "always zero"
         found.append(
@@ -96,19 +99,23 @@ def collinear_warnings(aliases: Mapping[str, Aliases]) -> list[ProbitWarning]:
 
 
 def _rows(matrix: pd.DataFrame, marked: np.ndarray) -> np.ndarray:
-    """With no copy if all are marked."""
+    """The marked rows as an array, with no copy if all are marked."""
     return matrix.to_numpy(dtype=float)[slice(None) if marked.all() else marked]
 
 
 def spreads(matrix: pd.DataFrame, weights: np.ndarray, shards: Shards) -> list[float]:
-    """Of each column over the rows with weight `[N]`: the gap if it has two values, else the standard deviation."""
+    """Each column's spread over the rows with weight `[N]`: the gap if it has two values, else the standard
+    deviation.
+    """
     weights, values = weights[weights > 0], _rows(matrix, weights > 0)
     ends = shards.joined(np.stack([values.min(0), values.max(0)]) if len(values) else values)
-    low, high, total = ends.min(0), ends.max(0), shards.summed(weights.sum())
+    low = ends.min(0)
+    high = ends.max(0)
+    total = shards.summed(weights.sum())
     between = shards.summed(((values != low) & (values != high)).sum(0))
     means = shards.summed(weights @ values) / total
     variance = (
-        shards.summed(np.array([weights @ (own - mean) ** 2 for own, mean in zip(values.T, means, strict=True)]))
+        shards.summed(np.array([weights @ (column - mean) ** 2 for column, mean in zip(values.T, means, strict=True)]))
         / total
     )
     return np.where(between, np.sqrt(variance), high - low).tolist()
@@ -121,7 +128,7 @@ def pairs(
 
     Where one outcome is seen only for one value of the other, the cells that this selection empties do not count.
     """
-    if len(binary) > MOST_DENSE:  # No pair then has a correlation of its own.
+    if len(binary) > MOST_DENSE:  # With so many outcomes, no pair has a free correlation.
         return set(), set()
     cells = np.zeros((2 * len(binary), 2 * len(binary)))
     for block in np.array_split(responses, 1 + responses.size // 2**20):
@@ -129,6 +136,7 @@ def pairs(
         cells += indicators.T @ indicators
     cells = shards.summed(cells).reshape(2, len(binary), 2, len(binary))
     both_vary = cells.sum(0).all(1) & cells.sum(2).all(0)
-    apart, empty = cells.sum((0, 2)) == 0, (cells.min((0, 2)) == 0) & both_vary & np.outer(binary, binary)
+    apart = cells.sum((0, 2)) == 0
+    empty = (cells.min((0, 2)) == 0) & both_vary & np.outer(binary, binary)
     first, second = ({(i, j) for i, j in np.argwhere(np.triu(marked, 1)).tolist()} for marked in (apart, empty))
     return first, second

@@ -19,7 +19,7 @@ CHOOSER, ALTERNATIVE = "chooser", "alternative"
 
 
 def alternatives_of(chosen: pd.Series, levels: Sequence[Any] | None) -> list[str]:
-    """In the order of `levels`, of a categorical or of the numbers; and else as the table first has them."""
+    """The alternatives, in the order of `levels`, of a categorical or of the numbers; otherwise as they first occur."""
     has_order = chosen.dtype.kind in "iufb" or isinstance(chosen.dtype, pd.CategoricalDtype)
     return [*map(label, pd.factorize(chosen, sort=has_order)[1] if levels is None else levels)]
 
@@ -52,7 +52,7 @@ def _squeezed(name: str) -> str:
 def as_long(
     wide: pd.DataFrame, outcome: str, alternatives: list[str], attributes: dict[str, list[str]], notation: Notation
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A table with the wide one's index, and notes on how text was read as numbers.
+    """The long table, with the wide one's index, and notes on how text was read as numbers.
 
     An alternative with none of its attributes is not on offer, unless it was chosen.
     """

@@ -1,4 +1,4 @@
-"""A DataFrame's many ways to hold numbers and dates, brought to one each."""
+"""A DataFrame has many ways to hold numbers and dates. Here each is brought to one dtype."""
 
 import datetime
 import numbers
@@ -12,7 +12,7 @@ from torchprobit.errors import ProbitError
 
 
 def plainly_typed(column: pd.Series, is_number: bool) -> pd.Series:
-    """Objects that are all numbers, or all dates, in a type of their own."""
+    """The column in a numeric or date dtype, if its objects are all numbers or all dates."""
     if isinstance(column.dtype, pd.PeriodDtype) and is_number:
         return column.dt.start_time if column.dtype == "period[D]" else column.astype("category")
     if column.dtype.kind == "c":
@@ -40,7 +40,7 @@ def holds(column: pd.Series, *kinds: type) -> bool:
 
 
 def is_text(column: pd.Series) -> bool:
-    """Of a column that is plainly typed."""
+    """Whether a column that has been through `plainly_typed` holds text."""
     return (
         column.dtype.kind == "O"
         and not isinstance(column.dtype, pd.CategoricalDtype)

@@ -1,4 +1,4 @@
-"""What a table settles about its covariance: the items of named factors, and the levels that have one of their own."""
+"""What the table tells a covariance: the items of named factors, and the levels of `covariance_by`."""
 
 from torch import Tensor
 
@@ -14,12 +14,15 @@ from torchprobit.options import option
 
 #: A column with more levels than this is most likely a measurement or an id.
 MOST_LEVELS = 100
-#: A level with fewer observations than this tells next to nothing of a correlation.
+#: A level with fewer observations than this gets a warning. A latent correlation then has a standard error above 0.3.
 FEWEST_IN_A_LEVEL = 10
 
 
 def pattern_of(covariance: Covariance | None, coding: Coding, constraints: Constraints) -> Confirmatory | None:
-    """For its outcomes, and with any fixed values. By level, exploratory factors are held to a lower triangle."""
+    """The confirmatory model with the table's outcomes and any fixed values; None for other covariances.
+
+    With `covariance_by`, exploratory factors become a confirmatory model with lower triangular loadings.
+    """
     outcomes = coding.outcomes
     if isinstance(covariance, Factor) and coding.specification.covariance_by:
         if covariance.rotation != "principal":
@@ -33,14 +36,15 @@ def pattern_of(covariance: Covariance | None, coding: Coding, constraints: Const
         return None
     factors = items_among(covariance.factors, outcomes)
     held = covariance.fixed | constraints.of_factors(Confirmatory(factors=factors, outcomes=outcomes).all_names())
-    own = Confirmatory(factors=factors, outcomes=outcomes).names(())
-    if strays := [name for name, value in held.items() if value and name not in own]:
+    free = Confirmatory(factors=factors, outcomes=outcomes).names(())
+    if strays := [name for name, value in held.items() if value and name not in free]:
         raise ProbitError(f"{strays[0]} is not in the pattern. To fix it, first add that item to the factor.")
     return Confirmatory(factors=factors, outcomes=outcomes, fixed=held)
 
 
 def require_usable_levels(coding: Coding) -> None:
-    spec, count = coding.specification, len(coding.covariance_levels)
+    spec = coding.specification
+    count = len(coding.covariance_levels)
     if (name := spec.covariance_by) is None:
         return
     if coding.random:
@@ -48,7 +52,7 @@ def require_usable_levels(coding: Coding) -> None:
             f"{option('data.covariance_by')} does not go with random effects. "
             f"Give each level effects of its own, as in (0 + C({name}) || g)."
         )
-    if name in [source for own in coding.sources().values() for source in own]:
+    if name in [source for sources in coding.sources().values() for source in sources]:
         raise ProbitError(f"The covariance cannot differ by {name}, which is an outcome.")
     if not 1 < count <= MOST_LEVELS:
         raise ProbitError(
@@ -59,7 +63,7 @@ def require_usable_levels(coding: Coding) -> None:
 
 
 def notes_on_levels(coding: Coding) -> list[str]:
-    """What the levels have in common, since a real difference there would show in their correlations."""
+    """Notes on what the levels share, since a real difference in their means would distort their correlations."""
     if (name := coding.specification.covariance_by) is None:
         return []
     notes = [f"sigma is shown for {coding.level_labels[0]}. sigma_by_level has each."]
@@ -71,7 +75,7 @@ def notes_on_levels(coding: Coding) -> list[str]:
 def warnings_on_levels(
     rows: Observations, counts: Tensor, covariance: Covariance | None, outcomes: list[str]
 ) -> list[ProbitWarning]:
-    """Given each unit's or group's count. In a series, each response after the first is an observation."""
+    """Warnings about levels with too little data, given each group's count. In a series, each transition counts."""
     if rows._levels is None:
         return []
     if isinstance(covariance, AR1 | CAR1) and rows.groups is None:
@@ -91,8 +95,9 @@ def _small_levels(rows: Observations, counts: Tensor) -> list[ProbitWarning]:
 
 
 def _apart_in_levels(rows: Observations, outcomes: list[str]) -> list[ProbitWarning]:
-    """Of an unstructured covariance, for the pairs that only some levels have together."""
-    apart = (~(together := rows._seen_together()) & together.any(0)).triu(1).nonzero().tolist()
+    """A warning about the pairs of outcomes that are observed together in some levels but not in others."""
+    together = rows._seen_together()
+    apart = (~together & together.any(0)).triu(1).nonzero().tolist()
     pairs = [f"{outcomes[i]} and {outcomes[j]} with {rows._level_labels[level]}" for level, i, j in apart]
     message = "Never observed together, so the data say nothing of their correlation"
     return [UnidentifiedWarning(f"{message}: {listed(pairs, 10)}.")] if pairs else []

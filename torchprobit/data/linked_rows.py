@@ -27,19 +27,18 @@ RESIDUAL_COVARIANCES = (Unstructured, FixedEntries, Independent, Exchangeable, A
 
 
 class Linked(NamedTuple):
-    """Attributes:
-    units: `[rows]`, the unit of the table that each row is.
-    """
+    """A table's rows in their groups. `units` `[rows]` is the unit of the table that each row came from."""
 
     rows: Observations
     units: Tensor
     notes: list[str]
 
     def of_groups(self, by_unit: Tensor, name: str) -> Tensor:
-        """From `[N]`, a value for each group."""
+        """One value for each group, from values `[N]` of the units that must agree within a group."""
         assert self.rows.groups is not None
-        found = self.rows._of_groups(own := by_unit[self.units])
-        if not found[self.rows.groups].equal(own):
+        by_row = by_unit[self.units]
+        found = self.rows._of_groups(by_row)
+        if not found[self.rows.groups].equal(by_row):
             raise ProbitError(
                 f"{name} differs between rows that share a random effect. It must be the same throughout each "
                 f"{' and each '.join(_groups(self.rows))}."
@@ -58,39 +57,40 @@ def require_suited(spec: Specification, covariance: Covariance | None) -> None:
 
 
 def as_fitted(coding: Coding, table: pd.DataFrame, layout: Any, rows: Observations) -> tuple[Coding, Linked]:
-    """The coding with what the fitted table teaches it of the effects, and that table's rows as the fit takes them."""
+    """The coding with the effects' bases learnt from the fitted table, and that table's rows in their groups."""
     random, spec = coding.random, coding.specification
     assert random is not None
-    units, is_seen = random.units(table, layout), rows.bounded().any(2)
+    units = random.units(table, layout)
+    is_seen = rows.bounded().any(2)
     for group, grouping in random.groupings.items():
         require_known(group, grouping, units[is_seen.any(1).numpy()])
-    design, counts = (
-        coding.design_of_effects(coding.recoded(table), layout, is_fitted=True).nan_to_num_(),
-        _counts(spec, table, layout, len(rows)),
-    )
+    design = coding.design_of_effects(coding.recoded(table), layout, is_fitted=True).nan_to_num_()
+    counts = _counts(spec, table, layout, len(rows))
     random = random.with_bases(design, is_seen * counts[:, None], are_apart=rows.design.owner is not None)
     rows = replace(rows, _effects=random.effects(design, units))
     found = linked(replace(coding, random=random), table, layout, rows)
     notes = _notes_on_counts(found, counts, spec, table, layout)
     if notes is not None:
-        found = linked(
-            replace(coding, random=(random := replace(random, counts_repeat_rows=True))), table, layout, rows
-        )
+        random = replace(random, counts_repeat_rows=True)
+        found = linked(replace(coding, random=random), table, layout, rows)
     _require_identified(found.rows)
     return replace(coding, random=random), found._replace(notes=[*(notes or ()), _note(found.rows)])
 
 
 def linked(coding: Coding, table: pd.DataFrame, layout: Any, rows: Observations, keeps_all: bool = False) -> Linked:
-    """The table's rows in their groups, with the counts of those as weights. One with no response is left out, unless
-    it `keeps_all`.
+    """The table's rows in their groups, with counts as weights. Rows with no response are dropped unless
+    `keeps_all`.
     """
-    random, counts = coding.random, _counts(coding.specification, table, layout, len(rows))
+    random = coding.random
+    counts = _counts(coding.specification, table, layout, len(rows))
     assert random is not None
     (taken,) = (rows.bounded().any(2).any(1) | keeps_all).nonzero().T
     if random.counts_repeat_rows:
-        total, size = int(counts[taken].sum()), rows.lower.shape[1] * (1 + rows.design.n_coefficients)
+        total = int(counts[taken].sum())
+        size = rows.lower.shape[1] * (1 + rows.design.n_coefficients)
         require_memory(200 * total * size, f"The {total:,} rows that are counted")
-        taken, counts = taken.repeat_interleave(counts[taken].long()), torch.ones_like(counts)
+        taken = taken.repeat_interleave(counts[taken].long())
+        counts = torch.ones_like(counts)
     levels = [each._replace(codes=each.codes[taken.numpy()]) for each in random.levels(random.units(table, layout))]
     return Linked(random.in_groups(replace(rows, weights=counts)[taken], levels), taken, [])
 
@@ -105,11 +105,11 @@ def _counts(spec: Specification, table: pd.DataFrame, layout: Any, n_units: int)
 def _notes_on_counts(
     found: Linked, counts: Tensor, spec: Specification, table: pd.DataFrame, layout: Any
 ) -> list[str] | None:
-    """None if they count whole groups, as they do of families and of ids. Otherwise they repeat rows within levels."""
-    rows, own = found.rows, counts[found.units]
+    """None if the counts are of whole groups, as for families and ids. Otherwise they repeat rows, with these notes."""
+    rows, by_row = found.rows, counts[found.units]
     assert rows.groups is not None
     assert rows._effects is not None
-    if (own == 1).all():
+    if (by_row == 1).all():
         return None
     ids = np.arange(len(counts)) if layout else pd.factorize(table[spec.id])[0] if spec.id else None
     if any(rows._effects.relationships) or (
@@ -119,9 +119,9 @@ def _notes_on_counts(
         return None
     if spec.id and not spec.occasion:
         raise ProbitError(f"{spec.weights} counts whole values of {spec.id}, which must then share no random effect.")
-    if not own.equal(own.round()):
+    if not by_row.equal(by_row.round()):
         raise ProbitError(f"Within a level of a random effect, the counts {spec.weights} must be whole numbers.")
-    if spec.id or not is_inside(rows.groups.numpy(), own.numpy()):
+    if spec.id or not is_inside(rows.groups.numpy(), by_row.numpy()):
         return []
     cause = f"{spec.weights} is taken to repeat each row within its {_groups(rows)[0]}"
     return [Doubt(f"{cause}. If it counts whole groups, name their column as {option('data.id')}.")]
@@ -143,8 +143,12 @@ def _require_identified(rows: Observations) -> None:
     for term, codes in plain:
         if not codes.any():
             raise ProbitError(f"{term.group} has only one level, so the variance of its effects cannot be estimated.")
-        has_own_cells = rows.lower.shape[1] == 1 or rows.design.owner is not None
-        if codes.max() + 1 == len(codes) and has_own_cells and any(name.endswith("Intercept") for name in term.names):
+        has_separate_cells = rows.lower.shape[1] == 1 or rows.design.owner is not None
+        if (
+            codes.max() + 1 == len(codes)
+            and has_separate_cells
+            and any(name.endswith("Intercept") for name in term.names)
+        ):
             raise ProbitError(
                 f"No {term.group} has two rows with a response, so its effect cannot be told from the residual."
             )
@@ -153,10 +157,8 @@ def _require_identified(rows: Observations) -> None:
             raise ProbitError(
                 f"{one.group} and {other.group} divide the rows alike, so their effects cannot be told apart."
             )
-    seen, parts = (
-        rows.bounded().any(2)[..., None],
-        zip(effects.terms, effects.relationships, effects.levels.unbind(2), effects.designs, strict=True),
-    )
+    seen = rows.bounded().any(2)[..., None]
+    parts = zip(effects.terms, effects.relationships, effects.levels.unbind(2), effects.designs, strict=True)
     for term, related, levels, design in parts:
         if len(term) > 1 and (apart := _never_together(((design != 0) & seen).any(1), levels[:, 0], related)):
             raise ProbitError(
@@ -182,8 +184,8 @@ def _note(rows: Observations) -> str:
     assert rows._effects is not None
     assert rows.groups is not None
     levels = {
-        term.group: own[:, 0].bincount()
-        for term, own in zip(rows._effects.terms, rows._effects.levels.unbind(2), strict=True)
+        term.group: codes[:, 0].bincount()
+        for term, codes in zip(rows._effects.terms, rows._effects.levels.unbind(2), strict=True)
     }
     counted = "; ".join(f"{group}, {_counted(sizes)}" for group, sizes in levels.items())
     are_blocks = all(int(sizes.count_nonzero()) > int(rows.groups.max()) + 1 for sizes in levels.values())

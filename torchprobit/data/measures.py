@@ -23,7 +23,7 @@ Arrangement = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, kw_only=True)
 class Measure(Categories):
-    """It has no categories, and a value is its own code."""
+    """A measured outcome. It has no categories, and its values serve as their codes."""
 
     declaration: Declaration
 
@@ -41,11 +41,11 @@ class Measure(Categories):
         return self.declaration.kind.has_one_column
 
     def for_prediction(self, table: pd.DataFrame, arranged: Arrangement) -> Outcome:
-        """Its kind, with no part of the response."""
+        """The outcome's kind with this table's limits. It reads no column that is part of the response."""
         return self._kind(table, arranged) if self.has_one_column else Continuous()
 
     def cells(self, values: np.ndarray, table: pd.DataFrame, arranged: Arrangement = np.asarray) -> np.ndarray:
-        """`[..., 2]` for arranged values `[...]`. Both ends are open for a response that is missing."""
+        """The intervals `[..., 2]` of arranged values `[...]`. Both ends are open for a response that is missing."""
         with self.named():
             low, high = np.broadcast_arrays(*self._kind(table, arranged).cells(values), values)[:2]
             refuse_cells(low > high, "the low end is above the high end", low, high)
@@ -62,16 +62,16 @@ class Measure(Categories):
         arguments = {}
         for parameter, text in self.declaration.arguments.items():
             names = [require_name(name, table.columns) for name in Expression(text).variables(table.columns)]
-            own = pd.DataFrame({name: numbers_in(table[name]) for name in names})
-            value = np.asarray(value_of(Expression(text), own), dtype=float)
-            if names and (np.isnan(value) & own.notna().all(axis=1)).any():
+            columns = pd.DataFrame({name: numbers_in(table[name]) for name in names})
+            value = np.asarray(value_of(Expression(text), columns), dtype=float)
+            if names and (np.isnan(value) & columns.notna().all(axis=1)).any():
                 raise ProbitError(f"{text[2:-1]} is undefined in some of the rows.")
             arguments[parameter] = arranged(value) if value.ndim else float(value)
         return self.declaration.kind(**arguments)
 
     @contextmanager
     def named(self) -> Iterator[None]:
-        """An error within it says which outcome it is about."""
+        """Add the outcome's name to any error that is raised within it."""
         try:
             yield
         except ProbitError as error:
@@ -79,7 +79,7 @@ class Measure(Categories):
 
 
 def numbers_in(column: pd.Series) -> np.ndarray:
-    """`[rows]`, with NaN for missing."""
+    """The column as numbers `[rows]`, with NaN for missing."""
     if column.dtype.kind in "iufb":
         return column.to_numpy(dtype=float, na_value=np.nan)
     numbers = pd.to_numeric(column.astype(object), errors="coerce")

@@ -18,15 +18,17 @@ from torchprobit.options import option
 
 #: A spreadsheet's number for the first day of 1970.
 SERIAL_OF_1970 = 25569
-#: A number is taken for a date only within so many days of the fitted dates: under half of the above.
+#: A number is taken for a date only within this many days of the fitted dates. It is under half of SERIAL_OF_1970, so
+#: that only one of the two readings can fit.
 NEAR_DAYS = 30 * 365
-#: Of two scales that differ a hundredfold, the larger is possible if it goes at most so far beyond the fitted values.
+#: Shares and percentages differ a hundredfold. The larger reading is plausible if it reaches at most this multiple of
+#: the largest fitted value.
 BEYOND = 3
 
 
 @dataclass(frozen=True)
 class OtherNumbers:
-    """Attributes: whether the column had percent signs, and whether it had dates."""
+    """A column's numbers, with notes, and whether it had percent signs or dates."""
 
     values: pd.Series
     notes: list[str] = field(default_factory=list)
@@ -35,7 +37,7 @@ class OtherNumbers:
 
 
 def as_numbers(column: pd.Series, date_order: str | None, notation: Notation, truths: bool = True) -> OtherNumbers:
-    """A column that was a number in the fitted table, or a date in this order. With `truths`, true is 1."""
+    """Read a column that in the fitted table held numbers, or dates in this order. With `truths`, true is 1."""
     column = plainly_typed(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column, True)
     if column.dtype.kind in "mM":
         if not date_order:
@@ -60,7 +62,7 @@ def as_numbers(column: pd.Series, date_order: str | None, notation: Notation, tr
 
 
 def _days(name: str, texts: list[str], order: str) -> np.ndarray:
-    """In the fitted order of day and month, or in the only one that these dates allow."""
+    """Days since 1970, in the fitted order of day and month, or in the only order that these dates allow."""
     if order != dates.ANY_ORDER and None not in (days := [dates.day_of(text, order) for text in texts]):
         return np.array(days)
     if len(readings := dates.readings(texts)) == 1:
@@ -76,7 +78,7 @@ def _days(name: str, texts: list[str], order: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Units:
-    """What tells the units of new numbers: the `fitted` values, how those were written, and where the new are."""
+    """Evidence on the units of new numbers: the `fitted` values, how those were written, and the new ones' source."""
 
     fitted: pd.Series
     were_dates: bool
@@ -112,7 +114,7 @@ class Units:
         return float(self.fitted.abs().max())
 
     def _as_days(self, values: pd.Series) -> OtherNumbers:
-        """They are days since 1970, as the fit counts them, or a spreadsheet's serial numbers."""
+        """Numbers where the fitted table had dates. They are days since 1970, or a spreadsheet's serial numbers."""
         name, example = values.name, values.dropna().iloc[0]
         for shift, kind in (0, "days since 1970"), (SERIAL_OF_1970, "a spreadsheet's serial numbers"):
             if (values.dropna() - shift).between(self.fitted.min() - NEAR_DAYS, self.fitted.max() + NEAR_DAYS).all():
@@ -130,7 +132,8 @@ class Units:
 
     def _in_percent(self, values: pd.Series) -> OtherNumbers:
         """Plain numbers where the fitted table had `20%`, which was 20. A workbook holds that as 0.2."""
-        example, may_be_shares = values.dropna().iloc[0], 100 * values.abs().max() <= BEYOND * self._largest
+        example = values.dropna().iloc[0]
+        may_be_shares = 100 * values.abs().max() <= BEYOND * self._largest
         cause = f"{values.name} had percent signs in the fitted table"
         if self.is_workbook:
             factor = 100 if may_be_shares else 1
@@ -147,7 +150,8 @@ class Units:
     def _without_percent(self, values: pd.Series) -> OtherNumbers:
         """Numbers with percent signs, where the fitted table had either shares or percentages without."""
         factor = 0.01 if self._largest <= 1 or values.abs().max() > BEYOND * self._largest else 1
-        example, cause = values.dropna().iloc[0], f"{values.name} has percent signs, which the fitted table had not"
+        example = values.dropna().iloc[0]
+        cause = f"{values.name} has percent signs, which the fitted table had not"
         return _rescaled(values, factor, cause, f"{example:g}% is read as {example * factor:g}")
 
 

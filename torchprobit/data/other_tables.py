@@ -26,7 +26,8 @@ from torchprobit.errors import GuessWarning, ProbitError, unknown
 def read_like(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[str] = ()) -> pd.DataFrame:
     """Every row, with any `more` columns and those of the `fitted` table that it has, in their types and units."""
     data = replace(data, guess=data.guess and coding.specification.guess)
-    read, is_file = _read(coding, data, more), isinstance(data, TableFile)
+    read = _read(coding, data, more)
+    is_file = isinstance(data, TableFile)
     columns = {str(name): _with_fitted_levels(coding, column, data.guess) for name, column in read.table.items()}
     notes = [*read.notes_on_rows, *(read.notes_on_columns if is_file else ())]
     notation = Notation(read.options.get("decimal"), fitted=coding.reading.get("decimal"), guess=data.guess)
@@ -62,7 +63,7 @@ def _numeric_columns(coding: Coding, fitted: pd.DataFrame) -> dict[str, str]:
 
 
 def conformed(coding: Coding, fitted: pd.DataFrame, data: Table, more: Sequence[str] = ()) -> pd.DataFrame:
-    """The same, laid out as the fitted table is, and with its computed outcomes."""
+    """As `read_like`, and also laid out as the fitted table is, with its computed outcomes."""
     table = read_like(coding, fitted, data, more)
     if coding.attributes and choosers.CHOOSER not in table:
         (outcome, _), *attributes = coding.attributes.items()
@@ -83,7 +84,7 @@ def _read(coding: Coding, data: Table, more: Sequence[str]) -> Read:
     # A level such as 01 or NA is as the fitted table had it.
     worded = [name for name, levels in coding.factors.items() if all(isinstance(each, str) for each in levels)]
     worded = [name for name in worded if name not in coding.columns]
-    levels = {name: [text for text in map(label, own) if text.strip()] for name, own in coding.factors.items()}
+    levels = {name: [text for text in map(label, values) if text.strip()] for name, values in coding.factors.items()}
     levels |= {name: categories.labels for name, categories in coding.columns.items() if name not in coding.measures}
     levels |= dict.fromkeys([*coding.attributes][:1] or filter(None, [coding.specification.occasion]), coding.occasions)
     options = Options.from_record(coding.reading)
@@ -105,10 +106,12 @@ def _with_fitted_levels(coding: Coding, column: pd.Series, guess: bool) -> pd.Se
     column = _with_fitted_labels(coding, column)
     if pd.api.types.infer_dtype(column) not in ("string", "categorical"):
         return column
-    name, texts = str(column.name), {value: trimmed(label(value)) for value in column.dropna().unique()}
+    name = str(column.name)
+    texts = {value: trimmed(label(value)) for value in column.dropna().unique()}
     levels = {trimmed(label(level)) for level in coding.factors.get(name, [])}
     absent = {*MISSING, *SPREADSHEET_ERRORS, "NA", "-"} if levels and guess else {""}
-    by_fold, rules = {folded(level): level for level in levels}, rules_of(coding.specification)
+    by_fold = {folded(level): level for level in levels}
+    rules = rules_of(coding.specification)
     for text in set(texts.values()) - levels - absent if name not in coding.columns else ():
         if folded(text) in by_fold and not rules.are_one_level(name, by_fold[folded(text)], text):
             raise ProbitError(f"The fitted table never had this value. {unknown(f'level of {name}', text, levels)}")

@@ -1,4 +1,7 @@
-"""The kinds of outcome that the left of a formula can declare, as in `censored(hours, lower=0)`."""
+"""The kinds of outcome that the left of a formula can declare, as in `censored(hours, lower=0)`.
+
+A new measured kind is a subclass of `Outcome`, here or in the user's code.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ Numbers = float | np.ndarray
 
 
 class Outcome:
-    """How a column's values relate to a latent normal value, which is in the column's own units.
+    """How a column's values relate to a latent normal value, which is in the column's units.
 
     A formula calls a subclass by its `keyword`. The first argument there is the column. The others are numbers or
     columns, and go to the constructor.
@@ -36,7 +39,7 @@ class Outcome:
         raise ProbitError(f"The outcome {type(self).__name__} must define `cells`.")
 
     def limits(self) -> tuple[Numbers, Numbers]:
-        """Expected values and events are about the latent value, held within these."""
+        """The lower and upper limits. Expected values and events are about the latent value clipped to these."""
         return -math.inf, math.inf
 
     def values(self, latent: np.ndarray) -> np.ndarray:
@@ -57,6 +60,8 @@ class Ordinal(Outcome):
 
 
 class Continuous(Outcome):
+    """A value that is seen exactly."""
+
     keyword = "continuous"
 
     def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +79,8 @@ class Censored(Outcome):
     def limits(self) -> tuple[Numbers, Numbers]:
         if self.lower is None and self.upper is None:
             raise ProbitError("It needs a limit, as in censored(y, lower=0).")
-        lower, upper = _or_open(self.lower, -math.inf), _or_open(self.upper, math.inf)
+        lower = _or_open(self.lower, -math.inf)
+        upper = _or_open(self.upper, math.inf)
         refuse_cells(lower >= upper, "the lower limit is not below the upper one", lower, upper)
         return lower, upper
 
@@ -96,22 +102,24 @@ class Interval(Outcome):
 
 
 def is_at(values: np.ndarray, limit: Numbers, reach: float | None = None) -> np.ndarray:
-    """A limit such as log(7.25) may have been written in single precision. That must be little beside the
-    values' `reach`, which by default is their range.
+    """Whether each value is at the limit, allowing for a limit such as log(7.25) written in single precision.
+
+    The allowance is kept small beside the values' `reach`, which by default is their range.
     """
     if reach is None:
-        reach = np.ptp(finite) if (finite := values[np.isfinite(values)]).size else 0.0
+        finite = values[np.isfinite(values)]
+        reach = np.ptp(finite) if finite.size else 0.0
     with np.errstate(invalid="ignore"):
         return np.abs(values - limit) <= np.minimum(2e-7 * np.abs(limit), 1e-6 * reach)
 
 
 def kinds() -> dict[str, type[Outcome]]:
-    """All that have been defined, by keyword."""
+    """Every kind of outcome that has been defined, by keyword."""
     return {kind.keyword: kind for kind in subclasses(Outcome) if "keyword" in vars(kind)}
 
 
 def refuse_cells(marked: np.ndarray, cause: str, *shown: Numbers) -> None:
-    """With the first of them as an example."""
+    """Refuse the marked cells, with the first of them as an example."""
     if marked.any():
         example = " and ".join(f"{np.broadcast_to(each, marked.shape)[marked][0]:.10g}" for each in shown)
         raise ProbitError(f"In {marked.sum():,} of the rows {cause}, as with {example}.")

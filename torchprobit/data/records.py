@@ -1,24 +1,61 @@
-"""Tables and formulas' states as JSON and back, exactly. Numbers are little-endian bytes in base 64."""
+"""Tables, arrays and the states of formulas, as values that JSON can hold. Binary data are written in base 64."""
 
 import base64
+import json
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import feather
 
 
 def encode_table(table: pd.DataFrame) -> dict[str, Any]:
-    levels = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
+    """As an Arrow file, which keeps the columns' types. A column that mixes types has each value as JSON text."""
+    levels = [pd.Series(table.index.get_level_values(level)) for level in range(table.index.nlevels)]
+    parts = [*levels, *(column.reset_index(drop=True) for _, column in table.items())]
+    columns = {str(place): column for place, column in enumerate(parts)}
+    mixed = [key for key, column in columns.items() if not _suits_arrow(column)]
+    columns |= {key: columns[key].map(lambda value: json.dumps(plain(value)), na_action="ignore") for key in mixed}
+    feather.write_feather(pd.DataFrame(columns), file := pa.BufferOutputStream(), compression="zstd")
     return {
-        "index": [encode_column(pd.Series(level, name=level.name)) for level in levels],
-        "columns": [encode_column(column) for _, column in table.items()],
+        "index": [*map(plain, table.index.names)],
+        "columns": [*map(plain, table.columns)],
+        "as_json": mixed,
+        "arrow": base64.b64encode(file.getvalue()).decode(),
     }
 
 
-def decode_table(document: dict[str, Any]) -> pd.DataFrame:
-    levels = [pd.Index(decode_column(level)) for level in document["index"]]
-    table = pd.concat([decode_column(column) for column in document["columns"]], axis=1)
-    return table.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
+def decode_table(record: dict[str, Any]) -> pd.DataFrame:
+    stored = feather.read_table(pa.BufferReader(base64.b64decode(record["arrow"], validate=True)))
+    stored.validate(full=True)
+    table = stored.to_pandas()
+    table = table.assign(**{key: table[key].map(json.loads, na_action="ignore") for key in record["as_json"]})
+    table = table.set_index([*table.columns[: len(record["index"])]])
+    return table.rename_axis(record["index"]).set_axis(record["columns"], axis=1)
+
+
+def _suits_arrow(column: pd.Series) -> bool:
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return values.dtype != object or pd.api.types.infer_dtype(values) in ("string", "boolean", "empty")
+
+
+def encode_column(column: pd.Series) -> dict[str, Any]:
+    return encode_table(column.to_frame())
+
+
+def decode_column(record: dict[str, Any]) -> pd.Series:
+    return decode_table(record).iloc[:, 0]
+
+
+def encode_array(array: np.ndarray) -> dict[str, Any]:
+    """Its numbers in one row, as little-endian float64."""
+    return {"dtype": "<f8", "bytes": base64.b64encode(array.astype("<f8").tobytes()).decode()}
+
+
+def decode_array(record: dict[str, Any]) -> np.ndarray:
+    stored = np.frombuffer(base64.b64decode(record["bytes"], validate=True), record.get("stored_as", record["dtype"]))
+    return stored.astype(record["dtype"])
 
 
 def plain(value: Any) -> Any:
@@ -26,43 +63,6 @@ def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     exact = value is None or isinstance(value, bool | int | str) or (isinstance(value, float) and np.isfinite(value))
     return value if exact else str(value)
-
-
-def encode_column(column: pd.Series) -> dict[str, Any]:
-    name, dtype = plain(column.name), column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        categories = encode_column(pd.Series(dtype.categories))
-        return {
-            "name": name,
-            "codes": encode_column(column.cat.codes),
-            "categories": categories,
-            "ordered": bool(dtype.ordered),
-        }
-    if isinstance(dtype, np.dtype) and dtype.kind in "iufbmM":
-        array = column.to_numpy().astype(dtype.newbyteorder("<"))
-        is_small = dtype.kind in "iu" and len(array) > 100 and 0 <= array.min() <= array.max() < 256
-        stored = base64.b64encode((array.astype("u1") if is_small else array).tobytes()).decode()
-        return {"name": name, "dtype": array.dtype.str, "bytes": stored} | ({"stored_as": "u1"} if is_small else {})
-    codes, values = pd.factorize(column)
-    nullable = str(dtype) if dtype.kind in "iufb" else None
-    return {"name": name, "codes": encode_column(pd.Series(codes)), "values": [*map(plain, values)], "dtype": nullable}
-
-
-def decode_column(document: dict[str, Any]) -> pd.Series:
-    name = document["name"]
-    if "bytes" in document:
-        stored = np.frombuffer(
-            base64.b64decode(document["bytes"], validate=True), document.get("stored_as", document["dtype"])
-        )
-        return pd.Series(stored.astype(document["dtype"]), name=name)
-    codes = decode_column(document["codes"]).to_numpy()
-    if "categories" in document:
-        return pd.Series(
-            pd.Categorical.from_codes(codes, pd.Index(decode_column(document["categories"])), document["ordered"]),
-            name=name,
-        )
-    values = np.array([*document["values"], None], dtype=object)[codes]
-    return pd.Series(values, name=name, dtype=document["dtype"])
 
 
 def encode_state(state: Any) -> Any:

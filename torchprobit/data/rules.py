@@ -24,13 +24,15 @@ from torchprobit.data.values.order import plain_order
 from torchprobit.data.values.words import are_one_word, label
 from torchprobit.model.shards import Shards
 
-#: Fractions were rounded when they were written down, so a column of them is determined by the others if they leave
-#: less than this share of its spread. Whole numbers are exact.
+#: A column of fractions was rounded when it was written down, so it counts as collinear if its residual is below this
+#: share of its spread. Whole numbers are exact.
 COLLINEAR = 1e-5
 
 
 class Occasions(NamedTuple):
-    """Attributes: `labels` in order; whether that is known, or is only the alphabet's; and whether it is a guess."""
+    """The occasions' `labels` in order; whether that order is known, not just alphabetical; and whether it is a
+    guess.
+    """
 
     labels: list[str]
     is_ordered: bool = True
@@ -39,7 +41,7 @@ class Occasions(NamedTuple):
 
 @dataclass(frozen=True)
 class Rules:
-    """The present ones."""
+    """The present rules. `legacy.rules` overrides the methods in which earlier releases differed."""
 
     specification: Specification
 
@@ -62,14 +64,16 @@ class Rules:
 
     def are_one_level(self, name: str, level: str, other: str) -> bool:
         """Whether another table's value, which differs from a fitted level only in letter case, is that level."""
-        is_declared = self.specification.own_levels(name) is not None
+        is_declared = self.specification.declared_levels(name) is not None
         return is_declared or (self.specification.guess and are_one_word([level, other]))
 
     def categories(self, response: str, column: pd.Series, levels: Sequence[Any] | None) -> Categories:
         return {"binary": binary, "ordinal": ordinal}[response](column, levels, self.specification.guess)
 
     def occasions(self, column: pd.Series, ids: pd.Series) -> Occasions:
-        kind, by_sort, guess = column.dtype, [*map(label, pd.factorize(column, sort=True)[1])], self.specification.guess
+        kind = column.dtype
+        by_sort = [*map(label, pd.factorize(column, sort=True)[1])]
+        guess = self.specification.guess
         if isinstance(kind, pd.CategoricalDtype):
             if kind.ordered or (guess and is_deliberate(kind.categories)):
                 return Occasions(by_sort)
@@ -87,17 +91,20 @@ class Rules:
         return plain_order(labels, are_in_order, as_written=True), True
 
     def covariates(self, terms: SimpleFormula, table: pd.DataFrame, needed: np.ndarray) -> Covariates:
-        own, spec = table[sorted(variables(terms, table.columns))], self.specification
-        fractional, rows = fractional_inputs(terms, own), needed & own.notna().all(axis=1).to_numpy()
+        inputs = table[sorted(variables(terms, table.columns))]
+        spec = self.specification
+        fractional = fractional_inputs(terms, inputs)
+        rows = needed & inputs.notna().all(axis=1).to_numpy()
         count = float(table[spec.weights][rows].clip(lower=1).sum()) if spec.weights else rows.sum()
-        require_small(terms, own[rows].astype(dict.fromkeys(fractional, float)), count)
+        require_small(terms, inputs[rows].astype(dict.fromkeys(fractional, float)), count)
         return Covariates.learn(terms, table, needed, fractional)
 
     def collinear_floors(self, values: np.ndarray, shards: Shards) -> np.ndarray:
-        """For columns `[N, k]`, the length `[k]` that the others must leave of each."""
+        """For columns `[N, k]`, the least length `[k]` of a residual that does not count as collinear."""
         means = shards.summed(values.sum(0)) / max(1, shards.summed(len(values)))
         sums = [
-            (((own - mean) ** 2).sum(), (own != own.round()).sum()) for own, mean in zip(values.T, means, strict=True)
+            (((column - mean) ** 2).sum(), (column != column.round()).sum())
+            for column, mean in zip(values.T, means, strict=True)
         ]
         squares, fractions = shards.summed(np.array(sums)).T
         return COLLINEAR * np.sqrt(squares) * (fractions > 0)

@@ -53,7 +53,7 @@ class Share:
             return None
         files = data.in_parts(request) if isinstance(data, TableFile) else None
         share = cls(files, shards) if files and np.count_nonzero(files.sizes) >= shards.size else None
-        if len(set(shards.everyones(share and share.origin.digest))) > 1:
+        if len(set(shards.all_gather(share and share.origin.digest))) > 1:
             raise ProbitError("The processes were given other data: each must see the same files.")
         return share
 
@@ -73,7 +73,9 @@ class Share:
 
 
 def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """In the order of the files' rows. A categorical stays one if the parts' categories have one common order."""
+    """The parts as one table, in the files' order. A categorical stays one if the parts' categories have a common
+    order.
+    """
     for name in map(str, parts[0].select_dtypes("category")):
         kinds = [part[name].dtype for part in parts]
         are_categorical = all(isinstance(kind, pd.CategoricalDtype) for kind in kinds)
@@ -86,9 +88,9 @@ def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
 def agreed(column: pd.Series, tidying: Tidying, shards: Shards) -> pd.Series:
     """A tidied column of a share, in the type of the whole. Text that the shares read in different ways is refused."""
     kind = pd.api.types.infer_dtype(column) if column.notna().any() else None
-    everyones = shards.everyones((kind, tidying.dates))
-    tidying.dates |= {name: order for _, own in everyones for name, order in own.items()}
-    if len(kinds := {NUMBERS.get(each, each) for each, _ in everyones if each}) > 1:
+    of_all = shards.all_gather((kind, tidying.dates))
+    tidying.dates |= {name: order for _, orders in of_all for name, order in orders.items()}
+    if len(kinds := {NUMBERS.get(each, each) for each, _ in of_all if each}) > 1:
         raise ProbitError(
             f"The column {column.name!r} is read as {' in some row groups and '.join(sorted(kinds))} in others. Store "
             "it in one type."
@@ -97,8 +99,8 @@ def agreed(column: pd.Series, tidying: Tidying, shards: Shards) -> pd.Series:
 
 
 def merged_notes(notes: list[str], shards: Shards) -> list[str]:
-    """Those of every process, each once and with its count added up."""
+    """The notes of every process, each once and with its count added up."""
     totals: Counter[tuple[type[str], str]] = Counter()
-    for note in (note for own in shards.everyones(notes) for note in own):
+    for note in (note for of_process in shards.all_gather(notes) for note in of_process):
         totals[type(note), COUNT.sub("\0", note, count=1)] += int(count[0]) if (count := COUNT.search(note)) else 0
     return [kind(note.replace("\0", str(total))) for (kind, note), total in totals.items()]

@@ -1,4 +1,4 @@
-"""The kinds of table that a user may pass, behind one face."""
+"""The kinds of table that a user may pass, behind one interface."""
 
 import os
 from collections import Counter
@@ -56,7 +56,7 @@ def table_of(data: Any, **reading: Unpack[Reading]) -> Table:
 
 
 class InMemory:
-    """A column named by a number goes by that number's text."""
+    """A table in memory. A column whose name is a number goes by that number's text."""
 
     def __init__(self, table: Any, options: Options, request: Request) -> None:
         if type(table).__name__ == "LazyFrame":
@@ -75,8 +75,10 @@ class InMemory:
         return [*map(label, [*self.table.index[:HEAD], *self.table.iloc[:HEAD, :1].to_numpy().ravel()])]
 
     def frame(self, roles: Mapping[str, Role]) -> pd.DataFrame:
-        earlier, counts = self.table.attrs.get(READING, {}), Counter(self.names)
-        places, notes = {name: place for place, name in enumerate(self.names)}, dict(earlier.get("notes", {}))
+        earlier = self.table.attrs.get(READING, {})
+        counts = Counter(self.names)
+        places = {name: place for place, name in enumerate(self.names)}
+        notes = dict(earlier.get("notes", {}))
         for name in roles:
             if counts[require_name(name, places)] > 1:
                 raise ProbitError(f"The table has more than one column named {name!r}.")
@@ -91,8 +93,8 @@ class InMemory:
                 )
             if isinstance(column.dtype, pd.SparseDtype):
                 column = column.astype(column.dtype.subtype)
-            column, own = with_declared_gaps(column, name, role, self.options, self.request)
-            notes[name] = [*notes.get(name, []), *own]
+            column, more = with_declared_gaps(column, name, role, self.options, self.request)
+            notes[name] = [*notes.get(name, []), *more]
             changed |= {} if column is given else {name: column}
         frame = with_columns(frame, changed)
         frame.attrs[READING] = earlier | {"notes": notes, "options": earlier.get("options", {}) | self.options.record()}
@@ -123,7 +125,9 @@ class Read:
 
     def record(self) -> dict[str, Any]:
         """What it takes to read another table in the same way."""
-        return self.options | {key: own for key, own in (("percent", self.percent), ("labels", self.labels)) if own}
+        return self.options | {
+            key: value for key, value in (("percent", self.percent), ("labels", self.labels)) if value
+        }
 
 
 def read_columns(source: Source, roles: Mapping[str, Role]) -> Read:
@@ -131,8 +135,9 @@ def read_columns(source: Source, roles: Mapping[str, Role]) -> Read:
     reading, frame.attrs = frame.attrs.get(READING, {}), {}
     if not len(frame):
         raise ProbitError("The table has no rows.")
-    notes, percent = reading.get("notes", {}), [name for name in reading.get("percent", ()) if name in roles]
-    labels = {name: own for name, own in reading.get("labels", {}).items() if name in roles}
+    notes = reading.get("notes", {})
+    percent = [name for name in reading.get("percent", ()) if name in roles]
+    labels = {name: of_column for name, of_column in reading.get("labels", {}).items() if name in roles}
     on_columns = [note for name in roles for note in notes.get(name, [])]
     return Read(
         frame, notes.get("", []), on_columns, reading.get("options", {}), percent, labels, "workbook" in reading

@@ -26,11 +26,11 @@ ROLES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """The keywords of `fit` that have these names.
+    """The arguments of `fit` that describe the model. Most have the same names there.
 
     Attributes:
-        own_times: whether each id's occasions are its own.
-        covariance_columns: those that the covariance looks at.
+        own_times: whether the occasions' times differ between ids.
+        covariance_columns: the columns on which the covariance depends.
         has_prior: whether the fit has one, and so can take an outcome that is constant.
     """
 
@@ -59,7 +59,7 @@ class Specification:
             raise ProbitError(f"A long table needs both {option('data.id')} and {option('data.occasion')}.")
         if self.covariance_columns and self.id is None:
             raise ProbitError(f"A covariance that looks at columns needs {option('data.id')}, to make the groups.")
-        for key in "fixed", "levels":  # The user's own may change later.
+        for key in "fixed", "levels":  # Copied, since the user may change the originals later.
             object.__setattr__(self, key, deepcopy(getattr(self, key)))
         for key in ROLES:
             if (name := getattr(self, key)) is not None:
@@ -82,7 +82,7 @@ class Specification:
 
     @property
     def roles(self) -> dict[str, Role]:
-        """Of the columns that the options name."""
+        """The role of each column that the options name."""
         found = dict.fromkeys(self.covariance_columns, Role.NUMBER)
         for key, role in ROLES.items():
             if name := getattr(self, key):
@@ -93,8 +93,8 @@ class Specification:
     def has_chooser_rows(self) -> bool:
         return self.response == "multinomial" and self.id is None
 
-    def own_levels(self, column: str) -> list[Any] | None:
-        """Those that were given for a column by its name."""
+    def declared_levels(self, column: str) -> list[Any] | None:
+        """The levels that were given for this column by name; None if there are none."""
         return self.levels_of(column) if isinstance(self.levels, Mapping) else None
 
     def levels_of(self, column: str) -> list[Any] | None:

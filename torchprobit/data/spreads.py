@@ -13,8 +13,11 @@ from torchprobit.numerics.devices import on_host
 
 
 def spreads_of(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms, shards: Shards) -> Tensor:
-    """`[K]`, over the rows that have the column's response, and zero for intercepts and thresholds."""
-    spec, weights = coding.specification, _row_weights(coding.specification, table)
+    """Each coefficient's spread `[K]`, over the rows that have its response. It is zero for intercepts and
+    thresholds.
+    """
+    spec = coding.specification
+    weights = _row_weights(coding.specification, table)
     found: list[float] = []
     known: dict[tuple[int, bytes], list[float]] = {}  # Outcomes often share their matrix and their rows.
     for matrix, outcome in zip(matrices.values(), coding.columns, strict=True):
@@ -27,7 +30,7 @@ def spreads_of(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: T
 
 
 def centres_of(coding: Coding, matrices: Matrices, table: pd.DataFrame, terms: Terms, shards: Shards) -> Tensor | None:
-    """`[K]`, over the same rows for an outcome that is constant, and else zero."""
+    """Each coefficient's column mean `[K]` if its outcome is constant, and otherwise zero; None if no outcome is."""
     if not any(each.is_constant for each in coding.columns.values()):
         return None
     found: list[float] = []

@@ -9,16 +9,19 @@ from torchprobit.errors import NoExclusionWarning, ProbitWarning
 from torchprobit.model.observations import Observations
 from torchprobit.model.structures import MOST_DENSE
 
-#: A value selects an outcome if that is never seen with it, where chance would have had it seen in so many rows.
+#: A value selects an outcome if that is never observed with it, though this many rows would be expected. By chance that
+#: has a probability of exp(-10).
 FEWEST_EXPECTED = 10
 #: By the places of a cause and its effect, whether the first selects the second.
 Links = dict[tuple[int, int], bool]
 
 
 def links_of(coding: Coding, rows: Observations) -> Links:
+    """The pairs of outcomes of which the first selects the second, or is a covariate of it."""
     if not 1 < len(coding.columns) <= MOST_DENSE:
         return {}
-    places, found = {name: place for place, name in enumerate(coding.columns)}, dict.fromkeys(_selections(rows), True)
+    places = {name: place for place, name in enumerate(coding.columns)}
+    found = dict.fromkeys(_selections(rows), True)
     for cause, sources in coding.sources().items():
         effects = [effect for name in [cause, *sources] for effect in coding.inputs.get(name, ())]
         found |= {(places[cause], places[effect]): False for effect in effects}
@@ -26,7 +29,9 @@ def links_of(coding: Coding, rows: Observations) -> Links:
 
 
 def _selections(rows: Observations) -> list[tuple[int, int]]:
-    """A cell lies below an edge, above one, or between two. One of those hides an outcome that another shows."""
+    """The pairs (i, j) where j is never observed for one kind of cell of i: below an edge, above one, or between
+    two.
+    """
     if not rows.total((rows.lower.isinf() & rows.upper.isinf()).sum()):
         return []
 
@@ -41,8 +46,9 @@ def _selections(rows: Observations) -> list[tuple[int, int]]:
 
 
 def exclusion_warnings(coding: Coding, links: Links, held: Collection[tuple[int, int]]) -> list[ProbitWarning]:
-    """For the links whose correlation is not `held`, and whose cause has no covariate that its effect lacks."""
-    names, fixed = [*coding.columns], [name.replace(" ", "") for name in coding.specification.fixed or ()]
+    """Warn of links with a free correlation, where the cause has no covariate that is excluded from its effect."""
+    names = [*coding.columns]
+    fixed = [name.replace(" ", "") for name in coding.specification.fixed or ()]
     lacking = []
     for (i, j), selects in links.items():
         cause, effect = names[i], names[j]

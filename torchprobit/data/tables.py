@@ -35,9 +35,11 @@ from torchprobit.model.shards import ALONE, Shards
 
 @dataclass(frozen=True)
 class UsedTable:
-    """Attributes:
-    known: what a Coding must remember of how the table was read.
-    share: where the table is only this process's part, and `shards` then hold the others.
+    """The part of a table that a model uses, with its equations.
+
+    Attributes:
+        known: what a Coding must remember of how the table was read.
+        share: given if the table is only this process's part of the rows.
     """
 
     specification: Specification
@@ -57,12 +59,13 @@ class UsedTable:
 def used_table(
     spec: Specification, data: Table, distrusted: str | None, shards: Shards = ALONE, relations: Relations | None = None
 ) -> UsedTable:
-    """A formula that came from the `distrusted` place may run only the usual transforms."""
+    """Read and tidy what the model needs. A formula from a `distrusted` place may run only the usual transforms."""
     request = Request(
         {*names_in(spec.formula), *spec.roles}, {} if spec.levels is None else spec.levels, rules=spec.rules
     )
     # Only the whole table shows which rows its random effects link.
-    share, kind = None if has_random_terms(spec.formula) else Share.of(data, request, shards), coding_for(spec)
+    share = None if has_random_terms(spec.formula) else Share.of(data, request, shards)
+    kind = coding_for(spec)
     source, shards = (share, shards) if share else (data.open(request), ALONE)
     with explaining(source, request.names):
         equations, notes = rules_of(spec).equations(source.names)
@@ -79,23 +82,27 @@ def used_table(
             used = UsedTable(spec, equations, table, read.notes, known={"reading": read.record()})
     parts = [terms for each in equations for terms in [*each.on_the_right(), *each.on_the_left()]]
     words = {word for terms in parts for each in expressions_in(terms) for word in each.texts()}
-    tidying = Tidying(used.specification, Options.from_record(reading := used.known["reading"]), words)
-    table = _tidied(used := replace(used, roles=roles, share=share), roles, tidying)
-    whole, (table, found) = table, _usable_rows(used, table, kind)
+    reading = used.known["reading"]
+    tidying = Tidying(used.specification, Options.from_record(reading), words)
+    used = replace(used, roles=roles, share=share)
+    table = _tidied(used, roles, tidying)
+    whole = table
+    table, found = _usable_rows(used, table, kind)
     if share and shards.any(bool(outcomes_of_other_rows(table, equations))):
         raise ProbitError(
             "An outcome depends on other rows, and each process reads only some. Make it a column of the table."
         )
     notes = [*used.notes, *notes, *tidying.notes]
     notes = merged_notes(notes, shards) if share else notes
-    if percent := [name for own in shards.everyones(tidying.percent) for name in own]:
+    if percent := [name for of_process in shards.all_gather(tidying.percent) for name in of_process]:
         reading = reading | {"percent": sorted({*reading.get("percent", ()), *percent})}
     known = used.known | {"dates": tidying.dates, "reading": reading}
     is_long = bool(used.specification.occasion and _random_terms(used))
     groupings, more = groupings_of(
         _random_terms(used), whole.drop_duplicates(used.specification.id) if is_long else whole, relations
     )
-    notes, known = [*notes, *more], known | ({"groupings": groupings} if groupings else {})
+    notes = [*notes, *more]
+    known = known | ({"groupings": groupings} if groupings else {})
     return replace(used, table=table, notes=notes, warnings=found, known=known)
 
 
@@ -104,7 +111,7 @@ def _random_terms(used: UsedTable) -> list[RandomTerm]:
 
 
 def _binary_outcomes(spec: Specification, equations: list[Equation]) -> list[str]:
-    kinds = {name: own.keyword for each in equations for name, own in each.declarations.items()}
+    kinds = {name: declaration.keyword for each in equations for name, declaration in each.declarations.items()}
     names = [name for each in equations for name in each.outcomes]
     return [name for name in names if kinds.get(name, spec.response) in ("binary", "multinomial")]
 
@@ -121,7 +128,7 @@ def _without_order_of_codes(read: Read, outcomes: list[str]) -> pd.DataFrame:
 
 
 def roles_of(equations: list[Equation], columns: Collection[str], given: dict[str, Role]) -> dict[str, Role]:
-    """Of every column in use. `given` has those that options name."""
+    """The role of every column in use. `given` has the roles of those that options name."""
     found = list(given.items())
     for equation in equations:
         found += [(name, Role.LABEL) for term in equation.random for name in term.columns]
@@ -129,12 +136,13 @@ def roles_of(equations: list[Equation], columns: Collection[str], given: dict[st
             found += [(name, Role.COVARIATE) for name in sorted(bare_names(terms))]
             for each in expressions_in(terms):
                 factors = [each.name_of(call.args[0]) for call in each.calls("C") if call.args]
-                for name in (read := each.variables(columns)):
+                read = each.variables(columns)
+                for name in read:
                     found.append((name, Role.FACTOR if read.count(name) == factors.count(name) else Role.COVARIATE))
     for equation in equations:
         numbers = [
             *equation.measured,
-            *(name for own in equation.declarations.values() for name in own.variables(columns)),
+            *(name for declaration in equation.declarations.values() for name in declaration.variables(columns)),
         ]
         found += [(name, Role.COVARIATE | Role.NUMBER) for name in numbers if name not in equation.computed]
         found += [(name, Role.OUTCOME) for name in equation.outcomes if name not in [*equation.computed, *numbers]]
@@ -149,18 +157,23 @@ def _declared_roles(spec: Specification, equations: list[Equation], columns: Col
     """As `roles_of`, but a covariate with declared levels is a factor."""
     roles = roles_of(equations, columns, spec.roles)
     covariates = [name for name, role in roles.items() if role in Role.COVARIATE | Role.FACTOR]
-    return roles | {name: Role.FACTOR for name in covariates if spec.own_levels(name)}
+    return roles | {name: Role.FACTOR for name in covariates if spec.declared_levels(name)}
 
 
 def with_computed_outcomes(table: pd.DataFrame, equations: list[Equation]) -> pd.DataFrame:
-    """Each as far as the table has its columns. It is missing where one of them is, though `NaN > 0` is false."""
+    """The table with each computed outcome whose columns it has.
+
+    An outcome is missing where any of its columns is, although `NaN > 0` would be false.
+    """
     computed, columns = {}, set(table.columns)
     measured = {name: each.declarations[name] for each in equations for name in each.measured}
     for name in (name for equation in equations for name in equation.computed):
-        inputs = set((expression := Expression(name)).variables(columns))
+        expression = Expression(name)
+        inputs = set(expression.variables(columns))
         if inputs <= columns:
-            known = (own := table[list(inputs)]).notna().all(axis=1).to_numpy()
-            rows = own[known].astype(dict.fromkeys(fractional_inputs(terms_of(name)[0], own), float))
+            columns_read = table[list(inputs)]
+            known = columns_read.notna().all(axis=1).to_numpy()
+            rows = columns_read[known].astype(dict.fromkeys(fractional_inputs(terms_of(name)[0], columns_read), float))
             value = value_of(expression, rows)
             if np.shape(value := getattr(value, "__wrapped__", value)) != (known.sum(),):
                 raise ProbitError(f"The outcome {name} must have one value for each row.")
@@ -180,18 +193,21 @@ def outcomes_of_other_rows(table: pd.DataFrame, equations: list[Equation]) -> li
             rows = [(codes == code).argmax() for code in {0, codes.max()} if (codes == code).any() and code >= 0]
             try:
                 alone = [with_computed_outcomes(table.iloc[[row]], [equation.of_outcome(name)])[name] for row in rows]
-                found += [name] * any(own.item() != table[name].iloc[row] for own, row in zip(alone, rows, strict=True))
+                found += [name] * any(
+                    value.item() != table[name].iloc[row] for value, row in zip(alone, rows, strict=True)
+                )
             except ProbitError:
                 found.append(name)
     return found
 
 
 def _with_open_ends(table: pd.DataFrame, measured: dict[str, Declaration]) -> pd.DataFrame:
-    """An interval's first column is to be missing only if its response is. So an open low end becomes infinite."""
+    """Make an interval's open low end infinite, so that its first column is missing only if its response is."""
     ends, columns = {}, set(table.columns)
     for name, declaration in measured.items():
         if not declaration.kind.has_one_column and {name, *declaration.variables(columns)} <= columns:
-            values = (measure := Measure(name, [], declaration=declaration)).codes(table[name])
+            measure = Measure(name, [], declaration=declaration)
+            values = measure.codes(table[name])
             low, high = measure.cells(values, table).T
             ends[name] = pd.Series(np.where(np.isnan(values), low, values)).mask(np.isinf(low) & np.isinf(high))
     return with_columns(table, ends)
@@ -214,27 +230,29 @@ def _from_chooser_rows(
     (outcome,) = equations[0].outcomes
     if equations[0].computed:
         raise ProbitError("With a row for each chooser, the outcome is the column that names the alternative chosen.")
-    read, rules = read_columns(source, {require_name(outcome, source.names): Role.OCCASION}), rules_of(spec)
+    read = read_columns(source, {require_name(outcome, source.names): Role.OCCASION})
+    rules = rules_of(spec)
     tidying = Tidying(spec, Options.from_record(read.options))
     chosen = tidying.column(read.table[outcome], Role.OCCASION, np.ones(len(read.table), dtype=bool))
     if is_text(chosen) and spec.levels is None:
         chosen = rules.one_case(tidying, chosen, Role.OCCASION, chosen.value_counts().to_dict())
-    firsts = stacked(shards.everyones(chosen.drop_duplicates().to_frame()))[outcome] if shards.size > 1 else chosen
+    firsts = stacked(shards.all_gather(chosen.drop_duplicates().to_frame()))[outcome] if shards.size > 1 else chosen
     alternatives = choosers.alternatives_of(firsts, spec.levels_of(outcome))
     checks.require_affordable(len(chosen), len(alternatives) - 1)
-    own = {name: role for name, role in roles.items() if name in source.names} | {outcome: Role.OCCASION}
-    spread = [name for name in roles if name not in own and name != choosers.ALTERNATIVE]
+    of_chooser = {name: role for name, role in roles.items() if name in source.names} | {outcome: Role.OCCASION}
+    spread = [name for name in roles if name not in of_chooser and name != choosers.ALTERNATIVE]
     attributes = {name: choosers.attribute_columns(name, alternatives, source.names) for name in spread}
-    read = read_columns(source, own | {column: roles[name] for name in spread for column in attributes[name]})
+    read = read_columns(source, of_chooser | {column: roles[name] for name in spread for column in attributes[name]})
     notation = Notation(tidying.options.decimal, guess=spec.guess)
-    long, notes = choosers.as_long(wide := read.table, outcome, alternatives, attributes, notation)
+    wide = read.table
+    long, notes = choosers.as_long(wide, outcome, alternatives, attributes, notation)
     if shards.size > 1:
         long[choosers.CHOOSER] = long.index
     notes = [*read.notes, *notes, *tidying.notes]
     notes += [f"{name} is read from {', '.join(columns)}." for name, columns in attributes.items()]
     if gaps := len(wide) * len(alternatives) - len(long):
         notes.append(f"In {gaps} cases an alternative has no attributes, and so is taken as not on offer.")
-    levels = {name: given for name in roles if roles[name] == Role.FACTOR and (given := spec.own_levels(name))}
+    levels = {name: given for name in roles if roles[name] == Role.FACTOR and (given := spec.declared_levels(name))}
     levels[choosers.ALTERNATIVE] = alternatives
     spec = replace(spec, id=choosers.CHOOSER, occasion=choosers.ALTERNATIVE, levels=levels)
     return UsedTable(
@@ -243,13 +261,18 @@ def _from_chooser_rows(
 
 
 def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.DataFrame:
-    """The outcomes come first, since they say in which rows a covariate matters."""
-    spec, table, everywhere = used.specification, used.table, np.ones(len(used.table), dtype=bool)
+    """The table with each column in its type. The outcomes come first, since they say in which rows a covariate
+    matters.
+    """
+    spec = used.specification
+    table = used.table
+    everywhere = np.ones(len(used.table), dtype=bool)
     rules = rules_of(spec)
     first = {name for each in used.equations for name in [*each.sources(roles), *each.limits(roles)]}
 
     def tidied(name: str, needed: np.ndarray) -> pd.Series:
-        column, role = rules.tidied(tidying, table[name], roles[name], needed), roles[name]
+        column = rules.tidied(tidying, table[name], roles[name], needed)
+        role = roles[name]
         column = agreed(column, tidying, used.shards) if used.share else column
         if role & (Role.LABEL | Role.OUTCOME) or not used.shards.any(has_words := is_text(column)):
             return column
@@ -266,7 +289,9 @@ def _tidied(used: UsedTable, roles: dict[str, Role], tidying: Tidying) -> pd.Dat
 
 
 def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tuple[pd.DataFrame, list[ProbitWarning]]:
-    """A covariate matters only for an equation whose response the row has. A row with no response is no loss."""
+    """Drop the rows with missing covariates, and warn of that.¶A covariate matters only for an equation whose response
+    the row has. Dropping a row with no response is no loss.
+    """
     spec = used.specification
     grouping = [name for term in _random_terms(used) for name in term.required]
     outermost = [term.columns[0] for term in _random_terms(used) if not term.relatives]
@@ -281,7 +306,11 @@ def _usable_rows(used: UsedTable, table: pd.DataFrame, kind: type[Coding]) -> tu
     incomplete, where = incomplete_rows(kind, spec, table, pd.DataFrame(missing, table.index))
     marks = pd.Series(incomplete).groupby(table[spec.id].to_numpy()).any() if "attributes" in used.known else incomplete
     left_out, count, losses = used.shards.summed(np.array([marks.sum(), len(marks), (incomplete & answered).sum()]))
-    where = ", ".join(dict.fromkeys(name for own in used.shards.everyones(where) if own for name in own.split(", ")))
+    where = ", ".join(
+        dict.fromkeys(
+            name for of_process in used.shards.all_gather(where) if of_process for name in of_process.split(", ")
+        )
+    )
     message = f"Left out {left_out} of {count} rows for missing values in {where}."
     table = table[~incomplete] if incomplete.any() else table
     for weights in filter(None, (spec.weights, spec.sampling_weights)):

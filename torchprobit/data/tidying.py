@@ -24,34 +24,43 @@ from torchprobit.terminal import printable
 
 #: A number with separators, brackets, a sign, or a currency.
 DRESSED_NUMBER = re.compile(r"[\s(+\-$€£]*\d[\d.,'\s]*(?:[eE][+-]?\d+)?[)%\-$€£\s]*")
-#: A number with a unit. With more values than this, a column of them is no factor.
-MEASURE, MOST_MEASURES = re.compile(r"[<>~]? ?[\d.,]+ ?[^\W\d]{0,6}"), 20
+#: A number with a unit, such as `5 kg`.
+MEASURE = re.compile(r"[<>~]? ?[\d.,]+ ?[^\W\d]{0,6}")
+#: A column with more such values than this is refused as a factor, since it is most likely a measurement.
+MOST_MEASURES = 20
 #: In days since 1970: a year of two digits that comes out after 2040 is as likely a birth in the 1900s.
 LATEST_SHORT_YEAR = 70 * 365
 
 
 class Tidying:
-    """Attributes:
-    words: those that the formula has in quotes. They keep their spelling, and dates stay text to compare with them.
-    notes: on each guess that changed a value.
-    dates: for each covariate that is a date, the order of day, month and year.
-    percent: the columns whose text had a percent sign.
+    """Brings columns to their types, and remembers what it guessed.
+
+    Attributes:
+        words: those that the formula has in quotes. They keep their spelling, and dates stay text to compare with them.
+        notes: on each guess that changed a value.
+        dates: for each covariate that is a date, the order of day, month and year.
+        percent: the columns whose text had a percent sign.
     """
 
     def __init__(self, specification: Specification, options: Options, words: Collection[str] = ()) -> None:
-        self.specification, self.options, self.words, self.guess = specification, options, words, specification.guess
+        self.specification = specification
+        self.options = options
+        self.words = words
+        self.guess = specification.guess
         self.notes: list[str] = []
         self.dates: dict[str, str] = {}
         self.percent: list[str] = []
 
     def column(self, column: pd.Series, role: Role, needed: np.ndarray) -> pd.Series:
-        """Its kind is judged by the rows that are `needed` `[N]`."""
-        name, is_number = str(column.name), bool(role & (Role.COVARIATE | Role.NUMBER))
+        """The column in the type that its role calls for, judged by the rows that are `needed` `[N]`."""
+        name = str(column.name)
+        is_number = bool(role & (Role.COVARIATE | Role.NUMBER))
         may_be_date = Role.COVARIATE in role and not role & (Role.OCCASION | Role.OUTCOME | Role.FACTOR)
         may_be_date = may_be_date and not any(dates.readings([word]) for word in self.words)
         column = plainly_typed(column, is_number)
-        if role == Role.FACTOR and (levels := self.specification.own_levels(name)):
-            codes = np.nan_to_num((declared := Categories.declared(name, levels)).codes(column), nan=-1).astype(int)
+        if role == Role.FACTOR and (levels := self.specification.declared_levels(name)):
+            declared = Categories.declared(name, levels)
+            codes = np.nan_to_num(declared.codes(column), nan=-1).astype(int)
             return pd.Series(pd.Categorical.from_codes(codes, pd.Index(declared.labels)), column.index, name=name)
         if column.dtype.kind in "mM" and may_be_date:
             return self._as_days(dates.days_of(column), dates.ANY_ORDER, column.dtype.kind == "m")
@@ -73,13 +82,13 @@ class Tidying:
             if not role & (Role.OCCASION | Role.FACTOR):
                 _require_words(column[needed].dropna(), may_be_date)
         if Role.LABEL in role and self.guess:
-            self._doubt_twins(name, column.dropna().unique())
+            self._doubt_similar_labels(name, column.dropna().unique())
         return column
 
     def one_case(self, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
         """Words with the commonest spelling of each, if letter case is plainly not what tells them apart."""
         name, groups = str(column.name), spellings(counts, self.words)
-        is_declared = name in self.options.as_written or self.specification.own_levels(name)
+        is_declared = name in self.options.as_written or self.specification.declared_levels(name)
         if is_declared or not self.guess or not (varied := [group for group in groups if len(group) > 1]):
             return column
         examples = " and ".join(varied[0][:2])
@@ -98,7 +107,7 @@ class Tidying:
         return column
 
     def merged(self, column: pd.Series, groups: list[list[str]]) -> pd.Series:
-        """With the first spelling of each group."""
+        """The column with each group's spellings replaced by its first."""
         kept = {word: group[0] for group in groups for word in group}
         if changed := [f"{word} as {spelling}" for word, spelling in kept.items() if word != spelling]:
             self.notes.append(
@@ -153,7 +162,7 @@ class Tidying:
             self.notes.append(doubt_of_codes(str(column.name), codes))
         return column
 
-    def _doubt_twins(self, name: str, labels: Collection[str]) -> None:
+    def _doubt_similar_labels(self, name: str, labels: Collection[str]) -> None:
         """Ids that differ only in letter case or in leading zeros may be one person."""
         texts = pd.Series(list(labels), dtype=object)
         keys = texts.str.casefold().str.replace(r"(?<![\d.])0+(?=\d)|\.0$", "", regex=True)
@@ -183,7 +192,8 @@ def _require_words(column: pd.Series, may_be_date: bool) -> None:
     if column.isin(words).mean() > 0.5:
         if not may_be_date or not any(dates.readings([text]) for text in values[:5]):
             return
-        kind, words = "like dates", [text for text in values if not dates.readings([text])]
+        kind = "like dates"
+        words = [text for text in values if not dates.readings([text])]
         if column.isin(words).mean() > 0.5:
             return
     if values:

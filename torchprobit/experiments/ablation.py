@@ -25,7 +25,7 @@ ALL = "all of them"
 
 @dataclass(kw_only=True)
 class Ablation(OrthantStudy):
-    """A setting's gain is the factor by which it lowers the squared error times the cost, in the mean over the boxes.
+    """A setting's gain is the factor by which it lowers the squared error times the cost, averaged over the boxes.
 
     Each is changed alone, and also after those before it, since settings may help only together.
 
@@ -47,16 +47,19 @@ class Ablation(OrthantStudy):
         require_count("particles", self.particles, least=4)
 
     def add_sampler(self, name: str, sampler: Sampler) -> None:
-        """The one that the command chose."""
+        """Take the sampler that the command line chose."""
         self.end = sampler
 
     def __call__(self, folder: Path, seed: int) -> str:
-        (name, start), (other, end), orthants = named(self.start), named(self.end), self.orthants()
+        name, start = named(self.start)
+        other, end = named(self.end)
+        orthants = self.orthants()
         if type(start) is not type(end):
             raise ProbitError(
                 f"An ablation changes settings, so both samplers must be of one class, unlike {name} and {other}."
             )
-        first, target = start._settings(), next(iter(orthants.values())).target
+        first = start._settings()
+        target = next(iter(orthants.values())).target
         changes = {key: value for key, value in end._settings().items() if value != first[key]}
         idle = {key: why for key, why in end._idle_settings(target, False).items() if key in changes}
         idle = {key: why for key, why in idle.items() if key in start._idle_settings(target, False)}
@@ -105,9 +108,11 @@ class Ablation(OrthantStudy):
 
     def _efficiency(self, runs: pd.DataFrame, error: str) -> Efficiency:
         """The geometric mean over the boxes, so that each counts alike."""
-        each = [Efficiency.of(own[error].to_numpy(), own[self.cost].to_numpy()) for _, own in runs.groupby("box")]
-        spread = math.sqrt(sum(own.spread**2 for own in each) / len(each))
-        return Efficiency(math.prod(own.value ** (1 / len(each)) for own in each), spread, len(runs), COSTS[self.cost])
+        each = [Efficiency.of(box[error].to_numpy(), box[self.cost].to_numpy()) for _, box in runs.groupby("box")]
+        spread = math.sqrt(sum(figure.spread**2 for figure in each) / len(each))
+        return Efficiency(
+            math.prod(figure.value ** (1 / len(each)) for figure in each), spread, len(runs), COSTS[self.cost]
+        )
 
 
 def _text(value: object) -> str:
@@ -122,10 +127,10 @@ def _plot(table: pd.DataFrame, cost: str, path: Path) -> None:
     panels = figure.subplots(1, len(errors), sharey=True, squeeze=False)[0]
     for axes, error in zip(panels, errors, strict=True):
         for index, (way, label) in enumerate(WAYS.items()):
-            own = table[table["way"] == way]
-            heights = own["setting"].map(places) + 0.3 * (index - 0.5) * (own["setting"] != ALL)
-            axes.hlines(heights, own[f"{error}_lower"], own[f"{error}_upper"], color=f"C{index}")
-            axes.plot(own[error], heights, ls="", markersize=5, label=label, **style_of(index))
+            rows = table[table["way"] == way]
+            heights = rows["setting"].map(places) + 0.3 * (index - 0.5) * (rows["setting"] != ALL)
+            axes.hlines(heights, rows[f"{error}_lower"], rows[f"{error}_upper"], color=f"C{index}")
+            axes.plot(rows[error], heights, ls="", markersize=5, label=label, **style_of(index))
         axes.axvline(1, color="0.4", linewidth=0.8, zorder=0)
         axes.set(xscale="log", title=f"The error {ERRORS[error]}", ylim=(len(places) - 0.5, -0.5))
         axes.grid(axis="y", alpha=0.3)

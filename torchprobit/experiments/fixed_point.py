@@ -17,12 +17,15 @@ from torchprobit.model.space import ParameterSpace
 from torchprobit.numerics.seeds import seeded
 from torchprobit.reporting.output import write_table
 
+#: As the paper reports it, by dimension.
 PAPER_SPEED_UP = {4: 13, 6: 40, 8: 100}
 
 
 @dataclass(kw_only=True)
 class FixedPoint:
-    """S is a noisy identity, and both start from the identity. The optimiser is BFGS on finite differences."""
+    """Times the M-step's fixed point beside BFGS on finite differences. S is a noisy identity, and both start from the
+    identity.
+    """
 
     dimensions: Sequence[int] = (4, 6, 8)
     runs: int = 50
@@ -32,14 +35,14 @@ class FixedPoint:
         rows = []
         for p in self.dimensions:
             draws = torch.randn(self.runs, 200, p, generator=generator, dtype=torch.float64)
-            ours, theirs, gaps = np.array([_race(sample.T.cov()) for sample in draws]).T
+            ours, theirs, gaps = np.array([_time_both(sample.T.cov()) for sample in draws]).T
             times = {"fixed point, ms": 1000 * np.median(ours), "optimiser, ms": 1000 * np.median(theirs)}
             speed_up = {"speed-up": np.median(theirs / ours), "speed-up, paper": PAPER_SPEED_UP.get(p)}
             rows.append({"p": p, **times, **speed_up, "largest difference": gaps.max()})
         return write_table(pd.DataFrame(rows), folder / "fixed_point.csv")
 
 
-def _race(scatter: Tensor) -> tuple[float, float, float]:
+def _time_both(scatter: Tensor) -> tuple[float, float, float]:
     """The seconds that each takes, and the largest difference of their answers."""
     unit = torch.ones(len(scatter), dtype=torch.bool)
     space = ParameterSpace.with_unit_variances(0, unit)

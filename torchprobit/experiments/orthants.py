@@ -19,7 +19,7 @@ CALL_COORDINATES = 2**25
 
 
 class Orthant(NamedTuple):
-    """The positive one, with every mean `depth` standard deviations outside it."""
+    """The positive orthant, with every mean `depth` standard deviations outside it."""
 
     covariance: str
     p: int
@@ -38,10 +38,12 @@ class Orthant(NamedTuple):
 
 @dataclass(kw_only=True)
 class OrthantStudy:
-    """Attributes:
-    covariances: `factor` gives every pair the correlation, and `markov` its power by their distance.
-    runs: replicates, which are the rows of one call. `seconds` is that call's time for each.
-    cost: `coordinates`, drawn or evaluated, or `seconds`.
+    """The boxes and replicates of a study of samplers.
+
+    Attributes:
+        covariances: `factor` gives every pair the correlation, and `markov` its power by their distance.
+        runs: replicates, which are the rows of one call. `seconds` is that call's time for each.
+        cost: `coordinates`, drawn or evaluated, or `seconds`.
     """
 
     covariances: Sequence[str] = ("factor", "markov")
@@ -68,14 +70,15 @@ class OrthantStudy:
         for runs in torch.arange(self.runs).split(max(1, CALL_COORDINATES // coordinates)):
             target, began = boxes.repeated(len(runs)), working_clock()
             particles, diagnostics = sampler(target, size, generator)
-            seconds, (first, second) = (working_clock() - began) / len(runs), boxes.errors(particles)
+            seconds = (working_clock() - began) / len(runs)
+            first, second = boxes.errors(particles)
             if not second.isfinite().all():
                 raise ProbitError("It returned particles or weights that are NaN or infinite.")
             figures = diagnostics.rows | {"ess": particles.ess(), "mean_square": first.square().mean(1)}
             figures["square"] = (figures["mean_square"] + second.square().mean((1, 2))) / 2
             figures |= {} if particles.log_prob is None else {"log_prob_error": particles.log_prob - boxes.log_prob}
-            own = {name: values.double().numpy() for name, values in figures.items()}
-            parts.append(pd.DataFrame(own | {"seconds": seconds, "coordinates": own.get("cost", coordinates)}))
+            arrays = {name: values.double().numpy() for name, values in figures.items()}
+            parts.append(pd.DataFrame(arrays | {"seconds": seconds, "coordinates": arrays.get("cost", coordinates)}))
         columns = ["seconds", "coordinates", "square", "mean_square", "log_prob_error", "ess", "measured_ess"]
         return pd.concat(parts, ignore_index=True).reindex(columns=columns)
 

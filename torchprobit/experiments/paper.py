@@ -20,9 +20,11 @@ def named(given: str | Sampler) -> tuple[str, Sampler]:
 
 @dataclass(kw_only=True)
 class PaperStudy:
-    """Attributes:
-    sampler: by name, or an object. The command's `sampler=` sets it.
-    beside: another to run, or None. `smc_paper` has the settings that the paper gives for the study.
+    """A study from the paper, run with one sampler and optionally a second beside it.
+
+    Attributes:
+        sampler: by name, or an object. The command's `sampler=` sets it.
+        beside: another to run, or None. `smc_paper` has the settings that the paper gives for the study.
     """
 
     sampler: str | Sampler = "smc"
@@ -32,15 +34,16 @@ class PaperStudy:
     paper_settings: ClassVar[dict[str, Any]] = TEXTS_ESS
 
     def add_sampler(self, name: str, sampler: Sampler) -> None:
-        """The one that the command chose."""
-        self.sampler, self._name = name if name == PAPERS else sampler, name
+        """Take the sampler that the command line chose."""
+        self.sampler = name if name == PAPERS else sampler
+        self._name = name
 
     def title(self, suffix: str) -> str:
-        """Of one of the `samplers`."""
+        """The name of the sampler whose columns have this suffix."""
         return suffix.removeprefix(", ") or self._name or named(self.sampler)[0]
 
     def samplers(self) -> dict[str, Sampler]:
-        """By what is added to the names of their columns, which for the first is nothing."""
+        """The samplers, by the suffix of their columns. The first has none."""
         others = {} if self.beside is None or self.beside == self.sampler else {f", {self.beside}": self.beside}
         return {
             suffix: SAMPLERS[PAPERS](**self.paper_settings) if given == PAPERS else named(given)[1]

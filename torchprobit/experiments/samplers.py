@@ -23,11 +23,16 @@ FIGURES = (
     "seconds rmse rmse_se log_prob_bias log_prob_rmse ess measured_ess actual_ess error "
     "coordinates prob_bias prob_bias_se"
 )
-#: For one box: in coordinates for each of its dimensions, or in seconds.
-USUAL_BUDGETS = {"coordinates": 2**17, "seconds": 0.02}
-FEWEST_PARTICLES, MOST_PARTICLES = 8, 2**20
-#: The particles that spend the budget are sought in so many trials, to within this share of it.
-TRIALS, NEAR_BUDGET = 3, 0.15
+#: The default budget for one box: in coordinates for each of its dimensions, or in seconds.
+DEFAULT_BUDGETS = {"coordinates": 2**17, "seconds": 0.02}
+#: The fewest particles that the search for the budget tries.
+FEWEST_PARTICLES = 8
+#: The most.
+MOST_PARTICLES = 2**20
+#: The number of particles that spends the budget is sought in this many trials.
+TRIALS = 3
+#: It may miss the budget by this share.
+NEAR_BUDGET = 0.15
 
 
 @dataclass(kw_only=True)
@@ -56,11 +61,14 @@ class Samplers(OrthantStudy):
             self.named[f"{name} {len(self.named) + 1}" if name in self.named else name] = made
 
     def add_sampler(self, name: str, sampler: Sampler) -> None:
-        """The one that the command chose."""
+        """Add the sampler that the command line chose."""
         self.named[name] = sampler
 
     def __call__(self, folder: Path, seed: int) -> str:
-        rows, equal, self.seed, self.all_runs = list[dict[str, Any]](), [], seed, list[pd.DataFrame]()
+        rows = list[dict[str, Any]]()
+        equal = []
+        self.seed = seed
+        self.all_runs = list[pd.DataFrame]()
         for case, boxes in self.orthants().items():
             for name in self.named:
                 first = len(rows)
@@ -70,8 +78,8 @@ class Samplers(OrthantStudy):
                         break
                 equal.append(self._at_budget(rows[first:], case, boxes))
         table, at_budget = (
-            pd.DataFrame(own, columns=["sampler", *CASE, "log_prob", "particles", *FIGURES.split()])
-            for own in (rows, equal)
+            pd.DataFrame(records, columns=["sampler", *CASE, "log_prob", "particles", *FIGURES.split()])
+            for records in (rows, equal)
         )
         write_table(table, folder / "samplers.csv")
         write_csv(at_budget, folder / "samplers_equal_cost.csv")
@@ -87,18 +95,23 @@ class Samplers(OrthantStudy):
         return row.get("seconds", 0) * self.runs > self.patience
 
     def _budget(self) -> float:
-        return self.budget or USUAL_BUDGETS[self.cost]
+        return self.budget or DEFAULT_BUDGETS[self.cost]
 
     def _spent(self, row: Any) -> Any:
-        """As a share of the budget."""
+        """A row's cost as a share of the budget."""
         return row[self.cost] / self._budget() / (row["p"] if self.cost == "coordinates" else 1)
 
     def _at_budget(self, rows: list[dict[str, Any]], case: Orthant, boxes: ExactBoxes) -> dict[str, Any]:
-        """From other rows of that sampler and box. The cost is taken to be linear in the particles."""
+        """The row that spends the budget, found from the other `rows` of that sampler and box. Cost is taken to be
+        linear in the particles.
+        """
         row, fixed = rows[-1], 0.0
-        if "error" not in row and len({own["particles"] for own in rows if "error" not in own}) > 1:
-            sizes, spent = np.array([(own["particles"], self._spent(own)) for own in rows if "error" not in own]).T
-            fixed = float(np.clip(np.polyfit(sizes, spent, 1)[1], 0, 0.95 * min(1, spent.min())))  # As a burn-in is.
+        if "error" not in row and len({earlier["particles"] for earlier in rows if "error" not in earlier}) > 1:
+            sizes, spent = np.array(
+                [(earlier["particles"], self._spent(earlier)) for earlier in rows if "error" not in earlier]
+            ).T
+            # A fixed cost, such as a burn-in.
+            fixed = float(np.clip(np.polyfit(sizes, spent, 1)[1], 0, 0.95 * min(1, spent.min())))
         for _ in range(TRIALS):
             if "error" in row or abs(self._spent(row) - 1) < NEAR_BUDGET:
                 break
@@ -115,7 +128,9 @@ class Samplers(OrthantStudy):
         except ProbitError as error:
             return described | {"error": str(error)}
         self.all_runs.append(pd.concat([pd.DataFrame(described, runs.index), runs], axis=1))
-        means, root, ratios = runs.mean(), math.sqrt(self.runs), np.expm1(runs["log_prob_error"].to_numpy())
+        means = runs.mean()
+        root = math.sqrt(self.runs)
+        ratios = np.expm1(runs["log_prob_error"].to_numpy())
         return described | {
             **{name: means[name] for name in ("seconds", "coordinates", "ess", "measured_ess")},
             "rmse": (rmse := math.sqrt(means["square"])),
@@ -130,29 +145,34 @@ class Samplers(OrthantStudy):
     def _summary(self, table: pd.DataFrame) -> pd.DataFrame:
         """The bias is the mean over the boxes of the probability's relative error."""
         rows = []
-        for name, own in table.assign(spent=self._spent(table)).groupby("sampler", sort=False):
+        for name, of_sampler in table.assign(spent=self._spent(table)).groupby("sampler", sort=False):
             row = {
                 "sampler": name,
-                **own[["particles", "spent", "seconds", "rmse", "log_prob_rmse", "actual_ess"]].median(),
+                **of_sampler[["particles", "spent", "seconds", "rmse", "log_prob_rmse", "actual_ess"]].median(),
             }
-            row |= {"prob_bias": own["prob_bias"].mean()}
-            row |= {"prob_bias_se": math.sqrt((own["prob_bias_se"] ** 2).mean() / max(1, own["prob_bias"].count()))}
-            if own["rmse"].notna().any():
-                worst = own.sort_values("rmse", ascending=False).iloc[0]
+            row |= {"prob_bias": of_sampler["prob_bias"].mean()}
+            row |= {
+                "prob_bias_se": math.sqrt(
+                    (of_sampler["prob_bias_se"] ** 2).mean() / max(1, of_sampler["prob_bias"].count())
+                )
+            }
+            if of_sampler["rmse"].notna().any():
+                worst = of_sampler.sort_values("rmse", ascending=False).iloc[0]
                 row |= {"worst_rmse": worst["rmse"], "worst_box": str(Orthant(*worst[CASE]))}
-            rows.append(row | {"failed": own["error"].count()})
+            rows.append(row | {"failed": of_sampler["error"].count()})
         return pd.DataFrame(rows)
 
 
 def _plot(table: pd.DataFrame, names: list[str], cost: str, column: str, title: str, path: Path) -> None:
     """A panel for each box, with a line for each sampler through its numbers of particles."""
     cases, lines = table.groupby(CASE, sort=False), {}
-    n_rows = math.ceil(len(cases) / (n_columns := min(4, len(cases))))
+    n_columns = min(4, len(cases))
+    n_rows = math.ceil(len(cases) / n_columns)
     figure = new_figure(2.8 + 3.2 * n_columns, 0.7 + 2.6 * n_rows)
-    for place, (case, own) in enumerate(sorted(cases, key=lambda pair: pair[0]), start=1):
+    for place, (case, of_case) in enumerate(sorted(cases, key=lambda pair: pair[0]), start=1):
         axes = figure.add_subplot(n_rows, n_columns, place)
         for index, name in enumerate(names):
-            if len(line := own[(own["sampler"] == name) & (own[column] > 0)]):
+            if len(line := of_case[(of_case["sampler"] == name) & (of_case[column] > 0)]):
                 (lines[name],) = axes.plot(line[cost], line[column], markersize=4, **style_of(index))
         axes.set_title(str(Orthant._make(case)), fontsize="medium")
         if axes.lines:

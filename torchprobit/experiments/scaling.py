@@ -36,7 +36,8 @@ class Scaling(PaperStudy):
     paper_settings: ClassVar[dict[str, Any]] = {}
 
     def __call__(self, folder: Path, seed: int) -> str:
-        samplers, rows = self.samplers(), {p: {"p": float(p)} for p in self.dimensions}
+        samplers = self.samplers()
+        rows = {p: {"p": float(p)} for p in self.dimensions}
         figure, runs = new_figure(1.5 + 4.5 * len(samplers), 4), []
         panels = figure.subplots(1, len(samplers), squeeze=False)[0]
         for axes, (suffix, sampler) in zip(panels, samplers.items(), strict=True):

@@ -52,7 +52,7 @@ class Simulation(PaperStudy):
             max_iterations=self.iterations,
             reduction_iterations=0,
         )
-        samplers: dict[str, str | Sampler] = {f"SMC EM{suffix}": own for suffix, own in self.samplers().items()}
+        samplers: dict[str, str | Sampler] = {f"SMC EM{suffix}": each for suffix, each in self.samplers().items()}
         parts: dict[str, Any] = {"invariance": "projected", "method": method, "start": "independent"}
         fits = {
             name: fit_problem(problem, assemble(problem, sampler=sampler, **parts), seed, self.device)

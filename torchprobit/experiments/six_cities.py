@@ -41,6 +41,7 @@ PAPER = {
     "Q-tilde": ((-1235, -113, 168, 47, 664, 622, 612, 1275, 921, 683, 1383, 802, 1146), -792.836),
     "fixed sigma_11": ((-1241, -116, 169, 48, 666, 626, 615, 1279, 927, 686, 1395, 809, 1158), -792.834),
 }
+#: The sampler's settings that the paper gives for these data.
 SETTINGS = TEXTS_ESS | {"acceptance": 0.6}
 
 
@@ -72,9 +73,9 @@ class CorrelationForm(PaperStudy):
                 max_iterations=self.iterations,
             )
             for suffix, sampler in samplers.items():
-                own = copy(sampler)
-                own.recycles = sampler.recycles and first is None
-                runs[name, suffix] = _fit(problem, own, Correlation(), method, seed, self.device)
+                variant = copy(sampler)
+                variant.recycles = sampler.recycles and first is None
+                runs[name, suffix] = _fit(problem, variant, Correlation(), method, seed, self.device)
         lines = [write_table(_beside_paper(runs), folder / "six_cities.csv"), ""]
         for suffix in samplers:
             fresh, recycled = runs["linear increase", suffix][1], runs["recycled", suffix][1]
@@ -159,7 +160,7 @@ def _beside_paper(runs: dict[tuple[str, str], tuple[Result, np.ndarray]]) -> pd.
         estimates = [round(1000 * value) for value in result.params]
         columns["times 1000"] = [*result.params.index, "log-likelihood", "seconds"]
         columns[name + suffix] = [*estimates, result.llf, float(seconds.sum())]
-        columns.pop(f"{name}, paper", None)  # It follows all of ours.
+        columns.pop(f"{name}, paper", None)  # The paper's column moves behind all of ours.
         columns[f"{name}, paper"] = [*PAPER[name][0], PAPER[name][1], None]
     return pd.DataFrame(columns, dtype=object)
 
@@ -175,8 +176,8 @@ def _profile(problem: TableProblem, intercept: float, start: np.ndarray, seed: i
             return 1e6, torch.zeros(len(others))
         # The same random numbers at every point make the surface smooth.
         integrator = MonteCarlo(GHK(), 2**13, seeded(seed))
-        here = evaluate(Model(observations, space, Basis.identity(observations)), parameters, integrator)
-        return -here.loglik, -here.score[1:]
+        evaluation = evaluate(Model(observations, space, Basis.identity(observations)), parameters, integrator)
+        return -evaluation.loglik, -evaluation.score[1:]
 
     found = minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-2, "maxiter": 100})
     return -float(found.fun), found.x

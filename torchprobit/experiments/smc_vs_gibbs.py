@@ -17,6 +17,7 @@ from torchprobit.results.plots import new_figure
 from torchprobit.results.plots.canvas import log_ticks, style_of, wrapped
 from torchprobit.samplers import GHK, Gibbs, Sampler
 
+#: A hundred times the study's particles, so that the reference's error is negligible beside theirs.
 REFERENCE_PARTICLES = 2**20
 
 
@@ -69,7 +70,7 @@ class SmcVsGibbs(PaperStudy):
             rows.append({"rho": rho, "sampler": name, "size": size, "seconds": seconds, **dict(quartiles)})
             return seconds
 
-        smc_seconds, *_ = (measure(f"SMC{suffix}", own, self.particles) for suffix, own in self.samplers().items())
+        smc_seconds, *_ = (measure(f"SMC{suffix}", each, self.particles) for suffix, each in self.samplers().items())
         gibbs_seconds = measure("Gibbs, equal size", self._gibbs(self.particles), self.particles)
         size = max(self.chains, round(self.particles * smc_seconds / gibbs_seconds))
         measure("Gibbs, equal time", self._gibbs(size), size)

@@ -1,1 +1,1 @@
-"""What follows the estimates: the log-likelihood and standard errors."""
+"""The E step and its integrators, which give the log-likelihood, its score and its information."""

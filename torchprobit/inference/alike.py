@@ -1,6 +1,7 @@
-"""Small groups with random effects, many of which have the same covariance, as twins of one kind do.
+"""Small groups with random effects, many of which have the same covariance, as twins of one zygosity do.
 
-Those are integrated as the rows of a table with one sigma, which is several times as quick. The others keep their own.
+Such groups are integrated like the rows of a table with one sigma, which is several times as quick. The other groups
+are integrated one covariance at a time.
 """
 
 from collections.abc import Sequence
@@ -22,12 +23,15 @@ from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import Batch, Dense, Structure
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
 
-#: So many groups are worth a batch of their own, if they have no more cells than this. Louis's terms for one sigma
-#: grow with the fourth power of the cells.
-FEWEST_ALIKE, MOST_CELLS = 100, 24
+#: Groups with the same covariance get a separate batch if there are at least this many. It affects only speed.
+FEWEST_ALIKE = 100
+#: They do not if they have more cells than this, since Louis's terms grow with the fourth power of the cells.
+MOST_CELLS = 24
 
 
 class _OfOneGroup(Covariance):
+    """The covariance of one group with its random effects, presented as the sigma of a plain table."""
+
     def __init__(self, space: ParameterSpace, group: Batch) -> None:
         self.whole, self.group = space, group
 
@@ -39,6 +43,8 @@ class _OfOneGroup(Covariance):
 
 
 class PartlyAlike(Pathwise):
+    """`PartlyExact` for the groups that share a covariance, and `Pathwise` for the others."""
+
     @classmethod
     def takes(cls, task: Task) -> bool:
         return task.model.observations._effects is not None and super().takes(task)
@@ -68,20 +74,22 @@ class PartlyAlike(Pathwise):
 
 
 class ExactPartlyAlike(PartlyAlike, ExactPathwise):
-    """The same by quadrature."""
+    """`PartlyAlike` by quadrature throughout."""
 
 
 def _by_covariance(whole: Rectangle) -> list[Rectangle]:
+    """Split a batch into parts whose groups share a covariance, and one part for the rest."""
     rows, effects = whole.observations, whole.observations._effects
     assert effects is not None
     if len(rows) < FEWEST_ALIKE or rows.lower.shape[1] > MOST_CELLS:
         return [whole]
     kinds = identical_rows([effects.design, *effects.correlations, *filter(torch.is_tensor, [effects.contrasts])])
-    kinds, parts = kinds.where(kinds.bincount()[kinds] >= FEWEST_ALIKE, -1), []
+    kinds = kinds.where(kinds.bincount()[kinds] >= FEWEST_ALIKE, -1)
+    parts = []
     for kind in kinds.unique().tolist():
-        (own,) = (kinds == kind).nonzero().T
+        (members,) = (kinds == kind).nonzero().T
         part = Rectangle(
-            replace(rows[own], _effects=replace(effects[own], are_alike=kind >= 0)), whole.groups[own], None
+            replace(rows[members], _effects=replace(effects[members], are_alike=kind >= 0)), whole.groups[members], None
         )
         parts += (
             by_points(part, MOST_DIMENSIONS, has_one_matrix=True) if kind >= 0 and rows.scales is not None else [part]
@@ -90,6 +98,7 @@ def _by_covariance(whole: Rectangle) -> list[Rectangle]:
 
 
 def _with_one_sigma(batch: Model) -> Model | None:
+    """The batch as a model with one sigma and no random effects; None unless its groups share a covariance."""
     rows, space = batch.observations, batch.space
     if rows._effects is None or not rows._effects.are_alike:
         return None

@@ -9,7 +9,7 @@ from torchprobit.model.conditioning import Conditional
 
 @dataclass(frozen=True)
 class BoxSlopes:
-    """By its p E edges (see `finite_edges`) and G entries of its covariance.
+    """First derivatives by a box's p E edges (see `finite_edges`) and by G entries of its covariance.
 
     Attributes:
         signs: `[N, p, E]`, of the edges.
@@ -25,12 +25,12 @@ class BoxSlopes:
     given: Conditional | None = None
 
     def __getitem__(self, rows: slice) -> "BoxSlopes":
-        """Of rows that share a covariance."""
-        given = self.given and replace(self.given, pull=self.given.pull[rows])
+        """Some of the rows, which must share a covariance."""
+        given = self.given and replace(self.given, weighted_points=self.given.weighted_points[rows])
         return BoxSlopes(self.signs[rows], self.by_edge[rows], self.by_entry[rows], self.entry_map, given)
 
     def by_free_entries(self, by_entry: Tensor) -> Tensor:
-        """`[N, n, G]` to `[N, n, F]`."""
+        """Turn derivatives `[N, n, G]` by the box's entries into derivatives `[N, n, F]` by sigma's free entries."""
         if self.entry_map is None:
             return by_entry
         return by_entry @ (self.entry_map[0] if len(self.entry_map) == 1 else self.entry_map).to(by_entry.dtype)

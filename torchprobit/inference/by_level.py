@@ -1,4 +1,4 @@
-"""Any integrator, for a covariance that differs between the levels of a column: each level is taken on its own."""
+"""Integration with `covariance_by`: any integrator is run on each level in turn."""
 
 from dataclasses import replace
 from functools import cache
@@ -16,7 +16,7 @@ from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.model import Model
 from torchprobit.samplers.base import Sampler
 
-#: What it has in common with the integrator inside it.
+#: The attributes that it copies from the integrator that it wraps.
 INHERITED = (
     "is_exact",
     "rounding",
@@ -26,7 +26,7 @@ INHERITED = (
     "is_linear",
     "fewest_particles",
     "error_draws",
-    "look_cells",
+    "final_budget",
 )
 
 
@@ -44,7 +44,9 @@ class ByLevel(Integrator):
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
         assert isinstance(model.space, LevelSpace)
-        self.space, self.points, self.integrators = model.space, list[Parameters](), list[Integrator]()
+        self.space = model.space
+        self.points = list[Parameters]()
+        self.integrators = list[Integrator]()
         for level in range(len(model.space.spaces)):
             self.points.append(model.space.at_level(level, point))
             self.integrators.append(self.inside(*self.arguments))
@@ -54,7 +56,8 @@ class ByLevel(Integrator):
         of_group, found = model.observations._levels_of_groups(), []
         for observations, groups, _ in self.integrators[0].parts(model.at_level(0)):
             scales = None if observations.scales is None else observations.scales.at_level(None)
-            whole = replace(observations, _levels=(levels := of_group[groups]), scales=scales)
+            levels = of_group[groups]
+            whole = replace(observations, _levels=levels, scales=scales)
             found += [Rectangle(whole[levels == level], groups[levels == level], None) for level in levels.unique()]
         return found
 
@@ -63,14 +66,15 @@ class ByLevel(Integrator):
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         assert batch.observations._levels is not None
-        places = self.space.places_of(level := int(batch.observations._levels[0]))
+        level = int(batch.observations._levels[0])
+        places = self.space.places_of(level)
         terms = self.integrators[level](batch.at_level(level), self.points[level], wanted, rows)
 
-        def among_all(own: Tensor) -> Tensor:
-            return own.new_zeros(*own.shape[:-1], len(self.space)).index_copy_(-1, places, own)
+        def among_all(part: Tensor) -> Tensor:
+            return part.new_zeros(*part.shape[:-1], len(self.space)).index_copy_(-1, places, part)
 
-        scores, errors = (None if own is None else among_all(own) for own in (terms.scores, terms.score_errors))
-        second_order = [among_all(among_all(own).mT).mT for own in terms.second_order]
+        scores, errors = (None if part is None else among_all(part) for part in (terms.scores, terms.score_errors))
+        second_order = [among_all(among_all(part).mT).mT for part in terms.second_order]
         return replace(terms, scores=scores, score_errors=errors, second_order=second_order)
 
     def informations(
@@ -81,6 +85,7 @@ class ByLevel(Integrator):
 
 @cache
 def by_level(kind: type[Integrator]) -> type[Integrator]:
+    """A subclass of ByLevel that wraps this kind of integrator."""
     assert kind.coordinates.are_the_models
     return type(
         f"{kind.__name__}ByLevel", (ByLevel,), {"inside": kind} | {name: getattr(kind, name) for name in INHERITED}

@@ -14,19 +14,20 @@ from torchprobit.model.parameters import Parameters
 
 
 class Chain:
-    """For N rows of the model, whose boxes have these slopes. The rows have p E edges and S scales."""
+    """The chain rule for N rows of a model, whose boxes have these slopes. The rows have p E edges and S scales."""
 
     def __init__(self, model: Model, point: Parameters, slopes: BoxSlopes) -> None:
         self.model, self.point, self.rows = model, point, model.observations
         self.inner, self.slopes, self.scale = slopes, whole_slopes(slopes, model.space), self.rows._scale_of_each(point)
         if self.rows.scales is not None:
-            edges, owner = self.rows._centred_edges(point)[0], self.rows.scales.owner.expand(len(self.scale), -1)
+            edges = self.rows._centred_edges(point)[0]
+            owner = self.rows.scales.owner.expand(len(self.scale), -1)
             #: `[p E, S]`, 1 for an edge's scale; and `[N, p E]`, each edge's slope by that.
             self.owner = owner.repeat_interleave(edges.shape[2], dim=0)
             self.by_stretch = (edges / -self.scale[:, None]).flatten(1)
 
     def row_scores(self) -> Tensor:
-        """`[N, D]`."""
+        """Each row's score, `[N, D]`."""
         slopes = self.slopes
         parts = [
             self.rows.design.pull_back(self._by_means(slopes.by_edge[..., None])[..., 0]),
@@ -45,9 +46,11 @@ class Chain:
         rows, slopes, response = self.rows, self.slopes, self.rows.response
         second = whole_curvature(self.inner, second, self.model.space, rows.weights)
         with_means = self._by_means(second.edge_edge)
-        own = rows.design.gram(self._by_means(with_means.mT), torch.ones_like(with_means[:, 0, 0]))
+        by_beta = rows.design.gram(self._by_means(with_means.mT), torch.ones_like(with_means[:, 0, 0]))
         with_thresholds = rows.design.transposed(response.by_thresholds(slopes.signs, with_means))
-        hessian = _symmetric(own, with_thresholds, response.between_thresholds(slopes.signs, second.edge_edge)).double()
+        hessian = _symmetric(
+            by_beta, with_thresholds, response.between_thresholds(slopes.signs, second.edge_edge)
+        ).double()
         if rows.scales is not None:
             with_scales = self._by_locations(self._by_scales(second.edge_edge))
             hessian = _symmetric(hessian, with_scales[: len(hessian)], with_scales[len(hessian) :])
@@ -61,21 +64,21 @@ class Chain:
         return self.model.space.chain_information(_symmetric(*sums).neg_(), self.point, entry_score)
 
     def _by_means(self, by_edge: Tensor) -> Tensor:
-        """`[N, p E, n]` to `[N, p, n]`."""
+        """Turn derivatives `[N, p E, n]` by edges into derivatives `[N, p, n]` by means."""
         return -self._by_shifts(by_edge)
 
     def _by_shifts(self, by_edge: Tensor) -> Tensor:
-        """Minus the same, which for most models is what was given."""
+        """Minus `_by_means`. For most models that is the argument itself, with no copy."""
         by_shift = by_edge[:, ::2] + by_edge[:, 1::2] if by_edge.shape[1] > len(self.scale) else by_edge
         by_shift = self.rows.response.pulled_back(by_shift)
         return by_shift if self.rows.scales is None else by_shift / self.scale[:, None].to(by_edge.dtype)
 
     def _by_scales(self, by_edge: Tensor) -> Tensor:
-        """`[N, n, p E]` to `[N, n, S]`."""
+        """Turn derivatives `[N, n, p E]` by edges into derivatives `[N, n, S]` by scales."""
         return by_edge[..., :0] if self.rows.scales is None else (by_edge * self.by_stretch[:, None]) @ self.owner
 
     def _by_locations(self, by_edge: Tensor) -> Tensor:
-        """`[N, p E, n]` to the sums `[K, n]` over the rows."""
+        """Turn derivatives `[N, p E, n]` by edges into derivatives `[K, n]` by locations, summed over the rows."""
         parts = [
             -self.rows.design.transposed(self._by_shifts(by_edge)),
             self.rows.response.summed_by_thresholds(self.slopes.signs, by_edge),

@@ -8,7 +8,7 @@ from torchprobit.inference.e_step import Integrator, Task
 from torchprobit.inference.effects.integrator import ExactOverEffects, OverEffects, stages_of
 from torchprobit.inference.factors.integrator import OverFactors
 from torchprobit.inference.factors.patterns import OverPattern
-from torchprobit.inference.integrators import MonteCarlo, OwnMonteCarlo, PartlyExact, Quadrature
+from torchprobit.inference.integrators import GroupwiseMonteCarlo, MonteCarlo, PartlyExact, Quadrature
 from torchprobit.inference.pathwise import ExactPathwise, Pathwise
 from torchprobit.inference.structured import LinearGivenPoints, OneFactor, Recursion
 from torchprobit.model import Parameters
@@ -22,6 +22,7 @@ from torchprobit.model.structures import MOST_DENSE, Markov
 from torchprobit.options import option
 from torchprobit.samplers import GHK, Sampler
 
+#: In order of preference. A new integrator is a subclass of `Integrator` that is added here.
 INTEGRATORS: tuple[type[Integrator], ...] = (
     Quadrature,
     Recursion,
@@ -37,17 +38,19 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     Pathwise,
     PartlyExact,
     MonteCarlo,
-    OwnMonteCarlo,
+    GroupwiseMonteCarlo,
 )
-#: The cells of a family that is too large for particles over its effects. Such families are few, so more is affordable.
+#: The most cells in a family of relatives that is integrated as a dense matrix. It is ten times MOST_DENSE, which is
+#: affordable because such families are few.
 MOST_RELATIVES = 1000
 
 
 def integrator_for(
     model: Model, point: Parameters, sampler: Sampler | None = None, may_be_exact: bool = True
 ) -> type[Integrator]:
-    """An exact one stands in for the default sampler only."""
-    sampler, space = GHK() if sampler is None else sampler, model.space
+    """The first integrator that can take the model. An exact one is chosen only in place of the default sampler."""
+    sampler = GHK() if sampler is None else sampler
+    space = model.space
     if isinstance(space, LevelSpace):
         return by_level(integrator_for(model.at_level(0), space.at_level(0, point), sampler, may_be_exact))
     task = Task.at(model, point, sampler)
@@ -80,7 +83,7 @@ def has_exact_integrals(model: Model, point: Parameters) -> bool:
 
 
 def needs_default_method(n_outcomes: int) -> ProbitError:
-    """For a model that is not one dense covariance for all groups, and components that need it to be."""
+    """The error for components that need one dense covariance for all groups, when the model has none."""
     default = f"{option('method', 'accelerated')} with its default sampler"
     if n_outcomes <= MOST_DENSE:
         return ProbitError("Where each id has a covariance of its own, a method of your own must be a subclass of EM.")

@@ -1,7 +1,7 @@
 """The E step: the one loop over blocks of groups, for every method and for inference.
 
-An Integrator takes expectations over a block's boxes. All that it returns adds up over blocks, so only a block's
-particles exist at once. To measure the noise, every so many groups one is drawn twice, in the same batch.
+An Integrator takes expectations over a block's boxes. All that it returns adds up over blocks, so only one block's
+particles exist at a time. To measure the Monte Carlo error, a regular sample of the groups is drawn twice.
 """
 
 import math
@@ -24,20 +24,27 @@ from torchprobit.numerics.linalg import weighted_gram
 from torchprobit.numerics.threads import Streams, in_order
 from torchprobit.samplers.base import Diagnostics, Sampler
 
-#: About so many groups are drawn a second time, and at least one in so many.
-REPEATED_GROUPS, LONGEST_STRIDE = 256, 32
-#: The information's noise averages out over the groups, so it takes no more particles than this in all.
+#: About this many groups are drawn twice. Their gaps give the size of the noise to about 5%, if the groups are alike.
+REPEATED_GROUPS = 256
+#: In a large table at least one group in this many is drawn twice, which adds 3% to the cost.
+LONGEST_STRIDE = 32
+#: The information's noise averages out over the groups, so its particles are limited to this many over all groups.
 INFORMATION_PARTICLES = 2**22
 
 
 @dataclass(frozen=True, kw_only=True)
 class Wanted:
-    """Attributes:
-    curvature: whether to give an information, at least a rough one that will do far from the maximum.
-    keeps_information: whether an earlier one will be kept, so that a rough one is wanted only if it costs little.
-    information: from how many of each group's particles the observed one is; 0 for none.
-    for_errors: whether standard errors are to come from that.
-    last: the information of the last pass, which this one may build on.
+    """What a pass over the groups is asked for.
+
+    Attributes:
+        scores: each group's score.
+        curvature: an information, at least a rough one that will do far from the maximum.
+        keeps_information: whether an earlier information will be kept. A rough one is then made only if it is cheap.
+        information: the particles for each group from which to take the observed information; 0 for none.
+        for_errors: whether standard errors will come from that information.
+        last: the information of the last pass, which this one may build on.
+        moments: the moments that an M step needs.
+        noise: a measure of the Monte Carlo error.
     """
 
     scores: bool = False
@@ -57,7 +64,8 @@ class Terms:
     Attributes:
         log_prob: `[n]`, NaN if the sampler gives none.
         scores: `[n, D]`.
-        log_prob_error, score_errors: the sizes of their Monte Carlo errors, or draws like those, if it has its own.
+        log_prob_error, score_errors: their Monte Carlo errors, or random draws of that size, if the integrator measures
+            them.
         second_order: weighted sums over the groups, from which the integrator makes its informations.
     """
 
@@ -72,9 +80,12 @@ class Terms:
 
 @dataclass(frozen=True)
 class Block:
-    """Attributes:
-    groups: `[n]`, their numbers.
-    repeated: `[r]`, those of the n that were drawn twice, and `gaps`, their first draw less the second.
+    """One block's part in a pass.
+
+    Attributes:
+        groups, weights: `[n]`, the groups' numbers and weights.
+        repeated: `[r]`, those of the n that were drawn twice.
+        gaps: for those, the first draw less the second.
     """
 
     groups: Tensor
@@ -106,19 +117,20 @@ class Task(NamedTuple):
 
 
 class Integrator(ABC):
-    """For one pass. One that draws nothing takes no arguments.
+    """A way to integrate a model's boxes. An instance serves one pass, and an exact one takes no arguments.
 
     Attributes:
-        is_exact: whether it draws nothing. Then `rounding` is the share of the log-likelihood that it may be out by.
+        is_exact: whether it uses no random numbers.
+        rounding: the relative error of its log-likelihood, apart from any Monte Carlo error.
         is_smooth: whether, with the same random numbers, its results are smooth in the parameters.
         measures_noise: whether it gives every group's Monte Carlo error, so that none need be drawn twice.
-        error_draws, look_cells: if so, how many draws like a score's error it gives for each group; and about how many
-            cells times particles a look at the estimate can afford.
+        error_draws: if so, how many random draws of a score's error it gives for each group.
+        final_budget: if so, about how many cells times particles the final evaluation may take.
         gives_moments: whether an M step can follow it.
-        gives_errors: whether any pass of GHK's will do for the standard errors, if it has particles enough.
-        most_exact: a group whose points leave no more coordinates than this is taken by quadrature. None if it needs
-            no batches that are alike in their points.
-        is_linear: whether its cost is linear in a group's size. If not, it takes groups within the dense limit.
+        gives_errors: whether any pass by GHK can give the standard errors, if it has enough particles.
+        is_linear: whether its cost is linear in a group's size. If not, it takes groups of up to MOST_DENSE.
+        most_exact: groups with no more intervals than this are taken by quadrature. None if it does not need the groups
+            sorted by their pattern of points.
     """
 
     is_exact: ClassVar[bool] = False
@@ -131,7 +143,7 @@ class Integrator(ABC):
     most_exact: ClassVar[int | None] = None
     fewest_particles: ClassVar[int] = 32
     error_draws: ClassVar[int] = 1
-    look_cells: ClassVar[int] = 2**26
+    final_budget: ClassVar[int] = 2**26
     coordinates: ClassVar[type[Coordinates]] = Coordinates
 
     def __init__(
@@ -145,52 +157,59 @@ class Integrator(ABC):
 
     @classmethod
     def takes(cls, task: Task) -> bool:
+        """Whether it can integrate this model."""
         return False
 
     @classmethod
     def information_particles(cls, model: Model, sampler: Sampler) -> tuple[int, int]:
-        """How many of each group's the observed information takes at first, and at the most."""
+        """The particles for each group that the observed information takes: at first, and at the most."""
         return Integrator.fewest_particles, shared_out(INFORMATION_PARTICLES, model, Integrator.fewest_particles)
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:  # noqa: B027
-        """Settle what all blocks share."""
+        """Work out what all the blocks share."""
 
     def parts(self, model: Model) -> list[Rectangle]:
-        """The groups, in the rectangles that it can take together."""
+        """The groups, in the batches that it can take together."""
         return model.rectangles if self.most_exact is None else model.parts(self.most_exact)
 
     @abstractmethod
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
-        """Of its rows, each of which is a group."""
+        """Split a batch into the blocks that it takes at one time. Each row of the batch is a group."""
 
     @abstractmethod
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        """For a batch that has these `rows`, counted through all rectangles, and then the repeated ones, which weigh
-        nothing. Its `second_order` is the observed information from each half of the particles, `[2, D, D]`.
+        """Integrate one block.
+
+        `rows` are the block's places, counted through all batches. Any further rows of `batch` are repeats, with a
+        weight of zero. The `second_order` that is returned is the observed information from each half of the particles,
+        `[2, D, D]`.
         """
 
     def second_order(self, terms: Terms, weights: Tensor) -> list[Tensor]:
-        """A block's, with the outer product of its scores before them."""
+        """The sums from which the informations are made: the outer product of the scores, and then the block's
+        terms.
+        """
         assert terms.scores is not None
         return [weighted_gram(terms.scores, weights), *terms.second_order]
 
     def informations(
         self, coordinates: Coordinates, point: Parameters, sums: list[Tensor], score: Tensor
     ) -> tuple[Information | None, Information | None]:
-        """The rough and the observed one, from `second_order` over all the groups. The `score` has the prior's."""
+        """The rough and the observed information, from `second_order` over all groups. `score` includes the prior's."""
         outer_product, *halves = sums
-        rough = DenseInformation(blocks=coordinates.pinned(outer_product, point)[None])
+        rough = DenseInformation(blocks=coordinates.with_invariance_fixed(outer_product, point)[None])
         if not halves:
             return rough, None
         first, second = (halves[0] + halves[0].mT) / 2
         if self.is_exact:
-            return rough, DenseInformation(blocks=coordinates.pinned(first, point)[None])
+            return rough, DenseInformation(blocks=coordinates.with_invariance_fixed(first, point)[None])
         informed = outer_product.diagonal() > 0  # Of a parameter that no row informs, Louis's terms hold only noise.
         mean, noise = (part / 2 * informed.outer(informed) for part in (first + second, first - second))
-        return rough, DenseInformation(blocks=coordinates.pinned(mean, point)[None], noise=noise)
+        return rough, DenseInformation(blocks=coordinates.with_invariance_fixed(mean, point)[None], noise=noise)
 
 
 def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Wanted) -> Iterator[Block]:
+    """Integrate the model's groups at this point, and yield each block's terms in order."""
     repeats = wanted.noise and not (integrator.is_exact or integrator.measures_noise)
     stride = min(max(1, round(model.total_groups() / REPEATED_GROUPS)), LONGEST_STRIDE) if repeats else 0
     jobs, before = [], 0
@@ -202,10 +221,12 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
     def work(place: int) -> Block:
         rectangle, rows, before = jobs[place]
         batch, first = rectangle.observations[rows], before + rows.start
-        own = torch.arange(n := len(weights := batch.weights), device=weights.device)
-        if len(repeated := own[-first % stride :: stride] if stride else own[:0]):
-            batch = replace(batch[torch.cat([own, repeated])], weights=torch.cat([weights, weights[repeated] * 0]))
-        found = _in_own_units(
+        weights = batch.weights
+        n = len(weights)
+        places = torch.arange(n, device=weights.device)
+        if len(repeated := places[-first % stride :: stride] if stride else places[:0]):
+            batch = replace(batch[torch.cat([places, repeated])], weights=torch.cat([weights, weights[repeated] * 0]))
+        found = _in_outcome_units(
             integrator(model.on(batch), point, wanted, slice(first, first + n)), model.on(batch), point
         )
         scores, errors = found.scores, found.log_prob_error
@@ -226,8 +247,8 @@ def e_step(model: Model, point: Parameters, integrator: Integrator, wanted: Want
     return in_order(work, range(len(jobs)))
 
 
-def _in_own_units(terms: Terms, batch: Model, point: Parameters) -> Terms:
-    """An integrator gives the density of the points' standard scores. That of their values is over their scales."""
+def _in_outcome_units(terms: Terms, batch: Model, point: Parameters) -> Terms:
+    """Add the Jacobian that turns the density of the points' standard scores into that of their values."""
     if (scales := (rows := batch.observations).scales) is None or not batch.has_points:
         return terms
     value, slopes = scales.jacobian(point._scales, rows._points(), rows._levels)
@@ -242,17 +263,12 @@ def _in_own_units(terms: Terms, batch: Model, point: Parameters) -> Terms:
 
 
 def moments_of(model: Model, point: Parameters, integrator: Integrator) -> tuple[Moments, Diagnostics]:
-    """What an M step needs, and how the draws went."""
+    """The moments that an M step needs, and the sampler's diagnostics."""
     parts = [block.terms for block in e_step(model, point, integrator, Wanted(moments=True))]
     moments = Moments.join([part.moments for part in parts if part.moments is not None])
     return moments, Diagnostics.join([part.diagnostics for part in parts])
 
 
 def shared_out(n_particles: int, model: Model, fewest: int) -> int:
-    """Each group's share of so many particles, rounded down to a power of 2."""
+    """Each group's share of this many particles, rounded down to a power of 2."""
     return 2 ** int(math.log2(max(fewest, n_particles // model.total_groups())))
-
-
-def even_blocks(n_rows: int, most: int) -> list[slice]:
-    size = -(-n_rows // -(-n_rows // max(1, most)))
-    return [slice(first, first + size) for first in range(0, n_rows, size)]

@@ -1,4 +1,4 @@
-"""One E step's account of a point: the model's value there, its slope and curvature, and how noisy they are."""
+"""The result of one pass at a point: the log-likelihood, its score and information, and their Monte Carlo errors."""
 
 import math
 from collections.abc import Callable
@@ -16,20 +16,24 @@ from torchprobit.model import Moments, Parameters
 from torchprobit.model.model import Model
 from torchprobit.samplers.base import Diagnostics
 
-#: The groups' Monte Carlo errors are added up in at most so many sets, whose spread measures that of the whole; and in
-#: fewer where that would take more numbers than this.
-NOISE_SETS, NOISE_NUMBERS = 512, 2**17
+#: The groups' Monte Carlo errors are added up in at most this many sets, whose spread measures the error of the whole
+#: to about 3%.
+NOISE_SETS = 512
+#: There are fewer sets where they would hold more numbers than this.
+NOISE_NUMBERS = 2**17
+#: But never fewer than this, which measure it to about 6%.
 FEWEST_NOISE_SETS = 128
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """The score and the informations include the prior's, and are in the integrator's coordinates.
+    """The model's value and derivatives at one point, in the integrator's coordinates. They include any prior.
 
-    Where the score presses on a bound, it is zero across the bound, and the informations allow no step across.
+    Where the score points out through a bound, its component across the bound is set to zero, and the informations are
+    stiffened so that no step can cross.
 
     Attributes:
-        loglik: NaN if the sampler gives no probabilities; `rounding` is the share of it that is error in any case.
+        loglik: NaN if the sampler gives no probabilities; `rounding` is its relative error, apart from noise.
         score: `[D]`.
         rough, observed: a cheap information, such as the scores' outer product, and the true one. One may be absent.
         moved: how far, in latent units, the point is from where the observed information was taken.
@@ -62,7 +66,7 @@ class Evaluation:
 
     @property
     def information(self) -> Information:
-        """The better of the two."""
+        """The observed information if there is one, and otherwise the rough one."""
         found = self.observed or self.rough
         assert found is not None
         return found
@@ -71,16 +75,20 @@ class Evaluation:
         return replace(self, rough=self.rough or other.rough, observed=other.observed, moved=other.moved + distance)
 
     def step_errors(self, solve: Callable[[Tensor], Tensor]) -> tuple[Tensor, float]:
-        """The root mean square Monte Carlo error `[D]` of the step that solves for the score, and the gain that noise
-        alone would promise.
+        """What noise in the score does to the step `solve(score)`.
+
+        Returns the step's root mean square error `[D]`, and the gain that noise alone would predict.
         """
         steps = solve(torch.cat([self.noise, self.bias[None]]).T)
         return steps.norm(dim=1), float((steps[:, :-1] * self.noise.T).sum() / 2)
 
 
 def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wanted | None = None) -> Evaluation:
-    """By default with the rough information. An exact integrator always gives the observed one."""
-    coordinates, total = integrator.coordinates(model), model.observations.total
+    """Make one pass at this point. By default it takes the rough information; an exact one always takes the
+    observed.
+    """
+    coordinates = integrator.coordinates(model)
+    total = model.observations.total
     wanted = replace(wanted or Wanted(), scores=True, curvature=True, noise=True)
     n_sets = min(
         model.total_groups() * integrator.error_draws,
@@ -89,7 +97,10 @@ def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wa
     )
     score, bias = point.beta.new_zeros(2, coordinates.size)
     noise = score.new_zeros(0 if integrator.is_exact else n_sets, coordinates.size)
-    loglik, parts, n_errors, sums = LogLikelihood(model), [], 0, list[Tensor]()
+    loglik = LogLikelihood(model)
+    parts = []
+    n_errors = 0
+    sums = list[Tensor]()
     for block in e_step(model, point, integrator, wanted):
         terms, weights = block.terms, block.weights
         assert block.gaps.scores is not None
@@ -103,9 +114,11 @@ def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wa
         sets = torch.arange(n_errors, n_errors := n_errors + len(errors), device=weights.device)
         noise.index_add_(0, sets % n_sets, errors)
         parts.append((terms.moments, terms.diagnostics))
-    # A squared gap is twice a variance, and each repeated group stands for many.
+    # The squared gap between two draws is twice a variance, and each repeated group stands for many.
     scale = 1 if integrator.measures_noise else loglik.groups_per_repeat / 2
-    (value, error), score, sums = loglik.value_and_error(), total(score), [*map(total, sums)]
+    value, error = loglik.value_and_error()
+    score = total(score)
+    sums = [*map(total, sums)]
     if not all(part.isfinite().all() for part in (score, *sums)):
         raise ProbitError("The integrals are not finite: some row is too unlikely to be computed.")
     prior_score, prior_blocks = coordinates.penalty_terms(point) or (0, None)
@@ -123,16 +136,17 @@ def evaluate(model: Model, point: Parameters, integrator: Integrator, wanted: Wa
         observed=observed,
         noise=noise if integrator.is_exact else total(noise * math.sqrt(scale)),
         bias=total(scale * bias),
-        moments=Moments.join([own for own, _ in parts if own is not None]) if wanted.moments else None,
+        moments=Moments.join([moments for moments, _ in parts if moments is not None]) if wanted.moments else None,
         diagnostics=Diagnostics.join([diagnostics for _, diagnostics in parts]),
     )
     return _held_at_bounds(coordinates, found)
 
 
 def _held_at_bounds(coordinates: Coordinates, found: Evaluation) -> Evaluation:
-    outward = coordinates.outward(found.parameters)
-    pressures = (found.score.view(len(outward), 1, outward.shape[1]) @ outward).clamp(min=0)
-    if not pressures.any():
+    """Hold the point at any bound through which the score points outward."""
+    normals = coordinates.bound_normals(found.parameters)
+    multipliers = (found.score.view(len(normals), 1, normals.shape[1]) @ normals).clamp(min=0)
+    if not multipliers.any():
         return found
-    rough, observed = (each and each.holding(outward * (pressures > 0)) for each in (found.rough, found.observed))
-    return replace(found, score=found.score - (outward @ pressures.mT).flatten(), rough=rough, observed=observed)
+    rough, observed = (each and each.holding(normals * (multipliers > 0)) for each in (found.rough, found.observed))
+    return replace(found, score=found.score - (normals @ multipliers.mT).flatten(), rough=rough, observed=observed)

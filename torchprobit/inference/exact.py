@@ -20,17 +20,22 @@ from torchprobit.numerics import markov, one_factor
 from torchprobit.numerics.box_derivatives import BoxDerivatives
 from torchprobit.numerics.normal import over
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS, log_box_probability
+from torchprobit.numerics.slicing import slices
 
+#: The rows that quadrature takes at a time, which bounds the memory of their nodes.
 BLOCK_ROWS = 4096
 
 
 def has_quadrature(target: Target) -> bool:
-    """Unless it is linear, it must have no points."""
+    """Whether the target has an exact probability. Unless it `is_linear`, it must have no points."""
     return target.is_normal and (target.lower.shape[1] <= MOST_DIMENSIONS or is_linear(target))
 
 
 def is_linear(target: Target) -> bool:
-    """Whether it is a normal Markov series, or has just one normal factor, which is not that of a factor model."""
+    """Whether it has an exact probability at linear cost: a normal Markov series, or one normal factor.
+
+    A factor model with one factor does not count, since its loadings need the other integrators.
+    """
     structure = target.structure
     has_one_factor = isinstance(structure, LowRank) and structure.loadings.shape[-1] == 1 and target.loadings is None
     is_series = isinstance(structure, Markov) and kernels.are_enabled()
@@ -38,10 +43,13 @@ def is_linear(target: Target) -> bool:
 
 
 def given_the_others(target: Target, wanted: Sequence[Target], present: Tensor) -> Tensor:
-    """`[C, N, p]` for a linear one with no points: that each coordinate `present` lies in each of C boxes, given the
-    others' own.
+    """The probabilities `[C, N, p]` that each coordinate lies in each of C `wanted` boxes, given the others' intervals.
+
+    The target must be linear and have no points. Only coordinates marked in `present` get an answer.
     """
-    lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
+    lower = target.lower - target.mean
+    upper = target.upper - target.mean
+    structure = target.structure
     edges = torch.stack([torch.stack([each.lower, each.upper]) - each.mean for each in wanted])
     structure.require_valid()
     if isinstance(structure, Markov):
@@ -57,16 +65,19 @@ def _scales(structure: LowRank) -> tuple[Tensor, float]:
 
 
 def exact_log_prob(target: Target) -> Tensor:
-    """`[N]` for a float64 target that has a quadrature or one coordinate, differentiable once."""
+    """Log probabilities `[N]` of a float64 target that has a quadrature, or one coordinate. They are differentiable
+    once.
+    """
     if len(target) > BLOCK_ROWS:
-        blocks = (target[first : first + BLOCK_ROWS] for first in range(0, len(target), BLOCK_ROWS))
-        return torch.cat([*map(exact_log_prob, blocks)])
+        return torch.cat([exact_log_prob(target[rows]) for rows in slices(len(target), BLOCK_ROWS)])
     if not target.is_normal:
         return _student_log_prob(target)
     if has_points(target):
         log_density, rest = given_its_points(target)
         return log_density + exact_log_prob(rest) if points_and_left(rest)[1].any() else log_density
-    lower, upper, structure = target.lower - target.mean, target.upper - target.mean, target.structure
+    lower = target.lower - target.mean
+    upper = target.upper - target.mean
+    structure = target.structure
     if lower.shape[1] > MOST_DIMENSIONS:
         structure.require_valid()
         if isinstance(structure, Markov):
@@ -87,15 +98,16 @@ def exact_log_prob(target: Target) -> Tensor:
     return box.log_prob + (box.gradient * (variables - variables.detach())).sum(1)
 
 
-def is_easily_left(target: Target) -> bool:
-    """Whether what some points leave has an exact probability. One coordinate of a Student t has."""
+def is_exact_given_points(target: Target) -> bool:
+    """Whether a target that remains after conditioning has an exact probability, as one Student t coordinate has."""
     return has_quadrature(target) or target.lower.shape[1] <= 1
 
 
 def _student_log_prob(target: Target) -> Tensor:
-    """`[N]` for one coordinate."""
+    """Log probabilities `[N]` for one coordinate of a Student t."""
     edges = over(torch.cat([target.lower, target.upper], dim=1) - target.mean, target.deviations)
-    lower, upper = (fixed := edges.detach()).cpu().numpy().T
+    fixed = edges.detach()
+    lower, upper = fixed.cpu().numpy().T
     # In the lower tail, where probabilities keep their digits.
     mass = stdtr(target.dof, np.minimum(upper, -lower)) - stdtr(target.dof, np.minimum(lower, -upper))
     log_prob = edges.new_tensor(mass).log()
@@ -104,15 +116,20 @@ def _student_log_prob(target: Target) -> Tensor:
 
 
 def log_prob_given_points(target: Target, estimate: Callable[[Target], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """`[N]` each, with its error. What the points leave is taken by quadrature if it can be, or else by `estimate`."""
+    """Log probabilities `[N]` and their errors, for a target that may have points.
+
+    What remains after conditioning on those is integrated exactly if it can be, and otherwise by `estimate`.
+    """
     if not has_points(target):
         return estimate(target)
     if is_linear(target):
-        return (log_prob := exact_log_prob(target)), torch.zeros_like(log_prob)
+        log_prob = exact_log_prob(target)
+        return log_prob, torch.zeros_like(log_prob)
     log_prob, error = target.mean.new_zeros(2, len(target))
     for rows in alike_rows(target):
-        left = (given := Conditional.of(target[rows])).target
-        if is_easily_left(left):
+        given = Conditional.of(target[rows])
+        left = given.target
+        if is_exact_given_points(left):
             log_prob[rows] = given.log_density + (exact_log_prob(left) if given.left.numel() else 0)
         else:
             value, error[rows] = estimate(left)
@@ -122,13 +139,17 @@ def log_prob_given_points(target: Target, estimate: Callable[[Target], tuple[Ten
 
 def exact_terms(model: Model, point: Parameters) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's log probability `[N]` and score `[N, D]`, and the observed information `[D, D]` in all."""
-    (target, given), weights = model.to_integrate(point, keeps_open=False), model.observations.weights
+    target, given = model.to_integrate(point, keeps_open=False)
+    weights = model.observations.weights
     box = BoxDerivatives(target.lower - target.mean, target.upper - target.mean, target.covariance)
-    entries, n = model.space.entries.new_tensor(box.entries).view(-1, 2), box.signs[0].numel()
+    entries = model.space.entries.new_tensor(box.entries).view(-1, 2)
+    n = box.signs[0].numel()
     if given is None:
-        log_prob, entry_map = box.log_prob, model.response.entry_map(entries, model.space)
+        log_prob = box.log_prob
+        entry_map = model.response.entry_map(entries, model.space)
     else:
-        log_prob, entry_map = box.log_prob + given.log_density, model.space.through(given.residuals, entries)
+        log_prob = box.log_prob + given.log_density
+        entry_map = model.space.through(given.residuals, entries)
     slopes = BoxSlopes(box.signs, box.gradient[:, :n], box.gradient[:, n:], entry_map, given)
     weighted = box.hessian * weights[:, None, None]
     entry_entry = weighted[:, n:, n:].sum(0, keepdim=True) if len(entry_map) == 1 else weighted[:, n:, n:]

@@ -8,13 +8,14 @@ from torchprobit.model.middles import middles_of
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
 
-#: As a share of its outcome's spread, a smaller scale is rounding error. And no scale has been estimated whose standard
-#: error is this many times itself.
-LEAST_SCALE, LARGEST_ERROR = 1e-11, 2.0
+#: A scale below this share of its outcome's spread is rounding error.
+LEAST_SCALE = 1e-11
+#: A scale whose standard error is this many times its size is not determined by the data.
+LARGEST_ERROR = 2.0
 
 
 def by_least_squares(rows: Observations, point: Parameters) -> Parameters:
-    """With the measured outcomes' coefficients and scales from the middles of their cells."""
+    """Start the measured outcomes' coefficients and scales by least squares on the middles of their cells."""
     assert rows.scales is not None
 
     def normal_equations(rows: Observations) -> list[Tensor]:
@@ -22,7 +23,8 @@ def by_least_squares(rows: Observations, point: Parameters) -> Parameters:
         return [rows.design.diagonal_gram(weights), rows.design.transposed(weights * middles), weights.sum(0)]
 
     def squares(rows: Observations) -> list[Tensor]:
-        (middles, weights), widths = middles_of(rows), (rows.upper - rows.lower).nan_to_num(0.0, 0.0, 0.0)
+        middles, weights = middles_of(rows)
+        widths = (rows.upper - rows.lower).nan_to_num(0.0, 0.0, 0.0)
         return [(weights * ((middles - rows.design.means(beta)).square() + widths.square() / 12)).sum(0)]
 
     gram, right, counts = rows.summed(normal_equations)
@@ -34,7 +36,7 @@ def by_least_squares(rows: Observations, point: Parameters) -> Parameters:
 
 
 def require_scales(rows: Observations, scales: Tensor, variances: Tensor) -> None:
-    """Refuse estimates `[S]` that are none, given their variances."""
+    """Refuse estimated scales `[S]` that are zero, or that their variances show to be undetermined."""
     assert rows.scales is not None
     n_points = rows.total(rows._points().sum(0).to(scales)) @ rows.scales.owner.expand(rows.lower.shape[1], -1)
     for name, scale, variance, count in zip(rows.scales.names, scales, variances, n_points, strict=True):

@@ -5,7 +5,7 @@ p^4 for each particle. With the coordinate i integrated out, d^4 P / P by the me
 
     h_0 (u_j u_c u_d - W_jc u_d - W_jd u_c - W_cd u_j),    with u at the edge,
 
-where h_k is the sum of -g d^k over the edges of i. Each of the four takes its turn as i.
+where h_k is the sum of -g d^k over the edges of i. The result is averaged over the four choices of i.
 """
 
 from dataclasses import dataclass
@@ -35,20 +35,22 @@ class FourthOrder:
 
     @classmethod
     def zeros(cls, like: Tensor) -> Self:
-        """For a covariance `[p, p]`."""
-        n_pairs = (p := len(like)) * (p + 1) // 2
+        """Empty sums, for a covariance like this `[p, p]`."""
+        p = len(like)
+        n_pairs = p * (p + 1) // 2
         return cls(*(like.new_zeros(shape) for shape in ((n_pairs, n_pairs), (p, n_pairs), (p, p), (p,), (p, p))))
 
     def add(self, faces: Tensor) -> None:
-        """From u and then h_0 to h_3, `[5, p, n]` for n particles of any rows."""
-        (u, *h), v = faces, pair_products(faces[0])
+        """Add n particles of any rows, given as u and then h_0 to h_3, `[5, p, n]`."""
+        u, *h = faces
+        v = pair_products(faces[0])
         crossed = pair_products(u, h[0]) @ v.T
         self.plain.add_(crossed).add_(crossed.T)
         self.once.add_(h[1] @ v.T)
         self.add_lower_orders(faces)
 
     def add_staircase(self, plain: Tensor, once: Tensor) -> None:
-        """The first two as `kernels.fourth_order` gives them."""
+        """Add to `plain` and `once` the sums from `kernels.fourth_order`, which are in that kernel's order."""
         p, n_pairs = self.once.shape
         rows = pair_places(p, plain.device)[tuple(torch.tril_indices(p, p, device=plain.device))]
         self.plain.index_add_(0, rows, plain[:n_pairs, :n_pairs].double())
@@ -59,19 +61,23 @@ class FourthOrder:
         self.thrice.add_(faces[4].sum(1))
 
     def derivatives(self, precision: Tensor, entries: Tensor) -> Tensor:
-        """`[F, F]`, by the two means of each of two `entries` `[F, 2]`."""
-        (a, b), places = entries.T, pair_places(len(precision), entries.device)
-        own, between, left, right = places[a, b], precision[a, b, None], list[Tensor](), list[Tensor]()
+        """The fourth derivatives `[F, F]`, by the two means of each of two `entries` `[F, 2]`."""
+        a, b = entries.T
+        places = pair_places(len(precision), entries.device)
+        pairs = places[a, b]
+        between = precision[a, b, None]
+        left = list[Tensor]()
+        right = list[Tensor]()
         for i, j in (a, b), (b, a):  # What moving u to the edge of i adds, as outer products over c and d.
             with_two = self.twice[i, j, None] + between * self.thrice[i, None]
             with_one = self.once[i[:, None], places[j]] + between * self.twice[i] + precision[i] * with_two / 2
             left += precision[i], -precision[j]
             right += with_one, self.second[i]
         by_pair = (torch.stack(left + right, dim=2) @ torch.stack(right + left, dim=1)).flatten(1)
-        once = self.once[:, own]
+        once = self.once[:, pairs]
         fourth = by_pair.index_select(1, a * len(precision) + b).addcmul_(between, once[a].add_(once[b]))
         fourth.addr_(self.second[a, b] + self.second[b, a], precision[a, b], alpha=-1)
-        ascending = self.plain.take(_ascending(len(precision), entries.device)[own][:, own])
+        ascending = self.plain.take(_ascending(len(precision), entries.device)[pairs][:, pairs])
         return ascending.add_(fourth).add_(fourth.T).div_(4)
 
 
@@ -97,7 +103,8 @@ def pair_places(p: int, device: torch.device) -> Tensor:
 @lru_cache(maxsize=2)
 def _ascending(p: int, device: torch.device) -> Tensor:
     """`[G, G]`: for two pairs, the flat place of the entry that has their four coordinates in ascending order."""
-    (a, b), places = torch.triu_indices(p, p, device=device), pair_places(p, device)
+    a, b = torch.triu_indices(p, p, device=device)
+    places = pair_places(p, device)
     inner, outer = a[:, None].maximum(a), b[:, None].minimum(b)
     return (
         places[a[:, None].minimum(a), inner.minimum(outer)] * len(a)

@@ -23,27 +23,37 @@ from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.numerics.compiled import LANES
 from torchprobit.numerics.linalg import product
+from torchprobit.numerics.slicing import even_slices, rounded_up
 from torchprobit.samplers.ghk import fused
 
-#: Second derivatives are made for as many rows at a time as have about so many numbers.
+#: Second derivatives are made for as many rows at a time as need about this many numbers. It bounds the memory.
 CURVATURE_NUMBERS = 2**21
 #: With no more rows times p^5 than this, the second derivatives through the draws take under half a second.
 CHEAP_HESSIANS = 2**32
-#: With so many particles for each coordinate, Louis's terms cost about half as much as those.
+#: With this many particles for each coordinate, Louis's terms cost about half as much as differentiating through the
+#: draws.
 LOUIS_PARTICLES = 4
 #: With more coordinates, the second derivatives of 16 rows would take over 100 MB.
 MOST_COORDINATES = 48
-#: The particles of all rows for a first information, and the fewest and most that this gives one row.
+#: A first information takes this many particles over all rows, with the least and the most for one row. It only has to
+#: steer the steps.
 FIRST_IN_ALL, FEWEST_FIRST, MOST_FIRST = 2**17, 4, 128
-#: Through the draws the information takes no more particles than this in all, but no fewer than this for a row:
-#: normalising their weights would bias it.
-MOST_THROUGH_DRAWS, FEWEST_THROUGH_DRAWS = 2**19, 32
-#: In a table of several times so many rows, about so many measure the information's noise.
+#: Through the draws, the information takes at most this many particles over all rows, which bounds the time.
+MOST_THROUGH_DRAWS = 2**19
+#: But it takes at least this many for each row, since normalising fewer weights would bias it.
+FEWEST_THROUGH_DRAWS = 32
+#: In a table of at least four times this many rows, only about this many are used to measure the information's noise.
 NOISE_ROWS = 4096
 
 
 class Effort(NamedTuple):
-    """A pass takes the observed information from so many particles, if any, and its noise from one row in so many."""
+    """How a pass takes the observed information.
+
+    Attributes:
+        n_particles: for each row; 0 for no information.
+        is_louis: whether by Louis's identity, or else through the draws.
+        stride: one row in this many measures its noise.
+    """
 
     n_particles: int
     is_louis: bool
@@ -69,16 +79,16 @@ class Effort(NamedTuple):
 
     @property
     def n_kept(self) -> int:
-        """Of the particles that give the scores."""
+        """How many of the particles that give the scores must be kept for the information."""
         return self.n_particles * self.is_louis
 
 
 @dataclass(frozen=True)
 class Curvatures:
-    """Of rows that share a box's covariance. Those that weigh nothing are left out.
+    """The second derivatives of rows that share a box's covariance. Rows with no weight are left out.
 
     Attributes:
-        source: the particles that Louis's terms take, or else what makes boxes with so many fresh ones.
+        source: the particles that Louis's terms take, or else a function that sets up fresh draws of a given number.
     """
 
     model: Model
@@ -88,18 +98,23 @@ class Curvatures:
     source: Estimates | Callable[[int], Boxes]
 
     def halves(self, effort: Effort) -> Tensor:
-        """`[2, D, D]`. Their mean is the information, and half their difference a draw like its error."""
-        n, count = int(self.model.observations.weights.nonzero().max()) + 1, effort.n_particles
+        """Two estimates `[2, D, D]`. Their mean is the information, and half their difference is a draw of its
+        error.
+        """
+        n = int(self.model.observations.weights.nonzero().max()) + 1
+        count = effort.n_particles
         some = -(-n // effort.stride)
         first, second = (self._information(some, range(start, start + count // 2)) for start in (0, count // 2))
         if some == n:
             return torch.stack([first, second])
-        whole, error = self._information(n, range(count)), (first - second) * (n / some) ** 0.5 / 2
+        whole = self._information(n, range(count))
+        error = (first - second) * (n / some) ** 0.5 / 2
         return torch.stack([whole + error, whole - error])
 
     def _information(self, n: int, particles: range) -> Tensor:
-        """Of the first n rows, which are taken in parts. Only the last part need have the terms by two entries."""
-        (_, p, n_sides), sums = self.box.signs.shape, list[Tensor]()
+        """The information in the first n rows, taken in parts. Only the last part carries the terms by two entries."""
+        _, p, n_sides = self.box.signs.shape
+        sums = list[Tensor]()
         for_each = p * n_sides * (p * n_sides + len(self.box.entries))
         if isinstance(self.source, Estimates):
             parts = _parts(n, for_each + 5 * p * len(particles))
@@ -113,21 +128,25 @@ class Curvatures:
 
     def _through_draws(self, boxes: Boxes, parts: list[slice]) -> Iterator[BoxCurvature]:
         box, weights = self.box, self.model.observations.weights
-        upper, entries = weights.new_zeros(len(box.entries), len(box.entries)), box.entries.contiguous().numpy()
+        upper = weights.new_zeros(len(box.entries), len(box.entries))
+        entries = box.entries.contiguous().numpy()
         boxes = boxes._replace(two_sided=box.signs.shape[2] == 2)
         for rows in parts:
-            own = boxes._replace(lower=boxes.lower[rows], upper=boxes.upper[rows], scrambles=boxes.scrambles[rows])
+            part = boxes._replace(lower=boxes.lower[rows], upper=boxes.upper[rows], scrambles=boxes.scrambles[rows])
             out = Hessian(entries, fused.single(weights[rows]), *self._by_edges(rows), upper.numpy())
-            kernels.ran("hessian", "hessian", own, out)
+            kernels.ran("hessian", "hessian", part, out)
             last = box.by_free_entries(upper + upper.triu(1).T) if rows is parts[-1] else weights.new_zeros(())
             yield BoxCurvature(_rows_first(out.edge_edge, rows), _rows_first(out.edge_entry, rows), last)
 
     def _by_louis(self, found: Estimates, parts: list[slice], particles: range) -> Iterator[BoxCurvature]:
-        box, weights, fourth = self.box, self.model.observations.weights, FourthOrder.zeros(self.box.precision)
+        box = self.box
+        weights = self.model.observations.weights
+        fourth = FourthOrder.zeros(self.box.precision)
         p, n_pairs, n_entries = len(box.precision), len(fourth.plain), len(box.entries)
-        plain, once = (np.zeros((size + LANES, _in_lanes(n_pairs)), np.float32) for size in (n_pairs, p))
+        plain, once = (np.zeros((size + LANES, rounded_up(n_pairs, LANES)), np.float32) for size in (n_pairs, p))
         shared = fused.single(box.precision), box.entries.contiguous().numpy()
-        by_entry, partners = fused.single(self.slopes.by_entry[: parts[-1].stop]), []
+        by_entry = fused.single(self.slopes.by_entry[: parts[-1].stop])
+        partners = []
         for rows in parts:
             edges, signs, by_edge = (
                 fused.single(each[rows].flatten(1)) for each in (box.edges, box.signs, self.slopes.by_edge)
@@ -135,7 +154,7 @@ class Curvatures:
             shares = np.exp(found.log_weights[rows]) / np.float32(len(particles))
             drawn = found.points[rows], shares, found.radii[rows]
             given = Weighted(*shared, edges, signs, by_edge, by_entry[rows], *drawn, fused.single(weights[rows]))
-            length = _in_lanes(rows.stop - rows.start)
+            length = rounded_up(rows.stop - rows.start, LANES)
             partner, faces = (
                 np.empty(shape, np.float32) for shape in ((n_entries, length), (5, p, length * len(particles)))
             )
@@ -152,19 +171,17 @@ class Curvatures:
             yield BoxCurvature(_rows_first(out.edge_edge, rows), _rows_first(out.edge_entry, rows), last)
 
     def _by_edges(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Room for the second derivatives by two edges, and by an edge and an entry."""
-        n_edges, n_entries, n = self.box.signs[0].numel(), len(self.box.entries), _in_lanes(rows.stop - rows.start)
+        """Empty arrays for the second derivatives by two edges, and by an edge and an entry."""
+        n_edges = self.box.signs[0].numel()
+        n_entries = len(self.box.entries)
+        n = rounded_up(rows.stop - rows.start, LANES)
         return np.empty((n_edges, n_edges, n), np.float32), np.empty((n_edges, n_entries, n), np.float32)
 
 
 def _parts(n_rows: int, numbers_for_each: int) -> list[slice]:
-    parts = fused.even_blocks(n_rows, CURVATURE_NUMBERS // numbers_for_each)
+    parts = even_slices(n_rows, CURVATURE_NUMBERS // numbers_for_each, LANES)
     return [slice(part.start, min(part.stop, n_rows)) for part in parts]
 
 
 def _rows_first(found: np.ndarray, rows: slice) -> Tensor:
     return torch.from_numpy(found).movedim(-1, 0)[: rows.stop - rows.start]
-
-
-def _in_lanes(count: int) -> int:
-    return -(-count // LANES) * LANES

@@ -1,4 +1,4 @@
-"""An information matrix H `[D, D]`, by what the trust region, the verdict and the sandwich ask of it."""
+"""An information matrix H `[D, D]`, with the operations that the trust region, the verdict and the sandwich need."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,21 +12,32 @@ from torch import Tensor
 from torchprobit.numerics.blocks import BlockMatrix, Root
 from torchprobit.numerics.linalg import inverse_root, product
 
-#: An eigenvalue of the information, scaled to a unit diagonal, that is below this is a flat direction.
+#: A direction is flat if the information, scaled to a unit diagonal, has an eigenvalue below this there. That is near
+#: the rounding error of its sums.
 FLAT = 1e-10
-#: So is one with a larger variance than this, in working coordinates, whose units are latent standard deviations.
-BOUNDLESS = 1e6
+#: It is also flat if its variance exceeds this in working coordinates: a standard error of 1,000 latent standard
+#: deviations.
+LARGEST_VARIANCE = 1e6
 #: Within this distance in latent units, an information changes by less than its noise.
 NEARBY = 0.03
-#: Times its own information, this holds a parameter at its bound.
+#: A parameter is held at its bound by adding this multiple of its information, which leaves it a millionth of its
+#: variance.
 STIFF = 1e6
-#: In a model that is not quite true, the information and the scores' outer product may differ by this factor.
-BENEFIT_OF_DOUBT = 4
+#: If the model is misspecified, the information and the scores' outer product differ. Up to this factor, 2 in a
+#: standard error, is put down to that.
+MISSPECIFICATION_FACTOR = 4
+#: A guard on the search for the damping, which converges in a few steps.
 MAX_NEWTON_STEPS = 100
 
 
 class Damping(NamedTuple):
-    """The multiple of the metric that is added to H, the step's length in the metric, and its s'H s over its g's."""
+    """The damping of a step s for the score g.
+
+    Attributes:
+        value: the multiple of the metric that is added to H.
+        length: the step's length in the metric.
+        curving: s'H s / g's, which is 1 for an undamped step.
+    """
 
     value: float
     length: float
@@ -39,8 +50,8 @@ class Spectrum:
 
     Attributes:
         axes, curvatures: `[D, r]` and `[r]`, with A'M A = I and A'H A diagonal.
-        whitener: W with W'M W = I, if the axes are not all there are. Across them H equals M.
-        least_damping: for any step.
+        whitener: W with W'M W = I, if the axes do not span everything. In the other directions H equals M.
+        least_damping: the least that any step takes.
     """
 
     axes: Tensor
@@ -54,7 +65,7 @@ class Spectrum:
         return along if self.whitener is None else along + self.whitener @ (self.whitener.T @ slopes) / (1 + damping)
 
     def errors(self, damping: float) -> Tensor:
-        """The roots `[D]` of that matrix's diagonal."""
+        """The square roots `[D]` of the diagonal of (H + damping M)^-1."""
         across = 0 if self.whitener is None else self.whitener.squared_row_lengths() / (1 + damping)
         return (self.axes.square() @ self._inverses(damping) + across).sqrt()
 
@@ -62,11 +73,13 @@ class Spectrum:
         return 1 / (self.curvatures + damping) - (self.whitener is not None) / (1 + damping)
 
     def damping_for(self, score: Tensor, radius: float) -> Damping:
-        """The least that gives a step within the radius."""
-        curvatures, slopes = self.curvatures.cpu().numpy(), (score @ self.axes).cpu().numpy()
+        """The least damping that gives a step within the radius."""
+        curvatures = self.curvatures.cpu().numpy()
+        slopes = (score @ self.axes).cpu().numpy()
         if self.whitener is not None:
             across = max(0.0, float((self.whitener.T @ score).square().sum()) - slopes @ slopes)
-            curvatures, slopes = np.append(curvatures, 1), np.append(slopes, across**0.5)
+            curvatures = np.append(curvatures, 1)
+            slopes = np.append(slopes, across**0.5)
         lowest = curvatures.min(initial=np.inf)
         damping = max(self.least_damping, 0.0 if lowest > 1e-12 else 1e-12 - lowest * (1 + 1e-9))
         # The inverse of the step's length is nearly linear in the damping, and Newton's method on it never overshoots.
@@ -80,20 +93,22 @@ class Spectrum:
 
 @dataclass(frozen=True, kw_only=True)
 class Information(ABC):
-    """Attributes:
-    blocks: `[n, b, b]`, the part of H that lies in blocks along its diagonal.
-    suits_errors: whether it was drawn well enough for standard errors, as far as its measured noise does not tell.
+    """An information matrix in some form.
+
+    Attributes:
+        blocks: `[n, b, b]`, the part of H that lies in blocks along its diagonal.
+        suits_errors: false if it is known to be too rough for standard errors, whatever noise is measured in it.
     """
 
     blocks: Tensor
     suits_errors: bool = True
 
-    #: The distance in latent units within which it will do for a whole step from another point.
+    #: It may be reused for a full step from another point within this distance, in latent units.
     reach: ClassVar[float] = NEARBY
 
     @abstractmethod
     def spectrum(self, whitener: Callable[[], Tensor]) -> Spectrum:
-        """Given the whitener `[D, D]` of the model's metric, for an information that has no metric of its own."""
+        """H relative to its metric. `whitener` gives the model's metric, for an information that does not bring one."""
 
     @abstractmethod
     def invert(self, free: Tensor | None) -> tuple[Root | None, Tensor]:
@@ -103,36 +118,36 @@ class Information(ABC):
         """
 
     @abstractmethod
-    def mended(self, rough: "Information | None") -> Self:
-        """With some curvature along each axis on which noise, or a maximum that was not quite reached, leaves none."""
+    def made_definite(self, rough: "Information | None") -> Self:
+        """A positive definite version, for when noise or a point short of the maximum leaves some axis no curvature."""
 
     def plus(self, blocks: Tensor) -> Self:
         return replace(self, blocks=self.blocks + blocks)
 
     def holding(self, directions: Tensor) -> Self:
-        """With no step possible along some unit vectors `[n, b, m]` of each block."""
+        """The information stiffened so that no step is possible along some unit vectors `[n, b, m]` of each block."""
         sizes = self.blocks.diagonal(dim1=1, dim2=2).abs()[:, None] @ directions.square()
         return self.plus(directions * (STIFF * sizes.clamp(min=1)) @ directions.mT)
 
     def diagonal(self) -> Tensor:
-        """`[D]`, of the blocks."""
+        """The diagonal `[D]` of the blocks."""
         return self.blocks.diagonal(dim1=1, dim2=2).flatten()
 
     def first_radius(self, score: Tensor) -> float:
-        """Of the trust region, if it has a metric of its own."""
+        """The first trust radius, if the information brings its own metric; otherwise zero."""
         return 0.0
 
     def noise_times(self, step: Tensor) -> Tensor:
-        """A draw like its Monte Carlo error, times `[D]`; zero if that is not measured."""
+        """A random draw of its Monte Carlo error, times a step `[D]`. It is zero if that error is not measured."""
         return torch.zeros_like(step)
 
     def error_of_standard_errors(self, covariance: Root) -> float:
-        """The largest share by which that error moves one, to first order."""
+        """The largest relative change that its Monte Carlo error makes in a standard error, to first order."""
         return 0.0
 
     @property
     def caveat(self) -> str | None:
-        """For the summary, if it has noise that is not measured."""
+        """A note for the summary, if it has noise that is not measured."""
         return None
 
     @property
@@ -147,13 +162,13 @@ class Information(ABC):
 
     @property
     def can_be_kept(self) -> bool:
-        """For steps from other points."""
+        """Whether it may be reused for steps from nearby points."""
         return True
 
 
 @dataclass(frozen=True, kw_only=True)
 class DenseInformation(Information):
-    """It is one block. Attributes: `noise` `[D, D]`, a draw like its Monte Carlo error."""
+    """An information held as one matrix. `noise` `[D, D]` is a random draw of its Monte Carlo error."""
 
     noise: Tensor | None = None
 
@@ -164,8 +179,9 @@ class DenseInformation(Information):
         return self.blocks[0]
 
     def spectrum(self, whitener: Callable[[], Tensor]) -> Spectrum:
-        values, vectors = torch.linalg.eigh((own := whitener()).T @ self.matrix @ own)
-        return Spectrum(own @ vectors, values)
+        white = whitener()
+        values, vectors = torch.linalg.eigh(white.T @ self.matrix @ white)
+        return Spectrum(white @ vectors, values)
 
     def invert(self, free: Tensor | None) -> tuple[Root | None, Tensor]:
         free = torch.ones_like(self.diagonal(), dtype=torch.bool) if free is None else free
@@ -174,23 +190,26 @@ class DenseInformation(Information):
         def among_all(columns: Tensor) -> Tensor:
             return columns.new_zeros(len(free), columns.shape[1]).index_put_((free,), columns)
 
-        scale = matrix.diagonal().abs().clamp(min=1 / BOUNDLESS).rsqrt()
+        scale = matrix.diagonal().abs().clamp(min=1 / LARGEST_VARIANCE).rsqrt()
         if (root := inverse_root(matrix)) is not None:  # A trace bounds the largest eigenvalue, at far less cost.
             variances = root.square().sum(1)
-            if variances.sum() < BOUNDLESS and (variances / scale**2).sum() < 1 / FLAT:
+            if variances.sum() < LARGEST_VARIANCE and (variances / scale**2).sum() < 1 / FLAT:
                 return Root(None, among_all(root)), among_all(root[:, :0])
         values, vectors = torch.linalg.eigh(matrix * scale[:, None] * scale)
         directions = among_all(scale[:, None] * vectors)
-        flat = (values <= FLAT) | (directions.square().sum(0) > BOUNDLESS * values)
+        flat = (values <= FLAT) | (directions.square().sum(0) > LARGEST_VARIANCE * values)
         return None if flat.any() else Root(None, directions * values.rsqrt()), directions[:, flat]
 
-    def mended(self, rough: Information | None) -> Self:
-        """The scores' outer product stands in along those axes only. With few rows it is far too small on others."""
+    def made_definite(self, rough: Information | None) -> Self:
+        """Along the axes with too little curvature, use the scores' outer product instead.
+
+        The other axes keep the observed curvature, since with few rows the outer product is far too small on some.
+        """
         assert isinstance(rough, DenseInformation)
-        scale = rough.diagonal().clamp(min=1 / BOUNDLESS).sqrt()
+        scale = rough.diagonal().clamp(min=1 / LARGEST_VARIANCE).sqrt()
         values, vectors = torch.linalg.eigh(self.matrix / scale.outer(scale))
         by_scores = (rough.matrix / scale.outer(scale) @ vectors * vectors).sum(0)
-        values = values.where(values > by_scores / BENEFIT_OF_DOUBT, values.abs().maximum(by_scores))
+        values = values.where(values > by_scores / MISSPECIFICATION_FACTOR, values.abs().maximum(by_scores))
         return replace(self, blocks=((vectors * values) @ vectors.T * scale.outer(scale))[None])
 
     def noise_times(self, step: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The ways to take an E step's expectations."""
+"""The integrators for a dense covariance: quadrature, and the particles of any sampler."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError
 from torchprobit.inference import exact
-from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
+from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted
 from torchprobit.inference.fused import fused_blocks, fused_terms
 from torchprobit.inference.fused_information import Effort
 from torchprobit.inference.louis import Box, Draws, particle_information, particle_scores
@@ -21,6 +21,7 @@ from torchprobit.model.model import Model
 from torchprobit.model.particles import PARTICLE_DTYPE
 from torchprobit.model.shards import ALONE
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS, finite_edges
+from torchprobit.numerics.slicing import even_slices
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import Diagnostics, Sampler, row_blocks
 from torchprobit.samplers.ghk.sampler import OVERSTATED, estimate_log_prob, probability_blocks
@@ -28,13 +29,14 @@ from torchprobit.samplers.ghk.sampler import OVERSTATED, estimate_log_prob, prob
 #: The last particles of each block and their target, by the block's first row.
 Kept = dict[int, tuple[Particles, Target]]
 Draw = Callable[..., tuple[Particles, Diagnostics]]
+#: The numbers in a block's scores, which bounds the memory.
 BLOCK_SCORES = 2**20
 #: Further out than this many standard deviations, Louis's terms cancel to more digits than float32 has.
 DEEPEST_SINGLE = 8
 
 
 class Quadrature(Integrator):
-    """For up to three normal coordinates, beside any points."""
+    """Plackett's identity, for up to three normal coordinates beside any points."""
 
     is_exact, rounding, most_exact = True, 1e-12, MOST_DIMENSIONS
 
@@ -45,10 +47,10 @@ class Quadrature(Integrator):
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         space = rectangle.space
-        most = exact.BLOCK_ROWS * (4 if rectangle.most_left in (0, 1) else 1)  # With no nodes, rows are light.
+        most = exact.BLOCK_ROWS * (4 if rectangle.most_intervals in (0, 1) else 1)  # With no nodes, rows are light.
         size = min(most, BLOCK_SCORES // max(1, len(space), space.n_outcomes * len(space.entries) // 2))
         # The sums over rows have a number for each two parameters, so a block should have work enough to outweigh them.
-        return even_blocks(len(rectangle.observations), max(size, 4 * space.n_coefficients))
+        return even_slices(len(rectangle.observations), max(size, 4 * space.n_coefficients))
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         log_prob, scores, information = exact.exact_terms(batch, point)
@@ -56,11 +58,11 @@ class Quadrature(Integrator):
 
 
 class MonteCarlo(Integrator):
-    """By any sampler's particles and Louis's identity. Where it can, GHK takes its compiled kernels instead.
+    """Any sampler's particles, with Louis's identity. GHK uses its compiled kernels instead where it can.
 
     Args:
-        kept: where to leave the particles and find them again, if they are recycled.
-        most_particles: that any pass will have, if more than this one; the blocks must not change between passes.
+        kept: a store for the particles between passes, if they are recycled.
+        most_particles: the most that any pass will have. It sets the blocks, which must not change between passes.
     """
 
     gives_moments, gives_errors, most_exact = True, True, 0
@@ -74,7 +76,9 @@ class MonteCarlo(Integrator):
         most_particles: int = 0,
     ) -> None:
         super().__init__(sampler, n_particles, generator)
-        self.kept, self.earlier, self.most_particles = kept, dict(kept or {}), max(n_particles, most_particles)
+        self.kept = kept
+        self.earlier = dict(kept or {})
+        self.most_particles = max(n_particles, most_particles)
         if kept:
             kept.clear()
 
@@ -85,7 +89,7 @@ class MonteCarlo(Integrator):
     @classmethod
     def information_particles(cls, model: Model, sampler: Sampler) -> tuple[int, int]:
         is_fused = (
-            all(model.observations.shards.everyones(sampler._can_fuse(model.observations))) and model.has_one_matrix
+            all(model.observations.shards.all_gather(sampler._can_fuse(model.observations))) and model.has_one_matrix
         )
         return Effort.particles(model) if is_fused else super().information_particles(model, sampler)
 
@@ -96,8 +100,8 @@ class MonteCarlo(Integrator):
         return not wanted.moments and self.sampler._can_fuse(model.observations)
 
     def _stand_in(self, batch: Model) -> Integrator | None:
-        """The exact integrator of rows whose points leave few enough coordinates."""
-        if not batch.has_points or batch.observations[:1]._is_left().sum() > self.most_exact:
+        """An exact integrator for this batch, if its points leave few enough intervals."""
+        if not batch.has_points or batch.observations[:1]._is_interval().sum() > self.most_exact:
             return None
         return Quadrature() if batch.has_one_matrix else ExactPathwise()
 
@@ -127,7 +131,7 @@ class MonteCarlo(Integrator):
             assert terms.log_prob_error is not None
             assert careful.scores is not None
             terms.log_prob[part], terms.scores[part] = careful.log_prob, careful.scores
-            terms.log_prob_error[part] = 0  # The rows that are drawn twice measure it.
+            terms.log_prob_error[part] = 0  # Their error is measured by the rows that are drawn twice.
             terms.diagnostics.rows["ess"][part] = careful.diagnostics.rows["ess"].double()
             for total, more in zip(terms.second_order, careful.second_order, strict=True):
                 total.add_(more)
@@ -143,7 +147,8 @@ class MonteCarlo(Integrator):
         generator: torch.Generator,
         draw: Draw | None = None,
     ) -> Terms:
-        observations, (target, given) = batch.observations, batch.to_integrate(point)
+        observations = batch.observations
+        target, given = batch.to_integrate(point)
         target, particles, diagnostics = self._draw(target, wanted, first, generator, draw)
         scores, moments, halves = None, None, list[Tensor]()
         if wanted.scores:
@@ -153,8 +158,8 @@ class MonteCarlo(Integrator):
             if not scores.isfinite().all():
                 raise ProbitError("The sampler returned particles or weights that are NaN or infinite.")
         if wanted.moments:
-            own = None if particles.log_prob is None else particles.log_prob[:n]
-            moments = observations.row_moments(point, particles).summed(observations.weights[:n], own)
+            of_block = None if particles.log_prob is None else particles.log_prob[:n]
+            moments = observations.row_moments(point, particles).summed(observations.weights[:n], of_block)
         log_prob = (
             torch.full_like(observations.weights, torch.nan) if particles.log_prob is None else particles.log_prob
         )
@@ -164,7 +169,7 @@ class MonteCarlo(Integrator):
     def _draw(
         self, target: Target, wanted: Wanted, first: int, generator: torch.Generator, draw: Draw | None
     ) -> tuple[Target, Particles, Diagnostics]:
-        """The target is returned in the precision that it was drawn in."""
+        """Draw or recycle the particles. The target is returned in the precision that was used."""
         is_far = wanted.scores and self.kept is None and (draw is not None or target.depth().max() > DEEPEST_SINGLE)
         target = target if is_far else target.to(PARTICLE_DTYPE)
         # A checkpoint of another release may have had other blocks.
@@ -187,7 +192,7 @@ class MonteCarlo(Integrator):
 
 
 class PartlyExact(MonteCarlo):
-    """The same, but by quadrature in the rows whose points leave up to three coordinates."""
+    """`MonteCarlo`, but by quadrature in the rows whose points leave up to three intervals."""
 
     most_exact = MOST_DIMENSIONS
 
@@ -196,8 +201,8 @@ class PartlyExact(MonteCarlo):
         return task.model.has_points and task.model.has_one_matrix
 
 
-class OwnMonteCarlo(MonteCarlo):
-    """The same where each group has a covariance of its own. Only the observed information is by GHK's draws."""
+class GroupwiseMonteCarlo(MonteCarlo):
+    """`MonteCarlo` where the covariance differs between groups. The observed information comes from `Pathwise`."""
 
     gives_moments = gives_errors = False
 
@@ -211,31 +216,35 @@ class OwnMonteCarlo(MonteCarlo):
     def _derivatives(
         self, batch: Model, point: Parameters, wanted: Wanted, draws: Draws, n: int, generator: torch.Generator
     ) -> tuple[Tensor, list[Tensor]]:
-        moves, (target, _) = dense_movement(batch, point), batch.to_integrate(point)
-        (n_rows, p), b = moves.lower.shape, target.mean.shape[1]
+        moves = dense_movement(batch, point)
+        target, _ = batch.to_integrate(point)
+        n_rows, p = moves.lower.shape
+        b = target.mean.shape[1]
         entries = torch.triu_indices(b, b, device=moves.lower.device)
         slopes = Box(target, target.covariance, entries.T, None).slopes(draws)
-        with torch.enable_grad():  # From those slopes to the whole row's.
+        with torch.enable_grad():  # Take those slopes back through the conditioning to the whole row.
             edges = torch.stack([moves.lower, moves.upper], dim=2).requires_grad_()
             sigma = moves.numbers.expand(n_rows, p, p).clone().requires_grad_()
             whole = Target(torch.zeros_like(moves.lower), sigma, edges[..., 0], edges[..., 1], batch.observations.dof)
-            left = (given := Conditional.of(whole, keeps_open=True)).target
+            given = Conditional.of(whole, keeps_open=True)
+            left = given.target
             along_edges = slopes.by_edge * finite_edges(left.lower, left.upper)[0].flatten(1)
             along_entries = slopes.by_entry * left.covariance[..., entries[0], entries[1]]
             tangent = given.log_density.sum() + along_edges.sum() + along_entries.sum()
             by_edge, by_sigma = torch.autograd.grad(tangent, [edges, sigma])
-        scores, halves = moves.scores(by_edge, by_sigma, moves.edge_slopes()), []
+        scores = moves.scores(by_edge, by_sigma, moves.edge_slopes())
+        halves = []
         if wanted.information:
             smooth = Pathwise(GHK(), min(wanted.information, self.n_particles), generator)
-            own = batch.on(replace(batch.observations[:n], shards=ALONE))  # The other processes have other blocks.
-            smooth.prepare(own, point, wanted)
-            parts = [smooth(own[rows], point, wanted, rows).second_order[0] for rows in smooth.blocks(own, wanted)]
+            local = batch.on(replace(batch.observations[:n], shards=ALONE))  # The other processes have other blocks.
+            smooth.prepare(local, point, wanted)
+            parts = [smooth(local[rows], point, wanted, rows).second_order[0] for rows in smooth.blocks(local, wanted)]
             halves = [torch.stack(parts).sum(0)]
         return scores, halves
 
 
 class Probabilities(Integrator):
-    """By GHK, with their errors and nothing else."""
+    """Log probabilities and their errors by GHK, with no derivatives."""
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         return probability_blocks(rectangle.observations)

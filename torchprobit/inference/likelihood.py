@@ -17,17 +17,21 @@ from torchprobit.model import Parameters
 from torchprobit.model.model import Model
 from torchprobit.samplers import GHK
 
+#: The cells times particles of the running log-likelihood, few enough that it adds little to an iteration.
 RUNNING_COORDINATES = 2**19
 
 
 class LogLikelihood:
-    """Adds up over blocks."""
+    """Adds up the log-likelihood, its bias and its variance over blocks."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.sums, self.n_repeated = model, model.observations.weights.new_zeros(4), 0
+        self.model = model
+        self.sums = model.observations.weights.new_zeros(4)
+        self.n_repeated = 0
 
     def add(self, block: Block) -> None:
-        weights, variances = block.weights[block.repeated], block.gaps.log_prob.square() / 2
+        weights = block.weights[block.repeated]
+        variances = block.gaps.log_prob.square() / 2
         errors = block.weights * (0 if block.terms.log_prob_error is None else block.terms.log_prob_error)
         parts = block.weights @ block.terms.log_prob, weights @ variances, weights.square() @ variances, errors @ errors
         self.sums += torch.stack(parts)
@@ -35,7 +39,7 @@ class LogLikelihood:
 
     @property
     def groups_per_repeat(self) -> float:
-        return self.model.own_groups / max(1, self.n_repeated)
+        return self.model.n_local_groups / max(1, self.n_repeated)
 
     def value_and_error(self) -> tuple[float, float]:
         factors = self.sums.new_tensor([1, self.groups_per_repeat, self.groups_per_repeat, 1])
@@ -47,7 +51,9 @@ class LogLikelihood:
 def log_likelihood(
     model: Model, point: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[float, float]:
-    """Drawn afresh by GHK, since the constants carried through recycling drift, and Gibbs has none."""
+    """The log-likelihood and its error, from fresh GHK draws. Recycled constants drift, and Gibbs sampling gives
+    none.
+    """
     total = LogLikelihood(model)
     for block in e_step(model, point, Probabilities(GHK(), n_particles, generator), Wanted(noise=True)):
         total.add(block)
@@ -55,7 +61,9 @@ def log_likelihood(
 
 
 def running_loglik(model: Model, point: Parameters) -> float:
-    """A quick one to watch, in the user's weights. Its random numbers are always the same, so its curve is smooth."""
+    """A quick log-likelihood for monitoring, in the user's weights. Its random numbers are fixed, so its path is
+    smooth.
+    """
     cells = model.total_cells()
     n_particles = 2 ** min(12, max(5, int(math.log2(max(1, RUNNING_COORDINATES / cells)))))
     generator = torch.Generator(point.beta.device).manual_seed(model.observations.shards.rank)

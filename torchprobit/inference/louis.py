@@ -10,8 +10,8 @@ So the first coordinate, a, is integrated out exactly, given the others. That le
     d/dx_e of E[f(r)] P, over P  =  E[g_e f(r with r_a at x_e)],
 
 where the hazard g_e is the conditional density at the edge x_e, over the conditional mass of the interval, with a minus
-for a lower edge. Moving r_a there by d = x_e - r_a adds d W_a to u. A hazard is nearly zero wherever its edge is idle,
-which cuts the noise of scores about threefold, and that of the information more.
+for a lower edge. Moving r_a there by d = x_e - r_a adds d W_a to u. A hazard is nearly zero wherever its edge cuts
+little off, which cuts the noise of scores about threefold, and that of the information more.
 
 A latent vector is a normal over a radius s, which multiplies r, the edges, and a derivative by an edge.
 """
@@ -34,6 +34,7 @@ from torchprobit.model.radius import Radii
 from torchprobit.numerics.linalg import weighted_gram
 from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, half_line_hazard, log_interval_mass
 from torchprobit.numerics.quadrature import finite_edges
+from torchprobit.numerics.slicing import slices
 from torchprobit.samplers.base import block_elements
 
 
@@ -80,7 +81,7 @@ class Draws:
         return Draws(self.points[rows], self.log_weights[rows], self.radii[rows])
 
     def halves(self, count: int) -> Iterator["Draws"]:
-        """Of the first `count` particles."""
+        """The two halves of the first `count` particles, each with its weights normalised."""
         for half in slice(count // 2), slice(count // 2, count):
             log_weights = self.log_weights[:, half].clamp(min=-1e30).log_softmax(1)
             yield Draws(self.points[..., half], log_weights, self.radii[:, half])
@@ -123,8 +124,8 @@ class _Sums:
 class Box:
     """The derivatives of N rows that share a covariance `[p, p]`, by their edges and its `entries` `[G, 2]`.
 
-    If the target is `given` some points, its derivatives say so.
-    For `slopes` alone, each row may have a covariance of its own, `[N, p, p]`.
+    If the target is conditioned on some points, `given` is passed on to the derivatives. For `slopes` alone, the
+    covariance may differ between rows, `[N, p, p]`.
     """
 
     def __init__(
@@ -136,8 +137,12 @@ class Box:
         given: Conditional | None = None,
     ) -> None:
         self.given = given
-        self.target, self.entries, self.entry_map = replace(target, covariance=covariance), entries, entry_map
-        self.mean, self.precision, (self.a, self.b) = target.mean, covariance.inverse(), entries.T
+        self.target = replace(target, covariance=covariance)
+        self.entries = entries
+        self.entry_map = entry_map
+        self.mean = target.mean
+        self.precision = covariance.inverse()
+        self.a, self.b = entries.T
         self.lower, self.upper = target.lower - target.mean, target.upper - target.mean
         self.edges, self.signs = finite_edges(self.lower, self.upper)
         self.deviations, self.halves = self.target.deviations, 1 - (self.a == self.b).double() / 2
@@ -149,8 +154,10 @@ class Box:
         for _, faces in self._faces(draws, 4 * self.moves.shape[-2]):
             by_edge.append(faces.s.times(faces.g).sum(2).T)
             with_u.append(self._with_u(faces.g, faces))
-        # Either coordinate of an entry may be the one integrated out. The one whose edges are more idle is less noisy.
-        a, b, second = self.a, self.b, self._by_means(torch.cat(with_u), dim=1)
+        # Either coordinate of an entry may be integrated out. The one whose edges cut off less gives less noise.
+        a = self.a
+        b = self.b
+        second = self._by_means(torch.cat(with_u), dim=1)
         active = cdf(self.lower / self.deviations) + cdf(-self.upper / self.deviations)
         active = active.clamp(min=1e-3) * self.signs.any(2)
         share = (active[:, b] / (active[:, a] + active[:, b])).nan_to_num()
@@ -158,8 +165,13 @@ class Box:
         return BoxSlopes(self.signs, torch.cat(by_edge).double(), by_entry, self.entry_map, self.given)
 
     def curvature(self, draws: Draws, weights: Tensor) -> tuple[BoxSlopes, BoxCurvature]:
-        a, b, p, precision = self.a, self.b, len(self.precision), self.precision
-        n_pairs, parts, fourth = p * (p + 1) // 2 if len(a) else 0, [], FourthOrder.zeros(precision)
+        a = self.a
+        b = self.b
+        p = len(self.precision)
+        precision = self.precision
+        n_pairs = p * (p + 1) // 2 if len(a) else 0
+        parts = []
+        fourth = FourthOrder.zeros(precision)
         for rows, faces in self._faces(draws, n_pairs + p, least_particles=4 * n_pairs):
             parts.append(self._row_sums(faces, pair_products(faces.u) if n_pairs else faces.u[:0]))
             if n_pairs:
@@ -179,31 +191,36 @@ class Box:
         """The weighted sum `[F, F]` of second derivatives by sigma's free entries, given that `[G, G]` of the
         `squares` of the slopes.
         """
-        own = fourth.derivatives(self.precision, self.entries).mul_(self.halves.outer(self.halves))
-        return self.by_free_entries(own.sub_(squares))
+        second = fourth.derivatives(self.precision, self.entries).mul_(self.halves.outer(self.halves))
+        return self.by_free_entries(second.sub_(squares))
 
     def by_free_entries(self, entry_entry: Tensor) -> Tensor:
-        """`[G, G]` to `[F, F]`."""
+        """Turn second derivatives `[G, G]` by the box's entries into `[F, F]` by sigma's free entries."""
         return entry_entry if self.entry_map is None else self.entry_map[0].T @ entry_entry @ self.entry_map[0]
 
     def _faces(self, draws: Draws, width: int, least_particles: int = 0) -> Iterator[tuple[slice, _Faces]]:
-        """In parts small enough that `width` numbers for each particle stay in the cache."""
-        (n_rows, _, n_particles), dtype = draws.points.shape, draws.points.dtype
+        """Yield the rows in parts small enough that `width` numbers for each particle stay in the cache."""
+        n_rows, _, n_particles = draws.points.shape
+        dtype = draws.points.dtype
         size = max(1, max(2 * block_elements(self.mean.device) // width, least_particles) // n_particles)
-        precision, is_shared = self.precision.to(dtype), self.precision.ndim == 2
+        precision = self.precision.to(dtype)
+        is_shared = self.precision.ndim == 2
         mean, edges, signs = (
             part.to(dtype).movedim(0, -1).contiguous()[..., None] for part in (self.mean, self.edges, self.signs)
         )
         scales = precision.diagonal(dim1=-2, dim2=-1).sqrt().reshape(-1, len(mean)).T[:, None, :, None]
-        for first in range(0, n_rows, size):
-            rows = slice(first, first + size)
+        for rows in slices(n_rows, size):
             r = draws.points[rows].transpose(0, 1).clone(memory_format=torch.contiguous_format).sub_(mean[:, rows])
             x, sign, s = edges[:, :, rows], signs[:, :, rows], draws.radii[rows]
             r, x = s.times(r), s.times(x)
             if is_shared:
-                u, scale, moves = (precision @ r.flatten(1)).view(r.shape), scales, self.moves
+                u = (precision @ r.flatten(1)).view(r.shape)
+                scale = scales
+                moves = self.moves
             else:
-                u, scale, moves = torch.einsum("nab,bnm->anm", precision[rows], r), scales[:, :, rows], self.moves[rows]
+                u = torch.einsum("nab,bnm->anm", precision[rows], r)
+                scale = scales[:, :, rows]
+                moves = self.moves[rows]
             d = x - r[:, None]
             standardised = torch.addcmul(u[:, None] / scale, d, scale)
             if x.shape[1] == 1:
@@ -222,9 +239,13 @@ class Box:
         return _by_row(weights, faces.u) + faces.moves * (weights * faces.d).sum(2).T[..., None]
 
     def _row_sums(self, faces: _Faces, v: Tensor) -> _Sums:
-        a, b, moves, g = self.a, self.b, self.moves, faces.s.times(faces.g)
+        a = self.a
+        b = self.b
+        moves = self.moves
+        g = faces.s.times(faces.g)
         moved, with_u = g * faces.d, self._with_u(faces.g, faces)
-        once, twice = _by_row(moved, faces.u), (moved * faces.d).sum(2).T[..., None]
+        once = _by_row(moved, faces.u)
+        twice = (moved * faces.d).sum(2).T[..., None]
         with_v = _by_row(g, v)[..., pair_places(len(self.precision), a.device)[a, b]]
         with_v += moves[:, a] * (once + moves * twice)[..., b] + moves[:, b] * once[..., a]
         with_stretch = with_u[..., :0]
@@ -239,10 +260,14 @@ class Box:
         return torch.stack([faces.u, *(self._by_means(g * faces.d**k, dim=0) for k in range(4))]).flatten(2)
 
     def _edge_edge(self, sums: _Sums) -> Tensor:
-        """Of another coordinate's two edges, a shift moves both alike, and a stretch each as far as it lies out."""
-        second, (_, p, n_edges) = -sums.with_mean, self.edges.shape
+        """Second derivatives by two edges. An interval's two edges are told apart by a shift and a stretch of its
+        coordinate.
+        """
+        second = -sums.with_mean
+        _, p, n_edges = self.edges.shape
         if n_edges == 2:
-            (lower, upper), has = self.edges[:, None].unbind(3), (self.signs != 0)[:, None]
+            lower, upper = self.edges[:, None].unbind(3)
+            has = (self.signs != 0)[:, None]
             by_upper = (sums.first[..., None] - sums.with_stretch - lower * second) / (upper - lower)
             by_upper = by_upper.where(has.all(3), second * has[..., 1])
             edges = torch.arange(2 * p, device=second.device)[:, None]
@@ -260,9 +285,7 @@ def _by_row(left: Tensor, right: Tensor) -> Tensor:
 
 def _interval_hazard(standardised: Tensor, signs: Tensor, width: Tensor) -> Tensor:
     """The density at two edges `[p, 2, n, M]` over the mass between them. An edge without a sign is infinite."""
-    lower, upper = (
-        standardised[:, 0].where(signs[:, 0] != 0, -math.inf),
-        standardised[:, 1].where(signs[:, 1] != 0, math.inf),
-    )
+    lower = standardised[:, 0].where(signs[:, 0] != 0, -math.inf)
+    upper = standardised[:, 1].where(signs[:, 1] != 0, math.inf)
     log_mass = log_interval_mass(lower, upper, width.where(signs.all(1), math.inf))
     return standardised.square_().mul_(-0.5).sub_(log_mass[:, None] + LOG_SQRT_TAU).clamp_(-25, 25).exp_()

@@ -16,7 +16,7 @@ S = TypeVar("S", bound=Structure)
 
 
 class Edges:
-    """For n groups of p members, and K locations. Attributes: `lower` and `upper` `[n, p]`, less the means."""
+    """The centred edges `lower` and `upper` `[n, p]` of n groups of p members, and their derivatives by K locations."""
 
     def __init__(self, batch: Model, point: Parameters) -> None:
         self.rows, self.space, self.point = batch.observations, batch.space, point
@@ -24,7 +24,7 @@ class Edges:
         self.lower, self.upper = lower - mean, upper - mean
 
     def edge_slopes(self, signs: Tensor | None = None) -> Tensor:
-        """`[n, p, E, K]`, of the edges with these signs `[n, p, E]`; by default of the lower and the upper one."""
+        """The derivatives `[n, p, E, K]` of the edges with these signs `[n, p, E]`; by default of both edges."""
         signs = self.lower.new_tensor([-1, 1]).expand(*self.lower.shape, 2) if signs is None else signs
         count, owner, p = self.space.n_coefficients, self.rows.design.owner, self.lower.shape[1]
         locations = torch.arange(count, device=signs.device).repeat(p, 1)
@@ -34,18 +34,20 @@ class Edges:
         return self.rows._edge_slopes(locations, edges, signs, self.point.scales)
 
     def add_curvature(self, hessian: Tensor, by_edge: Tensor, edge_slopes: Tensor) -> None:
-        """What the Hessian gains as edges are not linear in a scale, given their weighted scores `[n, p, E]`."""
+        """Add the Hessian's terms from edges not being linear in a scale, given their weighted scores `[n, p, E]`."""
         if (scales := self.rows.scales) is not None:
-            k, owner = self.space.n_coefficients, scales.owner.expand(by_edge.shape[1], -1)
+            k = self.space.n_coefficients
+            owner = scales.owner.expand(by_edge.shape[1], -1)
             by_coordinate = torch.einsum("npe,npek->kp", by_edge, edge_slopes)
             hessian[:k, :k] += scales.curvature(self.point._scales, by_coordinate @ owner)
 
 
 class Movement(Edges, Generic[S]):
-    """The same with the covariance, which has t parameters.
+    """The edges, and also the covariance with its derivatives by its t parameters.
 
     Args:
-        kind, numbers: the structure that is expected, and the numbers `[...]` of it that the integral depends on.
+        kind: the class of structure that is expected.
+        numbers: a function that picks from the structure the numbers `[...]` on which the integral depends.
 
     Attributes:
         numbers, slopes: `[...]`, and their slopes `[..., t]` by theta.
@@ -64,12 +66,13 @@ class Movement(Edges, Generic[S]):
         self._function, self.numbers, self.slopes = function, function(self.theta), slopes_of(function, self.theta)
 
     def scores(self, by_edge: Tensor, by_sigma: Tensor, edge_slopes: Tensor) -> Tensor:
-        """`[..., n, D]`, from slopes by the edges `[..., n, p, 2]` and by dense numbers `[..., n, p, p]`."""
+        """The scores `[..., n, D]`, from slopes by the edges `[..., n, p, 2]` and by a dense sigma `[..., n, p, p]`."""
         by_theta = torch.einsum("...nab,nabt->...nt", by_sigma, self.slopes.expand(*by_sigma.shape[-3:], -1))
         return torch.cat([torch.einsum("...npe,npek->...nk", by_edge, edge_slopes), by_theta], dim=-1)
 
     def information(self, hessian: Tensor, by_number: Tensor, by_edge: Tensor, edge_slopes: Tensor) -> Tensor:
-        """`[D, D]`, from the Hessian that holds if the numbers and the edges are linear in the parameters.
+        """The information `[D, D]`, from the Hessian that holds if the numbers and the edges are linear in the
+        parameters.
 
         The rest comes from the weighted scores by the numbers and by the edges `[n, p, E]`, which have these slopes.
         """
@@ -80,5 +83,5 @@ class Movement(Edges, Generic[S]):
 
 
 def dense_movement(batch: Model, point: Parameters) -> Movement[Structure]:
-    """Its numbers are the covariances, `[p, p]` or `[n, p, p]`."""
+    """The Movement whose numbers are the covariances themselves, `[p, p]` or `[n, p, p]`."""
     return Movement(batch, point, Structure, lambda structure: structure.dense)  # type: ignore[type-abstract]

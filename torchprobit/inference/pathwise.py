@@ -1,7 +1,8 @@
-"""Derivatives along theta of a dense covariance, which may be each group's own.
+"""Derivatives along theta of a dense covariance, which may differ between groups.
 
-The scores are the slopes of GHK's own estimate, with each group's order, tilts and uniforms held. That estimate is
-smooth, so a small step along each coordinate gives the information. No step involves all pairs of sigma's entries.
+The scores are the derivatives of GHK's estimate, with each group's order, tilts and uniforms held. That estimate is
+smooth, so a finite difference along each coordinate gives the information. Nothing involves all pairs of sigma's
+entries.
 """
 
 from collections.abc import Sequence
@@ -13,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprobit.inference.coordinates import Coordinates
-from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks, shared_out
-from torchprobit.inference.exact import exact_log_prob, is_easily_left
+from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, shared_out
+from torchprobit.inference.exact import exact_log_prob, is_exact_given_points
 from torchprobit.inference.information import Information
 from torchprobit.inference.movement import dense_movement
 from torchprobit.model import Parameters, Target
@@ -23,25 +24,31 @@ from torchprobit.model.covariances.function_space import FunctionSpace
 from torchprobit.model.model import Model
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
+from torchprobit.numerics.slicing import even_slices
 from torchprobit.samplers import GHK
 from torchprobit.samplers.base import block_elements
 from torchprobit.samplers.ghk import fused
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.smooth import smooth_log_probs
 
-#: Louis's terms take one product for each two entries of sigma. So many of those cost as much as one coordinate here.
+#: Louis's terms take one product for each pair of sigma's entries. This many of those cost as much as one coordinate
+#: here. It affects only speed.
 PRODUCTS_FOR_A_COORDINATE = 4000
-#: The information takes at least so many particles in all, up to so many for each group.
+#: The information takes at least this many particles over all groups, but no more than this many for one, which costs
+#: little.
 CHEAP_PARTICLES, MOST_CHEAP = 2**16, 512
-#: The compiled kernel takes blocks that are so many times as large.
+#: The compiled kernel takes blocks this many times as large. It affects only speed.
 COMPILED_BLOCKS = 16
-#: Those of a block, by what its points leave: the number of coordinates, and the degrees of freedom.
+#: A block's plans, by the number of coordinates and the degrees of freedom that its points leave.
 Plans = dict[tuple[int, float], Plan]
 
 
 class Pathwise(Integrator):
+    """GHK differentiated through its draws, along each parameter."""
+
     for_information = 0
-    #: For the information, in latent units or as a share of the covariance. GHK's slopes have six digits.
+    #: The step of the finite differences, in latent units or as a share of the covariance. GHK's slopes have six
+    #: digits.
     step = 2e-4
 
     @classmethod
@@ -51,13 +58,15 @@ class Pathwise(Integrator):
 
     @staticmethod
     def is_quicker(task: Task) -> bool:
-        """Than derivatives by all pairs of sigma's entries."""
+        """Whether derivatives along theta cost less than derivatives by all pairs of sigma's entries."""
         space = task.model.space
         along_theta = PRODUCTS_FOR_A_COORDINATE * (len(space) + 1) * space.n_outcomes
         return isinstance(space, FunctionSpace) and len(space.entries) ** 2 > along_theta
 
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
-        """Two halves tell little of the noise in a few parameters' information, so it gets what is cheap."""
+        """With few parameters, two halves say little about the information's noise. So it gets as many particles as are
+        cheap.
+        """
         cheap = min(shared_out(CHEAP_PARTICLES, model, 1), MOST_CHEAP)
         self.for_information = max(cheap, min(wanted.information, self.n_particles))
         self.suits_errors = wanted.for_errors or self.is_exact
@@ -65,36 +74,51 @@ class Pathwise(Integrator):
     def informations(
         self, coordinates: Coordinates, point: Parameters, sums: list[Tensor], score: Tensor
     ) -> tuple[Information | None, Information | None]:
-        """Theta may bend the likelihood where sigma hardly moves, so errors come only from the estimate itself."""
+        """Theta may curve the likelihood sharply where sigma hardly moves, so errors need a pass at the estimate
+        itself.
+        """
         rough, observed = super().informations(coordinates, point, sums, score)
         return rough, observed and replace(observed, suits_errors=self.suits_errors)
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
-        n, p = (lower := rectangle.observations.lower).shape
+        lower = rectangle.observations.lower
+        n, p = lower.shape
         for_each = p * max(self.n_particles, self.for_information // 2, p * len(rectangle.space) // 8, 16)
         # The kernel keeps no particles, and each block costs many small steps.
         is_compiled = (
             not self.is_exact and fused.can_fuse(rectangle.observations) and not rectangle.observations.family.n_radii
         )
-        return even_blocks(n, block_elements(lower.device) * (COMPILED_BLOCKS if is_compiled else 1) // for_each)
+        return even_slices(n, block_elements(lower.device) * (COMPILED_BLOCKS if is_compiled else 1) // for_each)
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         moves = dense_movement(batch, point)
-        (n, p), k, weights = moves.lower.shape, batch.space.n_coefficients, batch.observations.weights
+        n, p = moves.lower.shape
+        k = batch.space.n_coefficients
+        weights = batch.observations.weights
         generator = None if self.is_exact else self.streams[rows]
-        edges, sigma = torch.stack([moves.lower, moves.upper], dim=2), moves.numbers.expand(n, p, p)
-        edge_slopes, root, plans = moves.edge_slopes(), cholesky(moves.numbers), Plans()
+        edges = torch.stack([moves.lower, moves.upper], dim=2)
+        sigma = moves.numbers.expand(n, p, p)
+        edge_slopes = moves.edge_slopes()
+        root = cholesky(moves.numbers)
+        plans = Plans()
 
         def derivatives(boxes: Sequence[tuple[Tensor, Tensor]], count: int) -> tuple[Tensor, ...]:
-            """For S versions of the edges and sigma: `[S, n]`, the scores `[S, n, D]`, and the first's by both."""
+            """For S versions of the edges and sigma: the log probabilities `[S, n]` and the scores `[S, n, D]`.
+
+            Then the first version's weighted slopes by sigma and by the edges.
+            """
             leaves = [[part.clone().requires_grad_() for part in box] for box in boxes]
             with torch.enable_grad():
-                zeros, dof = torch.zeros_like(moves.lower), batch.observations.dof
-                targets = [Target(zeros, matrix, own[..., 0], own[..., 1], dof) for own, matrix in leaves]
+                zeros = torch.zeros_like(moves.lower)
+                dof = batch.observations.dof
+                targets = [
+                    Target(zeros, matrix, box_edges[..., 0], box_edges[..., 1], dof) for box_edges, matrix in leaves
+                ]
                 integrate = partial(self._log_probs, batch.has_points, count, generator, plans)
                 log_probs = log_probs_given_points(targets, integrate) if batch.has_points else integrate(targets)
                 found = torch.autograd.grad(log_probs.sum(), [part for box in leaves for part in box])
-            by_edge, by_sigma = torch.stack(found[::2]), torch.stack(found[1::2])
+            by_edge = torch.stack(found[::2])
+            by_sigma = torch.stack(found[1::2])
             scores = moves.scores(by_edge, by_sigma, edge_slopes)
             return log_probs.detach(), scores, by_sigma[0] * weights[:, None, None], by_edge[0] * weights[:, None, None]
 
@@ -120,7 +144,7 @@ class Pathwise(Integrator):
     def _log_probs(
         self, has_points: bool, n_particles: int, generator: torch.Generator | None, plans: Plans, targets: list[Target]
     ) -> Tensor:
-        if self.is_exact or (has_points and is_easily_left(targets[0])):
+        if self.is_exact or (has_points and is_exact_given_points(targets[0])):
             return torch.stack([*map(exact_log_prob, targets)])
         assert generator is not None
 
@@ -134,7 +158,7 @@ class Pathwise(Integrator):
 
 
 class ExactPathwise(Pathwise):
-    """The same by quadrature, for groups of up to three beside any points; of a Student t, for one beside them."""
+    """`Pathwise` by quadrature: for up to three normal intervals, or one Student t interval, beside any points."""
 
     is_exact, rounding, step = True, 1e-12, 1e-6
 

@@ -26,16 +26,19 @@ from torchprobit.numerics.quadrature import times
 
 
 def entries_left(given: Conditional) -> Tensor:
-    """`[G, 2]`: those of S, the covariances before the variances."""
-    pairs = torch.triu_indices(b := given.left.shape[1], b, 1, device=given.left.device).T
+    """The row and column `[G, 2]` of each entry of S, the covariances before the variances."""
+    b = given.left.shape[1]
+    pairs = torch.triu_indices(b, b, 1, device=given.left.device).T
     return torch.cat([pairs, torch.arange(b, device=pairs.device)[:, None].expand(-1, 2)])
 
 
 def whole_slopes(inner: BoxSlopes, space: ParameterSpace) -> BoxSlopes:
-    """By all p E edges, and sigma's free entries."""
+    """The slopes by all p E edges of the row, and by sigma's free entries."""
     if (given := inner.given) is None:
         return inner
-    (n, _, n_edges), (a, b), u = inner.signs.shape, space.entries.T, given.pull
+    n, _, n_edges = inner.signs.shape
+    a, b = space.entries.T
+    u = given.weighted_points
     by_edge = times(_edge_map(given, n_edges).mT, inner.by_edge[:, None].double())[:, 0]
     by_edge[:, n_edges - 1 :: n_edges] -= u
     v = _slope_by_shifts(inner, given)
@@ -47,10 +50,15 @@ def whole_slopes(inner: BoxSlopes, space: ParameterSpace) -> BoxSlopes:
 
 
 def whole_curvature(inner: BoxSlopes, second: BoxCurvature, space: ParameterSpace, weights: Tensor) -> BoxCurvature:
+    """The weighted second derivatives by all p E edges of the row, and by sigma's free entries."""
     if (given := inner.given) is None:
         return second
-    n_edges, (a, b), u, precision = inner.signs.shape[2], space.entries.T, given.pull, given.precision
-    edge_map, points = _edge_map(given, n_edges).mT, slice(n_edges - 1, None, n_edges)
+    n_edges = inner.signs.shape[2]
+    a, b = space.entries.T
+    u = given.weighted_points
+    precision = given.precision
+    edge_map = _edge_map(given, n_edges).mT
+    points = slice(n_edges - 1, None, n_edges)
 
     def times_entries(matrix: Tensor, vector: Tensor) -> Tensor:
         """`[n, m, F]`: matrix d vector, for the change d of each entry."""
@@ -60,7 +68,8 @@ def whole_curvature(inner: BoxSlopes, second: BoxCurvature, space: ParameterSpac
     def by_shifts(by_edge: Tensor) -> Tensor:
         return by_edge if n_edges == 1 else by_edge[:, ::2] + by_edge[:, 1::2]
 
-    shifts, v = -times_entries(given.residuals, u), _slope_by_shifts(inner, given)
+    shifts = -times_entries(given.residuals, u)
+    v = _slope_by_shifts(inner, given)
     with_entries = inner.by_free_entries(second.edge_entry.double())
     with_both = with_entries + by_shifts(second.edge_edge.double()).mT @ shifts
     edge_edge = times(edge_map, times(edge_map, second.edge_edge.double()).mT)
@@ -74,8 +83,8 @@ def whole_curvature(inner: BoxSlopes, second: BoxCurvature, space: ParameterSpac
 
 def _edge_map(given: Conditional, n_edges: int) -> Tensor:
     """The slopes `[1 or n, b E, p E]` of the box's edges by the whole row's."""
-    own = given.residuals.new_ones(n_edges).diag()
-    sides = own[-1].where(given.is_point[:, None, :, None], own[:, None])
+    identity = given.residuals.new_ones(n_edges).diag()
+    sides = identity[-1].where(given.is_point[:, None, :, None], identity[:, None])
     return (given.residuals[:, :, None, :, None] * sides[:, None]).flatten(3).flatten(1, 2)
 
 
@@ -87,14 +96,18 @@ def _slope_by_shifts(inner: BoxSlopes, given: Conditional) -> Tensor:
 
 def _traces(inner: BoxSlopes, given: Conditional, v: Tensor, space: ParameterSpace, weights: Tensor) -> Tensor:
     """The weighted sum `[F, F]` of tr(d W d' T), where T = 2 Gamma + W / 2."""
+    precision = given.precision
     # Rows that share their W are summed first.
-    weighted = weights.view(len(precision := given.precision), 1, -1)
-    u, v, by_entry = (part.unflatten(0, (len(precision), -1)) for part in (given.pull, v, inner.by_entry.double()))
+    weighted = weights.view(len(precision), 1, -1)
+    u, v, by_entry = (
+        part.unflatten(0, (len(precision), -1)) for part in (given.weighted_points, v, inner.by_entry.double())
+    )
     first, second = (given.residuals[:, places] for places in entries_left(given).T)
     half = (first.mT * (weighted @ by_entry)) @ second + (u.mT * weighted) @ (u / 2 - v)
     other = half + half.mT - precision * weighted.sum(2, keepdim=True) / 2
     if len(precision) == 1:
         return space.kronecker(precision[0], other[0]) + space.kronecker(other[0], precision[0])
-    sums, (a, b) = torch.tensordot(precision, other, dims=([0], [0])), space.entries.T
+    sums = torch.tensordot(precision, other, dims=([0], [0]))
+    a, b = space.entries.T
     traces = [sums[i[:, None], k, j[:, None], m] for i, j in ((a, b), (b, a)) for k, m in ((a, b), (b, a))]
     return torch.stack(traces).sum(0) * space.halves().outer(space.halves())

@@ -25,10 +25,12 @@ from torchprobit.numerics.seeds import seeded
 from torchprobit.options import option
 
 KINDS = ("auto", "observed", "outer_product", "robust", "cluster")
-#: With these the noise adds about a thousandth to a score's variance.
+#: With this many particles, noise adds about a thousandth to a score's variance.
 SCORE_PARTICLES = 256
-#: Beyond so many parameters in blocks there is a sketch, with so many columns.
-MOST_DENSE, SKETCH = 2000, 512
+#: A factor model with more parameters than this gets a sketch, since the full matrix costs their cube.
+MOST_DENSE = 2000
+#: The sketch's columns. Its variances are then out by about sqrt(2 / 512), or 6%.
+SKETCH = 512
 SKETCHED = (
     "With this many parameters, the error of what involves several outcomes, such as a correlation, is itself "
     "uncertain by a few percent, and a Wald test should have few constraints."
@@ -64,7 +66,8 @@ def score_root(
     kind: str, problem: Problem, model: Model, point: Parameters, integrator: Integrator, bread: Root, seed: int
 ) -> Root:
     """The estimates' covariance from the inverse observed information `bread`, in the integrator's coordinates."""
-    coordinates, total = integrator.coordinates(model), model.observations.total
+    coordinates = integrator.coordinates(model)
+    total = model.observations.total
     parts = _unit_scores(kind, problem, model, e_step(model, point, integrator, Wanted(scores=True)), coordinates.size)
     if is_sketched(coordinates):
         if kind == "outer_product":
@@ -82,7 +85,7 @@ def score_root(
     if model.prior is not None:
         meat = meat + BlockMatrix.diagonal(coordinates.prior_terms(point)[1]).dense()
     free = (bread.variances() > 0) & (meat.diagonal() > 0)
-    if (root := DenseInformation(blocks=coordinates.pinned(meat, point)[None]).invert(free)[0]) is None:
+    if (root := DenseInformation(blocks=coordinates.with_invariance_fixed(meat, point)[None]).invert(free)[0]) is None:
         raise ProbitError(
             f"The outer product of the scores is singular: there are too few rows for {option('se', 'outer_product')}."
         )
@@ -94,7 +97,7 @@ def is_sketched(coordinates: Coordinates) -> bool:
 
 
 def _unit_scores(kind: str, problem: Problem, model: Model, blocks: Iterable[Block], size: int) -> Iterator[Tensor]:
-    """`[n, D]` at a time, for this process's share of the groups or clusters, whose outer products add up to M."""
+    """Yield the weighted scores `[n, D]` of this process's groups or clusters, whose outer products add up to M."""
     shards, like = model.observations.shards, model.observations.weights
 
     def of_groups(by_group: Tensor, block: Block) -> Tensor:
@@ -117,7 +120,9 @@ def _unit_scores(kind: str, problem: Problem, model: Model, blocks: Iterable[Blo
 def _sketched(coordinates: Coordinates, parts: Iterable[Tensor], bread: Root, generator: torch.Generator) -> Root:
     observations, like = coordinates.model.observations, bread.columns
     n, b = coordinates.n_blocks, coordinates.size // coordinates.n_blocks
-    sketch, blocks, first = like.new_zeros(n * b, SKETCH), like.new_zeros(n, b, b), observations.shards.rank
+    sketch = like.new_zeros(n * b, SKETCH)
+    blocks = like.new_zeros(n, b, b)
+    first = observations.shards.rank
     for scores in parts:
         steps = bread @ scores.T
         signs = torch.randint(2, (len(scores),), generator=generator, device=like.device) * 2 - 1
@@ -126,8 +131,8 @@ def _sketched(coordinates: Coordinates, parts: Iterable[Tensor], bread: Root, ge
         blocks += steps.view(n, b, -1) @ steps.view(n, b, -1).mT
     sketch = observations.total(sketch).view(n, b, -1)
     # Each block's rows of the sketch are given the least change that makes its own covariance exact.
-    mended = _power(observations.total(blocks), 0.5) @ _power(sketch @ sketch.mT, -0.5) @ sketch
-    return Root(None, mended.flatten(0, 1))
+    corrected = _power(observations.total(blocks), 0.5) @ _power(sketch @ sketch.mT, -0.5) @ sketch
+    return Root(None, corrected.flatten(0, 1))
 
 
 def _power(blocks: Tensor, exponent: float) -> Tensor:

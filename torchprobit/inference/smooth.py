@@ -16,7 +16,7 @@ def log_probs(
 ) -> Tensor:
     """`[S, n]` for S targets that hardly differ, with the density of any points. It is differentiable once.
 
-    If it `is_single`, what is drawn may have only six digits.
+    With `is_single`, draws may be made in float32, which leaves six digits.
     """
 
     def integrate(targets: list[Target]) -> Tensor:

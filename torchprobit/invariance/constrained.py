@@ -50,12 +50,15 @@ class FirstVariance(Invariance):
 
 
 class Differenced(FirstVariance):
-    """For differences from a base. The first has variance 2, as if the terms were independent with variance 1."""
+    """The scale of a multinomial probit. The first difference has variance 2, as for independent utilities of variance
+    1.
+    """
 
     _variance = 2.0
 
     def space(self, design: Design) -> ParameterSpace:
-        free, held = super().space(design), self.unit_variances(design).double().diag().fill_diagonal_(1) + 1
+        free = super().space(design)
+        held = self.unit_variances(design).double().diag().fill_diagonal_(1) + 1
         return DifferenceSpace(free.n_coefficients, free.n_outcomes, free.entries, held=held)
 
     def project(self, design: Design, parameters: Parameters) -> Parameters:

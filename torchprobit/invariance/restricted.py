@@ -22,7 +22,8 @@ class Restricted(Invariance):
         return self.covariance.space(self.invariance.space(design))
 
     def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
-        scatter, space = q.scatter(parameters.beta), self.space(q.observations.design)
+        scatter = q.scatter(parameters.beta)
+        space = self.space(q.observations.design)
         return self.covariance.raised(scatter, parameters, space)
 
     def project(self, design: Design, parameters: Parameters) -> Parameters:

@@ -16,6 +16,7 @@ from torchprobit.model.fixed_point import constrained_covariance
 from torchprobit.model.parameters import Parameters
 from torchprobit.model.q_function import QFunction
 
+#: A guard on the cycles of `InvariantQ`. Every cycle raises Q-tilde, so stopping early is safe.
 MAX_CYCLES = 100
 
 
@@ -40,14 +41,17 @@ class InvariantQ(Invariance):
         return fewest_unit_variances(design)
 
     def forward(self, q: QFunction, parameters: Parameters) -> Parameters:
-        design, unit = q.observations.design, self.unit_variances(q.observations.design)
+        design = q.observations.design
+        unit = self.unit_variances(q.observations.design)
         # The free scalings, as the columns of an indicator matrix over outcomes and over coefficients.
         group = torch.zeros_like(unit, dtype=torch.long) if design.owner is None else unit.nonzero()[:, 0]
         of_beta = group.new_zeros(design.n_coefficients) if design.owner is None else design.owner
         member = torch.nn.functional.one_hot(group).double()
         means = design.means(parameters.beta)
-        square, cross = q.average_outer(means, means), q.average_outer(means, q.moments.mean)
-        omega, inverse_d = parameters.sigma, member.new_ones(member.shape[1])
+        square = q.average_outer(means, means)
+        cross = q.average_outer(means, q.moments.mean)
+        omega = parameters.sigma
+        inverse_d = member.new_ones(member.shape[1])
         for _ in range(MAX_CYCLES):
             omega = constrained_covariance(q.scatter(parameters.beta * inverse_d[of_beta]), omega, unit.diag())
             precision = omega.inverse()

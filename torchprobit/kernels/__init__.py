@@ -1,4 +1,6 @@
-"""Compiled loops on bare arrays, beneath the samplers. The torch code states each algorithm, and serves other devices.
+"""Compiled loops on bare arrays, which speed up the samplers on a CPU.
+
+The PyTorch code states each algorithm, and serves other devices. Read that first.
 
 Nothing here imports Numba, or compiles, until a kernel is first called.
 """
@@ -21,16 +23,21 @@ _failures: list[Exception] = []
 
 
 def working_clock() -> float:
-    """Seconds that stand still while a kernel is loaded or compiled, so that the first job's time is like the rest."""
+    """A clock in seconds that stops while a kernel is loaded or compiled, so that a first job's time is like the
+    others'.
+    """
     waited, until = 0.0, 0.0
     for began, ended in sorted(_waits):  # Threads may wait at the same time.
-        waited, until = waited + max(0, ended - max(began, until)), max(until, ended)
+        waited = waited + max(0, ended - max(began, until))
+        until = max(until, ended)
     return time.perf_counter() - waited
 
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """Round the import or compilation of a kernel."""
+    """Surrounds the import or compilation of a kernel: it stops `working_clock`, and turns failures into
+    CompilingError.
+    """
     began = time.perf_counter()
     try:
         with collector_paused():
@@ -50,7 +57,10 @@ def are_enabled() -> bool:
 
 
 def ran(module: str, name: str, *arguments: Any) -> bool:
-    """Run a kernel. False if it cannot be compiled: the caller then uses the torch code, as all will from now on."""
+    """Run a kernel, and return whether that was possible.
+
+    If it cannot be compiled, the caller must use the PyTorch code, and all later callers will too.
+    """
     try:
         kernel(module, name)(*arguments)
     except CompilingError as error:

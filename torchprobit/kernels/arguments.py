@@ -7,16 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: The error of a probability is judged from this many consecutive groups of its particles.
+#: The error of a probability is estimated from this many consecutive groups of its particles, with 7 degrees of
+#: freedom.
 GROUPS = 8
 
 
 class Boxes(NamedTuple):
-    """Attributes:
-    covariance: `[1 or N, p, p]`; `lower` and `upper` `[N, p]` are centred.
-    radial: a Student t's degrees of freedom and the constants of its radius's proposal, in float64; else empty.
-    sobol, scrambles: `[p or p + 1, M + 8]` and `[N, p or p + 1]`, in int32.
-    least_variance: a row is hard if some coordinate keeps a smaller share of its variance, given the earlier ones.
+    """The input of the GHK kernels.
+
+    Attributes:
+        covariance: `[1 or N, p, p]`; `lower` and `upper` `[N, p]` are centred.
+        radial: a Student t's degrees of freedom and the constants of its radius's proposal, in float64; else empty.
+        sobol, scrambles: `[p or p + 1, M + 8]` and `[N, p or p + 1]`, in int32.
+        least_variance: a row is hard if some coordinate keeps a smaller share of its variance, given the earlier ones.
     """
 
     covariance: np.ndarray
@@ -32,11 +35,13 @@ class Boxes(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """Attributes:
-    figures: `[4, N]` in float64: the log probability, its error, the ESS, and 1 for a hard row, which single
-        precision cannot be trusted with. Its other outputs mean nothing.
-    points, log_weights, radii: of the first m particles: `[N, p, m]`, centred; `[N, m]`, whose exponentials have
-        the mean 1 over all M; and `[N, m]`.
+    """The output of the GHK kernel.
+
+    Attributes:
+        figures: `[4, N]` in float64: the log probability, its error, the ESS, and 1 for a hard row, which single
+            precision cannot be trusted with. The other outputs of a hard row are invalid.
+        points, log_weights, radii: of the first m particles: `[N, p, m]`, centred; `[N, m]`, whose exponentials have
+            the mean 1 over all M; and `[N, m]`.
     """
 
     figures: np.ndarray
@@ -59,7 +64,7 @@ class Gradient(NamedTuple):
 
 
 class Hessian(NamedTuple):
-    """Their second derivatives, times the rows' `weights` `[N]`.
+    """The second derivatives of the log probabilities, times the rows' `weights` `[N]`.
 
     Attributes:
         edge_edge, edge_entry: `[p E, p E, n]` and `[p E, G, n]`, where n is N rounded up to a multiple of 16.

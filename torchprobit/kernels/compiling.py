@@ -22,22 +22,25 @@ F = TypeVar("F", bound=Callable[..., Any])
 Vector: TypeAlias = Any
 Vectors: TypeAlias = Any
 OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-#: After so many seconds, a process that waits for another's compilation starts its own.
+#: After this many seconds, a process stops waiting for another's compilation and starts compiling. A compilation takes
+#: well under a minute.
 PATIENCE = 300
 
 
 def compiled(function: F) -> F:
-    """For what only other compiled functions call. It borrows its arrays, which spares counting their references."""
+    """Compile a function that only other compiled functions call. It may not make arrays, which spares reference
+    counts.
+    """
     return cast(F, _helper(function, _nrt=False))
 
 
 def inlined(function: F) -> F:
-    """The same for a small one in a hot loop."""
+    """As `compiled`, for a small function in a hot loop."""
     return cast(F, _helper(function, _nrt=False, forceinline=True))
 
 
 def allocating(function: F) -> F:
-    """The same for one that makes arrays."""
+    """As `compiled`, for a function that makes arrays."""
     return cast(F, _helper(function, _nrt=True))
 
 
@@ -50,7 +53,7 @@ def _helper(function: Callable[..., Any], **options: bool) -> Any:
 
 
 def entry(function: F) -> F:
-    """For what Python calls, always with the same types. The first call loads it from the cache, or compiles it."""
+    """Compile a function that Python calls, always with the same types. The first call loads it, or compiles it."""
     ready: list[Callable[..., Any]] = []
     first_call = Lock()
 
@@ -65,7 +68,8 @@ def entry(function: F) -> F:
 
 
 def _prepared(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    folder, signature = _cache_folder(), tuple(map(numba.typeof, arguments))
+    folder = _cache_folder()
+    signature = tuple(map(numba.typeof, arguments))
     with ExitStack() as stack:
         stack.enter_context(install_listener("numba:compile", _Announcement(folder)))
         if folder is not None:  # Of jobs that start together, one compiles and the others wait.
@@ -77,7 +81,9 @@ def _prepared(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Calla
 
 
 def _kept(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path) -> Callable[..., Any]:
-    """Files that differ from their checksum are deleted first, since damaged machine code would crash the process."""
+    """The function from the cache. Files that fail their checksum are deleted first, since they could crash the
+    process.
+    """
 
     def files() -> list[Path]:
         return sorted(folder.rglob(f"*.{function.__name__}-*.nb[ic]"))
@@ -97,7 +103,7 @@ def _kept(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path
 
 
 def _compiled(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path | None) -> Any:
-    """From the cache in `folder` if it is there, and else into it."""
+    """Load the function from the cache in `folder`, or compile it and save it there."""
     usual = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or usual)
     try:
@@ -114,14 +120,18 @@ def _compiled(function: Callable[..., Any], signature: tuple[Any, ...], folder: 
 
 @cache
 def _cache_folder() -> Path | None:
-    """Named by Numba's version and all the kernels' source, since Numba would notice a change in one file only."""
+    """The cache's folder, or None if it cannot be written.
+
+    It is named by a hash of all the kernels' source, since Numba would notice a change only in a kernel's own file.
+    """
     sources = numba.__version__.encode() + b"".join(
         path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))
     )
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(os.environ.get("TORCHPROBIT_CACHE") or Path(home, "torchprobit"))
     try:
-        (folder := root / hashlib.sha256(sources).hexdigest()[:16]).mkdir(parents=True, exist_ok=True)
+        folder = root / hashlib.sha256(sources).hexdigest()[:16]
+        folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return None
@@ -129,6 +139,8 @@ def _cache_folder() -> Path | None:
 
 
 class _Announcement(Listener):
+    """Says once that kernels are being compiled, which explains the pause."""
+
     is_made = False
 
     def __init__(self, folder: Path | None) -> None:

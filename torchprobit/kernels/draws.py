@@ -20,17 +20,21 @@ from torchprobit.kernels.normal import (
 from torchprobit.kernels.plan import LOWER, TILT, UPPER, Plan
 from torchprobit.kernels.products import TILE, combine_row, padded
 
-#: A row is hard if a log weight is further than this from that of its unit.
+#: A row is hard if a log weight is further than this from the reference. float32 then still holds the squared weights.
 LARGEST_LOG = 30.0
 #: The rows of `Tile.each`. The product of the probabilities is kept between 1 and 2, and its exponent in the log.
 STRETCH, LOG_WEIGHT, PRODUCT, DEEPEST, WEIGHT, SHIFT, LEVEL, DEPTH, SIDE = range(9)
 
 
 class Tile(NamedTuple):
-    """Attributes:
-    x: `[p, TILE]`, the draws. `each` has one figure a row, and `scrambles` the Sobol points' shifts.
-    hazards: `[2 p, TILE]`, the slopes of each log mass by the upper edges, and then by the lower ones.
-    follows: the same slopes of each draw. Until the sweep back they are still to be divided by the density there.
+    """The working arrays for one tile of particles.
+
+    Attributes:
+        x: `[p, TILE]`, the draws.
+        hazards: `[2 p, TILE]`, the slopes of each log mass by the upper edges, and then by the lower ones.
+        follows: the slopes of each draw by the same edges. They lack a division by the density until `sweep_back`.
+        each: the figures of each particle, one to a row.
+        scrambles: the shifts of the Sobol points.
     """
 
     x: Vectors
@@ -53,7 +57,7 @@ def load_scrambles(tile: Tile, boxes: Boxes, rows: Vector) -> None:
 
 @compiled
 def weigh(tile: Tile, used: int, unit: Vector, is_first: bool) -> tuple[Vector, Vector]:
-    """Sets the weights, in a `unit` whose log is that of the first tile's largest. Returns that, and their sum."""
+    """Turn the log weights into weights, relative to the first tile's largest. Returns that reference and their sum."""
     each, mass = tile.each, single(0.0)
     for m in range(used if is_first else 0):
         unit = maximum(each[LOG_WEIGHT, m], unit) if m else each[LOG_WEIGHT, m]
@@ -66,18 +70,16 @@ def weigh(tile: Tile, used: int, unit: Vector, is_first: bool) -> tuple[Vector, 
 
 @compiled
 def draw_tile(tile: Tile, plan: Plan, boxes: Boxes, first: int, n: int, radius: Vector, with_last: bool) -> None:
-    """n particles from number `first` on. The weights do not need the last coordinate to be drawn.
+    """Draw n particles from number `first` on. The weights do not need the last coordinate to be drawn.
 
     A CPU overlaps the rounds of a short loop but not those of a long one, so each coordinate takes three loops.
     """
-    x, each, p, sobol, radial, two_sided = (
-        tile.x,
-        tile.each,
-        boxes.lower.shape[1],
-        boxes.sobol,
-        boxes.radial,
-        boxes.two_sided,
-    )
+    x = tile.x
+    each = tile.each
+    p = boxes.lower.shape[1]
+    sobol = boxes.sobol
+    radial = boxes.radial
+    two_sided = boxes.two_sided
     for m in range(n):
         each[STRETCH, m] = each[PRODUCT, m] = single(1.0)
         each[LOG_WEIGHT, m] = each[DEEPEST, m] = single(0.0)
@@ -105,10 +107,11 @@ def draw_tile(tile: Tile, plan: Plan, boxes: Boxes, first: int, n: int, radius: 
 
 @inlined
 def _take_half_lines(tile: Tile, plan: Plan, k: int, sobol: Any, scramble: Vector, n: int) -> None:
-    """Takes in each particle's conditional probability, and leaves the LEVEL whose quantile is its draw."""
+    """Multiply in each particle's conditional probability, and set the LEVEL whose quantile is its draw."""
     each, tilt, upper = tile.each, plan.turns[TILT, k], plan.turns[UPPER, k]
     for m in range(n):
-        high, uniform = upper * each[STRETCH, m] - (each[SHIFT, m] + tilt), uniform_of(scramble ^ sobol[m])
+        high = upper * each[STRETCH, m] - (each[SHIFT, m] + tilt)
+        uniform = uniform_of(scramble ^ sobol[m])
         mass, density = cdf_and_density(high)
         each[LEVEL, m], tile.hazards[k, m], tile.follows[k, m] = uniform * mass, density / mass, density * uniform
         _take_in(each, m, mass, high)
@@ -116,14 +119,18 @@ def _take_half_lines(tile: Tile, plan: Plan, k: int, sobol: Any, scramble: Vecto
 
 @inlined
 def _take_intervals(tile: Tile, plan: Plan, k: int, p: int, sobol: Any, scramble: Vector, n: int) -> None:
-    """The same between two edges. One that lies mostly above zero is mirrored, since only the lower tail is precise."""
+    """As `_take_half_lines`, between two edges. An interval mostly above zero is mirrored into the more precise lower
+    tail.
+    """
     each, turns = tile.each, plan.turns
     for m in range(n):
-        shift, uniform = each[SHIFT, m] + turns[TILT, k], uniform_of(scramble ^ sobol[m])
+        shift = each[SHIFT, m] + turns[TILT, k]
+        uniform = uniform_of(scramble ^ sobol[m])
         lower, upper = turns[LOWER, k] * each[STRETCH, m] - shift, turns[UPPER, k] * each[STRETCH, m] - shift
         mirrored = lower + upper > 0.0
         low, high = where(mirrored, -upper, lower), where(mirrored, -lower, upper)
-        (below, at_low), (up_to, at_high) = cdf_and_density(low), cdf_and_density(high)
+        below, at_low = cdf_and_density(low)
+        up_to, at_high = cdf_and_density(high)
         below, at_low = where(low < -REACH, 0.0, below), where(low < -REACH, 0.0, at_low)
         mass = maximum(up_to - below, 1e-30)
         each[LEVEL, m] = below + mass * where(mirrored, 1.0 - uniform, uniform)
@@ -144,7 +151,11 @@ def _take_in(each: Vectors, m: int, mass: Vector, nearer_edge: Vector) -> None:
 
 @compiled
 def _draw_radii(each: Vectors, sobol: Any, scramble: Vector, first: int, n: int, radial: Any, radius: Vector) -> None:
-    half, left, right, offset, peak = radial[0] / 2, radial[1], radial[2], radial[3], radial[4]
+    half = radial[0] / 2
+    left = radial[1]
+    right = radial[2]
+    offset = radial[3]
+    peak = radial[4]
     for m in range(n):
         below = uniform_of(scramble ^ sobol[first + m])
         log_stretch = left * log(below) - right * log(1.0 - below) + offset

@@ -10,26 +10,31 @@ import numpy as np
 from torchprobit.kernels.compiling import Vectors, compiled, entry, inlined
 from torchprobit.kernels.lanes import LANES, put, take, take_one, vectors
 
-#: So many particles are multiplied at a time, and so many rows of the result are kept in registers.
-PARTICLES, ROWS = 64, 6
+#: The particles that are multiplied at a time, which stay in the cache.
+PARTICLES = 64
+#: The rows of the result that are kept in registers. `_multiply` is written out for six.
+ROWS = 6
 
 
 @inlined
 def _pair(a: int, b: int, p: int) -> int:
-    """Its place among the columns, for a <= b."""
+    """The column of the pair a <= b."""
     return a * (2 * p - a - 1) // 2 + b
 
 
 @entry
 def add(faces: Any, plain: Any, once: Any) -> None:
-    """From u, h_0 and h_1, the first of `[5, p, n]`, where n is a multiple of 16.
+    """Add the terms of u, h_0 and h_1, which are the first three of `[5, p, n]`, where n is a multiple of 16.
 
     `plain` `[G + ROWS, C]` has the pairs in the order of their larger coordinate for its rows, and `once` `[p + ROWS,
     C]` the coordinates. Their columns are the pairs in the order of their smaller one, made up to a multiple of 16.
     """
-    (_, p, count), width = faces.shape, plain.shape[1]
-    left, right = np.zeros((len(plain), 2 * PARTICLES), np.float32), vectors(width // LANES, 2 * PARTICLES)
-    by_particle, products = np.zeros((2, p + LANES), np.float32), np.zeros((2 * PARTICLES, width + LANES), np.float32)
+    _, p, count = faces.shape
+    width = plain.shape[1]
+    left = np.zeros((len(plain), 2 * PARTICLES), np.float32)
+    right = vectors(width // LANES, 2 * PARTICLES)
+    by_particle = np.zeros((2, p + LANES), np.float32)
+    products = np.zeros((2 * PARTICLES, width + LANES), np.float32)
     starts, from_zero = np.zeros(len(plain), np.int64), np.zeros(len(once), np.int64)
     for b in range(p):
         starts[b * (b + 1) // 2 :] = _pair(b, b, p)
@@ -57,15 +62,19 @@ def _fill_left(left: Any, faces: Any, first: int, n: int) -> None:
 
 @compiled
 def _fill_right(right: Vectors, products: Any, by_particle: Any, faces: Any, first: int, n: int) -> None:
-    """The same two the other way round. Each run of pairs overwrites what the last one wrote too far."""
+    """The same two products as `_fill_left`, transposed. Each run of pairs overwrites what the last one wrote too
+    far.
+    """
     p, width = faces.shape[1], products.shape[1]
     for m in range(n):
         for a in range(p):
             by_particle[0, a], by_particle[1, a] = faces[0, a, first + m], faces[1, a, first + m]
         for a in range(p):
-            u_a, h_a = take_one(by_particle, a), take_one(by_particle, p + LANES + a)
+            u_a = take_one(by_particle, a)
+            h_a = take_one(by_particle, p + LANES + a)
             for b in range(a, p, LANES):
-                u_b, h_b = take(by_particle, b), take(by_particle, p + LANES + b)
+                u_b = take(by_particle, b)
+                h_b = take(by_particle, p + LANES + b)
                 put(products, m * width + _pair(a, b, p), u_a * u_b)
                 put(products, (n + m) * width + _pair(a, b, p), h_a * u_b + u_a * h_b)
     for m in range(2 * n):
@@ -81,16 +90,18 @@ def _multiply(out: Any, left: Any, first: int, stride: int, right: Vectors, star
         for row in range(0, n_rows, ROWS):
             if starts[row] >= (panel + 1) * LANES:
                 break
-            at, own = row * width + panel * LANES, first + row * stride
-            a, b, c = take(out, at), take(out, at + width), take(out, at + 2 * width)
+            at, source = row * width + panel * LANES, first + row * stride
+            a = take(out, at)
+            b = take(out, at + width)
+            c = take(out, at + 2 * width)
             d, e, f = take(out, at + 3 * width), take(out, at + 4 * width), take(out, at + 5 * width)
             for m in range(n):
                 columns = right[panel, m]
-                a += columns * take_one(left, own + m)
-                b += columns * take_one(left, own + stride + m)
-                c += columns * take_one(left, own + 2 * stride + m)
-                d += columns * take_one(left, own + 3 * stride + m)
-                e += columns * take_one(left, own + 4 * stride + m)
-                f += columns * take_one(left, own + 5 * stride + m)
+                a += columns * take_one(left, source + m)
+                b += columns * take_one(left, source + stride + m)
+                c += columns * take_one(left, source + 2 * stride + m)
+                d += columns * take_one(left, source + 3 * stride + m)
+                e += columns * take_one(left, source + 4 * stride + m)
+                f += columns * take_one(left, source + 5 * stride + m)
             for place, sums in enumerate((a, b, c, d, e, f)):
                 put(out, at + place * width, sums)

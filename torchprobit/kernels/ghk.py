@@ -32,16 +32,20 @@ from torchprobit.kernels.normal import REACH, cdf, exp, log
 from torchprobit.kernels.plan import LOWER, TILT, UPPER, Plan, make_plan, new_plan
 from torchprobit.kernels.products import TILE, clear, combine, dot, padded
 
-#: A row is hard with a narrower interval, in standard deviations.
+#: A row is hard if it has a narrower interval, in standard deviations. Its mass would lose two of float32's digits.
 NARROWEST = 0.02
-#: The error of one coordinate's log probability.
+#: The error of one coordinate's log probability, from the polynomials in `normal`.
 ROUNDING = 1e-6
 
 
 @entry
 def integrate(boxes: Boxes, out: Estimates, gradient: Gradient) -> None:
-    (n_rows, p), n_kept = boxes.lower.shape, out.log_weights.shape[1]
-    plan, tile, slopes, groups = new_plan(p), new_tile(p), new_slopes(p), vectors(1, GROUPS)
+    n_rows, p = boxes.lower.shape
+    n_kept = out.log_weights.shape[1]
+    plan = new_plan(p)
+    tile = new_tile(p)
+    slopes = new_slopes(p)
+    groups = vectors(1, GROUPS)
     for first in range(0, n_rows, LANES):
         rows = minimum(lane_numbers() + first, n_rows - 1)  # Spare lanes repeat the last row.
         load_scrambles(tile, boxes, rows)
@@ -65,8 +69,15 @@ def _estimate(
     least: Vector,
 ) -> Vector:
     """Goes through all the particles, and returns the log of their mean weight."""
-    (n_rows, p), count, n_kept, each = boxes.lower.shape, boxes.n_particles, out.log_weights.shape[1], tile.each
-    peak, highest, squares, rough, mass = single(-1e30), single(-1e30), single(0.0), single(0.0), double(0.0)
+    n_rows, p = boxes.lower.shape
+    count = boxes.n_particles
+    n_kept = out.log_weights.shape[1]
+    each = tile.each
+    peak = single(-1e30)
+    highest = single(-1e30)
+    squares = single(0.0)
+    rough = single(0.0)
+    mass = double(0.0)
     group = 0
     clear(groups, 1, GROUPS)
     clear_slopes(slopes, p if len(gradient.by_edge) else 0)
@@ -77,7 +88,8 @@ def _estimate(
         peak, more = weigh(tile, used, peak, first == 0)
         mass += double(more)
         for m in range(used):
-            highest, squares = maximum(each[LOG_WEIGHT, m], highest), squares + each[WEIGHT, m] * each[WEIGHT, m]
+            highest = maximum(each[LOG_WEIGHT, m], highest)
+            squares = squares + each[WEIGHT, m] * each[WEIGHT, m]
             rough += where(each[DEEPEST, m] >= -REACH, 0.0, each[WEIGHT, m])
             while (group + 1) * count <= (first + m) * GROUPS:
                 group += 1
@@ -86,7 +98,8 @@ def _estimate(
             sweep_back(slopes, tile, plan, p, n, boxes.two_sided)
         if first < n_kept:
             _write_particles(out, plan, tile, rows, radius, first, min(TILE, n_kept - first))
-    share, constant = 1.0 / single(mass), dot(plan.turns, TILT, plan.turns, TILT, p) * -0.5
+    share = 1.0 / single(mass)
+    constant = dot(plan.turns, TILT, plan.turns, TILT, p) * -0.5
     if len(gradient.by_edge):
         write_gradient(gradient, slopes, plan, rows, radius, share)
     log_prob = double(peak) + double(log(single(mass) / count)) + double(constant)
@@ -110,7 +123,9 @@ def _estimate(
 def _error(
     plan: Plan, groups: Vectors, share: Vector, log_prob: Vector, rounding: Vector, p: int, count: int
 ) -> Vector:
-    """From the groups' spread, with an allowance for edges so rarely crossed that no particle may have felt them."""
+    """The error from the groups' spread, plus an allowance for edges so rarely crossed that no particle may have met
+    them.
+    """
     variance, rare = single(0.0), single(0.0)
     for group in range(GROUPS):
         gap = groups[0, group] * share * GROUPS - 1.0

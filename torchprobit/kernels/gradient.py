@@ -1,4 +1,4 @@
-"""The slopes of GHK's own estimate, for 16 rows at once. `samplers.ghk.smooth` states the method.
+"""The derivatives of GHK's estimate, for 16 rows at once. `samplers.ghk.smooth` states the method.
 
 A sweep back through each particle's coordinates gives the slopes by the plan's edges and by its unit root U. Those by
 the covariance D U U'D then follow as in Murray (2016), "Differentiation of the Cholesky decomposition".
@@ -16,7 +16,7 @@ from torchprobit.kernels.products import TILE, add_products, clear, combine_row,
 
 
 class Slopes(NamedTuple):
-    """Of the particles' weights.
+    """The derivatives of the particles' weights.
 
     Attributes:
         by_shift, later: `[p, TILE]`, by a shift of each interval, and minus those by each draw.
@@ -48,7 +48,9 @@ def sweep_back(slopes: Slopes, tile: Tile, plan: Plan, p: int, n: int, two_sided
         each[WEIGHT, m] = where(each[DEEPEST, m] >= -REACH, each[WEIGHT, m], 0.0)
     for k in range(p - 1, -1, -1):
         combine_row(later, k, plan.slopes, k, by_shift, k + 1, p, n)
-        tilt, sum_upper, sum_lower = plan.turns[TILT, k], single(0.0), single(0.0)
+        tilt = plan.turns[TILT, k]
+        sum_upper = single(0.0)
+        sum_lower = single(0.0)
         for m in range(n if k < p - 1 else 0):
             draw = tile.x[k, m] - tilt
             over_density = exp(minimum(draw * draw * 0.5, 80.0)) * (1 / DENSITY_AT_ZERO)
@@ -89,14 +91,18 @@ def to_covariance(slopes: Slopes, plan: Plan, p: int) -> None:
 
 @compiled
 def write_gradient(out: Gradient, slopes: Slopes, plan: Plan, rows: Vector, radius: Vector, share: Vector) -> None:
-    """From the turns back to the coordinates, and out of the mirror. `share` is one over the sum of the weights."""
+    """Write the slopes in the original order of the coordinates, unmirrored. `share` is 1 over the sum of the
+    weights.
+    """
     p, given, entries = out.by_edge.shape[1], plan.given, out.entries
     add_diagonal(slopes, plan, p)
     to_covariance(slopes, plan, p)
     for a in range(p):
-        turn, is_mirrored = whole(given[TURN, a]) * LANES + lane_numbers(), given[SIGN, a] < 0.0
+        turn = whole(given[TURN, a]) * LANES + lane_numbers()
+        is_mirrored = given[SIGN, a] < 0.0
         scale = given[SHRINK, a] * radius * share
-        by_lower, by_upper = take(slopes.by_edge, turn) * scale, take(slopes.by_edge, turn + p * LANES) * scale
+        by_lower = take(slopes.by_edge, turn) * scale
+        by_upper = take(slopes.by_edge, turn + p * LANES) * scale
         put(out.by_edge, (rows * p + a) * 2, double(where(is_mirrored, by_upper, by_lower)))
         put(out.by_edge, (rows * p + a) * 2 + 1, double(where(is_mirrored, by_lower, by_upper)))
     for place in range(len(entries)):

@@ -1,4 +1,4 @@
-"""The second derivatives of GHK's own estimate, for 16 rows at once. `gradient` has the first.
+"""The second derivatives of GHK's estimate, for 16 rows at once. `gradient` has the first.
 
 For one particle, a change t in the entry (l, j) of -U is a shift of the interval l by t x_j. So it is enough to follow
 a move of each edge through the particle, forward and back, and to weigh what comes of it by x_j. That gives the second
@@ -32,16 +32,18 @@ from torchprobit.kernels.products import TILE, add_products, clear, combine_row,
 
 #: The rows of `Work.each`: the log weight's slope by the edge that moves, and what the move does to `later`.
 BY_MOVE, LATER = range(2)
-#: The rows of `Work.by_row`: the slopes; and the place and the scale of each of the box's own edges and entries.
+#: The rows of `Work.by_row`: the slopes; and the place and the scale of each of the box's edges and entries.
 SLOPE, PLACE, SCALE = range(3)
 
 
 class Work(NamedTuple):
-    """Attributes:
-    by_edge, by_two_edges: `[E p, TILE]` and `[E E p, TILE]`: the first and second derivatives of a particle's log
-        weight by the edges of one interval, with the `later` slope held, times that weight.
-    shifts, x, by_shift: `[p, TILE]`, what a move does to each interval, draw and slope.
-    left, right: the factors of one block of the `matrix`.
+    """The working arrays.
+
+    Attributes:
+        by_edge, by_two_edges: `[E p, TILE]` and `[E E p, TILE]`: the first and second derivatives of a particle's log
+            weight by the edges of one interval, with the `later` slope held, times that weight.
+        shifts, x, by_shift: `[p, TILE]`, what a move does to each interval, draw and slope.
+        left, right: the factors of one block of the `matrix`.
     """
 
     by_edge: Vectors
@@ -67,25 +69,32 @@ def _new_work(p: int, size: int) -> Work:
 
 @inlined
 def _first_of(k: int, n_sides: int) -> int:
-    """The first row of a turn."""
+    """The matrix's first row for the coordinate that is drawn k-th."""
     return k * (k - 1) // 2 + k * n_sides
 
 
 @inlined
 def _root_row(k: int, i: int, p: int, n_sides: int) -> int:
-    """That of an entry of U, or of a symmetric matrix in its place."""
+    """The matrix's row for an entry of U, or of a symmetric matrix in its place."""
     return _first_of(p, n_sides) + k if k == i else _first_of(max(k, i), n_sides) + min(k, i)
 
 
 @entry
 def hessian(boxes: Boxes, out: Hessian) -> None:
-    (n_rows, p), count, n_sides = boxes.lower.shape, boxes.n_particles, 1 + int(boxes.two_sided)
+    n_rows, p = boxes.lower.shape
+    count = boxes.n_particles
+    n_sides = 1 + int(boxes.two_sided)
     size = _first_of(p, n_sides) + p
-    plan, tile, slopes, work = new_plan(p), new_tile(p), new_slopes(p), _new_work(p, size)
+    plan = new_plan(p)
+    tile = new_tile(p)
+    slopes = new_slopes(p)
+    work = _new_work(p, size)
     for first in range(0, n_rows, LANES):
         rows = minimum(lane_numbers() + first, n_rows - 1)  # Spare lanes repeat the last row, and weigh nothing.
         load_scrambles(tile, boxes, rows)
-        radius, peak, mass = make_plan(plan, boxes, rows)[0], single(0.0), single(0.0)
+        radius = make_plan(plan, boxes, rows)[0]
+        peak = single(0.0)
+        mass = single(0.0)
         clear_slopes(slopes, p)
         clear(work.matrix, size, size)
         for particle in range(0, count, TILE):
@@ -109,7 +118,7 @@ def hessian(boxes: Boxes, out: Hessian) -> None:
 @compiled
 def _differentiate_intervals(work: Work, slopes: Slopes, tile: Tile, plan: Plan, p: int, n_sides: int, n: int) -> None:
     """With hazards h and follows f, the second derivative by edges e and e' is  -h h' - later x f f',  for the draw x
-    less its tilt. If they are the same, it has e times the first derivative less.
+    less its tilt. If e = e', then e times the first derivative is subtracted too.
     """
     each, hazards, follows = tile.each, tile.hazards, tile.follows
     for k in range(p):
@@ -122,8 +131,8 @@ def _differentiate_intervals(work: Work, slopes: Slopes, tile: Tile, plan: Plan,
                 work.by_edge[row, m] = hazard - follow
                 follow *= tile.x[k, m] - tilt
                 for other in range(n_sides):
-                    own = -hazard * hazards[other * p + k, m] - follow * follows[other * p + k, m]
-                    work.by_two_edges[other * n_sides * p + row, m] = own
+                    second = -hazard * hazards[other * p + k, m] - follow * follows[other * p + k, m]
+                    work.by_two_edges[other * n_sides * p + row, m] = second
                 edge = plan.turns[UPPER - side, k] * each[STRETCH, m] - each[SHIFT, m] - tilt
                 work.by_two_edges[side * n_sides * p + row, m] -= edge * work.by_edge[row, m]
 
@@ -132,7 +141,7 @@ def _differentiate_intervals(work: Work, slopes: Slopes, tile: Tile, plan: Plan,
 def _follow_move(
     work: Work, slopes: Slopes, tile: Tile, plan: Plan, p: int, n_sides: int, turn: int, side: int, n: int
 ) -> None:
-    """Adds what a move of one edge does to the slopes of its own turn and the later ones. Symmetry gives the rest."""
+    """Adds what a move of one edge does to the slopes of its coordinate and the later ones. Symmetry gives the rest."""
     each, follows, left, right = work.each, tile.follows, work.left, work.right
     for m in range(n):
         work.x[turn, m] = follows[side * p + turn, m]
@@ -149,8 +158,8 @@ def _follow_move(
         combine_row(each, LATER, plan.slopes, k, work.by_shift, k + 1, p, n)
         for m in range(n):
             work.by_shift[k, m] = left[k + n_sides, m] = single(0.0)
-        for own in range(n_sides):
-            row = own * p + k
+        for its_side in range(n_sides):
+            row = its_side * p + k
             for m in range(n):
                 if k == turn:
                     change = work.by_two_edges[side * n_sides * p + row, m]
@@ -158,7 +167,7 @@ def _follow_move(
                     change = -work.shifts[k, m] * (work.by_two_edges[row, m] + work.by_two_edges[2 * p + row, m])
                 change -= follows[row, m] * each[LATER, m]
                 work.by_shift[k, m] += change
-                left[k + own, m] = (change + work.by_edge[row, m] * each[BY_MOVE, m]) * tile.each[STRETCH, m]
+                left[k + its_side, m] = (change + work.by_edge[row, m] * each[BY_MOVE, m]) * tile.each[STRETCH, m]
         for m in range(n):
             by_shift = slopes.by_shift[k, m]
             change = work.by_shift[k, m] + by_shift * each[BY_MOVE, m]
@@ -173,22 +182,26 @@ def _follow_move(
 @compiled
 def _to_logs(work: Work, slopes: Slopes, plan: Plan, p: int, n_sides: int, share: Vector) -> None:
     """From sums of weights to the whole matrix of the log probability, with U's diagonal as in `add_diagonal`."""
-    matrix, slope, size = work.matrix, work.by_row, _first_of(p, n_sides)
+    matrix = work.matrix
+    slope = work.by_row
+    size = _first_of(p, n_sides)
     for k in range(p):
         for i in range(k + n_sides):
-            own = slopes.by_root[k, i] if i < k else slopes.by_edge[UPPER - (i - k), k]
-            slope[SLOPE, _first_of(k, n_sides) + i] = own * share
+            value = slopes.by_root[k, i] if i < k else slopes.by_edge[UPPER - (i - k), k]
+            slope[SLOPE, _first_of(k, n_sides) + i] = value * share
     for row in range(size):
         for column in range(row + 1):
-            own = matrix[row, column] * share - slope[SLOPE, row] * slope[SLOPE, column]
-            matrix[row, column] = matrix[column, row] = own
+            value = matrix[row, column] * share - slope[SLOPE, row] * slope[SLOPE, column]
+            matrix[row, column] = matrix[column, row] = value
     for k in range(p):
         for i in range(k + n_sides):
-            row, factor = _first_of(k, n_sides) + i, -plan.slopes[k, i] if i < k else plan.turns[UPPER - (i - k), k]
+            row = _first_of(k, n_sides) + i
+            factor = -plan.slopes[k, i] if i < k else plan.turns[UPPER - (i - k), k]
             for column in range(size + k):
                 matrix[size + k, column] += factor * matrix[row, column]
         for i in range(k + n_sides):
-            row, factor = _first_of(k, n_sides) + i, -plan.slopes[k, i] if i < k else plan.turns[UPPER - (i - k), k]
+            row = _first_of(k, n_sides) + i
+            factor = -plan.slopes[k, i] if i < k else plan.turns[UPPER - (i - k), k]
             matrix[size + k, size + k] += factor * matrix[size + k, row]
         for column in range(size + k):
             matrix[column, size + k] = matrix[size + k, column]
@@ -218,7 +231,10 @@ def _rows_to_covariance(matrix: Vectors, plan: Plan, p: int, n_sides: int) -> No
         for i in range(p - 1, -1, -1):
             for k in range(p - 1, i - 1, -1):
                 row = _root_row(k, i, p, n_sides)
-                a, b, c, d = matrix[row, at], matrix[row, at + 1], matrix[row, at + 2], matrix[row, at + 3]
+                a = matrix[row, at]
+                b = matrix[row, at + 1]
+                c = matrix[row, at + 2]
+                d = matrix[row, at + 3]
                 for j in range(i + 1, p):
                     later, factor = _root_row(k, j, p, n_sides), plan.slopes[i, j]
                     a, b = a + factor * matrix[later, at], b + factor * matrix[later, at + 1]
@@ -235,7 +251,7 @@ def _transpose(matrix: Vectors, size: int) -> None:
 
 @compiled
 def _find_places(work: Work, out: Hessian, plan: Plan, p: int, n_sides: int, radius: Vector) -> None:
-    """Of the box's p E edges, lower before upper, and then of its entries."""
+    """Find the matrix's rows for the box's p E edges, lower before upper, and then for its entries."""
     given, by_row = plan.given, work.by_row
     for e in range(p * n_sides):
         a, turn = e // n_sides, given[TURN, e // n_sides]
@@ -250,10 +266,12 @@ def _find_places(work: Work, out: Hessian, plan: Plan, p: int, n_sides: int, rad
 
 @compiled
 def _write(out: Hessian, work: Work, weights: Vector, first: int) -> None:
-    """A row of no weight may hold NaN."""
-    (n_edges, n_entries, length), by_row = out.edge_entry.shape, work.by_row
+    """Write out the weighted second derivatives. A row with no weight may hold NaN, and gets zeros."""
+    n_edges, n_entries, length = out.edge_entry.shape
+    by_row = work.by_row
     for e in range(n_edges + n_entries):
-        row, scale = whole(by_row[PLACE, e]) * work.matrix.shape[1], by_row[SCALE, e] * weights
+        row = whole(by_row[PLACE, e]) * work.matrix.shape[1]
+        scale = by_row[SCALE, e] * weights
         for other in range(e, n_edges + n_entries):
             cell = (row + whole(by_row[PLACE, other])) * LANES + lane_numbers()
             value = where(weights > 0.0, take(work.matrix, cell) * scale * by_row[SCALE, other], 0.0)

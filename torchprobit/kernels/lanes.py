@@ -4,6 +4,7 @@ Loops written on it are vectorised by construction, however short they are, wher
 up on few particles. A scalar beside a vector stands for 16 copies of itself. `>>` shifts zeros in.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +17,9 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 from numba.np.arrayobj import populate_array
 
-from torchprobit.kernels.compiling import Vectors, allocating
+from torchprobit.kernels.compiling import Vector, Vectors, allocating, compiled
 
+#: The float32 numbers in a 512-bit register.
 LANES = 16
 INT = ir.IntType(32)
 ELEMENTS = {
@@ -62,7 +64,9 @@ def _common(*kinds: Any) -> Lanes | None:
 
 
 def _define(functions: list[Any], emit: Callable[..., Any], result: Lanes | None = None, arity: int = 2) -> None:
-    """Teach Numba these Python functions on vectors. `emit` takes the builder, whether they are floats, and them."""
+    """Teach Numba these Python functions on vectors. `emit` takes the builder, whether the vectors are floats, and
+    them.
+    """
 
     def generic(self: Any, args: Any, kws: Any) -> Any:
         return (result or kind)(*args) if len(args) == arity and (kind := _common(*args)) else None
@@ -101,7 +105,7 @@ def _bitwise(name: str) -> Callable[..., Any]:
 
 
 def _extreme(sign: str) -> Callable[..., Any]:
-    """The first if either is NaN, so that a NaN is not lost to a bound."""
+    """A minimum or maximum. It returns its first argument if either is NaN, so that a bound does not hide a NaN."""
     return lambda builder, is_float, one, other: builder.select(
         _comparison(sign)(builder, is_float, other, one), other, one
     )
@@ -122,12 +126,12 @@ def maximum(one: Any, other: Any) -> Any: ...
 def sqrt(value: Any) -> Any: ...
 
 
-for _name, _own in {"add": "add", "sub": "sub", "mul": "mul", "truediv": "div"}.items():
-    _define([getattr(operator, _name), getattr(operator, f"i{_name}")], _arithmetic(_own))
-for _name, _own in {"and_": "and_", "or_": "or_", "xor": "xor", "lshift": "shl", "rshift": "lshr"}.items():
-    _define([getattr(operator, _name), getattr(operator, f"i{_name.rstrip('_')}")], _bitwise(_own))
-for _name, _own in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-    _define([getattr(operator, _name)], _comparison(_own), MASK)
+for _name, _instruction in {"add": "add", "sub": "sub", "mul": "mul", "truediv": "div"}.items():
+    _define([getattr(operator, _name), getattr(operator, f"i{_name}")], _arithmetic(_instruction))
+for _name, _instruction in {"and_": "and_", "or_": "or_", "xor": "xor", "lshift": "shl", "rshift": "lshr"}.items():
+    _define([getattr(operator, _name), getattr(operator, f"i{_name.rstrip('_')}")], _bitwise(_instruction))
+for _name, _instruction in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define([getattr(operator, _name)], _comparison(_instruction), MASK)
 _define([minimum], _extreme("<"))
 _define([maximum], _extreme(">"))
 _define([operator.neg], lambda builder, _, value: builder.fneg(value), arity=1)
@@ -149,7 +153,7 @@ def _conversion(wanted: Lanes, instructions: dict[Lanes, str]) -> Any:
     return convert
 
 
-#: Each makes a vector of its own kind from a scalar or from another vector.
+#: Each makes a vector of one type from a scalar or from another vector.
 single = _conversion(SINGLE, {DOUBLE: "fptrunc", WHOLE: "sitofp", MASK: "uitofp"})
 double = _conversion(DOUBLE, {SINGLE: "fpext"})
 whole = _conversion(WHOLE, {SINGLE: "fptosi", MASK: "zext"})
@@ -197,6 +201,15 @@ def total(typing: Any, value: Any) -> Any:
     return value.element(value), emit
 
 
+@compiled
+def largest(values: Vector) -> float:
+    """The maximum over the lanes."""
+    peak = -math.inf
+    for lane in range(LANES):
+        peak = max(peak, total(where(lane_numbers() == lane, values, 0.0)))
+    return peak
+
+
 class Grid(types.Array):
     """Vectors in rows and columns. An index is never negative, which spares every access a test."""
 
@@ -208,10 +221,8 @@ register_model(Grid)(models.ArrayModel)
 
 
 def _cell(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    grid, index = (
-        context.make_array(signature.args[0])(context, builder, args[0]),
-        cgutils.unpack_tuple(builder, args[1]),
-    )
+    grid = context.make_array(signature.args[0])(context, builder, args[0])
+    index = cgutils.unpack_tuple(builder, args[1])
     row, column = (context.cast(builder, *each, types.intp) for each in zip(index, signature.args[1], strict=True))
     return builder.gep(grid.data, [builder.add(builder.mul(row, builder.extract_value(grid.shape, 1)), column)])
 
@@ -231,14 +242,14 @@ def _kind_in(array: Any) -> Lanes:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, place: Any) -> Any:
-    """Of the number at this place in a contiguous array's memory."""
+    """The address of the number at this place in a contiguous array's memory."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.gep(builder.bitcast(data, ELEMENTS[_kind_in(kind).element].as_pointer()), [place])
 
 
 @intrinsic
 def take(typing: Any, array: Any, places: Any) -> Any:
-    """From a contiguous array as if flat: the numbers at a vector of places, or the 16 from one place on."""
+    """Load a vector from a contiguous array, indexed as if flat: at a vector of places, or the 16 from one place on."""
     kind = _kind_in(array)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -257,7 +268,7 @@ def take(typing: Any, array: Any, places: Any) -> Any:
 
 @intrinsic
 def take_one(typing: Any, array: Any, place: Any) -> Any:
-    """The same for one number, in every lane."""
+    """Load one number into every lane."""
     kind = _kind_in(array)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -268,7 +279,7 @@ def take_one(typing: Any, array: Any, place: Any) -> Any:
 
 @intrinsic
 def put(typing: Any, array: Any, places: Any, value: Any) -> Any:
-    """The reverse of `take`."""
+    """Store a vector, at places as in `take`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         if places != WHOLE:
@@ -287,8 +298,10 @@ def _as_vectors(typing: Any, numbers: Any, shape: Any) -> Any:
     kind = Grid(numbers.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flat, view = context.make_array(numbers)(context, builder, args[0]), context.make_array(kind)(context, builder)
-        whole_number, (_, columns) = cgutils.intp_t, cgutils.unpack_tuple(builder, args[1])
+        flat = context.make_array(numbers)(context, builder, args[0])
+        view = context.make_array(kind)(context, builder)
+        whole_number = cgutils.intp_t
+        _, columns = cgutils.unpack_tuple(builder, args[1])
         first = builder.and_(
             builder.add(builder.ptrtoint(flat.data, whole_number), whole_number(63)), whole_number(-64)
         )
@@ -303,5 +316,5 @@ def _as_vectors(typing: Any, numbers: Any, shape: Any) -> Any:
 
 @allocating
 def vectors(n_rows: int, n_columns: int) -> Vectors:
-    """Zeros in single precision, with rows to spare for loops that take several at a time."""
+    """A grid of float32 vectors of zeros. It has spare rows, for loops that take several rows at a time."""
     return _as_vectors(np.zeros(((n_rows + 4) * n_columns + 1) * LANES, np.float32), (n_rows + 4, n_columns))

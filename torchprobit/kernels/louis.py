@@ -13,7 +13,8 @@ from torchprobit.kernels.normal import hazard, hazards
 from torchprobit.kernels.plan import FAR
 from torchprobit.kernels.products import add_products, clear, combine, padded
 
-#: So many particles are taken at a time: more than of the draws, since here it is the sums that outgrow the cache.
+#: The particles that are taken at a time. It is twice the draws' tile, since here it is the sums that outgrow the
+#: cache.
 TILE = 32
 #: The rows of `Faces.by_edge`: what is given, and then the sums of g d and of g d^2 s.
 EDGE, SIGN, SLOPE, SUM_D, SUM_DD = range(5)
@@ -56,14 +57,17 @@ def _new_faces(p: int, n_edges: int, n_entries: int, n: int) -> Faces:
 
 @entry
 def curvature(given: Weighted, start: int, stop: int, out: Curvature) -> None:
-    """From the particles in a range."""
-    (n_rows, n_edges), p, n_entries = given.edges.shape, len(given.precision), len(given.entries)
+    """Louis's terms from the particles numbered `start` to `stop`."""
+    n_rows, n_edges = given.edges.shape
+    p = len(given.precision)
+    n_entries = len(given.entries)
     faces = _new_faces(p, n_edges, n_entries, padded(min(TILE, stop - start)))
     for place in range(p * p):
         faces.precision[place // p, place % p] = single(given.precision[place // p, place % p])
     for first in range(0, n_rows, LANES):
         rows = minimum(lane_numbers() + first, n_rows - 1)  # Spare lanes repeat the last row, and weigh nothing.
-        weights, mass = where(lane_numbers() + first < n_rows, take(given.weights, rows), 0.0), single(0.0)
+        weights = where(lane_numbers() + first < n_rows, take(given.weights, rows), 0.0)
+        mass = single(0.0)
         _load_rows(faces, given, rows)
         for particle in range(start, stop, TILE):
             n = min(TILE, stop - particle)
@@ -76,12 +80,18 @@ def curvature(given: Weighted, start: int, stop: int, out: Curvature) -> None:
 
 @compiled
 def _load_rows(faces: Faces, given: Weighted, rows: Vector) -> None:
-    n_edges, n_entries, own = given.edges.shape[1], len(given.entries), faces.by_edge
+    n_edges = given.edges.shape[1]
+    n_entries = len(given.entries)
+    edges = faces.by_edge
     clear(faces.of_g, n_edges, faces.of_g.shape[1])
     clear(faces.of_gd, n_edges, faces.of_gd.shape[1])
     for e in range(n_edges):
-        own[EDGE, e], own[SIGN, e] = take(given.edges, rows * n_edges + e), take(given.signs, rows * n_edges + e)
-        own[SLOPE, e], own[SUM_D, e], own[SUM_DD, e] = take(given.by_edge, rows * n_edges + e), single(0.0), single(0.0)
+        edges[EDGE, e], edges[SIGN, e] = take(given.edges, rows * n_edges + e), take(given.signs, rows * n_edges + e)
+        edges[SLOPE, e], edges[SUM_D, e], edges[SUM_DD, e] = (
+            take(given.by_edge, rows * n_edges + e),
+            single(0.0),
+            single(0.0),
+        )
     for place in range(n_entries):
         faces.by_entry[0, place] = take(given.by_entry, rows * n_entries + place)
 
@@ -89,7 +99,9 @@ def _load_rows(faces: Faces, given: Weighted, rows: Vector) -> None:
 @compiled
 def _load_particles(faces: Faces, given: Weighted, rows: Vector, first: int, n: int) -> Vector:
     """r, u and s of a tile. Returns the sum of its shares."""
-    (_, p, count), u, mass = given.points.shape, faces.with_g, single(0.0)
+    _, p, count = given.points.shape
+    u = faces.with_g
+    mass = single(0.0)
     for m in range(n):
         faces.shares[0, m] = take(given.shares, rows * count + (first + m))
         u[p, m] = take(given.radii, rows * count + (first + m)) if len(given.radii) else single(1.0)
@@ -126,7 +138,7 @@ def _find_faces(faces: Faces, p: int, n_edges: int, n: int) -> None:
 
 @compiled
 def _add_sums(faces: Faces, given: Weighted, p: int, n_edges: int, n: int) -> None:
-    """Each row's own, over a tile."""
+    """Add a tile's particles to each row's sums."""
     u, with_gd, entries = faces.with_g, faces.with_gd, given.entries
     for m in range(n):
         with_gd[0, m] = u[p, m] * u[p, m]
@@ -156,7 +168,8 @@ def _write_faces(out: Curvature, faces: Faces, weights: Vector, first: int, n_ed
         for m in range(n):
             place = a * length + first + m * LANES
             put(out.faces, place, faces.with_g[a, m])
-            by_high, by_low = -weights * faces.g[high, m], -weights * faces.g[low, m] if low < high else single(0.0)
+            by_high = -weights * faces.g[high, m]
+            by_low = -weights * faces.g[low, m] if low < high else single(0.0)
             for power in range(1, 5):
                 put(out.faces, power * p * length + place, by_high + by_low)
                 by_high, by_low = by_high * faces.d[high, m], by_low * faces.d[low, m]
@@ -165,14 +178,15 @@ def _write_faces(out: Curvature, faces: Faces, weights: Vector, first: int, n_ed
 @compiled
 def _write_curvature(out: Curvature, faces: Faces, given: Weighted, weights: Vector, mass: Vector, first: int) -> None:
     """With t the particles' estimate of a slope s, a product s s' is taken as  t s' + s t' - s s' mass."""
-    (n_edges, n_entries, length), p = out.edge_entry.shape, len(given.precision)
-    precision, of_g, of_gd, own, by_entry = faces.precision, faces.of_g, faces.of_gd, faces.by_edge, faces.by_entry
+    n_edges, n_entries, length = out.edge_entry.shape
+    p = len(given.precision)
+    precision, of_g, of_gd, edges, by_entry = faces.precision, faces.of_g, faces.of_gd, faces.by_edge, faces.by_entry
     clear(faces.second, p, p)
     for e in range(n_edges):
         a = e // (n_edges // p)
         for b in range(p):
-            faces.second[a, b] -= of_g[e, b] + precision[a, b] * own[SUM_D, e]
-            of_gd[e, 1 + b] += precision[a, b] * own[SUM_DD, e] * 0.5
+            faces.second[a, b] -= of_g[e, b] + precision[a, b] * edges[SUM_D, e]
+            of_gd[e, 1 + b] += precision[a, b] * edges[SUM_DD, e] * 0.5
     for place in range(p * p):
         out.second[place // p, place % p] += total(weights * faces.second[place // p, place % p])
     for place in range(n_entries):
@@ -181,7 +195,7 @@ def _write_curvature(out: Curvature, faces: Faces, given: Weighted, weights: Vec
         by_entry[1, place] = estimate - by_entry[0, place] * mass
         put(out.partner, place * length + first, (estimate + by_entry[1, place]) * weights * 0.5)
     for e in range(n_edges):
-        i, estimate, slope = e // (n_edges // p), of_g[e, p], own[SLOPE, e]
+        i, estimate, slope = e // (n_edges // p), of_g[e, p], edges[SLOPE, e]
         for place in range(n_entries):
             a, b = given.entries[place, 0], given.entries[place, 1]
             with_v = of_g[e, 3 * p + 1 + place] + precision[i, a] * of_gd[e, 1 + b] + precision[i, b] * of_gd[e, 1 + a]
@@ -190,23 +204,23 @@ def _write_curvature(out: Curvature, faces: Faces, given: Weighted, weights: Vec
             put(out.edge_entry, (e * n_entries + place) * length + first, value * weights)
         for other in range(e + 1):
             both = (_by_two_edges(faces, e, other, p, n_edges) + _by_two_edges(faces, other, e, p, n_edges)) * 0.5
-            value = both * abs(own[SIGN, e] * own[SIGN, other])
-            value -= estimate * own[SLOPE, other] + slope * (of_g[other, p] - own[SLOPE, other] * mass)
+            value = both * abs(edges[SIGN, e] * edges[SIGN, other])
+            value -= estimate * edges[SLOPE, other] + slope * (of_g[other, p] - edges[SLOPE, other] * mass)
             put(out.edge_edge, (e * n_edges + other) * length + first, value * weights)
             put(out.edge_edge, (other * n_edges + e) * length + first, value * weights)
 
 
 @compiled
 def _by_two_edges(faces: Faces, e: int, other: int, p: int, n_edges: int) -> Vector:
-    """Of another coordinate's two edges, a shift moves both alike, and a stretch each as far as it lies out."""
-    a, b, own = e // (n_edges // p), other // (n_edges // p), faces.by_edge
+    """The second derivative by two edges. An interval's two edges are told apart by a shift and a stretch."""
+    a, b, edges = e // (n_edges // p), other // (n_edges // p), faces.by_edge
     by_shift = -(faces.of_g[e, p + 1 + b] + faces.precision[a, b] * faces.of_gd[e, 0])
     if n_edges == p:
         return by_shift
     if a == b:
         return by_shift if e == other else single(0.0)
-    lower, upper = own[EDGE, 2 * b], own[EDGE, 2 * b + 1]
+    lower, upper = edges[EDGE, 2 * b], edges[EDGE, 2 * b + 1]
     with_stretch = faces.of_g[e, 2 * p + 1 + b] + faces.precision[a, b] * faces.of_gd[e, 1 + p + b]
     by_upper = (faces.of_g[e, p] - with_stretch - lower * by_shift) / (upper - lower)
-    by_upper = where(own[SIGN, 2 * b] * own[SIGN, 2 * b + 1] < 0.0, by_upper, by_shift * own[SIGN, 2 * b + 1])
+    by_upper = where(edges[SIGN, 2 * b] * edges[SIGN, 2 * b + 1] < 0.0, by_upper, by_shift * edges[SIGN, 2 * b + 1])
     return by_upper if other % 2 else by_shift - by_upper

@@ -2,9 +2,9 @@
 
 Member t lies in an interval, and z_t = r_t z_(t-1) + s_t e_t. About any path z*, with innovations e* and d = z - z*,
 
-    P = exp(-|e*|^2 / 2) integral of prod over t of  N(d_t - r_t d_(t-1); s_t) exp(-pull_t d_t),
+    P = exp(-|e*|^2 / 2) integral of prod over t of  N(d_t - r_t d_(t-1); s_t) exp(-g_t d_t),
 
-where the pull is the slope of |e*|^2 / 2 by z*_t. On the likeliest path every pull points into the box, so nothing here
+where g_t is the slope of |e*|^2 / 2 by z*_t. On the likeliest path every g_t points into the box, so nothing here
 overflows, and the mass lies near d = 0 however unlikely the box is. Each integral has Gauss-Legendre nodes on a window
 round that point, closer together than the transitions are wide.
 
@@ -22,22 +22,26 @@ import numpy as np
 from torchprobit.kernels.compiling import Vector, allocating, compiled, entry, inlined
 from torchprobit.kernels.lanes import LANES, double, lane_numbers, minimum, put, take, total, where
 
-#: A window reaches until a bound on the log density has fallen this far.
+#: A window reaches until a bound on the log density has fallen this far, to 1e-9 of its peak.
 LOG_RANGE = 21.0
-#: A transition counts within so many of its standard deviations.
+#: A transition is ignored beyond this many standard deviations, where its density is 2e-22 of its peak.
 BAND = 10.0
-#: Nodes for each standard deviation of a member given its neighbours.
+#: The nodes for each standard deviation of a member given its neighbours, enough for about eight digits.
 NODES_FOR_A_DEVIATION = 1.6
-#: The likeliest path is sought this far ahead, and kept this far, in terms of the correlation with its last contact.
-AHEAD, KEPT = 1e-8, 1e-4
+#: The search for the likeliest path looks ahead until the correlation with its last contact falls below this.
+AHEAD = 1e-8
+#: It keeps the path only as far as the correlation stays above this, so that the part kept is accurate.
+KEPT = 1e-4
 
 
 class Grid(NamedTuple):
-    """Attributes:
-    starts: `[p + 2]`, where each member's nodes begin.
-    nodes, weights: each node's d, and its weight times exp(-pull d).
-    at_edges: `[p + 1, 2]`, exp(-pull d) at each end that is an edge, with a minus for the lower one; else zero.
-    path, innovations, links, spreads: `[p + 2]`, z*, e*, r and s.
+    """The nodes of one series.
+
+    Attributes:
+        starts: `[p + 2]`, where each member's nodes begin.
+        nodes, weights: each node's d, and its weight times exp(-g d).
+        at_edges: `[p + 1, 2]`, exp(-g d) at each end that is an edge, with a minus for the lower one; else zero.
+        path, innovations, links, spreads: `[p + 2]`, z*, e*, r and s.
     """
 
     starts: Any
@@ -70,9 +74,10 @@ def derivatives(
 def given_the_others(
     rules: Any, sizes: Any, lower: Any, upper: Any, links: Any, intervals: Any, found: Any, innovations: Any
 ) -> None:
-    """A member's own interval must not move its neighbours' windows, so this is about the path z* = 0.
+    """Each member's conditional probabilities. The windows are about z* = 0, so that they do not depend on its
+    interval.
 
-    It gives each series' largest innovation on its likeliest path, since a large one puts mass beyond the band.
+    It also gives each series' largest innovation on its likeliest path, since a large one puts mass beyond the band.
     """
     for row in range(len(sizes)):
         p = sizes[row]
@@ -82,7 +87,8 @@ def given_the_others(
             innovations[row] = max(innovations[row], abs(mode[t] - grid.links[t] * mode[t - 1]) / grid.spreads[t])
         if innovations[row] > BAND / 2:
             continue
-        (backward, scales), forward = _backward(grid), np.ones(1)
+        backward, scales = _backward(grid)
+        forward = np.ones(1)
         for t in range(1, p + 1):
             a, b, c = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1]
             first, last = min(mode[t], 0.0) - BAND, max(mode[t], 0.0) + BAND
@@ -99,18 +105,20 @@ def given_the_others(
 
 @allocating
 def _mass_between(rules: Any, grid: Grid, t: int, forward: Any, backward: Any, low: float, high: float) -> float:
-    """Of member t, up to a factor, from the messages at its neighbours."""
+    """The mass of member t between two values, up to a factor, from the messages at its neighbours."""
     if low >= high:
         return 0.0
-    count, mass = _count(rules, grid.links, grid.spreads, t, high - low, 0.0), 0.0
-    nodes, weights, before, after = (
-        np.zeros(count + LANES),
-        np.empty(count),
-        np.empty(count + LANES),
-        np.ones(count + LANES),
-    )
+    count = _count(rules, grid.links, grid.spreads, t, high - low, 0.0)
+    mass = 0.0
+    nodes = np.zeros(count + LANES)
+    weights = np.empty(count)
+    before = np.empty(count + LANES)
+    after = np.ones(count + LANES)
     _fill(rules, low, high, nodes[:count], weights)
-    a, b, c, inverse = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1], 1 / grid.spreads[t]
+    a = grid.starts[t - 1]
+    b = grid.starts[t]
+    c = grid.starts[t + 1]
+    inverse = 1 / grid.spreads[t]
     _carry(grid.nodes[a:b], forward, grid.links[t] * inverse, nodes[:count], inverse, before)
     if t + 2 < len(grid.starts):
         d, inverse = grid.starts[t + 2], 1 / grid.spreads[t + 1]
@@ -125,7 +133,7 @@ def _mass_between(rules: Any, grid: Grid, t: int, forward: Any, backward: Any, l
 
 @allocating
 def _likeliest_path(lower: Any, upper: Any, links: Any, p: int) -> Any:
-    """`[p + 2]`, with zeros at both ends. It is found as a taut string is.
+    """The likeliest path `[p + 2]` through the box, with zeros at both ends, by the taut string method.
 
     Between two contacts with the box, the path is its mean given the first plus a force times its variance over its
     correlation with the first. Each interval bounds that force, and when the bounds cross, the older one is a contact.
@@ -162,36 +170,38 @@ def _likeliest_path(lower: Any, upper: Any, links: Any, p: int) -> Any:
 
 @allocating
 def _grid(rules: Any, lower: Any, upper: Any, given_links: Any, mode: Any, path: Any) -> Grid:
-    """About `path`, with windows that reach round it and round the likeliest one."""
+    """The nodes about `path`, in windows that cover both it and the likeliest path."""
     p = len(path) - 2
-    innovations, links, spreads, pulls, lows, highs = np.zeros((6, p + 2))
+    innovations, links, spreads, gs, lows, highs = np.zeros((6, p + 2))
     for t in range(1, p + 2):
         links[t] = given_links[t - 1] if t <= p else 0.0
         spreads[t] = math.sqrt((1 - links[t]) * (1 + links[t]))
         innovations[t] = (path[t] - links[t] * path[t - 1]) / spreads[t]
-    starts, at_edges = np.ones(p + 2, np.int64), np.zeros((p + 1, 2))
+    starts = np.ones(p + 2, np.int64)
+    at_edges = np.zeros((p + 1, 2))
     starts[0] = 0
     for t in range(1, p + 1):
-        pulls[t] = pull = innovations[t] / spreads[t] - links[t + 1] * innovations[t + 1] / spreads[t + 1]
-        reach = math.sqrt(pull * pull + 2 * LOG_RANGE)
-        low, high = min(0.0, mode[t] - path[t]) - reach - pull, max(0.0, mode[t] - path[t]) + reach - pull
+        gs[t] = g = innovations[t] / spreads[t] - links[t + 1] * innovations[t + 1] / spreads[t + 1]
+        reach = math.sqrt(g * g + 2 * LOG_RANGE)
+        low = min(0.0, mode[t] - path[t]) - reach - g
+        high = max(0.0, mode[t] - path[t]) + reach - g
         lows[t], highs[t] = max(low, lower[t - 1] - path[t]), min(high, upper[t - 1] - path[t])
-        at_edges[t, 0] = -math.exp(-pull * lows[t]) if lows[t] > low else 0.0
-        at_edges[t, 1] = math.exp(-pull * highs[t]) if highs[t] < high else 0.0
-        starts[t + 1] = starts[t] + _count(rules, links, spreads, t, highs[t] - lows[t], pull)
+        at_edges[t, 0] = -math.exp(-g * lows[t]) if lows[t] > low else 0.0
+        at_edges[t, 1] = math.exp(-g * highs[t]) if highs[t] < high else 0.0
+        starts[t + 1] = starts[t] + _count(rules, links, spreads, t, highs[t] - lows[t], g)
     nodes, weights = np.zeros(starts[p + 1] + LANES), np.zeros(starts[p + 1] + LANES)
     for t in range(1, p + 1):
         _fill(rules, lows[t], highs[t], nodes[starts[t] : starts[t + 1]], weights[starts[t] : starts[t + 1]])
-        for j in range(starts[t], starts[t + 1] if abs(pulls[t]) > 1e-13 else 0):
-            weights[j] *= math.exp(-pulls[t] * nodes[j])
+        for j in range(starts[t], starts[t + 1] if abs(gs[t]) > 1e-13 else 0):
+            weights[j] *= math.exp(-gs[t] * nodes[j])
     return Grid(starts, nodes, weights, at_edges, path, innovations, links, spreads)
 
 
 @compiled
-def _count(rules: Any, links: Any, spreads: Any, t: int, width: float, pull: float) -> int:
-    """The nodes of member t on a window, with its two ends."""
+def _count(rules: Any, links: Any, spreads: Any, t: int, width: float, g: float) -> int:
+    """The number of nodes for member t on a window, including its two ends."""
     precision = 1 / spreads[t] ** 2 + (links[t + 1] / spreads[t + 1]) ** 2
-    wanted = math.sqrt((NODES_FOR_A_DEVIATION * width) ** 2 * precision + 6 * abs(pull) * width)
+    wanted = math.sqrt((NODES_FOR_A_DEVIATION * width) ** 2 * precision + 6 * abs(g) * width)
     panels = int(wanted / (rules.shape[2] - 5)) + 1
     return panels * (int(wanted / panels) + 5) + 2
 
@@ -221,7 +231,7 @@ def _bell(x: Vector) -> Vector:
 
 @inlined
 def _first(values: Vector, count: int) -> Vector:
-    """With zeros after so many."""
+    """The first `count` lanes, with zeros after them."""
     return where(lane_numbers() < count, values, 0.0)
 
 
@@ -230,7 +240,8 @@ def _band(sources: Any, by_source: float, targets: Any, by_target: float, j: int
     """The first and beyond the last of the ascending sources that are within the band of the 16 targets from j on."""
     if abs(by_source) * (sources[-1] - sources[0]) < BAND:
         return 0, len(sources)
-    one, other = targets[j] * by_target / by_source, targets[min(j + LANES, len(targets)) - 1] * by_target / by_source
+    one = targets[j] * by_target / by_source
+    other = targets[min(j + LANES, len(targets)) - 1] * by_target / by_source
     reach = BAND / abs(by_source)
     return _below(sources, min(one, other) - reach), _below(sources, max(one, other) + reach)
 
@@ -266,10 +277,14 @@ def _widest(grid: Grid) -> int:
 @allocating
 def _backward(grid: Grid) -> tuple[Any, Any]:
     """The probability of the later intervals given each node, and for each member what it was divided by."""
-    backward, scales = np.ones(len(grid.nodes)), np.zeros(len(grid.starts) - 1)
+    backward = np.ones(len(grid.nodes))
+    scales = np.zeros(len(grid.starts) - 1)
     later, earlier = np.empty(_widest(grid)), np.empty(_widest(grid))
     for t in range(len(scales) - 1, 0, -1):
-        a, b, c, inverse = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1], 1 / grid.spreads[t]
+        a = grid.starts[t - 1]
+        b = grid.starts[t]
+        c = grid.starts[t + 1]
+        inverse = 1 / grid.spreads[t]
         for j in range(c - b):
             later[j] = grid.weights[b + j] * backward[b + j]
         _carry(grid.nodes[b:c], later, inverse, grid.nodes[a:b], grid.links[t] * inverse, earlier)
@@ -319,18 +334,26 @@ def _advance(
 ) -> None:
     """The densities `new` at member t's nodes, and the derivatives by its link."""
     a, b, c = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1]
-    sources, targets, r, inverse = grid.nodes[a:b], grid.nodes[b:c], grid.links[t], 1 / grid.spreads[t]
-    rate, bend = r * inverse**2, (1 + r * r) * inverse**4
+    sources = grid.nodes[a:b]
+    targets = grid.nodes[b:c]
+    r = grid.links[t]
+    inverse = 1 / grid.spreads[t]
+    rate, rate_slope = r * inverse**2, (1 + r * r) * inverse**4
     for j in range(0, c - b, LANES):
         first, last = _band(sources, r * inverse, targets, inverse, j)
         later = _first(take(grid.weights, b + j) * take(backward, b + j), c - b - j) * (1 / scale)
-        scaled, density, once, twice = take(targets, j) * inverse, double(0.0), double(0.0), double(0.0)
+        scaled = take(targets, j) * inverse
+        density = double(0.0)
+        once = double(0.0)
+        twice = double(0.0)
         for i in range(first, last):
             gap = scaled - sources[i] * r * inverse
-            bell, e, y = _bell(gap), gap + grid.innovations[t], (sources[i] + grid.path[t - 1]) * inverse
+            bell = _bell(gap)
+            e = gap + grid.innovations[t]
+            y = (sources[i] + grid.path[t - 1]) * inverse
             # The first and second derivatives by r of the log of the transition's density.
             slope = e * y + (1 - e * e) * rate
-            curving = (e * rate - y) * (y - e * (2 * rate)) + e * (y * rate) + (1 - e * e) * bend
+            curving = (e * rate - y) * (y - e * (2 * rate)) + e * (y * rate) + (1 - e * e) * rate_slope
             put(kernels, 2 * LANES * i, bell)
             put(kernels, 2 * LANES * i + LANES, bell * slope)
             density += bell * old[0, i]
@@ -349,9 +372,11 @@ def _advance(
 
 @compiled
 def _slope_at(grid: Grid, t: int, j: int, backward: Any, scales: Any, old: Any, density: float) -> float:
-    """Of the forward density times the backward message, at node j of member t."""
+    """The derivative of the forward density times the backward message, at node j of member t."""
     a, b, c = grid.starts[t - 1], grid.starts[t], grid.starts[t + 1]
-    node, by_forward, by_backward = grid.nodes[b + j], double(0.0), double(0.0)
+    node = grid.nodes[b + j]
+    by_forward = double(0.0)
+    by_backward = double(0.0)
     for i in range(a, b, LANES):
         gap = (node - take(grid.nodes, i) * grid.links[t]) * (1 / grid.spreads[t])
         by_forward -= _first(take(old, i - a), b - i) * _bell(gap) * (gap + grid.innovations[t])

@@ -27,6 +27,7 @@ from torchprobit.kernels.lanes import (
 from torchprobit.kernels.normal import BITS_OF_ONE, REACH, draw_between, exp, log, quantile, uniform_of
 from torchprobit.kernels.products import combine, padded
 
+#: Stands for the log of zero, as in `samplers.smc.density`.
 LOG_ZERO = -1e30
 #: Groups of particles that go through a step together, so that the CPU can overlap their work.
 TOGETHER = 24
@@ -97,8 +98,12 @@ def _log_kernel(distance: Vector, is_inside: Vector, inverse_dof: float, p: int)
 @entry
 def log_kernels(points: Any, densities: Densities, out: Any) -> None:
     """`out` is `[N, M]`."""
-    (n_rows, p, count), everywhere = points.shape, lane_numbers() >= 0
-    tile, whitened, density, groups = vectors(p, TOGETHER), vectors(p, TOGETHER), vectors(p, p + 3), -(-count // LANES)
+    n_rows, p, count = points.shape
+    everywhere = lane_numbers() >= 0
+    tile = vectors(p, TOGETHER)
+    whitened = vectors(p, TOGETHER)
+    density = vectors(p, p + 3)
+    groups = -(-count // LANES)
     for row in range(n_rows):
         _load_density(density, densities, row)
         inverse_dof = densities.inverse_dof[row]
@@ -119,7 +124,9 @@ def reweigh(weights: Any, old: Any, new: Any, out: Any, figures: Any) -> None:
     """All are `[N, M]` but `figures` `[2, N]` in float64: the log of the mean increment, and the ESS kept."""
     n_rows, count = weights.shape
     for row in range(n_rows):
-        highest, sums, squares = single(LOG_ZERO), single(0.0), single(0.0)
+        highest = single(LOG_ZERO)
+        sums = single(0.0)
+        squares = single(0.0)
         for group in range(-(-count // LANES)):
             place = row * count + _start(group, count)[0]
             highest = maximum(where(take(weights, place) > 0.0, take(new, place) - take(old, place), LOG_ZERO), highest)
@@ -142,9 +149,11 @@ def reweigh(weights: Any, old: Any, new: Any, out: Any, figures: Any) -> None:
 
 @allocating
 def _moments(points: Any, weights: Any, row: int, first: int, last: int, mean: Any, covariance: Any) -> None:
-    """Of one row's particles in a range."""
+    """The mean and covariance of one row's particles in a range."""
     _, p, count = points.shape
-    sums, centred, mass = vectors(p, p + 1), vectors(1, p), single(0.0)
+    sums = vectors(p, p + 1)
+    centred = vectors(1, p)
+    mass = single(0.0)
     for sweep in range(2):
         for start in range(first, last, LANES):
             place = min(start, count - LANES)
@@ -173,9 +182,10 @@ def moments(points: Any, weights: Any, first: int, last: int, mean: Any, covaria
 
 @entry
 def resample(points: Any, log_kernel: Any, weights: Any, rows: Any, running_total: Any) -> None:
-    """In place, for some rows `[n]` with their running totals `[n, M]` of offspring."""
+    """Resample some rows `[n]` in place, given their running totals `[n, M]` of offspring."""
     _, p, count = points.shape
-    parents, old = np.zeros(count + 1, np.int32), np.zeros(count, np.float32)
+    parents = np.zeros(count + 1, np.int32)
+    old = np.zeros(count, np.float32)
     for i in range(len(rows)):
         for m in range(count + 1):
             parents[m] = 0
@@ -195,7 +205,7 @@ def resample(points: Any, log_kernel: Any, weights: Any, rows: Any, running_tota
 
 @compiled
 def _draw_jumps(jumps: Vectors, state: Vectors, root: Any, n: int) -> None:
-    """With the log of a uniform in the last row. They slide along the particles between moves, as in the torch code."""
+    """Draw the jumps, with the log of a uniform in the last row. They slide along the particles between moves."""
     p = len(root)
     for a in range(p + 1):
         for j in range(n):
@@ -226,7 +236,7 @@ def _load_corner(density: Vectors, densities: Densities, row: int) -> None:
 def _stretch(
     tile: Vectors,
     whitened: Vectors,
-    here: Vectors,
+    current: Vectors,
     density: Vectors,
     state: Vectors,
     n: int,
@@ -236,19 +246,21 @@ def _stretch(
 ) -> None:
     for j in range(n):
         log_factor = (2.0 * _uniform(state) - 1.0) * reach
-        growth, distance, is_inside = exp(log_factor) - 1.0, single(0.0), lane_numbers() >= 0
+        growth = exp(log_factor) - 1.0
+        distance = single(0.0)
+        is_inside = lane_numbers() >= 0
         for a in range(p):
             away = whitened[a, j] + growth * (whitened[a, j] - density[a, p + 4]) - density[a, p]
             proposal = tile[a, j] + growth * (tile[a, j] - density[a, p + 3])
             distance += away * away
             is_inside = is_inside & (proposal >= density[a, p + 1]) & (proposal <= density[a, p + 2])
-        there = _log_kernel(distance, is_inside, inverse_dof, p)
-        accepted = there - here[0, j] + log_factor * p > log(_uniform(state))
-        here[0, j], here[1, j] = where(accepted, there, here[0, j]), where(accepted, growth, 0.0)
+        proposed = _log_kernel(distance, is_inside, inverse_dof, p)
+        accepted = proposed - current[0, j] + log_factor * p > log(_uniform(state))
+        current[0, j], current[1, j] = where(accepted, proposed, current[0, j]), where(accepted, growth, 0.0)
     for a in range(p):
         for j in range(n):
-            tile[a, j] += here[1, j] * (tile[a, j] - density[a, p + 3])
-            whitened[a, j] += here[1, j] * (whitened[a, j] - density[a, p + 4])
+            tile[a, j] += current[1, j] * (tile[a, j] - density[a, p + 3])
+            whitened[a, j] += current[1, j] * (whitened[a, j] - density[a, p + 4])
 
 
 @entry
@@ -265,13 +277,19 @@ def random_walk(
     seeds: Any,
     acceptance: Any,
 ) -> None:
-    """In place. `roots` `[2, N, p, p]`, lower triangular, shape the jumps before and after the particle `half`.
+    """Metropolis moves, in place. `roots` `[2, N, p, p]`, lower triangular, shape the jumps before and after the
+    particle `half`.
 
     The stretches follow, with logs of up to `reach` `[N]`.
     """
-    (n_rows, p, count), state = points.shape, vectors(1, 4)
-    tile, whitened, here, density = vectors(p, TOGETHER), vectors(p, TOGETHER), vectors(3, TOGETHER), vectors(p, p + 5)
-    jumps, whitened_jumps = vectors(p + 1, TOGETHER + moves + 8), vectors(p, TOGETHER + moves + 8)
+    n_rows, p, count = points.shape
+    state = vectors(1, 4)
+    tile = vectors(p, TOGETHER)
+    whitened = vectors(p, TOGETHER)
+    current = vectors(3, TOGETHER)
+    density = vectors(p, p + 5)
+    jumps = vectors(p + 1, TOGETHER + moves + 8)
+    whitened_jumps = vectors(p, TOGETHER + moves + 8)
     groups, everywhere = -(-count // LANES), lane_numbers() >= 0
     for row in range(n_rows):
         _seed(state, seeds, row)
@@ -284,7 +302,7 @@ def random_walk(
             side = int(group * LANES >= half)
             n = min(TOGETHER, (groups if side else half // LANES) - group)
             _load(tile, points, row, group, n)
-            _load(here, log_kernel, row, group, n)
+            _load(current, log_kernel, row, group, n)
             _draw_jumps(jumps, state, roots[side, row], n + moves - 1)
             combine(whitened, density, tile, p, padded(n))
             combine(whitened_jumps, density, jumps, p, padded(n + moves - 1))
@@ -297,21 +315,21 @@ def random_walk(
                         proposal = tile[a, j] + sign * jumps[a, j + move]
                         distance += away * away
                         is_inside = is_inside & (proposal >= density[a, p + 1]) & (proposal <= density[a, p + 2])
-                    there = _log_kernel(distance, is_inside, inverse_dof, p)
-                    accepted = there - here[0, j] > jumps[p, j + move]
-                    here[0, j], here[1, j] = where(accepted, there, here[0, j]), where(accepted, sign, 0.0)
-                    here[2, j] = single(accepted) + (here[2, j] if move else single(0.0))
+                    proposed = _log_kernel(distance, is_inside, inverse_dof, p)
+                    accepted = proposed - current[0, j] > jumps[p, j + move]
+                    current[0, j], current[1, j] = where(accepted, proposed, current[0, j]), where(accepted, sign, 0.0)
+                    current[2, j] = single(accepted) + (current[2, j] if move else single(0.0))
                 for a in range(p):
                     for j in range(n):
-                        tile[a, j] += here[1, j] * jumps[a, j + move]
-                        whitened[a, j] += here[1, j] * whitened_jumps[a, j + move]
+                        tile[a, j] += current[1, j] * jumps[a, j + move]
+                        whitened[a, j] += current[1, j] * whitened_jumps[a, j + move]
             for j in range(n):
                 first, is_new = _start(group + j, count)
-                moved += here[2, j] * where(is_new, take(weights, row * count + first), 0.0)
+                moved += current[2, j] * where(is_new, take(weights, row * count + first), 0.0)
             for _ in range(stretches):
-                _stretch(tile, whitened, here, density, state, n, p, reach[row], inverse_dof)
+                _stretch(tile, whitened, current, density, state, n, p, reach[row], inverse_dof)
             _store(tile, points, row, group, n)
-            _store(here, log_kernel, row, group, n)
+            _store(current, log_kernel, row, group, n)
         acceptance[row] = total(moved) / moves
 
 
@@ -319,24 +337,32 @@ def random_walk(
 def gibbs_sweep(
     points: Any, mean: Any, precision: Any, lower: Any, upper: Any, spread: Any, seeds: Any, hard: Any
 ) -> None:
-    """In place. `spread` is `[N, 1, M]` or empty. A row is marked `hard` `[N]` if it was too far in a tail to trust."""
-    (n_rows, p, count), state = points.shape, vectors(1, 4)
-    tile, spreads, groups = vectors(p, TOGETHER), vectors(1, TOGETHER), -(-count // LANES)
+    """One sweep, in place. `spread` is `[N, 1, M]` or empty. A row too far in a tail for float32 is marked in `hard`
+    `[N]`.
+    """
+    n_rows, p, count = points.shape
+    state = vectors(1, 4)
+    tile = vectors(p, TOGETHER)
+    spreads = vectors(1, TOGETHER)
+    groups = -(-count // LANES)
     for row in range(n_rows):
         _seed(state, seeds, row)
-        own, deepest = precision[row if len(precision) > 1 else 0], single(0.0)
+        row_precision = precision[row if len(precision) > 1 else 0]
+        deepest = single(0.0)
         for group in range(0, groups, TOGETHER):
             n = min(TOGETHER, groups - group)
             _load(tile, points, row, group, n)
             if len(spread):
                 _load(spreads, spread, row, group, n)
             for a in range(p):
-                low, high, deviation = lower[row, a], upper[row, a], 1 / np.sqrt(own[a, a])
+                low = lower[row, a]
+                high = upper[row, a]
+                deviation = 1 / np.sqrt(row_precision[a, a])
                 for j in range(n):
-                    pull = single(0.0)
+                    gradient = single(0.0)
                     for b in range(p):
-                        pull += (tile[b, j] - mean[row, b]) * own[a, b]
-                    centre = tile[a, j] - pull * (deviation * deviation)
+                        gradient += (tile[b, j] - mean[row, b]) * row_precision[a, b]
+                    centre = tile[a, j] - gradient * (deviation * deviation)
                     scale = spreads[0, j] * deviation if len(spread) else single(deviation)
                     edges = maximum((low - centre) / scale, -1e18), minimum((high - centre) / scale, 1e18)
                     draw, _mass, nearer = draw_between(edges[0], edges[1], _uniform(state))

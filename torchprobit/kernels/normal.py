@@ -8,7 +8,7 @@ import math
 from torchprobit.kernels.compiling import Vector, inlined
 from torchprobit.kernels.lanes import bits_of, from_bits, maximum, minimum, single, sqrt, where
 
-#: Single precision holds a probability and its share down to this many standard deviations.
+#: float32 holds a tail probability, and a uniform share of it, out to this many standard deviations.
 REACH = 11.0
 DENSITY_AT_ZERO = 1 / math.sqrt(math.tau)
 BITS_OF_ONE, BITS_OF_ROOT_HALF, MANTISSA = 0x3F800000, 0x3F3504F3, 0x7FFFFF
@@ -29,7 +29,8 @@ QUANTILE = 0.017589377, 2.2452285, -4.2421627, 16.152565, -40.347794, 70.50747, 
 def _polynomial(x: Vector, coefficients: tuple[float, ...]) -> Vector:
     """Its even and odd powers are summed apart, so that neither waits for the other."""
     last, square = len(coefficients) - 1, x * x
-    with_last, others = single(coefficients[last]), single(coefficients[last - 1])
+    with_last = single(coefficients[last])
+    others = single(coefficients[last - 1])
     for power in range(last - 2, -1, -2):
         with_last = with_last * square + coefficients[power]
     for power in range(last - 3, -1, -2):
@@ -108,7 +109,9 @@ def draw_between(lower: Vector, upper: Vector, uniform: Vector) -> tuple[Vector,
 
 @inlined
 def half_line(upper: Vector) -> tuple[Vector, Vector, Vector]:
-    """Its probability, as the exponential of the first number times the second, and its edge's density over that."""
+    """For a half line: an exponent and a factor whose product exp(exponent) factor is its probability, and its
+    hazard.
+    """
     size = abs(upper)
     exponent, tail = size * size * -0.5, _scaled_tail(size)
     density = exp(maximum(exponent, -25.0))
@@ -118,7 +121,7 @@ def half_line(upper: Vector) -> tuple[Vector, Vector, Vector]:
 
 @inlined
 def interval(lower: Vector, upper: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-    """The same with both edges. The densities are taken relative to that at the interval's likeliest point."""
+    """As `half_line`, with a hazard for each edge. Densities are taken relative to that at the interval's mode."""
     mirrored = lower + upper > 0.0
     low, high = where(mirrored, -upper, lower), where(mirrored, -lower, upper)
     likeliest = minimum(high, 0.0)

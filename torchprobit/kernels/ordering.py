@@ -18,28 +18,30 @@ def order(covariance: Any, signs: Any, upper: Any, width: Any, places: Any, root
     the rough means. The `root` `[N, p, n]` is given as zeros, with n a multiple of 32.
     """
     n_rows, p = signs.shape
-    variance, high, own_width = np.empty(p, np.float32), np.empty(p, np.float32), np.empty(p, np.float32)
+    variance, high, widths = np.empty(p, np.float32), np.empty(p, np.float32), np.empty(p, np.float32)
     for row in range(n_rows):
-        matrix, turns, lower = covariance[row % len(covariance)], places[row], root[row]
+        matrix = covariance[row % len(covariance)]
+        turns = places[row]
+        lower = root[row]
         for j in range(p):
-            turns[j], variance[j], high[j], own_width[j] = j, matrix[j, j], upper[row, j], width[row, j]
+            turns[j], variance[j], high[j], widths[j] = j, matrix[j, j], upper[row, j], width[row, j]
         for k in range(p):
             pick, best = k, np.inf
             for j in range(k, p):
-                reach = min(high[turns[j]], own_width[turns[j]])
+                reach = min(high[turns[j]], widths[turns[j]])
                 rank = reach * abs(reach) / max(variance[turns[j]], 1e-30)
                 pick, best = (j, rank) if rank < best else (pick, best)
             turns[k], turns[pick] = turns[pick], turns[k]
             for i in range(k):
                 lower[k, i], lower[pick, i] = lower[pick, i], lower[k, i]
-            own = turns[k]
-            scale = np.sqrt(max(variance[own], 1e-30))
-            edge = high[own] / scale
-            mean = total(moments(single(edge - own_width[own] / scale if edge < np.inf else -edge), single(edge))[0])
+            taken = turns[k]
+            scale = np.sqrt(max(variance[taken], 1e-30))
+            edge = high[taken] / scale
+            mean = total(moments(single(edge - widths[taken] / scale if edge < np.inf else -edge), single(edge))[0])
             expected[row, k] = mean = mean / LANES
             for j in range(k + 1, p):
                 other = turns[j]
-                value = (matrix[own, other] * signs[row, own] * signs[row, other] - _dot(lower, j, k)) / scale
+                value = (matrix[taken, other] * signs[row, taken] * signs[row, other] - _dot(lower, j, k)) / scale
                 lower[j, k] = value
                 variance[other] -= value * value
                 high[other] -= value * mean
@@ -48,7 +50,7 @@ def order(covariance: Any, signs: Any, upper: Any, width: Any, places: Any, root
 
 @compiled
 def _dot(lower: Any, j: int, k: int) -> float:
-    """Of two rows, the second of which has zeros from its diagonal on."""
+    """The product of rows j and k, of which k has zeros from its diagonal on."""
     width, even, odd = lower.shape[1], single(0.0), single(0.0)
     for i in range(0, k, 2 * LANES):
         even += take(lower, j * width + i) * take(lower, k * width + i)

@@ -25,10 +25,15 @@ from torchprobit.kernels.products import dot
 FAR = 1e18
 #: Single precision holds the squares of variances between this and its inverse.
 SMALLEST_VARIANCE = 1e-8
-RADIUS_ROUNDS, MAX_TILT_STEPS, TILT_TOLERANCE = 4, 60, 0.25
+#: As in `model.latent`.
+RADIUS_ROUNDS = 4
+#: A guard on the search for the tilt. A row that does not arrive is hard.
+MAX_TILT_STEPS = 60
+#: As TOLERANCE in `samplers.ghk.plan`.
+TILT_TOLERANCE = 0.25
 #: The rows of `Plan.given`, by coordinate of z, and those of `Plan.turns`, by the turn at which it is drawn.
 LOWER, UPPER, SIGN, VARIANCE, CENTRE, TAKEN, TURN, SHRINK = range(8)
-TILT, PULL, TRIAL, STEP, MISS, LOST, ONWARD = range(2, 9)
+TILT, SADDLE, TRIAL, STEP, MISS, LOST, ONWARD = range(2, 9)
 
 
 class Plan(NamedTuple):
@@ -53,33 +58,42 @@ def new_plan(p: int) -> Plan:
 @compiled
 def make_plan(plan: Plan, boxes: Boxes, rows: Vector) -> tuple[Vector, Vector]:
     """Returns the likely radius, and the least share of its variance that a coordinate kept; 0 on a failure."""
-    p, given, turns, dof = boxes.lower.shape[1], plan.given, plan.turns, boxes.radial[0] if len(boxes.radial) else 0.0
+    p = boxes.lower.shape[1]
+    given = plan.given
+    turns = plan.turns
+    dof = boxes.radial[0] if len(boxes.radial) else 0.0
     for j in range(p):
-        low, high = maximum(take(boxes.lower, rows * p + j), -FAR), minimum(take(boxes.upper, rows * p + j), FAR)
+        low = maximum(take(boxes.lower, rows * p + j), -FAR)
+        high = minimum(take(boxes.upper, rows * p + j), FAR)
         given[SIGN, j] = where(low > -high, -1.0, 1.0)
         given[LOWER, j], given[UPPER, j] = minimum(low, -high), minimum(high, -low)
-    radius, first = single(1.0), rows * (p * p if len(boxes.covariance) > 1 else 0)
+    radius = single(1.0)
+    first = rows * (p * p if len(boxes.covariance) > 1 else 0)
     for rounds_left in range(RADIUS_ROUNDS if dof else 0, -1, -1):
         least = _order(plan, boxes.covariance, first, radius, p)
         lost = single(dof)
         for k in range(p if rounds_left else 0):
             lost += turns[LOST, k]
         if rounds_left:
-            radius = sqrt(lost / (dof + dot(turns, PULL, turns, PULL, p) / (radius * radius)))
+            radius = sqrt(lost / (dof + dot(turns, SADDLE, turns, SADDLE, p) / (radius * radius)))
     for k in range(p):
         turns[TILT, k] = single(0.0)
     if boxes.tilt:
         least = where(_find_saddle(plan, p), 0.0, least)
         for k in range(p):
             for i in range(k):
-                turns[TILT, i] += plan.slopes[k, i] * turns[PULL, k]
+                turns[TILT, i] += plan.slopes[k, i] * turns[SADDLE, k]
     return radius, least
 
 
 @compiled
 def _order(plan: Plan, covariance: Any, first: Vector, radius: Vector, p: int) -> Vector:
     """A pivoted Cholesky factor, with the most constrained coordinate next."""
-    given, turns, loadings, slopes, least = plan.given, plan.turns, plan.loadings, plan.slopes, single(1.0)
+    given = plan.given
+    turns = plan.turns
+    loadings = plan.loadings
+    slopes = plan.slopes
+    least = single(1.0)
     for j in range(p):
         given[VARIANCE, j] = variance = take(covariance, first + j * (p + 1))
         least = where((variance > SMALLEST_VARIANCE) & (variance < 1 / SMALLEST_VARIANCE), least, 0.0)
@@ -92,15 +106,15 @@ def _order(plan: Plan, covariance: Any, first: Vector, radius: Vector, p: int) -
             rank = minimum(1e12, reach * abs(reach) / maximum(given[VARIANCE, j], 1e-30))
             rank = where(given[TAKEN, j] > 0.0, FAR, rank)
             pick, best = where(rank < best, j, pick), minimum(best, rank)
-        own = pick * LANES + lane_numbers()
-        variance, sign = take(given, own + VARIANCE * p * LANES), take(given, own + SIGN * p * LANES)
+        place = pick * LANES + lane_numbers()
+        variance, sign = take(given, place + VARIANCE * p * LANES), take(given, place + SIGN * p * LANES)
         least = minimum(least, variance / take(covariance, first + pick * (p + 1)))
         shrink = 1.0 / sqrt(maximum(variance, 1e-30))
         for edge in LOWER, UPPER:
-            turns[edge, k] = take(given, own + edge * p * LANES) * radius * shrink
-        centre = take(given, own + CENTRE * p * LANES) * shrink
+            turns[edge, k] = take(given, place + edge * p * LANES) * radius * shrink
+        centre = take(given, place + CENTRE * p * LANES) * shrink
         mean, left = moments(turns[LOWER, k] - centre, turns[UPPER, k] - centre)
-        turns[PULL, k], turns[LOST, k] = mean, 1.0 - left
+        turns[SADDLE, k], turns[LOST, k] = mean, 1.0 - left
         for i in range(k):  # The loadings are of z itself, and all else is mirrored.
             slopes[k, i] = slopes[i, k] = take(loadings, (pick * p + i) * LANES + lane_numbers()) * sign * shrink
         for j in range(p):
@@ -109,14 +123,16 @@ def _order(plan: Plan, covariance: Any, first: Vector, radius: Vector, p: int) -
             given[VARIANCE, j] -= column * column
             given[CENTRE, j] += column * given[SIGN, j] * mean
             given[TAKEN, j] = where(pick == j, 1.0, given[TAKEN, j])
-        put(given, own + TURN * p * LANES, single(k))
-        put(given, own + SHRINK * p * LANES, sign * shrink)
+        put(given, place + TURN * p * LANES, single(k))
+        put(given, place + SHRINK * p * LANES, sign * shrink)
     return least
 
 
 @compiled
 def _find_saddle(plan: Plan, p: int) -> Vector:
-    """Newton's method for the pull, with a step that misses by more halved. Returns the lanes that did not arrive."""
+    """Newton's method for the saddle point, halving any step that increases the residual. Returns the lanes that
+    failed.
+    """
     turns, slopes, coupling = plan.turns, plan.slopes, plan.coupling
     for k in range(p):
         turns[STEP, k] = single(0.0)
@@ -125,7 +141,7 @@ def _find_saddle(plan: Plan, p: int) -> Vector:
     miss, going = single(FAR), lane_numbers() >= 0
     for _ in range(MAX_TILT_STEPS):
         for k in range(p):
-            turns[TRIAL, k] = turns[PULL, k] + turns[STEP, k]
+            turns[TRIAL, k] = turns[SADDLE, k] + turns[STEP, k]
         for k in range(p):
             shift = dot(coupling, k, turns, TRIAL, p)
             mean, variance = moments(turns[LOWER, k] - shift, turns[UPPER, k] - shift)
@@ -134,12 +150,13 @@ def _find_saddle(plan: Plan, p: int) -> Vector:
         better = going & (trial_miss < miss)
         _solve(plan, p)
         for k in range(p):
-            turns[PULL, k] = where(better, turns[TRIAL, k], turns[PULL, k])
+            turns[SADDLE, k] = where(better, turns[TRIAL, k], turns[SADDLE, k])
             turns[STEP, k] = where(better, turns[ONWARD, k], turns[STEP, k] * 0.5)
             size = maximum(size, abs(turns[STEP, k]))
-        miss, arrived = where(better, trial_miss, miss), better & (size <= TILT_TOLERANCE) & (trial_miss < 1.0)
+        miss = where(better, trial_miss, miss)
+        arrived = better & (size <= TILT_TOLERANCE) & (trial_miss < 1.0)
         for k in range(p):
-            turns[PULL, k] += where(arrived, turns[STEP, k], 0.0)
+            turns[SADDLE, k] += where(arrived, turns[STEP, k], 0.0)
         going = going & ~arrived
         if not any_lane(going):
             break

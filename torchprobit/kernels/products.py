@@ -6,7 +6,7 @@ Four sums at a time keep the adders busy, and still fit the registers of a CPU t
 from torchprobit.kernels.compiling import Vector, Vectors, compiled, inlined
 from torchprobit.kernels.lanes import single
 
-#: Particles are taken in tiles of so many, which stay in the cache. A tile's used part is a multiple of 4.
+#: Particles are taken in tiles of this many, which stay in the cache. A tile's used part is a multiple of 4.
 TILE = 16
 
 
@@ -17,7 +17,7 @@ def padded(count: int) -> int:
 
 @inlined
 def dot(left: Vectors, i: int, right: Vectors, j: int, stop: int) -> Vector:
-    """Of row i of one and row j of the other, over their first columns."""
+    """The product of row i of `left` and row j of `right`, over their first `stop` columns."""
     return dot_from(left, i, right, j, 0, stop)
 
 
@@ -62,7 +62,10 @@ def add_products(
     for i in range(start, stop, 2):
         for j in range(0, n_right, 2):
             row, column = top + i, side + j
-            a, b, c, d = sums[row, column], sums[row, column + 1], sums[row + 1, column], sums[row + 1, column + 1]
+            a = sums[row, column]
+            b = sums[row, column + 1]
+            c = sums[row + 1, column]
+            d = sums[row + 1, column + 1]
             for m in range(n):
                 upper, lower, first, second = left[i, m], left[i + 1, m], right[j, m], right[j + 1, m]
                 a, b, c, d = a + upper * first, b + upper * second, c + lower * first, d + lower * second

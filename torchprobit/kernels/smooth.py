@@ -4,11 +4,21 @@ import math
 from typing import Any
 
 from torchprobit.kernels.compiling import Vectors, compiled, entry
-from torchprobit.kernels.lanes import LANES, lane_numbers, maximum, minimum, single, take, total, vectors, where
+from torchprobit.kernels.lanes import (
+    LANES,
+    largest,
+    maximum,
+    minimum,
+    single,
+    take,
+    total,
+    vectors,
+    where,
+)
 from torchprobit.kernels.normal import draw_between, exp, half_line, interval, log, quantile
 from torchprobit.kernels.products import dot
 
-#: Beyond this edge a draw is not to be trusted.
+#: Beyond this many standard deviations, a draw in float32 is not accurate.
 DEEPEST = -10.0
 #: The rows of the figures that each particle has.
 WEIGHT, NEAREST = range(2)
@@ -25,12 +35,17 @@ def sweep(
     """
     n_rows, p, count = uniforms.shape
     n = count // LANES
-    x, by_upper, by_width, each, follows = vectors(p, n), vectors(p, n), vectors(p, n), vectors(2, n), vectors(2, p)
+    x = vectors(p, n)
+    by_upper = vectors(p, n)
+    by_width = vectors(p, n)
+    each = vectors(2, n)
+    follows = vectors(2, p)
     for row in range(n_rows):
         for m in range(n):
             each[WEIGHT, m] = each[NEAREST, m] = single(0.0)
             for k in range(p):
-                shift, uniform = single(tilts[row, k]), take(uniforms, (row * p + k) * count + m * LANES)
+                shift = single(tilts[row, k])
+                uniform = take(uniforms, (row * p + k) * count + m * LANES)
                 for i in range(k):
                     shift += x[i, m] * slopes[row, k, i]
                 high = edges[1, row, k] - shift
@@ -68,11 +83,10 @@ def sweep(
 @compiled
 def _normalise(each: Vectors, n: int) -> tuple[float, float]:
     """Turns the log weights into shares, and returns the two figures."""
-    peaks, peak = each[WEIGHT, 0], -math.inf
+    peaks = each[WEIGHT, 0]
     for m in range(n):
         peaks = maximum(peaks, each[WEIGHT, m])
-    for lane in range(LANES):
-        peak = max(peak, total(where(lane_numbers() == lane, peaks, 0.0)))
+    peak = largest(peaks)
     masses, doubtful = single(0.0), single(0.0)
     for m in range(n):
         each[WEIGHT, m] = exp(maximum(each[WEIGHT, m] - peak, -40.0))

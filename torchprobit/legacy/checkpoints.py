@@ -1,6 +1,6 @@
 """From checkpoints of earlier formats to the present schema.
 
-Format 1 named the classes and attributes of the first release. In both earlier formats the default method steered other
+Format 1 named the classes and attributes of the first release. In both earlier formats the default method used other
 optimisers, so of its state only the point and the numbers of particles are kept.
 """
 
@@ -14,13 +14,16 @@ from torchprobit.errors import ProbitError
 from torchprobit.model import Observations
 from torchprobit.training.method import State
 
-OWN = "own "
+USER_PREFIX = "own "
+#: The names that format 1 gave to the state's attributes, and below to the kinds of object.
 KEYS = {"path": "sampler_path", "n_particles": "particles", "kept": "recycled"}
 KINDS = {
     name: name.lower() for name in ("Parameters", "Moments", "Target", "Particles", "Diagnostics", "generator", "tuple")
 }
 KINDS |= {"TunedParticles": "particles with kappa", "RadialParticles": "particles with radii"}
+#: What format 1 stored of an optimiser that no longer exists.
 OUTDATED = ("best", "step", "least_damping", "near", "idle_steps", "damped_logliks", "converged", "finished")
+#: Format 1 identified settings by their attributes. These are their public names, and below their public values.
 SETTINGS = {
     "sampler.annealer.moves": "sampler.moves",
     "sampler.annealer.ess_threshold": "sampler.ess_threshold",
@@ -43,6 +46,7 @@ VALUES = {
 }
 
 
+#: What format 2 stored of optimisers that no longer exist.
 OUTDATED_IN_2 = (
     "point second_start radius accepted step best gains stop finished uses_quadrature factor_climb factor_seed"
 )
@@ -51,7 +55,7 @@ OUTDATED_IN_2 = (
 def problem_of_earlier_release(
     build: Callable[..., TableProblem], rules: int, is_the_same: Callable[[Observations], bool]
 ) -> TableProblem:
-    """By the present rules if they read the table as that release did, and else by its own."""
+    """The problem by the present rules if they read the table as that release did, and otherwise by that release's."""
     with suppress(ProbitError):
         if is_the_same((problem := build()).observations):
             return problem
@@ -86,7 +90,7 @@ def _state_from_1(old: dict[str, Any], state: State) -> dict[str, Any]:
 
 def _retagged(value: Any) -> Any:
     if isinstance(value, tuple):
-        return KINDS.get(value[0], OWN + value[0]), _retagged(value[1])
+        return KINDS.get(value[0], USER_PREFIX + value[0]), _retagged(value[1])
     if isinstance(value, dict):
         return {key: _retagged(item) for key, item in value.items()}
     return [*map(_retagged, value)] if isinstance(value, list) else value

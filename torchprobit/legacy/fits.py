@@ -12,6 +12,7 @@ from torchprobit.data.coding.constraints import Constraints
 from torchprobit.data.problem import build_problem
 from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError
+from torchprobit.legacy.tables import with_arrow_tables
 from torchprobit.model.shards import ALONE
 
 Document = dict[str, Any]
@@ -19,6 +20,8 @@ Document = dict[str, Any]
 
 def migrated(document: Document) -> Document:
     document = document | {"assumptions": document.get("assumptions") or _assumptions(document)}
+    if "model" in document:
+        document["model"] = with_arrow_tables(document["model"])
     if "model" not in document or "covariance" in document:
         return document
     model = document["model"] = document["model"] | {"specification": {"rules": 1} | document["model"]["specification"]}
@@ -29,12 +32,12 @@ def migrated(document: Document) -> Document:
         parts = document.pop("covariance_root")
         document["uncertainty"] = {"inner": None, "forward": parts.pop("columns"), **parts}
     elif "loadings" not in document:
-        document["covariance"] = _own_times(document) if model["specification"].get("own_times") else _entries(document)
+        document["covariance"] = _car1(document) if model["specification"].get("own_times") else _entries(document)
     return document
 
 
 def coding_learnt_again(specification: Specification, table: pd.DataFrame, terms: Terms) -> Coding:
-    """A saved fit of format 1 has none."""
+    """The coding of a saved fit of format 1, which stored only the formula and the table."""
     problem = build_problem(frame=table, **vars(specification))
     if problem.terms != terms:
         raise ProbitError("The saved formula and table no longer give the terms that were fitted.")
@@ -42,7 +45,7 @@ def coding_learnt_again(specification: Specification, table: pd.DataFrame, terms
 
 
 def with_aliases(coding: Coding, table: pd.DataFrame) -> Coding:
-    """A saved fit of format 2 says only which columns were kept."""
+    """Work out the collinear columns again, since a saved fit of format 2 says only which columns were kept."""
     if coding.aliases or coding.specification.rules > 2:
         return coding
     matrices = coding.matrices(coding.recoded(table), coding.layout(table), [None] * len(coding.equations))
@@ -51,7 +54,7 @@ def with_aliases(coding: Coding, table: pd.DataFrame) -> Coding:
 
 
 def _assumptions(document: Document) -> Document:
-    """The first release did not write them. Its saved fit has the options, and its `result.json` has their traces."""
+    """The first release did not store them. They are read from a saved fit's options, or from a result's notes."""
     if spec := document.get("model", {}).get("specification"):
         return {
             "sampling_weights": bool(spec["sampling_weights"]),
@@ -67,14 +70,15 @@ def _assumptions(document: Document) -> Document:
     }
 
 
-def _own_times(document: Document) -> Document:
+def _car1(document: Document) -> Document:
+    """The covariance of a car1 fit in which each id had different times."""
     gap, correlation, _ = document["at_usual_gap"]
     times = [gap * place for place in range(len(document["outcomes"]))]
     return {"class": "CAR1", "settings": {"times": times}, "theta": [correlation]}
 
 
 def _entries(document: Document) -> Document:
-    """Every other pattern was stored as sigma's slopes, or in format 1 as powers of rho."""
+    """Any other covariance. Patterns were stored as sigma's slopes, or in format 1 as powers of rho."""
     model = document["model"]
     record = {name: model.get(name) for name in ("free_entries", "held_entries", "entry_slopes")}
     if powers := model.get("powers_of_rho"):

@@ -22,8 +22,10 @@ from torchprobit.model.shards import Shards
 
 
 class SecondRules(Rules):
-    """Those of checkpoints and saved fits in format 2, faults and all: a binary outcome's words beat any declared
-    order, letter case hardly ever counts, and the first number in an occasion's label counts for most.
+    """The rules of format 2, including their faults.
+
+    A binary outcome's words override any declared order, letter case is nearly always ignored, and occasions are
+    ordered by the first number in their labels.
     """
 
     def one_case(self, tidying: Tidying, column: pd.Series, role: Role, counts: dict[Any, int]) -> pd.Series:
@@ -35,7 +37,8 @@ class SecondRules(Rules):
         return True
 
     def categories(self, response: str, column: pd.Series, levels: Sequence[Any] | None) -> Categories:
-        by_key, is_categorical = distinct(column), isinstance(column.dtype, pd.CategoricalDtype)
+        by_key = distinct(column)
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
         is_scale = response == "ordinal" and is_categorical and column.cat.ordered
         if levels is None and len(by_key) == 2 and not is_scale and (is_categorical or set(by_key) != {0, 1}):
             keys = (
@@ -54,7 +57,7 @@ class SecondRules(Rules):
 
 
 class FirstRules(SecondRules):
-    """Those of format 1, faults and all: formulaic's own reading, and sorted labels."""
+    """The rules of format 1, including their faults: formulas as formulaic reads them, and labels in sorted order."""
 
     def _pair(self, one: str, other: str) -> None:
         return None

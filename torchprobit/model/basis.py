@@ -24,18 +24,22 @@ from torchprobit.model.parameters import Parameters
 from torchprobit.model.separation import diverging, limit_of
 from torchprobit.numerics.blocks import BlockMatrix
 
-#: Diverging parameters are reported where each edge that recedes cuts off no more than this probability.
+#: Diverging parameters are reported at a point where each receding edge cuts off no more than this probability, so that
+#: the log-likelihood there equals the supremum to the digits shown.
 RECEDED = 1e-10
-#: With a larger condition number of the scaled covariates, a covariance in the user's coordinates loses digits.
+#: If the scaled covariates have a larger condition number, a covariance in the user's coordinates loses over half its
+#: digits, since it has the square of that number.
 ILL_CONDITIONED = 1e4
 
 
 @dataclass(frozen=True)
 class Divergence:
-    """Attributes:
-    rows, edges: the n rows with an edge that recedes, and which of their edges `[n, p, 2]` do.
-    direction: `[K]`, along which they all do.
-    directions: `[K, r]`, all that the limiting model leaves open.
+    """How the estimates run off to infinity under separation. See `separation`.
+
+    Attributes:
+        rows, edges: the n rows with an edge that recedes, and which of their edges `[n, p, 2]` do.
+        direction: `[K]`, along which they all do.
+        directions: `[K, r]`, all that the limiting model leaves open.
     """
 
     rows: Observations
@@ -45,11 +49,12 @@ class Divergence:
 
     def far_along(self, parameters: Parameters) -> Parameters:
         """The nearest point along the direction whose likelihood is that of the limit."""
-        wanted, locations = -self.rows.family.quantile(RECEDED), parameters.locations()
+        wanted = -self.rows.family.quantile(RECEDED)
+        locations = parameters.locations()
         slacks = self._slacks(parameters)
         rates = self._slacks(parameters.with_locations(locations + self.direction)) - slacks
-        own = float(((wanted - slacks) / rates).max()) if len(slacks) else -math.inf
-        return parameters.with_locations(locations + max(self.rows.shards.everyones(own)) * self.direction)
+        distance = float(((wanted - slacks) / rates).max()) if len(slacks) else -math.inf
+        return parameters.with_locations(locations + max(self.rows.shards.all_gather(distance)) * self.direction)
 
     def _slacks(self, parameters: Parameters) -> Tensor:
         target = self.rows.target(parameters)
@@ -76,7 +81,8 @@ class Basis:
         count, like = observations.response.n_thresholds, observations.weights
         size = observations.design.n_coefficients + count + observations._n_scales
         identity = torch.eye(size, dtype=like.dtype, device=like.device)
-        return cls(whole := BlockMatrix.diagonal(identity[None]), whole, (count, count))
+        whole = BlockMatrix.diagonal(identity[None])
+        return cls(whole, whole, (count, count))
 
     @cached_property
     def forward(self) -> Tensor:
@@ -88,7 +94,7 @@ class Basis:
 
     @property
     def is_essential(self) -> bool:
-        """Whether the user's own coordinates would not do."""
+        """Whether calculations must stay in the working coordinates, because of separation or ill conditioning."""
         if self.divergence is not None:
             return True
         return bool(torch.linalg.cond(self.backward / self.backward.norm(dim=0)) > ILL_CONDITIONED)
@@ -105,14 +111,17 @@ class Basis:
 def orthonormalise(
     observations: Observations, take_limit: bool, finite: int | None = None
 ) -> tuple[Observations, Basis]:
-    """The same rows with orthonormal covariates and measured outcomes of unit spread, and if `take_limit` without the
-    edges that separation removes.
+    """The same rows in working coordinates, and the basis that leads back to the user's.
+
+    The covariates become orthonormal, and measured outcomes get unit spread. With `take_limit`, the edges that recede
+    under separation are removed, though the location `finite` may not diverge.
     """
     design, like, response = observations.design, observations.weights, observations.response
     if not response.is_coordinatewise and design.owner is not None:  # A contrast would mix the equations.
         return observations, Basis.identity(observations)
     equations, places = _equations(observations)
-    limits, directions = equations, [np.zeros(len(place)) for place in places]
+    limits = equations
+    directions = [np.zeros(len(place)) for place in places]
     if take_limit:
         held = [place == finite for place in places]
         limits, directions = map(list, zip(*map(limit_of, equations, held), strict=True))
@@ -127,26 +136,29 @@ def orthonormalise(
         together.share_basis(equations[0])
         bases = [together.orthonormal] * len(bases)
     # Each equation has its coefficients, thresholds and scales. The model has all those of one kind together.
-    units, scales = units_of(observations).cpu().numpy(), _places_of_scales(observations, len(equations))
+    units = units_of(observations).cpu().numpy()
+    scales = _places_of_scales(observations, len(equations))
     kinds = [
-        np.repeat(range(3), [each.covariates.shape[1], len(each.thresholds), len(own)])
-        for each, own in zip(bases, scales, strict=True)
+        np.repeat(range(3), [each.covariates.shape[1], len(each.thresholds), len(scale)])
+        for each, scale in zip(bases, scales, strict=True)
     ]
     columns = np.argsort(np.concatenate(kinds), kind="stable")
-    own = np.split(np.argsort(columns), np.cumsum([*map(len, kinds)])[:-1])
-    users = [*map(np.concatenate, zip(places, scales, strict=True))]
+    working_places = np.split(np.argsort(columns), np.cumsum([*map(len, kinds)])[:-1])
+    user_places = [*map(np.concatenate, zip(places, scales, strict=True))]
 
     def with_scales(blocks: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray]:
         parts = zip(blocks, scales, factors, strict=True)
-        return [factor * (block_diag(block, np.eye(len(own))) if len(own) else block) for block, own, factor in parts]
+        return [factor * (block_diag(block, np.eye(len(at))) if len(at) else block) for block, at, factor in parts]
 
     def by_location(blocks: Sequence[np.ndarray]) -> np.ndarray:
-        """From each equation's directions, which move no scale."""
+        """Join the equations' directions into directions of all the locations. None of them moves a scale."""
         whole = block_diag(*(block * unit for block, unit in zip(blocks, units, strict=True)))
         return np.pad(whole[np.argsort(np.concatenate(places))], ((0, observations._n_scales), (0, 0)))
 
-    forward = BlockMatrix.of(with_scales([each.forward for each in bases], units), users, own, like)
-    backward = BlockMatrix.of(with_scales([each.backward for each in bases], 1 / units), own, users, like)
+    forward = BlockMatrix.of(with_scales([each.forward for each in bases], units), user_places, working_places, like)
+    backward = BlockMatrix.of(
+        with_scales([each.backward for each in bases], 1 / units), working_places, user_places, like
+    )
     working: Design
     if shared:
         working = SharedCovariates(torch.from_numpy(bases[0].covariates).to(like), design.n_outcomes)
@@ -157,7 +169,8 @@ def orthonormalise(
     else:
         working = SharedCoefficients(design.covariates @ forward.dense())
     remaining = response.keeping(*_remaining_thresholds(limits, places, design.n_coefficients), bounded)
-    result, divergence = replace(observations.with_response(remaining), design=working), None
+    result = replace(observations.with_response(remaining), design=working)
+    divergence = None
     if separated:
         receding = observations.bounded() & ~bounded & (like > 0)[:, None, None]
         lower = observations.lower.where(bounded[..., 0], -torch.inf)
@@ -177,10 +190,16 @@ def orthonormalise(
 
 
 def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndarray]]:
-    """One for each outcome, or one for all if they share coefficients; and where each has its locations."""
-    design, response, count = observations.design, observations.response, observations.response.n_thresholds
+    """The equations, and the places of each one's locations among all.
+
+    There is one for each outcome, or a single one if the outcomes share their coefficients.
+    """
+    design = observations.design
+    response = observations.response
+    count = observations.response.n_thresholds
     bounded = (observations.bounded() & (observations.weights > 0)[:, None, None]).cpu().numpy()
-    index, shards = response.threshold_at_edges(observations.lower).cpu().numpy(), observations.shards
+    index = response.threshold_at_edges(observations.lower).cpu().numpy()
+    shards = observations.shards
     if design.owner is None:
         covariates = response.contrasted(design.covariates)
         equation = Equation(
@@ -189,24 +208,23 @@ def _equations(observations: Observations) -> tuple[list[Equation], list[np.ndar
         return [equation], [np.arange(design.n_coefficients + count)]
     equations, places = [], []
     for i in range(design.n_outcomes):
-        own = np.setdiff1d(shards.joined(np.unique(index[:, i])), count) if count else np.zeros(0, dtype=int)
-        local = np.searchsorted(own, index[:, i]) if count else index[:, i]
-        equations.append(
-            equation := Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(own), shards)
-        )
+        thresholds = np.setdiff1d(shards.joined(np.unique(index[:, i])), count) if count else np.zeros(0, dtype=int)
+        local = np.searchsorted(thresholds, index[:, i]) if count else index[:, i]
+        equation = Equation(design.of_outcome(i).cpu().numpy(), bounded[:, i], local, len(thresholds), shards)
+        equations.append(equation)
         if i and isinstance(design, SharedCovariates) and not count:
             equation.share_basis(equations[0])
-        places.append(np.concatenate([np.flatnonzero(design.owner.cpu() == i), design.n_coefficients + own]))
+        places.append(np.concatenate([np.flatnonzero(design.owner.cpu() == i), design.n_coefficients + thresholds]))
     return equations, places
 
 
 def _places_of_scales(observations: Observations, n_equations: int) -> list[np.ndarray]:
-    """Of each equation's, among the locations."""
+    """For each equation, the places of its scales among the locations."""
     if observations.scales is None:
         return [np.zeros(0, dtype=int)] * n_equations
     first = observations.design.n_coefficients + observations.response.n_thresholds
-    is_own = observations.scales.owner.cpu().numpy()
-    return [first + np.flatnonzero(own) for own in (is_own if n_equations > 1 else [is_own.any(0)])]
+    owner = observations.scales.owner.cpu().numpy()
+    return [first + np.flatnonzero(row) for row in (owner if n_equations > 1 else [owner.any(0)])]
 
 
 def _by_cell(parts: Sequence[np.ndarray], design: Design) -> np.ndarray:
@@ -217,7 +235,7 @@ def _by_cell(parts: Sequence[np.ndarray], design: Design) -> np.ndarray:
 def _remaining_thresholds(
     limits: Sequence[Equation], places: Sequence[np.ndarray], k: int
 ) -> tuple[list[int], list[int]]:
-    """Those that are still at some edge, and the run within which each ascends."""
+    """The thresholds that are still at some edge, and for each a label of the run within which they must ascend."""
     kept: list[int] = []
     runs: list[int] = []
     for limit, place in zip(limits, places, strict=True):

@@ -24,12 +24,15 @@ from torchprobit.numerics.quadrature import times
 
 @dataclass(frozen=True)
 class Conditional:
-    """For n rows of p coordinates, b of which are left in each. What all rows share has a first dimension of 1.
+    """The conditional law of n rows of p coordinates, of which b are left in each.
+
+    A tensor that all rows share has a first dimension of 1.
 
     Attributes:
         is_point, left: `[1 or n, p]`, and the places `[1 or n, b]`.
         precision, residuals: W `[1 or n, p, p]` and M `[1 or n, b, p]`.
-        pull: u, `[n, p]`.
+
+        weighted_points: u, `[n, p]`.
         log_density: `[n]`, of the points.
         target: of the coordinates that are left, less their `centre` `[n, b]` and over their `stretch` `[n, 1]`.
     """
@@ -38,7 +41,7 @@ class Conditional:
     left: Tensor
     precision: Tensor
     residuals: Tensor
-    pull: Tensor
+    weighted_points: Tensor
     log_density: Tensor
     target: Target
     centre: Tensor
@@ -46,20 +49,33 @@ class Conditional:
 
     @classmethod
     def of(cls, whole: Target, keeps_open: bool = False) -> "Conditional":
-        """A coordinate with no edge is left only if it `keeps_open`. In a Student t all rows have as many points."""
-        (n, p), marks = whole.mean.shape, torch.stack(points_and_left(whole, keeps_open))
+        """Condition on the points. Coordinates with no edge are integrated out, unless `keeps_open`.
+
+        For a Student t, all rows must have the same number of points.
+        """
+        n, p = whole.mean.shape
+        marks = torch.stack(points_and_left(whole, keeps_open))
         is_point, is_left = marks[:, :1] if (marks == marks[:, :1]).all() else marks
-        left, counts = marked_first(is_left)[:, : int(is_left[0].sum())], is_point.sum(1)
-        sigma, identity = whole.covariance.reshape(-1, p, p), whole.mean.new_ones(p).diag()
-        root = cholesky(sigma.where(both := is_point[:, :, None] & is_point[:, None], identity))
+        left = marked_first(is_left)[:, : int(is_left[0].sum())]
+        counts = is_point.sum(1)
+        sigma = whole.covariance.reshape(-1, p, p)
+        identity = whole.mean.new_ones(p).diag()
+        both = is_point[:, :, None] & is_point[:, None]
+        root = cholesky(sigma.where(both, identity))
         precision = torch.cholesky_solve(identity, root) * both
         points = (whole.upper - whole.mean).where(is_point, 0.0)
-        pull, across = times(precision, points[:, None]), sigma.take_along_dim(left[..., None], 1)
-        residuals, distance = identity[left] - across @ precision, (points * pull[:, 0]) @ points.new_ones(p)
-        covariance, dof, stretch = residuals @ across.mT, whole.dof + int(counts[0]), distance.new_ones(n, 1)
+        weighted_points = times(precision, points[:, None])
+        across = sigma.take_along_dim(left[..., None], 1)
+        residuals = identity[left] - across @ precision
+        distance = (points * weighted_points[:, 0]) @ points.new_ones(p)
+        covariance = residuals @ across.mT
+        dof = whole.dof + int(counts[0])
+        stretch = distance.new_ones(n, 1)
         lower, upper, mean = (part.gather(1, left.expand(n, -1)) for part in (whole.lower, whole.upper, whole.mean))
-        centre = mean + times(across, pull)[:, 0]
-        lower, upper, log_density = lower - centre, upper - centre, -distance / 2 - counts.to(distance) * LOG_SQRT_TAU
+        centre = mean + times(across, weighted_points)[:, 0]
+        lower = lower - centre
+        upper = upper - centre
+        log_density = -distance / 2 - counts.to(distance) * LOG_SQRT_TAU
         if dof != whole.dof:
             log_density = whole.family.log_density(distance, int(counts[0]))
             stretch = ((whole.dof + distance[:, None]) / dof).sqrt()
@@ -67,10 +83,10 @@ class Conditional:
         covariance = (covariance + covariance.mT) / 2
         target = Target(torch.zeros_like(centre), covariance[0] if len(root) == 1 else covariance, lower, upper, dof)
         log_density = log_density - root.diagonal(dim1=1, dim2=2).log().sum(1)
-        return cls(is_point, left, precision, residuals, pull[:, 0], log_density, target, centre, stretch)
+        return cls(is_point, left, precision, residuals, weighted_points[:, 0], log_density, target, centre, stretch)
 
     def filled(self, whole: Target, values: Tensor) -> Tensor:
-        """From values `[n, b, M]` of the target to the whole's `[n, p, M]`. It must have kept the open coordinates."""
+        """Map values `[n, b, M]` of `target` back to all coordinates `[n, p, M]`. It needs `keeps_open`."""
         values = self.centre[..., None] + self.stretch[..., None] * values
         points = whole.upper[..., None].expand(-1, -1, values.shape[2])
         return points.scatter(1, self.left[..., None].expand_as(values), values)
@@ -81,13 +97,13 @@ def has_points(target: Target) -> bool:
 
 
 def points_and_left(target: Target, keeps_open: bool = False) -> tuple[Tensor, Tensor]:
-    """`[N, p]` each."""
+    """Marks `[N, p]` of the points, and of the coordinates that are left to integrate."""
     is_point = target.lower == target.upper
     return is_point, ~is_point if keeps_open else ~is_point & ((target.lower > -torch.inf) | (target.upper < torch.inf))
 
 
 def alike_rows(target: Target, keeps_open: bool = False) -> Iterator[Tensor]:
-    """The rows `[n]` that can make up one Conditional, until all have been given."""
+    """Split the rows into sets, each of which can make up one Conditional, and yield their indices."""
     n_points, n_left = (marks.sum(1) for marks in points_and_left(target, keeps_open))
     key = n_left * (target.mean.shape[1] + 1) + n_points * (not target.is_normal)
     for value in key.unique():
@@ -95,7 +111,10 @@ def alike_rows(target: Target, keeps_open: bool = False) -> Iterator[Tensor]:
 
 
 def log_probs_given_points(targets: Sequence[Target], integrate: Callable[[list[Target]], Tensor]) -> Tensor:
-    """`[S, N]` for S versions of the same rows: the points' density, times what `integrate` gives for the rest."""
+    """Log probabilities `[S, N]` for S versions of the same rows.
+
+    Each is the log density of the points, plus what `integrate` gives for the other coordinates.
+    """
     found = targets[0].mean.new_zeros(len(targets), len(targets[0]))
     for rows in alike_rows(targets[0]):
         versions = [Conditional.of(target[rows]) for target in targets]

@@ -11,7 +11,10 @@ T = TypeVar("T")
 
 
 class Configured:
-    """A component's settings are its constructor's arguments: public names, which outlast any change to its inside."""
+    """A component whose settings are its constructor's arguments.
+
+    Checkpoints and logs identify it by those, since they are public names and outlast any change to its attributes.
+    """
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -29,18 +32,18 @@ class Configured:
         )
 
     def _settings(self) -> dict[str, Any]:
-        """With the defaults."""
+        """Every argument by name, with defaults for those that were not given."""
         args, kwargs = self._arguments
         bound = inspect.signature(type(self).__init__).bind(self, *args, **kwargs)
         bound.apply_defaults()
         return {name: value for name, value in list(bound.arguments.items())[1:] if name not in ("args", "kwargs")}
 
     def _effective_settings(self) -> dict[str, Any]:
-        """With a value for any that was left to depend on the others."""
+        """The settings, with the value that is in use for any whose default depends on the others."""
         return self._settings()
 
     def _changed(self) -> dict[str, Any]:
-        """Those that differ from their defaults."""
+        """The settings that differ from their defaults."""
         known = inspect.signature(type(self).__init__).parameters
         return {
             name: value
@@ -50,7 +53,7 @@ class Configured:
 
 
 def subclasses(kind: type[T]) -> Iterator[type[T]]:
-    """All that have been defined so far. A stored file can name only these, so that opening it imports nothing."""
+    """Every subclass defined so far. A stored file can name only these, so that opening it imports nothing."""
     children: list[type[T]] = kind.__subclasses__()
     for each in children:
         yield each

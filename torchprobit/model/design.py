@@ -17,7 +17,7 @@ from torch import Tensor
 from torchprobit.errors import ProbitError
 from torchprobit.numerics.linalg import product, weighted_gram
 
-#: With so many for each outcome, a product of covariates takes long enough that its symmetry is worth using.
+#: From this many covariates for each outcome, `gram` works by blocks to use its symmetry. It affects only speed.
 MANY_COVARIATES = 64
 
 
@@ -82,13 +82,15 @@ class Design(ABC):
         return torch.stack(grams).sum(0) if self.owner is None else torch.block_diag(*grams)
 
     def by_outcome(self, columns: Tensor) -> Tensor:
-        """Each outcome's entries `[N, p, b]` of X_j for some of its coefficients `[p, b]`; zero for a number past K."""
-        own = columns.clamp(max=self.n_coefficients - 1) % max(1, self.covariates.shape[-1])
+        """The entries `[N, p, b]` of X_j at b coefficients `[p, b]` for each outcome. An index of K or more gives
+        zero.
+        """
+        local = columns.clamp(max=self.n_coefficients - 1) % max(1, self.covariates.shape[-1])
         if not self.n_coefficients:
             return self.covariates.new_zeros(len(self), *columns.shape)
         if self.owner is None:
-            return self.covariates[..., own[0]] * (columns < self.n_coefficients)
-        taken = self.covariates.gather(1, own.flatten().expand(len(self), -1)).unflatten(1, own.shape)
+            return self.covariates[..., local[0]] * (columns < self.n_coefficients)
+        taken = self.covariates.gather(1, local.flatten().expand(len(self), -1)).unflatten(1, local.shape)
         return taken.mul_(columns < self.n_coefficients)
 
     @abstractmethod
@@ -124,7 +126,7 @@ class General(Design):
         weighted = matrices * weights[:, None, None]
         if self.n_coefficients >= MANY_COVARIATES * self.n_outcomes:
             return _gram_by_blocks(self.covariates.split(self._sizes, 1), weighted)
-        return torch.cat([self.of_outcome(i).T @ self.pull_back(own) for i, own in enumerate(weighted.unbind(1))])
+        return torch.cat([self.of_outcome(i).T @ self.pull_back(row) for i, row in enumerate(weighted.unbind(1))])
 
     def of_outcome(self, outcome: int) -> Tensor:
         return self.covariates.narrow(1, sum(self._sizes[:outcome]), self._sizes[outcome])
@@ -150,12 +152,13 @@ class SharedCovariates(Design):
         p, k = self.n_outcomes, self.covariates.shape[1]
         if matrices.ndim == 3 and k >= MANY_COVARIATES:
             return _gram_by_blocks([self.covariates] * p, matrices * weights[:, None, None])
-        weighted, own = (self.covariates * weights[:, None]).T, self.covariates.to(matrices)
+        weighted = (self.covariates * weights[:, None]).T
+        covariates = self.covariates.to(matrices)
         if matrices.ndim == 2:
             return torch.kron(matrices.contiguous(), weighted @ self.covariates)
         if k > 2 * p:  # Each row's outer product would be the larger.
             return torch.cat([weighted @ self.pull_back(matrices[:, i]) for i in range(p)])
-        products = (weighted.T.to(own)[:, :, None] * own[:, None]).flatten(1)
+        products = (weighted.T.to(covariates)[:, :, None] * covariates[:, None]).flatten(1)
         return (matrices.flatten(1).T @ products).view(p, p, k, k).transpose(1, 2).reshape(p * k, p * k)
 
     def transposed(self, vectors: Tensor) -> Tensor:
@@ -192,15 +195,15 @@ def _gram_by_blocks(covariates: Sequence[Tensor], matrices: Tensor) -> Tensor:
     """As `Design.gram`, from each outcome's covariates `[N, k_i]` and symmetric `[N, p, p]`, with no work repeated."""
     blocks: dict[tuple[int, int], Tensor] = {}
     for (i, left), (j, right) in combinations_with_replacement(enumerate(covariates), 2):
-        own = matrices[:, i, j].double()
-        blocks[i, j] = weighted_gram(left, own) if left is right else product(left.T, right * own[:, None])
+        weights = matrices[:, i, j].double()
+        blocks[i, j] = weighted_gram(left, weights) if left is right else product(left.T, right * weights[:, None])
         blocks[j, i] = blocks[i, j].T
     places = range(len(covariates))
     return torch.cat([torch.cat([blocks[i, j] for j in places], dim=1) for i in places])
 
 
 def _side_by_side(blocks: list[Tensor]) -> Tensor:
-    """NumPy asks the system for large pages, with which a large table is filled several times as fast."""
+    """Join the blocks' columns. NumPy does it, since its large memory pages fill several times as fast."""
     if any(block.device.type != "cpu" or block.requires_grad for block in blocks):
         return torch.cat(blocks, dim=1)
     whole = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)))

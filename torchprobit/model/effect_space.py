@@ -24,24 +24,27 @@ from torchprobit.model.space import ParameterSpace, variance_ratios
 from torchprobit.model.structures import Batch, Dense, Structure
 from torchprobit.numerics.derivatives import curvature_of, gradient_of, slopes_of
 
-#: A fit starts with this standard deviation, shared out among a cell's effects.
+#: A fit starts with effects whose standard deviation in a cell is this, a third of the latent variance.
 FIRST_DEVIATION = 0.7
-#: One that ends with a variance of zero tries again from effects that are so many times as large.
+#: A fit that ends with a variance of zero tries again from effects this many times as large, in case of a second
+#: maximum.
 SECOND_START = 4.0
-#: A column of L that is within this many standard errors of zero is zero. That costs 0.001 of log-likelihood.
+#: A column of L within this many standard errors of zero is set to zero. That costs 0.05^2 / 2, or about 0.001, of
+#: log-likelihood.
 AS_GOOD_AS_ZERO = 0.05
-#: A profile's search begins from this length of a column that is zero, where the likelihood has no slope.
+#: The likelihood has no slope at a column of zeros, so a profile's search starts from this small length.
 OFF_ZERO = 0.05
-#: A measured outcome, or the prior, tells a variance that is this many times larger than discrete outcomes alone can.
-RANGE_IF_TOLD = 1e7
+#: With a measured outcome or the prior, a variance may be this many times larger than with discrete outcomes alone
+#: before it counts as diverging.
+RANGE_IF_MEASURED = 1e7
 
 
 @dataclass(frozen=True, kw_only=True)
 class EffectSpace(ParameterSpace):
-    """`n_outcomes` and sigma are those of one row's residuals.
+    """The residuals' space with random effects added. `n_outcomes` and sigma describe one row's residuals.
 
     Attributes:
-        residual: their space, with no coefficients.
+        residual: the residuals' space, with no coefficients.
         scales: those of any measured outcomes, in the user's units.
     """
 
@@ -79,17 +82,17 @@ class EffectSpace(ParameterSpace):
         return [self.residual.n_theta, *(math.comb(len(term) + 1, 2) for term in self.terms)]
 
     def sigma_names(self, outcomes: Sequence[str]) -> list[str]:
-        """Those of the parameters that are shown."""
+        """The names of the reported parameters: the residuals', then standard deviations and correlations."""
         return self.residual.sigma_names(outcomes) + [name for term in self.terms for name in term.parameter_names()]
 
     def values(self, parameters: Parameters) -> Tensor:
-        """A sigma that was given as a matrix is the residuals', and the effects are then those of the start."""
+        """Theta. If sigma was given as a matrix it is the residuals', and the effects take their starting values."""
         if (theta := parameters.theta) is not None:
             return theta
         return self.with_first_effects(self.residual.values(parameters))
 
     def with_first_effects(self, residual: Tensor) -> Tensor:
-        """Theta, from that of the residuals."""
+        """Theta, from the residuals' part of it and the starting values of the effects."""
         per_cell = sum(map(len, self.terms)) / len({owner for term in self.terms for owner in term.owners})
         roots = [residual.new_ones(len(term)).diag() * FIRST_DEVIATION / per_cell**0.5 for term in self.terms]
         return torch.cat([residual, *map(_lower, roots)])
@@ -101,13 +104,16 @@ class EffectSpace(ParameterSpace):
     def triangles(self, theta: Tensor) -> list[Tensor]:
         """Each term's L `[q, q]`."""
         return [
-            own.new_zeros(len(term), len(term)).index_put(_lower_places(len(term), own.device), own)
-            for term, own in zip(self.terms, theta.split(self._sizes)[1:], strict=True)
+            triangle.new_zeros(len(term), len(term)).index_put(_lower_places(len(term), triangle.device), triangle)
+            for term, triangle in zip(self.terms, theta.split(self._sizes)[1:], strict=True)
         ]
 
     def roots(self, theta: Tensor) -> list[Tensor]:
         """A root `[q, q]` of each term's G."""
-        return [theta.new_tensor(term.basis) @ own for term, own in zip(self.terms, self.triangles(theta), strict=True)]
+        return [
+            theta.new_tensor(term.basis) @ triangle
+            for term, triangle in zip(self.terms, self.triangles(theta), strict=True)
+        ]
 
     def residual_sigma(self, theta: Tensor) -> Tensor:
         return self.residual.structure(theta[: self.residual.n_theta], self.residual.shown).dense
@@ -119,7 +125,7 @@ class EffectSpace(ParameterSpace):
     # What the user is shown
 
     def reported(self, parameters: Parameters) -> tuple[ParameterSpace, Tensor | None]:
-        """Here the slopes are a matrix `[D, D]`."""
+        """The same space, and the Jacobian `[D, D]` of the reported parameters, which here is not diagonal."""
         return self, slopes_of(self.shown_coordinates, self.pack(parameters))
 
     def reported_values(self, parameters: Parameters) -> Tensor:
@@ -132,7 +138,10 @@ class EffectSpace(ParameterSpace):
         return self.scales.by_coordinate(locations[len(locations) - self.n_scales :])[[*term.owners]]
 
     def shown_coordinates(self, coordinates: Tensor) -> Tensor:
-        """`[D]`, from the user's locations and theta. An effect with no variance has correlations of zero."""
+        """The reported parameters `[D]`, from the user's locations and theta.
+
+        An effect with no variance is given correlations of zero.
+        """
         locations, theta = coordinates.tensor_split([-self.n_theta])
         parts = [locations, theta[: self.residual.n_theta]]
         for term, root in zip(self.terms, self.roots(theta), strict=True):
@@ -143,27 +152,27 @@ class EffectSpace(ParameterSpace):
         return torch.cat(parts)
 
     def share_labels(self) -> list[tuple[int, str | None]]:
-        """The coordinate and the group of each share of variance. The residuals' group is None."""
+        """The outcome and the grouping of each share of variance. The residuals' grouping is None."""
         owners = sorted({owner for term in self.terms for owner in term.owners})
         groups = {j: dict.fromkeys(term.group for term in self.terms if j in term.owners) for j in owners}
         return [(j, group) for j in owners for group in [*groups[j], None]]
 
     def shares(self, theta: Tensor) -> Tensor:
-        """Of each outcome's latent variance about its mean, when a slope's part is averaged over the fitted rows."""
+        """The shares of each outcome's latent variance. A random slope's part is averaged over the fitted rows."""
         labels = self.share_labels()
         variances = theta.new_tensor([float(group is None) for _, group in labels])
-        for term, own in zip(self.terms, self.triangles(theta), strict=True):
+        for term, triangle in zip(self.terms, self.triangles(theta), strict=True):
             places = theta.new_tensor([labels.index((j, term.group)) for j in term.owners], dtype=torch.long)
-            variances = variances.index_add(0, places, own.square().sum(1))
+            variances = variances.index_add(0, places, triangle.square().sum(1))
         owners = theta.new_tensor([j for j, _ in labels])
         return variances / ((owners[:, None] == owners).to(theta) @ variances)
 
     def quantities(self, coordinates: Tensor) -> Tensor:
-        """The shown coordinates, and then the shares."""
+        """The reported parameters, and then the shares of variance."""
         return torch.cat([self.shown_coordinates(coordinates), self.shares(coordinates[-self.n_theta :])])
 
     def range_of(self, place: int) -> tuple[float, float]:
-        """Of those quantities, after the locations."""
+        """The range of one of `quantities`, counted from the end of the locations."""
         if place < self.residual.n_theta:
             return self.residual.range_of(place)
         if place >= self.n_theta:
@@ -171,31 +180,39 @@ class EffectSpace(ParameterSpace):
         return (0.0, math.inf) if self.are_deviations()[place] else (-1.0, 1.0)
 
     def are_deviations(self) -> list[bool]:
-        """`[n]`: the effects' standard deviations among what is shown."""
-        own = [
+        """Marks `[n]` of the effects' standard deviations among the reported parameters."""
+        of_effects = [
             place < len(term) for term, size in zip(self.terms, self._sizes[1:], strict=True) for place in range(size)
         ]
-        return [False] * self.residual.n_theta + own
+        return [False] * self.residual.n_theta + of_effects
 
     # Variances of zero
 
     def vanished(self, parameters: Parameters, information: Tensor) -> Tensor:
-        theta, found = self.values(parameters), [information[: self.residual.n_theta] < -math.inf]
+        theta = self.values(parameters)
+        found = [information[: self.residual.n_theta] < -math.inf]
         for squares in self.triangles(theta.square() * information.abs()):
             found.append(_lower((squares.sum(0) < AS_GOOD_AS_ZERO**2).expand_as(squares)))
         # Where the likelihood has levelled off, a long column has no information either.
         return torch.cat(found) & (theta.abs() < FIRST_DEVIATION)
 
     def at_an_end(self, parameters: Parameters) -> list[int]:
-        """Among the shown coordinates, the standard deviations of 0 with their correlations, and those of 1 or -1."""
+        """The places of the reported parameters at an end of their range.
+
+        They are standard deviations of 0, the correlations of those effects, and correlations of 1 or -1.
+        """
         marks = []
-        for root, own in zip(self.roots(theta := self.values(parameters)), self.triangles(theta), strict=True):
-            is_zero, (a, b) = ~root.any(1), _pairs(len(root), root.device)
-            marks += [is_zero, is_zero[a] | is_zero[b] | (own.any(0).sum() == 1)]
+        theta = self.values(parameters)
+        for root, triangle in zip(self.roots(theta), self.triangles(theta), strict=True):
+            is_zero = ~root.any(1)
+            a, b = _pairs(len(root), root.device)
+            marks += [is_zero, is_zero[a] | is_zero[b] | (triangle.any(0).sum() == 1)]
         return (torch.cat(marks).nonzero()[:, 0] + self.n_coefficients + self.residual.n_theta).tolist()
 
     def with_whole_terms(self, places: Sequence[int]) -> list[int]:
-        """These coordinates, and any others of the same terms, since an entry of L bears on several that are shown."""
+        """These coordinates and all others of the same terms, since an entry of L affects several reported
+        parameters.
+        """
         ends = [*accumulate(self._sizes, initial=self.n_coefficients)][1:]
         terms = [range(*pair) for pair in pairwise(ends) if any(place in range(*pair) for place in places)]
         return [*dict.fromkeys([*places, *chain(*terms)])]
@@ -205,13 +222,16 @@ class EffectSpace(ParameterSpace):
         return parameters.with_sigma_of(self.at(torch.cat([residual, SECOND_START * effects])))
 
     def groups_of_low_rank(self, parameters: Parameters) -> list[str]:
-        """Those with a singular G that no one of its parameters shows."""
+        """The groupings whose G is singular although no standard deviation is 0 and no correlation is 1 or -1."""
         pairs = zip(self.terms, self.triangles(self.values(parameters)), strict=True)
-        return [term.group for term, own in pairs if 1 < own.any(0).sum() < len(term)]
+        return [term.group for term, triangle in pairs if 1 < triangle.any(0).sum() < len(term)]
 
     def off_zero(self, parameters: Parameters) -> Parameters:
+        """The same point with each column of L that is zero given a small length."""
         theta = self.values(parameters)
-        moved = [own + OFF_ZERO * (own.norm(dim=0) < OFF_ZERO / 10).diag() for own in self.triangles(theta)]
+        moved = [
+            triangle + OFF_ZERO * (triangle.norm(dim=0) < OFF_ZERO / 10).diag() for triangle in self.triangles(theta)
+        ]
         return parameters.with_sigma_of(self.at(torch.cat([theta[: self.residual.n_theta], *map(_lower, moved)])))
 
     def null_is_at_a_bound(self) -> bool:
@@ -223,11 +243,11 @@ class EffectSpace(ParameterSpace):
     # How far the covariance moves
 
     def _variances(self, parameters: Parameters) -> Tensor:
-        """For each entry of the triangles, 1 more than the variance of its row's effect."""
+        """For each entry of each L, 1 plus the variance of the effect in its row."""
         return torch.cat(
             [
-                _lower(1 + own.square().sum(1, keepdim=True).expand_as(own))
-                for own in self.triangles(self.values(parameters))
+                _lower(1 + triangle.square().sum(1, keepdim=True).expand_as(triangle))
+                for triangle in self.triangles(self.values(parameters))
             ]
         )
 
@@ -242,7 +262,7 @@ class EffectSpace(ParameterSpace):
         )
 
     def variance_ratios(self, old: Parameters, new: Parameters) -> Tensor:
-        """Those of I + L L' too. Under the prior, L's diagonal may not cross zero."""
+        """The residuals' ratios, and those of I + L L'. Under the prior, L's diagonal may not cross zero either."""
         ratios = [self.residual.variance_ratios(self.of_residual(old), self.of_residual(new))]
         for before, after in zip(*(self.triangles(self.values(each)) for each in (old, new)), strict=True):
             ratios.append(variance_ratios(_with_residual(before), _with_residual(after)))
@@ -251,36 +271,37 @@ class EffectSpace(ParameterSpace):
 
     def variance_range(self, parameters: Parameters) -> float:
         largest = float(self._variances(parameters).max()) / (
-            RANGE_IF_TOLD if self.has_prior or self.scales is not None else 1
+            RANGE_IF_MEASURED if self.has_prior or self.scales is not None else 1
         )
         return max(largest, self.residual.variance_range(self.of_residual(parameters)))
 
     # The weak prior
 
-    def log_volume(self, parameters: Parameters) -> Tensor:
-        return self.residual.log_volume(self.of_residual(parameters)) + self._log_prior(self.values(parameters))
+    def log_determinant(self, parameters: Parameters) -> Tensor:
+        return self.residual.log_determinant(self.of_residual(parameters)) + self._log_prior(self.values(parameters))
 
     def _log_prior(self, theta: Tensor) -> Tensor:
         """log det L - log det(I + L L') for each term. For one effect with a share h, that is log(h (1 - h)) / 2.
 
-        The standard deviation of an effect on a discrete outcome also counts as a coefficient does.
+        The standard deviation of an effect on a discrete outcome is also penalised as a coefficient is.
         """
         total = theta.new_zeros(())
-        for term, own in zip(self.terms, self.triangles(theta), strict=True) if self.has_prior else ():
-            discrete = own if self.scales is None else own[~self.scales.is_measured[[*term.owners]]]
-            total = total + own.diagonal().abs().log().sum() - (discrete / SCALE).square().sum() / 2
-            total = total - 2 * torch.linalg.cholesky(_with_residual(own)).diagonal().log().sum()
+        for term, triangle in zip(self.terms, self.triangles(theta), strict=True) if self.has_prior else ():
+            discrete = triangle if self.scales is None else triangle[~self.scales.is_measured[[*term.owners]]]
+            total = total + triangle.diagonal().abs().log().sum() - (discrete / SCALE).square().sum() / 2
+            total = total - 2 * torch.linalg.cholesky(_with_residual(triangle)).diagonal().log().sum()
         return total
 
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        theta, others = self.values(parameters), self.n_theta - self.residual.n_theta
-        score, information = self.residual.log_volume_derivatives(self.of_residual(parameters))
+    def log_determinant_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        theta = self.values(parameters)
+        others = self.n_theta - self.residual.n_theta
+        score, information = self.residual.log_determinant_derivatives(self.of_residual(parameters))
         return (
             pad(score, (0, others)) + gradient_of(self._log_prior, theta),
             pad(information, (0, others, 0, others)) - curvature_of(self._log_prior, theta, theta.new_ones(())),
         )
 
-    # All else is the residuals' affair
+    # Everything else depends on the residuals' space alone
 
     def of_residual(self, parameters: Parameters) -> Parameters:
         return self.residual.at(self.values(parameters)[: self.residual.n_theta])
@@ -288,8 +309,8 @@ class EffectSpace(ParameterSpace):
     def _padded(self, of_residual: Tensor, value: float = 0) -> Tensor:
         return pad(of_residual, (0, self.n_theta - self.residual.n_theta), value=value)
 
-    def own_pairs(self) -> dict[int, tuple[int, int]]:
-        return {self.n_coefficients + place: pair for place, pair in self.residual.own_pairs().items()}
+    def entry_of_coordinate(self) -> dict[int, tuple[int, int]]:
+        return {self.n_coefficients + place: pair for place, pair in self.residual.entry_of_coordinate().items()}
 
     def are_variances(self) -> Tensor:
         return self._padded(self.residual.are_variances())
@@ -307,12 +328,12 @@ class EffectSpace(ParameterSpace):
     def near_singularity(self, parameters: Parameters) -> Tensor:
         return self._padded(self.residual.near_singularity(self.of_residual(parameters)))
 
-    def outward(self, parameters: Parameters) -> Tensor:
-        return self._padded(self.residual.outward(self.of_residual(parameters)))
+    def bound_normals(self, parameters: Parameters) -> Tensor:
+        return self._padded(self.residual.bound_normals(self.of_residual(parameters)))
 
     def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
-        if own := [place for place in places if place < self.residual.n_theta]:
-            return self.residual.boundary_words(own, outcomes, self.of_residual(parameters))[0], ""
+        if of_residual := [place for place in places if place < self.residual.n_theta]:
+            return self.residual.boundary_words(of_residual, outcomes, self.of_residual(parameters))[0], ""
         names = ", ".join(self.sigma_names(outcomes)[place] for place in places)
         return f"The likelihood has ceased to change with {names}.", ""
 

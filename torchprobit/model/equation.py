@@ -65,19 +65,25 @@ class Equation:
         return np.hstack([basis.covariates[cells], -1.0 * at_threshold]) * (1 - 2 * sides[:, None])
 
     def share_basis(self, other: "Equation") -> None:
-        """For equations with the same covariates and no thresholds, whose bases differ only if their cells do."""
+        """Reuse the other equation's basis if both have the same cells. They must share covariates and lack
+        thresholds.
+        """
         if not self.shards.any((self.active != other.active).any()):
             vars(self)["orthonormal"] = other.orthonormal
 
     @cached_property
     def orthonormal(self) -> Orthonormal:
-        k, count, active, shards = self.covariates.shape[1], self.n_thresholds, self.active, self.shards
+        k = self.covariates.shape[1]
+        count = self.n_thresholds
+        active = self.active
+        shards = self.shards
         at_edges = np.where(self.bounded, self.thresholds, count)
         used = np.setdiff1d(shards.joined(np.unique(at_edges)), count) if count else np.zeros(0, dtype=int)
         runs = np.cumsum(~np.isin(used, shards.joined(np.unique(at_edges[np.logical_and(*self.bounded.T), 1])))) - 1
         # A run of thresholds stands in for an intercept, so it comes first and the covariates are centred on it.
         in_run = runs[:, None] == np.unique(runs)
-        of_threshold = np.zeros((count + 1, n_runs := in_run.shape[1]))
+        n_runs = in_run.shape[1]
+        of_threshold = np.zeros((count + 1, n_runs))
         of_threshold[used] = in_run
         intercepts = of_threshold[np.minimum(*at_edges.T)]
         columns = np.hstack([intercepts, self.covariates]) if n_runs else self.covariates
@@ -86,9 +92,12 @@ class Equation:
         kept = np.array(independent_columns(root)[n_runs:], dtype=int) - n_runs
         centres = solve_triangular(root[:n_runs, :n_runs], root[:n_runs, n_runs:])
         rotation, triangle = np.linalg.qr(root[n_runs:, n_runs:][:, kept])
-        to_coordinates, to_beta = rotation.T @ root[n_runs:, n_runs:], np.zeros((k, m := len(kept)))
+        to_coordinates = rotation.T @ root[n_runs:, n_runs:]
+        m = len(kept)
+        to_beta = np.zeros((k, m))
         to_beta[kept] = solve_triangular(triangle, np.eye(m))
-        shifts, own = of_threshold[:count] @ centres, np.eye(count)[:, used]
+        shifts = of_threshold[:count] @ centres
+        selector = np.eye(count)[:, used]
         with_thresholds = np.vstack([np.eye(k), shifts])
         dropped = (np.eye(k) - to_beta @ to_coordinates)[:, np.setdiff1d(np.arange(k), kept)]
         covariates = (self.covariates - intercepts @ centres if n_runs else self.covariates) @ to_beta
@@ -97,7 +106,9 @@ class Equation:
             covariates=covariates,
             thresholds=used,
             runs=runs,
-            forward=np.hstack([with_thresholds @ to_beta, np.pad(own, ((k, 0), (0, 0)))]),
-            backward=np.vstack([np.pad(to_coordinates, ((0, 0), (0, count))), np.hstack([-own.T @ shifts, own.T])]),
+            forward=np.hstack([with_thresholds @ to_beta, np.pad(selector, ((k, 0), (0, 0)))]),
+            backward=np.vstack(
+                [np.pad(to_coordinates, ((0, 0), (0, count))), np.hstack([-selector.T @ shifts, selector.T])]
+            ),
             idle=np.hstack([with_thresholds @ dropped, np.delete(np.eye(k + count)[:, k:], used, axis=1)]),
         )

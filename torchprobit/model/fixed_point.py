@@ -10,13 +10,16 @@ from torch import Tensor
 
 from torchprobit.model.q_function import deviance
 
+#: A guard on the iteration, which converges linearly.
 MAX_ROUNDS = 500
+#: After 40 halvings a step is 1e-12 of its length, so none gains.
 MAX_HALVINGS = 40
+#: The iteration ends when no entry moves by more than this, which is far below any Monte Carlo error.
 TOLERANCE = 1e-9
 
 
 def constrained_covariance(scatter: Tensor, start: Tensor, held: Tensor) -> Tensor:
-    """With the entries marked in `held` `[p, p]` as they start.
+    """Maximise Q over sigma, with the entries marked in `held` `[p, p]` kept at their starting values.
 
     The paper's iteration can diverge when the diagonal of S is far from 1. But each of its steps is a Fisher scoring
     step within the constraint, and so points uphill: halving it until Q rises keeps Omega positive definite and makes

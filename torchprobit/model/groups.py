@@ -1,4 +1,4 @@
-"""Rows that fall into groups of any sizes, as batches of rectangles."""
+"""Groups of unequal sizes, sorted into a few batches. Each batch is padded to a rectangle of groups by members."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,16 +11,19 @@ from torchprobit.model.observations import Observations
 from torchprobit.model.structures import Batch
 from torchprobit.numerics.places import pattern_numbers
 
-#: A batch is worth its cost if it saves filling up about so many cells.
+#: A further batch is worth its overhead if it saves about this many cells of padding. It affects only speed.
 SPARE_CELLS = 4096
-#: A pattern of points with fewer rows is not worth a batch of its own, unless it has more coordinates than this.
+#: Patterns of points with fewer rows than the first are pooled in one batch, unless rows have more coordinates than the
+#: second. They affect only speed.
 FEW_ROWS, MOST_POOLED = 128, 60
 
 
 class Rectangle(NamedTuple):
-    """Attributes:
-    groups: `[n]`, the number of each of its rows among all the groups.
-    members: `[n, m]`, the rows whose cells stand side by side, or -1 for none; None if they were a rectangle already.
+    """A batch of n groups, one to a row, each padded to m members.
+
+    Attributes:
+        groups: `[n]`, the number of each among all the groups.
+        members: `[n, m]`, the original rows, or -1 for padding; None if the table was a rectangle already.
     """
 
     observations: Observations
@@ -29,11 +32,14 @@ class Rectangle(NamedTuple):
 
 
 def rectangles(rows: Observations, width: int | None = None) -> list[Rectangle]:
-    """Groups of like size together, so that at most about half of the cells are filling; or all in one `width`."""
+    """Batch groups of similar size, so that at most about half the cells are padding. A `width` forces one batch."""
     if rows.groups is None:
         return [Rectangle(rows, torch.arange(len(rows), device=rows.weights.device), None)]
-    sizes, by_group = rows.groups.bincount(), rows.groups.argsort(stable=True)
-    firsts, left, found = sizes.cumsum(0) - sizes, sizes.argsort(descending=True, stable=True), []
+    sizes = rows.groups.bincount()
+    by_group = rows.groups.argsort(stable=True)
+    firsts = sizes.cumsum(0) - sizes
+    left = sizes.argsort(descending=True, stable=True)
+    found = []
     while len(left := left[sizes[left] > 0]):
         filled = sizes[left[0]] * torch.arange(1, len(left) + 1, device=left.device)
         is_cheap = (filled - sizes[left].cumsum(0) <= SPARE_CELLS) | (2 * sizes[left] > sizes[left[0]])
@@ -47,13 +53,15 @@ def rectangles(rows: Observations, width: int | None = None) -> list[Rectangle]:
 
 
 def _gathered(rows: Observations, members: Tensor) -> Observations:
-    """The contrasts of any choices go into the designs and the residuals, which leaves plain boxes."""
+    """Put each group's rows side by side. Any choices' contrasts move into the designs and residuals."""
 
     def spread(by_row: Tensor, filling: float) -> Tensor:
         cells = by_row[members]
         return cells.masked_fill_((members < 0).view(*members.shape, *[1] * (cells.ndim - 2)), filling).flatten(1, 2)
 
-    ordinal, effects, later = rows.thresholds, rows._effects, (members < 0).cumsum(1)
+    ordinal = rows.thresholds
+    effects = rows._effects
+    later = (members < 0).cumsum(1)
     if effects is not None:
         effects = replace(
             effects,
@@ -80,13 +88,14 @@ def _gathered(rows: Observations, members: Tensor) -> Observations:
 
 
 def by_points(whole: Rectangle, most_exact: int, has_one_matrix: bool) -> list[Rectangle]:
-    """In parts whose rows can make up one Conditional.
+    """Split a batch into parts whose rows can make up one Conditional.
 
     Those with up to `most_exact` coordinates left go to quadrature, which leaves the open ones out and takes a
     covariance for each row. A sampler keeps the open ones, and its rows share their covariance if they can.
     """
-    rows, is_point = whole.observations, whole.observations._points()
-    is_left = rows._is_left()
+    rows = whole.observations
+    is_point = whole.observations._points()
+    is_left = rows._is_interval()
     n_left = is_left.sum(1).clamp(max=most_exact + 1)
     if not has_one_matrix:
         key = n_left + (most_exact + 2) * is_point.sum(1)
@@ -97,11 +106,11 @@ def by_points(whole: Rectangle, most_exact: int, has_one_matrix: bool) -> list[R
             key = key.where(~is_exact | (key.bincount()[key] >= FEW_ROWS), -1 - n_left)
     sorted_key, order = key.sort(stable=True)
     parts = order.split(sorted_key.unique_consecutive(return_counts=True)[1].tolist())
-    return [whole] if len(parts) == 1 else [Rectangle(rows[own], whole.groups[own], None) for own in parts]
+    return [whole] if len(parts) == 1 else [Rectangle(rows[part], whole.groups[part], None) for part in parts]
 
 
 def without_empty_cells(rows: Observations) -> Observations:
-    """A rectangle that is mostly empty, as groups of the members that were seen; any other as it is."""
+    """Turn a mostly empty rectangle into groups of the observed members only. Other rows are returned unchanged."""
     if rows.groups is not None or rows.columns is not None or not isinstance(rows.design, SharedCoefficients):
         return rows
     kept, ordinal = rows.bounded().any(2), rows.thresholds
@@ -125,21 +134,22 @@ def without_empty_cells(rows: Observations) -> Observations:
 
 
 def largest_group(rows: Observations) -> int:
-    """The members that a covariance is asked about, in every process. With random effects it has only a row's."""
+    """The most members that a covariance is asked about, in any process. With random effects, it is one row's."""
     if rows.groups is None or rows._effects is not None:
         return rows.design.n_outcomes
-    return max(rows.shards.everyones(int(rows.groups.bincount().max())))
+    return max(rows.shards.all_gather(int(rows.groups.bincount().max())))
 
 
 def all_batches(rows: Observations) -> list[tuple[Batch, Tensor]]:
     """What a covariance may look at in every process's groups, and the groups' weights."""
-    own = [part.observations for part in rectangles(rows)]
+    local = [part.observations for part in rectangles(rows)]
     parts = [
-        (each.lower.shape[1], None if each.columns is None else each.columns.cpu(), each.weights.cpu()) for each in own
+        (each.lower.shape[1], None if each.columns is None else each.columns.cpu(), each.weights.cpu())
+        for each in local
     ]
     device = rows.weights.device
     return [
         (Batch(size, columns=None if columns is None else columns.to(device)), weights.to(device))
-        for everyones in rows.shards.everyones(parts)
-        for size, columns, weights in everyones
+        for of_process in rows.shards.all_gather(parts)
+        for size, columns, weights in of_process
     ]

@@ -20,18 +20,21 @@ from torchprobit.errors import ProbitError
 from torchprobit.model.particles import Particles, RadialParticles
 from torchprobit.model.radius import DrawnRadii, Radii, chi_squared, proposal_constants, stretch_at
 
-#: The logit of a float64 uniform is never larger.
+#: The logit of a float64 uniform is never larger: log(2^53) is 36.7.
 LARGEST_LOGIT = 37.0
+#: The rounds of the fixed point in `likely_radius`. It only centres a proposal, so it need not converge.
 RADIUS_ROUNDS = 4
-#: The heaviest Student t that particles are drawn from.
+#: The fewest degrees of freedom of a Student t that particles are drawn from.
 FEWEST_DOF = 0.1
 
 
 class Latent(ABC):
-    """Attributes:
-    n_radii: how many uniforms a particle spends on its radius. With none, zero correlations mean independence, and
-        up to three coordinates have a quadrature.
-    reach: an edge that cuts nothing off is no edge beyond so many scale units.
+    """A family of latent laws.
+
+    Attributes:
+        n_radii: how many uniforms a particle spends on its radius. With none, zero correlations mean independence, and
+            up to three coordinates have a quadrature.
+        reach: an edge this many scale units outside the mean cuts nothing off, and is treated as infinite.
     """
 
     dof: float
@@ -40,27 +43,27 @@ class Latent(ABC):
 
     @abstractmethod
     def notes(self) -> list[str]:
-        """For the summary."""
+        """Lines for the summary."""
 
     @abstractmethod
     def quantile(self, probability: float) -> float:
-        """Of one coordinate, in scale units."""
+        """The quantile of one coordinate, in scale units."""
 
     @abstractmethod
     def log_density(self, distance: Tensor, p: int) -> Tensor:
-        """At these squared Mahalanobis distances, for a sigma with determinant 1."""
+        """The log density at these squared Mahalanobis distances, for a sigma with determinant 1."""
 
     @abstractmethod
     def further_out(self, log_prob: Tensor, times: Tensor) -> Tensor:
-        """From that of an orthant far in the tail, its log probability once the mean is multiplied."""
+        """Extrapolate the log probability of an orthant far in the tail to a mean that is `times` as large."""
 
     @abstractmethod
     def draw_radii(self, like: Tensor, generator: torch.Generator) -> Radii:
-        """From their own law, in the shape `[N, M]` of `like`."""
+        """Draw radii from their marginal law, in the shape `[N, M]` of `like`."""
 
     @abstractmethod
     def draw_radii_given(self, distance: Callable[[], Tensor], p: int, generator: torch.Generator) -> Radii:
-        """Given points of p coordinates, whose squared distances `[N, M]` are computed only if they matter."""
+        """Draw radii given points of p coordinates. `distance` gives their squared distances `[N, M]` on demand."""
 
     @abstractmethod
     def weigh(
@@ -70,23 +73,29 @@ class Latent(ABC):
 
     @abstractmethod
     def likely_radius(self, moments_at: Callable[[Tensor], tuple[Tensor, Tensor]], ones: Tensor) -> Tensor:
-        """`[N, 1]` given a box. `moments_at` gives, for a radius, x's whitened means and lost variances `[N, p]`."""
+        """A typical radius `[N, 1]` given the box.
+
+        For a radius, `moments_at` gives the whitened means of x, and the variances that truncation removes, `[N, p]`
+        each.
+        """
 
     @abstractmethod
     def propose_radii(self, uniforms: Tensor, likely: Tensor) -> Radii:
-        """From `[N, n_radii, M]`, weighted radii as multiples of the `likely` ones `[N]`."""
+        """Turn uniforms `[N, n_radii, M]` into weighted radii, as multiples of the `likely` ones `[N]`."""
 
     def radial_constants(self) -> tuple[float, ...] | None:
-        """The same proposal for the compiled kernel; None if that cannot draw it."""
+        """The constants of that proposal for the compiled kernel; None if the kernel cannot draw it."""
         return None
 
     @abstractmethod
     def largest_log_weight(self, at_multiple: Callable[[float], Tensor], likely: Tensor) -> Tensor:
-        """The most `[N]` that a proposed radius's log weight and a concave function of its multiple add up to."""
+        """An upper bound `[N]` on a proposed radius's log weight plus a concave function of its multiple."""
 
     @abstractmethod
     def for_moments(self, order: int, is_bounded: bool) -> "Latent":
-        """The family to draw from, so that the points which make this moment are not rare."""
+        """The family to draw from when estimating a moment of this order, so that the tails which make it are
+        sampled.
+        """
 
 
 @dataclass(frozen=True)
@@ -165,7 +174,7 @@ class StudentT(Latent):
         return weights / mass, mass[:, 0].double()
 
     def likely_radius(self, moments_at: Callable[[Tensor], tuple[Tensor, Tensor]], ones: Tensor) -> Tensor:
-        """Roughly the mode of its log, by a fixed point."""
+        """Roughly the mode of the log radius, by a fixed point."""
         radius = ones
         for _ in range(RADIUS_ROUNDS):
             means, lost = moments_at(radius)
@@ -178,7 +187,7 @@ class StudentT(Latent):
         return DrawnRadii(multiples.to(uniforms.dtype), log_weights.to(uniforms.dtype))
 
     def radial_constants(self) -> tuple[float, ...] | None:
-        """Beyond these degrees of freedom single precision loses the radius, or its weight."""
+        """Outside 1 to 200 degrees of freedom, single precision loses the radius or its weight."""
         return (self.dof, *proposal_constants(self.dof)) if 1 <= self.dof <= 200 else None
 
     def largest_log_weight(self, at_multiple: Callable[[float], Tensor], likely: Tensor) -> Tensor:
@@ -190,7 +199,8 @@ class StudentT(Latent):
 
     def for_moments(self, order: int, is_bounded: bool) -> Latent:
         if self.dof < order + FEWEST_DOF - 1e-9 and not is_bounded:
-            name, least = "mean" if order == 1 else "variance", order + FEWEST_DOF
+            name = "mean" if order == 1 else "variance"
+            least = order + FEWEST_DOF
             raise ProbitError(f"On an unbounded box the {name} needs at least {least:g} degrees of freedom.")
         return StudentT(max(self.dof - order, FEWEST_DOF))
 

@@ -1,4 +1,4 @@
-"""A covariance with parameters of its own for each level of a column. Theta is theirs, level after level."""
+"""The space of a fit with `covariance_by`. Theta holds each level's covariance parameters, level after level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprobit.model.parameters import Parameters
-from torchprobit.model.space import ParameterSpace, thin_below
+from torchprobit.model.space import ParameterSpace, small_eigenvalue_cutoff
 from torchprobit.model.structures import Batch, Structure, by_group
 
 
 @dataclass(frozen=True, kw_only=True)
 class LevelSpace(ParameterSpace):
-    """Sigma is that of the first level.
+    """One space for each level. A point's `sigma` is that of the first level.
 
     Attributes:
         spaces, labels: each level's space, with no coefficients; and its name, such as `age=22`.
@@ -31,7 +31,7 @@ class LevelSpace(ParameterSpace):
         return cls(**shared, spaces=alone, labels=tuple(labels))
 
     def of_level(self, level: int) -> ParameterSpace:
-        """With the coefficients."""
+        """The space of one level, with the coefficients included."""
         counts: dict[str, Any] = {name: getattr(self, name) for name in ("n_coefficients", "n_thresholds", "n_scales")}
         return replace(self.spaces[level], **counts)
 
@@ -39,7 +39,7 @@ class LevelSpace(ParameterSpace):
         return parameters.with_sigma_of(self.spaces[level].at(self._split(self.values(parameters))[level]))
 
     def places_of(self, level: int) -> Tensor:
-        """`[K + n]`: those of a level's coordinates among all."""
+        """The places `[K + n]` of one level's coordinates among all."""
         locations, theta = torch.arange(len(self), device=self.entries.device).tensor_split([self.n_coefficients])
         return torch.cat([locations, self._split(theta)[level]])
 
@@ -53,7 +53,7 @@ class LevelSpace(ParameterSpace):
         return by_theta.split([each.n_theta for each in self.spaces])
 
     def _each(self, method: str, *points: Parameters) -> list[Any]:
-        """What every level's space says of its part of these points."""
+        """Call this method of every level's space, on that level's part of these points."""
         return [
             getattr(space, method)(*(self.at_level(level, each) for each in points))
             for level, space in enumerate(self.spaces)
@@ -73,7 +73,7 @@ class LevelSpace(ParameterSpace):
         ]
 
     def values(self, parameters: Parameters) -> Tensor:
-        """One sigma serves every level."""
+        """Theta. A point that has only one sigma gives it to every level."""
         held = parameters._theta
         if held is None or not isinstance(held.space, LevelSpace):
             return self.spaces[0].values(parameters).repeat(len(self.spaces))
@@ -85,7 +85,7 @@ class LevelSpace(ParameterSpace):
 
     def at(self, theta: Tensor) -> Parameters:
         parts = zip(self.spaces, self._split(theta), strict=True)
-        return super().at(torch.cat([space.values(space.at(own)) for space, own in parts]))
+        return super().at(torch.cat([space.values(space.at(part)) for space, part in parts]))
 
     @property
     def shown(self) -> Batch:
@@ -101,18 +101,18 @@ class LevelSpace(ParameterSpace):
     def reported(self, parameters: Parameters) -> tuple[ParameterSpace, Tensor | None]:
         spaces, slopes = zip(*self._each("reported", parameters), strict=True)
         ones = self._split(torch.ones_like(self.values(parameters)))
-        whole = torch.cat([one if own is None else own for one, own in zip(ones, slopes, strict=True)])
+        whole = torch.cat([one if slope is None else slope for one, slope in zip(ones, slopes, strict=True)])
         return replace(self, spaces=spaces), pad(whole, (self.n_coefficients, 0), value=1)
 
-    def own_pairs(self) -> dict[int, tuple[int, int]]:
+    def entry_of_coordinate(self) -> dict[int, tuple[int, int]]:
         return {}
 
     def are_variances(self) -> Tensor:
         return torch.cat(self._each("are_variances"))
 
     def range_of(self, place: int) -> tuple[float, float]:
-        level, own = divmod(place, self.spaces[0].n_theta)
-        return self.spaces[level].range_of(own)
+        level, local = divmod(place, self.spaces[0].n_theta)
+        return self.spaces[level].range_of(local)
 
     def zero_if_independent(self) -> Tensor:
         return torch.cat(self._each("zero_if_independent"))
@@ -131,11 +131,11 @@ class LevelSpace(ParameterSpace):
     def sensitivities(self, parameters: Parameters) -> Tensor:
         return torch.cat(self._each("sensitivities", parameters))
 
-    def log_volume(self, parameters: Parameters) -> Tensor:
-        return torch.stack(self._each("log_volume", parameters)).sum()
+    def log_determinant(self, parameters: Parameters) -> Tensor:
+        return torch.stack(self._each("log_determinant", parameters)).sum()
 
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        scores, informations = zip(*self._each("log_volume_derivatives", parameters), strict=True)
+    def log_determinant_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        scores, informations = zip(*self._each("log_determinant_derivatives", parameters), strict=True)
         return torch.cat(scores), torch.block_diag(*informations)
 
     # The boundary
@@ -146,32 +146,32 @@ class LevelSpace(ParameterSpace):
     def is_singular(self, parameters: Parameters) -> bool:
         return any(self._each("is_singular", parameters))
 
-    def _thin_levels(self, parameters: Parameters) -> list[bool]:
+    def _nearly_singular_levels(self, parameters: Parameters) -> list[bool]:
         least = self._each("least_eigenvalue", parameters)
-        return [own < thin_below(min(least)) for own in least]
+        return [each < small_eigenvalue_cutoff(min(least)) for each in least]
 
     def singular_boundary(self, parameters: Parameters, score: Tensor) -> tuple[Tensor, Tensor] | None:
         found = [
-            space.singular_boundary(self.at_level(level, parameters), own)
-            if is_thin
-            else (own.diag()[:, :0], own.diag() * 0)
-            for level, (space, own, is_thin) in enumerate(
-                zip(self.spaces, self._split(score), self._thin_levels(parameters), strict=True)
+            space.singular_boundary(self.at_level(level, parameters), level_score)
+            if is_near
+            else (level_score.diag()[:, :0], level_score.diag() * 0)
+            for level, (space, level_score, is_near) in enumerate(
+                zip(self.spaces, self._split(score), self._nearly_singular_levels(parameters), strict=True)
             )
         ]
         if None in found:
             return None
-        across, bending = zip(*filter(None, found), strict=True)
-        return torch.block_diag(*across), torch.block_diag(*bending)
+        across, curvatures = zip(*filter(None, found), strict=True)
+        return torch.block_diag(*across), torch.block_diag(*curvatures)
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
-        marks = zip(self._each("near_singularity", parameters), self._thin_levels(parameters), strict=True)
-        return torch.cat([own & is_thin for own, is_thin in marks])
+        marks = zip(self._each("near_singularity", parameters), self._nearly_singular_levels(parameters), strict=True)
+        return torch.cat([marked & is_near for marked, is_near in marks])
 
     def variance_range(self, parameters: Parameters) -> float:
         return max(self._each("variance_range", parameters))
 
-    def outward(self, parameters: Parameters) -> Tensor:
+    def bound_normals(self, parameters: Parameters) -> Tensor:
         return torch.block_diag(*self._each("outward", parameters))
 
     def at_limit(self, parameters: Parameters) -> Tensor:

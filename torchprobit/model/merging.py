@@ -7,10 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
+#: The rows that are hashed at a time, which bounds the memory.
 BLOCK_ROWS = 2**14
 
 
 class Merging(ABC):
+    """Weighted rows that can be merged and split."""
+
     weights: Tensor
 
     @abstractmethod
@@ -18,7 +21,7 @@ class Merging(ABC):
 
     @abstractmethod
     def _identifying_parts(self) -> list[Tensor]:
-        """All `[N, ...]` that must be equal for two rows to be the same."""
+        """The tensors `[N, ...]` that must all be equal for two rows to be the same."""
 
     def balanced(self) -> Self:
         """The same data in few rows of like weight: identical rows merged, and the heaviest then split."""
@@ -28,7 +31,7 @@ class Merging(ABC):
         return merged.split_heavy_rows(max(len(merged.weights), copies))
 
     def split_heavy_rows(self, most_rows: int) -> Self:
-        """The same data with a row of large weight as several lighter ones, about `most_rows` more at the most.
+        """Split each row of large weight into lighter copies, adding at most about `most_rows` rows.
 
         A weight multiplies its row's Monte Carlo error. The copies give the row particles in proportion.
         """
@@ -50,7 +53,7 @@ class Merging(ABC):
 
 
 def identical_rows(parts: Sequence[Tensor]) -> Tensor:
-    """`[N]` from 0, which is equal for rows that are the same in all of these `[N, ...]`."""
+    """Number the distinct rows from 0. Two rows get the same number `[N]` if they agree in all these `[N, ...]`."""
     # One number for each row is far quicker to sort than the rows, which are then compared with their neighbours.
     parts = [part.flatten(1) for part in parts]
     key = parts[0].new_zeros(len(parts[0]), dtype=torch.float64)

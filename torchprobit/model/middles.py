@@ -8,7 +8,10 @@ from torchprobit.model.observations import Observations
 
 
 def middles_of(rows: Observations) -> tuple[Tensor, Tensor]:
-    """`[N, p]` each: the middle of each measured cell, or its one edge; and its weight, or 0 for any other cell."""
+    """A rough value `[N, p]` for each measured cell, and its weight `[N, p]`, which is 0 for other cells.
+
+    The value is the middle of the cell's interval, or its only finite edge.
+    """
     assert rows.scales is not None
     lower, upper = (one.where(one.isfinite(), other) for one, other in permutations((rows.lower, rows.upper)))
     is_seen = lower.isfinite() & rows.scales.is_measured
@@ -16,7 +19,10 @@ def middles_of(rows: Observations) -> tuple[Tensor, Tensor]:
 
 
 def units_of(rows: Observations) -> Tensor:
-    """For each outcome, or for all if they share coefficients: the spread of its middles, or 1 if it is discrete."""
+    """The standard deviation of each outcome's rough values, or 1 for a discrete outcome.
+
+    Outcomes that share their coefficients share one unit.
+    """
     count = 1 if rows.design.owner is None else rows.design.n_outcomes
     if rows.scales is None:
         return rows.weights.new_ones(count)
@@ -24,5 +30,5 @@ def units_of(rows: Observations) -> Tensor:
     totals = rows.total(weights.sum(0))
     means = rows.total((weights * middles).sum(0)) / totals
     spreads = (rows.total((weights * (middles - means).square()).sum(0)) / totals).sqrt()
-    # One that is constant will be refused, once its residuals are seen to be nothing in these units.
+    # A constant outcome gets a usable unit here. It is refused later, when its residuals are found to be zero.
     return spreads.where(spreads > 1e-12 * means.abs(), means.abs().nan_to_num().clamp(min=1))

@@ -12,8 +12,8 @@ from torchprobit.model.groups import Rectangle, by_points, rectangles
 from torchprobit.model.level_space import LevelSpace
 from torchprobit.model.observations import Observations
 from torchprobit.model.parameters import Parameters
+from torchprobit.model.penalty import Penalty
 from torchprobit.model.prior import WeakPrior
-from torchprobit.model.pull import Pull
 from torchprobit.model.responses import Response
 from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import MOST_DENSE
@@ -30,9 +30,9 @@ class Model:
         space: the free parameters, which the invariance and the covariance have settled.
         basis: leads from the user's parameters to the working ones, and back.
         unit: the user's weight that counts as 1 here. Weights that are shares would make every tolerance too loose.
-        barrier: a small multiple of log det sigma that is added, with which steps can follow a singular boundary.
-        pull: what holds some parameters, if any.
-        most_left: if some coordinates are points, the most that any group has left to integrate.
+        barrier: the weight of a log det sigma term that is added, so that steps can follow a singular boundary.
+        penalty: holds some parameters at given values, as for a profile likelihood.
+        most_intervals: if some coordinates are points, the most intervals that any group has left to integrate.
     """
 
     observations: Observations
@@ -41,17 +41,17 @@ class Model:
     prior: WeakPrior | None = None
     unit: float = 1.0
     barrier: float = 0.0
-    pull: Pull | None = None
-    most_left: int | None = None
+    penalty: Penalty | None = None
+    most_intervals: int | None = None
 
     @classmethod
     def of(
         cls, observations: Observations, space: ParameterSpace, prior: WeakPrior | None, finite: int | None = None
     ) -> "Model":
-        """From the user's rows and the user's space. Separation may not move the location that is to stay `finite`."""
+        """Take the user's rows and space to working coordinates. The location `finite` is not allowed to diverge."""
         weights = observations.weights[observations.weights > 0]
         are_shares = observations.total(weights.sum()) < (1 - 1e-9) * observations.total(len(weights))
-        unit = min(1.0, *observations.shards.everyones(float(weights.median()))) if are_shares else 1.0
+        unit = min(1.0, *observations.shards.all_gather(float(weights.median()))) if are_shares else 1.0
         working, basis = orthonormalise(observations, take_limit=prior is None, finite=finite)
         return cls(
             replace(working, weights=working.weights / unit),
@@ -59,13 +59,13 @@ class Model:
             basis,
             None if prior is None else prior.in_basis(basis.to_user, unit),
             unit,
-            most_left=_most_left(working),
+            most_intervals=_most_intervals(working),
         )
 
     @classmethod
     def as_given(cls, observations: Observations, space: ParameterSpace) -> "Model":
-        """In the user's own coordinates."""
-        return cls(observations, space, Basis.identity(observations), most_left=_most_left(observations))
+        """A model in the user's coordinates, with no change of basis."""
+        return cls(observations, space, Basis.identity(observations), most_intervals=_most_intervals(observations))
 
     def __getitem__(self, rows: slice | Tensor) -> "Model":
         return self.on(self.observations[rows])
@@ -75,7 +75,7 @@ class Model:
         return replace(self, observations=observations)
 
     def at_level(self, level: int) -> "Model":
-        """As if all the rows had that level's covariance, where each level has its own."""
+        """The model as if all rows had the covariance of this level of `covariance_by`."""
         assert isinstance(self.space, LevelSpace)
         known = vars(self).setdefault("_at_level", {})
         if level not in known:
@@ -85,25 +85,28 @@ class Model:
         return known[level]
 
     def condensed(self, is_exact: bool) -> "Model":
-        """With the same likelihood in fewer rows; for particles, in rows of like weight."""
+        """The same likelihood in fewer rows. Unless the integrals are exact, the rows are also given similar
+        weights.
+        """
         if not is_exact:
             return self.on(self.observations.balanced())
         rows = self.observations.merge_identical_rows()
         return self.on(with_sufficient_rows(rows) if self.has_points and self.has_one_matrix else rows)
 
     def log_prior(self, point: Parameters) -> float:
-        """With any barrier and pull."""
+        """The log prior, plus any barrier and penalty."""
         value = 0.0 if self.prior is None else self.prior.log_density(point, self.space)
-        value += self.barrier * float(self.space.log_volume(point)) if self.barrier else 0.0
-        return value if self.pull is None else value + self.pull.log_density(self.users_values(point))
+        value += self.barrier * float(self.space.log_determinant(point)) if self.barrier else 0.0
+        return value if self.penalty is None else value + self.penalty.log_density(self.users_values(point))
 
     def users_values(self, point: Parameters) -> Tensor:
-        """The user's locations and then theta, `[D]`. Those that diverge are not taken far out."""
+        """The user's locations and then theta, `[D]`. Diverging locations are left at their finite part."""
         return torch.cat([self.basis.to_user @ point.locations(), self.space.values(point)])
 
     def toward_independence(self, point: Parameters, share: float) -> Parameters:
-        """With theta that share of the way there, as far as the model has it."""
-        theta, null = self.space.values(point), self.response.null_theta(self.space, point)
+        """Move theta this share of the way to independence. Parameters that independence leaves free do not move."""
+        theta = self.space.values(point)
+        null = self.response.null_theta(self.space, point)
         return point.with_sigma_of(self.space.at(theta.lerp(null.where(null.isfinite(), theta), share)))
 
     @cached_property
@@ -111,39 +114,39 @@ class Model:
         return rectangles(self.observations)
 
     @property
-    def own_groups(self) -> int:
+    def n_local_groups(self) -> int:
         return sum(len(each.groups) for each in self.rectangles)
 
     @cached_property
     def widest_group(self) -> int:
-        """The most cells that one has, in every process."""
+        """The most cells in any padded group, over all processes."""
         return max(
-            self.observations.shards.everyones(max(each.observations.lower.shape[1] for each in self.rectangles))
+            self.observations.shards.all_gather(max(each.observations.lower.shape[1] for each in self.rectangles))
         )
 
     @property
     def has_one_matrix(self) -> bool:
-        """Whether all groups have the same members and the same sigma, which their points' values do not change."""
+        """Whether all groups have the same members and the same sigma, even after conditioning on their points."""
         rows = self.observations
         return rows.groups is None and not rows._batch.has_data and not (self.has_points and rows.family.n_radii)
 
     @property
     def has_m_step(self) -> bool:
-        """Whether the paper's Q, which takes only the latent vectors' moments, is the model's."""
+        """Whether the paper's M step applies, which needs only the first two moments of the latent vectors."""
         return self.prior is None and self.has_one_matrix and self.observations.scales is None
 
     @property
     def has_points(self) -> bool:
-        return self.most_left is not None
+        return self.most_intervals is not None
 
     @property
     def most_integrated(self) -> int:
-        """Of a group's coordinates."""
-        return self.most_cells if self.most_left is None else self.most_left
+        """The most coordinates that any group has to integrate over."""
+        return self.most_cells if self.most_intervals is None else self.most_intervals
 
     @property
     def most_cells(self) -> int:
-        """That a group may have."""
+        """The most cells that a group may have."""
         effects = self.observations._effects
         return self.space.n_outcomes * (effects.nesting.most_rows if effects and effects.nesting else 1)
 
@@ -152,9 +155,10 @@ class Model:
         return self.observations._effects is not None and any(self.observations._effects.relationships)
 
     def to_integrate(self, point: Parameters, keeps_open: bool = True) -> tuple[Target, Conditional | None]:
-        """The target of rows that are alike in their points, given those.
+        """The target of rows that have the same pattern of points, conditioned on those.
 
-        A sampler's `keeps_open` coordinates, and is anchored so that its particles can be recycled.
+        With `keeps_open`, as a sampler needs, it keeps the coordinates that have no edge. It is then also shifted to
+        put an edge of each interval at zero, so that particles can be recycled.
         """
         target = self.observations.target(point)
         if not self.has_points:
@@ -163,7 +167,9 @@ class Model:
         return given.target._anchored() if keeps_open else given.target, given
 
     def parts(self, most_exact: int) -> list[Rectangle]:
-        """The rectangles, split by which coordinates are points. Quadrature takes the groups with `most_exact` left."""
+        """The batches, split by pattern of points. Groups with at most `most_exact` intervals are set apart for
+        quadrature.
+        """
         if not self.has_points:
             return self.rectangles
         known = vars(self).setdefault("_parts", {})
@@ -174,17 +180,18 @@ class Model:
         return known[most_exact]
 
     def first_target(self, parameters: Parameters) -> Target:
-        """Of one group, at the user's parameters: an example of what a sampler will be given."""
+        """One group's target at the user's parameters, as an example of what a sampler will be given."""
         if isinstance(self.space, LevelSpace):
             return self.at_level(0).first_target(self.space.at_level(0, parameters))
-        is_large = self.observations._effects is not None and self.most_cells > MOST_DENSE  # It gets one row.
+        # One row then stands for the group.
+        is_large = self.observations._effects is not None and self.most_cells > MOST_DENSE
         rows = replace(self.observations, groups=None) if is_large else self.rectangles[0].observations
         first = int(rows._points().sum(1).argmin())
         return self.on(rows[first : first + 1]).to_integrate(self.basis.working(parameters))[0]
 
     def total_groups(self) -> int:
-        """Of every process."""
-        return int(self.observations.total(self.own_groups))
+        """The number of groups over all processes."""
+        return int(self.observations.total(self.n_local_groups))
 
     def total_cells(self) -> int:
         return int(self.observations.total(self.observations.lower.numel()))
@@ -208,8 +215,8 @@ class Model:
         return torch.block_diag(like, identity)
 
 
-def _most_left(rows: Observations) -> int | None:
+def _most_intervals(rows: Observations) -> int | None:
     if rows.scales is None or not rows.total(rows._points().sum()):
         return None
-    counts = rows._is_left().sum(1)
-    return max(rows.shards.everyones(int((counts if rows.groups is None else rows.groups.bincount(counts)).max())))
+    counts = rows._is_interval().sum(1)
+    return max(rows.shards.all_gather(int((counts if rows.groups is None else rows.groups.bincount(counts)).max())))

@@ -26,8 +26,10 @@ from torchprobit.model.structures import Batch
 from torchprobit.model.target import Target
 from torchprobit.numerics.normal import over
 from torchprobit.numerics.quadrature import finite_edges
+from torchprobit.numerics.slicing import slices
 from torchprobit.numerics.threads import in_order
 
+#: The cells in a block of `summed`, few enough to stay in the cache. It affects only speed.
 BLOCK_CELLS = 2**16
 
 
@@ -61,7 +63,7 @@ class Observations(Merging, Sharing):
     scales: Scales | None = None
     _places: Tensor | None = None
     _effects: Effects | None = None
-    #: `[N]`, and their names, if each has a covariance of its own.
+    #: `[N]`, each row's level of `covariance_by`; and below, the levels' names.
     _levels: Tensor | None = None
     _level_labels: tuple[str, ...] = ()
     #: Pairs of coordinates, of which the first selects the second or is a covariate of it.
@@ -97,7 +99,10 @@ class Observations(Merging, Sharing):
 
     @classmethod
     def choices(cls, design: Design, chosen: Tensor, offered: Tensor, weights: Tensor) -> "Observations":
-        """z holds p utilities less that of alternative 0. `chosen` `[N]` beat the others `offered` `[N, p + 1]`."""
+        """From the alternatives `chosen` `[N]` among those `offered` `[N, p + 1]`.
+
+        The latent vector holds the utilities of alternatives 1 to p, less that of alternative 0.
+        """
         contrasts, rival = Choice.of(chosen, offered)
         boxes = cls.binary(design, weights.new_zeros(rival.shape), weights)
         return replace(boxes, upper=boxes.upper.masked_fill(~rival, torch.inf), contrasts=contrasts)
@@ -120,9 +125,9 @@ class Observations(Merging, Sharing):
         return replace(self, **{name: part[rows] for name, part in self._by_row().items()})
 
     def summed(self, terms: Callable[["Observations"], Sequence[Tensor]]) -> list[Tensor]:
-        """Each of the terms of some rows, added up over blocks that suit the cache and over the processes."""
+        """Add up each of the tensors that `terms` returns, over blocks of rows and over the processes."""
         size = max(1, BLOCK_CELLS // self.lower.shape[1]) if self.lower.device.type == "cpu" else len(self)
-        parts = in_order(lambda first: terms(self[first : first + size]), range(0, len(self), size))
+        parts = in_order(lambda block: terms(self[block]), slices(len(self), size))
         return [*map(self.total, reduce(lambda one, other: [*map(add, one, other)], parts))]
 
     def to(self, device: torch.device | str) -> "Observations":
@@ -141,7 +146,7 @@ class Observations(Merging, Sharing):
         return [self.design.covariates, self.lower, self.upper, *self.distinguishing_parts()]
 
     def distinguishing_parts(self) -> list[Tensor]:
-        """`[N, ...]` each: all that the rows have beside their covariates, edges and weights."""
+        """Everything `[N, ...]` that tells rows apart, beside their covariates, edges and weights."""
         others = self.times, self.columns, self.groups, None if self._levels is None else self._levels[:, None]
         of_effects = [] if self._effects is None else self._effects.identifying_parts()
         return self.response.identifying_parts() + [part for part in others if part is not None] + of_effects
@@ -163,8 +168,11 @@ class Observations(Merging, Sharing):
         if self.groups is None or shards.size == 1 or self.shards.size > 1:
             return super().shard(shards)
         has_any = bool(self.groups.max() >= shards.rank)
-        own = self[is_own := self.groups % shards.size == shards.rank * has_any]
-        return replace(own, weights=own.weights * has_any, groups=self.groups[is_own] // shards.size, shards=shards)
+        is_local = self.groups % shards.size == shards.rank * has_any
+        local = self[is_local]
+        return replace(
+            local, weights=local.weights * has_any, groups=self.groups[is_local] // shards.size, shards=shards
+        )
 
     def with_offsets(self, offsets: Tensor) -> "Observations":
         """Adding known offsets `[N, p]` to the means is moving the boxes the other way."""
@@ -183,7 +191,7 @@ class Observations(Merging, Sharing):
             return self.lower.new_zeros((), dtype=torch.bool).expand_as(self.lower)
         return (self.lower == self.upper) & self.scales.is_measured
 
-    def _is_left(self) -> Tensor:
+    def _is_interval(self) -> Tensor:
         """`[N, p]`: whether each coordinate has an interval to be integrated over."""
         return self.bounded().any(2) & ~self._points()
 
@@ -192,26 +200,28 @@ class Observations(Merging, Sharing):
         return 0 if self.scales is None else len(self.scales)
 
     def _positives(self, locations: Tensor) -> Tensor:
-        """Of locations `[..., K]`, what must stay above zero: the gaps between thresholds, and the scales."""
+        """The functions of locations `[..., K]` that must stay positive: the gaps between thresholds, and the
+        scales.
+        """
         sizes = [self.design.n_coefficients, self.response.n_thresholds, self._n_scales]
         _, thresholds, scales = locations.split(sizes, dim=-1)
         return torch.cat([self.response.gaps(thresholds), scales], dim=-1)
 
     def _scale_of_each(self, parameters: Parameters) -> Tensor:
-        """`[p]`, which is 1 unless a coordinate is measured; or `[N, p]`, if levels have scales of their own."""
+        """Each coordinate's scale `[p]`, which is 1 unless it is measured; `[N, p]` if scales differ by level."""
         if self.scales is None:
             return self.weights.new_ones(self.lower.shape[1])
-        own = self.scales.by_coordinate(parameters._scales, self._levels)
-        return own.expand(*own.shape[:-1], self.lower.shape[1])
+        scale = self.scales.by_coordinate(parameters._scales, self._levels)
+        return scale.expand(*scale.shape[:-1], self.lower.shape[1])
 
     def _seen_together(self) -> Tensor:
-        """`[L, p, p]`: whether any row of each level, or of all if there are none, has both of two responses."""
+        """`[L, p, p]`: whether some row has both responses, in each level of `covariance_by` or else in the table."""
         seen = (self.bounded().any(2) & (self.weights > 0)[:, None]).to(self.weights)
         parts = [seen[self._levels == level] for level in range(len(self._level_labels))] or [seen]
-        return self.total(torch.stack([own.T @ own for own in parts])) > 0
+        return self.total(torch.stack([part.T @ part for part in parts])) > 0
 
     def _of_groups(self, by_row: Tensor) -> Tensor:
-        """From `[N]`, the value of one row in each group."""
+        """One value for each group, from values `[N]` that are equal within a group."""
         if self.groups is None:
             return by_row
         count = int(self.groups.max()) + 1 if len(self) else 0
@@ -222,13 +232,13 @@ class Observations(Merging, Sharing):
         return self._of_groups(self._levels)
 
     def _at_level(self, level: int) -> "Observations":
-        """As if all the rows were at that one."""
+        """The same rows as if all were at this level of `covariance_by`."""
         if self._levels is None:
             return self
         return replace(self, _levels=None, scales=None if self.scales is None else self.scales.at_level(level))
 
     def _log_jacobian(self, parameters: Parameters) -> Tensor | float:
-        """`[N]`: from the log density of the points' standard scores to that of their values."""
+        """What turns the log density of a row's standardised points into that of their values, `[N]`."""
         return 0.0 if self.scales is None else self.scales.jacobian(parameters._scales, self._points(), self._levels)[0]
 
     def is_scale_free(self) -> bool:
@@ -254,7 +264,9 @@ class Observations(Merging, Sharing):
         )
 
     def _boxes(self, parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
-        """The means, and the lower and upper edges. With scales the means are taken off, since they may be large."""
+        """The means and the lower and upper edges. With scales, the edges are centred instead, since means may be
+        large.
+        """
         mean = self.response.contrasted(self.design.means(parameters.beta)[..., None])[..., 0]
         lower, upper = self.response.edges(self.lower, self.upper, parameters.cuts())
         if self.scales is None:
@@ -263,14 +275,14 @@ class Observations(Merging, Sharing):
         return torch.zeros_like(mean), over(lower - mean, scale), over(upper - mean, scale)
 
     def _centred_edges(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        """As `finite_edges`, less the means. A point counts as an upper edge."""
+        """The finite edges less the means, and their signs, as in `finite_edges`. A point counts as an upper edge."""
         mean, lower, upper = self._boxes(parameters)
         return finite_edges((lower - mean).masked_fill(self._points(), -torch.inf), upper - mean)
 
     def _edge_slopes(self, locations: Tensor, edges: Tensor, signs: Tensor, scales: Tensor | None) -> Tensor:
-        """Of centred edges with these signs `[N, p, E]` by each outcome's `locations` `[p, k]`, at these `scales`.
+        """The derivatives `[N, p, E, k]` of the centred edges `[N, p, E]` by k `locations` `[p, k]` for each outcome.
 
-        That is `[N, p, E, k]`. The locations are counted as in `Parameters.locations`, and any larger number is none.
+        The locations are indices into `Parameters.locations`. An index past the end gives zero.
         """
         slopes = self.design.by_outcome(locations)[:, :, None].expand(*signs.shape, -1).neg()
         k = self.design.n_coefficients
@@ -297,7 +309,7 @@ class Observations(Merging, Sharing):
         return (self.dof + self.design.n_outcomes) / (self.dof + self._squared_distance(parameters, latent))
 
     def row_moments(self, parameters: Parameters, particles: Particles) -> RowMoments:
-        """What Q needs of particles of the target."""
+        """The moments of the latent vectors that Q needs, from particles of the target."""
         latent = self.latent(particles)
         distance = partial(self._squared_distance, parameters, latent)
         weights, mass = self.family.weigh(particles.log_weights.exp(), latent, distance)

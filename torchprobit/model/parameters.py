@@ -1,4 +1,4 @@
-"""The paper's psi."""
+"""The parameters of a model, which the paper calls psi."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,7 @@ from torchprobit.model.structures import Batch, Dense, Markov, Structure
 
 
 class Space(Protocol):
-    """What parameters need of the space that they are a point of."""
+    """What Parameters need from the space that they lie in."""
 
     @property
     def shown(self) -> Batch: ...
@@ -22,7 +22,7 @@ class Space(Protocol):
 
 @dataclass(frozen=True)
 class Theta(Compact):
-    """A covariance's own parameters `[n]`, with the space that gives them their meaning."""
+    """The parameters `[n]` of a covariance, with the space that gives them their meaning."""
 
     values: Tensor
     space: Space
@@ -45,9 +45,9 @@ class Theta(Compact):
 class Parameters:
     """Coefficients `[K]` and the latent covariance `[p, p]`, in float64; for ordinal responses, thresholds `[T]`.
 
-    Those that a fit makes hold the covariance's own parameters, `theta`, and work sigma out from them when it is read.
-    If you give a sigma, the fit finds the theta that has it. With factors, `loadings` `[p, Q]` spare that search; they
-    count only while they give sigma's correlations.
+    Parameters from a fit hold the covariance's parameters, `theta`, and compute sigma from them when it is read. If you
+    give a sigma, the fit searches for the theta that matches it. With factors, `loadings` `[p, Q]` spare that search;
+    they are ignored unless they reproduce sigma's correlations.
 
     A measured outcome has its coefficients in its own units, and its residual standard deviation among the `scales`
     `[S]`. Sigma is then that of the residuals over their scales.
@@ -61,11 +61,12 @@ class Parameters:
 
     @property
     def _theta(self) -> Theta | None:
-        return given if isinstance(given := vars(self)["sigma"], Theta) else None
+        given = vars(self)["sigma"]
+        return given if isinstance(given, Theta) else None
 
     @property
     def theta(self) -> Tensor | None:
-        """`[n]`; None if sigma was given as a matrix."""
+        """The covariance's parameters `[n]`; None if sigma was given as a matrix."""
         return None if self._theta is None else self._theta.values
 
     def _structure(self, batch: Batch) -> Structure:
@@ -74,12 +75,14 @@ class Parameters:
         return Dense(self.sigma) if batch.times is None else Markov(self.sigma[0, 1] ** batch.times.diff().abs())
 
     def current_loadings(self) -> Tensor | None:
+        """The loadings, unless sigma has since been replaced by a matrix that they do not reproduce."""
         if self.loadings is None or self._theta is not None:
             return self.loadings
         made = (self.loadings @ self.loadings.T).fill_diagonal_(1)
         return self.loadings if made.shape == self.sigma.shape and (made - self.sigma).abs().max() < 1e-9 else None
 
     def with_sigma_of(self, other: "Parameters") -> "Parameters":
+        """These coefficients, thresholds and scales, with the other's covariance."""
         return other._with(beta=self.beta, thresholds=self.thresholds, scales=self.scales)
 
     def locations(self) -> Tensor:
@@ -96,9 +99,10 @@ class Parameters:
         return self.beta[:0] if self.scales is None else self.scales
 
     def with_locations(self, locations: Tensor, n_thresholds: int | None = None, n_scales: int = 0) -> "Parameters":
-        """The same sigma with other locations, of which by default as many are thresholds and scales."""
+        """The same sigma with other locations. By default the numbers of thresholds and scales stay as they are."""
         if n_thresholds is None:
-            n_thresholds, n_scales = len(locations) - len(self.beta) - len(self._scales), len(self._scales)
+            n_thresholds = len(locations) - len(self.beta) - len(self._scales)
+            n_scales = len(self._scales)
         beta, cuts, scales = locations.split([len(locations) - n_thresholds - n_scales, n_thresholds, n_scales])
         return self._with(beta=beta, thresholds=cuts if n_thresholds else None, scales=scales if n_scales else None)
 

@@ -13,9 +13,10 @@ from torchprobit.numerics import compiled
 
 #: Particles are single precision, whose rounding is far below their Monte Carlo error. Their sums are double.
 PARTICLE_DTYPE = torch.float32
-#: With more coordinates, a matrix product finds the moments sooner than the kernel does.
+#: With more coordinates than this, a matrix product finds the moments sooner than the kernel does.
 MOST_COMPILED = 16
-#: Few enough that a batch holds a whole family or chain, and enough to measure their spread.
+#: The batches for batch means: few enough that each holds whole chains or families of copies, and enough to measure
+#: their spread.
 BATCHES = 16
 
 
@@ -58,12 +59,13 @@ class Moments:
             raise ProbitError("The sampler returned particles or weights that are NaN or infinite.")
 
     def toward(self, other: "Moments", share: float, weights: Tensor) -> "Moments":
-        """Those of a mixture in which the other has this share, for rows with these weights `[N]`."""
+        """The moments of a mixture in which `other` has this share, for rows with these weights `[N]`."""
         ones, gap = torch.ones_like(weights), other.mean - self.mean
-        own = (1 - share) * (ones if self.mass is None else self.mass)
+        ours = (1 - share) * (ones if self.mass is None else self.mass)
         theirs = share * (ones if other.mass is None else other.mass)
-        between = (gap.T * weights * own * theirs / (own + theirs)) @ gap
-        mean, mass = self.mean + gap * (theirs / (own + theirs))[:, None], None if self.mass is None else own + theirs
+        between = (gap.T * weights * ours * theirs / (ours + theirs)) @ gap
+        mean = self.mean + gap * (theirs / (ours + theirs))[:, None]
+        mass = None if self.mass is None else ours + theirs
         return Moments(mean, self.scatter.lerp(other.scatter, share) + between, other.log_prob, mass)
 
     @classmethod
@@ -125,19 +127,20 @@ def effective_share(weights: Tensor) -> Tensor:
 
 
 def measured_share(points: Tensor, weights: Tensor) -> Tensor:
-    """The ESS / M `[N]` that the means of points `[N, p, M]` behave as if they had, by batch means.
+    """The ESS / M `[N]` implied by the batch means of points `[N, p, M]`, which allows for correlated draws.
 
     Copies and the states of a chain must lie side by side. With S_b the sum of w (z - mean) over batch b, the variance
-    of a mean is about the sum of the S_b^2, and the ESS is z's own variance over that.
+    of a mean is about the sum of the S_b^2, and the ESS is the variance of z divided by that.
     """
-    n_batches = min(BATCHES, (count := points.shape[2]) // 2)
+    count = points.shape[2]
+    n_batches = min(BATCHES, count // 2)
     if n_batches < 2:
         return effective_share(weights)
     kept = count - count % n_batches
     centred = points[..., :kept] - points[..., :1]
-    own = weights[:, None, :kept] / weights[:, None, :kept].sum(2, keepdim=True)
-    weighted = centred * own
-    sums, masses = (part.unflatten(2, (n_batches, -1)).sum(3) for part in (weighted, own))
+    normalised = weights[:, None, :kept] / weights[:, None, :kept].sum(2, keepdim=True)
+    weighted = centred * normalised
+    sums, masses = (part.unflatten(2, (n_batches, -1)).sum(3) for part in (weighted, normalised))
     mean = sums.sum(2, keepdim=True)
     variance = weighted.mul_(centred).sum(2) - mean[..., 0].square()
     error = (sums - mean * masses).square().sum(2) * n_batches / (n_batches - 1)
@@ -151,7 +154,8 @@ def mean_and_covariance(points: Tensor, weights: Tensor, part: slice = slice(Non
         found = points.new_empty(n_rows, p), points.new_empty(n_rows, p, p)
         if compiled.ran("moments", points, weights, *part.indices(count)[:2], *found):
             return found
-    points, weights = points[..., part], weights[:, part] / weights[:, part].sum(1, keepdim=True)
+    points = points[..., part]
+    weights = weights[:, part] / weights[:, part].sum(1, keepdim=True)
     mean = (weights[:, None, :] @ points.mT).mT
     scaled = (points - mean).mul_(weights.sqrt()[:, None, :])
     return mean.squeeze(-1), scaled @ scaled.mT

@@ -12,7 +12,7 @@ from torchprobit.model.space import ParameterSpace
 
 
 def coefficient_name(outcome: str | None, term: str) -> str:
-    """As in `params`. The outcome is None for a shared coefficient."""
+    """A coefficient's name in `Result.params`. The outcome is None for a shared coefficient."""
     return term if outcome is None else f"{outcome}: {term}"
 
 
@@ -56,9 +56,9 @@ class Problem:
     def parameter_names(self, space: ParameterSpace) -> list[str]:
         """A name for each of the space's D coordinates."""
         coefficients = [coefficient_name(outcome, term) for outcome, term in self.terms]
-        own = space.sigma_names(self.outcomes)
+        of_covariance = space.sigma_names(self.outcomes)
         if self.observations.scales is not None:  # Sigma is then reported in the outcomes' units.
-            own = [re.sub(r"^sigma\[", "cor[", name) for name in own]
-        if same := set(coefficients) & set(own):
-            own = [f"covariance: {name}" if name in same else name for name in own]
-        return coefficients + own
+            of_covariance = [re.sub(r"^sigma\[", "cor[", name) for name in of_covariance]
+        if same := set(coefficients) & set(of_covariance):
+            of_covariance = [f"covariance: {name}" if name in same else name for name in of_covariance]
+        return coefficients + of_covariance

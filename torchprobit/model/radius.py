@@ -10,14 +10,17 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchprobit.model.particles import Particles, RadialParticles
-from torchprobit.numerics.devices import can_look
+from torchprobit.numerics.devices import can_branch_on
 
-#: Each accepts over 95% of the draws that are left.
+#: The rounds of rejection sampling. Each accepts over 95% of the draws that are left, so about 1e-12 remain.
 GAMMA_ROUNDS = 8
 
 
 class Radii:
-    """All 1, at no cost. An index selects among rows and particles `[N, M]`, and may add a dimension between them."""
+    """The radii of a normal latent vector. They are all 1, so every method here does nothing.
+
+    Indexing selects among rows and particles `[N, M]`, and may add a dimension between them.
+    """
 
     def __getitem__(self, index: object) -> "Radii":
         return self
@@ -32,16 +35,20 @@ class Radii:
         return values
 
     def weighing(self, log_weights: Tensor) -> Tensor:
-        """Log weights with those of the radii added."""
+        """These log weights plus those of the radii."""
         return log_weights
 
     def join(self, others: Sequence["Radii"], likely: Tensor, particles: Particles) -> Particles:
-        """Particles that know their radii, which are these and the later rows' times the `likely` ones `[N]`."""
+        """Attach radii to the particles. They are these followed by the `others`' rows, times the `likely` ones
+        `[N]`.
+        """
         return particles
 
 
 @dataclass(frozen=True)
 class DrawnRadii(Radii):
+    """The radii `[N, M]` of a Student t, with their log importance weights if they came from a proposal."""
+
     values: Tensor
     log_weights: Tensor | None = None
 
@@ -66,19 +73,24 @@ class DrawnRadii(Radii):
 
 
 def chi_squared(dof: float | Tensor, like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws with the shape `[N, M]` of `like`, by Marsaglia and Tsang (2000). PyTorch's own take no generator."""
+    """Chi-squared draws in the shape `[N, M]` of `like`, by Marsaglia and Tsang (2000).
+
+    PyTorch's sampler cannot be given a generator.
+    """
     if not isinstance(dof, Tensor) and dof in (1, 2, 3, 4):  # A few normals are quicker than one gamma.
         return like.new_empty(len(like), int(dof), like.shape[1]).normal_(generator=generator).square_().sum(1)
     shape = torch.as_tensor(dof / 2, dtype=torch.float64, device=like.device).expand_as(like).flatten()
-    centres = shape + (is_small := shape < 1) - 1 / 3
+    is_small = shape < 1
+    centres = shape + is_small - 1 / 3
     draws, accepted = _propose_gamma(centres, generator)
     for _ in range(GAMMA_ROUNDS):
-        if not can_look(like):
+        if not can_branch_on(like):
             again, is_good = _propose_gamma(centres, generator)
-            draws, accepted = draws.where(accepted, again), accepted | is_good
+            draws = draws.where(accepted, again)
+            accepted = accepted | is_good
         elif len(left := (~accepted).nonzero()[:, 0]):
             draws[left], accepted[left] = _propose_gamma(centres[left], generator)
-    if not can_look(like) or is_small.any():  # Those were drawn with their shape raised by 1.
+    if not can_branch_on(like) or is_small.any():  # Those were drawn with their shape raised by 1.
         draws *= (1 - torch.empty_like(draws).uniform_(generator=generator)) ** (is_small / shape)
     return (2 * draws).view_as(like).to(like.dtype).clamp_(min=torch.finfo(like.dtype).tiny)
 
@@ -86,14 +98,17 @@ def chi_squared(dof: float | Tensor, like: Tensor, generator: torch.Generator) -
 def _propose_gamma(centres: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Draws with the shapes `centres` + 1/3, and which of them are accepted."""
     normal = torch.empty_like(centres, dtype=torch.float32).normal_(generator=generator)
-    cube, uniform = (1 + normal / (9 * centres).sqrt()) ** 3, torch.empty_like(normal).uniform_(generator=generator)
+    cube = (1 + normal / (9 * centres).sqrt()) ** 3
+    uniform = torch.empty_like(normal).uniform_(generator=generator)
     accepted = uniform.log() < normal.square() / 2 + centres * (1 - cube + cube.log())
     return centres * cube.where(accepted, 1.0), accepted
 
 
 def proposal_constants(dof: float) -> tuple[float, float, float, float]:
-    """For `stretch_at`: the weights of its tails, the offset that puts its mode at 1, and the law's log constant."""
-    half, left, right = dof / 2, math.hypot(1 / dof, 0.45 / math.sqrt(dof)), min(0.27, 0.3 / math.sqrt(dof))
+    """The constants of `stretch_at`: its left and right tails' scales, the offset of its mode, and a log normaliser."""
+    half = dof / 2
+    left = math.hypot(1 / dof, 0.45 / math.sqrt(dof))
+    right = min(0.27, 0.3 / math.sqrt(dof))
     mode = 1 / (1 + math.sqrt(right / left))
     # Stirling's series, where the exact terms would cancel.
     peak = (

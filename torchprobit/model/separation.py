@@ -12,15 +12,17 @@ from scipy.special import expit
 from torchprobit.model.equation import Equation
 from torchprobit.model.shards import Shards
 
-#: A proof of overlap is first tried on so many edges, or on so many for each coordinate.
+#: A proof of overlap is first tried on a sample of this many edges, or this many for each coordinate if that is more.
+#: The sample only saves time: where it proves nothing, all edges are used.
 PROOF_EDGES, PROOF_EDGES_FOR_EACH = 2000, 50
 #: An edge to which the logistic fit gives a larger margin than this, in log odds, is left out of the proof.
 WIDE_MARGIN = 4.0
 #: As shares of the largest eigenvalue of that fit's information: one below the first is zero, and one above the second
 #: is far enough from those to tell their directions to within LEVEL.
 NO_INFORMATION, SOME_INFORMATION = 1e-13, 1e-7
-#: The edges that a linear program takes on at a time.
+#: The edges that a linear program takes on at a time. It affects only speed.
 PROGRAM_EDGES = 300
+#: Guards on the Newton steps of the proof, and on the rounds of a linear program.
 MAX_PROOF_STEPS, MAX_PROGRAM_ROUNDS = 20, 200
 #: For slopes and directions of length about 1, a smaller change of a slack is rounding error.
 LEVEL = 1e-8
@@ -45,7 +47,8 @@ def limit_of(equation: Equation, held: np.ndarray) -> tuple[Equation, np.ndarray
     if not (directions := _open_directions(slopes, shards)).size:
         return unchanged
     slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(min=1e-300)
-    receding = np.linalg.norm(rates := slopes @ directions, axis=1) > LEVEL
+    rates = slopes @ directions
+    receding = np.linalg.norm(rates, axis=1) > LEVEL
     receding[receding] = _receding(rates[receding], shards)
     receding, slopes = receding[: len(cells)], slopes[: len(cells)]
     while shards.any(receding.any()):
@@ -90,13 +93,14 @@ def _open_directions(slopes: np.ndarray, shards: Shards) -> np.ndarray:
     |A'w| >= w'A d >= d'A'WA d / the longest row of A. So where that fails, d must leave those edges as they are.
     """
     direction = np.zeros(slopes.shape[1])
-    longest = max(shards.everyones(np.linalg.norm(slopes, axis=1).max(initial=0)))
+    longest = max(shards.all_gather(np.linalg.norm(slopes, axis=1).max(initial=0)))
     for _ in range(MAX_PROOF_STEPS):
         if (is_wide := (margins := slopes @ direction) > WIDE_MARGIN).any():
             slopes, margins = slopes[~is_wide], margins[~is_wide]
         weights = expit(-margins)
         scaled = slopes * np.sqrt(weights * (1 - weights))[:, None]
-        score, (values, axes) = shards.summed(weights @ slopes), np.linalg.eigh(shards.summed(scaled.T @ scaled))
+        score = shards.summed(weights @ slopes)
+        values, axes = np.linalg.eigh(shards.summed(scaled.T @ scaled))
         is_open = values <= NO_INFORMATION * values[-1]
         if is_open.all() or (least := values[~is_open][0]) < SOME_INFORMATION * values[-1]:
             break

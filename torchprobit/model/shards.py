@@ -42,62 +42,63 @@ class Shards:
             return part
         total = part.clone(memory_format=torch.contiguous_format)
         self.bytes_summed += total.nbytes
-        with self._together():
+        with self._exchanging():
             dist.all_reduce(total)
         return total
 
     def gather(self, part: bytes) -> list[bytes]:
-        """Every process's bytes at the first, and nothing at the others."""
+        """Every process's bytes at the first process, and nothing at the others."""
         if self.size == 1:
             return [part]
         parts = [b""] * self.size
-        with self._together():
+        with self._exchanging():
             dist.gather_object(part, parts if self.rank == 0 else None)
         return parts if self.rank == 0 else []
 
     def scatter(self, parts: list[bytes]) -> bytes:
-        """This process's share of the first one's parts."""
+        """This process's share of the first process's `parts`."""
         if self.size == 1:
             return parts[0]
         received = [b""]
-        with self._together():
+        with self._exchanging():
             dist.scatter_object_list(received, parts if self.rank == 0 else None)
         return received[0]
 
-    def everyones(self, part: T) -> list[T]:
-        """Every process's part, at each of them."""
+    def all_gather(self, part: T) -> list[T]:
+        """Every process's part, at every process."""
         parts = [part] * self.size
         if self.size > 1:
-            with self._together():
+            with self._exchanging():
                 dist.all_gather_object(parts, part)
         return parts
 
     def any(self, flag: object) -> bool:
-        return any(self.everyones(bool(flag)))
+        return any(self.all_gather(bool(flag)))
 
     def summed(self, part: Any) -> Any:
         """As `total`, for a small array or a number on the host."""
-        return reduce(add, self.everyones(part))
+        return reduce(add, self.all_gather(part))
 
     def joined(self, part: np.ndarray) -> np.ndarray:
         """Every process's rows, one after the other."""
-        return part if self.size == 1 else np.concatenate(self.everyones(part))
+        return part if self.size == 1 else np.concatenate(self.all_gather(part))
 
     def triangle(self, rows: np.ndarray) -> np.ndarray:
         """The R of a QR decomposition of every process's rows `[n, k]`."""
-        own = triangle(rows)
-        return own if self.size == 1 else triangle(self.joined(own))
+        local = triangle(rows)
+        return local if self.size == 1 else triangle(self.joined(local))
 
     def exchange(self, parts: list[T]) -> list[T]:
         """Sends each process its part, and returns what each has sent to this one."""
         received = [parts[:1] for _ in parts]
         for sender, place in enumerate(received if self.size > 1 else ()):
-            with self._together():
+            with self._exchanging():
                 dist.scatter_object_list(place, parts if sender == self.rank else None, src=sender)
         return [part for (part,) in received]
 
     @contextmanager
-    def _together(self) -> Iterator[None]:
+    def _exchanging(self) -> Iterator[None]:
+        """Turn the failure of an exchange into an error that says what happened."""
         try:
             yield
         except RuntimeError as error:
@@ -125,9 +126,10 @@ class Sharing(ABC):
         """This process's rows. One with none gets a row that weighs nothing, so that no code meets an empty batch."""
         if shards.size == 1 or self.shards.size > 1:
             return self
-        rows = torch.arange(count := len(self.weights), device=self.weights.device)[shards.rows(count)]
-        own = self._reweighted(rows, self.weights[rows] * (shards.rank < count))
-        return replace(own, shards=shards)  # type: ignore[type-var]
+        count = len(self.weights)
+        rows = torch.arange(count, device=self.weights.device)[shards.rows(count)]
+        local = self._reweighted(rows, self.weights[rows] * (shards.rank < count))
+        return replace(local, shards=shards)  # type: ignore[type-var]
 
     def total(self, part: Tensor | float) -> Tensor:
         """A sum over these rows, completed with those of the other processes."""

@@ -12,9 +12,10 @@ from torchprobit.model.parameters import Parameters, Theta
 from torchprobit.model.structures import Batch, Dense, Structure
 from torchprobit.options import option
 
-#: A correlation matrix with an eigenvalue below this is nearly singular.
+#: A correlation matrix is nearly singular if it has an eigenvalue below this, as two outcomes have at a correlation of
+#: 0.97.
 NEARLY_SINGULAR = 0.03
-#: And with one below this, which two outcomes have at a correlation of 0.9995, it is reported as singular.
+#: It is reported as singular if it has an eigenvalue below this, as two outcomes have at 0.9995.
 AS_GOOD_AS_SINGULAR = 5e-4
 
 
@@ -37,7 +38,7 @@ class ParameterSpace:
     n_thresholds: int = field(default=0, kw_only=True)
     n_scales: int = field(default=0, kw_only=True)
 
-    #: Whether a model that is not identified has a ridge that bends, and so seems to end at a maximum.
+    #: Whether an unidentified model may have a curved ridge, on which every point looks like a maximum.
     has_curved_ridges: ClassVar[bool] = False
 
     @classmethod
@@ -74,7 +75,7 @@ class ParameterSpace:
         return [f"sigma[{outcomes[i]}, {outcomes[j]}]" for i, j in self.entries.tolist()]
 
     def values(self, parameters: Parameters) -> Tensor:
-        """Their theta `[n]`."""
+        """The point's theta `[n]`."""
         return parameters.sigma[tuple(self.entries.T)]
 
     def pack(self, parameters: Parameters) -> Tensor:
@@ -87,7 +88,7 @@ class ParameterSpace:
         return self.at(theta).with_locations(locations, self.n_thresholds, self.n_scales)
 
     def at(self, theta: Tensor) -> Parameters:
-        """With no coefficients."""
+        """The point with this theta and no coefficients."""
         return Parameters(theta[:0], Theta(theta, self))  # type: ignore[arg-type]
 
     @property
@@ -102,11 +103,13 @@ class ParameterSpace:
         return Dense(sigma)
 
     def reported(self, parameters: Parameters) -> tuple["ParameterSpace", Tensor | None]:
-        """The space that the user is shown, and if it is another the slope `[D]` of each of its coordinates by ours."""
+        """The space of the reported parameters, and their derivatives `[D]` by the coordinates; None if they are the
+        same.
+        """
         return self, None
 
     def reported_values(self, parameters: Parameters) -> Tensor:
-        """`[D]`, in that space."""
+        """The reported parameters `[D]`."""
         return self.reported(parameters)[0].pack(parameters)
 
     # From the entries of sigma to theta
@@ -117,16 +120,19 @@ class ParameterSpace:
 
     def kronecker(self, left: Tensor, right: Tensor) -> Tensor:
         """The symmetrised Kronecker product `[F, F]` of two `[p, p]`, on the free entries."""
-        (a, b), half = self.entries.T, self.halves()
+        a, b = self.entries.T
+        half = self.halves()
         return (left[a][:, a] * right[b][:, b] + left[a][:, b] * right[b][:, a]) * half.outer(half)
 
     def through(self, contrasts: Tensor, entries: Tensor) -> Tensor:
         """The slopes `[N, G, F]` by the free entries of these entries `[G, 2]` of C sigma C', for C `[N, b, p]`."""
-        (a, b), left, right = self.entries.T, contrasts[:, entries[:, 0]], contrasts[:, entries[:, 1]]
+        a, b = self.entries.T
+        left = contrasts[:, entries[:, 0]]
+        right = contrasts[:, entries[:, 1]]
         return (left[..., a] * right[..., b] + left[..., b] * right[..., a]) * self.halves()
 
     def entry_slopes(self, parameters: Parameters) -> Tensor | None:
-        """`[F, n]`, of the entries by theta; None if they are the same."""
+        """The derivatives `[F, n]` of the entries by theta; None if theta is the entries."""
         return None
 
     def chain(self, slopes: Tensor, parameters: Parameters) -> Tensor:
@@ -134,30 +140,30 @@ class ParameterSpace:
         return slopes
 
     def chain_information(self, information: Tensor, parameters: Parameters, entry_score: Tensor) -> Tensor:
-        """The same for an observed information, given the score `[F]` of the entries."""
+        """The chain rule for an observed information, which also needs the score `[F]` of the entries."""
         return information
 
-    def pinned(self, information: Tensor, parameters: Parameters) -> Tensor:
+    def with_invariance_fixed(self, information: Tensor, parameters: Parameters) -> Tensor:
         """An information `[D, D]` with curvature added along any directions that leave sigma as it is."""
         return information
 
-    def own_pairs(self) -> dict[int, tuple[int, int]]:
-        """By coordinate, the entries of sigma that have one to themselves."""
+    def entry_of_coordinate(self) -> dict[int, tuple[int, int]]:
+        """For each coordinate that is a single entry of sigma, its row and column."""
         return {self.n_coefficients + place: (i, j) for place, (i, j) in enumerate(self.entries.tolist())}
 
     def are_variances(self) -> Tensor:
-        """`[n]`."""
+        """Marks `[n]` of the parameters that are variances."""
         return self.entries[:, 0] == self.entries[:, 1]
 
     def range_of(self, place: int) -> tuple[float, float]:
-        """Of one of theta, if the others are free."""
+        """The range of one parameter in theta, when the others are free."""
         row, column = self.entries[place].tolist()
         if row == column:
             return 0.0, math.inf
         return (-math.inf, math.inf) if self.are_variances().any() else (-1.0, 1.0)
 
     def zero_if_independent(self) -> Tensor:
-        """`[n]`: those whose being zero makes the outcomes independent; none if that is no special case."""
+        """Marks `[n]` of the parameters that are zero under independence; none if the usual tests do not apply."""
         return ~self.are_variances()
 
     # How far sigma moves
@@ -168,7 +174,7 @@ class ParameterSpace:
         return 2 * self.kronecker(precision, precision)
 
     def variance_ratios(self, old: Parameters, new: Parameters) -> Tensor:
-        """Of new to old, along the directions in which the latent variance changes the most and the least."""
+        """The ratios of new to old latent variance along the principal directions of the change."""
         return variance_ratios(old.sigma, new.sigma)
 
     def sensitivities(self, parameters: Parameters) -> Tensor:
@@ -177,13 +183,14 @@ class ParameterSpace:
 
     # The weak prior
 
-    def log_volume(self, parameters: Parameters) -> Tensor:
-        """Its term for sigma."""
-        return log_volume(parameters.sigma)
+    def log_determinant(self, parameters: Parameters) -> Tensor:
+        """The prior's term for sigma: its log determinant as a correlation matrix."""
+        return log_determinant(parameters.sigma)
 
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    def log_determinant_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """That term's score `[n]` and information `[n, n]`."""
-        (a, b), sigma = self.entries.T, parameters.sigma
+        a, b = self.entries.T
+        sigma = parameters.sigma
         of_variance = (a == b) / sigma[a, a]
         score = 2 * self.halves() * sigma.inverse()[a, b] - of_variance
         return score, self.metric(parameters) - of_variance.diag() ** 2
@@ -199,29 +206,35 @@ class ParameterSpace:
         return float(self.spectrum(parameters)[0][0])
 
     def is_singular(self, parameters: Parameters) -> bool:
-        """Whether it is too close to that for a maximum there to count as one inside."""
+        """Whether sigma is so near to singular that a maximum there counts as one on the boundary."""
         return self.least_eigenvalue(parameters) < AS_GOOD_AS_SINGULAR
 
     def singular_boundary(self, parameters: Parameters, score: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Unit vectors `[n, m]` across it, and the information `[n, n]` that its bending adds, given theta's score.
+        """Describe the boundary at a singular sigma, given theta's score.
 
-        With V the combinations that have no variance, it is where V' sigma V = 0. The score presses on that with a
-        multiplier L, and a change dS along it must be made up for by V' dS sigma^+ dS V (Shapiro 1997).
+        Returns its unit normals `[n, m]`, and the information `[n, n]` that its curvature adds. With V the combinations
+        that have no variance, the boundary is where V' sigma V = 0. That constraint has a Lagrange multiplier L, and a
+        change dS along the boundary must be made up for by V' dS sigma^+ dS V (Shapiro 1997).
         """
-        (values, vectors), (a, b) = self.spectrum(parameters), self.entries.T
-        is_thin = values < thin_below(float(values[0]))
-        thin, others = vectors[:, is_thin], vectors[:, ~is_thin] * values[~is_thin].rsqrt()
-        i, j = torch.triu_indices(thin.shape[1], thin.shape[1], device=thin.device)
-        normals = (thin[a][:, i] * thin[b][:, j] + thin[a][:, j] * thin[b][:, i]) * self.halves()[:, None]
-        upper = thin.new_zeros(thin.shape[1], thin.shape[1]).index_put((i, j), -torch.linalg.pinv(normals) @ score)
-        pressures, axes = torch.linalg.eigh((upper + upper.T) / 2)
-        multiplier, inverse = (thin @ axes * pressures.clamp(min=0)) @ (thin @ axes).T, others @ others.T
+        values, vectors = self.spectrum(parameters)
+        a, b = self.entries.T
+        is_null = values < small_eigenvalue_cutoff(float(values[0]))
+        null = vectors[:, is_null]
+        others = vectors[:, ~is_null] * values[~is_null].rsqrt()
+        i, j = torch.triu_indices(null.shape[1], null.shape[1], device=null.device)
+        normals = (null[a][:, i] * null[b][:, j] + null[a][:, j] * null[b][:, i]) * self.halves()[:, None]
+        upper = null.new_zeros(null.shape[1], null.shape[1]).index_put((i, j), -torch.linalg.pinv(normals) @ score)
+        multipliers, axes = torch.linalg.eigh((upper + upper.T) / 2)
+        multiplier = (null @ axes * multipliers.clamp(min=0)) @ (null @ axes).T
+        inverse = others @ others.T
         across, sizes, _ = torch.linalg.svd(normals, full_matrices=False)
-        bending = 2 * (self.kronecker(multiplier, inverse) + self.kronecker(inverse, multiplier))
-        return across[:, sizes > 1e-3 * sizes.max()], bending
+        curvature = 2 * (self.kronecker(multiplier, inverse) + self.kronecker(inverse, multiplier))
+        return across[:, sizes > 1e-3 * sizes.max()], curvature
 
     def vanished(self, parameters: Parameters, information: Tensor) -> Tensor:
-        """`[n]`, given the information in each: those that are zero at a smooth maximum, and leave no variance."""
+        """Marks `[n]` of the parameters that make a variance zero at a smooth maximum, given the information in
+        each.
+        """
         return torch.zeros_like(information, dtype=torch.bool)
 
     def null_is_at_a_bound(self) -> bool:
@@ -229,25 +242,28 @@ class ParameterSpace:
         return False
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
-        """`[n]`: those with a sizeable share in a direction that has almost no variance."""
-        thin = thin_directions(parameters.sigma, self.least_eigenvalue(parameters))
-        shares = thin[tuple(self.entries.T)].square()
+        """Marks `[n]` of the parameters with a sizeable share in a direction that has almost no variance."""
+        projection = null_space_projection(parameters.sigma, self.least_eigenvalue(parameters))
+        shares = projection[tuple(self.entries.T)].square()
         return shares >= shares.max() / 10
 
     def variance_range(self, parameters: Parameters) -> float:
         """The largest free variance over the least."""
-        return float((variances := parameters.sigma.diagonal()).max() / variances.min())
+        variances = parameters.sigma.diagonal()
+        return float(variances.max() / variances.min())
 
-    def outward(self, parameters: Parameters) -> Tensor:
-        """`[m, n]`: a unit vector out of the space for each bound that theta stands at."""
+    def bound_normals(self, parameters: Parameters) -> Tensor:
+        """The outward unit normals `[m, n]` of the bounds at which theta stands."""
         return parameters.beta.new_zeros(0, self.n_theta)
 
     def at_limit(self, parameters: Parameters) -> Tensor:
-        """`[n]`: those that stand at an end of their range, short of a singular sigma."""
-        return self.outward(parameters).any(0)
+        """Marks `[n]` of the parameters at an end of their range, short of a singular sigma."""
+        return self.bound_normals(parameters).any(0)
 
     def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
-        """For some of theta at the boundary: the cause, unless it is the usual one; and any advice."""
+        """For a warning that these parameters are at the boundary: the cause, unless it is the usual one, and
+        advice.
+        """
         is_large = self.n_outcomes > 4 and self.n_theta >= math.comb(self.n_outcomes, 2) and self.held is None
         return "", f"With this many outcomes, {option('covariance', 'factor')} may also suit." * is_large
 
@@ -257,7 +273,7 @@ def as_correlations(sigma: Tensor) -> Tensor:
     return sigma * scale[..., None] * scale[..., None, :]
 
 
-def log_volume(sigma: Tensor) -> Tensor:
+def log_determinant(sigma: Tensor) -> Tensor:
     """The log determinants of covariances `[..., p, p]` as correlation matrices."""
     return sigma.logdet() - sigma.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
@@ -268,13 +284,13 @@ def variance_ratios(old: Tensor, new: Tensor) -> Tensor:
     return torch.linalg.eigvalsh(whitener @ new.nan_to_num(0.0, 0.0, 0.0) @ whitener.mT).flatten()
 
 
-def thin_below(least_eigenvalue: float) -> float:
+def small_eigenvalue_cutoff(least_eigenvalue: float) -> float:
     """The eigenvalues below this are about as small as the least."""
     return min(NEARLY_SINGULAR, max(10 * least_eigenvalue, 1e-3))
 
 
-def thin_directions(sigma: Tensor, least_eigenvalue: float) -> Tensor:
+def null_space_projection(sigma: Tensor, least_eigenvalue: float) -> Tensor:
     """The projections `[..., p, p]` on the directions that have about as little variance as the least."""
     values, vectors = torch.linalg.eigh(as_correlations(sigma))
-    thin = vectors * (values < thin_below(least_eigenvalue))[..., None, :]
-    return thin @ thin.mT
+    null = vectors * (values < small_eigenvalue_cutoff(least_eigenvalue))[..., None, :]
+    return null @ null.mT

@@ -21,30 +21,31 @@ from torchprobit.model.effects.terms import Effects
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.places import marked_first, products_between, taken
 
-#: The most members of a group whose covariance is integrated as a dense matrix.
+#: The most members of a group whose covariance is integrated as a dense matrix. An unstructured one then has 4,950
+#: parameters.
 MOST_DENSE = 100
 
 
 @dataclass(frozen=True)
 class Batch:
-    """What a covariance may look at, of N groups with `size` members each.
+    """The data on which a covariance may depend, for N groups with `size` members each.
 
     Attributes:
-        times: `[N, size]`, in usual gaps, if each group has its own.
-        columns: `[N, size, c]`, the members' values of the covariance's `data_columns`. A smaller group is filled up
-            with copies of its last member, which are left out of its likelihood.
-        present: `[N, size]`, with the columns: which members are no such copies.
+        times: `[N, size]`, in units of the typical gap, if they differ between groups.
+        columns: `[N, size, c]`, the members' values of the covariance's `data_columns`. A smaller group is padded with
+            copies of its last member, which are left out of its likelihood.
+        present: `[N, size]`, given with the columns: true for real members, and false for padding.
     """
 
     size: int
     times: Tensor | None = None
     columns: Tensor | None = None
     present: Tensor | None = None
-    #: `[N, size]`, if each group has only some of the outcomes. A covariance is asked for all, and never sees this.
+    #: `[N, size]`, the outcomes that each group has, if not all. A covariance is asked for all, and never sees this.
     _places: Tensor | None = None
     #: The groups' random effects, which are added to what a covariance gives for their rows.
     _effects: Effects | None = None
-    #: `[N]`, if each level of some column has a theta of its own.
+    #: `[N]`, each group's level of `covariance_by`.
     _levels: Tensor | None = None
 
     @property
@@ -53,14 +54,14 @@ class Batch:
 
 
 class Structure(Compact, ABC):
-    """Attributes: `dense`, `[p, p]` or `[N, p, p]`."""
+    """The covariance of a batch, in some form. `dense` is its matrix, `[p, p]` or `[N, p, p]`."""
 
     dense: Tensor
 
     @property
     @abstractmethod
     def variances(self) -> Tensor:
-        """`[p]` or `[N, p]`."""
+        """The diagonal, `[p]` or `[N, p]`."""
 
     @property
     def is_shared(self) -> bool:
@@ -68,7 +69,9 @@ class Structure(Compact, ABC):
 
     @property
     def room(self) -> Tensor:
-        """It falls from 1 to 0 as the whole nears a singularity that a few members alone would not show."""
+        """How far a large group is from a singularity that a few of its members would not show: 1 if far, 0 if
+        there.
+        """
         return self.variances.new_ones(())
 
     @abstractmethod
@@ -84,14 +87,14 @@ class Structure(Compact, ABC):
 
     @abstractmethod
     def marginal(self, places: Tensor) -> Self:
-        """Of the members at some ascending places: `[m]` for all groups, or `[N, m]` for each."""
+        """The covariance of the members at some ascending places: `[m]` for all groups, or `[N, m]` for each."""
 
     @abstractmethod
     def without(self, absent: Tensor) -> Self:
-        """With the members marked in `absent` `[N, p]`, which only fill a group up, made harmless."""
+        """The same with the padding members, marked in `absent` `[N, p]`, made unable to affect the others."""
 
     def spread(self, present: Tensor) -> Self:
-        """With each group's first members moved to the places marked in `present` `[N, p]`, and the rest harmless."""
+        """Move each group's first members to the places marked in `present` `[N, p]`, and treat the rest as padding."""
         return self.marginal((present.cumsum(1) - 1).clamp(min=0)).without(~present)
 
     @abstractmethod
@@ -134,7 +137,7 @@ class Dense(Structure):
 
 @dataclass(frozen=True)
 class LowRank(Structure):
-    """v L L' + diag(u): members share Q factors, and each has a variance of its own.
+    """v L L' + diag(u): the members share Q factors, and each has a uniqueness.
 
     Attributes:
         loadings: L, `[p, Q]` or `[N, p, Q]`.
@@ -149,22 +152,22 @@ class LowRank(Structure):
     def __post_init__(self) -> None:
         like = self.loadings
         _require_shape(like, "LowRank takes loadings [p, Q] or [N, p, Q]", lambda shape: len(shape) in (2, 3))
-        own = like.new_full((), self.uniquenesses) if isinstance(self.uniquenesses, Real) else self.uniquenesses
+        given = like.new_full((), self.uniquenesses) if isinstance(self.uniquenesses, Real) else self.uniquenesses
         _require_shape(
-            own,
+            given,
             f"With loadings {[*like.shape]}, LowRank takes uniquenesses [p] or [N, p]",
             lambda shape: (
                 len(shape) < 3
                 and all(1 in pair or pair[0] == pair[1] for pair in zip(shape[::-1], like.shape[-2::-1], strict=False))
             ),
         )
-        loadings, uniquenesses = torch.broadcast_tensors(like, own[..., None])
+        loadings, uniquenesses = torch.broadcast_tensors(like, given[..., None])
         variance = torch.as_tensor(self.factor_variance, dtype=like.dtype, device=like.device).reshape(())
         vars(self).update(loadings=loadings, uniquenesses=uniquenesses[..., 0], factor_variance=variance)
 
     @cached_property
     def dense(self) -> Tensor:  # type: ignore[override]
-        _require_room(self.uniquenesses)
+        _require_memory_for_dense(self.uniquenesses)
         whole = self.factor_variance * self.loadings @ self.loadings.mT
         return whole.diagonal_scatter(self.variances, dim1=-2, dim2=-1)
 
@@ -199,10 +202,11 @@ class LowRank(Structure):
         return replace(self, loadings=self.loadings * ~absent[..., None])
 
     def correlated(self, noise: Tensor) -> Tensor:
-        """By the symmetric root of I + v C C', where C is L over the roots of u."""
+        """Multiply by the symmetric root of I + v C C', where C is L divided by the square roots of u."""
         self.require_valid()
         deviations = self.uniquenesses.sqrt()[..., None]
-        values, vectors = torch.linalg.eigh((slopes := self.loadings / deviations).mT @ slopes)
+        slopes = self.loadings / deviations
+        values, vectors = torch.linalg.eigh(slopes.mT @ slopes)
         stretch = self.factor_variance / (1 + (1 + self.factor_variance * values).sqrt())
         axes = slopes @ vectors
         return deviations * (noise + (axes * stretch[..., None, :]) @ (axes.mT @ noise))
@@ -223,7 +227,7 @@ class Markov(Structure):
 
     @cached_property
     def dense(self) -> Tensor:  # type: ignore[override]
-        _require_room(self.variances)
+        _require_memory_for_dense(self.variances)
         places = torch.arange(self.variances.shape[-1], device=self.correlations.device)
         upper = pad(self.correlations, (1, 0))[..., None, :].where(places[:, None] < places, 1.0).cumprod(-1)
         return upper.where(places[:, None] < places, upper.mT)
@@ -244,13 +248,16 @@ class Markov(Structure):
 
     def without(self, absent: Tensor) -> Self:
         """An absent member between two others still carries the dependence from one to the other."""
-        before, after = (~absent).cumsum(1) > 0, (~absent).flip(1).cumsum(1).flip(1) > 0
+        before = (~absent).cumsum(1) > 0
+        after = (~absent).flip(1).cumsum(1).flip(1) > 0
         return replace(self, correlations=self.correlations * (before[:, :-1] & after[:, 1:]))
 
     def spread(self, present: Tensor) -> Self:
         """Absent members between two others share out their correlation r, so that no two members are the same."""
-        order, places = marked_first(present), (present.cumsum(1) - 1).clamp(min=0)[:, :-1]
-        links, n_absent = taken(self.correlations, places), (order.diff().gather(1, places) - 1).clamp(min=0)
+        order = marked_first(present)
+        places = (present.cumsum(1) - 1).clamp(min=0)[:, :-1]
+        links = taken(self.correlations, places)
+        n_absent = (order.diff().gather(1, places) - 1).clamp(min=0)
         share = ((1 + links.square()) / 2).sqrt().where(n_absent > 0, 1.0)  # Between |r| and 1.
         links = (links / share).where(present[:, 1:], share ** (1 / n_absent.clamp(min=1).to(share)))
         return replace(self, correlations=links).without(~present)
@@ -262,12 +269,13 @@ class Markov(Structure):
         values, lag = noise * (1 - links.square()).sqrt(), 1
         while lag < noise.shape[1]:
             values = values + links * pad(values[:, :-lag], (0, 0, lag, 0))
-            links, lag = links * pad(links[..., :-lag, :], (0, 0, lag, 0)), 2 * lag
+            links = links * pad(links[..., :-lag, :], (0, 0, lag, 0))
+            lag = 2 * lag
         return values
 
 
 def by_group(structures: Sequence[Structure], choices: Tensor) -> Structure:
-    """For each group `[N]`, its part of the one of these structures that it has."""
+    """One structure in which group i takes its covariance from `structures[choices[i]]`."""
     groups = torch.arange(len(choices), device=choices.device)
 
     def chosen(parts: list[Tensor]) -> Tensor:
@@ -288,6 +296,6 @@ def _require_shape(given: object, wanted: str, suits: Callable[[torch.Size], boo
         raise ProbitError(f"{wanted} as a tensor, and was given {found}.")
 
 
-def _require_room(variances: Tensor) -> None:
+def _require_memory_for_dense(variances: Tensor) -> None:
     p = variances.shape[-1]
     require_memory(32 * variances.numel() * p, f"The covariances of {p:,} outcomes", variances.device)

@@ -36,7 +36,8 @@ class Target:
     @property
     def structure(self) -> Structure:
         """The covariance as a `Dense`, `LowRank` or `Markov`."""
-        return given if isinstance(given := vars(self)["covariance"], Structure) else Dense(given)
+        given = vars(self)["covariance"]
+        return given if isinstance(given, Structure) else Dense(given)
 
     def _with(self, **changes: Any) -> "Target":
         """As `dataclasses.replace`, which would write the covariance out."""
@@ -64,7 +65,9 @@ class Target:
         return self._with(**boxes, covariance=self.structure.marginal(kept.nonzero()[:, 0]), loadings=loadings)
 
     def _anchored(self) -> "Target":
-        """The same, shifted so that each interval has an edge at zero. A half line is then the same at any mean."""
+        """The same target, shifted to put an edge of each interval at zero. A half line then stays put as the mean
+        moves.
+        """
         edge = self.lower.where(self.lower.isfinite(), self.upper).nan_to_num(posinf=0.0)
         return self._with(mean=self.mean - edge, lower=self.lower - edge, upper=self.upper - edge)
 
@@ -88,11 +91,11 @@ class Target:
 
     def log_density(self, points: Tensor) -> Tensor:
         """The untruncated log density `[N, M]` of points `[N, p, M]`."""
-        log_volume = torch.linalg.cholesky(self.covariance).diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        return self.family.log_density(self.squared_distance(points), points.shape[1]) - log_volume
+        log_determinant = torch.linalg.cholesky(self.covariance).diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        return self.family.log_density(self.squared_distance(points), points.shape[1]) - log_determinant
 
     def radii_of(self, particles: Particles, generator: torch.Generator) -> Radii:
-        """Those that the particles were drawn with, or else a draw given their values."""
+        """The radii that the particles were drawn with, or else a draw of them given the particles' values."""
         if isinstance(particles, RadialParticles):
             return DrawnRadii(particles.squared_radius.sqrt())
         points = particles.values.mT

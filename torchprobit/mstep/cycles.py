@@ -9,6 +9,7 @@ from torchprobit.model.particles import Moments
 from torchprobit.model.q_function import QFunction
 from torchprobit.mstep.base import MStep
 
+#: A guard on the cycles of `Complete`. Stopping short of the maximum still gives a valid generalised EM.
 MAX_CYCLES = 200
 
 
@@ -19,8 +20,8 @@ class Conditional(MStep):
         self, observations: Observations, moments: Moments, parameters: Parameters, invariance: Invariance
     ) -> tuple[Parameters, dict[str, float]]:
         q = QFunction(observations, moments)
-        raised = _cycle(q, parameters, invariance)
-        return invariance.project(observations.design, raised), {"q": q(raised), "cycles": 1}
+        updated = _cycle(q, parameters, invariance)
+        return invariance.project(observations.design, updated), {"q": q(updated), "cycles": 1}
 
 
 class Complete(MStep):
@@ -38,17 +39,20 @@ class Complete(MStep):
     def forward(
         self, observations: Observations, moments: Moments, parameters: Parameters, invariance: Invariance
     ) -> tuple[Parameters, dict[str, float]]:
-        q, design, cycles = QFunction(observations, moments), observations.design, 1
+        q = QFunction(observations, moments)
+        design = observations.design
+        cycles = 1
         if isinstance(design, SharedCovariates):  # The best beta does not depend on sigma: a closed form.
             parameters = invariance(q, parameters.with_locations(q.best_beta(parameters.sigma), 0))
         else:
             for cycles in range(1, MAX_CYCLES + 1):  # noqa: B007
-                before, parameters = parameters.beta, _cycle(q, parameters, invariance)
+                before = parameters.beta
+                parameters = _cycle(q, parameters, invariance)
                 if observations.total(design.means(parameters.beta - before).abs().max()) < self.tolerance:
                     break
         return invariance.project(design, parameters), {"q": q(parameters), "cycles": cycles}
 
 
 def _cycle(q: QFunction, parameters: Parameters, invariance: Invariance) -> Parameters:
-    raised = invariance(q, parameters)
-    return raised.with_locations(q.best_beta(raised.sigma), 0)
+    updated = invariance(q, parameters)
+    return updated.with_locations(q.best_beta(updated.sigma), 0)

@@ -24,7 +24,9 @@ class BlockMatrix:
     def of(
         cls, blocks: Sequence[np.ndarray], rows: Sequence[np.ndarray], columns: Sequence[np.ndarray], like: Tensor
     ) -> "BlockMatrix":
-        shape, (a, b) = (sum(map(len, rows)), sum(map(len, columns))), np.max([own.shape for own in blocks], axis=0)
+        """From each block's values, and the rows and columns where it stands. `like` gives the dtype and the device."""
+        shape = (sum(map(len, rows)), sum(map(len, columns)))
+        a, b = np.max([each.shape for each in blocks], axis=0)
         values = np.zeros((len(blocks), a, b))
         at_rows, at_columns = np.full((len(blocks), a), shape[0]), np.full((len(blocks), b), shape[1])
         for i, block in enumerate(blocks):
@@ -35,7 +37,7 @@ class BlockMatrix:
 
     @classmethod
     def diagonal(cls, values: Tensor) -> "BlockMatrix":
-        """With the blocks one after the other."""
+        """The block diagonal matrix of these blocks `[n, a, b]`."""
         n, a, b = values.shape
         rows, columns = (torch.arange(n * size, device=values.device).view(n, size) for size in (a, b))
         return cls(values, rows, columns, (n * a, n * b))
@@ -45,14 +47,14 @@ class BlockMatrix:
         return BlockMatrix(self.values.mT, self.columns, self.rows, (self.shape[1], self.shape[0]))
 
     def __matmul__(self, right: Tensor) -> Tensor:
-        """Times a vector or a matrix."""
+        """The product with a vector or a matrix."""
         columns = right if right.ndim == 2 else right[:, None]
         product = columns.new_zeros(self.shape[0] + 1, columns.shape[1])
         product[self.rows] = self.values.to(columns.dtype) @ torch.cat([columns, product[:1]])[self.columns]
         return product[:-1] if right.ndim == 2 else product[:-1, 0]
 
     def times_blocks(self, right: Tensor) -> "BlockMatrix":
-        """Each block times its own `[n, b, b]`."""
+        """Multiply block i on the right by `right[i]`, where `right` is `[n, b, b]`."""
         return replace(self, values=self.values @ right)
 
     def dense(self) -> Tensor:
@@ -86,7 +88,7 @@ class Root:
         return whole if self.blocks is None else whole + self.blocks @ self.blocks.dense().T
 
     def whole(self) -> Tensor:
-        """[U B], whose product with its own transpose is the covariance."""
+        """The matrix [U B], whose product with its transpose is the covariance."""
         return self.columns if self.blocks is None else torch.cat([self.columns, self.blocks.dense()], dim=1)
 
     def variances(self) -> Tensor:
@@ -94,10 +96,11 @@ class Root:
 
     def of(self, gradients: Tensor) -> Tensor:
         """The covariance `[n, n]` of functions with these gradients `[n, D]`."""
-        return (root := self._root_of(gradients)) @ root.T
+        root = self._root_of(gradients)
+        return root @ root.T
 
     def variances_of(self, gradients: Tensor) -> Tensor:
-        """Its diagonal."""
+        """The variances `[n]` of functions with these gradients `[n, D]`."""
         return self._root_of(gradients).square().sum(1)
 
     def _root_of(self, gradients: Tensor) -> Tensor:
@@ -106,7 +109,7 @@ class Root:
         )
 
     def mapped(self, slopes: BlockMatrix) -> "Root":
-        """That of a linear function whose blocks are those of B."""
+        """The covariance of a linear function of the variables. Its `slopes` must have the same blocks as B."""
         return Root(self.blocks and slopes.times_blocks(self.blocks.values), slopes @ self.columns)
 
     def to(self, device: torch.device | str) -> "Root":

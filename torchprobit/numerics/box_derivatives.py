@@ -22,7 +22,7 @@ Face = tuple[int, ...]
 
 
 class BoxDerivatives:
-    """For centred edges `[N, p]` and a covariance `[p, p]` or `[N, p, p]`, in float64.
+    """The derivatives at centred edges `[N, p]` and a covariance `[p, p]` or `[N, p, p]`, in float64.
 
     The L variables are the p E edges, as in `finite_edges`, and then the `entries` of the covariance.
 
@@ -33,7 +33,8 @@ class BoxDerivatives:
     """
 
     def __init__(self, lower: Tensor, upper: Tensor, covariance: Tensor) -> None:
-        covariance, self._p = covariance[None] if covariance.ndim == 2 else covariance, lower.shape[1]
+        covariance = covariance[None] if covariance.ndim == 2 else covariance
+        self._p = lower.shape[1]
         deviations = covariance.diagonal(dim1=1, dim2=2).sqrt()
         self._correlation = covariance / (deviations[:, :, None] * deviations[:, None, :])
         box = lower / deviations, upper / deviations, self._correlation
@@ -42,7 +43,8 @@ class BoxDerivatives:
         self._pairs = list(combinations(range(self._p), 2))
         self.entries = [*self._pairs, *((i, i) for i in range(self._p))]
         if not self._p:
-            self.gradient, self.hessian = lower, lower[..., None].expand(-1, 0, 0)
+            self.gradient = lower
+            self.hessian = lower[..., None].expand(-1, 0, 0)
             return
         faces = [face for size in range(1, self._p + 1) for face in combinations(range(self._p), size)]
         self._faces = {face: self._face(face, *box) for face in faces}
@@ -50,7 +52,8 @@ class BoxDerivatives:
         rows, columns = map(list, zip(*self.entries, strict=True))
         by_edge = deviations.repeat_interleave(self._edges.shape[2], dim=1)
         units = torch.cat([by_edge, deviations[:, rows] * deviations[:, columns]], dim=1)
-        self.gradient, self.hessian = gradient / units, hessian / (units[:, :, None] * units[:, None, :])
+        self.gradient = gradient / units
+        self.hessian = hessian / (units[:, :, None] * units[:, None, :])
 
     def _at_corners(self, by_edge: Tensor, face: Face) -> Tensor:
         """`[N, p, E]` to `[N, E, ..., E, s]`, with an axis for the edges of each of the face's s coordinates."""
@@ -60,20 +63,22 @@ class BoxDerivatives:
 
     def _face(self, face: Face, lower: Tensor, upper: Tensor, correlation: Tensor) -> Tensor:
         """F_S / P, `[N, E, ..., E]`."""
-        corners, signs = self._at_corners(self._edges, face), self._at_corners(self.signs, face).prod(-1)
+        corners = self._at_corners(self._edges, face)
+        signs = self._at_corners(self.signs, face).prod(-1)
         log_ratio = log_face(lower, upper, correlation, face, corners.flatten(1, -2)) - self.log_prob[:, None]
         return log_ratio.clamp_(-600, 600).exp_().view(signs.shape) * signs
 
     def _regression(self, face: Face) -> tuple[Tensor, Tensor, Tensor]:
         """Q `[n, s, s]`, Q x `[N, E, ..., E, s]`, and B `[n, p, s]`."""
-        across, corners = self._correlation[:, :, list(face)], self._at_corners(self._edges, face)
+        across = self._correlation[:, :, list(face)]
+        corners = self._at_corners(self._edges, face)
         precision = across[:, list(face)].inverse()
         return precision, times(precision, corners.flatten(1, -2)).view(corners.shape), across @ precision
 
     def _face_slopes(self, face: Face) -> Tensor:
         """dF_S / dx_i over P for each i in S, `[N, E, ..., E, s]`."""
-        _, pull, regression = self._regression(face)
-        slopes = -pull * self._faces[face][..., None]
+        _, precision_x, regression = self._regression(face)
+        slopes = -precision_x * self._faces[face][..., None]
         for k in (k for k in range(self._p) if k not in face):
             larger = tuple(sorted((*face, k)))
             beyond = self._faces[larger].sum(1 + larger.index(k))
@@ -82,7 +87,8 @@ class BoxDerivatives:
 
     def _by_edges_and_correlations(self) -> tuple[Tensor, Tensor]:
         """The gradient and Hessian of log P by the edges and the correlations, with the variances held at 1."""
-        (n_rows, p, n_edges), faces = self._edges.shape, self._faces
+        n_rows, p, n_edges = self._edges.shape
+        faces = self._faces
         slopes = {face: self._face_slopes(face) for face in faces}
         parts = [faces[(i,)] for i in range(p)] + [faces[pair].sum((1, 2))[:, None] for pair in self._pairs]
         gradient = torch.cat(parts, dim=1)
@@ -95,9 +101,9 @@ class BoxDerivatives:
             second[:, edges[i], edges[j]] = faces[i, j]
             second[:, edges[i], place] = slopes[i, j][..., 0].sum(2)
             second[:, edges[j], place] = slopes[i, j][..., 1].sum(1)
-            precision, pull, regression = self._regression((i, j))
-            own = precision[:, 0, 1, None, None] * faces[i, j] + pull[..., 0] * slopes[i, j][..., 1]
-            second[:, place, place] = -own.sum((1, 2))
+            precision, precision_x, regression = self._regression((i, j))
+            by_pair = precision[:, 0, 1, None, None] * faces[i, j] + precision_x[..., 0] * slopes[i, j][..., 1]
+            second[:, place, place] = -by_pair.sum((1, 2))
             if p == 3:
                 k, at_corners = 3 - i - j, slopes[0, 1, 2].sum((1, 2, 3))
                 second[:, edges[k], place] = faces[0, 1, 2].sum((1 + i, 1 + j))
@@ -109,13 +115,14 @@ class BoxDerivatives:
 
     def _with_variances(self, gradient: Tensor, hessian: Tensor) -> tuple[Tensor, Tensor]:
         """Raising variance i acts as shrinking, at half the rate, each edge and correlation that involves i."""
-        (n_rows, p, n_edges), pairs = self._edges.shape, self._pairs
+        n_rows, p, n_edges = self._edges.shape
+        pairs = self._pairs
         owners = [*((i,) for i in range(p) for _ in range(n_edges)), *pairs]
         rates = gradient.new_tensor([[-0.5 * (i in owner) for i in range(p)] for owner in owners])
         correlations = [self._correlation[:, i, j, None].expand(n_rows, 1) for i, j in pairs]
         values = torch.cat([self._edges.flatten(1), *correlations], dim=1)
         by_variance = (values * gradient) @ rates
         mixed = (hessian * values[:, None, :]) @ rates + gradient[:, :, None] * rates
-        own = (mixed.mT * values[:, None, :]) @ rates - by_variance.diag_embed()
-        whole = torch.cat([torch.cat([hessian, mixed], dim=2), torch.cat([mixed.mT, own], dim=2)], dim=1)
+        of_variances = (mixed.mT * values[:, None, :]) @ rates - by_variance.diag_embed()
+        whole = torch.cat([torch.cat([hessian, mixed], dim=2), torch.cat([mixed.mT, of_variances], dim=2)], dim=1)
         return torch.cat([gradient, by_variance], dim=1), whole

@@ -10,13 +10,15 @@ Function = Callable[[Tensor], Tensor]
 
 @torch.enable_grad()
 def slopes_of(function: Function, theta: Tensor, is_sparse: bool = False) -> Tensor:
-    """Of a function with values `[...]` by theta `[n]`: `[..., n]`.
+    """The Jacobian `[..., n]` of a function with values `[...]`, by theta `[n]`.
 
-    The gradient of a weighted sum of the values is linear in the weights, and its slopes by those are the ones wanted.
-    That takes a sweep for each parameter, where a sweep for each value would take far more.
-    If it `is_sparse`, there is none for a parameter whose gradient is zero at weights with no pattern.
+    The gradient of a weighted sum of the values is linear in the weights, and its derivatives by the weights are the
+    Jacobian. That takes one backward pass for each parameter, where the usual way takes one for each value.
+
+    With `is_sparse`, the pass is skipped for a parameter whose gradient is zero at arbitrary weights.
     """
-    values = function(theta := theta.detach().clone().requires_grad_())
+    theta = theta.detach().clone().requires_grad_()
+    values = function(theta)
     if not (values.requires_grad and len(theta)):
         return values.new_zeros(*values.shape, len(theta))
     weights = (
@@ -32,14 +34,16 @@ def slopes_of(function: Function, theta: Tensor, is_sparse: bool = False) -> Ten
 
 @torch.enable_grad()
 def gradient_of(function: Function, theta: Tensor) -> Tensor:
-    """`[n]`, of a function with one value."""
-    return _gradient(function(theta := theta.detach().clone().requires_grad_()), theta)
+    """The gradient `[n]` of a scalar function."""
+    theta = theta.detach().clone().requires_grad_()
+    return _gradient(function(theta), theta)
 
 
 @torch.enable_grad()
 def curvature_of(function: Function, theta: Tensor, weights: Tensor) -> Tensor:
-    """The Hessians `[n, n]` of its values, summed with these weights `[...]`."""
-    total = (function(theta := theta.detach().clone().requires_grad_()) * weights).sum()
+    """The Hessians `[n, n]` of a function's values, summed with these weights `[...]`."""
+    theta = theta.detach().clone().requires_grad_()
+    total = (function(theta) * weights).sum()
     if not (total.requires_grad and len(theta)):
         return theta.new_zeros(len(theta), len(theta))
     (gradient,) = torch.autograd.grad(total, theta, create_graph=True, materialize_grads=True)

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchprobit.errors import ProbitError, choose
 from torchprobit.options import option
 
-#: Apple's GPU.
+#: The devices that have no double precision: Apple's GPU.
 WITHOUT_FLOAT64 = ("mps",)
 
 
 def resolve_device(choice: str | torch.device) -> torch.device:
-    """`auto` is CUDA if there is one."""
+    """The device of that name, which must exist. `auto` is CUDA if there is one."""
     if not isinstance(choice, torch.device) and not re.fullmatch(r"(cpu|cuda):(0|[1-9]\d?)", str(choice)):
         best = "cuda" if torch.cuda.is_available() else "cpu"
         choice = choose("device", choice, {"auto": best, "cpu": "cpu", "cuda": "cuda", "cuda:0": "cuda:0"})
@@ -41,6 +41,9 @@ def where_float64_works(tensor: Tensor) -> Tensor:
     return tensor.cpu() if tensor.device.type in WITHOUT_FLOAT64 else tensor
 
 
-def can_look(tensor: Tensor) -> bool:
-    """Whether reading a value is free. A GPU would stall, so there rare cases are computed throughout and masked."""
+def can_branch_on(tensor: Tensor) -> bool:
+    """Whether an `if` on the tensor's values is cheap.
+
+    On a GPU it stalls the queue, so there a rare case is computed for every element and then masked.
+    """
     return tensor.device.type == "cpu"

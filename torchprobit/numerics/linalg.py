@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchprobit.errors import ProbitError
 
-#: A QR factorisation keeps each column to about this share of its length.
+#: A QR factorisation in float64 keeps each column to about this share of its length: some hundreds of rounding errors.
 ROUNDING = 1e-13
 
 
@@ -17,9 +17,9 @@ def cholesky(covariance: Tensor) -> Tensor:
             f"The covariance{at_first(~covariance.isfinite().flatten(-2).all(-1))} holds NaN or infinite values."
         )
     deviations = covariance.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-    lopsided = (covariance - covariance.mT).abs() > 1e-5 * deviations[..., None] * deviations[..., None, :]
-    if lopsided.any():
-        raise ProbitError(f"The covariance{at_first(lopsided.flatten(-2).any(-1))} is not symmetric.")
+    asymmetric = (covariance - covariance.mT).abs() > 1e-5 * deviations[..., None] * deviations[..., None, :]
+    if asymmetric.any():
+        raise ProbitError(f"The covariance{at_first(asymmetric.flatten(-2).any(-1))} is not symmetric.")
     root, failed = torch.linalg.cholesky_ex(covariance.double())
     if failed.any():
         smallest = float(torch.linalg.eigvalsh(covariance.double()[failed > 0][0])[0])
@@ -30,12 +30,15 @@ def cholesky(covariance: Tensor) -> Tensor:
 
 
 def at_first(marked: Tensor) -> str:
-    """Words for the first marked member of a batch, and none if there is no batch."""
+    """For an error message, the index of the first marked member of a batch. It is empty if there is no batch."""
     return f" at batch index {marked.nonzero()[0].tolist()}" if marked.ndim else ""
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """Of two large matrices. NumPy is the quicker on some CPUs, and does half the work for one and its transpose."""
+    """The product of two large matrices, by NumPy where possible.
+
+    NumPy is the quicker on some CPUs, and does half the work for a matrix and its transpose.
+    """
     if left.device.type != "cpu" or left.requires_grad or right.requires_grad:
         return left @ right
     return torch.from_numpy(left.numpy() @ right.numpy())
@@ -70,12 +73,13 @@ def solve_scaled(gram: Tensor, right: Tensor) -> Tensor:
 
 
 def independent_columns(root: np.ndarray, floors: np.ndarray | None = None) -> list[int]:
-    """The columns that earlier ones do not determine, of a matrix with this R factor `[m, k]`.
+    """The columns of a matrix that are linearly independent of the earlier ones, given its R factor `[m, k]`.
 
-    A column is determined if what they leave of its length is rounding error, or is under its floor `[k]`.
+    A column is dependent if its residual on the earlier ones is rounding error, or is shorter than its floor `[k]`.
     """
     lengths, kept = np.linalg.norm(root, axis=0), []
-    basis, inverse = np.zeros(root.shape), np.zeros((root.shape[1],) * 2)
+    basis = np.zeros(root.shape)
+    inverse = np.zeros((root.shape[1],) * 2)
     for k, column in enumerate(root.T):
         along = basis.T @ column
         along += basis.T @ (column - basis @ along)  # A second pass restores the digits that the first one cancelled.
@@ -88,7 +92,7 @@ def independent_columns(root: np.ndarray, floors: np.ndarray | None = None) -> l
 
 
 def triangle(rows: np.ndarray) -> np.ndarray:
-    """The R of a QR decomposition of `[n, k]`, through those of blocks of rows, which need little memory."""
+    """The R factor of a matrix `[n, k]`. It is found from blocks of rows, which needs little memory."""
     if len(rows) > (size := max(2**13, 4 * rows.shape[1])):
         return triangle(np.concatenate([triangle(rows[first : first + size]) for first in range(0, len(rows), size)]))
     return np.asarray(np.linalg.qr(rows, mode="r")) if rows.size else rows[:0]

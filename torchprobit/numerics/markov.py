@@ -19,37 +19,41 @@ from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
 from torchprobit.numerics.places import marked_first, products_between
 
-#: Gauss-Legendre nodes in a panel.
+#: The most Gauss-Legendre nodes in a panel.
 MOST_NODES = 48
-#: A link that is nearer to 1 is taken as this, since the nodes grow as the inverse root of that distance.
+#: Correlations are capped at this, since the nodes needed grow as 1 / sqrt(1 - r).
 STRONGEST = 1 - 1e-10
-#: Where the likeliest path has an innovation beyond so many standard deviations, `given_the_others` takes more care.
+#: If a series' most likely path has an innovation beyond this many standard deviations, its nodes may miss what matters
+#: once a member is left out. `given_the_others` then integrates afresh for each member.
 LARGEST_INNOVATION = 4.0
-#: Members whose correlation is below this tell nothing of each other.
+#: Members with a smaller correlation are treated as independent, which matches the eight digits above.
 NEGLIGIBLE = 1e-7
 
 
 class Series:
-    """The members marked in `kept` `[n, p]`, moved to the front. The others have no edges, and are integrated out."""
+    """A batch of series in which the members marked in `kept` `[n, p]` are moved to the front.
+
+    The other members have no edges, and are integrated out. A link is a member's correlation with the one before it.
+    """
 
     def __init__(self, kept: Tensor) -> None:
         self.kept, self.is_whole = kept, bool(kept.all())
         self.order = marked_first(kept)
 
     def gathered(self, by_member: Tensor) -> Tensor:
-        """`[n, p, ...]`, in that order."""
+        """Reorder `[n, p, ...]` so that the kept members come first."""
         if self.is_whole:
             return by_member
         return by_member[torch.arange(len(self.kept), device=self.order.device)[:, None], self.order]
 
     def links(self, correlations: Tensor) -> Tensor:
-        """`[p]` or `[n, p]`: each one's correlation with the one before it, from the neighbours' `[..., p - 1]`."""
+        """The links `[p]` or `[n, p]` of the reordered series, from the neighbours' correlations `[..., p - 1]`."""
         if not self.is_whole:
             correlations = products_between(correlations, self.order.cummax(1).values) * self.gathered(self.kept)[:, 1:]
         return pad(correlations, (1, 0)).clamp(-STRONGEST, STRONGEST)
 
     def derivatives(self, lower: Tensor, upper: Tensor, links: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From centred edges `[n, p]`, and the slopes `[n, p, 3, D]` of the gathered edges and links.
+        """Integrate at centred edges `[n, p]`, given the slopes `[n, p, 3, D]` of the reordered edges and links.
 
         Returns the log probabilities `[n]`, their gradients `[n, p, 3]` by those three, and C `[n, p, 3, D]`, where
         slopes'C + C'slopes is the Hessian of a probability over that probability.
@@ -71,7 +75,10 @@ class Series:
 
 
 def log_probability(lower: Tensor, upper: Tensor, correlations: Tensor) -> Tensor:
-    """`[n]` for centred edges `[n, p]` and the neighbours' correlations `[..., p - 1]`, differentiable once."""
+    """Log probabilities `[n]` from centred edges `[n, p]` and neighbours' correlations `[..., p - 1]`.
+
+    They can be differentiated once.
+    """
     series = Series(lower.isfinite() | upper.isfinite())
     links = series.links(correlations).expand_as(lower)
     log_prob, gradient, _ = series.derivatives(lower, upper, links.detach(), lower.new_empty(*lower.shape, 3, 0))
@@ -86,7 +93,8 @@ def given_the_others(lower: Tensor, upper: Tensor, correlations: Tensor, wanted:
     Those that are not `kept` `[n, p]` must have no edges, and get no answer.
     """
     series = Series(kept)
-    links, intervals = series.links(correlations).expand_as(lower), series.gathered(wanted.permute(2, 3, 0, 1))
+    links = series.links(correlations).expand_as(lower)
+    intervals = series.gathered(wanted.permute(2, 3, 0, 1))
     out = torch.zeros_like(intervals[..., 0]), torch.zeros_like(lower[:, 0])
     found, innovations = series._run("given_the_others", lower, upper, links, intervals, out)
     for row in (innovations > LARGEST_INNOVATION).nonzero()[:, 0]:
@@ -96,10 +104,11 @@ def given_the_others(lower: Tensor, upper: Tensor, correlations: Tensor, wanted:
 
 
 def _one_at_a_time(edges: Tensor, links: Tensor, intervals: Tensor) -> Tensor:
-    """The same `[p, C]` for one series, as ratios of the probabilities of the stretch round each member."""
+    """`given_the_others` `[p, C]` for one series, as ratios of probabilities of the stretch around each member."""
     decay = -links.abs().clamp(min=NEGLIGIBLE).log().cumsum(0)
     firsts, lasts = (torch.searchsorted(decay, decay + sign * np.log(NEGLIGIBLE)).tolist() for sign in (1, -1))
-    found, anywhere = torch.empty_like(intervals[..., 0]), edges.new_tensor([[-np.inf, np.inf]])
+    found = torch.empty_like(intervals[..., 0])
+    anywhere = edges.new_tensor([[-np.inf, np.inf]])
     for place, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
         boxes = edges[first:last].repeat(intervals.shape[1] + 1, 1, 1)
         boxes[:, place - first] = torch.cat([intervals[place], anywhere])

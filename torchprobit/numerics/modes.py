@@ -8,7 +8,7 @@ import torch
 
 @contextmanager
 def default_modes() -> Iterator[None]:
-    """With no inference mode, no autocast, and no TF32 or bfloat16 in float32 products. Also a decorator."""
+    """Turn off inference mode, autocast, and TF32 or bfloat16 in float32 products. It also works as a decorator."""
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():  # Autograd could use none of the tensors made in it, even later.
             has_gradients = torch.is_grad_enabled()

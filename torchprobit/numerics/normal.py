@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchprobit.numerics.devices import can_look
+from torchprobit.numerics.devices import can_branch_on
 
 SQRT_HALF = math.sqrt(0.5)
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
 #: Across an interval narrower than this the log density is taken as linear; a difference of two Phis would lose more.
 NARROW = {torch.float32: 1e-2, torch.float64: 1e-5}
-#: This far out the usual formula for the variance has no digits left, and the truncated law is an exponential.
+#: Beyond this many standard deviations the usual formula for the variance has no digits left, and the truncated normal
+#: is close to an exponential.
 EXPONENTIAL = 50.0
 
 
@@ -37,7 +38,7 @@ def truncated_normal(
     draw = torch.special.ndtri(torch.addcmul(below, share, mass).clamp_(max=1 - limits.eps / 2))
     log_mass = mass.log().expand_as(draw)
     far = (mass < limits.tiny / limits.eps).expand_as(draw)
-    if not can_look(far):
+    if not can_branch_on(far):
         tail = _in_logs(low.double(), high.double(), share.double())
         draw, log_mass = tail[0].to(draw.dtype).where(far, draw), tail[1].to(draw.dtype).where(far, log_mass)
     elif far.any():
@@ -51,11 +52,12 @@ def truncated_normal(
 
 
 def _may_hold(marked: Tensor) -> bool:
-    return not can_look(marked) or bool(marked.any())
+    """Whether any element is marked. On a GPU the answer is always yes, since finding out would stall it."""
+    return not can_branch_on(marked) or bool(marked.any())
 
 
 def _on_narrow(high: Tensor, width: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for a narrow interval of the lower half, across which the density is an exponential."""
+    """`truncated_normal` for a narrow interval below zero, across which the density is taken as exponential."""
     fall = ((width / 2 - high) * width).clamp(min=1e-20)
     lost = -(-fall).expm1()
     log_mass = width.log() + (lost / fall).log() - high.square() / 2 + width.square() / 12 - LOG_SQRT_TAU
@@ -63,7 +65,7 @@ def _on_narrow(high: Tensor, width: Tensor, share: Tensor) -> tuple[Tensor, Tens
 
 
 def _in_logs(low: Tensor, high: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for intervals of the lower tail whose mass underflows."""
+    """`truncated_normal` for intervals so far in the lower tail that their mass underflows."""
     log_high = torch.special.log_ndtr(high)
     inside = -(torch.special.log_ndtr(low) - log_high).expm1()
     log_quantile = log_high + ((share - 1) * inside).log1p()
@@ -75,12 +77,12 @@ def _in_logs(low: Tensor, high: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_interval_mass(lower: Tensor, upper: Tensor, width: Tensor | None = None) -> Tensor:
-    """log(Phi(upper) - Phi(lower)), with `width` as above."""
+    """log(Phi(upper) - Phi(lower)). Give `width` where rounding may have spoilt upper - lower."""
     low, high = torch.minimum(lower, -upper), torch.minimum(upper, -lower)
     mass = cdf(high).sub_(cdf(low))
     far = mass < torch.finfo(mass.dtype).tiny / torch.finfo(mass.dtype).eps
     log_mass = mass.log_()
-    if not can_look(far):
+    if not can_branch_on(far):
         log_mass = (
             _in_logs(low.double(), high.double(), log_mass.new_ones(()))[1].to(log_mass.dtype).where(far, log_mass)
         )
@@ -92,8 +94,8 @@ def log_interval_mass(lower: Tensor, upper: Tensor, width: Tensor | None = None)
 
 
 def edge_log_mass(edges: Tensor, signs: Tensor) -> Tensor:
-    """`[..., M]`, of intervals whose edges `[..., E, M]` have these signs `[..., E, 1]`, as in `finite_edges`."""
-    if edges.shape[-2] == 1:  # Where there is none, one far above stands in.
+    """The log mass `[..., M]` of intervals, from edges `[..., E, M]` and signs `[..., E, 1]` as in `finite_edges`."""
+    if edges.shape[-2] == 1:  # An interval with no edge gets one at 40, which cuts nothing off.
         upper = torch.addcmul(40 * (signs == 0).to(edges), edges, signs)[..., 0, :]
         if upper.amin() > -30:
             return upper.mul_(-SQRT_HALF).erfc_().mul_(0.5).log_()
@@ -103,16 +105,17 @@ def edge_log_mass(edges: Tensor, signs: Tensor) -> Tensor:
 
 
 def edge_slopes(edges: Tensor, signs: Tensor, log_mass: Tensor) -> Tensor:
-    """`[..., E, M]`: those of that log mass by its edges, which may be complex."""
+    """The derivatives `[..., E, M]` of `edge_log_mass` by the edges, which may be complex."""
     log_density = torch.addcmul(-LOG_SQRT_TAU - log_mass[..., None, :], edges, edges, value=-0.5)
     log_density.real.clamp_(-300, 300)
     return log_density.exp_().mul_(signs)
 
 
 def mean_and_variance(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the truncated standard normal, in float64."""
+    """The mean and variance of a standard normal truncated to an interval, in float64."""
     mean, second = hermite_means(lower, upper, 2)
-    variance, distance = (1 + second - mean.square()).clamp_(1e-18, 1), torch.maximum(lower, -upper)
+    variance = (1 + second - mean.square()).clamp_(1e-18, 1)
+    distance = torch.maximum(lower, -upper)
     if _may_hold(far := distance > EXPONENTIAL):
         rate = distance + torch.minimum((upper - lower) / 2, 2 / distance)
         fall = (rate * (upper - lower)).clamp_(max=100)
@@ -123,7 +126,7 @@ def mean_and_variance(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def half_line_moments(upper: Tensor) -> tuple[Tensor, Tensor]:
-    """The same with no lower edge, in a quarter of the operations."""
+    """`mean_and_variance` with no lower edge, in a quarter of the operations."""
     upper = upper.clamp(max=20)
     mean = -math.sqrt(2 / math.pi) / torch.special.erfcx(upper * -SQRT_HALF)
     return mean, (1 - mean * (mean - upper)).where(upper > -1e3, upper**-2)
@@ -158,7 +161,9 @@ def hermite_means(lower: Tensor, upper: Tensor, order: int, log_mass: Tensor | N
     edges = torch.stack([lower, upper])
     # He_k(edge) times the truncated density there, by the polynomials' recurrence; an infinite edge adds nothing.
     term = (edges.square().mul_(-0.5).sub_(log_mass)).clamp_(min=-80).exp_().mul_(edges.abs() < torch.inf)
-    edges, previous, means = edges.nan_to_num_(posinf=0.0, neginf=0.0), torch.zeros_like(term), []
+    edges = edges.nan_to_num_(posinf=0.0, neginf=0.0)
+    previous = torch.zeros_like(term)
+    means = []
     for k in range(order):
         means.append(term[0] - term[1])
         if k + 1 < order:
@@ -167,7 +172,7 @@ def hermite_means(lower: Tensor, upper: Tensor, order: int, log_mass: Tensor | N
 
 
 def over(length: Tensor, scale: Tensor) -> Tensor:
-    """A division whose gradient stays finite where the length is not."""
+    """length / scale, with a gradient that stays finite where the length is infinite."""
     if not (length.requires_grad or scale.requires_grad):
         return length / scale
     return (length.where(length.isfinite(), 0.0) / scale).where(length.isfinite(), length.detach())

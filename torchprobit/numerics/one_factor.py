@@ -25,26 +25,31 @@ from torchprobit.errors import ProbitError
 from torchprobit.numerics.normal import LOG_SQRT_TAU, edge_log_mass, edge_slopes
 from torchprobit.numerics.quadrature import finite_edges
 
-#: The integrand is followed until its log has fallen this far, which takes a normal so many standard deviations.
+#: The integrand is followed until its log has fallen by this much, to 1e-13 of its peak. A normal density falls so far
+#: in REACH standard deviations.
 LOG_RANGE = 30.0
 REACH = math.sqrt(2 * LOG_RANGE)
-#: Nodes this far apart, in standard deviations, integrate a normal as closely as that.
+#: With nodes this many standard deviations apart, the trapezoid rule's error on a normal density is also 1e-13.
 SPACING = 2 * math.pi / REACH
-#: The slopes by v come from those by its root, which cancel to too many digits below this.
+#: Derivatives by v are found from those by its square root, which lose too many digits below this.
 LEAST_VARIANCE = 1e-6
-MAX_STEPS, BLOCK_NUMBERS = 100, 2**17
+#: A guard on Newton's method, which needs far fewer steps.
+MAX_STEPS = 100
+#: The numbers in a block of groups, few enough to stay in the cache. It affects only speed.
+BLOCK_NUMBERS = 2**17
 
 
 def scales(loadings: Tensor, uniquenesses: Tensor, variance: Tensor) -> Tensor:
     """a and c, `[..., p, 2]`, from l `[..., p, 1]`, u `[..., p]` and v."""
     size = variance.where(variance >= 0, -variance)
-    size, a = size + (LEAST_VARIANCE - size.detach()).clamp(min=0), uniquenesses.rsqrt()
+    size = size + (LEAST_VARIANCE - size.detach()).clamp(min=0)
+    a = uniquenesses.rsqrt()
     return torch.stack([a, size.sqrt() * loadings[..., 0] * a], dim=-1)
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """The rule for some groups. A mean over the factor is the real part of a sum with the `shares`.
+    """The quadrature rule for some groups. A mean over the factor is the real part of a sum weighted by `shares`.
 
     Attributes:
         groups, log_prob: `[n]`.
@@ -69,19 +74,25 @@ class Nodes:
 
 
 def nodes(edges: Tensor, signs: Tensor, c: Tensor, variance: float, leaving_one_out: bool = False) -> Iterator[Nodes]:
-    """For edges e a `[n, p, E]`, c `[n, p]` and v; if `leaving_one_out`, good also without any one interval."""
-    is_negative, excess = variance < 0, min(0.0, abs(variance) / LEAST_VARIANCE - 1) / 2
+    """The rules for edges e a `[n, p, E]`, c `[n, p]` and v, a block of groups at a time.
+
+    With `leaving_one_out`, each rule stays accurate when any one member's interval is removed.
+    """
+    is_negative = variance < 0
+    excess = min(0.0, abs(variance) / LEAST_VARIANCE - 1) / 2
     integrand = _Integrand(edges, signs, c if leaving_one_out else c * signs.any(2), -1 if is_negative else 1)
-    first, length, spacing = (_across if is_negative else _along)(integrand, leaving_one_out)
+    first, length, spacing = (_imaginary_nodes if is_negative else _real_nodes)(integrand, leaving_one_out)
     # Groups go together if their numbers of nodes are within a third of each other.
     counts = (4 / 3) ** ((length.abs() / spacing + 1).log() / math.log(4 / 3)).ceil()
     for count in counts.unique():
-        steps = torch.linspace(0, 1, size := math.ceil(count), dtype=edges.dtype, device=edges.device)
+        size = math.ceil(count)
+        steps = torch.linspace(0, 1, size, dtype=edges.dtype, device=edges.device)
         for groups in (counts == count).nonzero()[:, 0].split(max(1, BLOCK_NUMBERS // (size * edges[0].numel()))):
             f = first[groups, None] + length[groups, None] * steps
             log_mass, u, g = _cells(edges[groups], signs[groups], c[groups], f)
             logs = log_mass.sum(1) - integrand.sign * f * f / 2
-            shares = (logs - (peak := logs.real.amax(1, keepdim=True))).exp()
+            peak = logs.real.amax(1, keepdim=True)
+            shares = (logs - peak).exp()
             if is_negative:  # The other half of the line has the complex conjugates.
                 shares[:, 1:] *= 2
             total = shares.real.sum(1)
@@ -92,34 +103,39 @@ def nodes(edges: Tensor, signs: Tensor, c: Tensor, variance: float, leaving_one_
             yield Nodes(groups, log_prob, f, shares, log_mass, u, g)
 
 
-def log_probability(lower: Tensor, upper: Tensor, own_scales: Tensor, variance: float) -> Tensor:
-    """`[n]` for centred edges `[n, p]` and their `scales`, differentiable once."""
-    (edges, signs), (a, c) = finite_edges(lower, upper), own_scales.expand(*lower.shape, 2).unbind(2)
+def log_probability(lower: Tensor, upper: Tensor, member_scales: Tensor, variance: float) -> Tensor:
+    """Log probabilities `[n]` from centred edges `[n, p]` and their `scales`. They can be differentiated once."""
+    edges, signs = finite_edges(lower, upper)
+    a, c = member_scales.expand(*lower.shape, 2).unbind(2)
     edges = edges * a[..., None]
-    log_prob, by_edge, by_c = lower.new_empty(len(lower)), torch.empty_like(edges), torch.empty_like(lower)
-    for own in nodes(edges.detach(), signs, c.detach(), variance):
-        weighted = own.by_edge * own.shares[:, None, None]
-        log_prob[own.groups], by_edge[own.groups] = own.log_prob, weighted.sum(3).real
-        by_c[own.groups] = -(weighted.sum(2) * own.factors[:, None]).sum(2).real
+    log_prob = lower.new_empty(len(lower))
+    by_edge = torch.empty_like(edges)
+    by_c = torch.empty_like(lower)
+    for rule in nodes(edges.detach(), signs, c.detach(), variance):
+        weighted = rule.by_edge * rule.shares[:, None, None]
+        log_prob[rule.groups], by_edge[rule.groups] = rule.log_prob, weighted.sum(3).real
+        by_c[rule.groups] = -(weighted.sum(2) * rule.factors[:, None]).sum(2).real
     return log_prob.clamp(max=0) + (by_edge * (edges - edges.detach())).sum((1, 2)) + (by_c * (c - c.detach())).sum(1)
 
 
-def given_the_others(lower: Tensor, upper: Tensor, own_scales: Tensor, variance: float, wanted: Tensor) -> Tensor:
+def given_the_others(lower: Tensor, upper: Tensor, member_scales: Tensor, variance: float, wanted: Tensor) -> Tensor:
     """The probabilities `[C, n, p]` that each member is between the `wanted` edges `[C, 2, n, p]`, given the others."""
-    (edges, signs), (a, c) = finite_edges(lower, upper), own_scales.expand(*lower.shape, 2).unbind(2)
-    found, intervals = torch.empty_like(wanted[:, 0]), [finite_edges(*(each * a)) for each in wanted]
-    for own in nodes(edges * a[..., None], signs, c, variance, leaving_one_out=True):
-        logs = own.shares.log()[:, None] - own.log_mass
+    edges, signs = finite_edges(lower, upper)
+    a, c = member_scales.expand(*lower.shape, 2).unbind(2)
+    found = torch.empty_like(wanted[:, 0])
+    intervals = [finite_edges(*(each * a)) for each in wanted]
+    for rule in nodes(edges * a[..., None], signs, c, variance, leaving_one_out=True):
+        logs = rule.shares.log()[:, None] - rule.log_mass
         shares = (logs - logs.real.amax(2, keepdim=True)).exp()
         for place, (its_edges, its_signs) in enumerate(intervals):
-            mass = _cells(its_edges[own.groups], its_signs[own.groups], c[own.groups], own.factors)[0].exp()
-            found[place, own.groups] = (shares * mass).sum(2).real / shares.sum(2).real
+            mass = _cells(its_edges[rule.groups], its_signs[rule.groups], c[rule.groups], rule.factors)[0].exp()
+            found[place, rule.groups] = (shares * mass).sum(2).real / shares.sum(2).real
     return found.clamp_(0, 1)
 
 
 @dataclass(frozen=True)
 class _Integrand:
-    """Its log is the sum of the log masses, less sign f^2 / 2."""
+    """The integrand over f. Its log is the sum of the members' log masses, less sign f^2 / 2."""
 
     edges: Tensor
     signs: Tensor
@@ -127,14 +143,17 @@ class _Integrand:
     sign: int
 
     def at(self, f: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """At real f `[n, m]`: its log, that log's slope and minus its second derivative; and the log masses."""
-        (log_mass, u, g), c = _cells(self.edges, self.signs, self.c, f), self.c[..., None]
+        """At real f `[n, m]`: the log integrand, its slope, minus its second derivative, and the members' log
+        masses.
+        """
+        log_mass, u, g = _cells(self.edges, self.signs, self.c, f)
+        c = self.c[..., None]
         by_shift = g.sum(2)
         curvature = (c.square() * (by_shift.square() + (u * g).sum(2)).clamp(0, 1)).sum(1) + self.sign
         return log_mass.sum(1) - self.sign * f * f / 2, -(c * by_shift).sum(1) - self.sign * f, curvature, log_mass
 
     def stationary_point(self, least_curvature: Tensor | float) -> Tensor:
-        """`[n, 1]`, by Newton's method within a bracket, which the least size of the second derivative gives."""
+        """The mode or saddle point `[n, 1]`, by Newton's method. A lower bound on the curvature brackets it."""
         f = torch.zeros_like(self.c[:, :1])
         low, high = f - math.inf, f + math.inf
         for _ in range(MAX_STEPS):
@@ -148,8 +167,8 @@ class _Integrand:
         return f
 
 
-def _along(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The first node, the distance to the last, and the spacing that is needed, `[n]` each."""
+def _real_nodes(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """For v > 0: the first node, the distance to the last, and the spacing that is needed, `[n]` each."""
     mode = integrand.stationary_point(1.0)
     peak, _, at_mode, masses_at_mode = integrand.at(mode)
     sides = mode.new_tensor([-1, 1])
@@ -167,13 +186,13 @@ def _along(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tensor
             break
         widths = widths * (1 + is_short / 2)
     curvature = curvature.amax(1).maximum(at_mode[:, 0])
-    if leaving_one_out:  # Another interval of a member may be sharper than its own.
+    if leaving_one_out:  # The interval that is asked about may be sharper than the one that was observed.
         curvature = curvature + integrand.c.square().amax(1)
     return (mode - widths)[:, 0], widths.sum(1), SPACING * curvature.rsqrt()
 
 
-def _across(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The same for half of the imaginary line.
+def _imaginary_nodes(integrand: _Integrand, leaving_one_out: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """For v < 0: the same three as `_real_nodes`, along half of the imaginary line.
 
     There the integrand is the characteristic function of a sum with a variance of at most 1, times that of a normal
     whose variance is what the members leave of 1. The first sets the spacing, and the second the length.
@@ -192,8 +211,11 @@ def _cells(edges: Tensor, signs: Tensor, c: Tensor, f: Tensor) -> tuple[Tensor, 
 
 
 def _complex_log_mass(u: Tensor, signs: Tensor) -> Tensor:
-    """On the host, since PyTorch has no complex Phi. Each interval is mirrored into the lower half."""
-    ends, has = u.cpu().numpy(), np.broadcast_to(signs.cpu().numpy(), u.shape)
+    """The log mass at complex edges, by SciPy, since PyTorch has no complex Phi. Each interval is mirrored below
+    zero.
+    """
+    ends = u.cpu().numpy()
+    has = np.broadcast_to(signs.cpu().numpy(), u.shape)
     is_pair = (has[:, :, 0] < 0) & (has[:, :, -1] > 0)
     mirrored = np.where(is_pair, (ends[:, :, 0] + ends[:, :, -1]).real > 0, has[:, :, 0] < 0)
     found = special.log_ndtr(np.where(mirrored, -ends[:, :, 0], ends[:, :, -1])) * has.any(2)

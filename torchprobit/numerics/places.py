@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 
 def marked_first(marked: Tensor) -> Tensor:
-    """The places `[N, p]` that are marked, in their order, and then the others."""
+    """For marks `[N, p]`, the indices `[N, p]` that put the marked members first and otherwise keep their order."""
     return (~marked).byte().argsort(dim=1, stable=True)
 
 
@@ -16,20 +16,23 @@ def taken(values: Tensor, places: Tensor) -> Tensor:
 
 
 def products_between(values: Tensor, places: Tensor) -> Tensor:
-    """`[..., m - 1]`: the product of the values from each of some ascending places up to the next, shaped as above.
+    """For ascending places `[..., m]`, the products `[..., m - 1]` of the values from each place up to the next.
 
-    A span is made up of runs whose lengths are powers of 2. Logs would be shorter, but a value may be zero.
+    Each span is split into runs whose lengths are powers of 2. Summing logs would be simpler, but a value may be zero.
     """
-    starts, spans, runs = places[..., :-1], places.diff(), pad(values, (0, 1))
+    starts = places[..., :-1]
+    spans = places.diff()
+    runs = pad(values, (0, 1))
     products = torch.ones_like(taken(runs, starts))
     for length in (2**bit for bit in range(int(spans.max()).bit_length() if spans.numel() else 0)):
         products = products * taken(runs, starts).where(spans & length > 0, 1.0)
-        starts, runs = starts + (spans & length), runs * runs.roll(-length, -1)
+        starts = starts + (spans & length)
+        runs = runs * runs.roll(-length, -1)
     return products
 
 
 def pattern_numbers(marks: Tensor) -> Tensor:
-    """`[N]` from 0, equal for equal rows of marks `[N, p]`, which are 0, 1 or 2. It is far quicker than `unique`."""
+    """Number the distinct rows of `[N, p]` from 0. The marks are 0, 1 or 2. It is far quicker than `unique` on rows."""
     numbers = marks.new_zeros(len(marks), dtype=torch.long)
     for part in marks.split(16, dim=1):
         digits = 3 ** torch.arange(part.shape[1], device=marks.device)

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torchprobit.numerics.normal import LOG_SQRT_TAU, cdf, log_interval_mass
 
+#: Plackett's identity leaves a single integral for up to three dimensions.
 MOST_DIMENSIONS = 3
 #: Gauss-Legendre nodes in a panel, and the numbers of panels that are tried in turn.
 NODES, PANELS = 16, (1, 4, 16, 64)
@@ -28,8 +29,9 @@ NODES, PANELS = 16, (1, 4, 16, 64)
 RESOLVED = 1e-5
 #: Plackett's sum is not trusted below this share of its first term, nor near underflow.
 CANCELLED, UNDERFLOW = 1e-4, 1e-200
-#: A log integrand is followed until it has fallen this far from its peak.
+#: A log integrand is followed until it has fallen this far, to 1e-12 of its peak.
 LOG_RANGE = 28.0
+#: A guard on the search for where an integrand matters. Each zoom at least halves the interval.
 MAX_ZOOMS = 20
 #: Bounds the memory of the rules with many panels.
 MOST_NODES = 2**18
@@ -62,18 +64,20 @@ def finite_edges(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 
 def log_face(lower: Tensor, upper: Tensor, correlation: Tensor, fixed: Sequence[int], values: Tensor) -> Tensor:
     """The log density `[N, C]` of the `fixed` coordinates at `values` `[N, C, s]` with the others in their box."""
-    (n_rows, n_values, size), fixed = values.shape, list(fixed)
+    n_rows, n_values, size = values.shape
+    fixed = list(fixed)
     rest = [i for i in range(lower.shape[1]) if i not in fixed]
-    own, across = correlation[:, fixed][:, :, fixed], correlation[:, rest][:, :, fixed]
-    precision = own if size == 1 else own.inverse()
+    among_fixed, across = correlation[:, fixed][:, :, fixed], correlation[:, rest][:, :, fixed]
+    precision = among_fixed if size == 1 else among_fixed.inverse()
     log_density = (times(precision, values) * values).sum(2) / -2 - size * LOG_SQRT_TAU
     if size > 1:
-        log_density -= own.det().log()[:, None] / 2
+        log_density -= among_fixed.det().log()[:, None] / 2
     if not rest:
         return log_density
     slopes = across @ precision
     covariance = correlation[:, rest][:, :, rest] - slopes @ across.mT
-    deviations, centre = covariance.diagonal(dim1=1, dim2=2).sqrt()[:, None], times(slopes, values)
+    deviations = covariance.diagonal(dim1=1, dim2=2).sqrt()[:, None]
+    centre = times(slopes, values)
     low, high = (((edge[:, None, rest] - centre) / deviations).flatten(0, 1) for edge in (lower, upper))
     partial = covariance / (deviations * deviations.mT)
     partial = partial if len(partial) == 1 else partial.repeat_interleave(n_values, dim=0)
@@ -91,7 +95,9 @@ def _plackett_integrand(nodes: Tensor, lower: Tensor, upper: Tensor, correlation
     Its multiple correlation with the others is the tanh of a multiple of the node, which crowds the nodes where the
     matrix nears singularity.
     """
-    (edges, signs), p, first = finite_edges(lower, upper), lower.shape[1], correlation[:, 0, :, None]
+    edges, signs = finite_edges(lower, upper)
+    p = lower.shape[1]
+    first = correlation[:, 0, :, None]
     if p == 2:
         multiple = first[:, 1].abs()
     else:
@@ -100,19 +106,22 @@ def _plackett_integrand(nodes: Tensor, lower: Tensor, upper: Tensor, correlation
     multiple = multiple.clamp(1e-30, 1 - 1e-15)
     reach = multiple.atanh()
     grown = (reach * nodes).tanh_()
-    unexplained, share, total = 1 - grown.square(), grown / multiple, torch.zeros_like(grown)
+    unexplained = 1 - grown.square()
+    share = grown / multiple
+    total = torch.zeros_like(grown)
     for j in range(1, p):
         rho = share * first[:, j]
         variance = 1 - rho.square()
         scale = first[:, j] * variance.rsqrt()
         if p == 3:
             other = share * first[:, 3 - j]
-            slope, spread = (between - rho * other) / variance, (variance / (unexplained * (1 - between**2))).sqrt_()
+            slope = (between - rho * other) / variance
+            spread = (variance / (unexplained * (1 - between**2))).sqrt_()
         for e, f in np.ndindex(edges.shape[2], edges.shape[2]):
-            own, gap = edges[:, 0, e, None], edges[:, j, f, None] - rho * edges[:, 0, e, None]
-            term = (gap.square().div_(variance).add_(own.square())).mul_(-0.5).clamp_(min=-600).exp_().mul_(scale)
+            edge_0, gap = edges[:, 0, e, None], edges[:, j, f, None] - rho * edges[:, 0, e, None]
+            term = (gap.square().div_(variance).add_(edge_0.square())).mul_(-0.5).clamp_(min=-600).exp_().mul_(scale)
             if p == 3:
-                centre = (slope * gap).addcmul_(other, own)
+                centre = (slope * gap).addcmul_(other, edge_0)
                 low, high = ((edge[:, 3 - j, None] - centre).mul_(spread) for edge in (lower, upper))
                 term *= cdf(torch.minimum(high, -low)).sub_(cdf(torch.minimum(low, -high)))
             total.addcmul_(term, (signs[:, 0, e] * signs[:, j, f])[:, None])
@@ -125,7 +134,8 @@ def _by_conditioning(lower: Tensor, upper: Tensor, correlation: Tensor) -> Tenso
     def log_integrand(nodes: Tensor, start: Tensor, width: Tensor, *box: Tensor) -> Tensor:
         return log_face(box[0], box[1], box[2], [0], (start + width * nodes)[..., None])
 
-    box, grid = (lower, upper, correlation), torch.linspace(0, 1, 17, dtype=lower.dtype, device=lower.device)
+    box = (lower, upper, correlation)
+    grid = torch.linspace(0, 1, 17, dtype=lower.dtype, device=lower.device)
     likeliest = torch.zeros_like(lower[:, :1]).clamp_(lower[:, :1], upper[:, :1])
     # The integrand lies under the normal density, so its value at one point bounds where it matters.
     reach = (2 * (LOG_RANGE - log_integrand(grid[:1], likeliest, likeliest, *box))).sqrt()
@@ -153,7 +163,8 @@ def _integral(
     integrand: Callable[..., Tensor], by_row: Sequence[Tensor], constant: Tensor, negligible: Tensor
 ) -> tuple[Tensor, Tensor]:
     """`constant` `[N]` plus the integral over (0, 1), and whether it was resolved, to its size or to `negligible`."""
-    total, resolved = constant.clone(), torch.zeros_like(constant, dtype=torch.bool)
+    total = constant.clone()
+    resolved = torch.zeros_like(constant, dtype=torch.bool)
     for n_panels in PANELS:
         nodes, weights = _rule(n_panels, constant.device)
         for rows in (~resolved).nonzero()[:, 0].split(MOST_NODES // len(nodes)):

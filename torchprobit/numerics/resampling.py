@@ -15,7 +15,7 @@ def systematic(weights: Tensor, size: int, generator: torch.Generator) -> Tensor
 
 
 def stratified(weights: Tensor, size: int, generator: torch.Generator) -> Tensor:
-    """A uniform of its own in each stratum."""
+    """An independent uniform in each stratum."""
     position = _cumulative(weights) * size
     shift = _uniform(weights, size + 1, generator).gather(1, position.long())
     return (position + shift).long().clamp_(max=size)
@@ -31,7 +31,7 @@ def residual(weights: Tensor, size: int, generator: torch.Generator) -> Tensor:
     expected = weights.double() / weights.double().sum(1, keepdim=True) * size
     whole = expected.long()
     wanted = torch.arange(size, device=weights.device) < size - whole.sum(1, keepdim=True)
-    # The added trace keeps the draw defined where no fraction is left, and then none is wanted.
+    # The tiny addition keeps the draw defined in a row with no fractions left, where no draw is used.
     return (whole + _draw_counts(expected.frac() + 1e-12 * expected, wanted.long(), generator)).cumsum(1)
 
 

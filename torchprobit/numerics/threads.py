@@ -1,7 +1,8 @@
 """Blocks of rows on several threads.
 
-torch's own threads spin while they wait, so two jobs that share the cores slow each other several times over. These
-sleep. Each takes a whole block, which has a random stream of its own, so no result depends on how many there are.
+PyTorch's threads spin while they wait, so two jobs that share the cores slow each other several times over. The threads
+here sleep. Each takes a whole block, and each block has its own random stream, so no result depends on the number of
+threads.
 """
 
 import os
@@ -23,7 +24,7 @@ _taken: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 class _Process:
-    """What the fits on a process's threads share."""
+    """The state that all threads of this process share."""
 
     lock, is_forked = Lock(), False
 
@@ -39,7 +40,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def set_torch_threads(count: int) -> None:
-    """For the calling thread alone. torch's own setter also changes the count that every later thread starts with."""
+    """Set the count for the calling thread alone. PyTorch's setter also changes it for every thread started later."""
     with _Process.lock:
         if count == torch.get_num_threads() or (count > 1 and _Process.is_forked):
             return
@@ -51,7 +52,7 @@ def set_torch_threads(count: int) -> None:
 
 @contextmanager
 def threads_for_blocks() -> Iterator[None]:
-    """Take torch's threads for `in_order`, and leave it and NumPy one each."""
+    """Hand PyTorch's threads over to `in_order`, and limit PyTorch and NumPy to one thread each."""
     with ExitStack() as stack:
         with _Process.lock:
             count = torch.get_num_threads()
@@ -70,11 +71,15 @@ def _libraries() -> ThreadpoolController:
 
 
 def in_order(work: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
-    """Each block's result, with only a few waiting at a time. Outside `threads_for_blocks`, all on this thread."""
+    """Yield each block's result in order, with only a few waiting at a time.
+
+    Outside `threads_for_blocks`, all the work is done on the calling thread.
+    """
     if (count := min(_taken.get() or 1, len(blocks))) < 2:
         yield from map(work, blocks)
         return
-    pool, waiting = ThreadPoolExecutor(count, initializer=set_torch_threads, initargs=(1,)), deque[Future[U]]()
+    pool = ThreadPoolExecutor(count, initializer=set_torch_threads, initargs=(1,))
+    waiting = deque[Future[U]]()
     try:
         for block in blocks:
             waiting.append(pool.submit(torch.no_grad()(work), block))
@@ -87,10 +92,11 @@ def in_order(work: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
 
 
 class Streams:
-    """A generator for each block, by its first row, from one draw of a parent's."""
+    """A random generator for each block, indexed by its rows. All are seeded by one draw from a parent generator."""
 
     def __init__(self, parent: torch.Generator) -> None:
-        self.device, self.seed = parent.device, int(torch.randint(2**62, (), generator=parent, device=parent.device))
+        self.device = parent.device
+        self.seed = int(torch.randint(2**62, (), generator=parent, device=parent.device))
 
     def __getitem__(self, rows: slice) -> torch.Generator:
         return torch.Generator(self.device).manual_seed(self.seed + rows.start)

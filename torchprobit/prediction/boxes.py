@@ -21,14 +21,15 @@ from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.support import bounded, defined, possible
 from torchprobit.samplers.base import BLOCK_ELEMENTS
 
-#: A standard error needs far fewer particles than the probability does.
+#: The particles behind a probability's gradient. A standard error needs two digits, so far fewer will do than for the
+#: probability itself.
 SLOPE_PARTICLES = 256
-#: So many slopes of rows by parameters are held at a time.
+#: The gradients, rows by parameters, that are held in memory at once: 64 MB.
 MOST_SLOPES = 2**23
 
 
 class Box(NamedTuple):
-    """One piece in S versions of the same N rows, with the responses `[q]` that it leaves open as NaN.
+    """One piece of an event, in S versions of the same N rows. The `codes` `[q]` are NaN for the open responses.
 
     Attributes:
         weights: `[S, N]`.
@@ -43,11 +44,13 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, versions: Sequence[Rows], alike: Sequence[Piece], codes: np.ndarray, all_zero: bool = False) -> "Box":
-        place, observations, values = alike[0].value if isinstance(alike[0].value, int) else None, [], []
+        place = alike[0].value if isinstance(alike[0].value, int) else None
+        observations = []
+        values = []
         for rows, piece in zip(versions, alike, strict=True):
             observations.append(rows.observations(piece.codes, all_zero, piece.cells))
-            own = np.broadcast_to(1.0 if piece.value is None else piece.value, len(rows))
-            values.append(on_host(own) if place is None else rows.design(piece.codes)[1][:, place])
+            value = np.broadcast_to(1.0 if piece.value is None else piece.value, len(rows))
+            values.append(on_host(value) if place is None else rows.design(piece.codes)[1][:, place])
         return cls(
             on_host(np.stack([piece.weight for piece in alike]), torch.float64),
             codes,
@@ -59,7 +62,7 @@ class Box(NamedTuple):
     def terms(
         self, rows: Rows, block: Tensor, parameters: Parameters, n_particles: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """`[S, n]` each for some of the rows: the log probabilities or densities, and the values."""
+        """The log probabilities or densities of a block of n rows, and the values that multiply them; `[S, n]` each."""
         versions, values = [each[block] for each in self.versions], self.values[:, block]
         targets = [bounded(each.target(parameters), rows, self.codes) for each in versions]
         if self.place is None:
@@ -69,15 +72,20 @@ class Box(NamedTuple):
             centres = torch.stack([each.design.means(parameters.beta)[:, self.place] for each in versions])
             values = values + centres + means * versions[0]._scale_of_each(parameters)[..., self.place]
         return torch.stack(
-            [own + each._log_jacobian(parameters) for own, each in zip(found, versions, strict=True)]
+            [log_prob + each._log_jacobian(parameters) for log_prob, each in zip(found, versions, strict=True)]
         ), values
 
 
 class Boxes:
-    """An event's boxes in S versions of the same rows. Any nodes of an integral are placed to suit the `estimate`."""
+    """The boxes that add up to an event, in S versions of the same rows.
+
+    If the event needs an integral over a measured covariate, its nodes are placed to suit the `estimate`.
+    """
 
     def __init__(self, versions: Sequence[Rows], event: Event, estimate: Parameters) -> None:
-        self.rows, self.n_versions, self.constant = versions[0], len(versions), 0
+        self.rows = versions[0]
+        self.n_versions = len(versions)
+        self.constant = 0
         self.boxes: list[Box] = []
         self.cost, self.least = 0, event.least
         for sign, codes, spans in event.boxes(self.rows):
@@ -95,12 +103,13 @@ class Boxes:
         return max(1, BLOCK_ELEMENTS // max(self.cost * n_particles, 16 * len(self.rows.coding.outcomes)))
 
     def can_hold(self) -> Tensor:
+        """`[N]`: whether the event is possible at all in each row."""
         return torch.stack(
             [on_host(np.full(len(self.rows), self.constant)), *(box.weights[0] for box in self.boxes)]
         ).any(0)
 
     def largest_move(self, parameters: Parameters) -> float:
-        """Of an edge or a measured value relative to its mean, between the first version and the last."""
+        """The most that an edge or a measured value moves, relative to its mean, from the first version to the last."""
         moves = [0.0]
         for before, *_, after in (box.versions for box in self.boxes):
             first, last = before.target(parameters), after.target(parameters)
@@ -114,7 +123,7 @@ class Boxes:
     def probability(
         self, block: Tensor, parameters: Parameters, n_particles: int, generator: torch.Generator
     ) -> Tensor:
-        """`[S, n]` for some of the rows, differentiable in the parameters."""
+        """The event's probability `[S, n]` in a block of n rows, differentiable in the parameters."""
         total = parameters.beta.new_full((self.n_versions, len(block)), self.constant)
         for box in self.boxes:
             if self.least:
@@ -137,7 +146,10 @@ def row_variances(
     variances_of: Callable[[np.ndarray], np.ndarray],
     generator: torch.Generator,
 ) -> np.ndarray:
-    """`[N]`, of P(event | given) by the delta method. `variances_of` gives them from its gradients `[n, D]`."""
+    """The delta-method variance `[N]` of P(event | given) in each row.
+
+    `variances_of` turns gradients `[n, D]` into variances.
+    """
     joint, condition = (Boxes([rows], each, space.unpack(coordinates)) for each in (event & given, given))
     found = np.full(len(rows), np.nan)
     size = min(

@@ -1,4 +1,6 @@
-"""The changes of covariates whose effects are wanted. Each is made in the table, so it reaches every term."""
+"""The changes of covariates whose effects are wanted. Each is made in the table, so every term that uses the covariate
+follows it.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,18 +18,22 @@ from torchprobit.data.values.words import label
 from torchprobit.errors import ProbitError, unknown
 from torchprobit.prediction.rows import Rows
 
-#: Names, or by name the two values to compare.
+#: The names of covariates, or for each name the two values to compare.
 Variables = str | Sequence[str] | Mapping[str, Sequence[Any]]
-#: A derivative's step, as a share at most of the covariate's standard deviation.
+#: The largest step of a central difference, in standard deviations of the covariate. It is near the cube root of the
+#: machine's precision, which balances truncation against rounding.
 STEP = 1e-5
-MOST_SETTINGS, GRID = 1000, 25
+#: A guard: the most combinations of values that `at` may ask for.
+MOST_SETTINGS = 1000
+#: The points of the grid on which a numeric covariate is plotted.
+GRID = 25
 
 
 @dataclass(frozen=True)
 class Change:
-    """The effect is the probability `after` less that `before`; for a derivative, over the `step` between them.
+    """A change of one covariate, whose effect is the probability `after` less that `before`.
 
-    With no `before` it is the probability itself.
+    For a derivative the difference is divided by `step`. With no `before`, the answer is the probability itself.
     """
 
     variable: str
@@ -43,8 +49,8 @@ def settings_of(rows: Rows, at: str | Mapping[str, Any] | None) -> tuple[list[st
         return [], [at]
     several = {name: list(values) for name, values in at.items() if np.ndim(values) == 1}
     for name in (name for name in several if name in rows.coding.changeable()):
-        if len(own := rows.coding.places_of_change(str(name), rows.layout, len(rows.table))) > 1:
-            raise ProbitError(f"A change of {name} for all alternatives alike cancels. Name one: {', '.join(own)}.")
+        if len(places := rows.coding.places_of_change(str(name), rows.layout, len(rows.table))) > 1:
+            raise ProbitError(f"A change of {name} for all alternatives alike cancels. Name one: {', '.join(places)}.")
     if not 0 < (count := math.prod(map(len, several.values()))) <= MOST_SETTINGS:
         raise ProbitError(f"at has {count:,} combinations of values; it may have from 1 to {MOST_SETTINGS:,}.")
     return [*map(str, several)], [
@@ -53,7 +59,9 @@ def settings_of(rows: Rows, at: str | Mapping[str, Any] | None) -> tuple[list[st
 
 
 def set_at(rows: Rows, at: str | Mapping[str, Any] | None, among: np.ndarray) -> Rows:
-    """Covariates at given values; or with `mean`, each number at its mean `among` the units `[N]`."""
+    """The rows with covariates set to given values. With `mean`, each numeric one is set to its mean `among` the units
+    `[N]`.
+    """
     if isinstance(at, Mapping | pd.Series):
         for variable, value in at.items():
             name, where = _place(rows, str(variable))
@@ -71,7 +79,9 @@ def set_at(rows: Rows, at: str | Mapping[str, Any] | None, among: np.ndarray) ->
 
 
 def _place(rows: Rows, variable: str) -> tuple[str, np.ndarray | None]:
-    """A covariate; and for one alternative's attribute, such as `cost[bus]`, its rows of the table."""
+    """The covariate that a variable names. For one alternative's attribute, such as `cost[bus]`, also its rows of the
+    table.
+    """
     if variable not in (known := rows.coding.changeable()):
         for name in known:
             if variable in (places := rows.coding.places_of_change(name, rows.layout, len(rows.table))):
@@ -82,10 +92,12 @@ def _place(rows: Rows, variable: str) -> tuple[str, np.ndarray | None]:
 
 def _mean(rows: Rows, name: str, among: np.ndarray) -> np.ndarray:
     """For each row of the table, the mean over the units; in a long table, at that row's occasion."""
-    values, weights, layout = _numbers(rows, name), rows.weights() * among, rows.layout
+    values = _numbers(rows, name)
+    weights = rows.weights() * among
+    layout = rows.layout
     if layout is None or rows.coding.describes_the_unit(name):
-        own = layout.one_each(values, name) if layout else values
-        return np.full(len(values), np.average(np.nan_to_num(own), weights=weights * ~np.isnan(own)))
+        by_unit = layout.one_each(values, name) if layout else values
+        return np.full(len(values), np.average(np.nan_to_num(by_unit), weights=weights * ~np.isnan(by_unit)))
     totals, counts = (np.bincount(layout.occasion, weights[layout.unit] * part) for part in (values, 1))
     return totals[layout.occasion] / counts[layout.occasion].clip(min=1e-300)
 
@@ -94,11 +106,13 @@ def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
     """A derivative for each number; for dummies, factors and outcomes, each level against the first."""
     names = rows.coding.changeable() if variables is None else [variables] if isinstance(variables, str) else variables
     for given in names:
-        name, own = _place(rows, given)
+        name, selected = _place(rows, given)
         levels = variables[given] if isinstance(variables, Mapping) else _levels(rows, name)
         if isinstance(variables, Mapping) and (not isinstance(levels, list | tuple) or len(levels) != 2):
             raise ProbitError(f"Give {name} two values to compare, such as (30, 40).")
-        places = rows.coding.places_of_change(name, rows.layout, len(rows.table)) if own is None else {given: own}
+        places = (
+            rows.coding.places_of_change(name, rows.layout, len(rows.table)) if selected is None else {given: selected}
+        )
         for variable, where in places.items():
             if not levels:
                 yield _derivative(rows, name, variable, where)
@@ -109,7 +123,7 @@ def changes(rows: Rows, variables: Variables | None) -> Iterator[Change]:
 
 
 def values_to_show(rows: Rows, variable: str) -> tuple[list[Any], bool]:
-    """A covariate's levels, or else a grid over its range; and whether it is that."""
+    """A covariate's levels, or else a grid over its range; and whether the values are a grid."""
     name, where = _place(rows, variable)
     if levels := _levels(rows, name):
         return levels, False
@@ -119,8 +133,9 @@ def values_to_show(rows: Rows, variable: str) -> tuple[list[Any], bool]:
 
 
 def _derivative(rows: Rows, name: str, variable: str, where: np.ndarray) -> Change:
-    values, fitted = _numbers(rows, name), rows.fitted.table[name].dropna().to_numpy(dtype=float)
-    # A log needs a step that is small beside the smallest value, and rounding one that is not beside the largest.
+    values = _numbers(rows, name)
+    fitted = rows.fitted.table[name].dropna().to_numpy(dtype=float)
+    # The step must be small beside the smallest value, in case of a log, yet not be lost in rounding the largest.
     sizes = np.abs(fitted[fitted != 0]) if fitted.any() else np.ones(1)
     step = min(max(STEP * sizes.min(), 1e-10 * sizes.max()), STEP * (fitted.std() or 1.0))
     # Splines refuse values beyond the fitted range, so at its ends the step is taken inwards.
@@ -160,7 +175,7 @@ def _levels(rows: Rows, name: str) -> list[Any]:
 
 def _numbers(rows: Rows, name: str) -> np.ndarray:
     try:
-        table = rows.table if name in rows.table else rows.source  # An outcome changes from its own value.
+        table = rows.table if name in rows.table else rows.source  # An outcome is changed from its observed value.
         return table[require_name(name, table.columns)].to_numpy(dtype=float, na_value=np.nan)
     except ProbitError:
         raise

@@ -23,16 +23,17 @@ from torchprobit.samplers.ghk.exact import draw_exact
 from torchprobit.samplers.independent import draw_untruncated
 from torchprobit.truncated.moments import truncated_moments
 
+#: A guard: the most proposals that rejection sampling makes for each exact draw before it gives an error.
 MAX_PROPOSALS = 10_000
 
 
 @default_modes()
 def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
-    """Codes `[draws, N, q]`, with NaN for an absent occasion."""
+    """New responses as codes `[draws, N, q]`, with NaN for an absent occasion."""
     q = len(rows.coding.responses)
 
     def draw(nothing: Observations, _: Tensor) -> Tensor:
-        # A choice's boxes have covariances of their own, which are not the latent vector's.
+        # The boxes of a choice are in contrasts of the utilities, so their covariance is not that of the latent vector.
         law = nothing.target(parameters)
         law = law._with(mean=law.mean * 0, covariance=parameters._structure(nothing._batch))
         return draw_untruncated(law, n_draws, generator)
@@ -49,18 +50,24 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
 
 @default_modes()
 def impute(rows: Rows, parameters: Parameters, generator: torch.Generator) -> np.ndarray:
-    """Codes `[N, q]`: the table's own, and a draw of each missing one given the others. An interval gets a value in it.
+    """A response that lacks a covariate is not conditioned on. If the covariate it lacks is itself a missing outcome,
+    the row is left as it is.
+
+    Codes `[N, q]`: those in the table, and a draw of each missing one given the others. An interval gets a value inside
+    it.
 
     A response tells nothing if it lacks a covariate. If that is a missing outcome, the row is left as it is.
     """
     known = rows.observed_codes()
-    is_seen, has_cause_missing = ~np.isnan(known), np.zeros(len(rows), dtype=bool)
+    is_seen = ~np.isnan(known)
+    has_cause_missing = np.zeros(len(rows), dtype=bool)
     for i in range(known.shape[1]) if rows.unread else ():
         has_cause_missing |= is_seen[:, i] & ~is_seen[:, rows.causes([i])].all(1)
     telling = np.where(rows.present_with(known) & ~has_cause_missing[:, None], known, np.nan)
 
-    def noise(own: Observations, _: Tensor) -> Tensor:
-        return _drawn(target := own.target(parameters), 1, generator) - target.mean[..., None]
+    def noise(observations: Observations, _: Tensor) -> Tensor:
+        target = observations.target(parameters)
+        return _drawn(target, 1, generator) - target.mean[..., None]
 
     kept = known.copy()
     for measure, places, _ in rows.coding.measured_kinds(rows.table, rows.layout):
@@ -71,14 +78,17 @@ def impute(rows: Rows, parameters: Parameters, generator: torch.Generator) -> np
 
 
 def _responses(rows: Rows, parameters: Parameters, noise: Tensor, known: np.ndarray) -> np.ndarray:
-    """Codes `[draws, N, q]` from standard residuals `[draws, N, p]`, wherever those `known` `[..., q]` are NaN."""
+    """Codes `[draws, N, q]` made from standardised residuals `[draws, N, p]`. The `known` codes `[..., q]` are kept
+    unless they are NaN.
+    """
     q = len(rows.coding.responses)
     scales = rows.observations(np.full(known.shape[-1], np.nan))._scale_of_each(parameters)
     causes = rows.causes(range(q))
     codes = np.broadcast_to(np.where(rows.coding.is_measured, known, np.nan_to_num(known)), (len(noise), len(rows), q))
 
     means = partial(rows.means, parameters)
-    for _ in range(len(causes) + 1):  # Each round settles a link of a chain of outcomes.
+    # Where one outcome is a covariate of the next, each round settles one more link of the chain.
+    for _ in range(len(causes) + 1):
         latent = (noise * scales).numpy()
         if rows.coding.is_measured[causes].any():
             latent += np.stack([*map(means, codes)])
@@ -97,14 +107,15 @@ def _responses(rows: Rows, parameters: Parameters, noise: Tensor, known: np.ndar
 def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> np.ndarray:
     """E[z] `[N, p]` given the responses."""
 
-    def means(own: Observations, _: Tensor) -> Tensor:
-        if not is_linear(target := own.target(parameters)):
+    def means(observations: Observations, _: Tensor) -> Tensor:
+        if not is_linear(target := observations.target(parameters)):
             return _given_points(
                 target, 1, lambda left: truncated_moments(left, 1, n_particles, generator)[0][..., None]
             )
         # With z = mean + R e, the mean of e given the box is the slope of its log probability by a shift of e.
         with torch.enable_grad():
-            shift, structure = torch.zeros_like(target.mean[..., None], requires_grad=True), target.structure
+            shift = torch.zeros_like(target.mean[..., None], requires_grad=True)
+            structure = target.structure
             log_prob = exact_log_prob(target._with(mean=target.mean + structure.correlated(shift)[..., 0]))
             return target.mean[..., None] + structure.correlated(torch.autograd.grad(log_prob.sum(), shift)[0])
 
@@ -115,10 +126,14 @@ def latent_means(rows: Rows, parameters: Parameters, n_particles: int, generator
 def factor_scores(
     rows: Rows, parameters: Parameters, correlations: Tensor, n_particles: int, generator: torch.Generator
 ) -> np.ndarray:
-    """`[2, N, Q]`: the means and standard deviations, given the responses, of factors with these correlations
-    `[levels, Q, Q]`. They are the lower triangular root of those times the structure's independent ones.
+    """The factors' means and standard deviations `[2, N, Q]` given the responses.
+
+    The structure's factors are independent. They are multiplied by the Cholesky root of `correlations`
+    `[levels, Q, Q]`.
     """
-    observations, roots, moments = rows.observations(rows.observed_codes()), torch.linalg.cholesky(correlations), []
+    observations = rows.observations(rows.observed_codes())
+    roots = torch.linalg.cholesky(correlations)
+    moments = []
     if not (target := observations.target(parameters)).is_normal:
         raise ProbitError("Factor scores need a normal latent vector.")
     if has_points(target) or observations._levels is not None:
@@ -127,7 +142,9 @@ def factor_scores(
         moments = [regressed_on_latent(target, across, torch.ones_like(roots[0, 0]), n_particles, generator)]
     for block in () if moments else factor_blocks(target, n_particles):
         factors, log_weights = weighted_factors(Cells.of(target[block]), n_particles, generator)
-        mean = (factors := roots.to(factors) @ factors) @ (weights := log_weights.softmax(1)[..., None])
+        factors = roots.to(factors) @ factors
+        weights = log_weights.softmax(1)[..., None]
+        mean = factors @ weights
         moments.append(torch.stack([mean, ((factors - mean).square() @ weights).sqrt()])[..., 0].double())
     return np.where(rows.explained()[:, None], torch.cat(moments, dim=1).numpy(), np.nan)
 
@@ -135,8 +152,8 @@ def factor_scores(
 def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
     """Exact draws of z `[draws, N, p]` given the responses."""
 
-    def draws(own: Observations, _: Tensor) -> Tensor:
-        return _drawn(own.target(parameters), n_draws, generator)
+    def draws(observations: Observations, _: Tensor) -> Tensor:
+        return _drawn(observations.target(parameters), n_draws, generator)
 
     return _as_latent(rows, parameters, by_member(draws, rows.in_groups(rows.observed_codes())))
 
@@ -150,7 +167,9 @@ def _drawn(target: Target, n_draws: int, generator: torch.Generator) -> Tensor:
 
 
 def _given_points(target: Target, count: int, values_of: Callable[[Target], Tensor]) -> Tensor:
-    """`[N, p, count]`, from a function that gives such values for a target with no points."""
+    """Latent values `[N, p, count]` for a target in which some coordinates are observed exactly. `values_of` supplies
+    the others.
+    """
     if not has_points(target):
         return values_of(target)
     found = target.upper[..., None].repeat(1, 1, count)
@@ -163,7 +182,8 @@ def _given_points(target: Target, count: int, values_of: Callable[[Target], Tens
 def _as_latent(rows: Rows, parameters: Parameters, points: Tensor) -> np.ndarray:
     """From `[N, p, M]` in the boxes' coordinates to `[M, N, p]` in the user's, with NaN where a row is absent."""
     codes = rows.observed_codes()
-    observations, (design, offsets) = rows.observations(codes), rows.design(codes)
+    observations = rows.observations(codes)
+    design, offsets = rows.design(codes)
     if observations.scales is not None:
         points = design.means(parameters.beta)[..., None] + observations._scale_of_each(parameters)[..., None] * points
     values = (observations.response.contrasted(points) + offsets[..., None]).permute(2, 0, 1).numpy()

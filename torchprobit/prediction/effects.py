@@ -15,7 +15,8 @@ from torchprobit.prediction.changes import Change
 from torchprobit.prediction.events import Event
 from torchprobit.prediction.support import defined, supported
 
-#: A latent mean that moves this much in a derivative's tiny step has jumped.
+#: If a latent mean moves by more than this in a derivative's tiny step, a term is discontinuous there. A smooth term
+#: moves about a thousand times less.
 JUMP = 1e-2
 
 
@@ -35,7 +36,8 @@ def average_effect(
 
     It is NaN if the fit says nothing of one of those rows.
     """
-    rows, coordinates = change.after if change.before is None else change.before, coordinates.clone().requires_grad_()
+    rows = change.after if change.before is None else change.before
+    coordinates = coordinates.clone().requires_grad_()
     # The two ends of a derivative share their particles, so that the noise cancels.
     ends = [change.after] if change.before is None else [change.before, change.after]
     groups = [[end] for end in ends] if change.step is None else [ends]

@@ -1,4 +1,4 @@
-"""Events as sums of patterns. A pattern gives some responses their categories, and leaves the others open."""
+"""Events as signed sums of patterns. A pattern fixes the categories of some responses and leaves the others open."""
 
 import math
 import re
@@ -17,19 +17,22 @@ from torchprobit.errors import ProbitError, choose
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.spans import Span, spans_in
 
-#: What users write: `any`, `all`, `at least 2`, `y1=1, wage > 20`, or a mapping, as of lists of categories.
+#: An event as users write it: `any`, `all`, `at least 2`, `y1=1, wage > 20`, or a mapping from outcomes to categories
+#: or lists of them.
 Description = str | Mapping[Any, Any]
 #: For each response that is not open, by its position: its category, or its span if it is measured.
 Pattern = dict[int, Any]
-#: A count that takes more patterns than this is found by counting among particles.
+#: `at least k` is a sum of exact patterns up to this many. Beyond that it is cheaper to count the outcomes in each
+#: particle.
 MOST_PATTERNS = 300
-#: The same for an average over rows with more than ten outcomes, where each pattern costs far more than the count.
+#: The same limit for an average over rows with more than ten outcomes, where one pattern costs far more than counting
+#: does.
 MOST_FOR_AVERAGES = 10
 COUNT = re.compile(r"any|all|at[ _]least[ _](\d+)")
 
 
 class Mean(NamedTuple):
-    """Of a measured response: its latent value, or that as it is seen, within its limits."""
+    """The response whose expected value is wanted: as it is observed, within its limits, or its latent value."""
 
     response: int
     is_latent: bool = False
@@ -37,7 +40,9 @@ class Mean(NamedTuple):
 
 @dataclass(frozen=True)
 class Event:
-    """The sum of the patterns, each with its sign, where at least `least` outcomes are 1. By default, certainty.
+    """With a `mean`, its "probability" is the expectation of that response times the event's indicator.
+
+    A signed sum of patterns, in which at least `least` outcomes must also be 1. The default is the certain event.
 
     With a `mean` it is no event, but its "probability" is the expectation of that response's value where it holds.
     """
@@ -55,17 +60,25 @@ class Event:
         return Event(both, max(self.least, other.least), self.mean or other.mean)
 
     def as_given(self) -> "Event":
-        """As a condition, in which a measured response may have one value."""
+        """The event as a condition. A condition may give a measured response a single value, which has a density but no
+        probability.
+        """
         return replace(
             self,
             terms=[
-                (sign, {i: replace(own, is_given=True) if isinstance(own, Span) else own for i, own in pattern.items()})
+                (
+                    sign,
+                    {
+                        i: replace(allowed, is_given=True) if isinstance(allowed, Span) else allowed
+                        for i, allowed in pattern.items()
+                    },
+                )
                 for sign, pattern in self.terms
             ],
         )
 
     def responses(self, n_responses: int) -> list[int]:
-        """Those that the event is about."""
+        """The positions of the responses that the event is about."""
         found = {i for _, pattern in self.terms for i in pattern} | ({self.mean.response} if self.mean else set())
         return list(range(n_responses)) if self.least else sorted(found)
 
@@ -79,13 +92,14 @@ class Event:
             pattern = ({self.mean.response: Span()} if self.mean else {}) | pattern
             causes = [i for i in rows.causes(range(len(scales)) if self.least else pattern) if i not in pattern]
             for values in product(*([Span()] if is_measured[i] else range(len(scales[i])) for i in causes)):
-                whole, codes = pattern | dict(zip(causes, values, strict=True)), np.full(len(scales), np.nan)
-                codes[[*whole]] = [np.inf if is_measured[i] else own for i, own in whole.items()]
-                yield sign, codes, {i: own for i, own in whole.items() if isinstance(own, Span)}
+                whole = pattern | dict(zip(causes, values, strict=True))
+                codes = np.full(len(scales), np.nan)
+                codes[[*whole]] = [np.inf if is_measured[i] else allowed for i, allowed in whole.items()]
+                yield sign, codes, {i: allowed for i, allowed in whole.items() if isinstance(allowed, Span)}
 
 
 def _both(one: Pattern, other: Pattern) -> Pattern | None:
-    """None if they contradict each other."""
+    """The pattern in which both hold, or None if they contradict each other."""
     both = one | other
     for i in one.keys() & other.keys():
         if isinstance(one[i], Span):
@@ -96,7 +110,7 @@ def _both(one: Pattern, other: Pattern) -> Pattern | None:
 
 
 def expected_value(description: Description, scales: list[Categories]) -> Event | None:
-    """If it is the name of a measured response, alone or in `latent()`."""
+    """The expected value that a description asks for, if it names a measured response, alone or in `latent()`."""
     means = {
         text.replace(" ", ""): Mean(i, is_latent)
         for i, scale in enumerate(scales)
@@ -108,7 +122,7 @@ def expected_value(description: Description, scales: list[Categories]) -> Event 
 
 
 def expected_count(scales: list[Categories]) -> Event:
-    """No event, but a sum of patterns all the same: its "probability" is the mean number of outcomes that are 1."""
+    """The expected number of outcomes that are 1, which is a sum of patterns just as an event is."""
     if not all(scale.is_binary for scale in scales):
         raise ProbitError("`count` is for binary outcomes.")
     return Event([(1, {i: 1}) for i in range(len(scales))])
@@ -140,7 +154,8 @@ def parse_event(description: Description | None, scales: list[Categories], for_a
         raise ProbitError(
             f"An event is `any`, `all`, `at least 2`, or a pattern such as `y1=1, y2=0`{example}; not {given}."
         )
-    positions, allowed = {scale.name: i for i, scale in enumerate(scales)}, dict[int, list[Any]]()
+    positions = {scale.name: i for i, scale in enumerate(scales)}
+    allowed = dict[int, list[Any]]()
     for name, value in description.items():
         i = choose("outcome", label(name), positions)
         if value is not None and label(name) in measured:

@@ -15,23 +15,26 @@ from torchprobit.errors import ProbitError
 from torchprobit.inference.smooth import log_probs
 from torchprobit.model import Target
 
-#: Half the step of that slope. Its error is about a tenth of the square of this, in standard deviations.
+#: Half the step of the central difference, in standard deviations. Its error is about STEP^2 / 10.
 STEP = 1e-3
-#: With fewer, the lighter t has tails too heavy for particles.
+#: The identity uses a t with two degrees of freedom fewer. Below this limit, that t has tails too heavy for particles.
 FEWEST_DOF = 2.5
-#: The independent estimates whose spread gives a Monte Carlo error.
+#: The number of independent estimates whose spread gives a Monte Carlo error, itself good to about a quarter.
 REPLICATES = 8
 
 
 def with_means(
     targets: Sequence[Target], place: int, n_particles: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """The same, and the mean `[S, n]` within the box of the coordinate at this place, less its plain mean."""
+    """The boxes' log probabilities, and how far each box shifts the mean of the coordinate at `place`; `[S, n]`
+    each.
+    """
     first, dof = targets[0], targets[0].dof
     if dof < FEWEST_DOF:
         raise ProbitError(f"An expected value needs a Student t with at least {FEWEST_DOF:g} degrees of freedom.")
     if not (kept := (first.lower.isfinite() | first.upper.isfinite()).any(0)).any():
-        return (zeros := first.mean.new_zeros(len(targets), len(first))), zeros
+        zeros = first.mean.new_zeros(len(targets), len(first))
+        return zeros, zeros
     growth, moved = 1 if first.is_normal else dof / (dof - 2), []
     for sign in 1, -1:
         for target in targets:
@@ -50,8 +53,12 @@ def with_means(
 def replicated(
     estimate: Callable[[int], Tensor], n_particles: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """The mean of estimates that share these particles, and its error. One that draws nothing is made only once."""
-    before, count = generator.get_state(), max(32, n_particles // REPLICATES)
+    """The mean of independent estimates that divide the particles between them, and its Monte Carlo error.
+
+    An estimate that draws no random numbers is exact, and is made only once.
+    """
+    before = generator.get_state()
+    count = max(32, n_particles // REPLICATES)
     first = estimate(count)
     if generator.get_state().equal(before):
         return first, torch.zeros_like(first)

@@ -13,7 +13,10 @@ from torchprobit.errors import ProbitError
 
 @dataclass(frozen=True)
 class FittedTable:
-    """Attributes: `origin`, where the rows are if the table has only a few of them."""
+    """The table that was fitted, and how it was coded.
+
+    If `table` holds only a sample of a large file's rows, `origin` says where the file is.
+    """
 
     coding: Coding
     table: pd.DataFrame
@@ -28,15 +31,17 @@ class FittedTable:
             )
 
     def require_rowwise_outcomes(self) -> None:
-        """The same for an outcome such as `scale(y)`, before another table's responses are used."""
+        """Refuse another table's responses if an outcome, such as `scale(y)`, depends on the other rows."""
         if found := outcomes_of_other_rows(self.table, self.coding.equations):
             raise ProbitError(
                 f"The outcome {found[0]} depends on other rows, so another table's would not be the same. Make it a "
                 "column of the table."
             )
 
-    def usual_code(self, outcome: str) -> float:
-        """One that it can have as a covariate."""
+    def typical_code(self, outcome: str) -> float:
+        """A valid value for an outcome that stands in as a covariate: its median if it is measured, else its first
+        category.
+        """
         return self._medians.get(outcome, 0.0)
 
     @cached_property

@@ -10,15 +10,16 @@ from torchprobit.inference.choosing import MOST_RELATIVES
 from torchprobit.model import Observations, Target
 from torchprobit.model.groups import rectangles
 
-#: The cells of a group, for an answer that takes a pass over all of them for each.
+#: A guard: the most cells in a group for an answer that integrates over the whole group once for each cell.
 MOST_IN_TURN = 200
 
 
 def by_member(answer: Callable[..., Tensor], *versions: Observations, most: int = MOST_RELATIVES) -> Tensor:
-    """From versions of the same rows, whose `answer` for a rectangle is `[n, p, ...]`, to one for the units as given.
+    """Apply a function of whole groups, and return its answer for each unit in the order given.
 
-    The answer takes the rectangle's versions, and then which of its cells `[n, p]` are members. With
-    random effects it is for dense matrices of at `most` so many cells.
+    The `versions` are observations of the same units. Groups of one size form a rectangle. `answer` takes each version
+    of a rectangle and then a mask `[n, p]` of the cells that are members, and returns `[n, p, ...]`. With random
+    effects it needs dense matrices, so a group may have at `most` that many cells.
     """
     if versions[0].groups is None:
         return answer(*versions, torch.ones_like(versions[0].lower, dtype=torch.bool))
@@ -41,7 +42,7 @@ def by_member(answer: Callable[..., Tensor], *versions: Observations, most: int 
 
 
 def with_one_changed(target: Target, other: Target, place: int) -> Target:
-    """With one coordinate in the other's interval."""
+    """The target, with the interval at one `place` taken from the other target."""
     lower, upper = target.lower.clone(), target.upper.clone()
     lower[:, place], upper[:, place] = other.lower[:, place], other.upper[:, place]
     return target._with(lower=lower, upper=upper)

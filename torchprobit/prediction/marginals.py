@@ -1,4 +1,4 @@
-"""Each response's probabilities: on their own, or given the row's other responses."""
+"""The probabilities of each response's categories, either marginal or given the row's other responses."""
 
 import math
 from collections.abc import Iterator
@@ -22,21 +22,22 @@ from torchprobit.prediction.support import possible
 from torchprobit.samplers import factors
 from torchprobit.samplers.factors import ERROR_SETS, Cells, factor_blocks, weighted_factors
 
-#: Where the others leave a cell's index c'f more variance than this, its own response moves the factors too far for
-#: their particles to be reweighted, and they are drawn again without it.
+#: Leaving out one response is done by reweighting the factors' particles. If the posterior variance of that response's
+#: linear predictor exceeds this, the weights would be too uneven, and the factors are drawn again without it.
 MOST_VARIANCE = 0.25
-#: Beyond so many outcomes the factors are so nearly normal that the particles are cut in proportion.
+#: With more outcomes than this, the factors' posterior is so nearly normal that the particles are reduced in
+#: proportion.
 FULL_PARTICLES_UP_TO = 64
 
 
 def are_univariate(coding: Coding) -> bool:
-    """Whether each response is one normal coordinate's interval, whatever the others are."""
+    """Whether each response's marginal probability is that of an interval of one normal coordinate."""
     spec = coding.specification
     return spec.response != "multinomial" and spec.dof is None and not set(coding.columns) & set(coding.inputs)
 
 
 def alone(rows: Rows, parameters: Parameters) -> np.ndarray:
-    """`[N, marginals]`, exactly, if they are univariate."""
+    """The exact marginal probabilities `[N, marginals]`, if `are_univariate` holds."""
     found = np.empty((len(rows), len(rows.coding.marginals())))
     for columns, responses, target in _by_category(rows, parameters):
         edges = ((edge - target.mean) / target.deviations for edge in (target.lower, target.upper))
@@ -48,11 +49,12 @@ def alone(rows: Rows, parameters: Parameters) -> np.ndarray:
 def given_the_others(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`[N, marginals]`, and their Monte Carlo errors."""
+    """Each category's probability `[N, marginals]` given the row's other responses, and the Monte Carlo errors."""
     if not rows.coding.marginals():
         return np.empty((len(rows), 0)), np.empty((len(rows), 0))
     codes = rows.observed_codes()
-    target, responses = rows.observations(codes).target(parameters), [i for i, _ in rows.coding.marginals().values()]
+    target = rows.observations(codes).target(parameters)
+    responses = [i for i, _ in rows.coding.marginals().values()]
     is_plain = are_univariate(rows.coding) and not rows.coding.measures
     if is_plain and factors.suits(target):
         found = _by_factors(rows, parameters, target, n_particles, generator)
@@ -77,18 +79,19 @@ def _by_category(rows: Rows, parameters: Parameters) -> Iterator[tuple[np.ndarra
 
 
 def _last_codes(rows: Rows) -> np.ndarray:
-    """`[q]`, with NaN for a measured response."""
+    """Each response's highest code `[q]`, with NaN for a measured response."""
     return np.array([len(categories) - 1 if len(categories) else np.nan for categories in rows.coding.responses])
 
 
 def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
-    """`[2, N, marginals]` where rows are in groups, or the structure has a quadrature."""
+    """Probabilities and errors `[2, N, marginals]`, where rows are in groups or the structure has a quadrature."""
     last = _last_codes(rows)
     categories = [rows.in_groups(last.clip(max=code)) for code in range(int(np.nanmax(last)) + 1)]
 
-    def answer(own: Observations, *others: Any) -> Tensor:
+    def answer(observed: Observations, *others: Any) -> Tensor:
         *wanted, is_member = others
-        target, boxes = own.target(parameters), [each.target(parameters) for each in wanted]
+        target = observed.target(parameters)
+        boxes = [each.target(parameters) for each in wanted]
         if not exact.is_linear(target):
             never = torch.stack([target.mean[:, 0] - math.inf, target.mean[:, 0] * 0])
             parts = [
@@ -111,7 +114,9 @@ def _by_members(rows: Rows, parameters: Parameters, n_particles: int, generator:
 
 
 def _shares(parts: list[Tensor]) -> Tensor:
-    """From each category's log probability and its error `[2, N]`, their shares and the errors of those `[2, C, N]`."""
+    """Normalise the categories' log probabilities and errors, `[2, N]` each, to probabilities and errors
+    `[2, C, N]`.
+    """
     log_probs, errors = torch.stack(parts, dim=1)
     shares = log_probs.softmax(0)
     moves = (shares * errors).square()
@@ -119,17 +124,17 @@ def _shares(parts: list[Tensor]) -> Tensor:
 
 
 def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator) -> Tensor:
-    """`[2, N, marginals]`, from the whole row's probability with each category in turn."""
+    """Probabilities and errors `[2, N, marginals]`, from the whole row's probability with each category in turn."""
     by_response = []
     for i, categories in enumerate(rows.coding.responses):
         parts = []
         for code in range(len(categories)):
-            codes, own = rows.observed_codes(), rows
+            codes, changed = rows.observed_codes(), rows
             codes[:, i] = code
             if categories.name in rows.coding.columns and categories.name in rows.coding.inputs:
-                own = rows.with_columns({categories.name: categories.as_covariate(codes[:, i])})
-            log_prob, error = log_prob_of(own.observations(codes).target(parameters), n_particles, generator)
-            log_prob = log_prob.where(possible(rows, codes[0]), -math.inf).where(on_host(own.explained()), math.nan)
+                changed = rows.with_columns({categories.name: categories.as_covariate(codes[:, i])})
+            log_prob, error = log_prob_of(changed.observations(codes).target(parameters), n_particles, generator)
+            log_prob = log_prob.where(possible(rows, codes[0]), -math.inf).where(on_host(changed.explained()), math.nan)
             parts.append(torch.stack([log_prob, error]))
         by_response.append(_shares(parts) if parts else torch.empty(0))
     return torch.stack([by_response[i][:, code] for i, code in rows.coding.marginals().values()], dim=2)
@@ -138,19 +143,23 @@ def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: t
 def _by_factors(
     rows: Rows, parameters: Parameters, target: Target, n_particles: int, generator: torch.Generator
 ) -> Tensor:
-    """The same as the mean of a category's probability given the factors, whose weights leave out its own response."""
-    (n_rows, p), categories = target.mean.shape, [*_by_category(rows, parameters)]
+    """Probabilities and errors `[2, N, marginals]`, as means over the factors with weights that leave out the response
+    in question.
+    """
+    n_rows, p = target.mean.shape
+    categories = [*_by_category(rows, parameters)]
     count = max(64, n_particles >> max(0, math.ceil(math.log2(p / FULL_PARTICLES_UP_TO))))
     found = target.mean.new_empty(2, len(categories), n_rows, p)
     for block in factor_blocks(target, count):
-        cells, wanted = Cells.of(target[block]), [Cells.of(own[block]) for _, _, own in categories]
+        cells = Cells.of(target[block])
+        wanted = [Cells.of(category[block]) for _, _, category in categories]
         drawn, log_weights = weighted_factors(cells, count, generator, ERROR_SETS)
         for part in cells.parts(count):
             others = log_weights[part, None] - log_interval_mass(
                 *cells[part].intervals(cells[part].standardised(drawn[part]))
             )
-            for place, own in enumerate(wanted):
-                lower, upper = own[part].intervals(own[part].standardised(drawn[part]))
+            for place, category in enumerate(wanted):
+                lower, upper = category[part].intervals(category[part].standardised(drawn[part]))
                 found[:, place, block][:, part] = _mean(cdf(upper) - cdf(lower), others)
         variances = (cells.slopes @ cells.approximation().root).square().sum(2)
         for row, outcome in (
@@ -158,12 +167,13 @@ def _by_factors(
         ):
             if not len(row):
                 continue
-            without, each = cells[row], torch.arange(len(row), device=row.device)
+            without = cells[row]
+            each = torch.arange(len(row), device=row.device)
             without.signs[each, outcome] = 0
             again, its_weights = weighted_factors(without, count, generator, ERROR_SETS)
             index = (cells.slopes[outcome, None] @ again)[:, :, None]
-            for place, own in enumerate(wanted):
-                one = Cells(own.edges[row, outcome, None], own.signs[row, outcome, None], own.slopes)
+            for place, category in enumerate(wanted):
+                one = Cells(category.edges[row, outcome, None], category.signs[row, outcome, None], category.slopes)
                 lower, upper = one.intervals(one.edges[..., None] - index)
                 found[:, place, block][:, row, outcome] = _mean(cdf(upper) - cdf(lower), its_weights[:, None])[..., 0]
     table = found.new_empty(2, n_rows, len(rows.coding.marginals()))
@@ -173,7 +183,7 @@ def _by_factors(
 
 
 def _mean(values: Tensor, log_weights: Tensor) -> Tensor:
-    """`[2, ...]`: over the last dimension, and its error from the independent sets."""
+    """The weighted mean over the last dimension, and its error from the independent sets of particles; `[2, ...]`."""
     shares = log_weights.log_softmax(-1).clamp_(min=-60).exp_()
     sums, masses = (part.unflatten(-1, (ERROR_SETS, -1)).sum(-1) for part in (values * shares, shares))
     mean = sums.sum(-1, keepdim=True)

@@ -24,21 +24,22 @@ from torchprobit.samplers.base import BLOCK_ELEMENTS
 def mean_given_the_others(
     rows: Rows, mean: Mean, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`[N]`, and its Monte Carlo error."""
+    """The expected value `[N]` of one measured response, and its Monte Carlo error."""
     codes, i = rows.observed_codes(), mean.response
     whole = Piece(np.ones(len(rows)), codes, rows.coding.cells(codes, rows.source, rows.layout))
     if rows.coding.random and rows.coding.causes:
         raise ProbitError("With random effects, `observed` cannot be given if an outcome is a covariate.")
-    own, observed = rows.with_unread(rows.coding.responses[i].name), rows.in_groups(codes)
-    parts = [*pieces(own, whole, {i: Span()}, mean, parameters)]
-    boxes = [Box.of([own], [piece], np.zeros(codes.shape[1])) for piece in parts]
+    with_unread = rows.with_unread(rows.coding.responses[i].name)
+    observed = rows.in_groups(codes)
+    parts = [*pieces(with_unread, whole, {i: Span()}, mean, parameters)]
+    boxes = [Box.of([with_unread], [piece], np.zeros(codes.shape[1])) for piece in parts]
 
     def terms(box: Box, piece: Piece, count: int) -> Tensor:
         """`[2, N]`: the piece's log probability, and the value in it."""
         if observed.groups is None:
             blocks = torch.arange(len(rows), device="cpu").split(max(1, BLOCK_ELEMENTS // (codes.shape[1] * count)))
             return torch.cat(
-                [torch.cat(box.terms(own, block, parameters, count, generator)) for block in blocks], dim=1
+                [torch.cat(box.terms(with_unread, block, parameters, count, generator)) for block in blocks], dim=1
             )
         in_turn = partial(_each_member_in_turn, parameters, count, generator)
         log_prob, means = by_member(in_turn, observed, rows.in_groups(piece.codes, piece.cells), most=MOST_IN_TURN)[
@@ -63,9 +64,14 @@ def _each_member_in_turn(
     changed: Observations,
     _: Tensor,
 ) -> Tensor:
-    """`[n, p, 2]`: with that member's cell changed, the group's log probability, and the member's mean less offsets."""
-    target, other, found = observed.target(parameters), changed.target(parameters), []
-    centres, scales = observed.design.means(parameters.beta), observed._scale_of_each(parameters)
+    """Change each member's cell in turn. Returns `[n, p, 2]`: the group's log probability, and that member's mean less
+    its offset.
+    """
+    target = observed.target(parameters)
+    other = changed.target(parameters)
+    found = []
+    centres = observed.design.means(parameters.beta)
+    scales = observed._scale_of_each(parameters)
     for place in range(target.mean.shape[1]):
         (log_prob,), (means,) = with_means([with_one_changed(target, other, place)], place, n_particles, generator)
         found.append(torch.stack([log_prob, centres[:, place] + scales[..., place] * means], dim=1))

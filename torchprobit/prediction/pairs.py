@@ -1,4 +1,4 @@
-"""The latent correlation that each pair of outcomes shows on its own, at a fit's means and thresholds."""
+"""The polychoric correlation of each pair of outcomes, with the means and thresholds held at a fit's values."""
 
 import torch
 from torch import Tensor
@@ -10,16 +10,26 @@ from torchprobit.model.merging import identical_rows
 from torchprobit.numerics.derivatives import gradient_of
 from torchprobit.numerics.modes import default_modes
 
-#: The search is on Fisher's z scale: the most that a correlation may be, the first step, the longest, and the last.
-FURTHEST, FIRST_STEP, LONGEST_STEP, LAST_STEP = 3.8, 0.05, 0.5, 1e-6
+#: The search is on Fisher's z scale, on which this limit is a correlation of 0.999.
+FURTHEST = 3.8
+#: The first step, which only serves to measure the curvature.
+FIRST_STEP = 0.05
+#: The longest step.
+LONGEST_STEP = 0.5
+#: The search ends when every step is shorter than this.
+LAST_STEP = 1e-6
+#: A guard.
 MAX_STEPS = 50
 
 
 @default_modes()
 def pair_correlations(target: Target, weights: Tensor, start: Tensor) -> Tensor:
-    """`[p, p]`, each of which maximises its pair's likelihood; NaN for a pair that no row `[N]` with weight has."""
+    """The correlations `[p, p]` that maximise each pair's likelihood; NaN for a pair that no row with weight
+    observes.
+    """
     edges = torch.stack([target.lower - target.mean, target.upper - target.mean], dim=2) / target.deviations[..., None]
-    found, is_seen = torch.ones_like(start).diag().diag(), edges.isfinite().any(2) & (weights > 0)[:, None]
+    found = torch.ones_like(start).diag().diag()
+    is_seen = edges.isfinite().any(2) & (weights > 0)[:, None]
     for i in range(1, len(start)):
         rows, others = (is_seen[:, :i] & is_seen[:, i, None]).nonzero().T
         found[i, :i] = torch.nan
@@ -35,8 +45,11 @@ def pair_correlations(target: Target, weights: Tensor, start: Tensor) -> Tensor:
 
 
 def _maxima(boxes: Tensor, pairs: Tensor, weights: Tensor, start: Tensor) -> Tensor:
-    """By the secant method, for boxes `[n, 2, 2]` that each belong to one of the pairs."""
-    identity, (lower, upper) = start.new_ones(2).diag(), boxes.unbind(2)
+    """Maximise all the pairs' likelihoods at once by the secant method. Each of the boxes `[n, 2, 2]` belongs to one of
+    the `pairs`.
+    """
+    identity = start.new_ones(2).diag()
+    lower, upper = boxes.unbind(2)
 
     def loglik(z: Tensor) -> Tensor:
         target = Target(torch.zeros_like(lower), identity + (1 - identity) * z.tanh()[pairs, None, None], lower, upper)
@@ -48,7 +61,8 @@ def _maxima(boxes: Tensor, pairs: Tensor, weights: Tensor, start: Tensor) -> Ten
     for _ in range(MAX_STEPS):
         if (step := (z + step).clamp(-FURTHEST, FURTHEST) - z).abs().max() < LAST_STEP:
             break
-        last, slope = slope, gradient_of(loglik, z := z + step)
+        z = z + step
+        last, slope = slope, gradient_of(loglik, z)
         curvature = (last - slope) / step
         step = (slope / curvature).where(curvature > 0, LONGEST_STEP * slope.sign()).where(step.abs() >= LAST_STEP, 0.0)
         step = step.clamp(-LONGEST_STEP, LONGEST_STEP)

@@ -21,21 +21,27 @@ from torchprobit.prediction.events import Mean
 from torchprobit.prediction.rows import Rows
 from torchprobit.prediction.spans import Span
 
-#: The scores reach this far each way, and are at most this far apart.
-REACH, LONGEST_STEP = 6, 0.4
+#: The normal scores run from -6 to 6, which leaves out a probability of 2e-9.
+REACH = 6
+#: The widest spacing of the scores.
+LONGEST_STEP = 0.4
 #: Nodes this many of the integrand's standard deviations apart integrate it to about seven digits.
 SPACING = 1.1
-#: Of one integral. Each further one multiplies the work by its nodes.
-MOST_NODES, MOST_CAUSES = 1000, 2
+#: Guards: the most nodes in one integral.
+MOST_NODES = 1000
+#: The most nested integrals, since each multiplies the work by its number of nodes.
+MOST_CAUSES = 2
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Attributes:
-    weight: `[N]`, of its probability; zero in a row that has no such piece.
-    codes: `[q]` or `[N, q]`, with the value of each measured response that is a covariate.
-    cells: `[N, q, 2]`, if any response is measured.
-    value: `[N]`, where the response whose mean is wanted is at a limit; or its place, if it is the latent value.
+    """A part of a box in which the design and the formula for the value stay the same.
+
+    Attributes:
+        weight: `[N]`, of its probability; zero in a row that has no such piece.
+        codes: `[q]` or `[N, q]`, with the value of each measured response that is a covariate.
+        cells: `[N, q, 2]`, if any response is measured.
+        value: `[N]`, where the response whose mean is wanted is at a limit; or its place, if it is the latent value.
     """
 
     weight: np.ndarray
@@ -47,7 +53,7 @@ class Piece:
 def pieces(
     rows: Rows, whole: Piece, spans: dict[int, Span], mean: Mean | None, parameters: Parameters
 ) -> Iterator[Piece]:
-    """Of the box that is `whole` but for the responses in these spans."""
+    """Cut up the box that equals `whole` except that the responses in `spans` lie within those spans."""
     causes = rows.causes(np.flatnonzero(~np.isnan(np.atleast_2d(whole.codes)).all(0)).tolist())
     spread = [rows.coding.responses[i].name for i, span in spans.items() if i in causes and span.low < span.high]
     if len(spread) > MOST_CAUSES:
@@ -64,7 +70,10 @@ def pieces(
 
 
 def _require_no_held_columns(rows: Rows, whole: Piece, spans: dict[int, Span]) -> None:
-    """Refuse a box about both an outcome and one that reads its columns from the table, where they do not follow it."""
+    """Refuse an event about an outcome such as `log(y)` and another whose equation reads `y` from the table.
+
+    That covariate would stay fixed while the outcome varied.
+    """
     coding = rows.coding
     if len(coding.columns) == 1 or whole.codes.ndim > 1:
         return
@@ -80,7 +89,11 @@ def _require_no_held_columns(rows: Rows, whole: Piece, spans: dict[int, Span]) -
 
 @dataclass(frozen=True)
 class _Cutting:
-    """Attributes: `causes`, the responses that are covariates of others in the box; `n_integrals` are over those."""
+    """The state of one call of `pieces`.
+
+    `causes` are the responses that are covariates of others in the box, and `n_integrals` is how many of them are
+    integrated over.
+    """
 
     rows: Rows
     parameters: Parameters
@@ -90,7 +103,7 @@ class _Cutting:
     n_integrals: int
 
     def cut(self, piece: Piece, places: list[int]) -> Iterator[Piece]:
-        """Along these responses in turn, each of which comes after its causes."""
+        """Cut along the responses at these `places` in turn. Each response comes after its causes."""
         if not places:
             yield piece
             return
@@ -101,7 +114,8 @@ class _Cutting:
         span = self.spans[i]
         is_cause = i in self.causes
         mean = self.mean if self.mean and self.mean.response == i else None
-        (lower, upper), latent = self._limits(i), i if mean else piece.value
+        lower, upper = self._limits(i)
+        latent = i if mean else piece.value
         low, high, can_occur = span.cells(lower, upper)
 
         def part(
@@ -143,7 +157,9 @@ class _Cutting:
     def _steps(self, i: int) -> list[float]:
         """The values of a response at which a later term jumps, as `I(hours > 40)` does. Between them it is smooth."""
         name, found = self.rows.coding.responses[i].name, set[float]()
-        for each in (each for own in self.rows.coding.covariates for each in expressions_in(own.spec.formula)):
+        for each in (
+            each for covariates in self.rows.coding.covariates for each in expressions_in(covariates.spec.formula)
+        ):
             if (steps := each.steps(name)) is None:
                 raise ProbitError(
                     f"The term {each.text} is not smooth in {name}, so there is no integral over that. Give {name} a "
@@ -153,13 +169,14 @@ class _Cutting:
         return sorted(found)
 
     def _nodes(self, piece: Piece, i: int, ends: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Values `[N]` between the ends `[2, N]`, spread as the response is, and the length that each stands for."""
+        """Quadrature nodes `[N]` between the `ends` `[2, N]`, spread like the response's distribution, each with its
+        weight.
+        """
         observations = self.rows.observations(piece.codes, cells=piece.cells)
-        target, scales = observations.target(self.parameters), observations._scale_of_each(self.parameters).numpy()
-        centre, spread = (
-            self.rows.means(self.parameters, piece.codes)[:, i],
-            target.deviations[:, i].numpy() * scales[..., i],
-        )
+        target = observations.target(self.parameters)
+        scales = observations._scale_of_each(self.parameters).numpy()
+        centre = self.rows.means(self.parameters, piece.codes)[:, i]
+        spread = target.deviations[:, i].numpy() * scales[..., i]
         # Mirrored into the lower tail, where probabilities keep their digits.
         sign = np.where(ends[0] > centre, -1.0, 1.0)
         below, above = np.sort(special.stdtr(target.dof, sign * (ends - centre) / spread), axis=0)
@@ -188,7 +205,7 @@ class _Cutting:
             yield values, weight * (above - below) / density
 
     def _limits(self, i: int) -> np.ndarray:
-        """`[2, N]`. A latent mean needs none."""
+        """A measured response's lower and upper limits `[2, N]`. The mean of its latent value has none."""
         if self.mean == Mean(i, is_latent=True) and self.spans[i] == Span() and i not in self.causes:
             return np.tile([[-np.inf], [np.inf]], len(self.rows))
         scales = self.rows.coding.scales
@@ -198,21 +215,24 @@ class _Cutting:
         return self.spans[i].as_written(np.stack(self.rows.limits(i)), reach=2 * REACH * spread)
 
     def _residuals(self, piece: Piece, i: int, values: np.ndarray) -> np.ndarray:
-        """`[N, q]`, but for a constant, if that response has these values."""
-        is_own = np.arange(piece.codes.shape[-1]) == i
-        return values[:, None] * is_own - self.rows.means(
-            self.parameters, np.where(is_own, values[:, None], piece.codes)
+        """The residuals `[N, q]`, up to a constant, if response i takes these values."""
+        is_response = np.arange(piece.codes.shape[-1]) == i
+        return values[:, None] * is_response - self.rows.means(
+            self.parameters, np.where(is_response, values[:, None], piece.codes)
         )
 
     def _scores(self, piece: Piece, i: int, moves: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        """Close enough for an integrand whose standard residuals make these `moves` `[..., q]` for a unit of score."""
-        rows, is_bounded = self.rows, ~np.isnan(np.atleast_2d(piece.codes)).all(0)
+        """Normal scores spaced finely enough for the integrand, whose standardised residuals change by `moves`
+        `[..., q]` per unit of score.
+        """
+        rows = self.rows
+        is_bounded = ~np.isnan(np.atleast_2d(piece.codes)).all(0)
         for place, span in self.spans.items():
             is_bounded[place] = place in self.causes or span != Span() or np.isfinite(self._limits(place)).any()
         moves = moves[..., is_bounded]
         precision = np.linalg.inv(sigma[..., is_bounded, :][..., is_bounded])
         sharpness = np.sqrt((moves[..., None, :] @ precision @ moves[..., None]).max())
-        # In steps of eight, so that rows which hardly differ get as many.
+        # Rounded up to a multiple of eight, so that similar versions of the rows get the same number of nodes.
         count = 8 * math.ceil(2 * REACH * max(1 / LONGEST_STEP, sharpness / SPACING) / 8) + 1
         name = rows.coding.responses[i].name
         if count > MOST_NODES:

@@ -24,7 +24,8 @@ from torchprobit.samplers.base import row_blocks
 from torchprobit.samplers.independent import draw_untruncated
 from torchprobit.truncated.operators import log_prob_and_error
 
-#: A count among particles is a step function, which needs more of them than a box does.
+#: Counting outcomes in particles averages a step function, which is noisier than a box's probability. So it takes this
+#: many times the particles.
 COUNTING_ROUNDS = 16
 
 
@@ -41,11 +42,9 @@ def probabilities(
     condition, condition_error = _probability(rows, parameters, given, n_particles, generator)
     values, errors = [], []
     for event in events.values():
-        joint, error, is_defined = (
-            condition,
-            condition_error,
-            defined(rows, event, given) & supported(rows, event & given, given),
-        )
+        joint = condition
+        error = condition_error
+        is_defined = defined(rows, event, given) & supported(rows, event & given, given)
         if is_defined.any():
             joint, error = _probability(rows, parameters, event & given, n_particles, generator)
         ratio = (joint / condition).where(is_defined & (condition > 0), torch.nan)
@@ -59,14 +58,14 @@ def probabilities(
 def observed_probabilities(
     rows: Rows, parameters: Parameters, n_particles: int, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same `[N, 1]` for each unit's own responses; or if units are members of groups, for their group's.
+    """The probability `[N, 1]` of each unit's observed responses, or of its group's, and the Monte Carlo error.
 
-    Where a response is seen exactly, it is a density.
+    Where a response is observed exactly, it is a density.
     """
 
-    def of_groups(own: Observations, is_member: Tensor) -> Tensor:
-        found = torch.stack(log_prob_of(own.target(parameters), n_particles, generator), dim=1)
-        found[:, 0] += own._log_jacobian(parameters)
+    def of_groups(groups: Observations, is_member: Tensor) -> Tensor:
+        found = torch.stack(log_prob_of(groups.target(parameters), n_particles, generator), dim=1)
+        found[:, 0] += groups._log_jacobian(parameters)
         return found[:, None].expand(*is_member.shape, 2)
 
     log_prob, error = by_member(of_groups, rows.in_groups(rows.observed_codes()))[:, 0].T
@@ -106,7 +105,9 @@ def _probability(
 
 
 def log_prob_of(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """`[N]` each, with its error. It includes the density of any points' standard scores."""
+    """Each box's log probability `[N]` and its error. A coordinate that is observed exactly contributes its
+    standardised density.
+    """
     return log_prob_given_points(target, partial(_log_prob_of_box, n_particles=n_particles, generator=generator))
 
 
@@ -115,14 +116,16 @@ def _log_prob_of_box(target: Target, n_particles: int, generator: torch.Generato
         return factors.log_prob_and_error(target, n_particles, generator)
     if not has_quadrature(target):
         return log_prob_and_error(target, n_particles, generator)
-    return (log_prob := exact_log_prob(target)), torch.zeros_like(log_prob)
+    log_prob = exact_log_prob(target)
+    return log_prob, torch.zeros_like(log_prob)
 
 
 def _counted(
     target: Target, edges: Tensor, least: int, n_particles: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """The probability `[N]` that z is in the box and above `least` of the edges `[N, p]`, and its error."""
-    rounds, sampler = target.mean.new_empty(COUNTING_ROUNDS, len(target)), Factors() if factors.suits(target) else GHK()
+    rounds = target.mean.new_empty(COUNTING_ROUNDS, len(target))
+    sampler = Factors() if factors.suits(target) else GHK()
     is_open = is_linear(target) and not (target.lower.isfinite() | target.upper.isfinite()).any()
     for block in row_blocks(Factors() if is_open else sampler, target, n_particles):
         for estimate in rounds:

@@ -1,4 +1,6 @@
-"""What the responses say of normal variables that act on them only through the latent vector."""
+"""The posterior moments of normal variables, such as factors, that affect the responses only through the latent
+vector.
+"""
 
 import torch
 from torch import Tensor
@@ -11,8 +13,10 @@ from torchprobit.truncated.moments import truncated_moments
 def regressed_on_latent(
     target: Target, across: Tensor, variances: Tensor, n_particles: int, generator: torch.Generator
 ) -> Tensor:
-    """`[2, N, Q]`: the means and standard deviations, given the boxes, of variables with these `variances` `[Q]` and
-    covariances C `[1 or N, Q, p]` with z.
+    """They have these `variances` `[Q]`, and covariances C `[1 or N, Q, p]` with z. Given z, their mean is B z and
+    their variance falls by B C', where B = C sigma^-1.
+
+    The means and standard deviations `[2, N, Q]` of the variables, given the boxes.
 
     Given z they have the mean B z and lose the variance B C', for B = C sigma^-1.
     """

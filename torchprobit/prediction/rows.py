@@ -32,13 +32,19 @@ from torchprobit.model.effects.terms import Effects
 from torchprobit.numerics.devices import on_host
 from torchprobit.prediction.fitted_table import FittedTable
 
+#: A guard: the most values of a column by which answers are grouped.
 MOST_GROUPS = 100
 UNSUPPORTED = "the fitted rows with that outcome have no such combination of covariates"
 
 
 class Coded(NamedTuple):
-    """Attributes: `offsets` `[N, p]`; `has_covariates` `[N, q]`; `matrices`, with the collinear columns; and the random
-    `effects` that are averaged over.
+    """A table's design, for given values of the outcomes that are covariates.
+
+    Attributes:
+        offsets: `[N, p]`.
+        has_covariates: `[N, q]`, whether each response has all its covariates.
+        matrices: the model matrices, with the collinear columns still in them.
+        effects: the random effects that are averaged over.
     """
 
     design: Design
@@ -49,7 +55,9 @@ class Coded(NamedTuple):
 
 
 class Rows:
-    """The N units of a table that have the covariates of some equation.
+    """An outcome that is a covariate of another is `unread`: it does not come from the table, but takes each value that
+    a question needs. It is read if it was set by `with_columns`, or if the responses are `observed`. The columns in
+    `more` are read as well.
 
     An outcome that is a covariate of another is not read from the table: it takes each value in question, unless it
     has been set by `with_columns` or the responses are `observed`. The columns in `more` are read as well.
@@ -87,14 +95,15 @@ class Rows:
         self.table = self.coding.recoded(self.source.drop(columns=self.unread, errors="ignore"))
         self.layout = self.coding.layout(self.table)
         if self.layout is None:
-            self.index, self.positions = table.index, np.flatnonzero(~incomplete)
+            self.index = table.index
+            self.positions = np.flatnonzero(~incomplete)
         else:
             self.index = pd.Index(pd.factorize(table[spec.id], sort=True)[1], name=spec.id)
             self.positions = self.index.get_indexer(self.layout.ids)
             if self.coding.attributes:  # Each chooser had a row, with its own place in the index.
                 self.index = table.index[~table[spec.id].duplicated().to_numpy()]
         self.designs: dict[bytes, Coded] = {}
-        #: `[N, Q]`, the values of any random effects that are not averaged over, and else NaN.
+        #: `[N, Q]`: the predicted random effects, or NaN for those that are averaged over.
         self.known_effects: Tensor | None = None
 
     def __len__(self) -> int:
@@ -102,19 +111,22 @@ class Rows:
 
     @property
     def has_covariates(self) -> np.ndarray:
-        """`[N, q]`, whether each response has its covariates, and so have those that it depends on."""
+        """`[N, q]`: whether each response has its covariates, as do the outcomes that it depends on."""
         if not self.designs:
             self.design(np.full(len(self.coding.responses), np.nan))
         return self._with_causes(next(iter(self.designs.values())).has_covariates)
 
     @cached_property
     def present(self) -> np.ndarray:
-        """`[N, q]`, whether it also has an estimate, whatever the values of the unread outcomes."""
+        """`[N, q]`: whether each response has its covariates and can be estimated, for all values of the unread
+        outcomes.
+        """
         return self.present_with(None)
 
     def present_with(self, drawn: np.ndarray | None) -> np.ndarray:
-        """The same `[..., N, q]` if the unread outcomes are as in some responses `[..., N, q]`."""
-        found, names = self.has_covariates, [name for name in self.unread if name not in self.coding.measures]
+        """As `present`, `[..., N, q]`, if the unread outcomes take their values in `drawn` `[..., N, q]`."""
+        found = self.has_covariates
+        names = [name for name in self.unread if name not in self.coding.measures]
         places = [*map(list(self.coding.columns).index, names)]
         for values in (
             product(*(range(len(self.coding.columns[name])) for name in names)) if self.coding.aliases else ()
@@ -126,44 +138,49 @@ class Rows:
         return found
 
     def unsupported(self, codes: np.ndarray, nearby: "Rows | None" = None) -> np.ndarray:
-        """`[N, q]`, as in Coding, if the unread outcomes are as in `codes` `[q]`."""
+        """`Coding.unsupported` `[N, q]`, if the unread outcomes are as in `codes` `[q]`."""
         return self.coding.unsupported(
             self._coded(codes).matrices, self.layout, None if nearby is None else nearby._coded(codes).matrices
         )
 
-    def _with_causes(self, own: np.ndarray) -> np.ndarray:
+    def _with_causes(self, holds: np.ndarray) -> np.ndarray:
         return (
-            np.column_stack([own[:, [i, *self.causes([i])]].all(1) for i in range(own.shape[1])])
+            np.column_stack([holds[:, [i, *self.causes([i])]].all(1) for i in range(holds.shape[1])])
             if self.unread
-            else own
+            else holds
         )
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Rows":
         """The same units with other covariates. The occasions stay as they are, even if a covariate too."""
         self.fitted.require_rowwise()
         changed = copy(self)
-        changed.table, changed.designs = self.table.assign(**columns), {}
+        changed.table = self.table.assign(**columns)
+        changed.designs = {}
         changed.unread = [name for name in self.unread if name not in columns]
         for name in "covariance_columns", "present", "_with_fitted_levels":
             vars(changed).pop(name, None)
         return changed
 
     def with_effects(self, predicted: pd.DataFrame) -> "Rows":
-        """The same units, each with the `mean` of the effects that its levels have in that table."""
+        """The same units, with the random effects fixed at their `mean` in the table of `predicted` effects."""
         assert self.coding.random is not None
         changed, columns = copy(self), []
         for term in self.coding.random.terms:
-            grouping, own = self.coding.random.groupings[term.group], predicted[predicted["group"] == term.group]
+            grouping = self.coding.random.groupings[term.group]
+            table = predicted[predicted["group"] == term.group]
             if self.is_another and isinstance(grouping, Twins):
                 raise ProbitError('Nothing says which fitted twin a row of another table is. Use given="observed".')
             labels = grouping.labels(self.units())
-            columns += [own[own["effect"] == name].set_index("level")["mean"].reindex(labels) for name in term.names]
+            columns += [
+                table[table["effect"] == name].set_index("level")["mean"].reindex(labels) for name in term.names
+            ]
             if columns[-1].isna().all():
                 message = (
-                    f"No {term.group} of this table is a fitted one, such as {own['level'].iloc[0]}, so all are new."
+                    f"No {term.group} of this table is a fitted one, such as {table['level'].iloc[0]}, so all are new."
                 )
                 warnings.warn(GuessWarning(message), stacklevel=1)
-        changed.known_effects, changed.designs = on_host(np.column_stack(columns)), {}
+        changed.known_effects = on_host(np.column_stack(columns))
+        changed.designs = {}
         return changed
 
     def units(self) -> pd.DataFrame:
@@ -172,30 +189,30 @@ class Rows:
         return self.coding.random.units(self.source, self.layout)
 
     def linked(self, keeps_all: bool = False) -> linked_rows.Linked:
-        """The fitted table's `observed` rows with random effects, as the fit had them."""
+        """The fitted rows, linked by their random effects as they were in the fit."""
         return linked_rows.linked(
             self.coding, self.source, self.layout, self.observations(self.observed_codes()), keeps_all
         )
 
     def with_unread(self, name: str) -> "Rows":
-        """The same `observed` units, in which this outcome, if it is a covariate, takes each value in question."""
+        """The same `observed` units, except that this outcome is unread if it is a covariate."""
         changed = copy(self)
         changed.unread, changed.designs = [name] * (name in self.coding.causes), {}
         return changed
 
     def limits(self, response: int) -> tuple[np.ndarray, np.ndarray]:
-        """`[N]` each, of a measured response."""
+        """The lower and upper limits of a measured response, `[N]` each."""
         places, kind = next(each for each in self.measured_kinds() if response in each[0])
-        lower, upper = (np.broadcast_to(own, (len(self), len(places))) for own in kind.limits())
+        lower, upper = (np.broadcast_to(limit, (len(self), len(places))) for limit in kind.limits())
         return lower[:, places.index(response)], upper[:, places.index(response)]
 
     def measured_kinds(self) -> list[tuple[range, Outcome]]:
-        """Each with its places among the responses."""
+        """Each kind of measured outcome, with its positions among the responses."""
         places = range(len(self.coding.responses))
-        return [(places[own], kind) for _, own, kind in self.coding.measured_kinds(self.table, self.layout)]
+        return [(places[positions], kind) for _, positions, kind in self.coding.measured_kinds(self.table, self.layout)]
 
     def weights(self) -> np.ndarray:
-        """`[N]`, from those of the fit's columns of weights that the table has."""
+        """The units' weights `[N]`, from whichever of the fit's columns of weights this table has."""
         spec, weights = self.coding.specification, np.ones(len(self))
         for name in spec.weights, spec.sampling_weights:
             if name is not None and name in self.source:
@@ -204,7 +221,7 @@ class Rows:
         return weights
 
     def observed_codes(self) -> np.ndarray:
-        """The table's own responses `[N, q]`."""
+        """The responses `[N, q]` that the table holds."""
         if self.is_another:
             self.fitted.require_rowwise_outcomes()
         for name in self.coding.columns:
@@ -212,7 +229,9 @@ class Rows:
         return self.coding.codes(self.source, self.layout)
 
     def with_absent_responses(self) -> "Rows":
-        """An outcome that has no column is missing throughout, so long as another has one."""
+        """The same units, where an outcome with no column counts as missing in every row, provided that some outcome
+        has one.
+        """
         absent = [name for name in self.coding.columns if name not in self.source]
         changed = copy(self)
         if len(absent) < len(self.coding.columns):
@@ -230,8 +249,9 @@ class Rows:
         return {value: codes == code for code, value in enumerate(values.tolist())}
 
     def explained(self) -> np.ndarray:
-        """`[N]`: whether each of the unit's own responses has an estimate, and each of its group's."""
-        found, spec = (self.present | np.isnan(self.observed_codes())).all(1), self.coding.specification
+        """`[N]`: whether every response that the unit or its group has is `present`."""
+        found = (self.present | np.isnan(self.observed_codes())).all(1)
+        spec = self.coding.specification
         if self.layout is None and spec.id in self.source:
             return pd.Series(found).groupby(self.source[spec.id].to_numpy()).transform("all").to_numpy()
         return found
@@ -249,7 +269,8 @@ class Rows:
             raise ProbitError(
                 f"{loop} are covariates of each other, so their probabilities do not add up to 1."
             ) from None
-        found, wanted = set(), {names[response] for response in responses}
+        found = set()
+        wanted = {names[response] for response in responses}
         for name in reversed(order):
             if name in wanted or name in found:
                 found.update(parents[name])
@@ -260,20 +281,22 @@ class Rows:
         return self._coded(codes)[:2]
 
     def means(self, parameters: Parameters, codes: np.ndarray) -> np.ndarray:
-        """`[N, p]`, likewise."""
+        """The latent means `[N, p]` if the unread outcomes are as in `codes`."""
         design, offsets = self.design(codes)
         return (design.means(parameters.beta) + offsets).numpy()
 
     def kept_matrices(self) -> Matrices:
         """The columns that have coefficients, if the responses are `observed`."""
-        return {key: own[self.coding.kept[key]] for key, own in self._coded(np.zeros(0)).matrices.items()}
+        return {key: matrix[self.coding.kept[key]] for key, matrix in self._coded(np.zeros(0)).matrices.items()}
 
     def _coded(self, codes: np.ndarray) -> Coded:
         values = codes[..., [*map(list(self.coding.columns).index, self.unread)]]
-        values = np.where(np.isfinite(values), values, [*map(self.fitted.usual_code, self.unread)])
+        values = np.where(np.isfinite(values), values, [*map(self.fitted.typical_code, self.unread)])
         if (key := values.tobytes()) not in self.designs:
             columns = zip(self.unread, np.broadcast_to(values, (len(self), len(self.unread))).T, strict=True)
-            table = self.table.assign(**{name: self.coding.columns[name].as_covariate(own) for name, own in columns})
+            table = self.table.assign(
+                **{name: self.coding.columns[name].as_covariate(column) for name, column in columns}
+            )
             fixed = Constraints(self.coding.specification.fixed)
             matrices, offsets = self.coding.split(
                 self.coding.matrices(table, self.layout, [None] * len(self.coding.equations)), fixed
@@ -286,16 +309,21 @@ class Rows:
 
     def _with_random(self, coded: Coded, table: pd.DataFrame) -> Coded:
         assert self.coding.random is not None
-        design, offsets = self.coding.design_of_effects(table, self.layout), coded.offsets
+        design = self.coding.design_of_effects(table, self.layout)
+        offsets = coded.offsets
         present = coded.has_covariates & design.isfinite().all(2).numpy()[:, : coded.has_covariates.shape[1]]
         if (known := self.known_effects) is not None:
-            offsets, design = offsets + (design * known[:, None]).nansum(2), design * known.isnan()[:, None]
+            offsets = offsets + (design * known[:, None]).nansum(2)
+            design = design * known.isnan()[:, None]
         return coded._replace(
             offsets=offsets, has_covariates=present, effects=self.coding.random.effects(design, self.units())
         )
 
     def observations(self, codes: np.ndarray, all_zero: bool = False, cells: np.ndarray | None = None) -> Observations:
-        """The boxes of responses `[q]` or `[N, q]`, with NaN for those left open; or of zeros, with the same means.
+        """With `all_zero` every response is 0, though the means still follow `codes`. Any `cells` `[N, q, 2]` replace
+        those of the measured responses.
+
+        The boxes of the responses `codes`, `[q]` or `[N, q]`, where NaN leaves a response open.
 
         Any `cells` `[N, q, 2]` stand for those of the measured responses.
         """
@@ -322,8 +350,9 @@ class Rows:
         return self.coding.covariance_columns(table, self.layout)
 
     def in_groups(self, codes: np.ndarray, cells: np.ndarray | None = None) -> Observations:
-        """The same, for an answer that involves a group's members together."""
-        found, counts = self.observations(codes, cells=cells), str(self.coding.specification.weights)
+        """As `observations`, but with the units linked into their groups."""
+        found = self.observations(codes, cells=cells)
+        counts = str(self.coding.specification.weights)
         if (
             self.coding.random
             and self.coding.random.counts_repeat_rows
@@ -341,7 +370,7 @@ class Rows:
         return self.coding.in_groups(found, self.source)
 
     def frame(self, values: np.ndarray, columns: Any, warn: bool = True, stacklevel: int = 4) -> pd.DataFrame:
-        """Values `[N, k]` beside the table's own index or ids, with NaN for the units left out."""
+        """Values `[N, k]` as a DataFrame with the table's index or ids, and NaN for the units left out."""
         frame = pd.DataFrame(values, self.positions, columns).reindex(range(len(self.index))).set_axis(self.index)
         if warn and (gaps := frame.isna().any(axis=1).to_numpy(copy=True)).any():
             if (unsupported := self.has_covariates & ~self.present & gaps[self.positions, None]).any():

@@ -12,7 +12,7 @@ from torchprobit.errors import ProbitError
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 SIGN = r"[<>]=?|==?"
-#: In the order in which they are tried, since an occasion's name may itself be a number.
+#: The forms of a comparison. Their order matters, since an occasion's name may itself be a number.
 COMPARISONS = [
     re.compile(pattern, re.DOTALL)
     for pattern in (
@@ -27,7 +27,8 @@ LOGS = ("log", "ln", "np.log")
 
 @dataclass(frozen=True)
 class Span:
-    """The values from `low` to `high`, both included.
+    """A single value has no probability unless it is a censoring limit. As a condition (`is_given`) it has its density
+    instead. `numbers` are the ends as the user wrote them.
 
     A single value has no probability, unless it is a limit. But if it `is_given`, its density stands in for that.
     The `numbers` are the ends as they were written.
@@ -49,14 +50,19 @@ class Span:
         return Span(max(self.low, other.low), min(self.high, other.high), is_given, self.numbers + other.numbers)
 
     def as_written(self, limits: np.ndarray, reach: float) -> np.ndarray:
-        """Limits `[N]` that are one of the numbers but for rounding, as that number. Values have this `reach`."""
+        """Replace each of the `limits` `[N]` that equals one of `numbers`, up to rounding, by that number. `reach` is
+        the size of the values.
+        """
         for number in self.numbers:
             limits = np.where(is_at(limits, number, reach), number, limits)
         return limits
 
     def cells(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Between these limits `[N]`: the latent value's low and high end, and whether the span can occur at all."""
-        low, high = np.where(self.low <= lower, -np.inf, self.low), np.where(self.high >= upper, np.inf, self.high)
+        """For a response censored at these limits `[N]`: the ends of its latent interval, and whether the span can
+        occur at all.
+        """
+        low = np.where(self.low <= lower, -np.inf, self.low)
+        high = np.where(self.high >= upper, np.inf, self.high)
         can_occur = (self.low <= self.high) & (self.low <= upper) & (self.high >= lower)
         return low, high, can_occur & ((low < high) | self.is_given)
 
@@ -64,9 +70,11 @@ class Span:
 def spans_in(text: str, places: Mapping[str, int]) -> tuple[int, Span] | None:
     """The response that one comparison is about, of the measured ones with these `places`, and its span.
 
+    Parse one comparison. Returns the position of its measured response, from `places`, and its span.
+
     A column whose log is the outcome may be named in its place.
     """
-    spelt = {_plain(own): place for own, place in places.items()}
+    spelt = {_plain(name): place for name, place in places.items()}
     for parts in (found.groupdict() for pattern in COMPARISONS if (found := pattern.fullmatch(text.strip()))):
         name = _plain(parts["name"])
         if known := [each for each in (name, *(f"{log}({name})" for log in LOGS)) if each in spelt]:
@@ -79,7 +87,8 @@ def _span(parts: Mapping[str, str], is_logged: bool) -> Span:
         raise ProbitError(
             f"An event compares {parts['name']} with a number, as in `{parts['name']} > 0`. Its mean is in `predict`."
         )
-    span, turned = Span(), parts.get("before", "").translate(str.maketrans("<>", "><"))
+    span = Span()
+    turned = parts.get("before", "").translate(str.maketrans("<>", "><"))
     for sign, number in (turned, parts.get("first")), (parts.get("after"), parts.get("last")):
         if sign and number:
             value = float(number)

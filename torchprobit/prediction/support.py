@@ -16,7 +16,10 @@ def defined(rows: Rows, *events: Event) -> Tensor:
 
 
 def supported(rows: Rows, *events: Event, nearby: Rows | None = None) -> Tensor:
-    """`[N]`: whether the fit says anything of the events for the unit; with `nearby`, of a small change toward that."""
+    """`[N]`: whether the events' probabilities can be estimated for each unit, despite any collinear columns.
+
+    With `nearby`, the question is about a small change toward those rows.
+    """
     found = np.ones(len(rows), dtype=bool)
     for event in events if rows.coding.aliases else ():
         for _, codes, _ in event.boxes(rows):

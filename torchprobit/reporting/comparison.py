@@ -39,7 +39,13 @@ PRINTED = (
 
 @dataclass(frozen=True)
 class Run:
-    """Attributes: `errors` `[D]`, if it has a reference. The last two describe that reference."""
+    """One finished run beside its reference.
+
+    Attributes:
+        errors: `[D]`, from the reference in its standard errors; None if there is no reference.
+        reference_error: the reference's Monte Carlo error, in standard errors.
+        has_other_rows: whether the reference was fitted to other data.
+    """
 
     record: Record
     errors: np.ndarray | None
@@ -65,40 +71,49 @@ class Run:
         }
 
 
-def own_reference(record: Record) -> Path | None:
+def recorded_reference(record: Record) -> Path | None:
     return None if record.job.reference is None else record.folder / record.job.reference
 
 
 def compare(
-    records: list[Record], folder: Path, cost: str, reference_of: Callable[[Record], Path | None] = own_reference
+    records: list[Record], folder: Path, cost: str, reference_of: Callable[[Record], Path | None] = recorded_reference
 ) -> str:
     """Write the table, the runs and the figure into the folder, and return the table with its notes."""
-    drift, variants, opened = choose("cost", cost, COSTS), variants_of(records), cache(load)
+    drift = choose("cost", cost, COSTS)
+    variants = variants_of(records)
+    opened = cache(load)
     rows_of = cache(lambda path: Record(path if path.is_dir() else path.parent).data)
 
     def run_of(record: Record) -> Run:
         if (path := reference_of(record)) is None:
             return Run(record, None, 0.0)
         reference, params = opened(path.resolve()), record.result.params
-        errors, rows = errors_from(reference, list(params.index), params.to_numpy()), rows_of(path)
+        errors = errors_from(reference, list(params.index), params.to_numpy())
+        rows = rows_of(path)
         return Run(record, errors, reference.mc_error or 0.0, bool(rows and record.data and rows != record.data))
 
-    runs = {name: [run_of(record) for record in own if record.error is None] for name, own in variants.items()}
+    runs = {name: [run_of(record) for record in group if record.error is None] for name, group in variants.items()}
     columns = ["variant", "folder", *REPLICATE_KEYS, "converged", "rmse", *MEANS, "versions", "machine"]
     each = pd.DataFrame([{"variant": name} | run.figures() for name in runs for run in runs[name]], columns=columns)
-    each, rows, figures = each.astype(dict.fromkeys(["rmse", *MEANS], float)), list[dict[str, Any]](), {}
-    for name, own in variants.items():
-        faults, its = [record.error for record in own if record.error is not None], each[each["variant"] == name]
+    each = each.astype(dict.fromkeys(["rmse", *MEANS], float))
+    rows = list[dict[str, Any]]()
+    figures = {}
+    for name, group in variants.items():
+        faults = [record.error for record in group if record.error is not None]
+        of_variant = each[each["variant"] == name]
         row: dict[str, Any] = {
             "variant": name,
-            "runs": len(own),
+            "runs": len(group),
             "failed": len(faults),
             "error": " | ".join(dict.fromkeys(faults)),
         }
-        rows.append(row := row | {"converged": its["converged"].sum(), **its[MEANS].mean(), **_errors(runs[name])})
-        if math.isfinite(row.get("rmse", math.nan)) and its[cost].notna().all():
+        row = row | {"converged": of_variant["converged"].sum(), **of_variant[MEANS].mean(), **_errors(runs[name])}
+        rows.append(row)
+        if math.isfinite(row.get("rmse", math.nan)) and of_variant[cost].notna().all():
             n_errors = min(len(run.errors) for run in runs[name] if run.errors is not None)
-            figures[name] = Efficiency.of(its["rmse"].to_numpy() ** 2, its[cost].to_numpy(), n_errors, drift)
+            figures[name] = Efficiency.of(
+                of_variant["rmse"].to_numpy() ** 2, of_variant[cost].to_numpy(), n_errors, drift
+            )
     ranks = dict(zip(figures, ranked(list(figures.values())), strict=True))
     for row in (row for row in rows if row["variant"] in figures):
         row |= zip(("rank", "seeds_needed"), ranks[row["variant"]], strict=True)
@@ -113,22 +128,24 @@ def compare(
     in_order = table.sort_values(["rank", f"rmse2_x_{cost}"], kind="stable")
     text = write_table(table, folder / "comparison.csv", in_order[shown].dropna(axis=1, how="all"))
     notes = [*_notes_on_ranks(in_order, cost), *_notes_on_mixtures(each)]
-    counted = {record for own in variants.values() for record in own}
+    counted = {record for group in variants.values() for record in group}
     repeated = [record for record in records if record not in counted and record.error is None]
-    foreign = [run.record for own in runs.values() for run in own if run.has_other_rows]
-    for own, note in (
+    foreign = [run.record for group in runs.values() for run in group if run.has_other_rows]
+    for group, note in (
         (repeated, "Left out, since they repeat another run's settings and seed"),
         (foreign, "The reference was fitted to other rows than these were, so their errors include that difference"),
     ):
-        notes += [f"{note}: {', '.join(str(record.folder) for record in own)}."] * bool(own)
+        notes += [f"{note}: {', '.join(str(record.folder) for record in group)}."] * bool(group)
     return "\n\n".join([text, *notes])
 
 
 def _errors(runs: list[Run]) -> dict[str, float]:
-    figures, known = {"spread": _spread(runs)}, [run.errors for run in runs if run.errors is not None]
+    figures = {"spread": _spread(runs)}
+    known = [run.errors for run in runs if run.errors is not None]
     if not known or len(known) < len(runs) or len(set(map(len, known))) > 1:
         return figures
-    errors, floor = np.array(known), max(run.reference_error for run in runs)
+    errors = np.array(known)
+    floor = max(run.reference_error for run in runs)
     figures |= {"rmse": (rmse := root_mean_square(errors)), "bias": root_mean_square(errors.mean(0))}
     if len(runs) > 1:
         figures["bias_se"] = math.hypot(root_mean_square(errors.std(0, ddof=1)) / math.sqrt(len(runs)), floor)
@@ -139,12 +156,17 @@ def _errors(runs: list[Run]) -> dict[str, float]:
 
 
 def _spread(runs: list[Run]) -> float:
-    """Between seeds on the same data; or if each has its own data, between their errors."""
+    """The estimates' spread over seeds on the same data, in standard errors. If every run has different data, that of
+    their errors.
+    """
     by_data = defaultdict(list)
     for run in runs:
         by_data[run.record.settings.get("data.seed")].append(run.record.result)
     variances = [
-        (pd.DataFrame([own.params for own in results]).var() / pd.DataFrame([own.bse**2 for own in results]).mean())
+        (
+            pd.DataFrame([result.params for result in results]).var()
+            / pd.DataFrame([result.bse**2 for result in results]).mean()
+        )
         for results in by_data.values()
         if len(results) > 1
     ]

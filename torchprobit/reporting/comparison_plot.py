@@ -21,25 +21,25 @@ COST_LABELS = {"seconds": "seconds", "coordinates": "coordinates drawn or evalua
 
 
 def comparison_figure(table: pd.DataFrame, runs: pd.DataFrame, cost: str) -> "Figure":
-    """From a row for each variant, and one for each run. The names below are the legend of the dots above."""
-    names, runs = (
-        [wrapped(name) for name in table["variant"]],
-        runs.assign(loglik=runs["loglik"] - runs["loglik"].max()),
-    )
+    """The figure, from a `table` with a row for each variant, and one with a row for each of the `runs`."""
+    names = [wrapped(name) for name in table["variant"]]
+    runs = runs.assign(loglik=runs["loglik"] - runs["loglik"].max())
     height = 1.1 + len(names) * (0.14 + 0.17 * max(name.count("\n") + 1 for name in names))
     figure = new_figure(12, 4.2 + height)
     grid = figure.add_gridspec(2, height_ratios=[4.2, height])
     above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     shown = [column for column in PANELS if runs[column].notna().any()]
-    main, (forest, *panels) = above.subplots(), below.subplots(1, 1 + len(shown), sharey=True, squeeze=False)[0]
+    main = above.subplots()
+    forest, *panels = below.subplots(1, 1 + len(shown), sharey=True, squeeze=False)[0]
     for place, row in enumerate(table.to_dict("records")):
-        own, style = runs[runs["variant"] == row["variant"]], style_of(place) | {"ls": "", "alpha": 0.75}
-        main.plot(own[cost], own["rmse"].clip(lower=LEAST_SHOWN), **style)
+        of_variant = runs[runs["variant"] == row["variant"]]
+        style = style_of(place) | {"ls": "", "alpha": 0.75}
+        main.plot(of_variant[cost], of_variant["rmse"].clip(lower=LEAST_SHOWN), **style)
         if (value := row[f"rmse2_x_{cost}"]) > 0:
             forest.plot([row["lower"], row["upper"]], [place] * 2, color=style["color"])
             forest.plot(value, place, **style)
         for axes, column in zip(panels, shown, strict=True):
-            axes.plot(own[column], [place] * len(own), **style)
+            axes.plot(of_variant[column], [place] * len(of_variant), **style)
     for axes, column in zip(panels, shown, strict=True):
         axes.set_xlabel(wrapped(PANELS[column], 18))
         axes.ticklabel_format(axis="x", useOffset=False, style="plain")

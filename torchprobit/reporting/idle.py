@@ -21,12 +21,13 @@ class IdleSettings(Callback):
     def on_begin(self, trainer: Trainer, state: State) -> None:
         if not self.given:
             return
-        target, method = state.model.first_target(state.parameters), trainer.method
+        target = state.model.first_target(state.parameters)
+        method = trainer.method
         may_correlate = state.space.n_theta and len(state.space.entries)
-        if may_correlate and target.structure.is_shared:  # It need not stay diagonal.
+        if may_correlate and target.structure.is_shared:  # A diagonal start will not stay diagonal.
             target = replace(target, covariance=target.covariance + 1)
-        own = trainer.sampler._idle_settings(target, method._recycles(state))
-        idle = {f"sampler.{name}": reason for name, reason in own.items()} | method._idle_settings(state)
+        of_sampler = trainer.sampler._idle_settings(target, method._recycles(state))
+        idle = {f"sampler.{name}": reason for name, reason in of_sampler.items()} | method._idle_settings(state)
         for key in self.given:
             if reason := idle.get(key.split(".")[0]) or idle.get(key):
                 say_idle(key, reason)

@@ -8,17 +8,20 @@ from pathlib import Path
 from torchprobit.atomic import write_whole
 
 JOB_FILE = "job.json"
+#: In bytes, and well within the 255 that file systems allow.
 LONGEST_NAME = 120
 
 
 @dataclass
 class Job:
-    """Attributes:
-    varied: its value of each key that the sweep varies.
-    ignored: the keys that matter only to the sweep's other variants.
-    reference: the file of its precise fit, from the job's folder.
-    identity: a digest of its settings, its data and its `code`, which is one of the user's own classes.
-    is_done: whether it is a study that has ended. A fit shows that by its result.
+    """The contents of `job.json`.
+
+    Attributes:
+        varied: its value of each key that the sweep varies.
+        ignored: the keys that matter only to the sweep's other variants.
+        reference: the file of its precise fit, from the job's folder.
+        identity: a digest of its settings, its data and its `code`, which is itself a digest of the user's classes.
+        is_done: whether it is a study that has ended. A fit shows that by its result.
     """
 
     varied: dict[str, str] = field(default_factory=dict)
@@ -40,7 +43,9 @@ class Job:
 
     @property
     def name(self) -> str:
-        """Of its folder of events, and so of its run in TensorBoard. It is one harmless part of a path, or empty."""
+        """The name of its folder of events, and so of its run in TensorBoard. It is safe as one part of a path, or is
+        empty.
+        """
         text = ",".join(f"{key}={value}" for key, value in self.varied.items() if key not in self.ignored)
         text = re.sub(r"[^\w=,.+~-]+", "_", text).replace("tfevents", "tf-events")
         return text.encode()[:LONGEST_NAME].decode(errors="ignore").strip(".")

@@ -12,7 +12,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from torchprobit.atomic import write_whole
-from torchprobit.results.side_by_side import latex_table
+from torchprobit.results.latex import latex_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,7 @@ def _inert(value: object) -> object:
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        if 100 <= abs(value) < 1e7:  # A log-likelihood needs its decimals, and what is positive seldom does.
+        if 100 <= abs(value) < 1e7:  # A large negative number is a log-likelihood, which needs its decimals.
             return f"{value:.3f}".rstrip("0").rstrip(".") if value < 0 else f"{value:.1f}".removesuffix(".0")
         return "" if pd.isna(value) else f"{value:.3g}"
     return "" if value is None or value is pd.NA else str(value)

@@ -11,20 +11,25 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+#: The level of the tests, for all pairs together.
 ALPHA = 0.05
-#: The chance with which the seeds that are advised would show a difference.
+#: The conventional power, at which the advised number of seeds would show a difference.
 POWER = 0.8
-#: Each with the share by which it may drift between variants, unseen by seeds that ran one after the other.
+#: The kinds of cost, each with the relative error allowed for drift between variants. A machine's speed may drift,
+#: which seeds that run one after the other do not reveal; 10% is a cautious allowance for that.
 COSTS = {"seconds": 0.1, "coordinates": 0.0}
+#: The most seeds that are ever advised.
 MOST_SEEDS = 1000
 
 
 @dataclass(frozen=True)
 class Efficiency:
-    """Attributes:
-    value: the figure; lower is better.
-    spread: the standard deviation of one run's share in its logarithm. It is infinite if there was one run.
-    floor: the part of the logarithm's error that more runs do not lower.
+    """A variant's mean squared error times its mean cost, with what its interval needs.
+
+    Attributes:
+        value: the figure; lower is better.
+        spread: the standard deviation of one run's contribution to its logarithm. It is infinite if there was one run.
+        floor: the part of the logarithm's error that more runs do not lower.
     """
 
     value: float
@@ -34,8 +39,10 @@ class Efficiency:
 
     @classmethod
     def of(cls, squares: np.ndarray, costs: np.ndarray, n_errors: float = math.inf, floor: float = 0.0) -> "Efficiency":
-        """From each run's mean squared error and cost, `[n]`. A few runs may agree by luck, but the mean of the squares
-        of `n_errors` normal errors cannot vary less than it does when they are independent.
+        """From each run's mean squared error and cost, `[n]` each.
+
+        A few runs may agree by luck. So the spread is at least that of the mean square of `n_errors` independent normal
+        errors.
         """
         value, spread = float(squares.mean() * costs.mean()), math.inf
         if len(squares) > 1 and value > 0:
@@ -45,11 +52,11 @@ class Efficiency:
 
     @property
     def variance(self) -> float:
-        """Of the logarithm."""
+        """The variance of the figure's logarithm."""
         return self.spread**2 / self.runs + self.floor**2
 
     def interval(self) -> tuple[float, float]:
-        """Of 95%; NaN from one run."""
+        """The 95% interval; NaN if there was one run."""
         factor = _exp(_quantile([self], ALPHA) * math.sqrt(self.variance))
         return self.value / factor, self.value * factor
 
@@ -60,7 +67,10 @@ class Efficiency:
         return ratio, ratio / factor, ratio * factor
 
     def seeds_to_tell(self, other: "Efficiency", alpha: float) -> float:
-        """For each, if the figures are as they seem. Infinite if that is beyond MOST_SEEDS, and NaN from one run."""
+        """The seeds that each variant needs to show the observed difference.
+
+        It is infinite beyond MOST_SEEDS, and NaN if either had one run.
+        """
         if not math.isfinite(spreads := self.spread**2 + other.spread**2):
             return math.nan
         if not self.value * other.value:
@@ -74,19 +84,21 @@ class Efficiency:
 
 
 def ranked(figures: Sequence[Efficiency]) -> list[tuple[int, float]]:
-    """For each: one more than the number that are surely better; and if the best that it is tied with has a lower
-    figure, the seeds that would tell the two apart, or else NaN.
+    """Each variant's rank, and the seeds that would separate it from the best variant that it is tied with.
+
+    The rank is one more than the number of variants that are significantly better. The seeds are NaN if no tied variant
+    has a lower figure.
     """
     alpha, found = ALPHA / max(1, math.comb(len(figures), 2)), []
-    for own in figures:
-        lower = sorted((other for other in figures if other.value < own.value), key=lambda other: other.value)
-        tied = [other for other in lower if not own.over(other, alpha)[1] > 1]
-        found.append((1 + len(lower) - len(tied), own.seeds_to_tell(tied[0], alpha) if tied else math.nan))
+    for figure in figures:
+        lower = sorted((other for other in figures if other.value < figure.value), key=lambda other: other.value)
+        tied = [other for other in lower if not figure.over(other, alpha)[1] > 1]
+        found.append((1 + len(lower) - len(tied), figure.seeds_to_tell(tied[0], alpha) if tied else math.nan))
     return found
 
 
 def _quantile(figures: Sequence[Efficiency], alpha: float) -> float:
-    """Student's, with Satterthwaite's degrees of freedom."""
+    """Student's quantile, with Satterthwaite's degrees of freedom."""
     if any(each.runs < 2 for each in figures):
         return math.nan
     unsure = sum((each.spread**2 / each.runs) ** 2 / (each.runs - 1) for each in figures)

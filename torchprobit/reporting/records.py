@@ -25,13 +25,13 @@ BOOKKEEPING = ("resume", "trusted", "cost", "checkpoint_seconds")
 
 @dataclass(frozen=True)
 class Record:
-    """Reading one runs no code from the folder."""
+    """A run's folder. Reading it runs no code from the folder."""
 
     folder: Path
 
     @classmethod
     def under(cls, folder: Path) -> list["Record"]:
-        """Those of the fits that have finished or failed, in the order of their numbers."""
+        """The fits under a folder that have finished or failed, in the order of their numbers."""
         found = {path.parent for name in (RESULT_FILE, ERROR_FILE) for path in folder.rglob(name)}
         records = [cls(path) for path in sorted(found, key=lambda path: (len(str(path)), path))]
         return [record for record in records if "experiment._target_" not in record.settings]
@@ -57,7 +57,9 @@ class Record:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """By dotted key, without those that it ignored. A group's value is the name of the choice."""
+        """The run's settings by dotted key, without those that it ignored. A group's value is the name of the
+        choice.
+        """
         runtime = (self._yaml("hydra") or {}).get("hydra", {}).get("runtime", {})
         settings = _flat(self._yaml("config") or {})
         settings |= {key: name for key, name in runtime.get("choices", {}).items() if not key.startswith("hydra")}
@@ -101,14 +103,17 @@ class Record:
 
 
 def variants_of(records: list[Record]) -> dict[str, list[Record]]:
-    """Each is named by the keys that were typed and that differ. A run that repeats another exactly counts once."""
+    """Group the runs into variants, named by the typed keys in which they differ. An exact repeat of a run counts
+    once.
+    """
     texts: dict[str, dict[str, str]] = defaultdict(dict)
     for record in records:
         for key, text in record.typed.items():
             texts[key].setdefault(_value(record, key) or text, text)
 
     def word(record: Record, key: str) -> str:
-        return "" if (value := _value(record, key)) is None else f"{key}={texts.get(key, {}).get(value, value)}"
+        value = _value(record, key)
+        return "" if value is None else f"{key}={texts.get(key, {}).get(value, value)}"
 
     swept = [
         key for key in texts if key not in REPLICATE_KEYS and len({_value(each, key) for each in records} - {None}) > 1
@@ -152,7 +157,8 @@ def _where_it_differs(label: str, value: Callable[[Record], str | None], key: Ca
 
 
 def _short(label: str, record: Record) -> str | None:
-    return (text := getattr(record, label)) and short_name(text)
+    text = getattr(record, label)
+    return text and short_name(text)
 
 
 def short_name(text: str) -> str:
@@ -168,9 +174,10 @@ def _once_each(group: list[Record]) -> list[Record]:
 
 
 def _value(record: Record, key: str) -> str | None:
-    """None if the run has no such key. That of a whole node is all that is under it."""
+    """A key's value as text, or None if the run has no such key. A node's value is everything under it."""
     if key in record.settings:
-        return "null" if (value := record.settings[key]) is None else str(value)
+        value = record.settings[key]
+        return "null" if value is None else str(value)
     inner = {name: value for name, value in record.settings.items() if name.startswith(f"{key}.")}
     return str(inner) if inner else None
 

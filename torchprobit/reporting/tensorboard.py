@@ -22,6 +22,7 @@ from torchprobit.samplers.base import SPREAD
 from torchprobit.training import Callback, Estimate, State, Trainer
 
 FIT_METRICS = ("loglik", "carried_loglik", "q", "particles", "cycles", "step", "mc_error", "cost", "gain", "gain_left")
+#: The most parameters that get a curve.
 MOST_PARAMETERS = 200
 #: TensorBoard opens on the first group of tags, and its table on the first five tags, in the order of their characters.
 OVERVIEW = {
@@ -35,17 +36,18 @@ OVERVIEW = {
 
 
 def _plain(value: object) -> str | float:
-    """A user's own part goes by its class."""
+    """A value as TensorBoard can show it. A user's component is shown by the name of its class."""
     if isinstance(value, str | int | float):
         return value
     return str(value) if isinstance(value, Mapping | Sequence | Number | None) else type(value).__name__
 
 
 def _by_percent(path: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Each figure `[100]`, at each hundredth of the steps, so that a sampler with 30 and one with 3,000 share an axis.
+    """Each figure `[100]` at each hundredth of the steps, so that a sampler with 30 steps and one with 3,000 share an
+    axis.
 
-    The `theta` that is added rises by 1 over each stage of the path. Only the box's theta ends elsewhere in other rows,
-    so the spread of the rest is left out.
+    A figure `theta` is added, which rises by 1 over each stage of the path. The spread over rows is kept only for the
+    box's theta, since the other thetas end at the same value in every row.
     """
     spreads = {name for name in path if name.rpartition("_")[2] in SPREAD}
     kept = {name: path[name].cpu() for name in path if name not in spreads - {"theta_box_lowest", "theta_box_highest"}}

@@ -35,10 +35,13 @@ from torchprobit.results.questions import Data, table_to_read
 from torchprobit.results.statistics import interval_of
 from torchprobit.truncated.probability import N_PARTICLES, power_of_two
 
+#: A guard: every pattern of twelve binary outcomes.
 MOST_PATTERNS_LISTED = 4096
 
 
 class Answers(Averages):
+    """The part of a Result that predicts, simulates and imputes, row by row."""
+
     def predict(
         self,
         data: Data = None,
@@ -62,7 +65,9 @@ class Answers(Averages):
         """
         _require_flags(interval, return_error, given)
         require_flag("latent", latent)
-        size, generator, events = power_of_two(n_particles), seeded(seed), self._marginals(latent)
+        size = power_of_two(n_particles)
+        generator = seeded(seed)
+        events = self._marginals(latent)
         means = {name: event for name, event in events.items() if event.mean}
         if is_observed := isinstance(given, str) and given == "observed":
             rows = self._rows(table_to_read(data, reading), observed=True).with_absent_responses()
@@ -70,7 +75,8 @@ class Answers(Averages):
             rows = self._rows(table_to_read(data, reading))
         rows = self._with_effects(rows, effects, needs_average=is_observed or interval)
         values, errors = np.zeros((2, len(rows), len(events)))
-        are_means, parameters = np.array([name in means for name in events]), self._parameters()
+        are_means = np.array([name in means for name in events])
+        parameters = self._parameters()
         if is_observed:
             self._warn_of_open_correlations()
             values[:, ~are_means], errors[:, ~are_means] = marginals.given_the_others(rows, parameters, size, generator)
@@ -90,7 +96,8 @@ class Answers(Averages):
         if interval:
             parts = self._uncertainty_of(values, rows, events, given, alpha, generator)
             frames = {
-                name: self._with_empty_categories(rows.frame(own, [*events], warn=False)) for name, own in parts.items()
+                name: self._with_empty_categories(rows.frame(part, [*events], warn=False))
+                for name, part in parts.items()
             }
             frame = pd.concat({"estimate": frame, **frames}, axis=1)
         return (
@@ -111,7 +118,7 @@ class Answers(Averages):
         return_error: bool = False,
         **reading: Unpack[Reading],
     ) -> Any:
-        """A Series with the probability of an event. `observed` is each row's own pattern, or that of its group.
+        """A Series with the probability of an event. `observed` is each row's observed pattern, or that of its group.
 
         With `interval` it is a DataFrame.
         """
@@ -123,7 +130,8 @@ class Answers(Averages):
             )
             values, errors = observed_probabilities(rows, self._parameters(), size, generator)
         else:
-            events, rows = {"probability": self._parsed(event)}, self._rows(table_to_read(data, reading))
+            events = {"probability": self._parsed(event)}
+            rows = self._rows(table_to_read(data, reading))
             rows = self._with_effects(rows, effects, needs_average=interval)
             values, errors = self._probabilities(rows, events, given, size, generator)
         found: Any = rows.frame(values, ["probability"], stacklevel=3)["probability"]
@@ -143,7 +151,9 @@ class Answers(Averages):
     ) -> dict[str, np.ndarray]:
         """`se`, `lower` and `upper` of the events' probabilities `[N, events]`."""
         require_between("alpha", alpha, 0, 1)
-        sigma, spread, condition = self._fitted_sigma(), self._spread_of_answers(), self._condition(given)
+        sigma = self._fitted_sigma()
+        spread = self._spread_of_answers()
+        condition = self._condition(given)
 
         def variances_of(gradients: np.ndarray) -> np.ndarray:
             return spread.variances_of(sigma.by_params(self.params, gradients))
@@ -165,7 +175,8 @@ class Answers(Averages):
         """A category that the fitted rows never had has a column of zeros."""
         for each in (each for each in self._scales() if each.scale):
             names, seen = ([f"{each.name}={text}" for text in texts] for texts in (each.scale, each.labels))
-            first, zeros = frame.columns.get_indexer(pd.Index(seen))[0], frame[seen[0]] * 0
+            first = frame.columns.get_indexer(pd.Index(seen))[0]
+            zeros = frame[seen[0]] * 0
             for place, name in enumerate(names, start=first):
                 if name not in seen:
                     frame.insert(place, name, zeros)
@@ -183,7 +194,8 @@ class Answers(Averages):
     ) -> Any:
         """A DataFrame with a column for each pattern of the discrete responses, named as an event."""
         require_flag("return_error", return_error)
-        events, rows = self._patterns(), self._rows(table_to_read(data, reading))
+        events = self._patterns()
+        rows = self._rows(table_to_read(data, reading))
         values, errors = self._probabilities(rows, events, given, power_of_two(n_particles), seeded(seed))
         frame = rows.frame(values, [*events], stacklevel=3)
         return (frame, rows.frame(errors, [*events], warn=False)) if return_error else frame
@@ -192,7 +204,8 @@ class Answers(Averages):
         self, data: Data = None, *, n_particles: int = 256, seed: int = 0, **reading: Unpack[Reading]
     ) -> pd.DataFrame:
         """The `observed` and `expected` count of each pattern, over the rows with every response."""
-        rows, patterns = self._rows(table_to_read(data, reading)), self._patterns()
+        rows = self._rows(table_to_read(data, reading))
+        patterns = self._patterns()
         codes = rows.observed_codes()[:, ~rows.coding.is_measured]
         if not (whole := ~np.isnan(codes).any(1) & rows.present[:, ~rows.coding.is_measured].all(1)).any():
             raise ProbitError("No row has every response, so there are no patterns to count.")
@@ -213,7 +226,7 @@ class Answers(Averages):
         seed: int = 0,
         **reading: Unpack[Reading],
     ) -> pd.DataFrame:
-        """New responses, in the table's own values. With `n_draws`, the index gains a first level, `draw`.
+        """New responses, with the values that the table uses. With `n_draws`, the index gains a first level, `draw`.
 
         Every level has new random effects in each draw, unless they are to be the `predicted` ones.
         """
@@ -226,11 +239,12 @@ class Answers(Averages):
     ) -> pd.DataFrame:
         """The responses, with each missing one drawn given the row's others. They are laid out as by `simulate`.
 
-        Each draw takes parameters of its own from the estimates' sampling law, so Rubin's rules apply to the draws.
+        Each draw first draws the parameters from their sampling distribution, so Rubin's rules apply to the draws.
         """
         if self.response == "multinomial":
             raise ProbitError("A choice has no other response to impute it from. Use `simulate`.")
-        rows, generator = self._rows(table_to_read(data, reading)).with_absent_responses(), seeded(seed)
+        rows = self._rows(table_to_read(data, reading)).with_absent_responses()
+        generator = seeded(seed)
         plausible = islice(plausible_parameters(self, rows, generator), _checked_draws(n_draws, rows))
         return self._as_responses(rows, np.stack([draws.impute(rows, each, generator) for each in plausible]), n_draws)
 
@@ -264,10 +278,8 @@ class Answers(Averages):
         With `return_sd`, also a table of the factors' standard deviations given those responses.
         """
         require_flag("return_sd", return_sd)
-        names, rows = (
-            self.loadings.columns,
-            self._rows(table_to_read(data, reading), observed=True).with_absent_responses(),
-        )
+        names = self.loadings.columns
+        rows = self._rows(table_to_read(data, reading), observed=True).with_absent_responses()
         correlations = on_host(self.factor_correlations.to_numpy()).view(-1, len(names), len(names))
         means, deviations = draws.factor_scores(
             rows, self._parameters(), correlations, power_of_two(n_particles), seeded(seed)
@@ -298,7 +310,7 @@ class Answers(Averages):
 
     @default_modes()
     def _log_probabilities(self, data: pd.DataFrame) -> np.ndarray:
-        """`[N]`, of each row's own responses, where the probability itself might underflow."""
+        """The log probability `[N]` of each row's observed responses. The probability itself might underflow."""
         rows = self._rows(table_of(data), observed=True)
         target = rows.observations(rows.observed_codes()).target(self._parameters())
         return log_prob_of(target, N_PARTICLES, seeded(0))[0].numpy()
@@ -337,6 +349,6 @@ def _checked_draws(n_draws: int | None, rows: Rows) -> int:
 
 
 def _stacked(rows: Rows, values: np.ndarray, columns: list[str], n_draws: int | None) -> pd.DataFrame:
-    """From `[draws, N, k]`."""
+    """Values `[draws, N, k]` as one DataFrame, with a first index level for the draw if `n_draws` is given."""
     frames = [rows.frame(draw, columns, warn=index == 0) for index, draw in enumerate(values)]
     return frames[0] if n_draws is None else pd.concat(frames, keys=range(n_draws), names=["draw"])

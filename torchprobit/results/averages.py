@@ -30,11 +30,16 @@ from torchprobit.results.questions import Data, is_count, table_to_read
 from torchprobit.results.statistics import interval_of, wald_columns
 from torchprobit.truncated.probability import power_of_two
 
-#: An average effect spreads about this many particles over its rows, within the limits for one row.
-EFFECT_PARTICLES, EFFECT_LIMITS = 2**17, (64, 2**15)
+#: The Monte Carlo error of an average depends on the total number of particles, so this total is divided among the
+#: rows.
+EFFECT_PARTICLES = 2**17
+#: The fewest and most particles for one row.
+EFFECT_LIMITS = (64, 2**15)
 
 
 class Averages(Dependence):
+    """The part of a Result that averages over rows."""
+
     def marginal_effects(
         self,
         event: Description | None = None,
@@ -53,12 +58,12 @@ class Averages(Dependence):
         """Effects on a probability or an expected value, averaged over the rows, with delta-method standard errors.
 
         Args:
-            event: by default, each of `predict`'s. `count` is the expected number of outcomes that are 1. A
-                measured outcome's name is its expected value, and `latent(wage)` is that without its limits.
+            event: by default, each of `predict`'s. `count` is the expected number of outcomes that are 1. A measured
+                outcome's name is its expected value, and `latent(wage)` is that without its limits.
             variables: the covariates, by default all; or by covariate two values to compare, as in `{"age": (30, 40)}`.
             at: values for some covariates, or `mean` for all numbers. The others stay as they are in each row. A list
                 of values gives an effect at each.
-            by: a column, whose groups of rows are each averaged over on their own.
+            by: a column, whose groups of rows are each averaged over separately.
         """
         wanted = partial(changes, variables=variables)
         table = self._averages(wanted, event, table_to_read(data, reading), given, at, by, effects, n_particles, seed)
@@ -117,13 +122,20 @@ class Averages(Dependence):
         n_particles: int | None,
         seed: int,
     ) -> pd.DataFrame:
-        """With a column for `by`, and for each covariate that `at` gives several values."""
+        """The table of averages, with a column for `by` and for each covariate to which `at` gives several values.
+
+        With a column for `by`, and for each covariate that `at` gives several values.
+        """
         if not isinstance(by, str | None):
             raise ProbitError(f"by must be the name of one column, not {by!r}.")
-        rows, generator, sigma = self._rows(data, more=[by] if by else []), seeded(seed), self._fitted_sigma()
-        rows, events = self._with_effects(rows, effects), self._marginals() if event is None else self._event(event)
-        condition, coordinates = self._condition(given), sigma.coordinates(self._for_answers[0])
-        if event is None:  # What the condition settles, nothing affects.
+        rows = self._rows(data, more=[by] if by else [])
+        generator = seeded(seed)
+        sigma = self._fitted_sigma()
+        rows = self._with_effects(rows, effects)
+        events = self._marginals() if event is None else self._event(event)
+        condition = self._condition(given)
+        coordinates = sigma.coordinates(self._for_answers[0])
+        if event is None:  # Nothing affects a response that the condition fixes.
             events = {
                 name: each
                 for name, each in events.items()
@@ -135,13 +147,16 @@ class Averages(Dependence):
             message = f"The average leaves out {lacking} of {len(rows.index)} rows, which lack a covariate or occasion."
             warnings.warn(DroppedRowsWarning(message), stacklevel=3)
         groups = rows.groups(by) if by else {None: np.ones(len(rows), dtype=bool)}
-        (varied, settings), spread, found = settings_of(rows, at), self._spread_of_answers(), []
+        varied, settings = settings_of(rows, at)
+        spread = self._spread_of_answers()
+        found = []
         for (group, among), setting in product(groups.items(), settings):
-            own = int(np.clip(EFFECT_PARTICLES // among.sum(), *EFFECT_LIMITS))
-            size, place = power_of_two(own if n_particles is None else n_particles), [group] * bool(by)
+            default = int(np.clip(EFFECT_PARTICLES // among.sum(), *EFFECT_LIMITS))
+            size = power_of_two(default if n_particles is None else n_particles)
+            place = [group] * bool(by)
             place += [setting[name] for name in varied]
             for change, (name, each) in (
-                (one, own) for one in wanted(set_at(rows, setting, among)) for own in events.items()
+                (one, named) for one in wanted(set_at(rows, setting, among)) for named in events.items()
             ):
                 effect, gradient = average_effect(
                     change, each, condition, sigma.space, coordinates, size, generator, among

@@ -24,7 +24,9 @@ from torchprobit.results.statistics import wald_columns
 
 
 class Level(NamedTuple):
-    """One level of `covariance_by`, or the whole fit. `places` `[n]` are those of its theta among the parameters."""
+    """One level of `covariance_by`, or the whole fit. `places` `[n]` are the positions of its theta among the
+    parameters.
+    """
 
     number: int
     space: ParameterSpace
@@ -39,24 +41,27 @@ class Level(NamedTuple):
 
 
 class Dependence(Questions):
-    """With `covariance_by`, each table here has a first level of its index for that column."""
+    """The part of a Result that describes factors and covariances.
+
+    With `covariance_by`, each table here has a first index level for that column.
+    """
 
     @property
     def loadings(self) -> pd.DataFrame:
-        """`[p, Q]`, of `covariance=factor`. They are standardised, and their standard errors are in `bse`."""
+        """The standardised loadings `[p, Q]` of a factor model. Their standard errors are in `bse`."""
         if self._loadings is None and self._has_pattern:
             return self._by_level(
-                lambda own: self._table(own.pattern.matrices(own.theta)[0], columns=[*own.pattern.factors])
+                lambda level: self._table(level.pattern.matrices(level.theta)[0], columns=[*level.pattern.factors])
             )
         values = self._factors().values
         return self._table(values, columns=[f"factor {q + 1}" for q in range(values.shape[1])])
 
     @property
     def factor_correlations(self) -> pd.DataFrame:
-        """`[Q, Q]`. Those that are estimated have their standard errors in `bse`."""
+        """The factors' correlations `[Q, Q]`. The standard errors of those that are estimated are in `bse`."""
         names = [*self.loadings.columns]
         if self._loadings is None:
-            return self._by_level(lambda own: self._table(own.pattern.matrices(own.theta)[1], names, names))
+            return self._by_level(lambda level: self._table(level.pattern.matrices(level.theta)[1], names, names))
         return self._table(self._loadings.factor_correlations, names, names)
 
     @property
@@ -74,8 +79,10 @@ class Dependence(Questions):
 
     @default_modes()
     def reliability(self, alpha: float = 0.05) -> pd.DataFrame:
-        """McDonald's omega for each named factor: the share that it has of the variance of the sum of its items' latent
-        values, in which those that load negatively are reversed. It has an `estimate`, `se`, `lower` and `upper`.
+        """McDonald's omega for each named factor, with its `estimate`, `se`, `lower` and `upper`.
+
+        Omega is the factor's share of the variance of the sum of its items' latent values. Items that load negatively
+        are reversed.
         """
 
         def table(level: Level) -> pd.DataFrame:
@@ -85,7 +92,8 @@ class Dependence(Questions):
                 common = (signs * level.pattern.matrices(theta)[0]).sum(0).square()
                 return common / (level.space.structure(theta, level.space.shown).dense @ signs * signs).sum(0)
 
-            estimate, gradients = omega(level.theta).numpy(), np.zeros((signs.shape[1], len(self.params)))
+            estimate = omega(level.theta).numpy()
+            gradients = np.zeros((signs.shape[1], len(self.params)))
             gradients[:, level.places] = slopes_of(omega, level.theta)
             se = np.sqrt(self._spread().variances_of(gradients))
             ends = wald_columns(logit(estimate), se / (estimate * (1 - estimate)), alpha)
@@ -96,12 +104,15 @@ class Dependence(Questions):
 
     @default_modes()
     def residual_correlations(self) -> pd.DataFrame:
-        """`[p, p]`: the latent correlation that each pair of outcomes shows on its own, less the fitted one.
+        """The polychoric correlation maximises the pair's likelihood at the fitted means and thresholds.
+
+        Each pair's polychoric correlation less its fitted one, `[p, p]`.
 
         The first maximises the pair's likelihood, at the fitted means and thresholds.
         """
         rows = self._rows(None, observed=True)
-        observations, weights = rows.in_groups(rows.observed_codes()), on_host(rows.weights())
+        observations = rows.in_groups(rows.observed_codes())
+        weights = on_host(rows.weights())
         is_plain = observations.groups is None and observations.times is None and observations.columns is None
         if (
             not (is_plain and observations.response.is_coordinatewise)
@@ -115,8 +126,8 @@ class Dependence(Questions):
 
         def table(level: Level) -> pd.DataFrame:
             fitted = as_correlations(level.space.at(level.theta).sigma)
-            own = weights if observations._levels is None else weights * (observations._levels == level.number)
-            return self._table(pair_correlations(target, own, fitted) - fitted)
+            of_level = weights if observations._levels is None else weights * (observations._levels == level.number)
+            return self._table(pair_correlations(target, of_level, fitted) - fitted)
 
         return self._by_level(table)
 
@@ -127,11 +138,12 @@ class Dependence(Questions):
     def _levels(self) -> list[Level]:
         if self._sigma is None:
             raise ProbitError("This result.json alone does not say how its covariance is made. Load the run's folder.")
-        space, coordinates = self._sigma.space, self._sigma.coordinates(self._for_answers[0])
+        space = self._sigma.space
+        coordinates = self._sigma.coordinates(self._for_answers[0])
         if not isinstance(space, LevelSpace):
             return [Level(0, space, coordinates[len(self.terms) :], np.arange(len(self.terms), len(coordinates)))]
         places = [space.places_of(number)[len(self.terms) :] for number in range(len(space.spaces))]
-        return [Level(number, space.spaces[number], coordinates[own], own.numpy()) for number, own in enumerate(places)]
+        return [Level(number, space.spaces[number], coordinates[at], at.numpy()) for number, at in enumerate(places)]
 
     def _by_level(self, table: Callable[[Level], pd.DataFrame]) -> pd.DataFrame:
         tables = [*map(table, self._levels())]
@@ -142,5 +154,5 @@ class Dependence(Questions):
         return pd.concat(tables, keys=labels, names=[column])
 
     def _table(self, values: Tensor, index: list[str] | None = None, columns: list[str] | None = None) -> pd.DataFrame:
-        """By default of the outcomes."""
+        """A DataFrame whose rows and columns are by default the outcomes."""
         return pd.DataFrame(values.numpy().copy(), index or self._outcomes, columns or self._outcomes)

@@ -64,7 +64,7 @@ class Estimates:
     diverging: list[str] = field(default_factory=list)
     environment: dict[str, Any] | None = None
     _assumptions: Assumptions = field(default_factory=Assumptions)
-    #: By outcome column, if the formula declares any.
+    #: The kind of each outcome column, if the formula declares any.
     _kinds: dict[str, str] = field(default_factory=dict)
     _errors: np.ndarray
     _covariance: np.ndarray | None
@@ -85,7 +85,7 @@ class Estimates:
 
     @property
     def _outcome_columns(self) -> list[str]:
-        """A long table has one for all its occasions."""
+        """The table's outcome columns. A long table has one for all its occasions."""
         is_wide = any(outcome in self._outcomes for outcome, _ in self.terms)
         return [*self._outcomes] if is_wide else [*self._fitted.coded.coding.columns] if self._fitted else ["outcome"]
 
@@ -96,7 +96,9 @@ class Estimates:
 
     @property
     def _n_free(self) -> int:
-        """Rotations change the loadings and nothing else."""
+        """The number of free parameters. A rotation of exploratory factors does not change the model, so it does not
+        count.
+        """
         if self._loadings is None:
             return len(self.params)
         return len(self.terms) + self._loadings.values.numel() - math.comb(self._loadings.values.shape[1], 2)
@@ -141,7 +143,7 @@ class Estimates:
         ]
 
     def _are_correlations(self, estimates: np.ndarray) -> np.ndarray:
-        """Of theta. A pattern's own parameter need not be one."""
+        """Which of theta's `estimates` are correlations. A covariance structure may have parameters that are not."""
         if self._loadings or len(self._outcomes) > MOST_DENSE or (self._sigma and self._sigma.is_essential):
             pattern = r"rho|(rho|cor)\[.*" + r"|sigma\[.*" * (self.response != "multinomial")
             return self.params.index[len(self.terms) :].str.fullmatch(pattern) & (abs(estimates) < 1)
@@ -150,15 +152,17 @@ class Estimates:
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each parameter: `outcome`, `term`, `estimate`, `se`, `z`, `p_value`, `lower` and `upper`."""
-        estimate, se, k = self.params.to_numpy(), self.bse.to_numpy(), len(self.terms)
+        estimate = self.params.to_numpy()
+        se = self.bse.to_numpy()
+        k = len(self.terms)
         columns = wald_columns(estimate, se, alpha)
         if self._at_usual_gap:
-            for name, own in self._at_usual_gap.columns(alpha).items():
-                columns[name][-1:] = own
+            for name, value in self._at_usual_gap.columns(alpha).items():
+                columns[name][-1:] = value
         else:
-            own = k + np.flatnonzero(self._are_correlations(estimate[k:]))
+            correlations = k + np.flatnonzero(self._are_correlations(estimate[k:]))
             for end in columns["lower"], columns["upper"]:
-                end[own] = on_fishers_scale(estimate[own], end[own])
+                end[correlations] = on_fishers_scale(estimate[correlations], end[correlations])
         # A standard deviation is positive, so it has no test against zero, and its interval is made on the log scale.
         scales = [*range(k - self._n_scales, k), *self._deviations_of_effects]
         columns["z"][scales] = columns["p_value"][scales] = np.nan

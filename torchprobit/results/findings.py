@@ -1,4 +1,4 @@
-"""What the verdict and the table together say is wrong with a fit, in words."""
+"""The warnings of a fit: what the convergence checks and the table together show to be wrong, in words."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,25 +18,37 @@ from torchprobit.model.effect_space import EffectSpace
 from torchprobit.options import option
 from torchprobit.training.method import Estimate
 
+#: The most parameters that a warning names.
 MOST_NAMED = 10
-#: In log-likelihood.
+#: A quadrature whose error in the log-likelihood exceeds this is reported as unsettled. It would move a likelihood
+#: ratio statistic by 0.1.
 UNRESOLVED = 0.05
 
 
 class Findings:
-    """Attributes:
-    diverging, unidentified, empty_cells, boundary, ridge: each a list of coordinates.
-    singular: likewise, the parameters of random effects that stand at an end of their range, at a proper maximum.
+    """The parameters that are in trouble, by kind of trouble. Each attribute is a list of positions in the parameters.
+
+    Attributes:
+        diverging: those that separation sends to infinity.
+        unidentified: those that the data say nothing about.
+        empty_cells: correlations of pairs in which a combination of values never occurs.
+        boundary: those along which the likelihood rises toward a singular covariance.
+        ridge: those along which the likelihood is flat.
+        singular: parameters of random effects that are at an end of their range, at a proper maximum.
     """
 
     def __init__(self, problem: TableProblem, estimate: Estimate) -> None:
-        self.problem, self.estimate, space, model = problem, estimate, estimate.space, estimate.model
+        self.problem = problem
+        self.estimate = estimate
+        space = estimate.space
+        model = estimate.model
         assert model is not None
-        self.names, self.has_prior = problem.parameter_names(space), model.prior is not None
+        self.names = problem.parameter_names(space)
+        self.has_prior = model.prior is not None
         divergence = model.basis.divergence
         self.diverging = [] if divergence is None else divergence.directions.any(1).nonzero()[:, 0].tolist()
-        # What the table says of a pair matters only if the pair has a correlation of its own.
-        self.pairs = space.own_pairs()
+        # An empty cell of a pair matters only if that pair's correlation is a free parameter.
+        self.pairs = space.entry_of_coordinate()
         self.apart = [place for place, pair in self.pairs.items() if pair in problem.pairs_apart]
         self.unidentified = sorted({*estimate.flags.get("unidentified", []), *([] if self.has_prior else self.apart)})
         # With covariates an empty cell may leave a proper maximum, but only exact integrals can show that.
@@ -65,7 +77,8 @@ class Findings:
 
     @property
     def converged(self) -> bool:
-        estimate, selected = self.estimate, {effect for _, effect in self.problem.observations._links}
+        estimate = self.estimate
+        selected = {effect for _, effect in self.problem.observations._links}
         if self.diverging or self.empty_cells or self.is_unresolved:
             return False
         # A switching regression never shows its two regimes together. That is its design, and no fault of the fit.

@@ -16,7 +16,10 @@ from torchprobit.prediction.rows import Rows
 
 @dataclass(frozen=True)
 class Fitted:
-    """Attributes: `stored`, the coding. A saved fit of format 1 has none, and learns it again by its own rules."""
+    """The fitted table and its specification.
+
+    `stored` is the coding. A saved fit of format 1 has none, so it is derived again by the rules of that format.
+    """
 
     specification: Specification
     table: pd.DataFrame
@@ -30,9 +33,14 @@ class Fitted:
         return FittedTable(with_aliases(coding, self.table) if self.origin is None else coding, self.table, self.origin)
 
     def category_counts(self) -> dict[tuple[str, str | int], float]:
-        """The weight of the rows in each category of each response; for a measured one, sums over its cells' ends."""
-        coding, rows = self.coded.coding, Rows(self.coded, observed=True)
-        codes, weights, found = rows.observed_codes(), rows.weights(), dict[tuple[str, str | int], float]()
+        """The total weight of each category of each response. For a measured response, weighted sums of its cells'
+        ends.
+        """
+        coding = self.coded.coding
+        rows = Rows(self.coded, observed=True)
+        codes = rows.observed_codes()
+        weights = rows.weights()
+        found = dict[tuple[str, str | int], float]()
         cells = coding.cells(codes, rows.source, rows.layout)
         for i, categories in enumerate(coding.responses):
             keys = enumerate(coding.category_keys(categories))

@@ -20,7 +20,8 @@ from torchprobit.model.structures import MOST_DENSE
 from torchprobit.results.estimates import Estimates
 from torchprobit.results.statistics import ChiSquared, wald
 
-#: Along an open direction, the terms of a hypothesis that can be tested cancel to this share of their size.
+#: Dropped collinear columns leave some directions undetermined. A hypothesis can be tested if its weights cancel along
+#: each of those, to this relative tolerance for rounding.
 LEAK = 1e-6
 
 
@@ -45,11 +46,14 @@ def wald_test(result: Estimates, hypotheses: str | Sequence[str]) -> ChiSquared:
 
 
 def _testable(result: Estimates, text: str) -> np.ndarray:
-    """As `_constraints`, with NaN for those that the data leave open. Of a whole term, the part that they do not."""
+    """The rows of `_constraints`, with NaN for those that collinearity leaves undetermined.
+
+    For a whole term, only the part of it that is determined is tested.
+    """
     plain = text.replace(" ", "").replace("`", "")
 
     def is_of_term(name: str) -> bool:
-        """With all its levels left out, or the last, or none."""
+        """Whether the text names this column in full, or without its last level, or without any."""
         return plain in (re.sub(r"\[[^]]*\]", "", name), re.sub(r"\[[^]]*\]$", "", name), name)
 
     dropped, directions = _open_directions(result)
@@ -66,25 +70,28 @@ def _testable(result: Estimates, text: str) -> np.ndarray:
 
 def _open_directions(result: Estimates) -> tuple[list[str], np.ndarray]:
     """The r dropped terms, and how the D parameters would change `[D, r]` if each had a coefficient of 1."""
-    dropped, directions = list[str](), [np.zeros((len(result.params), 0))]
+    dropped = list[str]()
+    directions = [np.zeros((len(result.params), 0))]
     n_thresholds = result._sigma.n_thresholds if result._sigma else 0
     terms = result.terms[: len(result.terms) - result._n_scales]
     for outcome, aliases in (result._fitted.coded.coding.aliases if result._fitted else {}).items():
         relations = dict(zip(aliases.columns, aliases.relations, strict=True))
-        own = np.zeros((len(result.params), len(aliases.dropped)))
+        direction = np.zeros((len(result.params), len(aliases.dropped)))
         for place, (owner, term) in enumerate(terms):
             if result.response == "multinomial":
-                own[place] = relations.get(coefficient_name(owner, term), 0)
+                direction[place] = relations.get(coefficient_name(owner, term), 0)
             elif owner in (outcome, None):
                 is_threshold = "Intercept" in relations and place >= len(terms) - n_thresholds
-                own[place] = -relations["Intercept"] if is_threshold else relations.get(term, 0)
+                direction[place] = -relations["Intercept"] if is_threshold else relations.get(term, 0)
         dropped += [name.split(": ")[-1] if result.response == "multinomial" else name for name in aliases.dropped]
-        directions.append(own)
+        directions.append(direction)
     return dropped, np.hstack(directions)
 
 
 def _constraints(result: Estimates, text: str) -> np.ndarray:
-    """`[n, D + 1]`: each row's weights on the parameters, then the value of their sum."""
+    """A hypothesis as linear constraints `[n, D + 1]`: each row has its weights on the parameters, then the value of
+    their sum.
+    """
     names = [name.replace(" ", "") for name in result.params.index]
     plain = text.replace(" ", "").replace("`", "")
     # The names hold colons and brackets, which the parser would take for operators.
@@ -105,7 +112,9 @@ def _constraints(result: Estimates, text: str) -> np.ndarray:
 
 
 def _same_responses(one: Estimates, other: Estimates) -> bool:
-    """Whether each category has the same count in both, as far as they have their tables."""
+    """Whether two fits have the same count in each category. If either lacks its table, whether they have the same
+    outcomes.
+    """
     if one._fitted is None or other._fitted is None or one._fitted.origin or other._fitted.origin:
         return set(one._outcomes) == set(other._outcomes)
     first, second = one._fitted.category_counts(), other._fitted.category_counts()
@@ -119,7 +128,7 @@ def _n_factors(result: Estimates) -> int:
 
 
 def _items(result: Estimates) -> list[set[str]]:
-    """Those that may load on each named factor."""
+    """For each named factor, the outcomes that may load on it."""
     if not (result._sigma and result._sigma.has_pattern):
         return []
     factors, fixed = (result._sigma.record["settings"][key] for key in ("factors", "fixed"))
@@ -127,7 +136,7 @@ def _items(result: Estimates) -> list[set[str]]:
 
 
 def _require_nested_covariances(small: Estimates, large: Estimates) -> None:
-    """As far as their factors and levels show it."""
+    """Refuse two fits whose factors or levels show that neither covariance is a special case of the other."""
     inner, outer = (
         each._sigma.record.get("levels", {}).get("column") if each._sigma else None for each in (small, large)
     )
@@ -142,8 +151,9 @@ def _require_nested_covariances(small: Estimates, large: Estimates) -> None:
     if _n_factors(small) != len(patterns):
         message = "With another number of factors the smaller model is at a boundary, if it is nested at all."
         warnings.warn(BoundaryWarning(f"{message} The p-value is only a guide. Compare aic or bic."), stacklevel=4)
-    elif min(map(len, patterns)) <= len(large._outcomes) - len(patterns):  # Any fuller pattern has every rotation.
-        fits = np.array([[own <= other for other in patterns] for own in _items(small)] or [[False]])
+    # A fuller pattern can be rotated into any other.
+    elif min(map(len, patterns)) <= len(large._outcomes) - len(patterns):
+        fits = np.array([[items <= other for other in patterns] for items in _items(small)] or [[False]])
         if not fits[linear_sum_assignment(fits, maximize=True)].all():
             raise ProbitError(
                 "The fits are not nested: the smaller has a loading that the other lacks. Compare aic or bic."

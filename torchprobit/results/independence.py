@@ -18,20 +18,22 @@ from torchprobit.training.refitting import null_loglik
 def independence_test(
     problem: Problem, estimate: Estimate, uncertainty: Uncertainty, unidentified: list[int], seed: int
 ) -> ChiSquared | None:
-    """By likelihood ratio where that is valid, and else by Wald's test unless a boundary leaves that no meaning."""
+    """A likelihood ratio test where that is valid, and otherwise a Wald test. None if neither has a meaning."""
     space, k, model = estimate.space, estimate.space.n_coefficients, estimate.model
     assert model is not None
     if isinstance(space, LevelSpace) and not model.response.is_coordinatewise:
         return None
     if isinstance(space, EffectSpace):
         return _test_of_effects(problem, estimate, space, unidentified)
-    values, response = space.pack(estimate.parameters)[k:], problem.observations.response
+    values = space.pack(estimate.parameters)[k:]
+    response = problem.observations.response
     gaps, slopes = (part.cpu().numpy() for part in response.departures_from_independence(space, values))
     tested = ~slopes[:, [place - k for place in unidentified]].any(1)
     if not tested.any() or any(problem.fixed_correlations.values()):
         return None
     if model.prior is None and problem.sampling_weights is None and problem.clusters is None:
-        null, point = estimate.independent_loglik, model.basis.working(estimate.parameters)
+        null = estimate.independent_loglik
+        point = model.basis.working(estimate.parameters)
         if null is None or len(gaps) < len(values) or model.observations.family.n_radii:
             null = null_loglik(model, estimate._integrator or integrator_for(model, point), point, seed)
         if null is not None:
@@ -47,7 +49,7 @@ def independence_test(
 def _test_of_effects(
     problem: Problem, estimate: Estimate, space: EffectSpace, unidentified: list[int]
 ) -> ChiSquared | None:
-    """Only by likelihood ratio, since Wald's test has no meaning for a variance."""
+    """The likelihood ratio test of no random effects. A Wald test has no meaning for a variance."""
     is_valid = (
         problem.sampling_weights is None and problem.clusters is None and not any(problem.fixed_correlations.values())
     )

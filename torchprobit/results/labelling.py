@@ -28,11 +28,18 @@ from torchprobit.training.method import Estimate
 def label(
     problem: TableProblem, estimate: Estimate, seed: int, clock: Callable[[], float], environment: dict[str, Any]
 ) -> Result:
-    """`clock` gives the seconds that the fit has taken."""
-    spec, findings, rows = problem.coding.specification, Findings(problem, estimate), problem.observations
-    (space, slopes), parameters = estimate.space.reported(estimate.parameters), estimate.parameters
-    names, values = problem.parameter_names(space), estimate.space.reported_values(parameters).cpu().numpy()
-    as_fitted, loadings = _uncertainty(estimate, _undetermined(estimate, findings.without_errors)), None
+    """Give an estimate its names, standard errors, test and warnings. `clock` returns the seconds that the fit has
+    taken.
+    """
+    spec = problem.coding.specification
+    findings = Findings(problem, estimate)
+    rows = problem.observations
+    space, slopes = estimate.space.reported(estimate.parameters)
+    parameters = estimate.parameters
+    names = problem.parameter_names(space)
+    values = estimate.space.reported_values(parameters).cpu().numpy()
+    as_fitted = _uncertainty(estimate, _undetermined(estimate, findings.without_errors))
+    loadings = None
     uncertainty = as_fitted if slopes is None else as_fitted.scaled(slopes.cpu().numpy())
     if findings.singular:
         uncertainty = replace(
@@ -43,7 +50,8 @@ def label(
         unrotated = Loadings(space.loadings(parameters).cpu(), "")
         loadings, uncertainty = unrotated.rotated("principal" if is_oblique else space.covariance.rotation, uncertainty)
         values[len(problem.terms) :] = loadings.values.flatten()
-    params, at_usual_gap = pd.Series(values, index=names), _at_usual_gap(estimate, space, as_fitted)
+    params = pd.Series(values, index=names)
+    at_usual_gap = _at_usual_gap(estimate, space, as_fitted)
     sigma = FittedSigma.of(estimate.space, parameters, rows.groups is None and not rows._batch.has_data, rows.scales)
     total = problem.n_rows or float(problem.observations.total_weight())
     prior = None if estimate.model is None or estimate.model.prior is None else "weak"
@@ -108,12 +116,13 @@ def _uncertainty(estimate: Estimate, undetermined: np.ndarray) -> Uncertainty:
 def _at_usual_gap(estimate: Estimate, shown: ParameterSpace, uncertainty: Uncertainty) -> AtUsualGap | None:
     if not isinstance(shown, FunctionSpace) or not isinstance(shown.covariance, CAR1):
         return None
-    correlation, se = float(estimate.space.values(estimate.parameters)), float(uncertainty.standard_errors()[-1])
+    correlation = float(estimate.space.values(estimate.parameters))
+    se = float(uncertainty.standard_errors()[-1])
     return AtUsualGap(shown.covariance.gap, correlation, se, shown.covariance.distance)
 
 
 def _distances(shown: ParameterSpace) -> list[str]:
-    """For `car1` with `covariance_by`."""
+    """Notes that say at which distance each level's rho applies, for `car1` with `covariance_by`."""
     levels = zip(shown.spaces, shown.labels, strict=True) if isinstance(shown, LevelSpace) else ()
     return [
         f"rho[{label}] is the correlation at a distance of {space.covariance.distance:g}."

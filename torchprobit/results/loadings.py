@@ -25,9 +25,10 @@ from torchprobit.results.uncertainty import Uncertainty, masked
 
 @dataclass(frozen=True)
 class Loadings:
-    """The loadings `[p, Q]`, and then the factors' `correlations` `[Q, Q]` if they have any, are the last parameters.
+    """Standardised loadings `[p, Q]`, and the factors' `correlations` `[Q, Q]` if the rotation is oblique.
 
-    Before its constraints, an uncertainty gives those correlations no variance.
+    They are the last of a fit's parameters, in that order. The correlations get their variance only from the rotation's
+    constraints.
     """
 
     values: Tensor
@@ -38,25 +39,31 @@ class Loadings:
     def factor_correlations(self) -> Tensor:
         return torch.ones_like(self.values[0]).diag() if self.correlations is None else self.correlations
 
+    @property
+    def on_independent_factors(self) -> Tensor:
+        """The loadings `[p, Q]` that give the same sigma with uncorrelated factors."""
+        return self.values @ torch.linalg.cholesky(self.factor_correlations)
+
     def params(self, others: pd.Series, outcomes: Sequence[str]) -> pd.Series:
-        """The `others`, and then its own."""
+        """The `others`, followed by the loadings and the factors' correlations."""
         factors = range(1, 1 + self.values.shape[1])
-        own = {
+        named = {
             f"loading[{name}, {q}]": value
             for name, row in zip(outcomes, self.values.tolist(), strict=True)
             for q, value in zip(factors, row, strict=True)
         }
         if self.correlations is not None:
-            own |= {f"cor[{a}, {b}]": float(self.correlations[a - 1, b - 1]) for a, b in combinations(factors, 2)}
-        return pd.concat([others, pd.Series(own)])
+            named |= {f"cor[{a}, {b}]": float(self.correlations[a - 1, b - 1]) for a, b in combinations(factors, 2)}
+        return pd.concat([others, pd.Series(named)])
 
     def orthogonal(self, uncertainty: Uncertainty) -> tuple["Loadings", Uncertainty]:
-        """On factors that do not correlate, with no constraints."""
+        """The same model with uncorrelated factors, and an uncertainty without any rotation's constraints."""
         return self._turned(torch.linalg.cholesky(self.factor_correlations), Loadings(self.values, ""), uncertainty)
 
     def rotated(self, rotation: str, uncertainty: Uncertainty) -> tuple["Loadings", Uncertainty]:
         plain, uncertainty = (self, uncertainty) if self.correlations is None else self.orthogonal(uncertainty)
-        turn, is_oblique = rotation_to(rotation, plain.values), rotation == OBLIQUE and self.values.shape[1] > 1
+        turn = rotation_to(rotation, plain.values)
+        is_oblique = rotation == OBLIQUE and self.values.shape[1] > 1
         like = Loadings(plain.values, rotation, (turn.T @ turn).inverse().fill_diagonal_(1) if is_oblique else None)
         turned, uncertainty = plain._turned(turn, like, uncertainty)
         return turned, turned.constrained(uncertainty)
@@ -66,23 +73,29 @@ class Loadings:
         return 0 if self.correlations is None else math.comb(len(self.correlations), 2)
 
     def _turned(self, turn: Tensor, like: "Loadings", uncertainty: Uncertainty) -> tuple["Loadings", Uncertainty]:
-        """Times a fixed matrix, and with the rotation and the correlations of another."""
+        """The loadings times a fixed matrix, labelled with the rotation and correlations of `like`."""
         root, added = uncertainty.root(), like._n_correlations
         kept = len(uncertainty.undetermined) - self._n_correlations
-        others, own = root.columns[:kept].tensor_split([-self.values.numel()])
-        columns, blocks = torch.cat([others, (turn.T @ own.unflatten(0, self.values.shape)).flatten(0, 1)]), root.blocks
+        others, of_loadings = root.columns[:kept].tensor_split([-self.values.numel()])
+        columns = torch.cat([others, (turn.T @ of_loadings.unflatten(0, self.values.shape)).flatten(0, 1)])
+        blocks = root.blocks
         if blocks is not None:  # Each outcome's block ends with its loadings.
-            others, own = blocks.values.tensor_split([-len(turn)], dim=1)
-            rows, shape = blocks.rows.masked_fill(blocks.rows >= kept, kept + added), (kept + added, blocks.shape[1])
-            blocks = replace(blocks, values=torch.cat([others, turn.T @ own], dim=1), rows=rows, shape=shape)
+            others, of_loadings = blocks.values.tensor_split([-len(turn)], dim=1)
+            rows = blocks.rows.masked_fill(blocks.rows >= kept, kept + added)
+            shape = (kept + added, blocks.shape[1])
+            blocks = replace(blocks, values=torch.cat([others, turn.T @ of_loadings], dim=1), rows=rows, shape=shape)
         undetermined = np.pad(uncertainty.undetermined[:kept], ((0, added), (0, 0)))
         turned = Uncertainty.of_root(Root(blocks, pad(columns, (0, 0, 0, added))), undetermined)
         return replace(like, values=self.values @ turn), turned
 
     def constrained(self, uncertainty: Uncertainty) -> Uncertainty:
-        """For the directions T that only rotate, and the slopes F of the rotation's constraints, A is (F T)^-1 F."""
+        """The uncertainty under the rotation's constraints.
+
+        If the directions T only rotate the factors, and F is the Jacobian of the constraints, then A = (F T)^-1 F.
+        """
         if self.correlations is None:
-            spare, slopes = turns(self.values), constraint_slopes(self.rotation, self.values)
+            spare = turns(self.values)
+            slopes = constraint_slopes(self.rotation, self.values)
         else:
             spare, slopes = (
                 each(self.values, self.correlations) for each in (oblique_turns, oblique_constraint_slopes)
@@ -92,13 +105,19 @@ class Loadings:
         return replace(uncertainty, constraints=(torch.cat([unmoved, spare]), angles))
 
     def correlation_errors(self, uncertainty: Uncertainty) -> np.ndarray:
-        """`[p, p]`. A correlation l_j'l_k changes by  l_k'dl_j + l_j'dl_k,  whatever the rotation."""
-        root, loadings, (p, q) = uncertainty.root(), self.values, self.values.shape
+        """The standard errors `[p, p]` of the outcomes' correlations.
+
+        A correlation l_j'l_k changes by l_k'dl_j + l_j'dl_k, whatever the rotation.
+        """
+        root = uncertainty.root()
+        loadings = self.values
+        p, q = self.values.shape
         columns = root.columns[-p * q :].unflatten(0, (p, q))
-        own = columns @ columns.mT
+        within = columns @ columns.mT
         if root.blocks is not None:
-            own = own + (blocks := root.blocks.values[:, -q:]) @ blocks.mT
-        halves = own.flatten(1) @ (loadings[:, :, None] * loadings[:, None]).flatten(1).T
+            blocks = root.blocks.values[:, -q:]
+            within = within + blocks @ blocks.mT
+        halves = within.flatten(1) @ (loadings[:, :, None] * loadings[:, None]).flatten(1).T
         for a in range(q):
             for b in range(q):
                 halves += (columns[:, a] * loadings[:, b, None]) @ (columns[:, b] * loadings[:, a, None]).T

@@ -10,17 +10,22 @@ from torchprobit.model import Parameters
 from torchprobit.prediction.rows import Rows
 from torchprobit.results.questions import Questions
 
-#: It gives up after so many draws running that are outside the model.
+#: A guard: the most consecutive draws that may fall outside the model before that is an error.
 MOST_FAILURES = 1000
 
 
 def plausible_parameters(result: Questions, rows: Rows, generator: torch.Generator) -> Iterator[Parameters]:
-    """From the normal law, without those outside the model. A parameter that has no standard error is held."""
+    """Normal draws around the estimates, skipping any that are outside the model. A parameter with no standard error
+    stays fixed.
+    """
     if result.bse.isna().all():
         raise ProbitError("Imputation needs the estimates' standard errors, and this fit has none.")
     params, spread = result._for_answers
-    sigma, spread, failures = result._fitted_sigma(), spread or result._spread(), 0
-    root, no_responses = spread.root().whole(), rows.observations(np.full(len(rows.coding.responses), np.nan))
+    sigma = result._fitted_sigma()
+    spread = spread or result._spread()
+    failures = 0
+    root = spread.root().whole()
+    no_responses = rows.observations(np.full(len(rows.coding.responses), np.nan))
     centre = sigma.coordinates(params)
     while failures < MOST_FAILURES:
         noise = torch.randn(root.shape[1], generator=generator, dtype=root.dtype, device=root.device)

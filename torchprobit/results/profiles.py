@@ -29,13 +29,14 @@ from torchprobit.results.questions import Questions
 from torchprobit.samplers import GHK, Factors
 from torchprobit.training.profiles import Profiles
 
-#: A larger Monte Carlo error, in standard errors, gets a warning.
+#: An interval gets a warning if Monte Carlo error may move an end by more than this many standard errors.
 ROUGH = 0.1
 
 
 def profile_intervals(result: Questions, names: Sequence[str], alpha: float, seed: int) -> pd.DataFrame:
     """`lower` and `upper` for these parameters."""
-    places, k = [int(result.params.index.get_indexer(pd.Index([name]))[0]) for name in names], len(result.terms)
+    places = [int(result.params.index.get_indexer(pd.Index([name]))[0]) for name in names]
+    k = len(result.terms)
     if result._loadings and result._loadings.values.shape[1] > 1 and max(places, default=0) >= k:
         raise ProbitError("Loadings on several factors have no profile, since a rotation can give one any value.")
     errors = result.bse.tolist()
@@ -45,20 +46,22 @@ def profile_intervals(result: Questions, names: Sequence[str], alpha: float, see
         result, [(name, place, errors[place]) for name, place in zip(names, places, strict=True)], alpha, seed
     )
     if gap:
-        own = table.iloc[(rows := [row for row, place in enumerate(places) if place >= k])]
-        table.iloc[rows] = (own * (own != LEAST_CORRELATION)) ** (gap.unit / gap.gap)
+        rows = [row for row, place in enumerate(places) if place >= k]
+        ends = table.iloc[rows]
+        table.iloc[rows] = (ends * (ends != LEAST_CORRELATION)) ** (gap.unit / gap.gap)
     return table
 
 
 @torch.no_grad()
 @default_modes()
 def profile_ends(result: Questions, wanted: Sequence[tuple[str, int, float]], alpha: float, seed: int) -> pd.DataFrame:
-    """For quantities with these names, places and standard errors."""
+    """Profile intervals for the `wanted` quantities, each given by its name, position and standard error."""
     require_between("alpha", alpha, 0, 1)
     require_seed(seed)
     if result._assumptions.sampling_weights or result._assumptions.clusters:
         raise ProbitError("A profile likelihood is not valid with sampling weights or clusters. Use Wald's intervals.")
-    profiles, names = _profiles_of(result, seed % 2**32), [name for name, _, _ in wanted]
+    profiles = _profiles_of(result, seed % 2**32)
+    names = [name for name, _, _ in wanted]
     with threads_for_blocks():
         found = [profiles.interval(place, ndtri(1 - alpha / 2), se) for _, place, se in wanted]
     table = pd.DataFrame(found, pd.Index(names), ["lower", "upper"], dtype=float)
@@ -73,13 +76,15 @@ def profile_ends(result: Questions, wanted: Sequence[tuple[str, int, float]], al
 
 
 def _profiles_of(result: Questions, seed: int) -> Profiles:
-    rows, space = result._rows(None, observed=True), result._fitted_sigma().space_to_refit()
+    rows = result._rows(None, observed=True)
+    space = result._fitted_sigma().space_to_refit()
     observations = (
         rows.linked().rows
         if rows.coding.random
         else replace(rows.in_groups(rows.observed_codes()), weights=on_host(rows.weights()))
     )
-    columns, prior = (rows.coding, rows.kept_matrices(), rows.source, result.terms, ALONE), None
+    columns = (rows.coding, rows.kept_matrices(), rows.source, result.terms, ALONE)
+    prior = None
     if result.prior:
         prior = weak_prior(
             Problem(observations, [], result.terms, spreads=spreads_of(*columns), centres=centres_of(*columns))
@@ -100,10 +105,8 @@ def _profiles_of(result: Questions, seed: int) -> Profiles:
         space = LevelSpace.of([as_fitted(levels.of_level(level)) for level in range(len(levels.spaces))], levels.labels)
     coordinates = on_host(result._for_answers[0].to_numpy().copy())
     if observations._effects is not None:
-        space, coordinates = (
-            result._fitted_sigma().with_effects(space),
-            result._fitted_sigma().coordinates(result.params),
-        )
+        space = result._fitted_sigma().with_effects(space)
+        coordinates = result._fitted_sigma().coordinates(result.params)
         space = space if prior is None else space.with_prior()
     if result._at_usual_gap:
         coordinates[-1] = result._at_usual_gap.correlation

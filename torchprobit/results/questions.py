@@ -1,4 +1,4 @@
-"""What all of a Result's answers begin with: its rows, its events and its parameters."""
+"""What all of a Result's answers start from: the rows, the events and the parameters."""
 
 import warnings
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ Data = pd.DataFrame | str | Path | None
 
 
 class Questions(Estimates):
-    """Arguments that the methods share.
+    """The base of a Result's methods that answer questions about rows. They share these arguments.
 
     Args:
         data: a table or file like the fitted one; by default the fitted rows. A long table gives a row for each id.
@@ -53,9 +53,10 @@ class Questions(Estimates):
     def random_effects(self, *, n_particles: int = N_PARTICLES, seed: int = 0) -> pd.DataFrame:
         """The `mean` and `sd` of each `effect` of each `level` of each `group`, given the fitted responses.
 
-        They are those at the estimates. A level with no response has no row, unless the term is one of relatives.
+        They are computed at the estimates. A level with no response has no row, unless the term is one of relatives.
         """
-        space, rows = self._space_of_effects(), self._rows(None, observed=True)
+        space = self._space_of_effects()
+        rows = self._rows(None, observed=True)
         return predicted_effects(rows, space, self._parameters(), power_of_two(n_particles), seeded(seed))
 
     @cached_property
@@ -84,16 +85,18 @@ class Questions(Estimates):
         return self._parsed(description).as_given()
 
     def _warn_of_open_correlations(self, *events: Event) -> None:
-        """If an answer about any of these events, or by default about all responses, rests on one."""
+        """Warn if an answer about these events, or by default about all responses, depends on a correlation that is not
+        identified.
+        """
         if not any(isinstance(warning, UnidentifiedWarning) for warning in self.warnings):
             return
         count, sigma = len(self._scales()), self._fitted_sigma()
         together = [set(event.responses(count)) for event in events] or [set(range(count))]
-        pairs = {} if "entry_values" in sigma.record else sigma.space.own_pairs()
+        pairs = {} if "entry_values" in sigma.record else sigma.space.entry_of_coordinate()
         names = [
             self.params.index[place]
             for place, pair in pairs.items()
-            if np.isnan(self._errors[place]) and any(own >= set(pair) for own in together)
+            if np.isnan(self._errors[place]) and any(responses >= set(pair) for responses in together)
         ]
         if names:
             cause = f"This answer rests on {listed(names, 7)}, which the data do not determine"
@@ -136,18 +139,21 @@ class Questions(Estimates):
         return self._model().coded.coding.responses
 
     def _discrete(self) -> dict[int, Categories]:
-        """By their places among the responses."""
+        """The discrete responses, by their positions among all responses."""
         return {i: each for i, each in enumerate(self._scales()) if len(each)}
 
     def _parameters(self) -> Parameters:
-        return (sigma := self._fitted_sigma()).space.unpack(sigma.coordinates(self._for_answers[0]))
+        sigma = self._fitted_sigma()
+        return sigma.space.unpack(sigma.coordinates(self._for_answers[0]))
 
     def _spread_of_answers(self) -> Uncertainty:
-        """Every probability of a choice involves all of sigma, so at a boundary its errors are those along it.
+        """The uncertainty behind the answers' standard errors.
 
-        So are those of a fit with random effects.
+        With a choice or random effects, every probability involves all of sigma. So at a boundary the errors are those
+        along it, where they would otherwise all be NaN.
         """
-        spread, k = self._for_answers[1] or self._spread(), len(self.terms)
+        spread = self._for_answers[1] or self._spread()
+        k = len(self.terms)
         if self.response != "multinomial" and not (self._sigma and self._sigma.has_effects):
             return spread
         return replace(spread, undetermined=spread.undetermined[:, spread.undetermined[:k].any(0)])

@@ -29,7 +29,7 @@ class Result(Answers):
     """A fit: its estimates, what it answers about rows, and its tests, plots and files."""
 
     def summary(self) -> Summary:
-        """The table to read."""
+        """The estimates, their standard errors and any warnings, as a table to read."""
         return summarise(self)
 
     def conf_int(
@@ -126,7 +126,7 @@ class Result(Answers):
 def load(path: str | Path, *, trusted: bool = False) -> Result:
     """Read a saved fit or a run's folder.
 
-    A formula with more than the usual transforms in it needs `trusted`. That also imports the class of a covariance of
-    your own that looks at data, if you have not.
+    A formula with more than the usual transforms in it needs `trusted`. That also imports the class of your own
+    covariance that depends on the data, if you have not.
     """
     return Result(**storage.read(Path(path).expanduser(), trusted))

@@ -6,13 +6,9 @@ from collections.abc import Mapping, Sequence
 
 from torchprobit.errors import ProbitError, choose
 from torchprobit.results.estimates import Estimates
+from torchprobit.results.latex import latex_table
 from torchprobit.results.summary import Summary, as_html, as_lines, number
 
-LATEX = str.maketrans(
-    {sign: "\\" + sign for sign in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
-)
 NOTE = "Standard errors are in parentheses."
 
 
@@ -27,11 +23,12 @@ def compare(fits: Mapping[str, Estimates] | Sequence[Estimates], format: str = "
     named = {f"({place})": fit for place, fit in enumerate(fits, 1)} if isinstance(fits, list | tuple) else fits
     if not isinstance(named, Mapping) or not named or not all(isinstance(fit, Estimates) for fit in named.values()):
         raise ProbitError("compare needs Results, in a list or in a mapping from their names.")
-    own = [_parameters(fit) for fit in named.values()]
+    columns = [_parameters(fit) for fit in named.values()]
     coefficients = (name for fit in named.values() for name in fit.params.index[: len(fit.terms)])
-    names, rows = dict.fromkeys([*coefficients, *(name for column in own for name in column)]), []
+    names = dict.fromkeys([*coefficients, *(name for column in columns for name in column)])
+    rows = []
     for name in names:
-        estimates, errors = zip(*(column.get(name, ("", "")) for column in own), strict=True)
+        estimates, errors = zip(*(column.get(name, ("", "")) for column in columns), strict=True)
         rows += [[name, *estimates], ["", *errors]]
     figures = [_figures(fit) for fit in named.values()]
     rows += [[name, *cells] for name in figures[0] if any(cells := [column[name] for column in figures])]
@@ -70,16 +67,3 @@ def _html(headings: list[str], rows: list[list[str]], n_above: int) -> str:
 
 def _latex(headings: list[str], rows: list[list[str]], n_above: int) -> str:
     return latex_table(headings, [rows[:n_above], rows[n_above:]], NOTE)
-
-
-def latex_table(headings: list[str], parts: list[list[list[str]]], note: str = "") -> str:
-    """For the package booktabs, with a rule above each part's rows."""
-
-    def line(cells: list[str]) -> str:
-        return " & ".join(cell.translate(LATEX) for cell in cells) + r" \\"
-
-    lines = [rf"\begin{{tabular}}{{l{'r' * (len(headings) - 1)}}}", r"\toprule", line(headings)]
-    for rows in parts:
-        lines += [r"\midrule", *(line(row).replace("& -", "& $-$") for row in rows)]
-    lines += [r"\bottomrule", *[rf"\multicolumn{{{len(headings)}}}{{l}}{{{note}}}"] * bool(note)]
-    return "\n".join([*lines, r"\end{tabular}"])

@@ -1,8 +1,8 @@
 """How sigma follows from a result's parameters, in a form that can be stored.
 
-If theta is sigma's own entries, the record lists those. A packaged covariance is recorded by its class and settings.
-A user's own pattern is recorded as sigma's entries and their slopes, which is all that prediction needs, so the fit
-opens without its class. One that looks at data must be at hand again to predict.
+If theta is sigma's entries, the record lists them. A packaged covariance is recorded by its class and settings. A
+user's covariance is recorded as sigma's entries and their derivatives, which is all that prediction needs, so the fit
+opens without the class. Only a user's covariance that depends on the data needs its class again.
 """
 
 import json
@@ -43,7 +43,10 @@ PACKAGED = {kind.__name__: kind for kind in (AR1, CAR1, Confirmatory, Exchangeab
 
 @dataclass(frozen=True)
 class FittedSigma:
-    """Attributes: `covariance`, the user's own, while the fit has not been saved and loaded."""
+    """The `record` of a fit's covariance, from which its parameter space is rebuilt.
+
+    `covariance` is the user's object, which is kept only until the fit is saved and loaded.
+    """
 
     record: dict[str, Any]
     n_terms: int
@@ -55,13 +58,13 @@ class FittedSigma:
     def of(
         cls, space: ParameterSpace, parameters: Parameters, has_one_matrix: bool, scales: Scales | None
     ) -> "FittedSigma":
-        """From the space of the fit."""
-        own: dict[str, Any] = (
+        """The record of a fitted space."""
+        added: dict[str, Any] = (
             {} if scales is None else {"scales": {"owner": scales.owner.tolist(), "held": scales.held.tolist()}}
         )
         if isinstance(space, EffectSpace):
-            own["effects"] = {"terms": [*map(asdict, space.terms)], "theta": space.values(parameters).tolist()}
-            own["effects"]["is_measured"] = None if scales is None else scales.is_measured.tolist()
+            added["effects"] = {"terms": [*map(asdict, space.terms)], "theta": space.values(parameters).tolist()}
+            added["effects"]["is_measured"] = None if scales is None else scales.is_measured.tolist()
             residual = replace(space.residual, n_coefficients=space.n_coefficients, n_thresholds=space.n_thresholds)
             parameters, space = space.of_residual(parameters), residual
         if isinstance(space, LevelSpace):
@@ -71,17 +74,18 @@ class FittedSigma:
             ]
             column = space.labels[0].partition("=")[0]
             labels = [label.removeprefix(f"{column}=") for label in space.labels]
-            own["levels"] = {"column": column, "labels": labels, "records": [level.record for level in each]}
-            return replace(each[0], record=each[0].record | own)
+            added["levels"] = {"column": column, "labels": labels, "records": [level.record for level in each]}
+            return replace(each[0], record=each[0].record | added)
         found = cls._of_standard_scores(space, parameters, has_one_matrix)
-        return replace(found, record=found.record | own)
+        return replace(found, record=found.record | added)
 
     @classmethod
     def _of_standard_scores(cls, space: ParameterSpace, parameters: Parameters, has_one_matrix: bool) -> "FittedSigma":
         sizes = space.n_coefficients, space.n_thresholds, space.n_outcomes
         pattern = {}
         if isinstance(space, FunctionSpace):
-            kind, theta = type(space.covariance), space.values(parameters).tolist()
+            kind = type(space.covariance)
+            theta = space.values(parameters).tolist()
             record = {"class": kind.__qualname__, "settings": _settings(space.covariance), "theta": theta}
             if kind in PACKAGED.values():
                 return cls(record, *sizes)
@@ -117,7 +121,7 @@ class FittedSigma:
 
     @property
     def is_essential(self) -> bool:
-        """Whether a result's parameters and sigma alone do not say what they mean."""
+        """Whether the record is needed to interpret a result's parameters and sigma."""
         return self.has_scales or self.has_effects or self.has_levels or self.has_pattern
 
     @property
@@ -126,11 +130,12 @@ class FittedSigma:
 
     @cached_property
     def space(self) -> ParameterSpace:
-        """In which prediction is made."""
+        """The parameter space in which predictions are made."""
         if not self.has_levels:
             return self.with_effects(self._of_residual)
-        levels, scales = self.record["levels"], {name: own for name, own in self.record.items() if name == "scales"}
-        spaces = [replace(self, record=own | scales)._of_residual for own in levels["records"]]
+        levels = self.record["levels"]
+        scales = {"scales": self.record["scales"]} if self.has_scales else {}
+        spaces = [replace(self, record=record | scales)._of_residual for record in levels["records"]]
         return LevelSpace.of(spaces, [f"{levels['column']}={label}" for label in levels["labels"]])
 
     def with_effects(self, residual: ParameterSpace) -> ParameterSpace:
@@ -151,7 +156,7 @@ class FittedSigma:
         return self._as_fitted.reported(self._as_fitted.at(on_host(self.record["theta"], torch.float64)))[0]
 
     def space_to_refit(self) -> ParameterSpace:
-        """Without any random effects."""
+        """The space in which the fit was made, without any random effects."""
         if "pattern" in self.record:
             return replace(self, record=self.record | self.record["pattern"])._as_fitted
         if "entry_values" in self.record:
@@ -160,7 +165,8 @@ class FittedSigma:
 
     @cached_property
     def _as_fitted(self) -> ParameterSpace:
-        record, entries = self.record, on_host(self.record.get("free_entries", []), torch.long).view(-1, 2)
+        record = self.record
+        entries = on_host(self.record.get("free_entries", []), torch.long).view(-1, 2)
         counts: dict[str, Any] = {"n_thresholds": self.n_thresholds, "n_scales": self.n_scales}
         space = ParameterSpace(self.n_terms, self.n_outcomes, entries, **counts)
         if "class" not in record:
@@ -176,8 +182,8 @@ class FittedSigma:
 
     def _made(self) -> Covariance:
         name, module, settings = (self.record.get(key) for key in ("class", "module", "settings"))
-        own = [kind for kind in subclasses(Covariance) if (kind.__module__, kind.__qualname__) == (module, name)]
-        if (kind := PACKAGED.get(str(name)) if module is None else own[-1] if own else None) is None:
+        matches = [kind for kind in subclasses(Covariance) if (kind.__module__, kind.__qualname__) == (module, name)]
+        if (kind := PACKAGED.get(str(name)) if module is None else matches[-1] if matches else None) is None:
             trusting = by_caller("load the fit with trusted=True", "give --trusted")
             raise ProbitError(f"This needs the fit's covariance, {name}. Import the module {module}, or {trusting}.")
         if settings is None:
@@ -187,7 +193,7 @@ class FittedSigma:
         return kind(**json.loads(json.dumps(settings), object_hook=_unlisted))
 
     def import_class(self) -> None:
-        """It runs the code of the module that the record names."""
+        """Import the module that the record names, which runs its code."""
         if module := self.record.get("module"):
             try:
                 import_module(module)
@@ -197,12 +203,12 @@ class FittedSigma:
                 ) from error
 
     def coordinates(self, params: pd.Series) -> Tensor:
-        """Of the estimates, in `space`."""
+        """The estimates as coordinates of `space`."""
         theta = self.record["effects"]["theta"] if self.has_effects else self.record.get("entry_values")
         return on_host(params.to_numpy() if theta is None else np.append(params.to_numpy()[: self.n_terms], theta))
 
     def _slopes(self, params: pd.Series) -> np.ndarray | None:
-        """Of the coordinates after the locations by all D parameters; None if they are those parameters."""
+        """The derivatives of theta's coordinates by all D parameters; None if the two are the same."""
         if "entry_values" in self.record:
             return np.pad(np.array(self.record["entry_slopes"]), ((0, 0), (self.n_terms, 0)))
         if not self.has_effects:
@@ -217,7 +223,7 @@ class FittedSigma:
         return vars(self)["slopes"]
 
     def moved_by(self, params: pd.Series, change: np.ndarray) -> Tensor:
-        """The change of those coordinates, to first order, with one `[D]` of the parameters."""
+        """The first-order change of the coordinates that a `change` `[D]` of the parameters causes."""
         slopes = self._slopes(params)
         return on_host(change if slopes is None else np.append(change[: self.n_terms], slopes @ change))
 
@@ -229,7 +235,7 @@ class FittedSigma:
         return True
 
     def by_params(self, params: pd.Series, gradient: np.ndarray) -> np.ndarray:
-        """From gradients by those coordinates to those `[..., D]` by the parameters."""
+        """Turn gradients by the coordinates into gradients `[..., D]` by the parameters."""
         if (slopes := self._slopes(params)) is None:
             return gradient
         found = gradient[..., self.n_terms :] @ slopes
@@ -245,7 +251,7 @@ class FittedSigma:
         return self._scales(params, level)[0]
 
     def _scales(self, params: pd.Series, level: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Each coordinate's `[p]`, and the slopes `[p, S]` of their logs by the free ones."""
+        """Each coordinate's scale `[p]`, and the derivatives `[p, S]` of their logs by the free scales."""
         record = self.record.get("scales", {"owner": [[]], "held": [1.0]})
         owner = np.array(record["owner"], dtype=float) * np.ones((self.n_outcomes, 1))
         if self.has_levels:
@@ -255,31 +261,38 @@ class FittedSigma:
 
     @default_modes()
     def errors(self, params: pd.Series, covariance: np.ndarray) -> np.ndarray:
-        """Of sigma `[p, p]`, from the parameters' covariance `[D, D]`. They are zero where it is fixed."""
-        (scales, by_scale), first = self._scales(params), self.n_terms - self.n_scales
+        """The standard errors of sigma `[p, p]`, from the parameters' covariance `[D, D]`. They are zero where it is
+        fixed.
+        """
+        scales, by_scale = self._scales(params)
+        first = self.n_terms - self.n_scales
         last = self.n_terms + self._of_residual.n_theta if self.has_effects or self.has_levels else len(params)
         variances, with_scales = self._of_standard_entries(params[:last], covariance[self.n_terms : last, first:last])
         by_scales = (by_scale[:, None] + by_scale) * (self.matrix(params) / np.outer(scales, scales))[..., None]
-        own = by_scales @ covariance[first : self.n_terms, first : self.n_terms]
-        return np.sqrt(variances + (by_scales * (own + 2 * with_scales)).sum(2)) * np.outer(scales, scales)
+        among_scales = by_scales @ covariance[first : self.n_terms, first : self.n_terms]
+        return np.sqrt(variances + (by_scales * (among_scales + 2 * with_scales)).sum(2)) * np.outer(scales, scales)
 
     def _of_standard_entries(self, params: pd.Series, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the standard scores' sigma, each entry's variance `[p, p]` and covariances `[p, p, S]` with the scales.
 
+        The variances `[p, p]` of the standardised sigma's entries, and their covariances `[p, p, S]` with the scales.
+
         They come from theta's covariances `[n, S + n]` with the scales and with itself.
         """
-        space, (with_scales, own) = self._of_residual, np.split(covariance, [self.n_scales], axis=1)
+        space = self._of_residual
+        with_scales, of_theta = np.split(covariance, [self.n_scales], axis=1)
         if isinstance(space, FunctionSpace):
             slopes = slopes_of(lambda theta: space.at(theta).sigma, on_host(params.to_numpy())[self.n_terms :]).numpy()
-            found = np.concatenate([(slopes @ own * slopes).sum(2, keepdims=True), slopes @ with_scales], axis=2)
+            found = np.concatenate([(slopes @ of_theta * slopes).sum(2, keepdims=True), slopes @ with_scales], axis=2)
             found[~slopes.any(2)] = 0
             return found[..., 0], found[..., 1:]
         found = np.zeros((self.n_outcomes, self.n_outcomes, 1 + self.n_scales))
         (row, column) = space.entries.numpy().T
-        variances = own.diagonal()
+        variances = of_theta.diagonal()
         if "entry_values" in self.record:
             slopes = np.array(self.record["entry_slopes"])
-            variances, with_scales = (slopes @ own * slopes).sum(1), slopes @ with_scales
+            variances = (slopes @ of_theta * slopes).sum(1)
+            with_scales = slopes @ with_scales
         found[row, column] = found[column, row] = np.column_stack([variances, with_scales])
         return found[..., 0], found[..., 1:]
 
@@ -341,7 +354,7 @@ def _unlisted(record: dict[str, Any]) -> Any:
 
 
 def _check(space: ParameterSpace, point: Parameters) -> list[float]:
-    """A few entries of sigma, by which a change to the class would show."""
+    """A few entries of sigma, which would reveal a later change to the user's class."""
     first = torch.arange(min(4, space.n_outcomes), device=space.entries.device)
     return space.structure(space.values(point), space.shown).marginal(first).dense.flatten().tolist()
 

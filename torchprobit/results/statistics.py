@@ -45,9 +45,10 @@ class Assumptions:
 
 
 class AtUsualGap(NamedTuple):
-    """car1's correlation at a distance of `gap`, which is the same in any unit of time, and its standard error.
+    """The `car1` correlation at the data's typical `gap`, with its standard error. It does not depend on the unit of
+    time.
 
-    rho is the one at a distance of `unit`.
+    The reported rho is the correlation at a distance of `unit`.
     """
 
     gap: float
@@ -56,7 +57,9 @@ class AtUsualGap(NamedTuple):
     unit: float = 1.0
 
     def columns(self, alpha: float) -> dict[str, np.ndarray]:
-        """The one-sided test of that correlation, and its interval on Fisher's z scale as one for rho."""
+        """The one-sided test of that correlation, and its interval on Fisher's z scale, converted to an interval for
+        rho.
+        """
         columns = wald_columns(np.array([self.correlation]), np.array([self.se]), alpha)
         columns["p_value"] /= 2
         for end in "lower", "upper":
@@ -72,12 +75,12 @@ class AtUsualGap(NamedTuple):
 
 
 def on_fishers_scale(correlation: np.ndarray | float, end: np.ndarray) -> np.ndarray:
-    """From the end of a plain Wald interval."""
+    """Convert an end of a correlation's plain Wald interval to that of the interval on Fisher's z scale."""
     return np.tanh(np.arctanh(correlation) + (end - correlation) / (1 - correlation**2))
 
 
 def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
-    """The test that estimates `[n]` with this covariance are zero. One that repeats others is not counted."""
+    """The Wald test that estimates `[n]` with this covariance are zero. Redundant ones add no degree of freedom."""
     if np.isnan(covariance).any():
         raise ProbitError("A Wald test needs standard errors, and this hypothesis has none. See the fit's warnings.")
     scale = np.sqrt(covariance.diagonal())
@@ -91,8 +94,11 @@ def wald(gaps: np.ndarray, covariance: np.ndarray) -> ChiSquared:
 
 
 def interval_of(estimate: np.ndarray, se: np.ndarray, alpha: float, are_means: np.ndarray) -> dict[str, np.ndarray]:
-    """`lower` and `upper`. Those of a probability are made on the probit scale."""
-    probit, plain = ndtri(estimate.clip(1e-15, 1 - 1e-15)), wald_columns(estimate, se, alpha)
+    """The `lower` and `upper` ends of intervals: symmetric for a mean, and made on the probit scale for a
+    probability.
+    """
+    probit = ndtri(estimate.clip(1e-15, 1 - 1e-15))
+    plain = wald_columns(estimate, se, alpha)
     ends = wald_columns(probit, se * np.sqrt(2 * np.pi) * np.exp(probit**2 / 2), alpha)
     return {end: np.where((se == 0) | are_means, plain[end], ndtr(ends[end])) for end in ("lower", "upper")}
 
@@ -100,5 +106,6 @@ def interval_of(estimate: np.ndarray, se: np.ndarray, alpha: float, are_means: n
 def wald_columns(estimate: np.ndarray, se: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
     """`z`, `p_value`, `lower` and `upper`. An effect that is zero by the model's form has z = 0."""
     require_between("alpha", alpha, 0, 1)
-    z, reach = np.divide(estimate, se, out=np.zeros_like(estimate), where=se != 0), ndtri(1 - alpha / 2) * se
+    z = np.divide(estimate, se, out=np.zeros_like(estimate), where=se != 0)
+    reach = ndtri(1 - alpha / 2) * se
     return {"z": z, "p_value": 2 * ndtr(-np.abs(z)), "lower": estimate - reach, "upper": estimate + reach}

@@ -29,27 +29,22 @@ from torchprobit.results.sigma import FittedSigma, sigma_and_errors
 from torchprobit.results.statistics import Assumptions, AtUsualGap, ChiSquared
 from torchprobit.results.uncertainty import Uncertainty
 
+#: The newest format that this release reads and writes.
 FORMAT = 3
 #: With factors, the covariance of more parameters than these is left out of `result.json`.
 MOST_PARAMETERS = 300
 
 
 def to_document(result: Estimates) -> dict[str, Any]:
-    """It has the earliest format that can hold it: the first, or the second for factors."""
-    rows, test = zip(result.terms, _nulled(result.params), _nulled(result.bse), strict=False), result.independence
+    """The contents of `result.json`."""
+    rows = zip(result.terms, _nulled(result.params), _nulled(result.bse), strict=False)
     loadings, uncertainty, gap = result._loadings, result._uncertainty, result._at_usual_gap
     has_sigma = isinstance(vars(result)["sigma"], pd.DataFrame)
     has_covariance = not loadings or (len(result.params) <= MOST_PARAMETERS and uncertainty)
     has_uncertainty = not loadings and uncertainty and uncertainty.inner is not None and not uncertainty.is_plain
-    needs_record = bool(result._sigma and result._sigma.is_essential)
-    is_new = (
-        needs_record
-        or (loadings and loadings.correlations is not None)
-        or not (has_sigma or loadings)
-        or (gap and gap.unit != 1)
-    )
+    needs_record = bool(result._sigma and result._sigma.is_essential) or not (has_sigma or loadings)
     return {
-        "format": FORMAT if is_new else 2 if loadings else 1,
+        "format": _earliest_format(result, needs_record),
         "converged": result.converged,
         "n_obs": result.nobs,
         "outcomes": list(result._outcomes),
@@ -66,7 +61,7 @@ def to_document(result: Estimates) -> dict[str, Any]:
         "loglik_mc_se": _nulled(result.llf_mc_se),
         "aic": _nulled(result.aic),
         "bic": _nulled(result.bic),
-        "independence": test and _encode_test(test),
+        "independence": result.independence and _encode_test(result.independence),
         "response": result.response,
         **({"kinds": result._kinds} if result._kinds else {}),
         "parameters": {
@@ -75,11 +70,7 @@ def to_document(result: Estimates) -> dict[str, Any]:
             "covariance": _nulled(result.cov_params()) if has_covariance else None,
         },
         **({"loadings": _encode_loadings(result)} if result._loadings else {}),
-        **(
-            {"covariance": result._sigma.record}
-            if result._sigma and (needs_record or not (has_sigma or loadings))
-            else {}
-        ),
+        **({"covariance": result._sigma.record} if result._sigma and needs_record else {}),
         **({"uncertainty": result._spread().record()} if has_uncertainty else {}),
         **({"at_usual_gap": _nulled(np.array(gap[: 3 + (gap.unit != 1)]))} if gap else {}),
         "prior": result.prior,
@@ -90,6 +81,14 @@ def to_document(result: Estimates) -> dict[str, Any]:
         "notes": result.notes,
         "warnings": [{"kind": warning.kind, "message": str(warning)} for warning in result.warnings],
     }
+
+
+def _earliest_format(result: Estimates, needs_record: bool) -> int:
+    """A result is written in the earliest format that can hold it, so that earlier releases can read it too."""
+    loadings, gap = result._loadings, result._at_usual_gap
+    if needs_record or (loadings and loadings.correlations is not None) or (gap and gap.unit != 1):
+        return FORMAT
+    return 2 if loadings else 1
 
 
 def write(result: Estimates, path: Path, with_model: bool) -> None:
@@ -139,7 +138,8 @@ def read(path: Path, trusted: bool) -> dict[str, Any]:
 
 
 def _fields(document: dict[str, Any]) -> dict[str, Any]:
-    names, outcomes, test = document["parameters"]["names"], document["outcomes"], document.get("independence")
+    names = document["parameters"]["names"]
+    test = document.get("independence")
     terms = [(row["outcome"], row["term"]) for row in document["coefficients"]]
     kinds = {kind.kind: kind for kind in ProbitWarning.__subclasses__()}
     params = pd.Series(document["parameters"]["estimates"], names, dtype=float)
@@ -147,42 +147,22 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     covariance = None if listed is None else np.array(listed, dtype=float)
     loadings, record = None, document.get("covariance")
     uncertainty = Uncertainty.from_record(document["uncertainty"]) if "uncertainty" in document else None
-    if (own := document.get("loadings")) is None:
+    if document.get("loadings") is None:
         assert covariance is not None
-        errors, uncertainty = np.sqrt(covariance.diagonal()), uncertainty or Uncertainty.plain(covariance)
+        errors = np.sqrt(covariance.diagonal())
+        uncertainty = uncertainty or Uncertainty.plain(covariance)
     else:
-        correlations = on_host(own["correlations"], torch.float64) if "correlations" in own else None
-        loadings = Loadings(on_host(own["estimates"], torch.float64), own["rotation"], correlations)
-        errors = np.array(
-            [*(row["se"] for row in document["coefficients"]), *chain(*own["se"]), *own.get("correlations_se", ())],
-            dtype=float,
-        )
-        record = (record or {}) | {
-            "class": "Factor",
-            "settings": {"factors": len(own["se"][0])},
-            "theta": (loadings.values @ torch.linalg.cholesky(loadings.factor_correlations)).flatten().tolist(),
-        }
-        # Where some errors are missing, the rest of the matrix does not tell those of another rotation.
-        if uncertainty is None and covariance is not None and correlations is None and not np.isnan(errors).any():
+        loadings, errors = _decode_loadings(document)
+        settings = {"factors": loadings.values.shape[1]}
+        theta = loadings.on_independent_factors.flatten().tolist()
+        record = (record or {}) | {"class": "Factor", "settings": settings, "theta": theta}
+        # Where some errors are missing, the rest of the matrix does not give those of another rotation.
+        is_complete = loadings.correlations is None and not np.isnan(errors).any()
+        if uncertainty is None and covariance is not None and is_complete:
             uncertainty = Uncertainty.of_root(Uncertainty.plain(covariance).root(), np.zeros((len(errors), 0)))
         uncertainty = uncertainty and loadings.constrained(uncertainty)
     n_thresholds = document.get("model", {}).get("n_thresholds", 0)
-    sigma = FittedSigma(record, len(terms), n_thresholds, len(outcomes)) if record else None
-    if sigma and document["sigma"] is None:
-        plain, spread = loadings, uncertainty
-        if loadings and loadings.correlations is not None:
-            plain, spread = (
-                loadings.orthogonal(uncertainty)
-                if uncertainty
-                else (Loadings(on_host(sigma.record["theta"], torch.float64).view_as(loadings.values), ""), None)
-            )
-        matrices = sigma_and_errors(
-            sigma, plain.params(params[: len(terms)], outcomes) if plain else params, outcomes, spread, plain
-        )
-    else:
-        matrices = {
-            name: pd.DataFrame(document[name], outcomes, outcomes, dtype=float) for name in ("sigma", "sigma_se")
-        }
+    sigma = FittedSigma(record, len(terms), n_thresholds, len(document["outcomes"])) if record else None
     return {
         **{name: document[name] for name in ("converged", "iterations", "seconds", "se_kind", "mc_error", "notes")},
         **{
@@ -190,7 +170,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
             for name in ("response", "history", "prior", "diverging", "environment")
             if name in document
         },
-        **matrices,
+        **_sigma_and_errors(document, sigma, params, uncertainty, loadings),
         "params": params,
         "llf": float(np.array(document["loglik"], dtype=float)),
         "llf_mc_se": float(np.array(document["loglik_mc_se"], dtype=float)),
@@ -208,6 +188,27 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "_uncertainty": uncertainty,
         "_fitted": _decode_model(document, terms) if "model" in document else None,
     }
+
+
+def _sigma_and_errors(
+    document: dict[str, Any],
+    sigma: FittedSigma | None,
+    params: pd.Series,
+    uncertainty: Uncertainty | None,
+    loadings: Loadings | None,
+) -> dict[str, Any]:
+    """`sigma` and `sigma_se`, as stored; or worked out from the parameters if they were too large to store."""
+    outcomes = document["outcomes"]
+    if sigma is None or document["sigma"] is not None:
+        return {name: pd.DataFrame(document[name], outcomes, outcomes, dtype=float) for name in ("sigma", "sigma_se")}
+    if loadings and loadings.correlations is not None:
+        if uncertainty:
+            loadings, uncertainty = loadings.orthogonal(uncertainty)
+        else:
+            loadings = Loadings(loadings.on_independent_factors, "")
+    if loadings:
+        params = loadings.params(params[: sigma.n_terms], outcomes)
+    return sigma_and_errors(sigma, params, outcomes, uncertainty, loadings)
 
 
 def _encode_test(test: ChiSquared) -> dict[str, Any]:
@@ -228,11 +229,20 @@ def _encode_loadings(result: Estimates) -> dict[str, Any]:
     return found | {"correlations": loadings.correlations.tolist(), "correlations_se": _nulled(others)}
 
 
+def _decode_loadings(document: dict[str, Any]) -> tuple[Loadings, np.ndarray]:
+    """The loadings, and the standard errors of all the parameters."""
+    stored = document["loadings"]
+    correlations = on_host(stored["correlations"], torch.float64) if "correlations" in stored else None
+    loadings = Loadings(on_host(stored["estimates"], torch.float64), stored["rotation"], correlations)
+    errors = chain((row["se"] for row in document["coefficients"]), *stored["se"], stored.get("correlations_se", ()))
+    return loadings, np.array([*errors], dtype=float)
+
+
 def _encode_model(fitted: Fitted, sigma: FittedSigma) -> dict[str, Any]:
     specification = dict(vars(fitted.specification))
     if (levels := fitted.specification.levels) is not None:
         specification["levels"] = (
-            {name: list(own) for name, own in levels.items()} if isinstance(levels, Mapping) else list(levels)
+            {name: list(order) for name, order in levels.items()} if isinstance(levels, Mapping) else list(levels)
         )
     specification["fixed"] = {name: float(value) for name, value in (fitted.specification.fixed or {}).items()}
     return {
@@ -245,7 +255,8 @@ def _encode_model(fitted: Fitted, sigma: FittedSigma) -> dict[str, Any]:
 
 
 def _decode_model(document: dict[str, Any], terms: list[tuple[str | None, str]]) -> Fitted:
-    spec = Specification(**(model := document["model"])["specification"])
+    model = document["model"]
+    spec = Specification(**model["specification"])
     coding = coding_for(spec).from_record(spec, model["coding"]) if "coding" in model else None
     origin = Origin(**model["origin"]) if model.get("origin") else None
     return Fitted(spec, decode_table(model["table"]), terms, coding, origin)

@@ -19,7 +19,7 @@ from torchprobit.results.variance_shares import wald_shares
 from torchprobit.terminal import printable
 
 HEADINGS = ("", "estimate", "std. error", "z", "P>|z|", "[0.025", "0.975]")
-#: Of a table in a factor model's summary.
+#: The most rows of a table in a factor model's summary.
 MOST_ROWS = 120
 
 
@@ -36,9 +36,11 @@ class Summary(str):
 
 
 def summarise(result: Dependence) -> Summary:
-    tidy, n_terms, below = result.tidy(), len(result.terms), _below(result)
+    tidy = result.tidy()
+    n_terms = len(result.terms)
+    below = _below(result)
     shown = tidy
-    if result._loadings:  # They have a table of their own.
+    if result._loadings:  # The loadings get a separate table.
         shown = pd.concat([tidy[: min(n_terms, MOST_ROWS)], tidy[n_terms + result._loadings.values.numel() :]])
     rows = [
         [
@@ -61,26 +63,26 @@ def summarise(result: Dependence) -> Summary:
         tables.append((*_shares(result), 0))
     if result._has_pattern:
         tables.append((*_estimates("reliability (omega)", result.reliability()), 0))
-    summary = Summary(
-        "\n".join([*(above := _above(result)), *(line for each in tables for line in as_lines(*each)), *below])
-    )
+    above = _above(result)
+    summary = Summary("\n".join([*above, *(line for each in tables for line in as_lines(*each)), *below]))
     top, bottom = ("<br>".join(map(html.escape, lines)) for lines in (above, below))
     summary.markup = f"<p>{top}</p>{''.join(as_html(*each[:2]) for each in tables)}<p>{bottom}</p>"
     return summary
 
 
 def _loadings(result: Dependence) -> tuple[Sequence[str], list[list[str]]]:
-    loadings, correlations = result.loadings, result.factor_correlations.to_numpy()
+    loadings = result.loadings
+    correlations = result.factor_correlations.to_numpy()
     errors = result.bse.to_numpy()[len(result.terms) :][: loadings.size].reshape(loadings.shape)
     rows = [
         [
             printable(str(name)),
-            *(f"{value:.3f} ({_fixed(se, 3)})" for value, se in zip(own, its, strict=True)),
-            number(1 - own @ correlations @ own),
+            *(f"{value:.3f} ({_fixed(se, 3)})" for value, se in zip(row, row_errors, strict=True)),
+            number(1 - row @ correlations @ row),
         ]
-        for name, own, its in zip(loadings.index[:MOST_ROWS], loadings.to_numpy(), errors, strict=False)
+        for name, row, row_errors in zip(loadings.index[:MOST_ROWS], loadings.to_numpy(), errors, strict=False)
     ]
-    return [f"loadings, {result._factors().rotation}", *loadings.columns, "own variance"], rows
+    return [f"loadings, {result._factors().rotation}", *loadings.columns, "uniqueness"], rows
 
 
 def _shares(result: Dependence) -> tuple[Sequence[str], list[list[str]]]:
@@ -89,9 +91,9 @@ def _shares(result: Dependence) -> tuple[Sequence[str], list[list[str]]]:
 
 
 def _estimates(title: str, table: pd.DataFrame) -> tuple[Sequence[str], list[list[str]]]:
-    """With their errors and intervals."""
+    """The headings and rows for a table of estimates with their errors and intervals."""
     names = [": ".join(name) if isinstance(name, tuple) else name for name in table.index]
-    rows = [[printable(name), *map(number, own)] for name, own in zip(names, table.to_numpy(), strict=True)]
+    rows = [[printable(name), *map(number, row)] for name, row in zip(names, table.to_numpy(), strict=True)]
     return [title, *HEADINGS[1:3], *HEADINGS[-2:]], rows
 
 
@@ -120,7 +122,8 @@ def _above(result: Estimates) -> list[str]:
         caveat = " (of a pseudo-likelihood: with sampling weights they do not compare models)"
     elif result.prior:
         caveat = " (at the penalised estimates, so only a rough guide)"
-    title = RESPONSES[result.response].title(p := len(result._outcomes))
+    p = len(result._outcomes)
+    title = RESPONSES[result.response].title(p)
     if kinds := [*dict.fromkeys(result._kinds.values())]:
         law = "normal" if result._assumptions.dof is None else "t"
         title = f"Latent {law} model: {p} outcome{'s' * (p > 1)} ({', '.join(kinds)})"
@@ -150,7 +153,7 @@ def _below(result: Estimates) -> list[str]:
 
 
 def as_lines(headings: Sequence[str], rows: list[list[str]], n_coefficients: int) -> list[str]:
-    """With a gap after the coefficients."""
+    """A table as lines of text, with a gap after the first `n_coefficients` rows."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for place, heading in enumerate(headings):
         table.add_column(Text(heading), justify="right" if place else "left")

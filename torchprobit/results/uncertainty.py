@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from torchprobit.data.records import decode_column, encode_column
+from torchprobit.data.records import decode_array, encode_array
 from torchprobit.memory import require_memory
 from torchprobit.numerics.blocks import BlockMatrix, Root, square_root
 from torchprobit.numerics.devices import on_host
 
-#: A function is not determined if a unit step along an open direction moves it by this share of its standard error.
+#: A function counts as undetermined if a unit step along an undetermined direction moves it by more than this share of
+#: its standard error. Rounding alone stays far below that.
 LEAK = 1e-3
-#: A larger array is stored as bytes.
+#: An array with more numbers than this is stored as bytes, which are shorter and faster than text.
 MOST_LISTED = 10**6
 
 
@@ -29,8 +29,8 @@ class Uncertainty:
         inner, forward: C `[d, d]` and F `[D, d]`. Either may be None, for the identity.
         undetermined: `[D, r]`, directions that the data leave open: those that diverge, or are held at a boundary.
         blocks: B, if there is one.
-        constraints: T `[D, m]` and A `[m, D]`, if the covariance may have any variance along directions T that change
-            nothing. Keeping to the constraints that settle those takes a change x to  x - T A x.
+        constraints: T `[D, m]` and A `[m, D]`, for a rotation of factors. The directions T leave the model as it is,
+            and the rotation's constraints turn a change x into x - T A x.
     """
 
     inner: np.ndarray | None
@@ -45,7 +45,8 @@ class Uncertainty:
 
     @classmethod
     def of_root(cls, root: Root, undetermined: np.ndarray) -> "Uncertainty":
-        return cls(None, (root := root.to("cpu")).columns.numpy(), undetermined, root.blocks)
+        root = root.to("cpu")
+        return cls(None, root.columns.numpy(), undetermined, root.blocks)
 
     @property
     def is_plain(self) -> bool:
@@ -57,7 +58,7 @@ class Uncertainty:
         return np.any(self.undetermined, axis=1)
 
     def root(self) -> Root:
-        """Before any constraints."""
+        """A square root of the covariance, before any constraints."""
         if self.inner is None:
             return Root(self.blocks, on_host(self.forward))
         inner = on_host(self.inner)
@@ -65,13 +66,17 @@ class Uncertainty:
         return Root(self.blocks, columns if self.forward is None else on_host(self.forward) @ columns)
 
     def of(self, gradients: np.ndarray) -> np.ndarray:
-        """`[n, n]` for functions with these gradients `[n, D]`, with NaN for one that is not determined."""
-        covariance, leaks = self._of(gradients), gradients @ self.undetermined
+        """The covariance `[n, n]` of functions with these gradients `[n, D]`, with NaN for any that is not
+        determined.
+        """
+        covariance = self._of(gradients)
+        leaks = gradients @ self.undetermined
         return masked(covariance, np.square(leaks).sum(1) > LEAK**2 * np.abs(covariance.diagonal()))
 
     def variances_of(self, gradients: np.ndarray) -> np.ndarray:
-        """`[n]`, the diagonal of the same."""
-        leaks, slopes = np.square(gradients @ self.undetermined).sum(1), self._constrained(gradients)
+        """The diagonal `[n]` of `of`."""
+        leaks = np.square(gradients @ self.undetermined).sum(1)
+        slopes = self._constrained(gradients)
         if self.inner is None:
             variances = self.root().variances_of(on_host(slopes)).numpy()
         else:
@@ -83,7 +88,7 @@ class Uncertainty:
         return np.where(leaks > LEAK**2 * np.abs(variances), np.nan, variances.clip(min=0))
 
     def of_parameters(self) -> np.ndarray:
-        """`[D, D]`, with NaN for a parameter that is not determined."""
+        """The covariance `[D, D]` of the parameters, with NaN for any that is not determined."""
         size = len(self.undetermined)
         require_memory(40 * size**2, f"The covariances of {size:,} parameters")
         return masked(
@@ -91,10 +96,11 @@ class Uncertainty:
         )
 
     def standard_errors(self) -> np.ndarray:
-        """`[D]`, likewise."""
+        """The parameters' standard errors `[D]`, with NaN for any that is not determined."""
         if self.inner is not None:
             return np.sqrt(self.of_parameters().diagonal())
-        variances = (root := self.root()).variances()
+        root = self.root()
+        variances = root.variances()
         if self.constraints is not None:
             spare, angles = self.constraints
             with_angles = root @ angles.T
@@ -114,7 +120,7 @@ class Uncertainty:
         return slopes @ self.inner @ slopes.T
 
     def scaled(self, slopes: np.ndarray) -> "Uncertainty":
-        """That of other parameters, each of which has this slope `[D]` by one of these; or these slopes `[D, D]`."""
+        """The uncertainty of other parameters, given their Jacobian by these: `[D, D]`, or its diagonal `[D]`."""
         if slopes.ndim == 2:
             return replace(self, forward=slopes if self.forward is None else slopes @ self.forward)
         if self.forward is not None:
@@ -133,7 +139,8 @@ class Uncertainty:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Uncertainty":
-        parts, blocks = {name: part and _decoded(part) for name, part in record.items()}, None
+        parts = {name: part and _decoded(part) for name, part in record.items()}
+        blocks = None
         if "blocks" in parts:
             blocks = BlockMatrix.diagonal(on_host(parts["blocks"]))
             rows = on_host(parts["rows"], torch.long)
@@ -147,8 +154,8 @@ def masked(covariance: np.ndarray, unknown: np.ndarray) -> np.ndarray:
 
 def _encoded(array: np.ndarray) -> dict[str, Any]:
     is_listed = array.size <= MOST_LISTED and np.isfinite(array).all()
-    return {"values": array.ravel().tolist()} if is_listed else encode_column(pd.Series(array.ravel()))
+    return {"values": array.ravel().tolist()} if is_listed else encode_array(array)
 
 
 def _decoded(record: dict[str, Any]) -> np.ndarray:
-    return np.array(decode_column(record) if "bytes" in record else record["values"], float).reshape(record["shape"])
+    return np.array(decode_array(record) if "bytes" in record else record["values"], float).reshape(record["shape"])

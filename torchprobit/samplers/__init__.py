@@ -1,4 +1,4 @@
-"""Samplers of truncated multivariate normals: the E step."""
+"""Samplers of truncated multivariate normals, for the E step. A new one subclasses `Sampler`."""
 
 from torchprobit.samplers.base import Diagnostics, Sampler
 from torchprobit.samplers.ellipses import HMC, Elliptical

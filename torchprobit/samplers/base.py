@@ -14,10 +14,11 @@ from torchprobit.model.observations import Observations
 from torchprobit.model.particles import Particles
 from torchprobit.model.target import Target
 from torchprobit.numerics.modes import default_modes
+from torchprobit.numerics.slicing import slices
 
 #: Particle coordinates in a block of rows: about what a core's cache holds.
 BLOCK_ELEMENTS = 2**18
-#: A GPU's blocks are this many times larger, so that a kernel outlasts its launch.
+#: A GPU's blocks are this many times larger, so that a kernel outlasts its launch. It affects only speed.
 GPU_FACTOR = 32
 #: The quantiles over rows by which a theta's spread is shown.
 SPREAD = {"lowest": 0.0, "median": 0.5, "highest": 1.0}
@@ -35,7 +36,7 @@ def row_blocks(sampler: "Sampler", boxes: Target | Observations, n_particles: in
     """The rows, in the blocks that suit the sampler and the device."""
     factor = block_elements(boxes.lower.device) // BLOCK_ELEMENTS
     size = factor * sampler.rows_per_block(n_particles, boxes.lower.shape[1])
-    return [slice(first, first + size) for first in range(0, len(boxes), size)]
+    return slices(len(boxes), size)
 
 
 @dataclass
@@ -43,8 +44,8 @@ class Diagnostics:
     """How a draw went.
 
     Attributes:
-        rows: a figure `[N]` by name, such as `ess` (a share of M), `acceptance`, `kappa` or `steps`. `cost` is
-            the coordinates that were drawn or evaluated; without it they count as M p.
+        rows: a figure `[N]` by name, such as `ess` (a share of M), `acceptance`, `kappa` or `steps`. `cost` is the
+            coordinates that were drawn or evaluated; without it, M p are counted for each row.
         path: a figure `[steps]` by name along the first row's way to its target, such as `theta`.
         thetas: by name, every row's theta `[N, steps]`.
     """
@@ -68,7 +69,7 @@ class Diagnostics:
         return cls(rows, path)
 
     def cost(self, n_coordinates: int) -> float:
-        """Of all rows, whose particles have so many coordinates in all."""
+        """The cost of all rows, whose particles have `n_coordinates` in all."""
         return float(self.rows["cost"].sum()) if "cost" in self.rows else n_coordinates
 
     def means(self) -> dict[str, float]:
@@ -84,11 +85,11 @@ class Sampler(Configured, nn.Module, ABC):
     general: bool = False
     #: Whether blocks of rows may go through it on several threads at once.
     thread_safe: bool = False
-    #: `ghk` or `factors`, if that is how it draws. An integrator can then do its work without keeping the particles.
+    #: `ghk` or `factors`, if it draws by that algorithm. An integrator can then do its work without keeping particles.
     _algorithm: str | None = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """What a class promises of its draws holds for a subclass, unless that redefines any of its methods."""
+        """A subclass that redefines any method loses `thread_safe` and `_algorithm`, unless it states them again."""
         super().__init_subclass__(**keywords)
         methods = [name for name, value in vars(cls).items() if callable(value) and name != "__init__"]
         if any(hasattr(base, name) for name in methods for base in cls.__bases__) or len(cls.__bases__) > 1:
@@ -96,7 +97,7 @@ class Sampler(Configured, nn.Module, ABC):
 
     @abstractmethod
     def forward(self, target: Target, n_particles: int, generator: torch.Generator) -> tuple[Particles, Diagnostics]:
-        """Draw afresh."""
+        """Draw `n_particles` for each row of the target."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> tuple[Particles, Diagnostics]:
         with default_modes():

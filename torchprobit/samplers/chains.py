@@ -20,7 +20,7 @@ Transition = Callable[[Tensor, Radii], dict[str, Tensor]]
 
 
 class Chains(Sampler):
-    """The states after the burn-in are the particles. It gives no box probabilities.
+    """The states after the burn-in are the particles. Chains give no estimate of the boxes' probabilities.
 
     Args:
         chains: chains for each row. Many short ones vectorise; one is the textbook sampler.
@@ -39,7 +39,7 @@ class Chains(Sampler):
 
     @abstractmethod
     def _transition(self, target: Target, precision: Tensor, generator: torch.Generator) -> Transition:
-        """For this target, whose precision is `[N or 1, p, p]`."""
+        """The transition for this target, whose precision is `[N or 1, p, p]`."""
 
     def rows_per_block(self, n_particles: int, n_outcomes: int) -> int:
         # A transition touches only the chains' heads, so it takes more rows to fill the cache.
@@ -71,8 +71,10 @@ class Chains(Sampler):
     ) -> tuple[Particles, Diagnostics]:
         precision = torch.cholesky_inverse(cholesky(target.covariance.double())).to(heads.dtype)
         precision = precision[None] if precision.ndim == 2 else precision
-        n_kept, transition = math.ceil(n_particles / heads.shape[-1]), self._transition(target, precision, generator)
-        kept, figures = heads.new_empty(*heads.shape[:2], n_kept, heads.shape[2]), []
+        n_kept = math.ceil(n_particles / heads.shape[-1])
+        transition = self._transition(target, precision, generator)
+        kept = heads.new_empty(*heads.shape[:2], n_kept, heads.shape[2])
+        figures = []
 
         def squared_distance() -> Tensor:
             centred = heads - target.mean[..., None]
@@ -83,7 +85,7 @@ class Chains(Sampler):
             figures.append(transition(heads, radii))
             kept[:, :, max(0, index)] = heads
         by_chain = kept.mT.flatten(2)
-        rows = {name: torch.stack([own[name] for own in figures]).mean(0) for name in figures[0]} | {
+        rows = {name: torch.stack([each[name] for each in figures]).mean(0) for name in figures[0]} | {
             "measured_ess": measured_share(by_chain, torch.ones_like(by_chain[:, 0])),
             "steps": heads.new_full((len(target),), burn_in + n_kept),
         }

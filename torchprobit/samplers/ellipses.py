@@ -2,8 +2,8 @@
 
     x(t) = x cos t + v sin t
 
-leaves the untruncated law as it is. A wall  sign x_i <= edge  has sign x_i(t) = r cos(t - phi), so the ellipse is
-beyond it for the angles within alpha = arccos(edge / r) of phi.
+leaves the untruncated law as it is. A face of the box, or wall,  sign x_i <= edge  has sign x_i(t) = r cos(t - phi), so
+the ellipse is beyond it for the angles within alpha = arccos(edge / r) of phi.
 """
 
 import math
@@ -20,7 +20,8 @@ from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.quadrature import finite_edges
 from torchprobit.samplers.chains import Chains, Transition
 
-#: For each coordinate. A path with more is rejected, which is valid because its reverse has as many.
+#: A guard on the bounces of a path, for each coordinate. A path with more is rejected, which is valid because its
+#: reverse has as many.
 MOST_BOUNCES = 200
 
 
@@ -36,7 +37,9 @@ class Walls:
 
     def crossings(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """From `[n, p]` each, the angles `[n, p E]` at which the ellipse leaves and comes back; 2 pi for never."""
-        along, speed, edge = self.signs * x[..., None], self.signs * v[..., None], self.signs * self.edges
+        along = self.signs * x[..., None]
+        speed = self.signs * v[..., None]
+        edge = self.signs * self.edges
         reach, phi = along.hypot(speed), speed.atan2(along)
         alpha = (edge / reach).clamp(-1, 1).acos()
         leaves = (phi + math.tau * (phi < 0) - alpha).clamp(min=0)
@@ -48,7 +51,8 @@ class Walls:
 class OnEllipses(Chains):
     def _transition(self, target: Target, precision: Tensor, generator: torch.Generator) -> Transition:
         target, n_rows = target.to(torch.float64), len(target)
-        root, covariance = cholesky(target.covariance), target.covariance.expand(n_rows, -1, -1)
+        root = cholesky(target.covariance)
+        covariance = target.covariance.expand(n_rows, -1, -1)
         walls = Walls(*finite_edges(target.lower - target.mean, target.upper - target.mean))
 
         def transition(heads: Tensor, radii: Radii) -> dict[str, Tensor]:
@@ -58,7 +62,7 @@ class OnEllipses(Chains):
             x, figures = self._move(x.mT.flatten(0, 1), v.mT.flatten(0, 1), walls[rows], covariance, rows, generator)
             moved = x.unflatten(0, (n_rows, -1)).mT + target.mean[..., None]
             heads.copy_(moved.clamp(target.lower[..., None], target.upper[..., None]))
-            return {name: own.view(n_rows, -1).mean(1) for name, own in figures.items()}
+            return {name: values.view(n_rows, -1).mean(1) for name, values in figures.items()}
 
         return transition
 
@@ -77,8 +81,11 @@ class HMC(OnEllipses):
     def _move(
         self, x: Tensor, v: Tensor, walls: Walls, covariance: Tensor, rows: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        ends, bounces, n_sides = x.clone(), x.new_zeros(len(x)), walls.edges.shape[2]
-        chains, left = torch.arange(len(x), device=x.device), x.new_full((len(x), 1), math.pi / 2)
+        ends = x.clone()
+        bounces = x.new_zeros(len(x))
+        n_sides = walls.edges.shape[2]
+        chains = torch.arange(len(x), device=x.device)
+        left = x.new_full((len(x), 1), math.pi / 2)
         for _ in range(MOST_BOUNCES * x.shape[1]):
             first, wall = walls.crossings(x, v)[0].min(1, keepdim=True)
             angle = first.minimum(left)

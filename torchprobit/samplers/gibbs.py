@@ -45,18 +45,17 @@ def sweep(
     if not compiled.can_compile(points):
         _sweep(points, mean, precision, lower, upper, generator, radii)
         return
-    before, hard, seeds = (
-        points.clone(),
-        points.new_empty(len(points), dtype=torch.bool),
-        compiled.row_seeds(len(points), generator),
-    )
+    before = points.clone()
+    hard = points.new_empty(len(points), dtype=torch.bool)
+    seeds = compiled.row_seeds(len(points), generator)
     spread = radii[:, None].dividing(points.new_ones(1, 1, 1))
     spread = spread if spread.numel() > 1 else spread[:0]
     if not compiled.ran("gibbs_sweep", points, mean, precision, lower, upper, spread, seeds, hard):
         hard.fill_(True)
     if hard.any():
-        own = precision if len(precision) == 1 else precision[hard]
-        _sweep(careful := before[hard], mean[hard], own, lower[hard], upper[hard], generator, radii[hard])
+        of_hard = precision if len(precision) == 1 else precision[hard]
+        careful = before[hard]
+        _sweep(careful, mean[hard], of_hard, lower[hard], upper[hard], generator, radii[hard])
         points[hard] = careful
 
 

@@ -9,7 +9,7 @@ from torchprobit.numerics.normal import truncated_normal
 
 
 def is_independent(target: Target) -> bool:
-    """Coordinates that share a random radius never are."""
+    """Whether the coordinates are independent. Those of a Student t never are, since they share a radius."""
     return not target.family.n_radii and not target.covariance.triu(1).any()
 
 

@@ -14,7 +14,9 @@ from torchprobit.numerics.seeds import seeded
 from torchprobit.samplers import GHK, Minimax
 from torchprobit.testing.exact_boxes import ExactBoxes
 
+#: Each box is drawn this many times, and the spread of those gives the standard errors.
 REPLICATES = 64
+#: The degrees of freedom of the Student t cases: heavy tails, but a finite variance.
 STUDENT_DOF = 5.0
 
 
@@ -27,12 +29,15 @@ class Case:
     exact: ExactBoxes | None
 
     def as_student(self) -> "Case":
-        """Also with a covariance for each row."""
+        """The same box with a Student t, and with a covariance for each row."""
         each = self.target.covariance.expand(REPLICATES, -1, -1).clone()
         return Case(f"{self.name}, with a Student t", replace(self.target, dof=STUDENT_DOF, covariance=each), None)
 
     def moments(self, particles: Particles) -> tuple[Tensor, Tensor]:
-        """`[R, p]` and `[R, p, p]`, of standardised values. Without a formula they are bounded, as a t needs."""
+        """The first and second moments, `[R, p]` and `[R, p, p]`, of the standardised particles.
+
+        Without an exact answer the values are first bounded, so that a Student t's moments have a finite variance.
+        """
         centre, scale = self._standard
         values = (particles.values - centre) / scale
         values = values if self.exact else 3 * (values / 3).tanh()
@@ -40,7 +45,7 @@ class Case:
         return weighted.sum(1).double(), (weighted.mT @ values).double()
 
     def truth(self, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """The same, and the log probability: exactly, or else for each replicate from exact draws of its own."""
+        """The true moments and log probability: by formula, or else from exact draws for each replicate."""
         if self.exact is None:
             draws = Minimax()(self.target, n_particles, generator)[0]
             assert draws.log_prob is not None
@@ -67,11 +72,11 @@ def usual_cases() -> list[Case]:
         "6 intervals": ExactBoxes.markov(ramp[::2] / 2, 0.6, [-1, -0.5, 0, -2, -1.5, 0.3], [1, 1.5, 2.5, 0.2, 0.5, 2]),
         "12 coordinates": ExactBoxes.factor(ramp / 2, 0.45 + ramp / 4, [-0.5, -inf, -1.5] * 4, [inf, 1, 1.2] * 4),
     }
-    return [Case(name, own.repeated(REPLICATES), own) for name, own in boxes.items()]
+    return [Case(name, box.repeated(REPLICATES), box) for name, box in boxes.items()]
 
 
-def own_cases(given: ExactBoxes | Target | Sequence[ExactBoxes | Target]) -> list[Case]:
-    """One for each row."""
+def users_cases(given: ExactBoxes | Target | Sequence[ExactBoxes | Target]) -> list[Case]:
+    """A case for each row of the user's boxes."""
     cases: list[Case] = []
     for boxes in given if isinstance(given, Sequence) else [given]:
         if not isinstance(boxes, ExactBoxes | Target):

@@ -12,15 +12,19 @@ from torchprobit.model import Particles, Target
 from torchprobit.numerics.seeds import seeded
 from torchprobit.samplers import SMC, Minimax, Sampler
 from torchprobit.samplers.smc import Density, Kernel, Path, Population, Resampler, StepRule
-from torchprobit.testing.cases import REPLICATES, Case, own_cases, usual_cases
+from torchprobit.testing.cases import REPLICATES, Case, users_cases, usual_cases
 from torchprobit.testing.exact_boxes import ExactBoxes
 
-#: In standard errors of the mean over the replicates. A right part exceeds it about once in a thousand checks.
+#: The largest gap that passes, in standard errors of the mean over the replicates. A correct part exceeds it about once
+#: in a thousand checks.
 LIMIT = 5.4
-#: A kernel is tuned for so many moves. Then its states are averaged over so many, which shows a much smaller bias than
-#: the last state does. Each few of them is looked at.
-TUNING_MOVES, KERNEL_MOVES, MOVES_BETWEEN_LOOKS = 5, 160, 4
-#: A resampler is given the same weights so many times.
+#: A kernel is first tuned for this many moves.
+TUNING_MOVES = 5
+#: Its states are then averaged over this many moves, which shows a much smaller bias than the last state would.
+KERNEL_MOVES = 160
+#: The moments are recorded once in this many moves.
+MOVES_BETWEEN_RECORDS = 4
+#: A resampler is given the same weights this many times, which shows a bias of a few percent.
 RESAMPLINGS = 2**14
 SETTINGS = {Kernel: "kernel", Path: "path", Resampler: "resampling", StepRule: "step_rule"}
 
@@ -32,12 +36,15 @@ def check(
     seed: int = 0,
     boxes: ExactBoxes | Target | Sequence[ExactBoxes | Target] | None = None,
 ) -> str:
-    """Holds it to exact answers. Raises an AssertionError that names the fault, or says what held and how closely.
+    """Check a sampler or a part of SMC against exact answers.
+
+    It raises an AssertionError that names any fault. Otherwise it returns a report of how small a bias it could have
+    seen.
 
     Args:
-        n_particles: with four times as many, a bias of half the size is seen.
-        boxes: in place of the five usual ones, which have up to 12 coordinates. Each row is checked by itself. A Target
-            may have any covariance, and is compared with exact draws.
+        n_particles: for each draw. With four times as many, a bias of half the size is seen.
+        boxes: to use in place of the five usual ones, which have up to 12 coordinates. Each row is checked by itself. A
+            Target may have any covariance, and is compared with exact draws.
     """
     require_count("n_particles", n_particles, least=16)
     setting = next((name for kind, name in SETTINGS.items() if isinstance(part, kind)), None)
@@ -45,7 +52,7 @@ def check(
         raise ProbitError(f"check takes a Sampler, Kernel, Path, Resampler or StepRule, not {part!r}.")
     sampler = part if isinstance(part, Sampler) else SMC(**{str(setting): part})  # type: ignore[arg-type]
     trial = _Trial(type(part).__name__, n_particles, seeded(seed))
-    cases = usual_cases() if boxes is None else own_cases(boxes)
+    cases = usual_cases() if boxes is None else users_cases(boxes)
     students = [case.as_student() for case in (cases[:-1] if boxes is None else cases) if case.target.is_normal]
     with torch.no_grad():
         if isinstance(part, Resampler):
@@ -59,10 +66,15 @@ def check(
 
 
 class _Trial:
-    """Attributes: `visible`, for each kind of figure, the least bias that would have failed on each box."""
+    """One run of the checks. `visible` holds, for each kind of figure, the least bias that would have failed on each
+    box.
+    """
 
     def __init__(self, name: str, n_particles: int, generator: torch.Generator) -> None:
-        self.name, self.n_particles, self.generator, self.largest = name, n_particles, generator, 0.0
+        self.name = name
+        self.n_particles = n_particles
+        self.generator = generator
+        self.largest = 0.0
         self.visible: dict[str, list[float]] = {}
 
     def report(self) -> str:
@@ -74,9 +86,12 @@ class _Trial:
         return "\n".join(lines)
 
     def of_sampler(self, sampler: Sampler, case: Case) -> None:
-        sampler.require_able(target := case.target)
+        target = case.target
+        sampler.require_able(target)
         particles, diagnostics = sampler(target, self.n_particles, self.generator)
-        self._require(all(own.shape == (REPLICATES,) for own in diagnostics.rows.values()), "diagnostics are not [N]")
+        self._require(
+            all(figure.shape == (REPLICATES,) for figure in diagnostics.rows.values()), "diagnostics are not [N]"
+        )
         self._follows(particles, case, f"on {case.name}")
         if sampler.recycles and target.is_normal:
             shift = (target.mean / 10).clamp(-target.deviations / 2, target.deviations / 2)
@@ -87,29 +102,29 @@ class _Trial:
             self._follows(particles, case, f"after `update` on {case.name}")
 
     def of_kernel(self, kernel: Kernel, case: Case) -> None:
-        """Exact draws must stay so. It is tuned on other exact draws."""
+        """Exact draws must still follow the target after the kernel's moves. It is tuned on other exact draws."""
         density = Density.of(case.target)
-        teacher, population = (
+        tuning_set, population = (
             Population.of(Minimax()(case.target, self.n_particles, self.generator)[0], density, torch.zeros(REPLICATES))
             for _ in range(2)
         )
-        teacher.steps += 1
+        tuning_set.steps += 1
         population.steps += 1
         # Without a formula, the exact draws' own noise is the limit, and more moves would gain little.
-        before, looks = population.values.clone(), []
+        before, recorded = population.values.clone(), []
         n_moves = KERNEL_MOVES // (4 if case.exact is None else 1 if before.shape[2] <= 4 else 2)
         try:
             for _ in range(TUNING_MOVES):
-                kernel.tuned(teacher, density).apply(teacher, density, 1, self.generator)
-            tuned = kernel.tuned(teacher, density)
-            for _ in range(n_moves // MOVES_BETWEEN_LOOKS):
-                population.log_kappa = teacher.log_kappa.clone()
-                tuned.apply(population, density, MOVES_BETWEEN_LOOKS, self.generator)
-                looks.append(case.moments(Particles.equally_weighted(population.values)))
+                kernel.tuned(tuning_set, density).apply(tuning_set, density, 1, self.generator)
+            tuned = kernel.tuned(tuning_set, density)
+            for _ in range(n_moves // MOVES_BETWEEN_RECORDS):
+                population.log_kappa = tuning_set.log_kappa.clone()
+                tuned.apply(population, density, MOVES_BETWEEN_RECORDS, self.generator)
+                recorded.append(case.moments(Particles.equally_weighted(population.values)))
         except ProbitError as error:
             raise AssertionError(str(error)) from error
         self._require((population.values != before).any(2).double().mean() > 0.5, "most particles never move")
-        first, second = (torch.stack(part[len(part) // 4 :]).mean(0) for part in zip(*looks, strict=True))
+        first, second = (torch.stack(part[len(part) // 4 :]).mean(0) for part in zip(*recorded, strict=True))
         self._has_moments(first, second, None, case, f"after moves from exact draws on {case.name}", "the kernel alone")
 
     def of_resampler(self, resampler: Resampler) -> None:
@@ -124,7 +139,8 @@ class _Trial:
                 raise AssertionError(str(error)) from error
             counts = totals.diff(prepend=totals[:, :1] * 0).double()
             self._require(not counts[weights == 0].any(), "a particle that weighs nothing has offspring")
-            counts, expected = counts.view(RESAMPLINGS, -1), size * weights[:2].double().flatten()
+            counts = counts.view(RESAMPLINGS, -1)
+            expected = size * weights[:2].double().flatten()
             # No whole number with this mean can vary less.
             errors = (counts.var(0).maximum(expected.frac() * (1 - expected.frac())) / RESAMPLINGS).sqrt() + 1e-5
             self._is_within(counts.mean(0) - expected, errors, "a particle's mean number of offspring")
@@ -137,7 +153,9 @@ class _Trial:
         self._require(first.equal(again), "the same generator gives other particles")
 
     def _follows(self, particles: Particles, case: Case, where: str) -> None:
-        values, weights, target = particles.values, particles.log_weights.exp(), case.target
+        values = particles.values
+        weights = particles.log_weights.exp()
+        target = case.target
         self._require(values.shape == (REPLICATES, self.n_particles, target.mean.shape[1]), "values are not [N, M, p]")
         self._require(values.dtype == target.mean.dtype, "the values lack the target's dtype")
         self._require(((weights.sum(1) - 1).abs() < 1e-3).all(), f"the weights do not add up to 1 {where}")
@@ -160,7 +178,7 @@ class _Trial:
             self._saw("the probability, as a share of itself", self._is_zero(ratios, f"the probability {where}"))
 
     def _is_zero(self, gaps: Tensor, what: str) -> Tensor:
-        """In the mean over the replicates of `[R, n]`. Returns the standard errors `[n]`, which allow for rounding."""
+        """Require that the means of `[R, n]` over the replicates are zero. Returns their standard errors `[n]`."""
         self._is_within(gaps.mean(0), errors := gaps.std(0) / math.sqrt(REPLICATES) + 1e-5, what)
         return errors
 

@@ -27,6 +27,7 @@ from torchprobit.numerics.normal import LOG_SQRT_TAU, log_interval_mass, mean_an
 REACH = 9.0
 #: Beyond it the integrands have steps too sharp for the nodes.
 LARGEST_CORRELATION = 0.999
+#: The nodes of the trapezoid rule over the factor, which resolve the steps at LARGEST_CORRELATION.
 FACTOR_NODES = 2001
 
 
@@ -69,11 +70,12 @@ class ExactBoxes:
         return ExactBoxes(self.target[rows], self.log_prob[rows], self.mean[rows], self.covariance[rows])
 
     def repeated(self, times: int, dtype: torch.dtype = torch.float32) -> Target:
-        """Each row so many times running, as independent replicates for a sampler."""
+        """Each row repeated this many times, as independent replicates for a sampler."""
         return self.target[torch.arange(len(self.target), device="cpu").repeat_interleave(times)].to(dtype)
 
     def errors(self, particles: Particles) -> tuple[Tensor, Tensor]:
-        """Of the first and second moments, `[n, p]` and `[n, p, p]`, in units of the true standard deviations.
+        """The errors of the first and second moments, `[n, p]` and `[n, p, p]`, in units of the true standard
+        deviations.
 
         The particles are of the target, or of `repeated`. Second moments are about the true mean.
         """
@@ -109,29 +111,38 @@ def _depth(lower: Tensor, upper: Tensor) -> float:
 
 def _factor_row(loadings: Tensor, lower: Tensor, upper: Tensor) -> tuple[Tensor, ...]:
     spread = (1 - loadings**2).sqrt()
+    far = REACH + _depth(lower, upper) * len(loadings) ** 0.5 * 2
     # A loading near 1 can pull the factor as far as the deepest edge, and many small ones further.
-    ends = (far := REACH + _depth(lower, upper) * len(loadings) ** 0.5 * 2), -far
+    ends = far, -far
     for _ in range(3):  # Close in on where the integrand is not negligible.
         nodes = torch.linspace(min(ends), max(ends), FACTOR_NODES, dtype=torch.float64, device="cpu")
         centres = nodes[:, None] * loadings
         edges = (lower - centres) / spread, (upper - centres) / spread
-        heights, gap = log_interval_mass(*edges).sum(1) - nodes**2 / 2, float(nodes[1] - nodes[0])
+        heights = log_interval_mass(*edges).sum(1) - nodes**2 / 2
+        gap = float(nodes[1] - nodes[0])
         inside = nodes[heights > heights.max() - REACH**2 / 2]
         ends = float(inside[0]) - gap, float(inside[-1]) + gap
-    shares, (own, variances) = heights.softmax(0), mean_and_variance(*edges)
-    given = centres + own * spread
-    centred = given - (mean := shares @ given)
+    shares = heights.softmax(0)
+    means, variances = mean_and_variance(*edges)
+    given = centres + means * spread
+    mean = shares @ given
+    centred = given - mean
     covariance = (centred.T * shares) @ centred + (shares @ variances * spread**2).diag()
     return heights.logsumexp(0) + math.log(gap) - LOG_SQRT_TAU, mean, covariance
 
 
 def _markov_row(rho: float, lower: Tensor, upper: Tensor) -> tuple[Tensor, ...]:
-    spread, centre, reach = math.sqrt(1 - rho**2), torch.zeros_like(lower), REACH + _depth(lower, upper)
+    spread = math.sqrt(1 - rho**2)
+    centre = torch.zeros_like(lower)
+    reach = REACH + _depth(lower, upper)
     unit_nodes, unit_weights = map(torch.from_numpy, roots_legendre(int(np.clip(60 / spread, 200, 1200))))
     for _ in range(2):  # Then about the means that the first pass finds.
-        low, high = lower.maximum(centre - reach)[:, None], upper.minimum(centre + reach)[:, None]
-        nodes, log_weights = (low + high + (high - low) * unit_nodes) / 2, ((high - low) / 2 * unit_weights).log()
-        ahead, transitions = torch.zeros_like(unit_nodes), list[Tensor]()
+        low = lower.maximum(centre - reach)[:, None]
+        high = upper.minimum(centre + reach)[:, None]
+        nodes = (low + high + (high - low) * unit_nodes) / 2
+        log_weights = ((high - low) / 2 * unit_weights).log()
+        ahead = torch.zeros_like(unit_nodes)
+        transitions = list[Tensor]()
         for i in range(len(lower) - 1, 0, -1):
             logs = ((nodes[i] - rho * nodes[i - 1, :, None]) / spread).square() / -2 + log_weights[i] + ahead
             ahead = logs.logsumexp(1) - math.log(spread) - LOG_SQRT_TAU
@@ -139,7 +150,8 @@ def _markov_row(rho: float, lower: Tensor, upper: Tensor) -> tuple[Tensor, ...]:
         first = ahead + log_weights[0] - nodes[0] ** 2 / 2 - LOG_SQRT_TAU
         marginals = torch.stack([*accumulate(transitions, torch.matmul, initial=first.softmax(0))])
         centre, reach = (marginals * nodes).sum(1), REACH
-    centred, covariance = nodes - centre[:, None], lower.new_zeros(len(lower), len(lower))
+    centred = nodes - centre[:, None]
+    covariance = lower.new_zeros(len(lower), len(lower))
     carried = centred[:0]  # For each earlier coordinate, its centred value summed over the ways to each node.
     for i in range(len(lower)):
         carried = torch.cat([carried @ transitions[i - 1] if i else carried, (marginals[i] * centred[i])[None]])

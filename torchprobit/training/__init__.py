@@ -1,4 +1,4 @@
-"""The EM loop, its starting values, schedules and callbacks."""
+"""The Trainer and the fitting methods, with their starting values, steps and verdict. A new method subclasses `EM`."""
 
 from torchprobit.training.accelerated import Accelerated
 from torchprobit.training.em import EM, Expectation

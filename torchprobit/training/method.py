@@ -35,7 +35,9 @@ class Components(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """One that is not the highest. `theta` has the correlations that set it apart, by their places in the space."""
+    """A local maximum below the highest. `theta` has the correlations that set it apart, by their places in the
+    space.
+    """
 
     loglik: float
     theta: dict[int, float]
@@ -47,8 +49,8 @@ class State:
 
     Attributes:
         metrics: the last iteration's figures: `particles`, `q`, `loglik` (a quick estimate that is alike for all
-            samplers), `carried_loglik` (the sampler's own), `cost` (the coordinates that it drew or evaluated), and the
-            means over rows of its other diagnostics. A figure that was not measured is absent.
+            samplers), `carried_loglik` (the sampler's estimate), `cost` (the coordinates that it drew or evaluated),
+            and the means over rows of its other diagnostics. A figure that was not measured is absent.
         path: the sampler's path in the last iteration, as in `Diagnostics.path`.
         history: the metrics of every iteration so far.
         model: the same rows in working coordinates, with any prior.
@@ -78,14 +80,14 @@ class Estimate:
 
     Attributes:
         covariance: `[D, D]`, of the estimates in the coordinates of `space`; None where it does not exist.
-        se_kind: what the covariance is the inverse of, such as `observed`.
+        se_kind: the kind of standard error, such as `observed`.
         mc_error: the largest Monte Carlo error of an estimate, in standard errors; None if not measured.
         flags: by warning kind (`ridge`, `boundary`, `unidentified`), the coordinates of `space` that it involves.
         shortfall: if it is short of a maximum that may exist, the limit that was met and the setting that lifts it.
         notes: lines for the summary.
         history, model, independent_loglik: as in State; the Trainer fills them in.
         working_covariance: `[d, d]`, the covariance in the model's coordinates and weights.
-        root: the covariance in factors. Where it may be too large to write out, this stands in its place.
+        root: a square root of the covariance. It stands alone where the matrix may be too large to write out.
     """
 
     parameters: Parameters
@@ -133,7 +135,7 @@ class Estimate:
         return replace(self, **nothing, se_kind=kind, notes=[*self.notes, note])
 
     def _with_covariance(self, working: Root, coordinates: Coordinates) -> "Estimate":
-        """From one in the integrator's coordinates."""
+        """The estimate with this covariance, which is given in the integrator's coordinates."""
         to_user = coordinates.to_user(self.parameters)
         root = working.mapped(replace(to_user, values=to_user.values / math.sqrt(coordinates.model.unit)))
         estimate = replace(self, root=root, _working_root=working)
@@ -143,7 +145,7 @@ class Estimate:
 
 
 def sampler_figures(model: Model, n_particles: int, diagnostics: Diagnostics) -> dict[str, float]:
-    """Those of `State.metrics` that describe one pass over the model's rows."""
+    """The entries of `State.metrics` that describe one pass over the model's rows."""
     cost = model.observations.total(diagnostics.cost(n_particles * model.observations.lower.numel()))
     return {"particles": n_particles, **diagnostics.means(), "cost": float(cost)}
 
@@ -160,23 +162,25 @@ class Method(Configured, ABC, Generic[S]):
     default_sampler = "smc"
     #: Whether it maximises the likelihood together with `state.model.prior`.
     takes_prior = False
-    #: If not, it needs groups that fit a dense covariance; and without the second, one covariance for all.
-    _takes_any_integrator = _takes_own_covariances = False
+    #: Whether it works with every integrator. If not, its groups must fit a dense covariance.
+    _takes_any_integrator = False
+    #: Whether the covariance may differ between groups.
+    _takes_group_covariances = False
 
     @abstractmethod
     def begin(self, components: Components, state: State) -> S:
-        """Extend the state at the starting values with this method's own."""
+        """Extend the state at the starting values with what this method must remember."""
 
     @abstractmethod
     def advance(self, components: Components, state: S) -> None:
-        """Make iteration `state.iteration` (from 1): set the parameters, metrics and path, and at last `finished`."""
+        """Make iteration `state.iteration` (from 1). Set the parameters, metrics and path, and `finished` when done."""
 
     @abstractmethod
     def conclude(self, components: Components, state: S) -> Estimate:
         """Standard errors and a fresh log-likelihood at the state's parameters."""
 
     def _best_start(self, components: Components, state: State, starts: list[Parameters]) -> Parameters:
-        """Of several, the first of which is the likeliest to lead to the highest maximum."""
+        """Choose among several starts, of which the first is the likeliest to lead to the highest maximum."""
         return starts[0]
 
     def _idle_settings(self, state: S) -> dict[str, str]:
@@ -184,5 +188,5 @@ class Method(Configured, ABC, Generic[S]):
         return {}
 
     def _recycles(self, state: S) -> bool:
-        """Whether a sampler that can is given its last particles."""
+        """Whether a sampler that can recycle particles is given its last ones."""
         return True

@@ -18,28 +18,32 @@ class _Default(int):
     """A count that the caller did not give."""
 
 
+#: The defaults in the signature. They are marked, so that an acceleration can replace them.
 MIN_ITERATIONS, REDUCTION_ITERATIONS = _Default(25), _Default(40)
-#: By acceleration, what stands for those two.
+#: For each acceleration, the default `min_iterations` and `reduction_iterations`. Newton's steps need far fewer.
 USUAL_ITERATIONS = {"none": (25, 40), "louis": (3, 10)}
-#: Newton's step takes Louis's information from so many particles in all, since its noise averages over the rows.
+#: Newton's step takes Louis's information from this many particles over all rows, since its noise averages over them.
 NEWTON_PARTICLES = 2**16
-#: Its first steps are long, and need only a quarter of the particles, or so many. That saves most of the fresh draw.
+#: Newton's first steps are long, so they take a quarter of the particles, or at least this many. That saves most of the
+#: first draw.
 NEWTON_FIRST_PARTICLES = 256
-#: In the log-likelihood. No combination of the parameters is then a quarter of its standard error from the maximum.
+#: With less log-likelihood than this left to gain, no combination of the parameters is a quarter of its standard error
+#: from the maximum.
 NEGLIGIBLE_GAIN = 0.03
-#: A log-likelihood that has moved less than this in so many iterations stands still.
+#: With points, the search has also settled when the log-likelihood moves by less than this over this many iterations.
 STILL, STILL_ITERATIONS = 1e-3, 10
-#: A fall in the running log-likelihood that its noise does not explain.
+#: A fall in the running log-likelihood of more than this is taken as real. Its random numbers are fixed, so its noise
+#: is far less.
 SETBACK = 1.0
-#: Stochastic approximation's gain begins to fall after about so many iterations.
+#: Stochastic approximation's gain stays near 1 for about this many iterations, so that a slow EM is not frozen early.
 GAIN_DELAY = 30
 
 
 class MonteCarloEM(EM):
     """EM until only noise remains, then further iterations that reduce the variance.
 
-    If a fresh look then finds the estimate short of the maximum, and iterations remain, the search goes on. So it does
-    while the log-likelihood has more than 0.03 left to gain, and that falls from one look to the next.
+    The estimate is then evaluated afresh. The search goes on, if iterations remain, when that finds it short of the
+    maximum. It also goes on while more than 0.03 of log-likelihood is left to gain, as long as that keeps falling.
 
     Args:
         particles: for each row.
@@ -79,7 +83,8 @@ class MonteCarloEM(EM):
         require_count("min_iterations", self.min_iterations)
         require_count("max_iterations", max_iterations)
         require_count("reduction_iterations", self.reduction_iterations, least=0)
-        self.shortest_search, self.longest_search = min(self.min_iterations, max_iterations), max_iterations
+        self.shortest_search = min(self.min_iterations, max_iterations)
+        self.longest_search = max_iterations
         self.max_iterations = max_iterations + self.reduction_iterations
         self.runs_on = choose("reduction", reduction, {"average": True, "step": False})
 
@@ -106,14 +111,18 @@ class MonteCarloEM(EM):
             state.finished, state.search_ended = False, None
 
     def _is_short(self, components: Components, state: EMState) -> bool:
-        """EM may be close in every parameter, and still climb along some combination of them."""
+        """Whether the search should go on. EM may be close in every parameter, and still rise along some
+        combination.
+        """
         estimate = self.conclude(components, state)
-        earlier = min((own["gain_left"] for own in state.history if "gain_left" in own), default=math.inf)
+        earlier = min((metrics["gain_left"] for metrics in state.history if "gain_left" in metrics), default=math.inf)
         state.metrics["gain_left"] = estimate._gain_left
         return bool(estimate.shortfall) or NEGLIGIBLE_GAIN < estimate._gain_left < earlier
 
     def _next(self, components: Components, state: EMState, expectation: Expectation) -> Parameters:
-        """Newton's step, in a trust region. After one that has lost ground, EM's, which cannot."""
+        """The M step; or with acceleration Newton's step in a trust region, unless the last one lowered the
+        likelihood.
+        """
         if not self.is_accelerated:
             return self.m_step(components, state, expectation)
         if state.history and state.metrics["loglik"] < state.history[-1]["loglik"] - SETBACK * state.working.unit:
@@ -121,8 +130,8 @@ class MonteCarloEM(EM):
             return self.m_step(components, state, expectation)
         assert expectation._slopes is not None
         step = propose(Coordinates(state.working), expectation._slopes, state.radius)
-        state.radius = min(2 * step.length, FIRST_RADIUS) if not step.is_whole else state.radius
-        state.metrics |= {"step": step.size, "mc_error": step.error} if step.is_whole else {}
+        state.radius = min(2 * step.length, FIRST_RADIUS) if not step.is_full else state.radius
+        state.metrics |= {"step": step.size, "mc_error": step.error} if step.is_full else {}
         return state.working.basis.reported(step.parameters)
 
     def _information_particles(self, state: EMState) -> int:
@@ -196,10 +205,10 @@ class SAEM(MonteCarloEM):
 
 
 def _has_settled(state: EMState) -> bool:
-    """Newton's step tells that directly. Each of its ends has noise."""
+    """Whether only noise remains. With acceleration the length of Newton's step tells; both of its ends have noise."""
     figures = state.metrics
     if state.working.has_points and len(state.history) >= STILL_ITERATIONS:  # Its steps may have next to no noise.
-        logliks = [own["loglik"] for own in [*state.history[-STILL_ITERATIONS:], figures]]
+        logliks = [metrics["loglik"] for metrics in [*state.history[-STILL_ITERATIONS:], figures]]
         if max(logliks) - min(logliks) < STILL * state.working.unit:
             return True
     return figures.get("step", math.inf) < 2 * SIGNIFICANT * figures.get("mc_error", 0) or only_noise_remains(

@@ -21,32 +21,41 @@ from torchprobit.training.method import State
 from torchprobit.training.particles import FIRST_PARTICLES
 from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, measured_gain, next_radius, propose
 
+#: The first trust radius, in latent units. It is wide, since `Coordinates.is_safe` limits the steps too.
 FIRST_RADIUS = 4.0
-#: After a step shorter than this, in standard errors, the observed information is worth its cost. For the first few
-#: steps the rough one may still arrive by itself.
-SHORT_STEP, TRUSTING_STEPS = 0.5, 3
-#: The same for a rough information that is overstated, whose steps only creep up on the maximum. After so many it is
-#: given up.
-SHORT_CREEPING_STEP, ROUGH_STEPS = 1.0, 25
-#: So many steps correct the information, if the slope along each fell by at least this share.
-MOST_SECANTS, FLATTEST = 16, 0.05
-#: Rival starts race until no step promises this much, or for so many steps. Each may hope for so many times what its
-#: next step promises beyond the leader's.
-RIVAL_GAIN, RIVAL_STEPS, HOPE = 0.1, 20, 10
+#: After a step shorter than this, in standard errors, the observed information is worth its cost.
+SHORT_STEP = 0.5
+#: For this many first steps the threshold is a fifth of that, since the rough information may yet converge alone.
+TRUSTING_STEPS = 3
+#: The threshold for a rough information that is overstated, whose steps converge only slowly.
+SHORT_CREEPING_STEP = 1.0
+#: Such an information is given up after this many steps.
+ROUGH_STEPS = 25
+#: The memory of L-BFGS: the last steps that correct the information.
+MOST_SECANTS = 16
+#: A step is used only if the slope along it fell by this share, which keeps the correction positive definite.
+FLATTEST = 0.05
+#: Several starts are advanced side by side until no step predicts this much gain.
+STARTS_GAIN = 0.1
+#: Or for at most this many steps.
+STARTS_STEPS = 20
+#: A start's remaining gain is taken to be at most this multiple of what its next step predicts beyond the leader's. It
+#: is generous, since dropping the best start would be an error.
+REMAINING_GAIN_FACTOR = 10
 
 
 @dataclass(kw_only=True)
 class Search(State):
-    """All points but `parameters` are in the working coordinates.
+    """The state of the search. All points but `parameters` are in the working coordinates.
 
     Attributes:
         working: the model on merged rows.
         seed: of every pass, if the integrator is smooth.
         point: the next to be tried.
         second_start: where to start again if an exact fit ends at a boundary.
-        here, step: the last evaluation that was accepted, and the step from it to `point`, unless that is EM's.
-        drawn_with: the particles of `here`.
-        best: the evaluation whose value is the most surely high.
+        current, step: the last evaluation that was accepted, and the step from it to `point`, unless that is EM's.
+        drawn_with: the particles of `current`.
+        best: the evaluation with the highest lower confidence bound on its value.
         gains: of each iteration.
         secants: as in `trust_region`.
         wants_errors: whether the next pass is to take a fresh observed information, for the standard errors.
@@ -61,7 +70,7 @@ class Search(State):
     n_particles: int
     for_information: int = FIRST_PARTICLES
     radius: float = FIRST_RADIUS
-    here: Evaluation | None = None
+    current: Evaluation | None = None
     step: Step | None = None
     drawn_with: int = 0
     best: Evaluation | None = None
@@ -76,100 +85,116 @@ class Search(State):
 
     def restart(self, point: Parameters) -> None:
         self.point, self.radius, self.secants = point, FIRST_RADIUS, []
-        self.here = self.step = self.stop = None
+        self.current = self.step = self.stop = None
         self.wants_errors = False
 
     def evaluate_point(self, sampler: Sampler, stays_rough: bool = False) -> Evaluation:
-        """With the observed information once steps are short, or the rough one has failed."""
-        generator, here, step = self.generator, self.here, self.step
+        """Evaluate the next point. The observed information is taken once steps are short, or the rough one has
+        failed.
+        """
+        generator, current, step = self.generator, self.current, self.step
         if self.integrator.is_smooth:
             generator = torch.Generator(generator.device).manual_seed(self.seed)
         integrator = self.integrator(sampler, self.n_particles, generator)
-        if here is not None and here.information.is_overstated:
+        if current is not None and current.information.is_overstated:
             short, has_failed = SHORT_CREEPING_STEP, self.iteration > ROUGH_STEPS
         else:
-            short, has_failed = SHORT_STEP / (1 if self.iteration > TRUSTING_STEPS else 5), self.radius < FIRST_RADIUS
+            short = SHORT_STEP / (1 if self.iteration > TRUSTING_STEPS else 5)
+            has_failed = self.radius < FIRST_RADIUS
         is_short = step is not None and step.size < max(short, SIGNIFICANT * step.error)
-        had_observed = here is not None and here.observed is not None
+        had_observed = current is not None and current.observed is not None
         is_due = (is_short or has_failed or had_observed or self.wants_errors) and not stays_rough
-        if here is not None and step is not None and self._keeps_information(here, step, is_due):
+        if current is not None and step is not None and self._keeps_information(current, step, is_due):
             found = evaluate(self.working, self.point, integrator, Wanted(keeps_information=True))
-            return found.with_information_of(here, step.distance)
-        wanted = Wanted(information=self.for_information * is_due, last=here.information if here else None)
+            return found.with_information_of(current, step.distance)
+        wanted = Wanted(information=self.for_information * is_due, last=current.information if current else None)
         return evaluate(self.working, self.point, integrator, wanted)
 
-    def _keeps_information(self, here: Evaluation, step: Step, is_due: bool) -> bool:
-        if self.is_exact or self.wants_errors or not here.information.can_be_kept:
+    def _keeps_information(self, current: Evaluation, step: Step, is_due: bool) -> bool:
+        if self.is_exact or self.wants_errors or not current.information.can_be_kept:
             return False
-        if here.observed is None and (is_due or not here.information.is_overstated):
+        if current.observed is None and (is_due or not current.information.is_overstated):
             return False
-        reaches_far = step.is_whole or here.information.is_overstated
-        is_near = here.moved + step.distance < (here.information.reach if reaches_far else NEARBY)
-        return is_near and not step.is_blurred and step.bend <= step.error
+        reaches_far = step.is_full or current.information.is_overstated
+        is_near = current.moved + step.distance < (current.information.reach if reaches_far else NEARBY)
+        return is_near and not step.is_noise_limited and step.information_error <= step.error
 
     def consider(self, trial: Evaluation) -> bool:
-        """Accept the trial unless it is worse, and adjust the radius by how much of its promise it kept."""
-        if (here := self.here) is None:
-            self.radius, accepted = max(self.radius, trial.information.first_radius(trial.score)), True
+        """Accept the trial unless it is worse, and adjust the radius by the ratio of actual to predicted gain."""
+        if (current := self.current) is None:
+            self.radius = max(self.radius, trial.information.first_radius(trial.score))
+            accepted = True
         else:
             step, pack = self.step, self.working.space.pack
             has_same_draws = self.integrator.is_smooth and self.drawn_with == self.n_particles
             noise_gain = 0.0 if step is None or has_same_draws else step.noise_gain
-            vector = pack(trial.parameters) - pack(here.parameters) if step is None else step.vector
-            gain, gain_se = measured_gain(here, trial, vector, noise_gain)
-            accepted = gain > -SIGNIFICANT * gain_se if math.isnan(trial.loglik) else not is_worse(trial, here)
+            vector = pack(trial.parameters) - pack(current.parameters) if step is None else step.vector
+            gain, gain_se = measured_gain(current, trial, vector, noise_gain)
+            accepted = gain > -SIGNIFICANT * gain_se if math.isnan(trial.loglik) else not is_worse(trial, current)
             self.gains.append(max(gain, 0.0) * accepted)
             if step is not None:
                 radius = next_radius(self.radius, step.length, step.gain - 2 * noise_gain, gain, gain_se)
                 if not accepted:
                     self.radius = min(radius, step.length / 4)
-                elif radius < self.radius and trial.moved > NEARBY:  # The fault was the old information's.
+                # The old information is to blame, so it is dropped and the radius stays.
+                elif radius < self.radius and trial.moved > NEARBY:
                     trial = replace(trial, moved=math.inf)
                 elif radius > self.radius or has_same_draws or not self.integrator.is_smooth:
                     self.radius = radius
-            self._update_secants(here, trial, vector, accepted, has_same_draws)
+            self._update_secants(current, trial, vector, accepted, has_same_draws)
         if accepted:
-            self.here, self.drawn_with = trial, self.n_particles
-            if self.best is None or _assured(trial) > _assured(self.best):
+            self.current, self.drawn_with = trial, self.n_particles
+            if self.best is None or _lower_bound(trial) > _lower_bound(self.best):
                 self.best = trial
         return accepted
 
     def _update_secants(
-        self, here: Evaluation, trial: Evaluation, vector: Tensor, accepted: bool, has_same_draws: bool
+        self, current: Evaluation, trial: Evaluation, vector: Tensor, accepted: bool, has_same_draws: bool
     ) -> None:
-        """They lapse with a failure, a fresh observed information, or a change in what stands at a bound."""
-        at_limit, fall = self.working.space.at_limit, here.score - trial.score
+        """Remember this step. All are forgotten after a failure, a fresh information, or a change in the active
+        bounds.
+        """
+        at_limit, fall = self.working.space.at_limit, current.score - trial.score
         is_fresh = not (trial.moved or trial.information.is_overstated)
-        if not accepted or is_fresh or not at_limit(here.parameters).equal(at_limit(trial.parameters)):
+        if not accepted or is_fresh or not at_limit(current.parameters).equal(at_limit(trial.parameters)):
             self.secants = []
-        elif has_same_draws and vector @ fall > FLATTEST * (vector @ here.score):
+        elif has_same_draws and vector @ fall > FLATTEST * (vector @ current.score):
             self.secants = [*self.secants, torch.stack([vector, fall])][-MOST_SECANTS:]
 
     def propose(self) -> Step:
-        """From `here`, and make it the next to be tried."""
-        assert self.here is not None
-        self.step = propose(self.integrator.coordinates(self.working), self.here, self.radius, self.secants)
+        """Propose a step from the accepted point, and make its end the next point to be tried."""
+        assert self.current is not None
+        self.step = propose(self.integrator.coordinates(self.working), self.current, self.radius, self.secants)
         self.point = self.step.parameters
         return self.step
 
-    def race(self, sampler: Sampler, starts: list[Parameters]) -> Parameters:
-        """Where the best start has got to. One drops out when it can no longer hope to catch the leader."""
-        rivals = [replace(self, point=start, gains=[]) for start in starts]
-        for _ in range(RIVAL_STEPS):
-            for rival in rivals:
-                rival.consider(rival.evaluate_point(sampler, stays_rough=True))
-            standings = [(rival.here, rival.propose().gain, rival) for rival in rivals if rival.here]
+    def best_of_starts(self, sampler: Sampler, starts: list[Parameters]) -> Parameters:
+        """Advance several starts side by side, and return where the best has got to.
+
+        A start is dropped once its likely remaining gain would not catch the leader.
+        """
+        candidates = [replace(self, point=start, gains=[]) for start in starts]
+        for _ in range(STARTS_STEPS):
+            for candidate in candidates:
+                candidate.consider(candidate.evaluate_point(sampler, stays_rough=True))
+            standings = [
+                (candidate.current, candidate.propose().gain, candidate)
+                for candidate in candidates
+                if candidate.current
+            ]
             standings.sort(key=lambda standing: -standing[0].value)
             leader, its_gain, _ = standings[0]
-            rivals = [
-                rival
-                for here, gain, rival in standings
-                if not _assured(leader) - here.value > 1 + HOPE * max(gain - its_gain, gain / 20)
+            candidates = [
+                candidate
+                for current, gain, candidate in standings
+                if not _lower_bound(leader) - current.value
+                > 1 + REMAINING_GAIN_FACTOR * max(gain - its_gain, gain / 20)
             ]
-            if len(rivals) == 1 or all(gain < RIVAL_GAIN for _, gain, _ in standings):
+            if len(candidates) == 1 or all(gain < STARTS_GAIN for _, gain, _ in standings):
                 break
-        return rivals[0].point
+        return candidates[0].point
 
 
-def _assured(evaluation: Evaluation) -> float:
+def _lower_bound(evaluation: Evaluation) -> float:
+    """A lower confidence bound on the evaluation's value."""
     return evaluation.value - SIGNIFICANT * evaluation.loglik_se

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+#: The steps that are compared. With 20, a steady drift and noise differ twentyfold in the ratio below.
 WINDOW = 20
 #: The window reaches back over this share of the iterations, if that is further.
 REACH = 1 / 3

@@ -1,4 +1,4 @@
-"""The one loop."""
+"""The Trainer, which runs any method with any sampler, M step and invariance."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -40,7 +40,7 @@ SEED_STRIDE = 1_000_003
 
 
 class Callback:
-    """Watches a fit. Override the moments that matter."""
+    """Watches a fit. A subclass overrides the hooks that it needs."""
 
     def on_begin(self, trainer: "Trainer", state: State) -> None:
         """At the starting values."""
@@ -57,9 +57,9 @@ class Trainer(nn.Module):
 
     Args:
         start: `pairwise`, `independent`, or the starting parameters.
-        shards: the processes to share the rows with. Each is given the same seed, and all the observations or else its
-            own share, which has these `shards` too.
-        covariance: the structure of sigma; by default none.
+        shards: the processes to share the rows with. Each must be given the same seed. It is given either all the
+            observations, or its share of them with these `shards` set.
+        covariance: the model of sigma; by default unstructured.
         prior: added to the log-likelihood, if the method takes one.
     """
 
@@ -78,8 +78,12 @@ class Trainer(nn.Module):
     ) -> None:
         super().__init__()
         self.sampler, self.mstep, self.invariance = sampler, mstep, invariance
-        self.method, self.start, self.callbacks, self.shards = method, start, list(callbacks), shards
-        self.covariance, self.prior = covariance or Unstructured(), prior
+        self.method = method
+        self.start = start
+        self.callbacks = list(callbacks)
+        self.shards = shards
+        self.covariance = covariance or Unstructured()
+        self.prior = prior
         if self.covariance.restricts and not isinstance(invariance, Correlation | Differenced):
             raise ProbitError(
                 f"A fixed correlation or a pattern of correlations needs {option('invariance', 'correlation')}."
@@ -103,14 +107,16 @@ class Trainer(nn.Module):
             return self.conclude(state)
 
     def threads(self, observations: Observations) -> AbstractContextManager[None]:
-        """Within it, blocks of rows have the threads, if the sampler and the device allow that."""
+        """A context in which blocks of rows run on separate threads, if the sampler and the device allow that."""
         is_ours = self.sampler._is_reentrant and observations.weights.device.type == "cpu"
         return threads_for_blocks() if is_ours else nullcontext()
 
     @torch.no_grad()
     @default_modes()
     def begin(self, observations: Observations, seed: int = 0) -> State:
-        """The state at the starting values. All randomness comes from a generator of its own."""
+        """The state at the starting values. All randomness comes from its generator, and none from PyTorch's global
+        one.
+        """
         require_seed(seed)
         if observations.scales is not None:
             self._require_suited_to_scales()
@@ -148,7 +154,7 @@ class Trainer(nn.Module):
         self.sampler.require_able(model.first_target(starts[0]))
         is_large = (self.covariance.restricts or observations._effects is not None) and model.widest_group > MOST_DENSE
         if (is_large and not self.method._takes_any_integrator) or not (
-            model.has_one_matrix or self.method._takes_own_covariances
+            model.has_one_matrix or self.method._takes_group_covariances
         ):
             raise needs_default_method(model.widest_group)
         state = State(
@@ -172,12 +178,14 @@ class Trainer(nn.Module):
             raise ProbitError(f"A measured outcome has a scale of its own: use {option('invariance', 'correlation')}.")
         if self.sampler._algorithm == "factors":
             raise ProbitError(f"{option('sampler', 'factors')} takes no measured outcome. Leave the sampler out.")
-        if not self.method._takes_own_covariances:
+        if not self.method._takes_group_covariances:
             raise ProbitError("For a measured outcome, a method of your own must be a subclass of EM.")
 
     def _space(self, observations: Observations) -> ParameterSpace:
-        """In the user's coordinates."""
-        design, p, effects = observations.design, largest_group(observations), observations._effects
+        """The parameter space, in the user's coordinates."""
+        design = observations.design
+        p = largest_group(observations)
+        effects = observations._effects
         has_members = observations.groups is not None and effects is None
         if self.covariance.restricts and (has_members or p > MOST_DENSE):  # Too many pairs to list.
             no_entries = observations.weights.new_zeros(0, 2, dtype=torch.long)
@@ -216,7 +224,8 @@ class Trainer(nn.Module):
     @default_modes()
     def conclude(self, state: State) -> Estimate:
         """The estimates where the state stands, with standard errors and a fresh log-likelihood."""
-        estimate, model = self.method.conclude(self.components, state), state.model
+        estimate = self.method.conclude(self.components, state)
+        model = state.model
         estimate = replace(estimate, history=state.history, model=model, independent_loglik=state.independent_loglik)
         estimate = replace(estimate, _other_maxima=state._other_maxima)
         if estimate.working_covariance is None and estimate.covariance is not None:
@@ -228,7 +237,7 @@ class Trainer(nn.Module):
 
 
 def _with_one_matrix(observations: Observations) -> Observations:
-    """Groups that differ only in size, filled up to one rectangle, which the M step and Louis's identity need."""
+    """Pad groups that differ only in size to one rectangle, which the M step and Louis's identity need."""
     if observations.groups is None or observations._batch.has_data:
         return observations
     if (p := largest_group(observations)) > MOST_DENSE:

@@ -19,73 +19,83 @@ from torchprobit.model import Parameters
 
 #: A difference of this many Monte Carlo standard errors is taken as real.
 SIGNIFICANT = 3.0
-#: In the metric, a smaller information is none.
+#: Relative to the metric, an information below this counts as zero.
 FLAT = 1e-6
-#: The share of its gain that a step may owe to noise in the information.
-BENT = 1 / 6
-#: A step that the bounds leave less than this share of its rise is shortened, which turns it toward the score.
+#: A step is shortened if noise in the information accounts for more than this share of its predicted gain.
+MOST_NOISE_SHARE = 1 / 6
+#: If the bounds cut a step's rise to less than this share, it is shortened, which turns it toward the score.
 LEAST_KEPT = 0.1
-SHORTENING, MAX_SHORTENINGS = 0.7, 100
+#: Each shortening multiplies the radius by this.
+SHORTENING = 0.7
+#: A guard: this many shortenings leave 3e-16 of a step.
+MAX_SHORTENINGS = 100
 #: `[2, D]` each: an earlier step, and by how much the score fell along it.
 Secants = Sequence[Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Step:
-    """Attributes:
-    vector: `[D]`, which leads to the `parameters`.
-    length, distance: in the metric, and in latent units.
-    is_whole: whether it reaches the model's own maximum, inside the region and the bounds.
-    is_observed: whether the model had the observed information.
-    is_blurred: whether noise in that information cut it short.
-    size, error: its longest coordinate and its largest Monte Carlo error, in standard errors.
-    gain: the rise that the model predicts, and `noise_gain`, what noise in the score alone would predict.
-    bend: its largest error from noise in the information, in standard errors.
+    """A proposed step.
+
+    Attributes:
+        vector: `[D]`, which leads to the `parameters`.
+        length, distance: its length in the metric, and in latent units.
+        is_full: whether it reaches the maximum of the quadratic model, inside the region and the bounds.
+        is_observed: whether that model had the observed information.
+        is_noise_limited: whether it was shortened because of noise in the information.
+        size, error: its longest coordinate, and its largest error from noise in the score, in standard errors.
+        gain, noise_gain: the rise that the model predicts, and the rise that noise in the score alone would predict.
+        information_error: its largest error from noise in the information, in standard errors.
     """
 
     parameters: Parameters
     vector: Tensor
     length: float
     distance: float
-    is_whole: bool
+    is_full: bool
     is_observed: bool
-    is_blurred: bool
+    is_noise_limited: bool
     size: float
     error: float
     gain: float
     noise_gain: float
-    bend: float
+    information_error: float
 
 
-def propose(coordinates: Coordinates, here: Evaluation, radius: float, secants: Secants = ()) -> Step:
-    """The model's best step within the radius, or within less if that would change too much or rest on noise."""
-    point, information, is_blurred = here.parameters, here.information, False
+def propose(coordinates: Coordinates, current: Evaluation, radius: float, secants: Secants = ()) -> Step:
+    """The best step within the radius. It is shortened if it would change sigma too much, or depend too much on
+    noise.
+    """
+    point, information, is_noise_limited = current.parameters, current.information, False
     spectrum = information.spectrum(partial(coordinates.whitener, point))
     for _ in range(MAX_SHORTENINGS):
-        damping = spectrum.damping_for(here.score, radius)
+        damping = spectrum.damping_for(current.score, radius)
         solve = partial(_solve, spectrum, damping.value, secants)
-        parameters, vector = coordinates.stepped(point, whole := solve(here.score[:, None])[:, 0])
-        rise = float(here.score @ whole)
-        kept = float(here.score @ vector) / rise if rise > 0 else 1.0
+        unbounded = solve(current.score[:, None])[:, 0]
+        parameters, vector = coordinates.stepped(point, unbounded)
+        rise = float(current.score @ unbounded)
+        kept = float(current.score @ vector) / rise if rise > 0 else 1.0
         gain = rise * kept * (1 - kept * damping.curving / 2)
+        noise = information.noise_times(vector)
         # Noise in the information moves the step by this much.
-        bend = solve((pushed := information.noise_times(vector))[:, None])[:, 0]
-        too_bent = float(bend @ pushed) / 2 > BENT * gain
-        if not too_bent and kept > LEAST_KEPT and coordinates.is_safe(point, parameters):
+        disturbance = solve(noise[:, None])[:, 0]
+        is_noisy = float(disturbance @ noise) / 2 > MOST_NOISE_SHARE * gain
+        if not is_noisy and kept > LEAST_KEPT and coordinates.is_safe(point, parameters):
             break
-        radius, is_blurred = damping.length * SHORTENING, is_blurred or too_bent
-    se, (errors, noise_gain) = _errors(spectrum, damping.value, secants), here.step_errors(solve)
+        radius, is_noise_limited = damping.length * SHORTENING, is_noise_limited or is_noisy
+    se = _errors(spectrum, damping.value, secants)
+    errors, noise_gain = current.step_errors(solve)
     return Step(
         parameters=parameters,
         vector=vector,
         length=damping.length * kept,
         distance=coordinates.distance(point, vector, damping.length * kept),
-        is_whole=damping.value <= 2 * FLAT and vector.equal(whole),
-        is_observed=here.observed is not None,
-        is_blurred=is_blurred,
-        size=largest(whole.abs() / se),
+        is_full=damping.value <= 2 * FLAT and vector.equal(unbounded),
+        is_observed=current.observed is not None,
+        is_noise_limited=is_noise_limited,
+        size=largest(unbounded.abs() / se),
         error=largest(errors / se),
-        bend=largest(bend.abs() / se),
+        information_error=largest(disturbance.abs() / se),
         gain=gain,
         noise_gain=noise_gain,
     )
@@ -102,17 +112,19 @@ def _solve(spectrum: Spectrum, damping: float, secants: Secants, slopes: Tensor)
 
 
 def _errors(spectrum: Spectrum, damping: float, secants: Secants) -> Tensor:
-    """The roots `[D]` of the diagonal of that inverse."""
+    """The square roots `[D]` of the diagonal of the inverse that `_solve` applies."""
     variances = spectrum.errors(damping).square()
     for count, (step, fall) in enumerate(secants):
-        solved, along = _solve(spectrum, damping, secants[:count], fall[:, None])[:, 0], step / (step @ fall)
+        solved = _solve(spectrum, damping, secants[:count], fall[:, None])[:, 0]
+        along = step / (step @ fall)
         variances = variances + along * (step + along * (fall @ solved) - 2 * solved)
     return variances.sqrt()
 
 
 def measured_gain(before: Evaluation, after: Evaluation, step: Tensor, noise_gain: float) -> tuple[float, float]:
     """The rise and its Monte Carlo error: from the two values, or from the two slopes if that is the less noisy."""
-    by_values, rise = math.hypot(before.loglik_se, after.loglik_se), after.value - before.value
+    by_values = math.hypot(before.loglik_se, after.loglik_se)
+    rise = after.value - before.value
     by_slopes = float((torch.cat([before.noise, after.noise]) @ step).norm()) / 2
     is_long = float(before.score @ step) > 20 * by_values  # The slopes at its ends may then not tell what is between.
     if by_values <= by_slopes or is_long or is_worse(after, before):
@@ -127,13 +139,15 @@ def is_worse(evaluation: Evaluation, other: Evaluation) -> bool:
     return evaluation.value < other.value - noise - evaluation.rounding * (1 + abs(other.value))
 
 
-def next_radius(radius: float, length: float, promise: float, gain: float, gain_se: float) -> float:
-    """Less if a step clearly won under a quarter of its promise, and more if it may have won most of it."""
-    if (at_best := gain + 2 * gain_se) < promise / 4:
+def next_radius(radius: float, length: float, predicted: float, gain: float, gain_se: float) -> float:
+    """The next trust radius. It shrinks if a step clearly gained under a quarter of its prediction, and grows if it may
+    have gained over half.
+    """
+    if (at_best := gain + 2 * gain_se) < predicted / 4:
         return length / (4 if at_best < 0 else 2)
-    return max(radius, 2 * length) if at_best > promise / 2 else radius
+    return max(radius, 2 * length) if at_best > predicted / 2 else radius
 
 
 def largest(values: Tensor) -> float:
-    """Of numbers that are not negative, and that a model with nothing left to estimate has none of."""
+    """The largest of some non-negative numbers, or 0 if there are none, as in a model with nothing left to estimate."""
     return float(values.max()) if values.numel() else 0.0

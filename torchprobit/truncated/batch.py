@@ -38,9 +38,10 @@ class Batch:
     def of(
         cls, mean: Tensor, covariance: Tensor, lower: Tensor | float, upper: Tensor | float, dof: float | None
     ) -> "Batch":
-        """It looks at no value, so `vmap` and `torch.compile` can follow it."""
+        """From a caller's arguments. It reads no values, so `vmap` and `torch.compile` can follow it."""
         given = [part for part in (mean, covariance, lower, upper) if isinstance(part, Tensor) and part.ndim]
-        dtypes, device = [part.dtype for part in given if part.is_floating_point()], device_of(*given)
+        dtypes = [part.dtype for part in given if part.is_floating_point()]
+        device = device_of(*given)
         mean, covariance, lower, upper = (
             torch.as_tensor(part, dtype=torch.float64, device=device) for part in (mean, covariance, lower, upper)
         )
@@ -93,7 +94,7 @@ class Batch:
 
 
 def device_of(*arguments: object) -> torch.device | None:
-    """The one device of those that are tensors. One with no dimension counts as a number."""
+    """The device that all the tensors among these are on. A tensor with no dimensions counts as a number."""
     devices = [part.device for part in arguments if isinstance(part, Tensor) and part.ndim]
     if any(device != devices[0] for device in devices):
         raise ProbitError(f"The arguments are on different devices: {', '.join(sorted({*map(str, devices)}))}.")
@@ -101,7 +102,7 @@ def device_of(*arguments: object) -> torch.device | None:
 
 
 def summable(dtype: torch.dtype) -> torch.dtype:
-    """For log probabilities: half precision would round them coarsely, and overflow in their sum."""
+    """The dtype for log probabilities. Half precision would round them coarsely, and overflow in their sum."""
     return torch.promote_types(dtype, torch.float32)
 
 

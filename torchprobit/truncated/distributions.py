@@ -34,32 +34,37 @@ class _Truncated(Distribution):
         n_particles: int,
         validate_args: bool | None,
     ) -> None:
-        self._given, self.n_particles = (loc, matrix, lower, upper, dof), power_of_two(n_particles)
+        self._given = (loc, matrix, lower, upper, dof)
+        self.n_particles = power_of_two(n_particles)
         batch = self._batch
         self._target()
         super().__init__(batch.shape, batch.mean.shape[-1:], validate_args)
 
     @property
     def _batch(self) -> Batch:
-        """Made afresh, so that it follows parameters as an optimiser changes them."""
+        """The arguments as a Batch. It is made afresh, so that it follows parameters as an optimiser changes them."""
         return Batch.of(*self._given)
 
     def _target(self) -> Target:
-        boxes = (batch := self._batch).mean, batch.covariance, batch.lower, batch.upper
+        batch = self._batch
+        boxes = batch.mean, batch.covariance, batch.lower, batch.upper
         torch.ops.torchprobit.require_filled(*(part.detach() for part in boxes))
         return batch.flat()
 
     @property
     def loc(self) -> Tensor:
-        return (batch := self._batch).mean.to(batch.dtype)
+        batch = self._batch
+        return batch.mean.to(batch.dtype)
 
     @property
     def lower(self) -> Tensor:
-        return (batch := self._batch).lower.to(batch.dtype)
+        batch = self._batch
+        return batch.lower.to(batch.dtype)
 
     @property
     def upper(self) -> Tensor:
-        return (batch := self._batch).upper.to(batch.dtype)
+        batch = self._batch
+        return batch.upper.to(batch.dtype)
 
     def __repr__(self) -> str:
         dof = "" if self._given[4] is None else f"dof={self._given[4]}, "
@@ -81,7 +86,9 @@ class _Truncated(Distribution):
         """The log density `[..., *batch]` of values `[..., *batch, p]`. Unvalidated, it is -inf outside the box."""
         if self._validate_args and value.numel():
             self._validate_sample(value)
-        batch, target, (p,) = self._batch, self._target(), self.event_shape
+        batch = self._batch
+        target = self._target()
+        (p,) = self.event_shape
         value, _ = torch.broadcast_tensors(value, batch.mean)
         if value.shape[(first := value.ndim - batch.mean.ndim) :] != batch.mean.shape:
             return self.expand(value.shape[first:-1]).log_prob(value)
@@ -122,10 +129,13 @@ class _Truncated(Distribution):
     ) -> tuple[Tensor, Tensor]:
         """Values `[M, *batch, p]` and normalised log weights `[M, *batch]` from a sampler, GHK by default."""
         require_count("n_particles", n_particles)
-        target, sampler, generator = self._target(), sampler or GHK(), self._generator(generator)
+        target = self._target()
+        sampler = sampler or GHK()
+        generator = self._generator(generator)
         sampler.require_able(target)
         n_rows, p = target.mean.shape
-        values, log_weights = self.loc.new_empty(n_particles, n_rows, p), self.loc.new_empty(n_particles, n_rows)
+        values = self.loc.new_empty(n_particles, n_rows, p)
+        log_weights = self.loc.new_empty(n_particles, n_rows)
         for rows in row_blocks(sampler, target, n_particles):
             particles, _ = sampler(target[rows], n_particles, generator)
             values[:, rows], log_weights[:, rows] = particles.values.transpose(0, 1), particles.log_weights.T
@@ -143,7 +153,7 @@ class _Truncated(Distribution):
         ]
 
     def _generator(self, generator: torch.Generator | None) -> torch.Generator:
-        """Without one of the caller's, `torch.manual_seed` governs the draws, as for any distribution."""
+        """The caller's generator; or one seeded from PyTorch's, so that `torch.manual_seed` governs it as usual."""
         return generator or torch.Generator(self.loc.device).manual_seed(int(torch.randint(2**62, (), device="cpu")))
 
 
@@ -167,7 +177,7 @@ class TruncatedMultivariateNormal(_Truncated):
 
 
 class TruncatedMultivariateStudentT(_Truncated):
-    """The same for a Student t with `dof` degrees of freedom and a `scale` matrix `[..., p, p]`."""
+    """A truncated Student t with `dof` degrees of freedom, a location `[..., p]` and a `scale` matrix `[..., p, p]`."""
 
     def __init__(
         self,

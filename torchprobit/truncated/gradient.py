@@ -10,17 +10,20 @@ from torchprobit.samplers.ghk import fused
 from torchprobit.samplers.ghk.sampler import probability_blocks
 from torchprobit.samplers.ghk.smooth import is_univariate_normal, smooth_log_probs
 
-#: More particles than this are drawn in rounds, which bounds the memory; the second is for the torch code's gradient.
-ROUND, ROUND_IN_TORCH = 2**16, 2**14
+#: More particles than this are drawn in rounds, which bounds the memory.
+ROUND = 2**16
+#: The same for the gradient in PyTorch, which keeps every particle.
+ROUND_IN_TORCH = 2**14
 
 
 def gradients(target: Target, slope: Tensor, n_particles: int, generator: torch.Generator) -> list[Tensor]:
-    """Of the sum of the log probabilities times `slope` `[N]`, each in the shape of the target's own tensor.
+    """The gradients of the sum of the log probabilities times `slope` `[N]`, in the shapes of the target's tensors.
 
-    The compiled kernel has the random numbers that gave those values.
+    For up to MANY_COORDINATES, the compiled kernel uses the same random numbers as gave those probabilities.
     """
     parts = target.mean, target.covariance, target.lower, target.upper
-    totals, streams = [torch.zeros_like(part) for part in parts], Streams(generator)
+    totals = [torch.zeros_like(part) for part in parts]
+    streams = Streams(generator)
 
     def add(rows: slice | Tensor, found: list[Tensor], count: int) -> None:
         for total, part in zip(totals, found, strict=True):
@@ -28,11 +31,12 @@ def gradients(target: Target, slope: Tensor, n_particles: int, generator: torch.
 
     is_fused = fused.can_fuse(target) and not is_univariate_normal(target)
     #: The particles that each row still lacks.
-    lacking, size = torch.full_like(slope, n_particles, dtype=torch.long), min(n_particles, ROUND)
+    lacking = torch.full_like(slope, n_particles, dtype=torch.long)
+    size = min(n_particles, ROUND)
     for rows in probability_blocks(target) if is_fused else ():
-        own = streams[rows]
+        stream = streams[rows]
         for _ in range(n_particles // size):
-            found, hard = _by_kernel(target[rows], slope[rows], size, own)
+            found, hard = _by_kernel(target[rows], slope[rows], size, stream)
             add(rows, found, size)
             lacking[rows] -= size * ~hard
     size = min(n_particles, ROUND_IN_TORCH)
@@ -48,16 +52,19 @@ def gradients(target: Target, slope: Tensor, n_particles: int, generator: torch.
 def _by_kernel(
     target: Target, slope: Tensor, n_particles: int, generator: torch.Generator
 ) -> tuple[list[Tensor], Tensor]:
-    """Also returns the hard rows `[N]`, which it leaves at zero."""
+    """The gradients by the compiled kernel, and marks `[N]` of the hard rows, which it leaves at zero."""
     p, covariance = target.mean.shape[1], target.covariance
     a, b = entries = torch.triu_indices(p, p, device=slope.device)
     boxes = fused.new_boxes(target, n_particles, generator, least_variance=fused.FOR_PROBABILITIES)
-    hard = torch.from_numpy(fused.run(boxes, found := fused.new_gradient(target, entries.T)).figures[3] > 0)
+    found = fused.new_gradient(target, entries.T)
+    hard = torch.from_numpy(fused.run(boxes, found).figures[3] > 0)
     by_edge, by_entry = (
         torch.from_numpy(part).flatten(1).masked_fill_(hard[:, None], 0) * slope[:, None]
         for part in (found.by_edge, found.by_entry)
     )
-    by_lower, by_upper, upper_half = by_edge[:, ::2], by_edge[:, 1::2], torch.zeros_like(covariance)
+    by_lower = by_edge[:, ::2]
+    by_upper = by_edge[:, 1::2]
+    upper_half = torch.zeros_like(covariance)
     upper_half[..., a, b] = by_entry if covariance.ndim == 3 else by_entry.sum(0)
     return [-by_lower - by_upper, (upper_half + upper_half.mT) / 2, by_lower, by_upper], hard
 

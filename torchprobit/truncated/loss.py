@@ -9,7 +9,8 @@ from torchprobit.numerics.devices import where_float64_works
 from torchprobit.truncated.batch import Batch, summable
 from torchprobit.truncated.probability import log_prob_of_batch, power_of_two
 
-#: A row with a mean further than this on the wrong side is computed here, and extended by its tail's known shape.
+#: A row whose mean is further than this on the wrong side is computed at this distance, and extrapolated by the known
+#: shape of its tail.
 FARTHEST = 1e4
 
 
@@ -28,7 +29,10 @@ class MultivariateProbitLoss(nn.Module):
         super().__init__()
         require_count("n_labels", n_labels)
         choose("reduction", reduction, dict.fromkeys(("mean", "sum", "none")))
-        self.n_labels, self.reduction, self.dof, self.n_particles = n_labels, reduction, dof, power_of_two(n_particles)
+        self.n_labels = n_labels
+        self.reduction = reduction
+        self.dof = dof
+        self.n_particles = power_of_two(n_particles)
         self.slopes = nn.Parameter(torch.zeros(n_labels * (n_labels - 1) // 2))
 
     @property
@@ -55,7 +59,8 @@ class MultivariateProbitLoss(nn.Module):
         is_finite = outside.isfinite()
         shrink = (outside.detach().where(is_finite, 0.0).amax(-1, keepdim=True) / FARTHEST).clamp(min=1)
         # A mean that is not finite has no edges here. On the wrong side, or NaN, it makes the loss so at the end.
-        lower, upper = lower.where(is_finite, -torch.inf), upper.where(is_finite, torch.inf)
+        lower = lower.where(is_finite, -torch.inf)
+        upper = upper.where(is_finite, torch.inf)
         batch = Batch.of(
             wide.where(is_finite & wide.isfinite(), 0.0) / shrink, self.correlation, lower, upper, self.dof
         )

@@ -22,11 +22,10 @@ def truncated_moments(
     """The mean `[N, p]` of a float64 target and, if `order` is 2, its covariance `[N, p, p]`."""
     is_bounded = bool((target.upper - target.lower).isfinite().all())
     heavier = replace(target, dof=target.family.for_moments(order, is_bounded).dof)
-    mean, covariance = (
-        torch.empty_like(target.mean),
-        target.mean.new_empty(*target.mean.shape, target.mean.shape[1] * (order - 1)),
-    )
-    for rows in row_blocks(sampler := Factors() if suits(target) else GHK(), target, n_particles):
+    mean = torch.empty_like(target.mean)
+    covariance = target.mean.new_empty(*target.mean.shape, target.mean.shape[1] * (order - 1))
+    sampler = Factors() if suits(target) else GHK()
+    for rows in row_blocks(sampler, target, n_particles):
         particles, _ = sampler(heavier[rows], n_particles, generator)
         points, log_weights = particles.values.mT, particles.log_weights
         if heavier.family != target.family:

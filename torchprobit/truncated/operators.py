@@ -1,6 +1,6 @@
 """A box's log probability and its gradient as PyTorch operators.
 
-All that looks at values happens inside them, and each says what shapes it returns and how it takes another batch
+Everything that reads values happens inside them, and each says what shapes it returns and how it takes another batch
 dimension. So `torch.func` and `torch.compile` treat them as they do a built-in. `torch.library.custom_op` would import
 the compiler, which takes seconds, and does not support `torch.func.grad`.
 """
@@ -26,7 +26,7 @@ from torchprobit.samplers.ghk.smooth import is_univariate_normal, univariate_log
 from torchprobit.truncated.batch import Batch
 from torchprobit.truncated.gradient import ROUND, gradients
 
-#: An error this large means that one group of particles has all the weight, and then it bounds nothing.
+#: An error this large means that one group of particles has all the weight, so that the estimate cannot be trusted.
 COLLAPSED = 0.999
 BOXES = "Tensor mean, Tensor covariance, Tensor lower, Tensor upper, float dof, int n_particles, Tensor seed"
 
@@ -36,11 +36,13 @@ def log_prob_and_error(target: Target, n_particles: int, generator: torch.Genera
     log_prob, error = target.mean.new_zeros(2, len(target))
     if is_univariate_normal(target):
         return univariate_log_prob(target), error
-    size, streams, blocks = min(n_particles, ROUND), Streams(generator), probability_blocks(target)
+    size = min(n_particles, ROUND)
+    streams = Streams(generator)
+    blocks = probability_blocks(target)
 
     def work(rows: slice) -> tuple[Tensor, Tensor]:
-        own = streams[rows]
-        rounds = [estimate_log_prob(target[rows], size, own) for _ in range(n_particles // size)]
+        stream = streams[rows]
+        rounds = [estimate_log_prob(target[rows], size, stream) for _ in range(n_particles // size)]
         log_probs, errors = (torch.stack(part) for part in zip(*rounds, strict=True))
         return log_probs.logsumexp(0) - math.log(len(rounds)), errors.square().sum(0).sqrt() / len(rounds)
 
@@ -51,7 +53,7 @@ def log_prob_and_error(target: Target, n_particles: int, generator: torch.Genera
 
 
 class LogProb(torch.autograd.Function):
-    """Keeps no particles: the backward pass draws its own, a block at a time."""
+    """The log probability. It keeps no particles: the backward pass draws them again, a block at a time."""
 
     generate_vmap_rule = True
 
@@ -82,7 +84,7 @@ class LogProb(torch.autograd.Function):
 
 
 class _Gradients(torch.autograd.Function):
-    """They say so if they are differentiated again, where autograd would take them for constants."""
+    """The gradient as a function that refuses to be differentiated. Otherwise autograd would take it for a constant."""
 
     generate_vmap_rule = True
 
@@ -109,8 +111,10 @@ class _Gradients(torch.autograd.Function):
 
 
 def _log_prob(*arguments: Any) -> tuple[Tensor, Tensor]:
-    batch, (size, seed, strict) = Batch(*arguments[:5]).checked(), arguments[5:]
-    filled, (target, generator) = ~batch.empty_boxes(), _filled(batch, seed)
+    batch = Batch(*arguments[:5]).checked()
+    size, seed, strict = arguments[5:]
+    filled = ~batch.empty_boxes()
+    target, generator = _filled(batch, seed)
     found, found_error = log_prob_and_error(target, size, generator)
     log_prob = found.new_full(batch.shape, -math.inf).masked_scatter_(filled, found)
     error = found.new_zeros(batch.shape).masked_scatter_(filled, found_error)
@@ -124,8 +128,10 @@ def _log_prob(*arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 def _gradients(*arguments: Any) -> tuple[Tensor, ...]:
-    batch, (size, seed, slope) = Batch(*arguments[:5]), arguments[5:]
-    filled, (target, generator) = ~batch.empty_boxes().flatten(), _filled(batch, seed)
+    batch = Batch(*arguments[:5])
+    size, seed, slope = arguments[5:]
+    filled = ~batch.empty_boxes().flatten()
+    target, generator = _filled(batch, seed)
 
     def in_place(rows: Tensor) -> Tensor:
         return batch.restore(rows.new_zeros(len(filled), *rows.shape[1:]).index_put_((filled,), rows))
@@ -143,7 +149,9 @@ def _require_filled(mean: Tensor, covariance: Tensor, lower: Tensor, upper: Tens
 
 
 def _filled(batch: Batch, seed: Tensor) -> tuple[Target, torch.Generator]:
-    """Each box has a random stream of its own, so one seed serves for those of a whole `vmap`."""
+    """The boxes that are not empty, and a generator. Each box gets its own stream, so one seed serves a whole
+    `vmap`.
+    """
     whole, empty = batch.flat(), batch.empty_boxes().flatten()
     generator = seeded(int(seed.flatten()[0]) % 2**64, empty.device)
     return whole[~empty] if empty.any() else whole, generator

@@ -10,6 +10,7 @@ from torchprobit.numerics.devices import where_float64_works
 from torchprobit.truncated.batch import Batch, device_of, summable
 from torchprobit.truncated.operators import LogProb
 
+#: The default particles for each box.
 N_PARTICLES = 1024
 
 
@@ -61,7 +62,8 @@ def box_log_prob(
     require_seed(seed)
     require_flag("return_error", return_error)
     given = mean, covariance, lower, upper
-    device, signed = device_of(*given), (int(seed) + 2**63) % 2**64 - 2**63
+    device = device_of(*given)
+    signed = (int(seed) + 2**63) % 2**64 - 2**63
     parts: list[Any] = [where_float64_works(part) if isinstance(part, Tensor) else part for part in given]
     batch = Batch.of(parts[0], parts[1], parts[2], parts[3], dof)
     found = log_prob_of_batch(batch, power_of_two(n_particles), torch.tensor(signed, device="cpu"))

@@ -1,4 +1,4 @@
-"""How a table becomes designs and boxes: learnt from the fitted table, and applied in the same way to any other."""
+"""How a table becomes designs and boxes. A Coding is learnt from the fitted table, and then applied to any other."""
 
 from torchprobit.data.coding.base import Coding
 from torchprobit.data.coding.choice import ChoiceCoding

@@ -22,9 +22,10 @@ from torchprobit.data.specification import Specification
 from torchprobit.errors import ProbitError
 from torchprobit.model.shards import Shards
 
-#: The rows taken at even steps, and for each level.
+#: The shared sample takes about this many rows at even steps, and this many for each level of a factor.
 SPREAD_ROWS, LEVEL_ROWS = 500, 5
-#: A term such as `C(age // 10)` makes levels of numbers, so those with no more values than this are all shown.
+#: A term such as `C(age // 10)` makes levels of numbers, so a numeric column with no more values than this has them all
+#: in the sample.
 FEW_VALUES = 200
 
 
@@ -36,7 +37,7 @@ def telling_rows(
     roles: Mapping[str, Role],
     shards: Shards,
 ) -> pd.DataFrame:
-    """Of every process. An id comes with all its occasions."""
+    """The sample from which all processes learn the coding. An id comes with all its occasions."""
     taken, everywhere = np.zeros(len(table), dtype=bool), np.ones(len(table), dtype=bool)
     taken[:: max(1, len(table) * shards.size // SPREAD_ROWS)] = True
     wanted = [(name, everywhere) for name in table.columns if name not in (spec.id, spec.cluster)]
@@ -50,10 +51,11 @@ def telling_rows(
         taken[np.flatnonzero(rows)[_telling(table[name][rows], bool(has_levels))]] = True
     if spec.occasion is not None:
         taken = table[spec.id].isin(table[spec.id][taken]).to_numpy()
-    return stacked(shards.everyones(table[taken]))
+    return stacked(shards.all_gather(table[taken]))
 
 
 def _telling(column: pd.Series, has_levels: bool) -> np.ndarray:
+    """The places of a few rows for each level of a column, or else of its extremes."""
     codes, values = pd.factorize(column)
     if has_levels or len(values) <= FEW_VALUES:
         repeats = pd.Series(codes).groupby(codes).cumcount().to_numpy()
@@ -62,7 +64,7 @@ def _telling(column: pd.Series, has_levels: bool) -> np.ndarray:
 
 
 def with_whole_centres(coding: Coding, sample: pd.DataFrame, table: pd.DataFrame, shards: Shards) -> Coding:
-    """From a coding that was learnt on the `sample`, and this process's share."""
+    """Replace the centres and knots that were learnt on the `sample` by those of all processes' rows."""
     sample, recoded = coding.recoded(sample), coding.recoded(table)
     if dependent := [term for each in coding.covariates for term in each.dependent_terms(sample)]:
         raise ProbitError(
@@ -82,13 +84,16 @@ def with_whole_centres(coding: Coding, sample: pd.DataFrame, table: pd.DataFrame
 
 
 def _centred(covariates: Covariates, sample: pd.DataFrame, table: pd.DataFrame, shards: Shards) -> Covariates:
-    states, sample = dict(covariates.spec.transform_state), covariates.used(sample)[1]
+    states = dict(covariates.spec.transform_state)
+    sample = covariates.used(sample)[1]
     for expression in expressions_in(covariates.spec.formula):
-        value_of(expression, sample, learnt := dict[str, Any]())
+        learnt = dict[str, Any]()
+        value_of(expression, sample, learnt)
         if any(learnt.values()):
-            own = covariates.used(table)[1][sorted(set(expression.variables(table.columns)))]
-            columns, learnt = shards.exchange([own, *[own[:0]] * (shards.size - 1)]), {}
+            local = covariates.used(table)[1][sorted(set(expression.variables(table.columns)))]
+            columns = shards.exchange([local, *[local[:0]] * (shards.size - 1)])
+            learnt = {}
             if shards.rank == 0:
                 value_of(expression, pd.concat(columns), learnt)
-            states |= shards.everyones(learnt)[0]
+            states |= shards.all_gather(learnt)[0]
     return replace(covariates, spec=covariates.spec.update(transform_state=states))

@@ -54,13 +54,15 @@ class Identified(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Coding(Measuring):
-    """All that the fitted table taught. A unit, which is a row or an id, has q responses and p latent coordinates.
+    """Everything learnt from the fitted table that is needed to code another in the same way.
+
+    A unit is a row of a wide table or an id of a long one. It has q responses and p latent coordinates.
 
     Attributes:
         columns: the categories of each outcome column.
         covariates: of each part of each equation, in order.
-        occasions: the labels of a long table's, in order; `is_ordered` says whether that order is known, and
-            `order_is_guess` whether it lacks good evidence.
+        occasions: a long table's labels, in order.
+        is_ordered, order_is_guess: whether that order is known, and whether it lacks good evidence.
         dates: for each covariate that is a date, the order of its day, month and year.
         attributes: for a choice with a row for each chooser, the column that holds each attribute of each alternative.
         reading: how the fitted table was read, as `Read.record` has it.
@@ -91,7 +93,7 @@ class Coding(Measuring):
 
     @classmethod
     def checked(cls, specification: Specification, equations: list[Equation]) -> list[Equation]:
-        """The equations, if this layout can take them."""
+        """Refuse equations that this layout cannot take, and return the others."""
         if barred := [equation for equation in equations if len(equation.parts) > 1]:
             raise ProbitError(
                 f"The formula {barred[0].right!r} may have one bar with {option('response', 'multinomial')}, and else "
@@ -112,18 +114,21 @@ class Coding(Measuring):
 
     @classmethod
     def lost_with(cls, specification: Specification, table: pd.DataFrame, incomplete: np.ndarray) -> np.ndarray:
-        """`[rows]`: those that are of no use without the `incomplete` ones, and those themselves."""
+        """Marks `[rows]` of the `incomplete` rows, and of any others that are useless without them."""
         return incomplete
 
     @classmethod
     def learn(cls, specification: Specification, equations: list[Equation], table: pd.DataFrame, **known: Any) -> Self:
-        rules, names = rules_of(specification), [name for equation in equations for name in equation.outcomes]
+        rules = rules_of(specification)
+        names = [name for equation in equations for name in equation.outcomes]
         if isinstance(specification.levels, Mapping):
             without = set(specification.roles) - {specification.occasion, specification.covariance_by, *names}
             with_levels = [name for name in table.columns if name not in without]
             if strays := [name for name in specification.levels if name not in with_levels]:
                 raise unknown("column in levels", strays[0], with_levels)
-        declarations = {name: own for equation in equations for name, own in equation.declarations.items()}
+        declarations = {
+            name: declaration for equation in equations for name, declaration in equation.declarations.items()
+        }
         columns = {name: cls._column(specification, table[name], declarations.get(name)) for name in names}
         require_variation(columns.values(), table, specification.has_prior and specification.response != "multinomial")
         read = {name for equation in equations for name in equation.inputs(table.columns)}
@@ -160,7 +165,7 @@ class Coding(Measuring):
             return cls._categories(specification, column)
         if not declaration.kind._is_measured:
             return cls._categories(replace(specification, response=declaration.keyword), column)
-        if specification.own_levels(name := str(column.name)):
+        if specification.declared_levels(name := str(column.name)):
             raise ProbitError(f"The outcome {name!r} is measured, and so has no levels.")
         return Measure(name, [], is_constant=bool(column.isna().all()), declaration=declaration)
 
@@ -175,29 +180,33 @@ class Coding(Measuring):
         return {}
 
     def identified(self, matrices: Matrices, table: pd.DataFrame, shards: Shards) -> Identified:
-        kept, aliases = dict[str | None, pd.DataFrame](), dict[str, Aliases]()
-        thresholds, floors, last = [], rules_of(self.specification).collinear_floors, None
+        """Drop each outcome's collinear columns, and list the coefficients and thresholds that remain."""
+        kept = dict[str | None, pd.DataFrame]()
+        aliases = dict[str, Aliases]()
+        thresholds = []
+        floors = rules_of(self.specification).collinear_floors
+        last = None
         for (key, matrix), categories in zip(matrices.items(), self.columns.values(), strict=True):
             observed = ~np.isnan(categories.codes(table[categories.name]))
             if len(categories) <= 2:
                 # Outcomes often share their matrix and their rows.
                 if last is None or last[0] is not matrix or shards.any((last[1] != observed).any()):
                     last = matrix, observed, checks.drop_collinear(matrix, observed, floors, shards)
-                kept[key], own = last[2]
+                kept[key], lost = last[2]
                 if kept[key].empty:
                     raise ProbitError(f"The outcome {categories.name!r} has no coefficient left to estimate.")
             else:  # The thresholds take the intercept's place.
                 others = matrix.columns.drop("Intercept", errors="ignore")
                 matrix = matrix.assign(Intercept=1.0)[["Intercept", *others]]
-                matrix, own = checks.drop_collinear(matrix, observed, floors, shards)
+                matrix, lost = checks.drop_collinear(matrix, observed, floors, shards)
                 kept[key] = matrix.drop(columns="Intercept")
                 thresholds += [(key, f"{below}|{above}") for below, above in pairwise(categories.labels)]
-            aliases |= {categories.name: own} if own else {}
+            aliases |= {categories.name: lost} if lost else {}
         terms = [(key, term) for key, matrix in kept.items() for term in matrix.columns]
         return Identified(kept, terms + thresholds, aliases)
 
     def constant_outcomes(self, codes: np.ndarray, shards: Shards) -> list[str]:
-        """Given the fitted responses `[N, q]`."""
+        """The names of the outcomes that never vary, given the fitted responses `[N, q]`."""
         return [name for name, each in self.columns.items() if each.is_constant]
 
     def with_deviations(self, constraints: Constraints, by_occasion: bool) -> Self:
@@ -214,13 +223,17 @@ class Coding(Measuring):
     # What was learnt
 
     def kinds(self) -> dict[str, str]:
-        """Of each outcome column, if the formula declares any."""
-        declared = {name: own.keyword for equation in self.equations for name, own in equation.declarations.items()}
+        """The kind of each outcome column; empty unless the formula declares some."""
+        declared = {
+            name: declaration.keyword
+            for equation in self.equations
+            for name, declaration in equation.declarations.items()
+        }
         return {name: declared.get(name, self.specification.response) for name in self.columns if declared}
 
     @property
     def all_covariates(self) -> list[Covariates]:
-        """With those of the random terms."""
+        """The covariates of the equations, and then those of the random terms."""
         return [*self.covariates, *(self.random.covariates if self.random else ())]
 
     @cached_property
@@ -247,7 +260,9 @@ class Coding(Measuring):
     @cached_property
     def factors(self) -> dict[str, list[Any]]:
         """The levels of each column that some equation reads as a factor."""
-        return {name: own.tolist() for each in reversed(self.all_covariates) for name, own in each.factors.items()}
+        return {
+            name: levels.tolist() for each in reversed(self.all_covariates) for name, levels in each.factors.items()
+        }
 
     @property
     def has_unfitted_levels(self) -> bool:
@@ -255,11 +270,13 @@ class Coding(Measuring):
         return any(labels for each in self.all_covariates for labels in each.unfitted.values())
 
     def times(self) -> list[float] | None:
-        """Of the p coordinates, if they are points in time."""
+        """The times of the p coordinates, if they are points in time."""
         return None
 
     def marginals(self) -> dict[str, tuple[int, int]]:
-        """By the name of its column in a prediction, a discrete response and a category: 1 if binary, and else each."""
+        """The columns of a prediction, each with its response and category: the 1 if binary, and otherwise every
+        one.
+        """
         return {
             categories.name if categories.is_binary else f"{categories.name}={text}": (i, code)
             for i, categories in enumerate(self.responses)
@@ -278,7 +295,7 @@ class Coding(Measuring):
         return [*self.inputs, *others]
 
     def places_of_change(self, name: str, layout: LongLayout | None, n_rows: int) -> dict[str, np.ndarray]:
-        """By the name of an effect, the rows `[rows]` in which the covariate changes together."""
+        """For each marginal effect of this covariate, by name, the rows `[rows]` in which it changes."""
         return {name: np.ones(n_rows, dtype=bool)}
 
     def describes_the_unit(self, name: str) -> bool:
@@ -291,14 +308,14 @@ class Coding(Measuring):
         return None
 
     def recoded(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table with each outcome that is also a covariate in its form as one."""
+        """The table with each outcome that is also a covariate converted to numbers or a factor."""
         return _recoded(table, [each for name, each in self.columns.items() if name in self.inputs and name in table])
 
     @abstractmethod
     def matrices(self, table: pd.DataFrame, layout: Any, needed: Sequence[np.ndarray | None]) -> Matrices:
         """Every column that the formula makes of a recoded table, with NaN in the rows that lack a covariate.
 
-        A term may not be undefined in the rows that an equation has `needed`.
+        It is an error if a term is undefined in the rows that its equation needs, which `needed` marks.
         """
 
     def split(self, matrices: Matrices, constraints: Constraints) -> tuple[Matrices, Offsets]:
@@ -315,16 +332,19 @@ class Coding(Measuring):
         return np.column_stack([matrix.notna().all(axis=1) for matrix in matrices.values()])
 
     def unsupported(self, matrices: Matrices, layout: Any, nearby: Matrices | None = None) -> np.ndarray:
-        """`[N, q]`: whether the fit says nothing of a response; or with `nearby`, of a small change toward that."""
+        """Marks `[N, q]` of the responses that the fit says nothing about, because of a dropped column.
+
+        With `nearby`, the question is about a small change of the rows toward those.
+        """
         found = np.zeros((len(next(iter(matrices.values()))), len(self.columns)), dtype=bool)
         for place, (key, name) in enumerate(zip(matrices, self.columns, strict=True)):
-            if own := self.aliases.get(name):
-                values = [self._compared(own.values_in(each[key]), layout) for each in (matrices, nearby) if each]
-                found[:, place] = own.are_moved(*values) if nearby else own.are_broken(*values)
+            if aliases := self.aliases.get(name):
+                values = [self._compared(aliases.values_in(each[key]), layout) for each in (matrices, nearby) if each]
+                found[:, place] = aliases.are_moved(*values) if nearby else aliases.are_broken(*values)
         return found
 
     def _compared(self, values: np.ndarray, layout: Any) -> np.ndarray:
-        """What matters of some columns `[rows, k]`."""
+        """The part of some columns `[rows, k]` that the likelihood depends on."""
         return values
 
     def codes(self, table: pd.DataFrame, layout: Any) -> np.ndarray:
@@ -341,7 +361,8 @@ class Coding(Measuring):
         codes = codes if cells is None else np.where(self.is_measured, np.nan, codes)
         boxes = self._boxes(design, torch.from_numpy(np.require(codes, float, "W")), layout, weights)
         if cells is not None:
-            (low, high), is_measured = on_host(cells).unbind(2), on_host(self.is_measured)
+            low, high = on_host(cells).unbind(2)
+            is_measured = on_host(self.is_measured)
             lower, upper = low.where(is_measured, boxes.lower), high.where(is_measured, boxes.upper)
             boxes = replace(boxes, lower=lower, upper=upper, scales=self.scales)
         return replace(boxes.with_offsets(offsets), dof=float(self.specification.dof or math.inf))
@@ -366,16 +387,16 @@ class Coding(Measuring):
 
     @property
     def level_labels(self) -> tuple[str, ...]:
-        return tuple(f"{self.specification.covariance_by}={own}" for own in self.covariance_levels)
+        return tuple(f"{self.specification.covariance_by}={level}" for level in self.covariance_levels)
 
     def in_groups(self, observations: Observations, table: pd.DataFrame) -> Observations:
-        """The table's units, with their groups if those are not the units themselves."""
+        """The table's units with their groups, where those are not the units themselves."""
         if self.random is None:
             return observations
         return self.random.in_groups(observations, self.random.levels(self.random.units(table, self.layout(table))))
 
     def design_of_effects(self, table: pd.DataFrame, layout: Any, is_fitted: bool = False) -> Tensor:
-        """`[N, p, Q]` for a recoded table, with NaN where a covariate is missing."""
+        """The random effects' design `[N, p, Q]` for a recoded table, with NaN where a covariate is missing."""
         assert self.random is not None
         needed = [
             self.rows_needed(self.specification, table, equation.outcomes) if is_fitted else None
@@ -384,7 +405,7 @@ class Coding(Measuring):
         return self.random.design(table, partial(self._on_cells, layout), needed)
 
     def _on_cells(self, layout: Any, column: np.ndarray) -> Tensor:
-        """`[rows]` to `[N, p]`."""
+        """Spread a column `[rows]` over the cells `[N, p]`."""
         return on_host(column)[:, None].expand(-1, len(self.outcomes))
 
     def _boxes(self, design: Design, responses: Tensor, layout: Any, weights: Tensor) -> Observations:
@@ -401,8 +422,10 @@ class Coding(Measuring):
     def codes_of(self, latent: np.ndarray, thresholds: np.ndarray, layout: Any) -> np.ndarray:
         """The responses `[..., N, q]` that latent values `[..., N, p]` give."""
         sizes = [len(each) - 1 if len(each) > 2 else 0 for each in self.columns.values()]
-        cuts = cycle([own if len(own) else np.zeros(1) for own in np.split(thresholds, np.cumsum(sizes)[:-1])])
-        columns = [np.searchsorted(own, values) for values, own in zip(np.moveaxis(latent, -1, 0), cuts, strict=False)]
+        cuts = cycle([inner if len(inner) else np.zeros(1) for inner in np.split(thresholds, np.cumsum(sizes)[:-1])])
+        columns = [
+            np.searchsorted(inner, values) for values, inner in zip(np.moveaxis(latent, -1, 0), cuts, strict=False)
+        ]
         return np.stack(columns, axis=-1).astype(float)
 
     def has_latent(self, has_response: np.ndarray, layout: Any) -> np.ndarray:
@@ -416,7 +439,7 @@ class Coding(Measuring):
     # Storing it
 
     def record(self) -> dict[str, Any]:
-        """All but the specification, as JSON can hold it."""
+        """Everything but the specification, as JSON can hold it."""
         return {
             "equations": [*map(asdict, self.equations)],
             "standard_deviations": self.deviations,
@@ -430,26 +453,27 @@ class Coding(Measuring):
             "attributes": self.attributes,
             "reading": self.reading,
             "kept": [[key, names] for key, names in self.kept.items()],
-            "aliases": {name: own.record() for name, own in self.aliases.items()},
+            "aliases": {name: aliases.record() for name, aliases in self.aliases.items()},
             **({"covariance_levels": self.covariance_levels} if self.covariance_levels else {}),
             **({"random": self.random.record()} if self.random else {}),
         }
 
     @classmethod
     def from_record(cls, specification: Specification, record: dict[str, Any]) -> Self:
-        """Runs nothing of the formula."""
+        """The coding that was stored. None of the formula's code is run."""
         equations = [
             Equation(
                 **each
-                | {"declarations": {name: Declaration(**own) for name, own in each.get("declarations", {}).items()}}
-                | {"random": [RandomTerm(**own) for own in each.get("random", ())]}
+                | {"declarations": {name: Declaration(**item) for name, item in each.get("declarations", {}).items()}}
+                | {"random": [RandomTerm(**item) for item in each.get("random", ())]}
             )
             for each in record["equations"]
         ]
         # Only a measured outcome has no categories, so the class of a kind from elsewhere is not needed yet.
-        declarations = {name: own for each in equations for name, own in each.declarations.items()}
+        declarations = {name: item for each in equations for name, item in each.declarations.items()}
         parts = [terms for equation in equations for terms in equation.parts]
-        scales, constant = record.get("scales", {}), record.get("constant", [])
+        scales = record.get("scales", {})
+        constant = record.get("constant", [])
         return cls(
             specification=specification,
             equations=equations,
@@ -467,7 +491,7 @@ class Coding(Measuring):
             reading=record["reading"],
             kept=dict(record["kept"]),
             deviations=record.get("standard_deviations", {}),
-            aliases={name: Aliases.from_record(own) for name, own in record.get("aliases", {}).items()},
+            aliases={name: Aliases.from_record(item) for name, item in record.get("aliases", {}).items()},
             covariance_levels=record.get("covariance_levels", []),
             random=EffectCoding.from_record(equations, record["random"]) if "random" in record else None,
         )

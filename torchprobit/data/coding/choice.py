@@ -35,7 +35,7 @@ from torchprobit.options import option
 class ChoiceCoding(LongCoding):
     @classmethod
     def checked(cls, specification: Specification, equations: list[Equation]) -> list[Equation]:
-        """With no bar, the choosers have just the constants, if the formula has those."""
+        """With no bar, each alternative gets only a constant, and only if the formula has an intercept."""
         require_one_outcome(equations)
         (equation,) = equations
         if declared := [each.keyword for each in equation.declarations.values()]:
@@ -56,7 +56,7 @@ class ChoiceCoding(LongCoding):
 
     @classmethod
     def lost_with(cls, specification: Specification, table: pd.DataFrame, incomplete: np.ndarray) -> np.ndarray:
-        """A choice is lost whole: less a rival it is another."""
+        """A whole choice is dropped, since without one rival it would be a different choice."""
         return table[specification.id].isin(table[specification.id][incomplete]).to_numpy()
 
     @classmethod
@@ -73,7 +73,7 @@ class ChoiceCoding(LongCoding):
 
     @classmethod
     def _occasions(cls, specification: Specification, table: pd.DataFrame) -> dict[str, Any]:
-        """In the order given; else words are in that of the table, and numbers and categories in their own."""
+        """The alternatives in the order given. Otherwise words are in order of appearance, and numbers are sorted."""
         column = table[specification.occasion]
         if column.nunique() < 2:
             raise ProbitError(
@@ -94,7 +94,8 @@ class ChoiceCoding(LongCoding):
         """Only differences between alternatives count."""
         matrix, layout = matrices[None], self.layout(table)
         chosen = self.codes(table, layout)[:, 0]
-        values, winner = layout.spread(matrix.to_numpy(dtype=float), 0.0), np.nan_to_num(chosen).astype(int)
+        values = layout.spread(matrix.to_numpy(dtype=float), 0.0)
+        winner = np.nan_to_num(chosen).astype(int)
         rivals = layout.present & (np.arange(values.shape[1]) != winner[:, None]) & ~np.isnan(chosen)[:, None]
         if not shards.any(rivals.any()):
             raise ProbitError(f"{option('response', 'multinomial')} needs choosers with at least two alternatives.")
@@ -103,8 +104,8 @@ class ChoiceCoding(LongCoding):
         leads, aliases = checks.drop_collinear(leads, np.ones(len(leads), dtype=bool), floors, shards)
         if leads.empty:
             raise ProbitError("The choice has no coefficient left to estimate.")
-        own = {coefficient_name(*pair): pair for pair in product(self.outcomes, self.chooser.names)}
-        terms: Terms = [own.get(name, (None, name)) for name in leads.columns]
+        by_name = {coefficient_name(*pair): pair for pair in product(self.outcomes, self.chooser.names)}
+        terms: Terms = [by_name.get(name, (None, name)) for name in leads.columns]
         return Identified({None: matrix[leads.columns]}, terms, dict.fromkeys(self.columns, aliases) if aliases else {})
 
     def constant_outcomes(self, codes: np.ndarray, shards: Shards) -> list[str]:
@@ -163,12 +164,12 @@ class ChoiceCoding(LongCoding):
         matrix, traits = (covariates(table, np.ones(len(table), dtype=bool)) for covariates in self.covariates)
         for term, column in traits.items():
             layout.one_each(column.to_numpy(), f"The chooser term {term}")
-        own = {
+        by_alternative = {
             coefficient_name(alternative, str(term)): column * (layout.occasion == position)
             for position, alternative in enumerate(self.outcomes, start=1)
             for term, column in traits.items()
         }
-        return {None: matrix.drop(columns="Intercept", errors="ignore").assign(**own)}
+        return {None: matrix.drop(columns="Intercept", errors="ignore").assign(**by_alternative)}
 
     def _by_coordinate(self, by_occasion: Tensor, layout: LongLayout) -> Tensor:
         # What stands for an alternative not on offer is immaterial, but far from the others it magnifies noise.
@@ -187,7 +188,8 @@ class ChoiceCoding(LongCoding):
 
     def codes(self, table: pd.DataFrame, layout: LongLayout) -> np.ndarray:
         marks = super().codes(table, layout)
-        picks, unknowns = (marks == 1).sum(1), (np.isnan(marks) & layout.present).any(1)
+        picks = (marks == 1).sum(1)
+        unknowns = (np.isnan(marks) & layout.present).any(1)
         if (wrong := (picks > 1) | ((picks == 0) & ~unknowns)).any():
             (marks_a_choice,) = self.columns.values()
             raise ProbitError(

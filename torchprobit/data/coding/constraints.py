@@ -14,7 +14,7 @@ from torchprobit.model.structures import MOST_DENSE
 
 
 class Constraints:
-    """Hands out the fixed values, by the parameters' names; spaces in a name do not matter."""
+    """The user's fixed values, which each part of the model claims by name. Spaces in a name do not matter."""
 
     def __init__(self, fixed: Mapping[str, float] | None) -> None:
         if fixed and isinstance(fixed, str):
@@ -38,7 +38,7 @@ class Constraints:
         return matrix.drop(columns=list(held)), matrix[list(held)].to_numpy() @ np.array(list(held.values()))
 
     def refuse(self, names: Iterable[str], what: str) -> None:
-        """For parameters that exist and cannot be fixed."""
+        """Refuse to fix any of these parameters."""
         for name in names:
             if name.replace(" ", "") in self.unclaimed:
                 raise ProbitError(f"Cannot fix {name}: fixed {what} are not supported.")
@@ -49,18 +49,18 @@ class Constraints:
         return value
 
     def of_factors(self, names: Iterable[str]) -> dict[str, float]:
-        """Those of these loadings and correlations that are fixed. A pair of factors may be in either order."""
+        """The fixed values among these loadings and correlations. A pair of factors may be named in either order."""
         found = {}
         for name in names if self.unclaimed else ():
             spellings = [name, re.sub(r"^cor\[(.*), (.*)\]$", r"cor[\2, \1]", name)]
-            if values := [value for own in spellings if (value := self._claim(own)) is not None]:
+            if values := [value for spelling in spellings if (value := self._claim(spelling)) is not None]:
                 if not -1 < values[0] < 1:
                     raise ProbitError(f"{name} must be fixed between -1 and 1, not at {values[0]}.")
                 found[name] = values[0]
         return found
 
     def correlations(self, outcomes: list[str], has_units: bool = False) -> dict[tuple[int, int], float]:
-        """By row and column. Call it last: a name that is still unclaimed is an error.
+        """The fixed correlations, by row and column. Call it last: a name that is still unclaimed is an error.
 
         If some outcome `has_units`, sigma is no correlation matrix, and they are called `cor`.
         """
@@ -72,7 +72,7 @@ class Constraints:
                         raise ProbitError(f"{name} must be fixed between -1 and 1, not at {value}.")
                     found[i, j] = value
         for name in self.unclaimed.values():
-            has_pattern = any(own.startswith("loading[") for own in self.known)
+            has_pattern = any(known.startswith("loading[") for known in self.known)
             if name.strip() == "rho" or (name.strip().startswith("loading[") and not has_pattern):
                 raise ProbitError(
                     f"{name} cannot be fixed: only coefficients, an unstructured sigma's entries, and the parameters "

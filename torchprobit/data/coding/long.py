@@ -57,7 +57,7 @@ class LongCoding(Coding):
     def times(self) -> list[float] | None:
         readings = [*time_readings(self.occasions).values()]
         if len(readings) > 1 and self.is_ordered:  # The order that was settled may settle the reading too.
-            readings = [own for own in readings if (np.diff(own) > 0).all()]
+            readings = [reading for reading in readings if (np.diff(reading) > 0).all()]
         return readings[0].tolist() if len(readings) == 1 and len(set(readings[0])) == len(self.occasions) else None
 
     def describes_the_unit(self, name: str) -> bool:
@@ -97,7 +97,8 @@ def require_one_outcome(equations: list[Equation]) -> None:
 
 def in_given_order(column: pd.Series, order: Sequence[Any], what: str) -> list[str]:
     """The column's labels, in the order of the user's levels."""
-    found, given = [*map(label, column.unique())], [*map(label, order)]
+    found = [*map(label, column.unique())]
+    given = [*map(label, order)]
     try:
         spelt = dict(zip(places_of(found, given, column.name), found, strict=True))
     except ProbitError:

@@ -29,21 +29,21 @@ class Measuring(ABC):
     @property
     @abstractmethod
     def responses(self) -> list[Categories]:
-        """Of each of a unit's q responses: of its outcomes, of its occasions, or of its one choice."""
+        """The categories of each of a unit's q responses, which are its outcomes, its occasions, or its one choice."""
 
     @property
     @abstractmethod
     def level_labels(self) -> tuple[str, ...]:
-        """Of `covariance_by`, such as `age=22`."""
+        """The levels of `covariance_by`, such as `age=22`."""
 
     @cached_property
     def measures(self) -> dict[str, Measure]:
-        """The outcome columns that have units of their own."""
+        """The measured outcome columns: the continuous, censored and interval ones."""
         return {name: each for name, each in self.columns.items() if isinstance(each, Measure)}
 
     @cached_property
     def is_measured(self) -> np.ndarray:
-        """`[q]`."""
+        """Marks `[q]` of the measured responses."""
         return np.array([isinstance(each, Measure) for each in self.responses])
 
     @cached_property
@@ -55,7 +55,7 @@ class Measuring(ABC):
         scales = Scales(
             tuple(free),
             is_measured=on_host([name in deviations for name in coordinates], torch.bool),
-            owner=on_host([[name == own for own in free] for name in coordinates], torch.float64),
+            owner=on_host([[name == owner for owner in free] for name in coordinates], torch.float64),
             held=on_host([deviations.get(name, 1) or 0 for name in coordinates], torch.float64),
             unit=on_host(np.ones(len(coordinates))),
         )
@@ -72,7 +72,9 @@ class Measuring(ABC):
         return cells
 
     def measured_kinds(self, table: pd.DataFrame, layout: Any) -> Iterator[tuple[Measure, slice, Outcome]]:
-        """Each with its places among the q responses, and with the table's limits for those, `[N, places]`."""
+        """Each measured outcome with its places among the q responses, and its kind with the table's limits
+        `[N, places]`.
+        """
         for measure, places in self._places_of_measures():
             with measure.named():
                 kind = measure.for_prediction(table, partial(_arranged, layout))

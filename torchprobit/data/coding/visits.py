@@ -1,4 +1,4 @@
-"""A long table in which each id has times of its own. The outcomes are its first visit, its second, and so on."""
+"""A long table in which the times differ between ids. The outcomes are each id's first visit, second, and so on."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,7 +13,7 @@ from torchprobit.data.coding.long import LongCoding
 from torchprobit.data.specification import Specification
 from torchprobit.data.values.times import times_of
 from torchprobit.errors import ProbitError
-from torchprobit.model.covariances.series import usual_gap
+from torchprobit.model.covariances.series import typical_gap
 from torchprobit.model.design import Design
 from torchprobit.model.observations import Observations
 from torchprobit.model.shards import Shards
@@ -21,12 +21,13 @@ from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.devices import on_host
 from torchprobit.options import option
 
-#: With up to so many distinct times, or half as many again as anyone has visits, each time is an outcome.
+#: With up to this many distinct times, or 1.5 times the most visits of any id, each time is an outcome. The table is
+#: then at most a third empty.
 FEW_TIMES = 10
 
 
 class VisitLayout(LongLayout):
-    """Attributes: `times` `[N, p]`, with NaN after an id's last visit."""
+    """Where each row goes among its id's visits. `times` is `[N, p]`, with NaN after an id's last visit."""
 
     def __init__(self, ids: pd.Series, column: pd.Series, labels: list[str], reading: str) -> None:
         if (found := times_of(column, reading)) is None:
@@ -45,17 +46,19 @@ class VisitLayout(LongLayout):
 
 @dataclass(frozen=True, kw_only=True)
 class VisitCoding(LongCoding):
-    """Attributes: `gap`, the usual one between an id's visits; `time_reading`, as `times_of` names it."""
+    """`gap` is the typical time between an id's visits, and `time_reading` is how `times_of` read them."""
 
     gap: float = 1.0
     time_reading: str = "number"
 
     @classmethod
     def wanted(cls, specification: Specification, table: pd.DataFrame, shards: Shards) -> dict[str, Any] | None:
-        """What it must know, if the table has too many distinct times for each to be an outcome."""
+        """The attributes of a VisitCoding, if the table has too many distinct times for each to be an outcome; else
+        None.
+        """
         ids, column = table[specification.id], table[specification.occasion]
-        most = max(shards.everyones(int(ids.value_counts().max())))
-        some = pd.concat(shards.everyones(column.drop_duplicates()[: 10_000 + 2 * most]))
+        most = max(shards.all_gather(int(ids.value_counts().max())))
+        some = pd.concat(shards.all_gather(column.drop_duplicates()[: 10_000 + 2 * most]))
         if some.nunique() <= max(FEW_TIMES, 1.5 * most if most > MOST_DENSE else min(1.5 * most, MOST_DENSE)):
             return None
         if most < 2:
@@ -70,7 +73,7 @@ class VisitCoding(LongCoding):
         occasions = [f"visit {place + 1}" for place in range(most)]
         gaps = np.diff(VisitLayout(ids, column, occasions, found[1]).times)
         gaps = gaps[np.isfinite(gaps)]
-        gap = np.median(shards.joined(np.array([usual_gap(gaps)] if len(gaps) else [])))
+        gap = np.median(shards.joined(np.array([typical_gap(gaps)] if len(gaps) else [])))
         return {"occasions": occasions, "gap": float(gap), "time_reading": found[1]}
 
     @classmethod
@@ -78,8 +81,8 @@ class VisitCoding(LongCoding):
         return {}
 
     def notes(self) -> list[str]:
-        own = f"Each {self.specification.id} has times of its own."
-        return [*Coding.notes(self), f"{own} sigma is shown for visits a usual gap of {self.gap:g} apart."]
+        first = f"Each {self.specification.id} has times of its own."
+        return [*Coding.notes(self), f"{first} sigma is shown for visits a usual gap of {self.gap:g} apart."]
 
     def times(self) -> list[float]:
         return [place * self.gap for place in range(len(self.occasions))]

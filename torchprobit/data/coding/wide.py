@@ -31,7 +31,8 @@ class WideCoding(Coding):
     def design(self, matrices: Matrices, offsets: Offsets, layout: None) -> tuple[Design, Tensor]:
         distinct = {id(matrix): matrix for matrix in matrices.values()}
         made = {key: torch.from_numpy(np.array(matrix, dtype=float)).nan_to_num_() for key, matrix in distinct.items()}
-        (first, *others), tensors = made.values(), [made[id(matrix)] for matrix in matrices.values()]
+        first, *others = made.values()
+        tensors = [made[id(matrix)] for matrix in matrices.values()]
         design = SharedCovariates(first, len(tensors)) if all(map(first.equal, others)) else General(tensors)
         if not any(offset.any() for offset in offsets.values()):
             return design, first.new_zeros(()).expand(len(first), len(tensors))

@@ -46,12 +46,14 @@ def random_terms(equations: Sequence[Equation]) -> list[tuple[Equation, RandomTe
 
 @dataclass(frozen=True)
 class EffectCoding:
-    """Attributes:
-    groupings: by the name of each group.
-    covariates: for each random term of the formula.
-    terms, columns: those of the model, in which the equations' terms are joined and two bars split one; and the
-        effects of each.
-    counts_repeat_rows: whether the fit's counts repeat rows within their levels, and are not of whole groups.
+    """The random effects, as learnt from the fitted table.
+
+    Attributes:
+        groupings: by the name of each group.
+        covariates: for each random term of the formula.
+        terms: the model's terms. Those of several equations are joined, and a term with two bars is split.
+        columns: the effects of each term.
+        counts_repeat_rows: whether the fit's counts repeat rows within their levels, rather than count whole groups.
     """
 
     groupings: dict[str, Grouping]
@@ -82,7 +84,7 @@ class EffectCoding:
                 raise ProbitError(f"A random term for {group} has no effect before its bar.")
             if any(name.startswith("offset(") for name in names):
                 raise ProbitError(f"An offset has no random effect. Write it outside the term for {group}.")
-            own = joined.setdefault((group, names[0] if group in several else ""), {})
+            of_term = joined.setdefault((group, names[0] if group in several else ""), {})
             effects = [
                 (name, Column(source, term, at)) for term in names for name, at in coordinates(equation, term).items()
             ]
@@ -92,22 +94,23 @@ class EffectCoding:
                         f"{group} has the random effect {name} twice. For a slope alone, write (0 + x | g)."
                     )
                 seen.add((group, name))
-                own[name] = column
+                of_term[name] = column
         terms = [
-            Term(group, tuple(own), tuple(column.coordinate or 0 for column in own.values()), ())
-            for (group, _), own in joined.items()
+            Term(group, tuple(of_term), tuple(column.coordinate or 0 for column in of_term.values()), ())
+            for (group, _), of_term in joined.items()
         ]
-        return replace(self, terms=tuple(terms), columns=tuple(tuple(own.values()) for own in joined.values()))
+        return replace(self, terms=tuple(terms), columns=tuple(tuple(of_term.values()) for of_term in joined.values()))
 
     def with_bases(self, design: Tensor, weights: Tensor, are_apart: bool) -> Self:
-        """From the fitted design `[N, p, Q]` and its cells' weights `[N, p]`, which are zero for no response.
+        """Give each term its orthonormal basis, from the fitted design `[N, p, Q]` and its cells' weights `[N, p]`.
 
-        If the outcomes `are_apart`, each has effects of its own, and a basis for them.
+        A cell with no response has a weight of zero. With `are_apart`, each outcome has separate effects and a basis
+        for them.
         """
         terms, by_group = [], dict[str, list[np.ndarray]]()
-        for term, own in zip(self.terms, design.split([*map(len, self.terms)], dim=2), strict=True):
+        for term, of_term in zip(self.terms, design.split([*map(len, self.terms)], dim=2), strict=True):
             by_group.setdefault(term.group, []).append(
-                columns := (own * weights.sqrt()[..., None])[weights > 0].numpy()
+                columns := (of_term * weights.sqrt()[..., None])[weights > 0].numpy()
             )
             together = triangle(np.hstack(by_group[term.group]))
             if len(independent_columns(together, 1e-9 * np.linalg.norm(together, axis=0))) < together.shape[1]:
@@ -123,14 +126,14 @@ class EffectCoding:
         return replace(self, terms=tuple(terms))
 
     def design(self, table: pd.DataFrame, on_cells: OnCells, needed: Sequence[np.ndarray | None]) -> Tensor:
-        """`[N, p, Q]` for a recoded table, with NaN where a covariate is missing."""
+        """The design `[N, p, Q]` for a recoded table, with NaN where a covariate is missing."""
         matrices = [each(table, rows) for each, rows in zip(self.covariates, needed, strict=True)]
         found = []
-        for source, term, coordinate in (column for own in self.columns for column in own):
+        for source, term, coordinate in (column for of_term in self.columns for column in of_term):
             cells = on_cells(matrices[source][term].to_numpy(dtype=float))
             if coordinate is not None:  # A choice's constants are those of its differences from the base.
-                is_own = torch.arange(cells.shape[1], device="cpu") == coordinate
-                cells = (cells * 0 + 1 if term == "Intercept" else cells).where(is_own, 0.0)
+                is_moved = torch.arange(cells.shape[1], device="cpu") == coordinate
+                cells = (cells * 0 + 1 if term == "Intercept" else cells).where(is_moved, 0.0)
             found.append(cells)
         return torch.stack(found, dim=2)
 
@@ -145,11 +148,11 @@ class EffectCoding:
         return units.iloc[np.unique(layout.unit, return_index=True)[1]]
 
     def effects(self, design: Tensor, units: pd.DataFrame) -> Effects:
-        """Of each unit on its own. A level's variance in a relationship goes into the design."""
+        """The effects of each unit taken alone. A level's variance in a relationship matrix is put into the design."""
         variances = {
             group: np.broadcast_to(each.variances(units), len(units)) for group, each in self.groupings.items()
         }
-        if any((own != 1).any() for own in variances.values()):
+        if any((variance != 1).any() for variance in variances.values()):
             design = (
                 design
                 * on_host(np.column_stack([variances[term.group] for term in self.terms for _ in term.names])).sqrt()[
@@ -160,15 +163,15 @@ class EffectCoding:
         return Effects(self.terms, design.nan_to_num(), levels, (None,) * len(self.terms))
 
     def levels(self, units: pd.DataFrame) -> list[Levels]:
-        """For each term."""
+        """The units' levels for each term."""
         found = {group: each.levels(units) for group, each in self.groupings.items()}
         return [found[term.group] for term in self.terms]
 
     def in_groups(self, rows: Observations, levels: Sequence[Levels]) -> Observations:
-        """With their levels, and in the groups that those link."""
+        """The rows with their levels, and in the groups that those levels link."""
         assert rows._effects is not None
         codes = np.column_stack([each.codes for each in levels])
-        families = [None if matrix is None else _families(matrix, own) for own, matrix in levels]
+        families = [None if matrix is None else _families(matrix, level_codes) for level_codes, matrix in levels]
         groups, nesting = groups_and_nesting(codes, [*map(len, self.terms)], families)
         effects = replace(
             rows._effects,
@@ -193,24 +196,27 @@ class EffectCoding:
         return cls(
             {term.group: grouping_from(term, record["groupings"][term.group]) for term in written},
             [
-                Covariates.from_record(terms_of(term.effects)[0], own)
-                for term, own in zip(written, record["covariates"], strict=True)
+                Covariates.from_record(terms_of(term.effects)[0], item)
+                for term, item in zip(written, record["covariates"], strict=True)
             ],
             tuple(Term(**each) for each in record["terms"]),
-            tuple(tuple(Column(*column) for column in own) for own in record["columns"]),
+            tuple(tuple(Column(*column) for column in item) for item in record["columns"]),
             record["counts_repeat_rows"],
         )
 
 
 def _families(matrix: Any, codes: np.ndarray) -> np.ndarray:
-    """For each level. Only the levels in use link others."""
-    used, found = np.unique(codes), np.zeros(matrix.shape[0], dtype=int)
+    """The family of each level, which is its connected component. Only the levels in use link others."""
+    used = np.unique(codes)
+    found = np.zeros(matrix.shape[0], dtype=int)
     found[used] = connected_components(matrix[used][:, used], directed=False)[1]
     return found
 
 
 def _as_correlations(matrix: Any) -> Relationship:
     entries, size = matrix.tocoo(), matrix.shape[0]
-    keys, deviations = entries.row.astype(np.int64) * size + entries.col, np.sqrt(matrix.diagonal())
-    values, order = entries.data / (deviations[entries.row] * deviations[entries.col]), keys.argsort()
+    keys = entries.row.astype(np.int64) * size + entries.col
+    deviations = np.sqrt(matrix.diagonal())
+    values = entries.data / (deviations[entries.row] * deviations[entries.col])
+    order = keys.argsort()
     return Relationship(size, on_host(keys[order]), on_host(values[order]))

@@ -1,4 +1,7 @@
-"""What stands after a random term's bar: it gives each unit of a table a level, and says how the levels are related."""
+"""The grouping after a random term's bar. It gives each unit a level, and says how the levels are related.
+
+A new kind of relatives is a subclass of `Grouping` whose `levels` gives their matrix.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,12 +15,12 @@ from torchprobit.data.effects import relationships
 from torchprobit.data.effects.relationships import Pedigree, Relations, labels_of
 from torchprobit.data.formulas.random_terms import RandomTerm
 from torchprobit.data.names import listed
-from torchprobit.data.records import decode_column, encode_column
+from torchprobit.data.records import decode_array, encode_array
 from torchprobit.errors import ProbitError
 
 
 class Levels(NamedTuple):
-    """Attributes: `codes` `[N]`; and `matrix`, the levels' covariances, unless they are independent."""
+    """Each unit's level, `codes` `[N]`; and the levels' covariance `matrix`, or None if they are independent."""
 
     codes: np.ndarray
     matrix: sparse.csr_array | None = None
@@ -30,14 +33,14 @@ class Grouping:
     columns: list[str]
 
     def levels(self, units: pd.DataFrame) -> Levels:
-        """A unit with no label is a level of its own."""
-        own = self._own(units)
-        codes = own.groupby([*own.columns], sort=True, observed=True).ngroup().fillna(-1).to_numpy(int)
+        """The units' levels. A unit with no label gets a level to itself."""
+        labels = self._columns_of(units)
+        codes = labels.groupby([*labels.columns], sort=True, observed=True).ngroup().fillna(-1).to_numpy(int)
         return Levels(np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes))
 
     def labels(self, units: pd.DataFrame) -> np.ndarray:
-        """`[N]`, by which a level is known in another table; None for none."""
-        first, *others = (labels_of(column) for _, column in self._own(units).items())
+        """The label `[N]` by which each unit's level is known in another table, or None."""
+        first, *others = (labels_of(column) for _, column in self._columns_of(units).items())
         if not others:
             return first
         return np.array(
@@ -45,38 +48,38 @@ class Grouping:
         )
 
     def variances(self, units: pd.DataFrame) -> np.ndarray | float:
-        """`[N]`, the matrix's diagonal. It needs none of the columns, and is then that of a new level."""
+        """The variance `[N]` of each unit's level. If the table lacks the columns, it is that of a new level."""
         return self.usual_variance
 
     @property
     def usual_variance(self) -> float:
-        """That of a new level, for which the shares of variance are given."""
+        """The variance of a new level, for which the shares of variance are reported."""
         return 1.0
 
     def record(self) -> dict[str, Any]:
         return {}
 
-    def _own(self, units: pd.DataFrame) -> pd.DataFrame:
+    def _columns_of(self, units: pd.DataFrame) -> pd.DataFrame:
         return units[[_required(name, units) for name in dict.fromkeys(self.columns)]]
 
 
 class Twins(Grouping):
-    """Each row is a twin, who is known by the pair and the place in it."""
+    """Each row is a twin, identified by the pair and the place in it."""
 
     def levels(self, units: pd.DataFrame) -> Levels:
-        if (own := self._own(units)).isna().any(axis=None):
+        if (labels := self._columns_of(units)).isna().any(axis=None):
             raise ProbitError(f"Every twin needs a {' and a '.join(self.columns)}.")
-        return Levels(np.arange(len(units)), relationships.of_twins(*(own[name] for name in self.columns)))
+        return Levels(np.arange(len(units)), relationships.of_twins(*(labels[name] for name in self.columns)))
 
     def labels(self, units: pd.DataFrame) -> np.ndarray:
-        pairs = self._own(units)[self.columns[0]]
+        pairs = self._columns_of(units)[self.columns[0]]
         places = pairs.groupby(pairs, observed=True, dropna=False).cumcount() + 1
         return np.array([pair and f"{pair}:{place}" for pair, place in zip(labels_of(pairs), places, strict=True)])
 
 
 @dataclass(frozen=True)
 class Related(Grouping):
-    """Attributes: `known`, the labels of the user's `matrix`."""
+    """Levels that are related by the user's `matrix`, whose labels are `known`."""
 
     known: list[str] = field(default_factory=list)
     matrix: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
@@ -86,23 +89,24 @@ class Related(Grouping):
 
     def levels(self, units: pd.DataFrame) -> Levels:
         """A level that the matrix lacks is related to no other."""
-        known, matrix = self._whole(units)
+        known, matrix = self._relationship(units)
         codes, labels = pd.factorize(self.labels(units))
         places = pd.Index(known).get_indexer(pd.Index([*labels, *[None] * (codes < 0).sum()]))
         codes = np.where(codes < 0, len(labels) + np.cumsum(codes < 0) - 1, codes)
-        (rows,), is_new = np.nonzero(places >= 0), places < 0
+        (rows,) = np.nonzero(places >= 0)
+        is_new = places < 0
         picks = sparse.csr_array((np.ones(len(rows)), (rows, places[rows])), shape=(len(places), len(known)))
         return Levels(codes, sparse.csr_array(picks @ matrix @ picks.T + sparse.diags(is_new * self.usual_variance)))
 
     def variances(self, units: pd.DataFrame) -> np.ndarray | float:
         if self.columns[0] not in units:
             return self.usual_variance
-        known, matrix = self._whole(units)
+        known, matrix = self._relationship(units)
         return np.append(matrix.diagonal(), self.usual_variance)[
             pd.Index(known).get_indexer(pd.Index(self.labels(units)))
         ]
 
-    def _whole(self, units: pd.DataFrame) -> tuple[list[str], sparse.csr_array]:
+    def _relationship(self, units: pd.DataFrame) -> tuple[list[str], sparse.csr_array]:
         return self.known, sparse.csr_array(self.matrix)
 
     @property
@@ -110,12 +114,12 @@ class Related(Grouping):
         return float(self.matrix.diagonal().mean())
 
     def record(self) -> dict[str, Any]:
-        return {"labels": self.known, "matrix": encode_column(pd.Series(self.matrix.ravel()))}
+        return {"labels": self.known, "matrix": encode_array(self.matrix)}
 
 
 @dataclass(frozen=True)
 class Family(Related):
-    """Another table may add people to the fitted `pedigree`."""
+    """People related by a `pedigree`. Another table may add people to it."""
 
     pedigree: Pedigree = field(default_factory=dict)
 
@@ -123,7 +127,7 @@ class Family(Related):
     def _as_fitted(self) -> tuple[list[str], sparse.csr_array]:
         return relationships.of_pedigree(self.pedigree)
 
-    def _whole(self, units: pd.DataFrame) -> tuple[list[str], sparse.csr_array]:
+    def _relationship(self, units: pd.DataFrame) -> tuple[list[str], sparse.csr_array]:
         is_new = np.array(
             [person is not None and person not in self.pedigree for person in self.labels(units).tolist()]
         )
@@ -152,7 +156,9 @@ def _quoted(part: str) -> str:
 def groupings_of(
     terms: list[RandomTerm], units: pd.DataFrame, relations: Relations | None
 ) -> tuple[dict[str, Grouping], list[str]]:
-    """By the terms' groups, and notes. It takes every unit, since a pedigree needs those with no outcome."""
+    """Each term's Grouping by its name, and notes. It takes every unit, since a pedigree needs those with no
+    outcome.
+    """
     found, notes = dict[str, Grouping](), list[str]()
     n_related = len({term.group for term in terms if term.relatives == "related"})
     if relations is not None and not n_related:
@@ -162,8 +168,8 @@ def groupings_of(
             if found[term.group].columns != term.columns:
                 raise ProbitError(f"Every term with {term.group}() must name the same columns.")
         elif term.relatives == "pedigree":
-            pedigree, own = relationships.pedigree_of(units[term.columns])
-            found[term.group], notes = Family(term.columns, pedigree=pedigree), [*notes, *own]
+            pedigree, more = relationships.pedigree_of(units[term.columns])
+            found[term.group], notes = Family(term.columns, pedigree=pedigree), [*notes, *more]
         elif term.relatives == "related":
             found[term.group] = Related(term.columns, *relationships.given_for(relations, term.columns[0], n_related))
         else:
@@ -181,6 +187,6 @@ def grouping_from(term: RandomTerm, record: dict[str, Any]) -> Grouping:
     if term.relatives == "pedigree":
         return Family(term.columns, pedigree=record["pedigree"])
     if term.relatives == "related":
-        matrix = np.array(decode_column(record["matrix"]), dtype=float).reshape(len(record["labels"]), -1)
+        matrix = decode_array(record["matrix"]).reshape(len(record["labels"]), -1)
         return Related(term.columns, record["labels"], matrix)
     return (Twins if term.relatives else Grouping)(term.columns)

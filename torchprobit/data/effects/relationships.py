@@ -30,7 +30,7 @@ ROUNDING = 1e-4
 
 
 def labels_of(column: pd.Series) -> np.ndarray:
-    """`[rows]`, with None for missing. The texts 7.0 and 7 are one label, unless the column has both."""
+    """The labels `[rows]`, with None for missing. The texts 7.0 and 7 are one label, unless the column has both."""
     codes, values = pd.factorize(column)
     texts = [trimmed(value) if isinstance(value, str) else label(value) for value in values.tolist()]
     whole = [re.sub(r"^(\d+)\.0+$", r"\1", text) if "." in text else text for text in texts]
@@ -38,7 +38,7 @@ def labels_of(column: pd.Series) -> np.ndarray:
 
 
 def of_twins(pairs: pd.Series, zygosities: pd.Series) -> sparse.csr_array:
-    """Between the rows."""
+    """The relationship matrix of the rows, from their pairs and zygosities."""
     codes, words = pd.factorize(zygosities)
     shares = np.array([_share_of_genes(label(word), str(zygosities.name)) for word in words])[codes]
     numbers, names = pd.factorize(pairs)
@@ -66,9 +66,13 @@ def _share_of_genes(word: str, column: str) -> float:
 
 
 def pedigree_of(people: pd.DataFrame) -> tuple[Pedigree, list[str]]:
-    """From the columns of the person, the father and the mother; and notes. A row with no person is passed over."""
+    """The pedigree and notes, from columns of the person, the father and the mother. Rows with no person are
+    skipped.
+    """
     people = people[people.iloc[:, 0].notna()]
-    (persons, fathers, mothers), name, notes = (labels_of(people.iloc[:, i]) for i in range(3)), people.columns[0], []
+    persons, fathers, mothers = (labels_of(people.iloc[:, i]) for i in range(3))
+    name = people.columns[0]
+    notes = []
     if len(repeated := persons[pd.Index(persons).duplicated()]):
         raise ProbitError(
             f"{name} {repeated[0]} is in the pedigree more than once. Each person needs a label that no other family "
@@ -99,26 +103,29 @@ def of_pedigree(pedigree: Pedigree) -> tuple[list[str], sparse.csr_array]:
     """The people, parents first, and twice their kinships, a generation at a time (Henderson 1976)."""
     people = pd.Index([*pedigree], dtype=object)
     parents = people.get_indexer(
-        pd.Index([parent for own in pedigree.values() for parent in own], dtype=object)
+        pd.Index([parent for pair in pedigree.values() for parent in pair], dtype=object)
     ).reshape(-1, 2)
     founders, *later = generations = _generations(people, parents)
     order = np.concatenate(generations)
-    places, matrix = order.argsort(), _diagonal(np.ones(len(founders)))
+    places = order.argsort()
+    matrix = _diagonal(np.ones(len(founders)))
     for generation in later:
         children, sides = np.nonzero(parents[generation] >= 0)
-        own = places[parents[generation[children], sides]]
-        descent = sparse.csr_array((np.full(len(own), 0.5), (children, own)), (len(generation), matrix.shape[0]))
-        _require_few(matrix.nnz + 2 * np.diff(matrix.indptr)[own].sum())
+        of_parents = places[parents[generation[children], sides]]
+        descent = sparse.csr_array(
+            (np.full(len(of_parents), 0.5), (children, of_parents)), (len(generation), matrix.shape[0])
+        )
+        _require_few(matrix.nnz + 2 * np.diff(matrix.indptr)[of_parents].sum())
         with_earlier = descent @ matrix
-        _require_few(np.bincount(own, minlength=matrix.shape[0])[with_earlier.indices].sum())
-        # A child's own variance adds what it does not inherit, which is less if its parents are inbred.
+        _require_few(np.bincount(of_parents, minlength=matrix.shape[0])[with_earlier.indices].sum())
+        # A child's variance adds the Mendelian sampling term, which is smaller if its parents are inbred.
         among = with_earlier @ descent.T + _diagonal(1 - descent @ matrix.diagonal() / 2)
         matrix = sparse.csr_array(sparse.bmat([[matrix, with_earlier.T], [with_earlier, among]]))
     return people[order].tolist(), matrix
 
 
 def _generations(people: pd.Index, parents: np.ndarray) -> list[np.ndarray]:
-    """The places of each one's people, given those of everyone's parents `[n, 2]`, with -1 for none."""
+    """The places of each generation's people, given those of everyone's parents `[n, 2]`, with -1 for none."""
     is_placed, found = np.arange(len(people) + 1) == len(people), []
     while len(ready := np.flatnonzero(~is_placed[:-1] & is_placed[parents].all(1))):
         is_placed[ready] = True
@@ -142,7 +149,7 @@ def _diagonal(values: np.ndarray) -> sparse.csr_array:
 
 
 def given_for(relations: Relations | None, column: str, n_related: int) -> tuple[list[str], np.ndarray]:
-    """The labels and the checked matrix for one of so many columns that are `related`."""
+    """The labels and the checked matrix for this column, which is one of `n_related` inside `related()`."""
     given: Any = relations.get(column) if isinstance(relations, Mapping) else relations if n_related == 1 else None
     if given is None:
         wanted = "a labelled matrix or its file" if n_related == 1 else "a matrix for each such column, by its name"
@@ -167,7 +174,7 @@ def given_for(relations: Relations | None, column: str, n_related: int) -> tuple
 
 
 def _semi_definite(matrix: np.ndarray, labels: list[str], what: str) -> np.ndarray:
-    """With any negative eigenvalue that rounding has left raised to zero."""
+    """The matrix, checked, with its diagonal increased to remove any negative eigenvalue that rounding has left."""
     rounding = ROUNDING * np.abs(matrix).max()
     if (gaps := np.abs(matrix - matrix.T)).max() > rounding:
         one, other = divmod(int(gaps.argmax()), len(matrix))

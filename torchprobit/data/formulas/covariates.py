@@ -15,13 +15,15 @@ from torchprobit.data.records import decode_column, decode_state, encode_column,
 from torchprobit.data.values.words import folded, label
 from torchprobit.errors import ProbitError, unknown
 
-#: Rows that are evaluated alone, to find terms that depend on the others.
+#: At most this many extreme rows are evaluated alone, to find terms that depend on other rows. It bounds the time.
 PROBED_ROWS = 50
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """A covariate matters only in the rows that are `needed` `[N]`, because they have a response to this equation.
+    """Makes the model matrix of some terms for any table.
+
+    A covariate matters only in the rows that are `needed` `[N]`, because they have a response to this equation.
 
     Attributes:
         spec: the terms, with their centres, knots and contrasts; `names` are those of the k columns that they make.
@@ -54,12 +56,12 @@ class Covariates:
             name: sorted(set(map(label, table[name][~needed].dropna().unique())) - set(map(label, levels)))
             for name, levels in factors.items()
         }
-        own = cls(ModelSpec(terms), [], inputs, [name for name in inputs if name in fractional], factors, unfitted)
+        learnt = cls(ModelSpec(terms), [], inputs, [name for name in inputs if name in fractional], factors, unfitted)
         # Centres and knots are those of every row that can be predicted.
-        matrix, spec = model_matrix(terms, own.used(table)[1])
+        matrix, spec = model_matrix(terms, learnt.used(table)[1])
         if is_partial := not np.isfinite(matrix.to_numpy()).all():
-            spec = model_matrix(terms, own.used(table[needed])[1])[1]
-        return replace(own, spec=spec, names=list(spec.column_names), is_partial=is_partial)
+            spec = model_matrix(terms, learnt.used(table[needed])[1])[1]
+        return replace(learnt, spec=spec, names=list(spec.column_names), is_partial=is_partial)
 
     def __call__(self, frame: pd.DataFrame, needed: np.ndarray | None = None) -> pd.DataFrame:
         """The model matrix `[N, k]`, with NaN in the rows that lack what it needs."""
@@ -101,7 +103,8 @@ class Covariates:
         if not first_unvetted([self.spec.formula]) and "lag(" not in str(self.spec.formula):
             return []
         whole = self(frame)
-        frame, whole = frame[whole.notna().all(axis=1).to_numpy()], whole.dropna()
+        frame = frame[whole.notna().all(axis=1).to_numpy()]
+        whole = whole.dropna()
         for row in np.unique([whole.to_numpy().argmax(0), whole.to_numpy().argmin(0)])[:PROBED_ROWS]:
             try:
                 changed = whole.columns[~np.isclose(self(frame.iloc[[row]]).iloc[0], whole.iloc[row], atol=0)]
@@ -112,7 +115,7 @@ class Covariates:
         return []
 
     def record(self) -> dict[str, Any]:
-        """All but the terms, as JSON can hold it."""
+        """Everything but the terms, as JSON can hold it."""
         encoded = {text: state["categories"] for text, (_, state) in self.spec.encoder_state.items() if state}
         return {
             "columns": self.names,
@@ -144,7 +147,7 @@ class Covariates:
 
 
 def fractional_inputs(terms: SimpleFormula, table: pd.DataFrame) -> list[str]:
-    """The columns in arithmetic, where whole numbers would overflow and the sum of two flags would be their `or`."""
+    """The columns used in arithmetic, which must be floats: integers could overflow, and flags would add as `or`."""
     arithmetic, logic = set[str](), set[str]()
     for each in expressions_in(terms):
         exact = each.operands(ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.LShift, ast.RShift)
@@ -164,7 +167,7 @@ def _levels(column: pd.Series) -> pd.Series:
 
 
 def _places(name: str, values: pd.Index, levels: pd.Series) -> list[int]:
-    """Of each value among the levels, as it is written or else respelt."""
+    """The place of each value among the levels, as it is written or else respelt."""
     exact = {label(level): place for place, level in enumerate(levels)}
     loose = {_respelt(text): place for text, place in reversed(exact.items())}
     for text in map(label, values):

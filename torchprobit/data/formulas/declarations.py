@@ -18,7 +18,7 @@ WORDS = {"inf": "1e999", "-inf": "-1e999", "none": "1e999 * 0", "null": "1e999 *
 
 @dataclass(frozen=True)
 class Declaration:
-    """Attributes: `arguments`, an expression for each parameter of the kind's constructor that was given."""
+    """A kind's `keyword`, and in `arguments` an expression for each parameter of its constructor that was given."""
 
     keyword: str
     arguments: dict[str, str] = field(default_factory=dict)
@@ -35,14 +35,16 @@ class Declaration:
 
 
 def is_declaration(text: str) -> bool:
-    return bool((found := CALL.fullmatch(text)) and found[1] in kinds())
+    found = CALL.fullmatch(text)
+    return bool(found and found[1] in kinds())
 
 
 def declared(text: str, columns: Collection[str]) -> tuple[str, Declaration]:
-    """The first argument as it would stand alone on the left of a formula, and the rest."""
+    """Split a declaration into its outcome, as that would stand alone on the left of a formula, and the rest."""
     found = CALL.fullmatch(text)
     assert found is not None
-    keyword, parts = found[1], split([",", *tokens_of(found[2])], ",")[1:]
+    keyword = found[1]
+    parts = split([",", *tokens_of(found[2])], ",")[1:]
     first, *others = ("".join(tokens[1:]).strip() for tokens in parts)
     pairs = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", each, re.DOTALL) for each in others]
     given = [(pair[1], _argument(pair[2], columns)) for pair in pairs if pair]
@@ -50,7 +52,9 @@ def declared(text: str, columns: Collection[str]) -> tuple[str, Declaration]:
     try:
         if not first:
             raise TypeError("it names no column")
-        bound = parameters.bind(*(own for name, own in given if not name), **{name: own for name, own in given if name})
+        bound = parameters.bind(
+            *(value for name, value in given if not name), **{name: value for name, value in given if name}
+        )
     except TypeError as error:
         usage = ", ".join(["y", *parameters.parameters])
         raise ProbitError(f"Cannot read {text}: {error}. Its form is {keyword}({usage}).") from None

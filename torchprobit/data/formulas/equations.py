@@ -27,7 +27,7 @@ FORM = "must have the form `y1 + y2 ~ x`"
 
 @dataclass(frozen=True)
 class Equation:
-    """`outcomes ~ right`, where `right` is in formulaic's own spelling and may have a bar.
+    """`outcomes ~ right`, where `right` is in formulaic's spelling and may have a bar.
 
     Attributes:
         computed: those of the outcomes that are expressions, not columns.
@@ -47,7 +47,7 @@ class Equation:
         return terms_of(self.right)
 
     def on_the_right(self) -> list[SimpleFormula]:
-        """Those, and the terms before each random term's bar."""
+        """The fixed terms, and the terms before each random term's bar."""
         return [*self.parts, *(terms_of(term.effects)[0] for term in self.random)]
 
     def inputs(self, columns: Collection[str]) -> list[str]:
@@ -74,11 +74,11 @@ class Equation:
 
     @property
     def measured(self) -> list[str]:
-        """Those of the outcomes that have units of their own."""
+        """The outcomes that are measured: continuous, censored or interval."""
         return [name for name, each in self.declarations.items() if each.kind._is_measured]
 
     def on_the_left(self) -> list[SimpleFormula]:
-        """The expressions there, as terms."""
+        """The expressions on the left side, as terms."""
         arguments = [text for each in self.declarations.values() for text in each.arguments.values()]
         return [terms_of(text)[0] for text in [*self.computed, *arguments]]
 
@@ -128,7 +128,8 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
     taken = {*reserved, *(name for left, _ in sides for name in [*left.sources(known), *left.limits(known)])}
     taken |= {name for left, _ in sides for term in left.random for name in term.columns}
     others = [name for name in columns if name not in taken and not re.fullmatch(r"Unnamed: \d+", name)]
-    equations, computed = [], [name for left, _ in sides for name in left.measured if name in left.computed]
+    equations = []
+    computed = [name for left, _ in sides for name in left.measured if name in left.computed]
     for left, tokens in sides:
         right = respelt(tokens, known, f"({' + '.join(map(quoted, others)) or 1})").strip()
         right = _with_names(right, [name for name in computed if "`" not in name])
@@ -144,7 +145,7 @@ def parse(formula: str, columns: Sequence[str], reserved: Collection[str] = ()) 
 
 
 def _with_names(right: str, computed: list[str]) -> str:
-    """With these outcomes, such as `log(income)`, as names where the terms repeat them, so that the terms follow."""
+    """Quote each computed outcome, such as `log(income)`, where the terms repeat it, so that they read the outcome."""
     for name in sorted(computed, key=len, reverse=True):
         spelling = r"(?<![\w.])" + r"\s*".join(re.escape(token) for token in tokens_of(name) if token.strip())
         parts = re.split("(`[^`]*`)", right)
@@ -154,16 +155,18 @@ def _with_names(right: str, computed: list[str]) -> str:
 
 
 def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> Equation:
-    """Names, expressions, patterns such as `sp_*`, ranges such as `y1:y8`, and any of them taken away again.
+    """Read a left side: names, expressions, patterns such as `sp_*`, ranges such as `y1:y8`, and removals with `-`.
 
     Each may stand inside the declaration of a kind.
     """
     outcomes, declarations = list[str](), dict[str, Declaration]()
-    text, computed, known = "".join(tokens).strip(), list[str](), set(columns)
+    text = "".join(tokens).strip()
+    computed = list[str]()
+    known = set(columns)
     if inside := re.fullmatch(r"(?:cbind|c)?\((.*)\)", text, re.DOTALL):
         tokens = tokens_of(inside[1]) if len(split(tokens, "+", "-")) == 1 else tokens
-    for sign, *own in [["+", *tokens]] if text in columns else split(["+", *tokens], "+", "-", ",")[1:]:
-        item = "".join(own).strip()
+    for sign, *words in [["+", *tokens]] if text in columns else split(["+", *tokens], "+", "-", ",")[1:]:
+        item = "".join(words).strip()
         if item not in columns and is_declaration(item):
             names = list[str]()
             for first, declaration in (declared(each, known) for each in _expanded(item, columns)):
@@ -187,7 +190,8 @@ def _left_side(tokens: list[str], columns: Sequence[str], notes: list[str]) -> E
 def _expanded(item: str, columns: Sequence[str]) -> list[str]:
     """An expression with a pattern or a range in it, such as `I(sp_* > 0)`, once for each column that it stands for."""
     for found in SELECTION.finditer(item):
-        pieces = re.split(r"[*?:]", selection := found[1] or "")
+        selection = found[1] or ""
+        pieces = re.split(r"[*?:]", selection)
         is_product = (
             all(piece in columns or re.fullmatch(r"[\d.]+", piece) for piece in pieces) and ":" not in selection
         )
@@ -200,7 +204,7 @@ def _expanded(item: str, columns: Sequence[str]) -> list[str]:
 
 
 def _expression(text: str) -> str:
-    """As formulaic names it."""
+    """The expression as formulaic names it."""
     terms = [term for term in terms_of(f"I({text[1:-1]})" if text.startswith("{") else text)[0] if term != "1"]
     if len(terms) != 1 or len(terms[0].factors) != 1:
         raise ProbitError(f"The outcome {text!r} must be one expression, such as I(visits > 0).")
@@ -208,6 +212,7 @@ def _expression(text: str) -> str:
 
 
 def selected(item: str, columns: Sequence[str]) -> list[str]:
+    """The columns that a name, a pattern or a range stands for."""
     if item in columns or re.fullmatch(r"`[^`]*`", item):
         return [item if item in columns else item[1:-1]]
     if len(ends := split(tokens_of(item), ":")) == 2:

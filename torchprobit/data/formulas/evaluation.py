@@ -23,9 +23,11 @@ from torchprobit.errors import ProbitError
 from torchprobit.memory import require_memory
 from torchprobit.options import option
 
+#: The most columns in a model matrix. Its information then takes 200 MB.
 MOST_COLUMNS = 5000
 #: The largest degree or number of columns that one transform may be asked for, and the largest power.
 LARGEST_ARGUMENT = 200
+#: The transforms whose arguments set their number of columns.
 SIZED = {
     "poly": ("degree",),
     "bs": ("df", "degree"),
@@ -34,7 +36,8 @@ SIZED = {
     "cc": ("df",),
     "hashed": ("levels",),
 }
-#: A factor with more levels than this, and than this share of the rows, is an id.
+#: A factor with more levels than this, and more than this share of the rows, is taken for an id and refused. Most of
+#: its levels have one row.
 ID_LEVELS, ID_SHARE = 30, 0.6
 
 
@@ -55,7 +58,7 @@ def model_matrix(terms: SimpleFormula | ModelSpec, table: pd.DataFrame) -> tuple
 
 
 def value_of(expression: Expression, table: pd.DataFrame, learnt: dict[str, Any] | None = None) -> Any:
-    """Before any coding as a factor. Its centres and knots are left in `learnt`."""
+    """The expression's value, before any coding as a factor. Its centres and knots are left in `learnt`."""
     _require_modest(expression)
     _require_comparable(expression, table)
     with _evaluating(expression.text):
@@ -75,7 +78,8 @@ def require_small(terms: SimpleFormula, table: pd.DataFrame, n_rows: float) -> N
     values |= {each.text: value_of(each, table) for each in expressions_in(terms)}
     widths = {text: _width(text, value, n_rows) for text, value in values.items()}
     sizes = {str(term): math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms}
-    total, largest = sum(sizes.values()), max(sizes, key=sizes.__getitem__, default="")
+    total = sum(sizes.values())
+    largest = max(sizes, key=sizes.__getitem__, default="")
     if total > MOST_COLUMNS:
         raise ProbitError(
             f"The formula makes about {total:,} columns, {sizes[largest]:,} of them for the term {largest}. The limit "
@@ -104,7 +108,7 @@ def _width(text: str, value: Any, n_rows: float) -> int:
 
 
 def _require_comparable(expression: Expression, table: pd.DataFrame) -> None:
-    """Refuse a comparison of a column with a constant that would be false, or in the wrong order, for its spelling."""
+    """Refuse a comparison with a constant that would come out wrong because of how the column's values are written."""
     for node in (node for node in expression.nodes if isinstance(node, ast.Compare)):
         for one, other in permutations([node.left, *node.comparators], 2):
             if (name := expression.name_of(one)) in table and isinstance(other, ast.Constant):
@@ -128,7 +132,7 @@ def _require_comparable(expression: Expression, table: pd.DataFrame) -> None:
 
 
 def _require_modest(expression: Expression) -> None:
-    """Refuse a size or a power that is absurd, which would take the machine before any check of the result."""
+    """Refuse an absurd size or power, which would exhaust the machine before its result could be checked."""
     sizes = [
         node.right
         for node in expression.nodes

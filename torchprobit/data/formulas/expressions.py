@@ -1,6 +1,6 @@
 """The Python inside a formula, read without running it.
 
-Formulaic's own list of variables runs the arguments of a transform such as `center(x)`, and misses them.
+Formulaic's list of variables runs the arguments of a transform such as `center(x)`, and misses them.
 """
 
 import ast
@@ -42,10 +42,11 @@ SYNTAX = (
 
 
 class Expression:
-    """Attributes: `nodes`, its syntax tree from the top, in which a stand-in replaces each name in backticks."""
+    """One Python expression. `nodes` is its syntax tree from the top, with a stand-in for each name in backticks."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.quoted = text, {f"_quoted_{i}_": name for i, name in enumerate(re.findall(r"`([^`]*)`", text))}
+        self.text = text
+        self.quoted = {f"_quoted_{i}_": name for i, name in enumerate(re.findall(r"`([^`]*)`", text))}
         stand_ins = iter(self.quoted)
         self.source = re.sub(r"`[^`]*`", lambda _: next(stand_ins), text)
         try:
@@ -88,7 +89,7 @@ class Expression:
         return read + [str(node.value) for node in lookups if isinstance(node, ast.Constant)]
 
     def steps(self, name: str) -> list[float] | None:
-        """The numbers that a column is compared with. None if it may jump or bend anywhere else."""
+        """The numbers that a column is compared with. None if it may have a jump or a kink anywhere else."""
         found: list[float] = []
 
         def reads(node: ast.AST) -> bool:
@@ -98,9 +99,9 @@ class Expression:
             if isinstance(node, ast.Compare):
                 try:
                     found += [
-                        float(ast.literal_eval(own))
-                        for own in (node.left, *node.comparators)
-                        if self.name_of(own) != name
+                        float(ast.literal_eval(side))
+                        for side in (node.left, *node.comparators)
+                        if self.name_of(side) != name
                     ]
                 except (TypeError, ValueError):
                     return None

@@ -11,7 +11,7 @@ FactorPattern = str | Mapping[str, str | Sequence[str]]
 
 
 def parse_pattern(pattern: FactorPattern) -> dict[str, list[str]]:
-    """The items are still as they were written."""
+    """The items of each factor, still as they were written."""
     pairs = [*pattern.items()] if isinstance(pattern, Mapping) else []
     for _, *tokens in split([";", *tokens_of(pattern)], ";")[1:] if isinstance(pattern, str) else ():
         if text := "".join(tokens).strip():
@@ -22,11 +22,11 @@ def parse_pattern(pattern: FactorPattern) -> dict[str, list[str]]:
                 )
             pairs.append((name.strip(), listing))
     found: dict[str, list[str]] = {}
-    for name, own in pairs:
+    for name, written in pairs:
         items = (
-            ["".join(part[1:]).strip() for part in split(["+", *tokens_of(own)], "+", ",")[1:]]
-            if isinstance(own, str)
-            else [*map(str, own)]
+            ["".join(part[1:]).strip() for part in split(["+", *tokens_of(written)], "+", ",")[1:]]
+            if isinstance(written, str)
+            else [*map(str, written)]
         )
         if str(name) in found or not (items and all(items)):
             raise ProbitError(f"The factor {name} must be named once, with its items: `{name}: a + b + c`.")
@@ -37,12 +37,12 @@ def parse_pattern(pattern: FactorPattern) -> dict[str, list[str]]:
 
 
 def items_among(written: Mapping[str, Sequence[str]], outcomes: Sequence[str]) -> dict[str, list[str]]:
-    """With any patterns and ranges spelt out. An item that comes again keeps its first place."""
+    """The items with any patterns and ranges spelt out. An item that is repeated keeps its first place."""
     found = {}
-    for name, own in written.items():
+    for name, items in written.items():
         if name in outcomes:
             raise ProbitError(f"The factor {name} has the name of an outcome. Give it another.")
-        found[name] = [*dict.fromkeys(item for each in own for item in selected(each, outcomes))]
+        found[name] = [*dict.fromkeys(item for each in items for item in selected(each, outcomes))]
         if strays := [item for item in found[name] if item not in outcomes]:
             raise ProbitError(
                 f"The items of {name} must be outcomes of the formula. {unknown('outcome', strays[0], outcomes)}"

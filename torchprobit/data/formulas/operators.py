@@ -9,13 +9,15 @@ from formulaic.parser.types import ASTNode, Token
 from torchprobit.data.formulas.spelling import quoted
 from torchprobit.errors import ProbitError
 
-#: Of one equation, and of the products that formulaic would write out before it merges the equal ones.
-MOST_TERMS, MOST_PRODUCTS = 5000, 100_000
+#: The most terms in an equation, as for the columns of a model matrix.
+MOST_TERMS = 5000
+#: The most products that formulaic may write out before it merges the equal ones, which bounds its time.
+MOST_PRODUCTS = 100_000
 
 
 @dataclass(frozen=True)
 class _Part:
-    """Attributes: `count`, at most how many terms it makes; `factors`, all that occur in them."""
+    """A part of a formula: `count` is at most how many terms it makes, and `factors` all that occur in them."""
 
     count: int
     factors: frozenset[str]
@@ -23,9 +25,11 @@ class _Part:
 
 def examine(right: str) -> list[str]:
     """Refuse a right side that explodes, or in which a power would vanish. Returns notes on what has no effect."""
-    pending, nodes = [DefaultFormulaParser().get_ast(f"_ ~ {right}")], []
+    pending = [DefaultFormulaParser().get_ast(f"_ ~ {right}")]
+    nodes = []
     while pending:
-        nodes.append(node := pending.pop())
+        node = pending.pop()
+        nodes.append(node)
         pending.extend(node.args if isinstance(node, ASTNode) else ())
     parts: dict[int, _Part] = {}
     notes: list[str] = []
@@ -39,11 +43,9 @@ def examine(right: str) -> list[str]:
 
 
 def _combined(node: ASTNode, parts: list[_Part], notes: list[str]) -> _Part:
-    symbol, first, last = (
-        node.operator.symbol,
-        parts[0] if parts else _Part(0, frozenset()),
-        parts[-1] if parts else _Part(0, frozenset()),
-    )
+    symbol = node.operator.symbol
+    first = parts[0] if parts else _Part(0, frozenset())
+    last = parts[-1] if parts else _Part(0, frozenset())
     factors, products = first.factors | last.factors, 0.0
     if symbol in ("^", "**"):
         power = str(list(node.args)[-1])

@@ -15,11 +15,13 @@ AS_FACTOR = ("C", "factor", "as.factor")
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """Attributes:
-    effects: what stands before the bar, in formulaic's spelling.
-    columns: those after it.
-    relatives: a key of RELATIVES, if the levels are not independent.
-    are_correlated: false for two bars.
+    """One random term.
+
+    Attributes:
+        effects: what stands before the bar, in formulaic's spelling.
+        columns: those after it.
+        relatives: a key of RELATIVES, if the levels are not independent.
+        are_correlated: false for two bars.
     """
 
     effects: str
@@ -45,7 +47,7 @@ def has_random_terms(formula: str) -> bool:
 
 
 def separated(right: list[str], columns: Collection[str]) -> tuple[list[str], list[RandomTerm]]:
-    """The tokens of a right side without its random terms, and those."""
+    """The tokens of a right side without its random terms, and those terms."""
     fixed, terms = list[str](), list[RandomTerm]()
     for sign, *item in split(["+", *right], "+", "-", "|")[1:]:
         if not _is_random(item):
@@ -69,7 +71,9 @@ def _parsed(text: str, columns: Collection[str]) -> list[RandomTerm]:
     effects, *after = split(tokens_of(text)[1:-1], "|")
     if not "".join(effects).strip() or after[:-1] not in ([], [["|"]]):
         raise ProbitError(f"The random term {text} must have the form (1 + x | group), or (1 + x || group).")
-    spelt, grouping, are_correlated = respelt(effects, columns).strip(), after[-1][1:], len(after) == 1
+    spelt = respelt(effects, columns).strip()
+    grouping = after[-1][1:]
+    are_correlated = len(after) == 1
     call = re.fullmatch(r"(\w+)\s*\((.*)\)", "".join(grouping).strip(), re.DOTALL)
     if call and call[1] in RELATIVES:
         names = _names(tokens_of(call[2]), ",", text, columns)
@@ -81,7 +85,7 @@ def _parsed(text: str, columns: Collection[str]) -> list[RandomTerm]:
 
 
 def _names(tokens: list[str], mark: str, text: str, columns: Collection[str]) -> list[str]:
-    """Of the columns between the marks."""
+    """The names of the columns between the marks."""
     names = []
     for part in split([mark, *tokens], mark)[1:]:
         name = "".join(part[1:]).strip()

@@ -65,7 +65,8 @@ def require_no_stata(left: list[str], right: list[str], columns: Collection[str]
         ]
         return text if text in columns else "".join(words).strip()
 
-    typed, meant = f"{''.join(left).strip()} ~ {''.join(right).strip()}", f"{side(left)} ~ {side(right)}"
+    typed = f"{''.join(left).strip()} ~ {''.join(right).strip()}"
+    meant = f"{side(left)} ~ {side(right)}"
     if typed != meant:
         raise ProbitError(f"The formula {typed!r} is in Stata's notation. Write it as {meant!r}.")
 
@@ -97,13 +98,14 @@ def _python(tokens: list[str], columns: Collection[str]) -> str:
     words = [_word(tokens, place, columns) for place in range(len(tokens))]
     text = "".join(words[1:-1] if tokens[0] == "{" else words)
     expression = Expression(text.strip())
-    if sum(_mend(node, expression) for node in expression.nodes):
+    if sum(_as_in_r(node, expression) for node in expression.nodes):
         text = expression.written()
     return f"{{{text}}}" if tokens[0] == "{" else text
 
 
 def _word(tokens: list[str], place: int, columns: Collection[str]) -> str:
-    token, (before, after) = tokens[place], _neighbours(tokens, place)
+    token = tokens[place]
+    before, after = _neighbours(tokens, place)
     if after[:1] == ["("] and token in R_FUNCTIONS:
         return R_FUNCTIONS[token]
     if token == "^":
@@ -129,8 +131,8 @@ def _bracketed(tokens: list[str]) -> list[str]:
     return tokens[: next((place for place, (_, depth) in enumerate(_depths(tokens)) if not depth), len(tokens))]
 
 
-def _mend(node: ast.AST, expression: Expression) -> bool:
-    """Change a node that Python would read otherwise than R does, and say whether it was."""
+def _as_in_r(node: ast.AST, expression: Expression) -> bool:
+    """Change a node that Python would read differently from R, and return whether it was changed."""
     if isinstance(node, ast.Compare):
         for side in node.left, *node.comparators:
             is_logic = isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)

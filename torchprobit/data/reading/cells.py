@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from torchprobit.data.values.words import MISSING, NO_NUMBER, NUMERIC, folded, trimmed
 
-#: What a file is like is judged from so many of its first rows, and so many of its first columns.
+#: A file's layout is judged from this many of its first rows, and this many of its first columns. They bound the time.
 HEAD, JUDGED = 200, 100
 Rows = Sequence[Sequence[str]]
 
@@ -24,7 +24,7 @@ class Cells:
         labels: by column, the words that a statistics package attached to some numbers.
         separator: of a text file.
         with_points: for a workbook, the columns that hold true numbers, which are here written with a decimal point.
-        marks_missing: whether the file has its own way to say missing, so that the word `NA` is a level.
+        marks_missing: whether the format marks missing values itself, so that the word `NA` is a level.
         index: that of a stored DataFrame.
     """
 
@@ -55,7 +55,7 @@ class Cells:
             for name in self.names
             if name not in expected and counts[key := folded(name)] == 1 and key in wanted
         }
-        labels = {changes.get(name, name): own for name, own in self.labels.items()}
+        labels = {changes.get(name, name): of_column for name, of_column in self.labels.items()}
         cells = replace(self, names=[changes.get(name, name) for name in self.names], labels=labels)
         return cells.noting(*(f"The column {name} is taken for {hint}." for name, hint in changes.items()))
 
@@ -78,16 +78,18 @@ class Cells:
                 yield place, column[: 50 * HEAD].combine_chunks()
 
     def rows_where(self, texts: Sequence[Sequence[str | None]]) -> np.ndarray:
-        """Those whose cell in each column is one of that column's texts."""
+        """The rows whose cell in each column is one of that column's texts."""
         rows = None
-        for column, own in zip(self.columns, texts, strict=True):
-            found = np.flatnonzero(pc.is_in(column if rows is None else column.take(rows), pa.array(own)))
+        for column, wanted in zip(self.columns, texts, strict=True):
+            found = np.flatnonzero(pc.is_in(column if rows is None else column.take(rows), pa.array(wanted)))
             if not len(rows := found if rows is None else rows[found]):
                 break
         return np.zeros(0, dtype=int) if rows is None else rows
 
     def empty_rows(self, or_missing: bool) -> np.ndarray:
-        """Those of a text file or a workbook that have nothing, or else also those with only words for missing."""
+        """The rows of a text file or workbook that are empty; with `or_missing`, also those with only words for
+        missing.
+        """
         if isinstance(self.columns[0], pd.Series):
             return np.zeros(0, dtype=int)
         return self.rows_where(
@@ -127,7 +129,7 @@ def verdicts(row: Sequence[str], samples: Sequence[Sample]) -> list[bool | None]
 
 
 def blanked(cells: pa.Array, words: Collection[str]) -> pa.Array:
-    """With nulls for these words."""
+    """The cells with these words replaced by nulls."""
     if not words or not pc.any(marked := pc.is_in(cells, pa.array([*words], pa.string()))).as_py():
         return cells
     return pc.if_else(marked, None, cells)

@@ -18,24 +18,27 @@ from torchprobit.data.values.words import NUMERIC, folded
 
 
 def cleaned(cells: Cells, request: Request) -> Cells:
-    """Without repeated and further headers, totals and footnotes. Whether an empty row is data depends on the model."""
+    """The cells without repeated or further headers, totals and footnotes. Empty rows stay, since they may be data."""
     is_a_case = partial(_is_a_case, names=cells.names, request=request)
     if not is_a_case(cells.names) and len(repeats := repeated_headers(cells)):
         cells = cells.without(repeats).noting(f"The header is repeated in {len(repeats)} rows, which are skipped.")
     empty = cells.empty_rows(or_missing=True)
-    places, skipped = np.delete(np.arange(len(cells)), empty), list[int]()
+    places = np.delete(np.arange(len(cells)), empty)
+    skipped = list[int]()
     judged = replace(cells, names=cells.names[:JUDGED], columns=cells.columns[:JUDGED]).without(empty)
     if (n_headers := count_further_headers(head := judged.rows(0, HEAD))) and not is_a_case(head[0]):
         note = f"The row {_shown(head[0])} is taken for a second header, and skipped"
         cells = cells.noting(note + (f" with the next {n_headers - 1}." if n_headers > 1 else "."))
-        judged, skipped = judged.without(range(n_headers)), list(places[:n_headers])
+        judged = judged.without(range(n_headers))
+        skipped = list(places[:n_headers])
     n_footers, n_doubtful = count_footers(judged)
     foot = judged.rows(len(judged) - n_footers - n_doubtful, n_footers + n_doubtful)
     if footers := list(dropwhile(is_a_case, foot[n_doubtful:])):
         cells = cells.noting(*(f"The row {_shown(row)} at the foot is no data, and is skipped." for row in footers))
         skipped += range(places[-len(footers) - 1] + 1, len(cells))
     if n_doubtful and not request.fitted:
-        rows, cause = " and ".join(map(_shown, foot[:n_doubtful])), "may be statistics of the rows above"
+        rows = " and ".join(map(_shown, foot[:n_doubtful]))
+        cause = "may be statistics of the rows above"
         cells = cells.noting(Doubt(f"At the foot, {rows} {cause}, but are kept as data. If they are not, delete them."))
     return cells.without(skipped)
 

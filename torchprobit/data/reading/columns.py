@@ -32,7 +32,7 @@ from torchprobit.data.values.order import plain_order
 from torchprobit.data.values.words import BLANK
 from torchprobit.errors import ProbitError
 
-#: As a number is written once it has been typed.
+#: A number as it is written once it has been typed.
 PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d*[1-9])?")
 TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 #: The key of `DataFrame.attrs` under which `read_table` leaves, for `fit`, how it read the file.
@@ -78,10 +78,10 @@ class Columns:
         # A point is the usual mark, and worth keeping only if some column needed to know it.
         is_telling = shown == {","} or (shown == {"."} and any(self.notes.get(name) for name in roles))
         reading = {
-            "notes": {name: own for name, own in self.notes.items() if own},
+            "notes": {name: item for name, item in self.notes.items() if item},
             "merged": self.merged,
             "percent": sorted(self.percent),
-            "labels": {name: texts_of(own) for name, own in self.cells.labels.items() if name in roles},
+            "labels": {name: texts_of(item) for name, item in self.cells.labels.items() if name in roles},
             "options": ({"decimal": min(shown)} if is_telling else {}) | self.options.record(),
             "workbook": self.cells.with_points is not None,
         }
@@ -90,9 +90,10 @@ class Columns:
         return frame
 
     def _empty_rows(self, roles: Mapping[str, Role]) -> np.ndarray:
-        """Those to leave out. A prediction has a row for every row, and so has a lone column that is read for no model.
+        """The empty rows that are to be left out.
 
-        Where every column in use is ticked or blank, an empty row means no to all.
+        None is if the table is for prediction, or is a lone column read for no model. None is either if every column in
+        use is ticked or blank, since an empty row then means no to all.
         """
         is_lone = len(self.names) == 1 and Role.NONE in roles.values()
         if self.request.fitted or is_lone or not len(empty := self.cells.empty_rows(or_missing=self.request.rules < 3)):
@@ -101,12 +102,14 @@ class Columns:
         return empty[:0] if all(are_ticked) else empty
 
     def _typed(self, name: str, role: Role, empty: np.ndarray) -> Any:
-        column = self.cells.columns[place := self.places[name]]
+        place = self.places[name]
+        column = self.cells.columns[place]
         if not isinstance(column, pd.Series):
             column = column.take(np.delete(np.arange(len(column)), empty)) if len(empty) else column
             notation = replace(self.notation, has_points=place in (self.cells.with_points or ()))
             return self._from_text(name, column, role, notation)
-        column, labels = column.reset_index(drop=True), self.cells.labels.get(name, {})
+        column = column.reset_index(drop=True)
+        labels = self.cells.labels.get(name, {})
         if labels:
             column, notes = labelled(column.rename(name), labels, role, self.options, self.request)
             self._note(name, *notes)
@@ -152,13 +155,14 @@ class Columns:
         """Whether occasions such as 1.9 and 1.10, or 99 and 00, might be in another order than as numbers."""
         if role != Role.OCCASION or self.request.fitted or self.request.rules < 3:
             return False
-        texts = "\n".join(distinct := sorted(set(cells.unique()[:HEAD].drop_null().to_pylist()) - self.absent.usually))
+        distinct = sorted(set(cells.unique()[:HEAD].drop_null().to_pylist()) - self.absent.usually)
+        texts = "\n".join(distinct)
         are_years = re.fullmatch(r"\d\d(?:\n\d\d)+", texts)
         has_tenth = re.search(r"\.[1-9]0$", texts, re.MULTILINE) and re.search(r"\.\d$", texts, re.MULTILINE)
         return bool(are_years or has_tenth) and plain_order(distinct, False) is None
 
     def _is_as_written(self, name: str) -> bool:
-        """So is a factor of a table to predict for, if the fitted one had it as text."""
+        """Whether the column is kept as text: because the user said so, or because the fitted table had it so."""
         return name in self.options.as_written or name in (self.request.fitted or self.options).as_written
 
     def _is_ticked(self, name: str, cells: pa.ChunkedArray, role: Role) -> bool:
@@ -169,7 +173,8 @@ class Columns:
         parts = (set(part.unique().drop_null().to_pylist()) for part in (cells[:HEAD], cells))
         if len({*map(str.casefold, next(parts) - ignored)}) > 1 and not self.request.levels_of(name, role):
             return False
-        return "" in (values := next(parts)) and missing.is_ticked(values - ignored, name, role, self.request)
+        values = next(parts)
+        return "" in values and missing.is_ticked(values - ignored, name, role, self.request)
 
     def _among_numbers(self, name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
         """Without the usual words for missing; and if the rest are numbers, without any word that is no number."""
@@ -188,7 +193,8 @@ class Columns:
     def _words(self, name: str, cells: pa.Array, role: Role) -> pd.Series:
         absent, notes = self.absent.among_words(name, cells, role)
         self._note(name, *notes)
-        levels = set((cells := blanked(cells, absent)).unique().drop_null().to_pylist())
+        cells = blanked(cells, absent)
+        levels = set(cells.unique().drop_null().to_pylist())
         are_truths = levels and levels <= set(TRUTHS) and self.cells.index is None
         return cells.to_pandas().map(TRUTHS) if are_truths else cells.to_pandas()
 

@@ -27,9 +27,11 @@ from torchprobit.options import option
 SEPARATORS = ("\t", ";", ",", "|")
 NAMED_SEPARATORS = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " "}
 ID_NAME = re.compile(r"(?:.*[\W_])?(?:id|row|no|nr|case|obs|subject)", re.IGNORECASE)
-#: Arrow parses so much at a time, which stays in the cache; or more, to have so many bytes of each column.
+#: Arrow parses this much at a time, which stays in the cache; or more, to have this many bytes of each column. They
+#: affect only speed.
 BLOCK_BYTES, COLUMN_BYTES = 2**20, 2**10
-#: Where the rows are long, the head ends after so many characters, but not before so many lines.
+#: Where the rows are long, the head ends after this many characters, but not before this many lines. They bound the
+#: time.
 HEAD_CHARACTERS, FEWEST_LINES = 2**18, 16
 
 
@@ -40,7 +42,8 @@ def read_delimited(raw: bytes, options: Options, request: Request) -> Cells:
         text = text.replace(b"\r\r\n", b"\n")
     separator = options.separator
     if declared := re.match(rb'"?sep=(.)"?[\r\n]+', text):  # Excel's own hint.
-        text, separator = text[declared.end() :], separator or declared[1].decode()
+        text = text[declared.end() :]
+        separator = separator or declared[1].decode()
     if separator is None and not options.guess:
         separator = (request.fitted and request.fitted.separator) or ","
     lines = _head(text)
@@ -69,13 +72,19 @@ def read_delimited(raw: bytes, options: Options, request: Request) -> Cells:
 def _cells(
     text: bytes, separator: str, options: Options, request: Request, original: str | None = None
 ) -> Cells | None:
-    """None if quotes may have swallowed rows, unless the text was already rewritten from its `original` separator."""
-    reader = csv.reader(lines := _head(text), delimiter=separator)
+    """The cells; or None if quotes may have swallowed rows, unless the text was rewritten from its `original`
+    separator.
+    """
+    lines = _head(text)
+    reader = csv.reader(lines, delimiter=separator)
     rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True) if lines else ((), ())
-    header, notes = header_row(rows, request.names, options.guess), []
-    names, body = list(rows[header]), [row for row in rows[header + 1 :] if any(row)]
+    header = header_row(rows, request.names, options.guess)
+    notes = []
+    names = list(rows[header])
+    body = [row for row in rows[header + 1 :] if any(row)]
     if options.guess and _has_row_names(names, body):
-        names, notes = ["", *names], ["The header is one name short, so the first column is taken for row names."]
+        names = ["", *names]
+        notes = ["The header is one name short, so the first column is taken for row names."]
     width = max(len(names), Counter(map(len, body)).most_common(1)[0][0] if body else 0)
     require_room_for_text(len(text), lines, width)
     quotes_words = options.guess and original is None and _quotes_words(lines, separator)
@@ -117,7 +126,7 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 
 def _separator(lines: list[str], expected: Collection[str]) -> str:
-    """The one that finds the most of the expected names, and then cuts the most lines into one number of cells."""
+    """The separator that finds the most expected names, and among those cuts the most lines into equally many cells."""
 
     @cache
     def merit(separator: str) -> tuple[int, float]:
@@ -156,7 +165,10 @@ def _quotes_all_words(lines: list[str], first: int, separator: str) -> bool:
 
 
 def _has_row_names(names: list[str], body: Rows) -> bool:
-    """As R's `write.table` has. A separator at the end of each row, or a bare decimal comma, also adds a cell."""
+    """Whether the rows have a first cell that the header lacks, as R's `write.table` writes them.
+
+    A separator at the end of each row, or a bare decimal comma, also adds a cell, and must not be taken for that.
+    """
     longer = [row for row in body if len(row) == len(names) + 1]
     if len(longer) < 0.9 * len(body) or not any(row[-1].strip() for row in longer):
         return False
@@ -196,8 +208,9 @@ def _parsed(text: pa.Buffer, separator: str, width: int, bare_na_is_missing: boo
         return table, uneven
     block_size = max(BLOCK_BYTES, COLUMN_BYTES * width)
     try:
+        use_threads = text.size > 8 * block_size
         # Only on one thread does Arrow number the uneven rows. A second thread is worth trying on a large file.
-        parsed = parse(block_size, use_threads := text.size > 8 * block_size)
+        parsed = parse(block_size, use_threads)
         return parse(block_size, False) if uneven and use_threads else parsed, uneven
     except pa.ArrowInvalid:  # A row is longer than a block.
         return parse(min(text.size + 1, 2**31 - 1), False), uneven
@@ -208,10 +221,11 @@ def _evened(
 ) -> tuple[list[pa.ChunkedArray], list[str]]:
     """The first `n_names` columns of all the rows, and the lines that lack some."""
     rows = {place: next(csv.reader([line], delimiter=separator), []) for place, line in uneven.items()}
-    spilt, width = [uneven[place] for place, row in rows.items() if "".join(row[n_names:]).strip()], table.num_columns
+    spilt = [uneven[place] for place, row in rows.items() if "".join(row[n_names:]).strip()]
+    width = table.num_columns
     for column in table.columns[n_names:]:
         if (row := pc.index(pc.not_equal(pc.utf8_trim_whitespace(column), ""), True).as_py()) >= 0:
-            spilt.append(separator.join(own[row].as_py() or "" for own in table.columns))
+            spilt.append(separator.join(cells[row].as_py() or "" for cells in table.columns))
     if spilt:
         raise ProbitError(
             f"the row {spilt[0][:80]!r} has more cells than the header's {n_names} names. Put quotes round a value "

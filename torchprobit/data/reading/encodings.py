@@ -22,12 +22,14 @@ LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257", "cp850", "mac_roman"]
 OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 #: What Windows' western code page makes of each byte that UTF-8 could not read.
 WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+#: The encoding is judged from this many of the first bytes.
 SAMPLE_BYTES = 2**16
 
 
 def as_utf8(raw: bytes, options: Options, request: Request) -> tuple[bytes, list[str]]:
     """The text, and a note if its code page was a guess. The expected names help to make one."""
-    marked, head = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None), raw[:200]
+    marked = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
+    head = raw[:200]
     encoding, fitted = options.encoding or marked, request.fitted and request.fitted.encoding
     if encoding is None and not options.guess:
         encoding = fitted or "utf-8"
@@ -66,7 +68,7 @@ def _decoded(raw: bytes, encoding: str) -> str:
 
 
 def _code_page(raw: bytes, hints: Collection[str]) -> str:
-    """A wrong guess among pages of one byte a letter misspells some labels, but keeps them apart."""
+    """Guess the code page. A wrong guess among single-byte pages misspells some labels, but keeps them apart."""
     sample = raw[:SAMPLE_BYTES].rpartition(b"\n")[0] or raw
     if names := [name for name in hints if not name.isascii()]:
         for page in LATIN_PAGES + OTHER_PAGES:

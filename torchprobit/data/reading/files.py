@@ -80,7 +80,7 @@ class TableFile(Options):
         return Path(str(self.path)).expanduser()
 
     def in_parts(self, request: Request) -> ParquetFiles | None:
-        """Its row groups, if it is Parquet."""
+        """The table's row groups, if it is Parquet."""
         if self.sheet is not None or not parquet_paths(self.location):
             return None
         return ParquetFiles(self.location, self, request)

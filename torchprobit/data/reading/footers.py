@@ -1,4 +1,4 @@
-"""Footnotes and rows of totals under a table. A label such as `Sum` proves nothing: the row's numbers must."""
+"""Footnotes and rows of totals under a table. A label such as `Sum` is not enough: the row's numbers must show it."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 from torchprobit.data.reading.cells import HEAD, Cells, Rows, Sample, verdicts
 from torchprobit.data.values.words import NUMERIC
 
+#: The last rows that are examined. It is enough for the statistics that `describe` prints.
 MOST_FOOTERS = 8
-#: With fewer rows above it, a row with no label of its own could be their sum or mean by chance or by design.
+#: With fewer rows above it, an unlabelled row could equal their sum or mean by chance or by design.
 FEWEST_ROWS = 10
 STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "sum": np.sum,
@@ -39,7 +40,8 @@ def count_footers(cells: Cells) -> tuple[int, int]:
     """
     samples_of = cache(lambda n_rows: Sample.of_columns(cells.rows(0, n_rows), len(cells.names)))
     numbers_of = cache(lambda place, mark: _numbers(cells.columns[place], mark))
-    last_rows = cells.rows(len(cells) - (most := max(0, min(MOST_FOOTERS, len(cells) - 2))), most)
+    most = max(0, min(MOST_FOOTERS, len(cells) - 2))
+    last_rows = cells.rows(len(cells) - most, most)
     for count in range(most, 0, -1):
         rows, n_above = last_rows[-count:], len(cells) - count
         above = _Above(n_above, samples_of(min(HEAD, n_above)), numbers_of)
@@ -70,7 +72,8 @@ class _Above:
 
     def is_proved_summary(self, row: Sequence[str]) -> bool:
         """Whether most of its numbers are statistics of their columns, and are values that no row above has."""
-        places, odd = self._numeric_places(row), verdicts(row, self.samples)
+        places = self._numeric_places(row)
+        odd = verdicts(row, self.samples)
         if any(is_odd is False and not sample.is_numeric for is_odd, sample in zip(odd, self.samples, strict=True)):
             return False  # It has one of a column's levels.
         new = [place for place in places if row[place].casefold() not in self.samples[place].values]
@@ -102,7 +105,9 @@ class _Above:
         return any(not cell and sample.is_full for cell, sample in zip(row, self.samples, strict=True))
 
     def _numeric_places(self, row: Sequence[str]) -> list[int]:
-        """Not those of row numbers, whose next is the count of the rows above."""
+        """The columns in which this row has a number. A column of row numbers is left out, since its next looks like a
+        count.
+        """
         places = [i for i, sample in enumerate(self.samples) if sample.is_numeric and NUMERIC.fullmatch(row[i])]
         return [i for i in places if not self.samples[i].counts_rows]
 
@@ -122,13 +127,15 @@ class _Above:
         return common
 
     def _statistics(self, cell: str, place: int, must_be_new: bool = False) -> set[str]:
-        """Those of its column that the cell equals as far as its digits go, under either decimal mark."""
+        """The statistics of its column that the cell equals as far as its digits go, under either decimal mark."""
         found: set[str] = set()
         for mark in ".," if "," in cell + "".join(self.samples[place].values) else ".":
-            value, column = _numbers(pa.array([cell]), mark)[0], self.numbers_of(place, mark)[: self.n_rows]
+            value = _numbers(pa.array([cell]), mark)[0]
+            column = self.numbers_of(place, mark)[: self.n_rows]
             if len(column := column[~np.isnan(column)]) < 2 or (must_be_new and value in column):
                 continue
-            step = 10.0 ** -len(decimals[1] if (decimals := re.search(rf"[{mark}](\d+)", cell)) else "")
+            decimals = re.search(rf"[{mark}](\d+)", cell)
+            step = 10.0 ** -len(decimals[1] if decimals else "")
             # A whole number of one digit would match a mean or a deviation by chance.
             names = set(STATISTICS) - (MOMENTS if step == 1 and abs(value) < 10 else set())
             scales = [1, 100] if "%" in cell else [1]

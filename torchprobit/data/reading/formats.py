@@ -20,7 +20,7 @@ from torchprobit.data.reading.request import Options, Request
 from torchprobit.data.reading.sizes import UNPACKED_SHARE, require_room, unpacked
 from torchprobit.errors import ProbitError
 
-#: By a pattern for the first bytes.
+#: The opener of each compressed format, by a pattern for its first bytes.
 COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 TYPED: dict[str, Callable[[bytes, str | None], Cells]] = {
     ".parquet": typed_formats.read_parquet,
@@ -42,7 +42,7 @@ SIGNATURES = {
 }
 UNREAD = (".rds", ".rdata", ".rda", ".json", ".pdf", ".html", ".docx", ".numbers", ".pkl", ".mat", ".tar", ".7z")
 WORKBOOK_PARTS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
-#: Archives may nest so deep.
+#: Archives may be nested this deep, which stops one that contains itself.
 DEEPEST = 3
 Tables = dict[str, Callable[[], Cells]]
 

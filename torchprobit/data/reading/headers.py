@@ -10,7 +10,7 @@ from torchprobit.data.names import count_named
 from torchprobit.data.reading.cells import HEAD, JUDGED, Cells, Rows, Sample, verdicts
 from torchprobit.errors import ProbitError
 
-#: A title has at most so many rows, and so many further headers may stand under the first.
+#: At most this many rows of title are looked for above the header, and this many further headers under it.
 MOST_TITLES, MOST_FURTHER_HEADERS = 8, 3
 
 
@@ -65,10 +65,11 @@ def count_further_headers(head: Rows) -> int:
         body = head[max(count + 1, min(MOST_FURTHER_HEADERS, len(head) // 2)) :]
         if len(body) < 2:
             break
-        odd = verdicts(head[count], samples := Sample.of_columns(body, len(head[0])))
+        samples = Sample.of_columns(body, len(head[0]))
+        odd = verdicts(head[count], samples)
         if False in odd or odd.count(True) < min(2, len(odd)):
             break
-        # A level of its own in each column may be chance. Questions are phrases, or stand above numbers.
+        # A new level in each column may be chance. Questions are phrases, or stand above numbers.
         oddities = [(cell, sample) for cell, sample, is_odd in zip(head[count], samples, odd, strict=True) if is_odd]
         n_phrases = sum(cell.count(" ") > 1 for cell, _ in oddities)
         if n_phrases < min(2, len(odd)) and not any(sample.is_numeric or "?" in cell for cell, sample in oddities):

@@ -11,7 +11,7 @@ from torchprobit.data.values.words import BITS, BLANK, folded, label
 
 
 def _without_codes(column: pd.Series, codes: list[str]) -> pd.Series:
-    """Also where a code was written another way, as -99.0 is, or was rounded to single precision."""
+    """The column without these codes, even where one is written as -99.0 or was rounded to single precision."""
     numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna().to_numpy(float)
     with np.errstate(over="ignore"):
         rounded = numbers.astype(np.float32).astype(float) if column.dtype.kind == "f" else numbers
@@ -51,7 +51,7 @@ def may_be_ticked(name: str, role: Role, options: Options, request: Request) -> 
 
 
 def is_ticked(values: Collection[object], name: str, role: Role, request: Request) -> bool:
-    """Of a column that `may_be_ticked`, given its values: blanks were declared a level, or all else is one mark."""
+    """Whether a column that `may_be_ticked` is so: its blanks were declared a level, or all else is one mark."""
     marks = {label(value).strip().casefold() for value in values} - {""}
     return bool(request.levels_of(name, role)) or (len(marks) == 1 and BITS.get(min(marks)) != 0)
 

@@ -23,7 +23,7 @@ PLACES = {"EU", "EMEA", "APAC", "LATAM", "US", "UK", "GB", "FR", "ZA", "BW"}
 
 
 class MissingWords:
-    """Attributes: the words that are missing `anywhere`, and those that `usually` are among numbers."""
+    """The words for missing: `anywhere` are missing in any column, and `usually` in a column of numbers."""
 
     def __init__(self, cells: Cells, request: Request, guess: bool) -> None:
         self.cells, self.request, self.guess = cells, request, guess
@@ -38,9 +38,13 @@ class MissingWords:
         return others if is_numeric else []
 
     def among_words(self, name: str, cells: pa.Array, role: Role) -> tuple[set[str], list[str]]:
-        """Those that the column has, and notes. Declared levels are never missing, and leave no doubt of the rest."""
-        distinct, declared = set(cells.unique().drop_null().to_pylist()), set(self.request.levels_of(name, role))
-        levels, missing = distinct - {*self.anywhere, *DOUBTFUL}, distinct & self.anywhere - declared
+        """The words for missing that the column has, and notes. Declared levels are never missing, and leave no doubt
+        of the rest.
+        """
+        distinct = set(cells.unique().drop_null().to_pylist())
+        declared = set(self.request.levels_of(name, role))
+        levels = distinct - {*self.anywhere, *DOUBTFUL}
+        missing = distinct & self.anywhere - declared
         notes = [_note_of_missing(name, sorted(missing - {""}))] if missing - {""} else []
         for word in sorted(distinct & set(DOUBTFUL) - declared) if self.guess else ():
             if declared:
@@ -53,10 +57,10 @@ class MissingWords:
             advice = f"If it means missing, give {option('data.missing', {name: word})}."
             note = f"{name}: {word} is read as a level. {advice}" if is_level else _note_of_missing(name, [word])
             notes.append(note if has_evidence else Doubt(note))
-        return missing, [] if Role.OUTCOME in role else notes  # An outcome's categories have a note of their own.
+        return missing, [] if Role.OUTCOME in role else notes  # An outcome's categories get a separate note.
 
     def _dash(self, levels: set[str], role: Role) -> tuple[bool, bool]:
-        """Whether it is a level, and whether there is good evidence."""
+        """Whether a dash is a level, and whether there is good evidence for that answer."""
         if self.request.rules < 3:
             return "+" in levels, True
         if len(levels) == 1 or any("+" in level for level in levels):
@@ -65,7 +69,7 @@ class MissingWords:
         return not is_missing, is_missing
 
     def _na(self, name: str, cells: pa.Array, levels: set[str], role: Role) -> tuple[bool, bool]:
-        """The same for NA."""
+        """Whether NA is a level, and whether there is good evidence for that answer."""
         if not levels or Role.OUTCOME in role:
             return False, True
         if self.cells.marks_missing:
@@ -73,7 +77,8 @@ class MissingWords:
         if "NA" in self._gaps or (len(levels) == 2 and no_then_yes(*levels)):
             return False, True
         is_common = 2 * (len(levels) + 1) * pc.sum(pc.equal(cells, "NA")).as_py() > len(cells)
-        is_place, are_codes = bool(PLACE.search(name)), all(level.isupper() for level in levels)
+        is_place = bool(PLACE.search(name))
+        are_codes = all(level.isupper() for level in levels)
         is_level = bool(levels & PLACES) or (is_place and are_codes) or (is_common and (is_place or "" in self._gaps))
         return is_level, is_level
 

@@ -24,7 +24,7 @@ from torchprobit.data.reading.typed_formats import one_dictionary
 from torchprobit.data.roles import Role
 from torchprobit.errors import ProbitError
 
-#: The end of a file has its footer, with the sizes and ranges of its columns.
+#: This much of each file's end is hashed. It holds the footer, with the sizes and ranges of the columns.
 FOOTER_BYTES = 2**16
 
 
@@ -47,27 +47,31 @@ def _is_parquet(path: Path) -> bool:
 
 
 def digest(paths: list[Path]) -> str:
-    """Differs if a file has been added, removed or rewritten."""
+    """A hash that changes if a file is added, removed or rewritten."""
     summary = hashlib.sha256()
     for path in paths:
         with path.open("rb") as file:
-            file.seek(max(0, (size := path.stat().st_size) - FOOTER_BYTES))
+            size = path.stat().st_size
+            file.seek(max(0, size - FOOTER_BYTES))
             summary.update(b"%d" % size + file.read())
     return summary.hexdigest()[:32]
 
 
 class ParquetFiles:
-    """A folder named like `year=2024` gives its files a column. Rows are numbered through all the files."""
+    """Parquet files as one table, with the rows numbered through all. A folder such as `year=2024` adds a column."""
 
     def __init__(self, path: Path, options: Options, request: Request) -> None:
-        self.path, self.paths, self.options, self.request = path, parquet_paths(path), options, request
+        self.path = path
+        self.paths = parquet_paths(path)
+        self.options = options
+        self.request = request
         with self._reading():
             self.footers = {each: pq.read_metadata(each) for each in self.paths}
             self.schemas = {each: footer.schema.to_arrow_schema() for each, footer in self.footers.items()}
         self.keys = {each: _keys_of(each.relative_to(path) if path.is_dir() else each) for each in self.paths}
         self.groups = [(each, group) for each in self.paths for group in range(self.footers[each].num_row_groups)]
         self.sizes = np.array([self.footers[each].row_group(group).num_rows for each, group in self.groups], dtype=int)
-        self.own = np.arange(len(self.groups))
+        self.local = np.arange(len(self.groups))
         of_pandas = [schema.pandas_metadata or {} for schema in self.schemas.values()]
         index = [name for each in of_pandas for name in each.get("index_columns", [])]
         found = [name for each in self.paths for name in [*self.schemas[each].names, *self.keys[each]]]
@@ -81,7 +85,7 @@ class ParquetFiles:
         for group in np.argsort(-self.sizes, kind="stable"):
             owners[group] = loads.argmin()
             loads[owners[group]] += self.sizes[group]
-        self.own, self.request = np.flatnonzero(owners == rank), replace(self.request, is_share=True)
+        self.local, self.request = np.flatnonzero(owners == rank), replace(self.request, is_share=True)
 
     def row_labels(self) -> list[str]:
         return []
@@ -98,14 +102,14 @@ class ParquetFiles:
             columns = [self._column(name, kind, parts).to_pandas() for name, kind in zip(names, kinds, strict=True)]
         columns = [self._as_factor(name, column) for name, column in zip(names, columns, strict=True)]
         firsts = np.cumsum(self.sizes) - self.sizes
-        rows = np.concatenate([self.own[:0], *(firsts[group] + np.arange(self.sizes[group]) for group in self.own)])
+        rows = np.concatenate([self.local[:0], *(firsts[group] + np.arange(self.sizes[group]) for group in self.local)])
         unused = [name for name in self.options.mentioned if name not in roles]
         cells = replace(self.header, names=[*roles, *unused], columns=columns, index=pd.Index(rows))
         return Columns(cells, self.options, self.request).frame(roles)
 
     def _as_factor(self, name: str, column: pd.Series) -> pd.Series:
         """Keys of partitions that would be one number, as 01 and 1 would, name different things."""
-        keys = sorted({key for own in self.keys.values() if (key := own.get(name))})
+        keys = sorted({key for of_file in self.keys.values() if (key := of_file.get(name))})
         numbers = pd.to_numeric(pd.Series(keys, dtype=object), errors="coerce")
         are_names = column.dtype.kind == "O" and numbers.notna().all() and not numbers.is_unique
         return column.astype(pd.CategoricalDtype(keys)) if are_names else column
@@ -113,16 +117,16 @@ class ParquetFiles:
     def _parts(self, names: list[str]) -> list[tuple[Path, pa.Table]]:
         """This process's row groups, with those of the columns that their files hold."""
         parts: list[tuple[Path, pa.Table]] = []
-        for path, groups in groupby((self.groups[place] for place in self.own), key=lambda group: group[0]):
+        for path, groups in groupby((self.groups[place] for place in self.local), key=lambda group: group[0]):
             with pq.ParquetFile(path, metadata=self.footers[path]) as file:
                 held = [name for name in names if name in self.schemas[path].names]
                 first_rows = next(file.iter_batches(FIRST_ROWS, columns=held), None) if not parts else None
-                require_room_for_rows(first_rows, self.sizes[self.own].sum())
+                require_room_for_rows(first_rows, self.sizes[self.local].sum())
                 parts += [(path, file.read_row_group(group, held)) for _, group in groups]
         return parts
 
     def _type_of(self, name: str, as_written: bool) -> pa.DataType:
-        """One that can hold the column of every file."""
+        """A type that can hold this column of every file."""
         if lacking := [each for each in self.paths if name not in [*self.schemas[each].names, *self.keys[each]]]:
             raise ProbitError(f"{lacking[0]} lacks the column {name!r}, which others have.")
         kinds = {schema.field(name).type: each for each, schema in self.schemas.items() if name in schema.names}

@@ -41,23 +41,32 @@ def as_plain_csv(lines: list[str], separator: str) -> tuple[bytes, list[str]]:
         odd = verdicts(cells, samples)
         return len(cells) == width and ('"' in cells or odd.count(False) > odd.count(True))
 
-    def are_rows(own: list[str]) -> bool:
-        ends = own[0], own[-1]
+    def are_rows(spanned: list[str]) -> bool:
+        ends = spanned[0], spanned[-1]
         has_dittos = all(is_a_row(line) and '"' in _cells_of_line(line, separator) for line in ends)
-        return has_dittos or 2 * sum(map(is_a_row, own)) > len(own)
+        return has_dittos or 2 * sum(map(is_a_row, spanned)) > len(spanned)
 
-    writer, strays, at = csv.writer(written := io.StringIO()), list[str](), 0
+    written = io.StringIO()
+    writer = csv.writer(written)
+    strays = list[str]()
+    at = 0
     while at < len(lines):
         reader = csv.reader(map(lines.__getitem__, range(at, len(lines))), delimiter=separator, skipinitialspace=True)
-        row, own = next(reader), lines[at : at + reader.line_num]
-        if len(own) > 1:
-            is_stray = len(row) > width or not _is_closed(own, separator) or are_rows(own)
+        row, spanned = next(reader), lines[at : at + reader.line_num]
+        if len(spanned) > 1:
+            is_stray = len(row) > width or not _is_closed(spanned, separator) or are_rows(spanned)
         else:
-            is_stray = '"' in own[0] and (len(row) < width or not _is_closed(own, separator)) and is_a_row(own[0])
+            is_stray = (
+                '"' in spanned[0] and (len(row) < width or not _is_closed(spanned, separator)) and is_a_row(spanned[0])
+            )
         if is_stray:
-            row, own, strays = _cells_of_line(own[0], separator), own[:1], [*strays[:HEAD], own[0].strip()]
+            row, spanned, strays = (
+                _cells_of_line(spanned[0], separator),
+                spanned[:1],
+                [*strays[:HEAD], spanned[0].strip()],
+            )
         writer.writerow(row)
-        at += len(own)
+        at += len(spanned)
     return written.getvalue().encode(), strays
 
 

@@ -56,7 +56,9 @@ class Options:
         return [*self.as_written, *map(label, self.missing if isinstance(self.missing, Mapping) else ())]
 
     def missing_codes(self, name: str, role: Role) -> list[str]:
-        """An id of 99 is someone's id, unless its own column was given that code."""
+        """The codes for missing in this column. An id of 99 is someone's id, unless its column was named with that
+        code.
+        """
         if isinstance(self.missing, Mapping):
             return _texts(self.missing.get(name))
         return [] if Role.ID in role else _texts(self.missing)
@@ -66,9 +68,13 @@ class Options:
         return isinstance(self.missing, Mapping) and name in self.missing and not _texts(self.missing[name])
 
     def record(self) -> dict[str, Any]:
-        """Those that bear on another table of the same kind, as JSON can hold them."""
+        """The options that apply to another table of the same kind, as JSON can hold them."""
         codes = self.missing
-        codes = {name: _texts(own) for name, own in codes.items()} if isinstance(codes, Mapping) else _texts(codes)
+        codes = (
+            {name: _texts(given_codes) for name, given_codes in codes.items()}
+            if isinstance(codes, Mapping)
+            else _texts(codes)
+        )
         given = {name: value for name, value in vars(self).items() if name in ("encoding", "separator", "decimal")}
         given |= {"missing": codes, "text": self.as_written}
         return {name: value for name, value in given.items() if value} | ({} if self.guess else {"guess": False})
@@ -84,12 +90,14 @@ class Options:
 
 @dataclass(frozen=True)
 class Request:
-    """Attributes:
-    names: that the header is expected to have, and which so help to find the table.
-    levels: those that the user declared, or that the fitted table had. None of them is read as missing.
-    fitted: for a table to predict for, the options with which the fitted one was read.
-    is_share: whether only some of the rows are read, which cannot show that an outcome has a single value.
-    rules: the version of the rules for reading.
+    """What the model expects of a table.
+
+    Attributes:
+        names: the columns that the header should have. They help to find the table in a file.
+        levels: those that the user declared, or that the fitted table had. None of them is read as missing.
+        fitted: for a table to predict for, the options with which the fitted one was read.
+        is_share: whether only some of the rows are read, which cannot show that an outcome has a single value.
+        rules: the version of the rules for reading.
     """
 
     names: Collection[str] = ()
@@ -104,12 +112,14 @@ class Request:
         return [text or BLANK for text in _texts(self.levels)] if role & (Role.OUTCOME | Role.OCCASION) else []
 
     def missing_codes(self, options: Options, name: str, role: Role) -> list[str]:
-        """Those of this table, and those of the fitted one."""
+        """This table's codes for missing, and the fitted table's."""
         earlier = self.fitted.missing_codes(name, role) if self.fitted else []
         return list(dict.fromkeys([*options.missing_codes(name, role), *earlier]))
 
     def note_of_codes(self, name: str, count: int, codes: list[str]) -> list[str]:
-        """None for a prediction, which warns of the rows that it cannot answer."""
+        """A note of how many cells were read as missing. A prediction gets none, since it warns of rows that it cannot
+        answer.
+        """
         is_due = count and not self.fitted
         return [f"{name}: {count} cells with {' or '.join(codes)} are read as missing."] if is_due else []
 

@@ -9,13 +9,16 @@ import pyarrow as pa
 from torchprobit.errors import ProbitError
 from torchprobit.memory import memory_limit
 
-#: Reading takes several times the memory of an unpacked file, and of a table's Arrow arrays.
+#: The shares of the memory that an unpacked file, and a table's Arrow arrays, may take. Reading needs several times
+#: their size.
 UNPACKED_SHARE, ARROW_SHARE = 1 / 8, 1 / 4
-#: A row counts for at least so many bytes: four times as many are what a fit needs for each of its cells.
+#: A row counts for at least this many bytes. Divided by ARROW_SHARE, that is what a fit needs for one cell.
 LEAST_ROW = 60
-#: A stream is unpacked in blocks. After `SETTLED` bytes, its whole size is foretold from the ratio so far.
-BLOCK, SETTLED = 2**24, 2**27
-#: A Parquet file's size is foretold from so many rows.
+#: A stream is unpacked in blocks of this size.
+BLOCK = 2**24
+#: After this many bytes, its whole size is forecast from the ratio so far.
+SETTLED = 2**27
+#: A Parquet file's size is forecast from this many rows.
 FIRST_ROWS = 64
 
 
@@ -28,14 +31,14 @@ def require_room(n_bytes: float, share: float) -> None:
 
 
 def require_room_for_rows(first_rows: pa.RecordBatch | None, n_rows: int) -> None:
-    """For a table of `n_rows` that are like its first. A cell takes 8 bytes or more once it is typed."""
+    """Refuse a table of `n_rows` like these first ones, if it is too large. A typed cell takes 8 bytes or more."""
     if first_rows is not None and len(first_rows):
         per_row = max(first_rows.nbytes / len(first_rows), 8 * first_rows.num_columns, LEAST_ROW)
         require_room(per_row * n_rows, ARROW_SHARE)
 
 
 def require_room_for_text(n_bytes: int, first_lines: list[str], width: int) -> None:
-    """For delimited text whose lines are like its first. Arrow adds 4 bytes to each cell."""
+    """Refuse delimited text with lines like these first ones, if it is too large. Arrow adds 4 bytes to each cell."""
     line = sum(map(len, first_lines)) / len(first_lines)
     require_room(n_bytes / line * max(line + 4 * width, LEAST_ROW), ARROW_SHARE)
 
@@ -54,7 +57,7 @@ def unpacked(opener: Callable[..., IO[bytes]], raw: bytes) -> bytes:
 
 
 class _InSmallReads(io.BytesIO):
-    """So that its position tells, to a thousandth, how much has been unpacked."""
+    """A buffer that gives only small reads, so that its position shows to a thousandth how much has been unpacked."""
 
     def __init__(self, raw: bytes) -> None:
         super().__init__(raw)

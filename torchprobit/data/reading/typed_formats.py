@@ -33,10 +33,10 @@ def one_dictionary(parts: list[pa.Array], kind: pa.DataType, is_pandas: bool) ->
     order = common_order([each.to_pylist() for each in dictionaries]) if kind.ordered or is_pandas else None
     pairs = list(zip(dictionaries, parts, strict=True))
     if order is None:
-        return pa.chunked_array([own.take(part.indices) for own, part in pairs], plain)
+        return pa.chunked_array([each_part.take(part.indices) for each_part, part in pairs], plain)
     common = pa.array(order, plain)
-    codes = [pc.index_in(own, common).take(part.indices) for own, part in pairs]
-    arrays = [pa.DictionaryArray.from_arrays(own, common, ordered=kind.ordered) for own in codes]
+    codes = [pc.index_in(each_part, common).take(part.indices) for each_part, part in pairs]
+    arrays = [pa.DictionaryArray.from_arrays(each_part, common, ordered=kind.ordered) for each_part in codes]
     return pa.chunked_array(arrays, pa.dictionary(pa.int32(), plain, kind.ordered))
 
 
@@ -48,7 +48,8 @@ def read_parquet(raw: bytes, encoding: str | None) -> Cells:
 
 def read_feather(raw: bytes, encoding: str | None) -> Cells:
     if raw.startswith(b"ARROW1") and (file := pa.ipc.open_file(raw)).num_record_batches:
-        require_room_for_rows(first := file.get_batch(0), len(first) * (file.num_record_batches - 1))
+        first = file.get_batch(0)
+        require_room_for_rows(first, len(first) * (file.num_record_batches - 1))
     return _cells(from_arrow(pyarrow.feather.read_table(pa.BufferReader(raw))))
 
 
@@ -74,7 +75,7 @@ def _stata_labels(raw: bytes, frame: pd.DataFrame) -> dict[str, dict[float, str]
 
 
 def read_by_readstat(reader: str, raw: bytes, encoding: str | None) -> Cells:
-    """SPSS's own missing values become missing."""
+    """Read an SPSS or SAS file. Values that SPSS declares missing become missing."""
     import pyreadstat
 
     frame, about = getattr(pyreadstat, reader)(io.BytesIO(raw), encoding=encoding)

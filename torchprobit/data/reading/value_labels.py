@@ -15,11 +15,12 @@ from torchprobit.data.values.words import label, trimmed
 def labelled(
     column: pd.Series, labels: Mapping[float, str], role: Role, options: Options, request: Request
 ) -> tuple[pd.Series, list[str]]:
-    """A factor in the order of the numbers, if every number has a label of its own; and notes.
+    """A factor in the order of the numbers, if every number has a distinct label; and notes.
 
     A code for missing may be a number or a label. Declared levels that are the numbers keep those.
     """
-    missing_codes = request.missing_codes(options, name := str(column.name), role)
+    name = str(column.name)
+    missing_codes = request.missing_codes(options, name, role)
     present, notes = missing.without_declared(column, name, missing_codes, request, texts_of(labels))
     levels = request.levels_of(name, role)
     codes = sorted(present.dropna().unique())
@@ -43,5 +44,5 @@ def labelled(
 
 
 def texts_of(labels: Mapping[float, str]) -> dict[str, str]:
-    """As JSON can hold them."""
+    """The labels by the text of their codes, as JSON can hold them."""
     return {label(code): trimmed(word) for code, word in labels.items()}

@@ -9,11 +9,13 @@ from torchprobit.data.guesses import Doubt
 from torchprobit.data.values.words import label
 from torchprobit.options import option
 
-#: Such as -9, 77, 98 or -999.
+#: A usual code for a missing answer, such as -9, 77, 98 or -999.
 CODE = re.compile(r"-[789]|-?(?:77+|88+|9+[6-9])")
 NO_ANSWER = re.compile(r"(?:n.?t|not) know|refus|no answer|not applicable|prefer not", re.IGNORECASE)
-#: A column has at most so many codes at each end of its range, and they lie so many times further out than the rest.
-MOST_CODES, FAR = 5, 3
+#: At most this many codes are looked for at each end of a column's range.
+MOST_CODES = 5
+#: A code lies this many times further out than the other values. Both only decide whether to warn.
+FAR = 3
 
 
 def far_codes(values: np.ndarray) -> list[float]:
@@ -23,8 +25,9 @@ def far_codes(values: np.ndarray) -> list[float]:
         for _ in range(MOST_CODES):
             if not len(rest):
                 break
+            extreme = float(end(rest))
             # Beside a code, a survey's other negative numbers are codes too, as -1 is beside -99.
-            follows = (extreme := float(end(rest))) < 0 and extreme.is_integer() and bool(ends) and end is np.min
+            follows = extreme < 0 and extreme.is_integer() and bool(ends) and end is np.min
             if not (follows or CODE.fullmatch(label(extreme))):
                 break
             rest, ends = rest[rest != extreme], [*ends, extreme]
@@ -48,7 +51,7 @@ def codes_off_the_scale(values: Sequence[float]) -> list[float]:
 
 
 def doubt_of_codes(name: str, codes: Sequence[float | str], levels: Sequence[object] = ()) -> Doubt:
-    """`levels` are those of an ordinal outcome."""
+    """The warning that these values may be codes for missing. `levels` are given for an ordinal outcome."""
     settling = option("levels", {name: list(levels)}) if levels else option("data.missing", {name: []})
     typed = [code if isinstance(code, str) else int(code) for code in codes]
     return Doubt(

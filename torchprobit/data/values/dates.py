@@ -1,4 +1,8 @@
-"""Dates in their usual spellings."""
+"""Dates in their usual spellings.
+
+This module decides which part of a text is the day, the month and the year, and `datetime` reads them. A lenient parser
+such as dateutil's would swap a day and a month that do not fit, fill in missing parts, and take 1.5 for a date.
+"""
 
 import re
 from collections.abc import Sequence
@@ -6,13 +10,12 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
+from dateutil.parser import parserinfo
 
-MONTH_NAMES = "january february march april may june july august september october november december"
-DAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
-#: By name and by any abbreviation of three letters or more, from 1.
+#: The English months and weekdays, numbered from 1, by name and by any abbreviation of three letters or more.
 MONTHS, WEEKDAYS = (
-    {name[:length]: place for place, name in enumerate(names.split(), start=1) for length in range(3, len(name) + 1)}
-    for names in (MONTH_NAMES, DAY_NAMES)
+    {names[-1][:length].lower(): place for place, names in enumerate(known, start=1) for length in range(3, 10)}
+    for known in (parserinfo.MONTHS, parserinfo.WEEKDAYS)
 )
 #: Where the day, the month and the year stand in a date that is all digits.
 ORDERS = ("dmy", "mdy", "ymd")
@@ -21,8 +24,6 @@ ANY_ORDER = "any"
 ISO = re.compile(r"\d{4}-\d\d-\d\d")
 EPOCH = datetime(1970, 1, 1)
 TIME = re.compile(r"(?:,?[ t]|(?<=\d{4}):)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
-#: As POSIX has it, a year of two digits below this is in the 2000s.
-PIVOT = 69
 
 
 def readings(texts: Sequence[str], guess: bool = True) -> dict[str, np.ndarray]:
@@ -73,7 +74,8 @@ def _moment(text: str, order: str) -> datetime:
     clock = timedelta()
     if time := TIME.search(text):
         hours = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
-        text, clock = text[: time.start()], timedelta(hours=hours, minutes=int(time[2]), seconds=float(time[3] or 0))
+        text = text[: time.start()]
+        clock = timedelta(hours=hours, minutes=int(time[2]), seconds=float(time[3] or 0))
     words = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text))
     words = [word for word in words if word not in WEEKDAYS and word != "of"]
     if len(words) != 3:
@@ -87,7 +89,5 @@ def _moment(text: str, order: str) -> datetime:
     elif not re.fullmatch(r"\d\d-\d\d?-\d\d?" if order == "ymd" else r"\d\d?([/-])\d\d?\1\d+", text):
         raise ValueError(text)
     day, month, year = (words[order.index(part)] for part in "dmy")
-    if len(year) not in (2, 4):
-        raise ValueError(text)
-    century = 0 if len(year) == 4 else 2000 if int(year) < PIVOT else 1900
-    return datetime(century + int(year), MONTHS.get(month) or int(month), int(day)) + clock
+    digits = f"{int(day)} {MONTHS.get(month) or int(month)} {int(year):0{len(year)}}"
+    return datetime.strptime(digits, "%d %m %y" if len(year) == 2 else "%d %m %Y") + clock

@@ -13,7 +13,7 @@ from torchprobit.data.guesses import Doubt
 from torchprobit.errors import ProbitError
 from torchprobit.options import option
 
-#: So many cells are tried before a whole column is.
+#: This many cells are tried before a whole column is. It affects only speed.
 SAMPLE = 2000
 UNITS = r"(?:[A-Z]{0,2}\$|[€£¥₹%]|EUR|USD|CHF|GBP|kr|zł)"
 GRAMMARS = {
@@ -26,7 +26,7 @@ EITHER_WAY = r"^[+-]?(?:\d+|[1-9]\d{0,2}[.,]\d{3})$"
 
 
 class Numbers(NamedTuple):
-    """Attributes: `values` `[N]`; `notes` on what was guessed; and whether they had a percent sign."""
+    """A column's `values` `[N]`, `notes` on what was guessed, and whether they had a percent sign."""
 
     values: np.ndarray
     notes: list[str]
@@ -75,7 +75,7 @@ class Notation:
 
 
 def read_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | None:
-    """Of trimmed text with nulls. None if some cell is no number."""
+    """The numbers in trimmed text with nulls; None if some cell is not a number."""
     if notation.has_points:
         return _beside_true_numbers(cells, name, replace(notation, has_points=False))
     if not notation.guess:
@@ -90,12 +90,12 @@ def read_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | No
     by_point, by_comma = (pc.match_substring_regex(bare, grammar) for grammar in GRAMMARS.values())
     if not _all(pc.or_(by_point, by_comma)):
         return None
-    own = {mark for mark, other in ((".", by_comma), (",", by_point)) if not _all(other)}
+    certain = {mark for mark, other in ((".", by_comma), (",", by_point)) if not _all(other)}
     doubtful = bare.filter(pc.and_(pc.and_(by_point, by_comma), pc.match_substring_regex(bare, "[.,]")))
-    mark = min(own, default=".")
-    if not notation.given and len(own) != 1 and _any_match(cells, "^-?[$£]"):
+    mark = min(certain, default=".")
+    if not notation.given and len(certain) != 1 and _any_match(cells, "^-?[$£]"):
         mark = "."
-    elif len(own) != 1 and len(doubtful):
+    elif len(certain) != 1 and len(doubtful):
         mark = notation.settle(name, bare, doubtful[0].as_py())
     uses_comma = by_comma if mark == "," else pc.invert(by_point)
     with_point = pc.replace_substring(pc.replace_substring(bare, ".", ""), ",", ".")
@@ -105,7 +105,7 @@ def read_numbers(cells: pa.Array, name: str, notation: Notation) -> Numbers | No
         return None
     changed = pc.not_equal(pc.replace_substring(cells, "\N{MINUS SIGN}", "-"), written)
     if (row := pc.index(changed, True).as_py()) < 0:
-        if own or not len(doubtful) or notation.separator in (",", None) or notation.given:
+        if certain or not len(doubtful) or notation.separator in (",", None) or notation.given:
             return Numbers(numbers, [])
         row = pc.index(bare, doubtful[0]).as_py()
     note = f"{name}: numbers such as {cells[row]} are read as {numbers[row]:.12g}."
@@ -125,7 +125,8 @@ def _literal(cells: pa.Array, mark: str | None) -> Numbers | None:
     if _any_match(cells, "[^-+0-9eE,]" if mark == "," else "[^-+0-9eE.]"):
         return None
     cells = pc.replace_substring(cells, ",", ".")
-    return None if (numbers := _plain(cells, cells[:SAMPLE].drop_null())) is None else Numbers(numbers, [])
+    numbers = _plain(cells, cells[:SAMPLE].drop_null())
+    return None if numbers is None else Numbers(numbers, [])
 
 
 def doubts_of_padding(name: str, texts: Collection[str]) -> list[str]:
@@ -151,7 +152,7 @@ def decimal_marks(cells: pa.Array) -> set[str]:
 
 
 def _plain(cells: pa.Array, sample: pa.Array) -> np.ndarray | None:
-    """As Python writes them. Whole numbers stay whole unless some are missing."""
+    """Numbers written as Python writes them, or None. Whole numbers stay integers unless some are missing."""
     is_whole = not cells.null_count and _all_match(sample, r"^-?\d+$")
     for kind in [pa.int64(), pa.float64()] if is_whole else [pa.float64()]:
         with suppress(pa.ArrowInvalid):

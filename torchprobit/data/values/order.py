@@ -9,8 +9,10 @@ from typing import Any
 from torchprobit.data.values import dates
 from torchprobit.data.values.words import folded
 
+#: Labels that come before all others, and below, after all others.
 FIRST = re.compile(r"screening|base(?:line)?|bl|pre(?:[ -]?\w+)?|before|start|initial|entry|birth")
 LAST = re.compile(r"follow[ -]?up|fu|final|end|exit|last")
+#: Words in their usual order.
 SERIES = (
     "first second third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth",
     "one two three four five six seven eight nine ten eleven twelve",
@@ -71,7 +73,7 @@ def plain_order(labels: Sequence[str], are_in_order: bool, as_written: bool = Fa
     for keys in _sort_keys([words[text] for text in rest], are_in_order, as_written) if len(rest) > 1 else ():
         if len(set(keys)) == len(keys) and not (first and isinstance(keys[0], tuple) and min(keys)[0] < 0):
             orders.add(tuple(text for _, text in sorted(zip(keys, rest, strict=True))))
-    if are_in_order and tuple(rest) in orders:  # Of several readings, the table's own.
+    if are_in_order and tuple(rest) in orders:  # Of several readings, the table's order wins.
         orders = {tuple(rest)}
     return [*first, *orders.pop(), *last] if len(orders) == 1 else None
 
@@ -92,14 +94,15 @@ def _sort_keys(words: list[str], are_in_order: bool, as_written: bool) -> Iterat
             yield from _by_numbers(signed, as_written)
     else:
         common = set.intersection(*(set(re.split(r"[ _-]", word)) for word in words))
-        own = [" ".join(part for part in re.split(r"[ _-]", word) if part not in common) for word in words]
-        own = [re.sub(r"^post-?\w+", "post", word) for word in own]
-        yield from ([*map(series.index, own)] for series in map(str.split, SERIES) if set(own) <= set(series))
+        rest = [" ".join(part for part in re.split(r"[ _-]", word) if part not in common) for word in words]
+        rest = [re.sub(r"^post-?\w+", "post", word) for word in rest]
+        yield from ([*map(series.index, rest)] for series in map(str.split, SERIES) if set(rest) <= set(series))
 
 
 def _round_the_calendar(places: list[int], length: int, are_in_order: bool) -> Iterator[list[int]]:
-    """Nov, Dec, Jan goes as the table has it. Shuffled, months that cluster round the new year could begin anywhere."""
-    from_first, steps = [(place - places[0]) % length for place in places], [b - a for a, b in pairwise(sorted(places))]
+    """Sort keys for months or weekdays. Nov, Dec, Jan keeps the table's order, and has none if it is shuffled."""
+    from_first = [(place - places[0]) % length for place in places]
+    steps = [b - a for a, b in pairwise(sorted(places))]
     if are_in_order and from_first == sorted(from_first):
         yield from_first
     elif 2 * (length - sum(steps)) >= max(steps):
@@ -107,7 +110,7 @@ def _round_the_calendar(places: list[int], length: int, are_in_order: bool) -> I
 
 
 def _by_numbers(words: list[str], as_written: bool) -> Iterator[list[tuple[float, ...]]]:
-    """Labels that differ only in their numbers and months, or in the unit of one number."""
+    """Sort keys for labels that differ only in their numbers and months, or in the unit of one number."""
     dated = [
         re.sub(r"[^\W\d_]+", lambda word: f"#{dates.MONTHS[word[0]]}#" if word[0] in dates.MONTHS else word[0], each)
         for each in words

@@ -12,7 +12,9 @@ from torchprobit.data.values.words import folded, label
 
 
 def time_readings(texts: Sequence[str]) -> dict[str, np.ndarray]:
-    """By name, each way `[n]` to read all of them: as numbers, as one number in the same words, or as days."""
+    """Each way to read all the texts as times `[n]`, by name: as numbers, as a number among the same words, or as
+    dates.
+    """
     if as_dates := dates.readings(texts):
         return as_dates
     if not np.isnan(numbers := pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float)).any():
@@ -25,7 +27,9 @@ def time_readings(texts: Sequence[str]) -> dict[str, np.ndarray]:
 
 
 def times_of(column: pd.Series, reading: str | None = None) -> tuple[np.ndarray, str] | None:
-    """`[rows]` and how they were read, if there is one way; and only in the units of an earlier `reading`."""
+    """The times `[rows]` and the name of their reading; None unless there is just one, in the units of any earlier
+    one.
+    """
     found = _readings(column, reading)
     if len(found) != 1:
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchprobit.terminal import printable
 
-#: In any column. `NA` and `-` may be missing too, or may be levels.
+#: These mean missing in any column. `NA` and `-` may be missing too, or may be levels.
 MISSING = ("", "N/A", "n/a", "N/a", "na", "NaN", "nan", "NULL", "null", "<NA>", ".", "?")
 SPREADSHEET_ERRORS = ("#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?")
 #: Among numbers, these can be nothing else. `None` is not here, since it may mean zero.
@@ -37,7 +37,7 @@ GENOTYPE = re.compile(r"(?=.{,20}$)(?:([^\W\d]\w*?)\W?\1+\W?)+")
 
 
 def label(value: object) -> str:
-    """The same for 1 and 1.0."""
+    """A value as text, which is the same for 1 and 1.0."""
     return str(int(value) if isinstance(value, float | np.floating) and float(value).is_integer() else value)
 
 
@@ -47,7 +47,7 @@ def trimmed(text: str) -> str:
 
 
 def folded(text: str) -> str:
-    """The same in any letter case or width, and with or without a full stop after a word."""
+    """A form of the text that is the same in any letter case or width, and with or without a final full stop."""
     return re.sub(r"(?<=[^\W\d])\.$", "", unicodedata.normalize("NFKC", trimmed(text)).casefold())
 
 
@@ -64,7 +64,8 @@ def are_one_word(group: list[str]) -> bool:
 
     `M` and `m`, `mg` and `Mg`, or `A/A` and `A/a` may be different things.
     """
-    word, others = folded(group[0]), [text.rstrip(".") for text in group[1:]]
+    word = folded(group[0])
+    others = [text.rstrip(".") for text in group[1:]]
     if set(others) == {group[0].rstrip(".")} or word in BITS:
         return True
     usual_cases: tuple[Callable[[str], str], ...] = str.lower, str.upper, str.title, str.capitalize

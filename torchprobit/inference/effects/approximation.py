@@ -1,8 +1,8 @@
 """A normal approximation to the effects given the responses, which says where the nodes or particles go.
 
-Expectation propagation (Minka 2001) stands a normal "site"  exp(b's - s'W s / 2)  in the place of each row's
-probability, as a function of the shift s of its cells. It matches the means and variances closely, where the mode and
-its curvature would not. The likelihood does not rest on it: a poor approximation only takes more nodes.
+Expectation propagation (Minka 2001) replaces each row's probability, as a function of the shift s of its cells, by a
+normal "site"  exp(b's - s'W s / 2).  It matches means and variances closely, where the mode and its curvature would
+not. The likelihood does not depend on it: a poor approximation only needs more nodes.
 """
 
 from collections.abc import Sequence
@@ -14,19 +14,22 @@ from torch import Tensor
 from torchprobit.inference.effects.rows import RowLaw
 from torchprobit.inference.effects.stages import Stage, product
 
-#: The sites are updated until no cell's mean moves by more than this many of its standard deviations.
-SETTLED, MAX_ROUNDS = 0.2, 40
-#: All sites are updated at once, which may swing to and fro. After so many rounds they go only half of the way.
+#: The sites are updated until no cell's mean moves by more than this many standard deviations. They only place the
+#: nodes, so that is close enough.
+SETTLED = 0.2
+#: A guard on the updates.
+MAX_ROUNDS = 40
+#: All sites are updated at once, which may oscillate. After this many rounds each update is damped by a half.
 FULL_ROUNDS = 5
-#: Of the differences by which the top's law follows the parameters.
+#: The step of the finite differences that give the transport. It is near the best for float64.
 STEP = 1e-6
 
 
 class Sites(NamedTuple):
-    """Attributes: `precisions`, W `[R, p, p]`; and `pulls`, b `[R, p, 1]`."""
+    """Each row's site: `precisions` is W `[R, p, p]`, and `linear` is b `[R, p, 1]`."""
 
     precisions: Tensor
-    pulls: Tensor
+    linear: Tensor
 
 
 class Law(NamedTuple):
@@ -54,37 +57,41 @@ class Transport(NamedTuple):
 
 
 def approximate(stages: Sequence[Stage], rows: RowLaw) -> tuple[list[Law], Sites]:
-    """With a law for each stage."""
+    """The approximate law of each stage's effects, and the sites that give it."""
     loadings = torch.cat([stage.loadings for stage in stages], dim=2)
-    mean, covariance = loadings.new_zeros(*loadings.shape[:2], 1), product(loadings, loadings.mT)
-    sites, identity = Sites(covariance * 0, mean * 0), mean.new_ones(mean.shape[1]).diag()
+    mean = loadings.new_zeros(*loadings.shape[:2], 1)
+    covariance = product(loadings, loadings.mT)
+    sites = Sites(covariance * 0, mean * 0)
+    identity = mean.new_ones(mean.shape[1]).diag()
     for done in range(MAX_ROUNDS):
         # The law of each row's shift without its own site.
         without = _inverse(identity - product(covariance, sites.precisions))
-        centre, spread = product(without, mean - product(covariance, sites.pulls)), product(without, covariance)
+        centre = product(without, mean - product(covariance, sites.linear))
+        spread = product(without, covariance)
         slopes, curvatures = rows.averaged(centre, spread)
         widened = _inverse(identity - product(curvatures, spread))
         precisions = product(widened, curvatures)
         fresh = Sites(precisions, product(precisions, centre) + product(widened, slopes))
         sites = fresh if done < FULL_ROUNDS else Sites(*map(torch.lerp, sites, fresh, (0.5, 0.5)))
-        last, (laws, mean, covariance) = mean, _eliminated(stages, loadings, sites)
+        last = mean
+        laws, mean, covariance = _eliminated(stages, loadings, sites)
         if done and ((mean - last)[..., 0].square() <= SETTLED**2 * covariance.diagonal(dim1=1, dim2=2)).all():
             break
     return laws, sites
 
 
 def _eliminated(stages: Sequence[Stage], loadings: Tensor, sites: Sites) -> tuple[list[Law], Tensor, Tensor]:
-    """The stages' laws, and each row's shift's mean `[R, p, 1]` and covariance `[R, p, p]`, from the last stage up.
+    """The stages' laws, and the mean `[R, p, 1]` and covariance `[R, p, p]` of each row's shift.
 
-    Each stage is regressed out of the loadings `[R, p, all Q]` of those above it.
+    From the last stage up, each is regressed out of the loadings `[R, p, all Q]` of those above it.
     """
-    mean, covariance, left, laws = sites.pulls * 0, sites.precisions * 0, loadings, []
+    mean, covariance, left, laws = sites.linear * 0, sites.precisions * 0, loadings, []
     for stage in reversed(stages):
         above, size, count = left.shape[2] - stage.size, stage.size, stage.tiles.n_units
         if not size:
             laws.append(Law(*(mean.new_zeros(count, 0, columns) for columns in (1, above, 0))))
             continue
-        terms = torch.cat([product(sites.precisions, left), sites.pulls - product(sites.precisions, mean)], dim=2)
+        terms = torch.cat([product(sites.precisions, left), sites.linear - product(sites.precisions, mean)], dim=2)
         sums = stage.tiles.products(loadings[..., above : above + size], terms)
         root = _inverse_root(sums[..., above:-1] + mean.new_ones(size).diag())
         solved = product(root, product(root.mT, torch.cat([sums[..., :above], sums[..., -1:]], dim=2)))
@@ -97,12 +104,15 @@ def _eliminated(stages: Sequence[Stage], loadings: Tensor, sites: Sites) -> tupl
 
 
 def transport(stages: Sequence[Stage], top: Law, sites: Sites, shift_slopes: Tensor) -> Transport:
-    """Each site moves with its row's edges, by these slopes `[R, p, D]`."""
-    loadings, shifts, stretches = torch.cat([stage.loadings for stage in stages], dim=2), [], []
-    precision = (inverse := top.root.inverse()).mT @ inverse
+    """The transport of the top's effects, when each site moves with its row's edges by these slopes `[R, p, D]`."""
+    loadings = torch.cat([stage.loadings for stage in stages], dim=2)
+    shifts = []
+    stretches = []
+    inverse = top.root.inverse()
+    precision = inverse.mT @ inverse
     for place, slopes in enumerate(shift_slopes.unbind(2)):
         change = torch.cat([stage.slopes[:, :, stage.places == place].sum(2) for stage in stages], dim=2)
-        moved = Sites(sites.precisions, sites.pulls + STEP * product(sites.precisions, slopes[..., None]))
+        moved = Sites(sites.precisions, sites.linear + STEP * product(sites.precisions, slopes[..., None]))
         law = _eliminated(stages, loadings + STEP * change, moved)[0][0]
         shifts.append((law.mean - top.mean)[..., 0] / STEP)
         stretches.append((law.root @ law.root.mT - top.root @ top.root.mT) @ precision / (2 * STEP))
@@ -114,7 +124,7 @@ def _inverse(matrices: Tensor) -> Tensor:
 
 
 def _inverse_root(precisions: Tensor) -> Tensor:
-    """An upper triangular root of their inverses."""
+    """An upper triangular root of the inverse of each precision matrix."""
     if precisions.shape[-1] == 1:
         return precisions.rsqrt()
     identity = precisions.new_ones(precisions.shape[-1]).diag()

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted, even_blocks
+from torchprobit.inference.e_step import Integrator, Task, Terms, Wanted
 from torchprobit.inference.effects.integral import Block, Integral, Settled
 from torchprobit.inference.effects.rules import SETS, on_axes, particles
 from torchprobit.model import Parameters
@@ -12,16 +12,18 @@ from torchprobit.model.effects.nesting import MOST_AT_THE_TOP, MOST_BY_QUADRATUR
 from torchprobit.model.model import Model
 from torchprobit.model.structures import MOST_DENSE
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
+from torchprobit.numerics.slicing import even_slices
 from torchprobit.samplers.base import BLOCK_ELEMENTS, Diagnostics, block_elements
 
-#: A block has about so many cells if its last stage has one effect, and a quarter as many for each further one.
+#: A block has about this many cells if its last stage has one effect, and a quarter as many for each further effect. It
+#: affects only speed.
 BLOCK_CELLS = 2**14
-#: A rectangle of more blocks than this has its rules settled once, on a block's worth of groups from all over it.
+#: A batch of more blocks than this has its rules chosen once, on a block's worth of groups from all over it.
 MANY_BLOCKS = 8
 
 
 def nesting_of(model: Model) -> Nesting | None:
-    """None unless the model has random effects on coordinates of their own, which a choice's are not."""
+    """How the model's random effects nest; None if it has none, or is a multinomial probit."""
     rows = model.observations
     return None if rows._effects is None or not rows.response.is_coordinatewise else rows._effects.nesting
 
@@ -42,16 +44,18 @@ class OverEffects(Integrator):
     """Particles for the top, and quadrature for the stages inside it.
 
     Attributes:
-        agreement: two orders of quadrature agree if an average group's log probability differs by less than this, over
-            the root of the number of groups. The higher order is then used.
+        agreement: two orders of quadrature agree if an average group's log probability differs by less than this
+            divided by the square root of the number of groups. The higher order is then used.
     """
 
-    is_linear, measures_noise, error_draws, fewest_particles, look_cells = True, True, SETS, 64, 2**21
+    is_linear, measures_noise, error_draws, fewest_particles, final_budget = True, True, SETS, 64, 2**21
     agreement = 1e-2
 
     @classmethod
     def takes(cls, task: Task) -> bool:
-        """GHK on the dense matrix does better for a small group, and for relatives who have about one response each."""
+        """It leaves to GHK the small groups, and relatives with about one response each, which are quicker as dense
+        ones.
+        """
         model = task.model
         if nesting_of(model) is None or task.sampler._algorithm != "ghk" or model.most_cells <= MOST_DENSE:
             return False
@@ -60,38 +64,41 @@ class OverEffects(Integrator):
     def prepare(self, model: Model, point: Parameters, wanted: Wanted) -> None:
         nesting, stages = nesting_of(model), stages_of(model)[0]
         assert nesting is not None
-        self.has_own_top = not (self.is_exact and nesting.suits_quadrature)
+        self.has_top_rule = not (self.is_exact and nesting.suits_quadrature)
         # The last stage takes all its nodes at once, which suits only quadrature, and rows of one cell.
-        stages = [*stages, ()] if model.space.n_outcomes > 1 or (len(stages) == 1 and self.has_own_top) else stages
+        stages = [*stages, ()] if model.space.n_outcomes > 1 or (len(stages) == 1 and self.has_top_rule) else stages
         self.stages = stages if len(stages) > 1 else [(), *stages]
         self.block_cells = BLOCK_CELLS * block_elements(point.beta.device) // BLOCK_ELEMENTS
         self.block_cells //= 4 ** max(0, sum(nesting.sizes[term] for term in self.stages[-1]) - 1)
-        self.tolerance = 0.0 if model.most_left == 0 else self.agreement / model.total_groups() ** 0.5
-        #: By the rectangles' widths.
+        self.tolerance = 0.0 if model.most_intervals == 0 else self.agreement / model.total_groups() ** 0.5
+        #: The rules that were chosen once, by the width of their batch.
         self.settled: dict[int, Settled] = {}
         for rows in (each.observations for each in model.rectangles if self.is_exact):
             if MANY_BLOCKS < (count := len(self.blocks(model.on(rows), wanted))) < len(rows) / MANY_BLOCKS:
                 sample = Block(model.on(rows[::count]), point, self.stages, torch.Generator())
-                self.settled[rows.lower.shape[1]] = sample.settled(self.has_own_top, self.tolerance)
+                self.settled[rows.lower.shape[1]] = sample.settled(self.has_top_rule, self.tolerance)
 
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
         n, cells = rectangle.observations.lower.shape
-        return even_blocks(n, self.block_cells // cells)
+        return even_slices(n, self.block_cells // cells)
 
     def integral(self, batch: Model, point: Parameters, rows: slice) -> tuple[Integral, float]:
-        """With the error that its rules may leave in a group's log probability."""
-        generator, like = torch.Generator() if self.is_exact else self.streams[rows], batch.observations.weights
-        block, width = Block(batch, point, self.stages, generator), batch.observations.lower.shape[1]
-        rules, error = self.settled.get(width) or block.settled(self.has_own_top, self.tolerance)
-        if not self.has_own_top:
+        """The block's integral, and the error that its rules may leave in a group's log probability."""
+        generator = torch.Generator() if self.is_exact else self.streams[rows]
+        like = batch.observations.weights
+        block = Block(batch, point, self.stages, generator)
+        width = batch.observations.lower.shape[1]
+        rules, error = self.settled.get(width) or block.settled(self.has_top_rule, self.tolerance)
+        if not self.has_top_rule:
             return Integral(block, rules, None), error
         size = block.integrand.stages[0].size
         top = on_axes(size, like) if self.is_exact else particles(size, len(like), self.n_particles, generator)
         return Integral(block, [top, *rules[1:]], block.transport()), error
 
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        (integral, error), weights = self.integral(batch, point, rows), batch.observations.weights
-        # With particles the information is taken from each half of them, whose weights are normalised on their own.
+        integral, error = self.integral(batch, point, rows)
+        weights = batch.observations.weights
+        # With particles, the information is taken from each half of them, with weights normalised within the half.
         halves = integral.log_shares().unflatten(0, (1 if self.is_exact else 2, -1)).softmax(1) * weights
         order = 2 if wanted.curvature and not wanted.keeps_information else 1
         parts = [integral.derivatives(half, place * len(half), order) for place, half in enumerate(halves)]
@@ -100,7 +107,8 @@ class OverEffects(Integrator):
         log_prob, shares = log_terms.logsumexp(0), log_terms.softmax(0)
         second_order = [informations.expand(2, -1, -1)] if order == 2 else []
         scores = (shares[..., None] * given_nodes).sum(0)
-        errors = torch.full_like(log_prob, error * len(log_prob) ** 0.5)  # They may all have one sign.
+        # The quadrature errors of a block may all have one sign, and so add up.
+        errors = torch.full_like(log_prob, error * len(log_prob) ** 0.5)
         if self.is_exact:
             return Terms(log_prob=log_prob, scores=scores, second_order=second_order, log_prob_error=errors)
         variance = shares.unflatten(0, (SETS, -1)).sum(1).var(0) * SETS
@@ -116,7 +124,7 @@ class OverEffects(Integrator):
 
 
 class ExactOverEffects(OverEffects):
-    """For up to three effects on a row, which are nested; and for any number, if every response is a point."""
+    """Quadrature throughout: for up to three nested effects on a row, or any number if every response is a point."""
 
     is_exact, measures_noise, rounding, agreement = True, False, 1e-6, 3e-4
 
@@ -128,6 +136,6 @@ class ExactOverEffects(OverEffects):
             (p > 1 or model.has_relatives) and model.most_cells <= MOST_DENSE
         ):
             return False
-        if model.most_left == 0 and p == 1:
+        if model.most_intervals == 0 and p == 1:
             return stages_of(model)[1] <= MOST_AT_THE_TOP
         return nesting.suits_quadrature and p <= MOST_DIMENSIONS and model.most_cells > 2

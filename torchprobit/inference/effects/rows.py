@@ -16,14 +16,15 @@ from torchprobit.numerics.derivatives import Function, slopes_of
 from torchprobit.numerics.normal import LOG_SQRT_TAU, edge_log_mass, edge_slopes
 from torchprobit.numerics.quadrature import MOST_DIMENSIONS
 
-#: Of a difference of slopes, in latent units: by quadrature, and by GHK in single precision.
+#: The step of the finite differences of slopes, in latent units: for quadrature in float64, and for GHK in float32.
 EXACT_STEP, DRAWN_STEP = 1e-5, 2e-4
-#: For each row and node, where a row has too many cells for quadrature.
+#: The GHK particles for each row and node, where a row has too many cells for quadrature. Their noise averages out over
+#: the nodes.
 ROW_PARTICLES = 32
 
 
 class Derivatives(NamedTuple):
-    """Attributes: `log_prob` `[B, R, M]`; its `slopes` `[B, R, V, M]`; minus its Hessian `[B, R, V, V, M]`."""
+    """`log_prob` `[B, R, M]`, its `slopes` `[B, R, V, M]`, and minus its Hessian, `curvatures` `[B, R, V, V, M]`."""
 
     log_prob: Tensor
     slopes: Tensor
@@ -31,9 +32,11 @@ class Derivatives(NamedTuple):
 
 
 class RowLaw(ABC):
-    """Attributes:
-    edges, signs: `[R, p, E]`, as in `finite_edges`.
-    is_point: `[R, p]`.
+    """The probability of each of R rows given the effects.
+
+    Attributes:
+        edges, signs: `[R, p, E]`, as in `finite_edges`.
+        is_point: `[R, p]`.
     """
 
     def __init__(self, edges: Tensor, signs: Tensor, is_point: Tensor) -> None:
@@ -41,20 +44,23 @@ class RowLaw(ABC):
 
     @abstractmethod
     def log_prob(self, values: Tensor) -> Tensor:
-        """`[B, R, M]`."""
+        """The log probabilities `[B, R, M]` at these values of the variables."""
 
     @abstractmethod
     def derivatives(self, values: Tensor, needs_curvatures: bool = True) -> Derivatives:
-        """Curvatures that are not needed may be left at zero."""
+        """The log probabilities with their derivatives. Curvatures that are not needed may be left at zero."""
 
     @abstractmethod
     def averaged(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """If the cells are shifted by a normal with this mean `[R, p, 1]` and covariance `[R, p, p]`, the slope of the
-        log probability by that mean, and minus its Hessian.
+        """The slope and minus the Hessian of the log probability, when the cells are shifted by a normal.
+
+        The shift has this mean `[R, p, 1]` and covariance `[R, p, p]`, and the derivatives are by its mean.
         """
 
 
 class OneCell(RowLaw):
+    """Rows with one outcome, in closed form."""
+
     def __init__(self, edges: Tensor, signs: Tensor, is_point: Tensor) -> None:
         super().__init__(edges, signs, is_point)
         self.has_points = bool(is_point.any())
@@ -85,10 +91,12 @@ class OneCell(RowLaw):
 
 
 class SeveralCells(RowLaw):
-    """By quadrature for up to three, and else by GHK. The Hessian is from differences of the slopes.
+    """Rows with several outcomes: by quadrature for up to three, and otherwise by GHK.
+
+    The Hessian comes from finite differences of the slopes.
 
     Args:
-        sigma_at, theta: the residuals' covariance `[p, p]` as a function of its r parameters, and those.
+        sigma_at, theta: the residuals' covariance `[p, p]` as a function of its r parameters, and their present values.
     """
 
     def __init__(
@@ -108,7 +116,7 @@ class SeveralCells(RowLaw):
         self.tangents = [slopes_of(sigma_at, each).movedim(2, 0) for each in nearby]
 
     def _log_probs(self, versions: list[tuple[Tensor, Tensor]]) -> Tensor:
-        """`[S, ..., R]`, for S versions of the edges `[..., R, p, E]` and of their covariances."""
+        """The log probabilities `[S, ..., R]` for S versions of the edges `[..., R, p, E]` and their covariances."""
         targets, p = [], len(self.sigma)
         for edges, covariance in versions:
             upper = edges[..., -1].where(self.signs[..., -1] > 0, torch.inf)
@@ -120,7 +128,7 @@ class SeveralCells(RowLaw):
         )
 
     def _edges(self, values: Tensor) -> Tensor:
-        """`[B, M, R, p, E]`."""
+        """The edges `[B, M, R, p, E]` among the values."""
         return values[:, :, : self.edges[0].numel()].permute(0, 3, 1, 2).unflatten(3, self.edges.shape[1:])
 
     def log_prob(self, values: Tensor) -> Tensor:
@@ -129,8 +137,9 @@ class SeveralCells(RowLaw):
     def _differences(
         self, edges: Tensor, sigma: Tensor, moves: Tensor, tangents: list[Tensor], needs_curvatures: bool = True
     ) -> tuple[Tensor, ...]:
-        """The log probabilities, their slopes `[..., V]` and minus their Hessians `[..., V, V]`, along moves of the
-        edges `[V - r, p, E]` and then along the tangents.
+        """The log probabilities, their slopes `[..., V]` and minus their Hessians `[..., V, V]`.
+
+        The derivatives are along `moves` of the edges `[V - r, p, E]`, and then along the `tangents` of sigma.
         """
         sigma = sigma.expand(*edges.shape[:-1], -1)
         versions = [(edges, sigma), *((edges + self.step * move, sigma) for move in moves)]
@@ -138,11 +147,14 @@ class SeveralCells(RowLaw):
         versions = versions if needs_curvatures else versions[:1]
         # Quadrature needs no common random numbers, and one version at a time keeps less in memory.
         parts = [[each] for each in versions] if len(self.sigma) <= MOST_DIMENSIONS else [versions]
-        values, slopes, of_version = [], [], iter([*tangents[:1] * len(moves), *tangents])
+        values = []
+        slopes = []
+        of_version = iter([*tangents[:1] * len(moves), *tangents])
         for part in parts:
-            leaves = [(own.clone().requires_grad_(), matrix.clone().requires_grad_()) for own, matrix in part]
+            leaves = [(moved.clone().requires_grad_(), matrix.clone().requires_grad_()) for moved, matrix in part]
             with torch.enable_grad():
-                values.append((found := self._log_probs(leaves)).detach())
+                found = self._log_probs(leaves)
+                values.append(found.detach())
                 by = torch.autograd.grad(
                     found.sum(), [leaf for pair in leaves for leaf in pair], materialize_grads=True
                 )
@@ -164,8 +176,9 @@ class SeveralCells(RowLaw):
         _, slopes, curvatures = self._differences(
             self.edges - mean, self.sigma + covariance, shifts, [self.tangents[0][:0]]
         )
-        # The curvature lies between none and a point's, and the differences' error may not take it outside.
-        whitener = (root := torch.linalg.cholesky(self.sigma + covariance)).inverse()
+        root = torch.linalg.cholesky(self.sigma + covariance)
+        # The true curvature lies between zero and that of an exact observation, so clamp the differences' error.
+        whitener = root.inverse()
         values, vectors = torch.linalg.eigh(root.mT @ curvatures @ root)
         axes = whitener.mT @ vectors
         return slopes[..., None], (axes * values.clamp(0, 1)[:, None]) @ axes.mT

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchprobit.samplers.ghk.points import shifted_sobol
 
-#: The independent sets of particles, whose spread measures the Monte Carlo error.
+#: The independent sets of particles, whose spread measures the Monte Carlo error with 7 degrees of freedom.
 SETS = 8
-#: A product rule keeps its corners out to this squared distance, or as far as it reaches along an axis.
+#: A product rule drops nodes beyond this squared distance, where the density is 2e-9 of its peak, unless it reaches
+#: further along an axis.
 CORNERS = 40.0
-#: Particles are spread by 1 plus this over Q, since a few effects may have a longer tail than the normal's.
+#: Particles are spread out by 1 plus this over Q, since a few effects may have a longer tail than the normal's. Any
+#: value gives an unbiased estimate.
 WIDENING = 0.3
 
 
@@ -34,12 +36,13 @@ class Rule(NamedTuple):
 
 
 def _of_normal(nodes: Tensor, log_shares: Tensor | float) -> Rule:
-    """From a rule for a mean under the standard normal."""
+    """A Rule, from the nodes and log weights of a mean under the standard normal."""
     return Rule(nodes, nodes.square().sum(2) / 2 + log_shares)
 
 
 @lru_cache(maxsize=128)
 def gauss_hermite(size: int, order: int, device: torch.device) -> Rule:
+    """The product rule for `size` effects with `order` nodes along each, without its far corners."""
     nodes, weights = roots_hermitenorm(order)
     places = np.array([*product(range(order), repeat=size)], dtype=int)
     places = places[(nodes[places] ** 2).sum(1) <= max(CORNERS, nodes[-1] ** 2 + 1)]
@@ -54,8 +57,9 @@ def on_axes(size: int, like: Tensor) -> Rule:
 
 
 def particles(size: int, n_groups: int, count: int, generator: torch.Generator) -> Rule:
-    """About so many for each group, set after set. Each set has scrambled Sobol points, and their mirror images."""
+    """About `count` particles for each group, in SETS sets of scrambled Sobol points and their mirror images."""
     uniforms = shifted_sobol(SETS * n_groups, size, max(1, count // (2 * SETS)), generator)
     draws = torch.special.ndtri(uniforms.double()).unflatten(0, (SETS, n_groups)).permute(0, 3, 1, 2)
-    draws, widening = torch.cat([draws, -draws], dim=1).flatten(0, 1), 1 + WIDENING / size
+    draws = torch.cat([draws, -draws], dim=1).flatten(0, 1)
+    widening = 1 + WIDENING / size
     return _of_normal(draws, size * math.log(widening) - math.log(len(draws)))._replace(nodes=draws * widening)

@@ -17,8 +17,10 @@ from torchprobit.model import Observations
 from torchprobit.model.effect_space import EffectSpace
 from torchprobit.model.effects.terms import Relationship
 
-#: The widths of a tile that are tried, beside the size of the largest unit. A tile costs about so many rows more.
-WIDTHS, COST_OF_A_TILE = (*range(1, 17), 24, 32, 64, 256, 1024), 4
+#: The widths of a tile that are tried, beside the size of the largest unit.
+WIDTHS = (*range(1, 17), 24, 32, 64, 256, 1024)
+#: The overhead of a tile, counted in rows. Both affect only speed.
+COST_OF_A_TILE = 4
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,8 @@ class Tiles:
     """Each unit's rows in tiles of one width, so that sums over units of any sizes are batched matrix products.
 
     Attributes:
-        units: `[T]`, of each tile.
-        places: `[R]`, each row's among the tiles' rows; None if the rows already stand in that order.
+        units: `[T]`, each tile's unit.
+        places: `[R]`, each row's place among the tiles' rows; None if the rows already stand in that order.
     """
 
     n_units: int
@@ -48,7 +50,7 @@ class Tiles:
         return cls(len(sizes), width, torch.repeat_interleave(counts), places + shifts[units])
 
     def tiled(self, rows: Tensor) -> Tensor:
-        """`[R, a, ...]` to `[T, width a, ...]`, filled up with zeros."""
+        """Arrange rows `[R, a, ...]` as tiles `[T, width a, ...]`, padded with zeros."""
         if self.places is not None:
             rows = rows.new_zeros(len(self.units) * self.width, *rows.shape[1:]).index_copy_(0, self.places, rows)
         return rows.reshape(len(self.units), self.width * rows.shape[1], *rows.shape[2:])
@@ -71,11 +73,14 @@ class Tiles:
 
 @dataclass(frozen=True)
 class Stage:
-    """Attributes:
-    parents: `[U]`, among the units of the stage above.
-    mixes: by term, `[R, m]`: each row's level as a combination of the m independent ones in its unit.
-    places: `[t]`, of its parameters among all D.
-    slopes, loadings: `[R, p, t, Q]`, of c by those; and c, `[R, p, Q]`.
+    """One stage of effects, whose U units are independent given the stages above.
+
+    Attributes:
+        parents: `[U]`, each unit's parent among the units of the stage above.
+        mixes: by term, `[R, m]`: each row's level as a combination of the m independent ones in its unit.
+        places: `[t]`, the places of its parameters among all D.
+        slopes: `[R, p, t, Q]`, the derivatives of the loadings by those parameters.
+        loadings: c, `[R, p, Q]`.
     """
 
     tiles: Tiles
@@ -92,9 +97,12 @@ class Stage:
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """Attributes:
-    stages: from the top down. The rows stand in the tiles of the last.
-    rows: `[R]`, their places among the n m rows of the rectangle, and `is_real`, which are no filling of a tile.
+    """The stages of a block of groups.
+
+    Attributes:
+        stages: from the top down. The rows stand in the tiles of the last.
+        rows: `[R]`, the rows' places among the n m rows of the batch.
+        is_real: `[R]`, false for those that only pad a tile.
     """
 
     stages: list[Stage]
@@ -103,20 +111,24 @@ class Hierarchy:
 
     @classmethod
     def of(cls, groups: Observations, space: EffectSpace, theta: Tensor, plan: Sequence[Sequence[int]]) -> "Hierarchy":
-        """For a rectangle, and the terms of each stage. The first and the last may have none."""
-        (n, cells), p, effects = groups.lower.shape, space.n_outcomes, groups._effects
+        """From a batch, and the terms of each stage in `plan`. The first and the last stage may have no terms."""
+        n, cells = groups.lower.shape
+        p = space.n_outcomes
+        effects = groups._effects
         assert effects is not None
-        # What fills a rectangle up has neither a response nor effects, and a group keeps its first row in any case.
+        # Padding has neither a response nor effects, and is dropped. A group keeps its first row in any case.
         is_kept = (groups.bounded().any(2) | effects.design.any(2)).view(n, -1, p).any(2)
         is_kept[:, 0] = True
-        (rows,), levels = is_kept.flatten().nonzero().T, effects.levels[:, ::p].flatten(0, 1)
+        (rows,) = is_kept.flatten().nonzero().T
+        levels = effects.levels[:, ::p].flatten(0, 1)
         units = [rows // (cells // p)]
         for terms in plan[1:]:
             units.append(levels[rows, terms[0]].unique(return_inverse=True)[1] if terms else units[-1])
         last = Tiles.of(units[-1])
         numbers = last.tiled(torch.arange(1, len(rows) + 1, device=rows.device)[:, None])
-        is_real, own = numbers.flatten() > 0, numbers.where(numbers > 0, numbers[:, :1]).flatten() - 1
-        rows, units = rows[own], [each[own] for each in units]
+        is_real = numbers.flatten() > 0
+        sources = numbers.where(numbers > 0, numbers[:, :1]).flatten() - 1
+        rows, units = rows[sources], [each[sources] for each in units]
         designs = [design.reshape(-1, p, design.shape[2])[rows] * is_real[:, None, None] for design in effects.designs]
         stages = []
         for depth, terms in enumerate(plan):
@@ -135,27 +147,28 @@ class Hierarchy:
         return cls(stages, rows, is_real)
 
     def of_rows(self, by_cell: Tensor) -> Tensor:
-        """From the rectangle's `[n, m p, ...]` to `[R, p, ...]`."""
+        """Rearrange the batch's cells `[n, m p, ...]` as rows `[R, p, ...]`."""
         return by_cell.flatten(0, 1).unflatten(0, (-1, self.stages[0].loadings.shape[1]))[self.rows]
 
 
 def _mix(groups: Tensor, levels: Tensor, relationship: Relationship | None) -> Tensor:
-    """`[R, m]` at the top, where a term has up to m levels in each group."""
-    distinct, own = levels.unique(return_inverse=True)
-    owners = torch.empty_like(distinct).index_put_((own,), groups)
+    """Each row's level at the top as a combination `[R, m]` of the m independent levels of its group."""
+    distinct, codes = levels.unique(return_inverse=True)
+    owners = torch.empty_like(distinct).index_put_((codes,), groups)
     counts, order = owners.bincount(), owners.argsort(stable=True)
     places = order.argsort() - (counts.cumsum(0) - counts)[owners]
     if relationship is None:
-        return one_hot(places[own], int(counts.max())).double()
+        return one_hot(places[codes], int(counts.max())).double()
     members = distinct.new_full((len(counts), int(counts.max())), -1).index_put_((owners, places), distinct)
     is_member = members >= 0
     values, vectors = torch.linalg.eigh(relationship.among(members) * is_member[:, None] * is_member[..., None])
-    return (vectors * values.clamp(min=0).sqrt()[:, None])[groups, places[own]]
+    return (vectors * values.clamp(min=0).sqrt()[:, None])[groups, places[codes]]
 
 
 def _slopes(space: EffectSpace, mixes: dict[int, Tensor], designs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """The places `[t]` in theta of these terms' triangles, and the slopes `[R, p, t, Q]` of the loadings by them."""
-    like, numbers = designs[0], space.triangles(torch.arange(space.n_theta, device=designs[0].device))
+    like = designs[0]
+    numbers = space.triangles(torch.arange(space.n_theta, device=designs[0].device))
     sizes = [(len(numbers[term]), mix.shape[1]) for term, mix in mixes.items()]
     shape = *like.shape[:2], sum(q * (q + 1) // 2 for q, _ in sizes), sum(q * m for q, m in sizes)
     require_memory(32 * torch.Size(shape).numel(), f"{shape[3]:,} random effects on {shape[0]:,} rows", like.device)
@@ -173,18 +186,18 @@ def functionals(stage: Stage, space: EffectSpace, theta: Tensor) -> dict[int, Te
     """By term, `[R, q, Q]`: each row's effects u as combinations of its unit's v."""
     roots, found, first = space.roots(theta), {}, 0
     for term, mix in stage.mixes.items():
-        own = (mix[:, None, :, None] * roots[term][:, None]).flatten(2)
-        found[term], first = pad(own, (first, stage.size - first - own.shape[2])), first + own.shape[2]
+        block = (mix[:, None, :, None] * roots[term][:, None]).flatten(2)
+        found[term], first = pad(block, (first, stage.size - first - block.shape[2])), first + block.shape[2]
     return found
 
 
 def summed(values: Tensor, owners: Tensor, count: int, dim: int = 0) -> Tensor:
-    """Added up along a dimension, into so many owners."""
+    """Add the values up along one dimension, into `count` owners."""
     shape = *values.shape[:dim], count, *values.shape[dim + 1 :]
     index = owners.view(-1, *[1] * (values.ndim - dim - 1)).expand_as(values)
     return values.new_zeros(shape).scatter_add_(dim, index, values)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """Of batches of matrices. Where they meet in one number, an elementwise product is several times as quick."""
+    """The product of batches of matrices. If the inner size is 1, an elementwise product is several times as quick."""
     return left * right if left.shape[-1] == 1 else left @ right

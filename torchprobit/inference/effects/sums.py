@@ -1,11 +1,11 @@
 """The sums over the stages' nodes: each group's probability, its derivatives, and the moments of its effects.
 
-Given the effects above it, a unit's probability is a sum over its own nodes of the product of its parts'. Its score is
-the mean of the complete score over those nodes, and its information is the mean of the complete information less the
-variance of that score (Louis 1982). Both hold stage by stage.
+Given the effects above it, a unit's probability is a sum over its nodes of the product of the probabilities of the
+units or rows inside it. Its score is the mean of the complete score over those nodes, and its information is the mean
+of the complete information less the variance of that score (Louis 1982). Both hold stage by stage.
 
-The top's nodes are taken K at a time. With those of the stages between, they make B nodes outside the last stage,
-which has M of its own.
+The top's nodes are taken K at a time. With those of the stages between, they make B nodes outside the last stage, which
+itself has M nodes.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from torchprobit.inference.effects.stages import Stage, product, summed
 
 @dataclass(frozen=True)
 class Integrand:
-    """Attributes: `slopes` `[R, V, D]`, of the rows' variables by the parameters, apart from the effects."""
+    """What is integrated. `slopes` `[R, V, D]` are those of the rows' variables by the parameters, with no effects."""
 
     stages: Sequence[Stage]
     laws: Sequence[Law]
@@ -41,15 +41,19 @@ class Integrand:
 
     @cached_property
     def values(self) -> Tensor:
-        """`[R, V]`, with no effects."""
-        return pad(edges := self.rows.edges.flatten(1), (0, self.slopes.shape[1] - edges.shape[1]))
+        """The rows' variables `[R, V]` when all effects are zero."""
+        edges = self.rows.edges.flatten(1)
+        return pad(edges, (0, self.slopes.shape[1] - edges.shape[1]))
 
 
 class Sums(NamedTuple):
-    """Attributes:
-    log_terms, scores: `[K, n]`, as in Nodes; and `[K, n, D]`, given each of the top's nodes.
-    information: `[D, D]`, the weighted sum of that given each.
-    by_variable: `[R, V]`, the weighted slopes by the rows' variables.
+    """The sums over all stages below the top.
+
+    Attributes:
+        log_terms: `[K, n]`, as in Nodes.
+        scores: `[K, n, D]`, given each of the top's nodes.
+        information: `[D, D]`, the weighted sum of the informations given each of those nodes.
+        by_variable: `[R, V]`, the weighted slopes by the rows' variables.
     """
 
     log_terms: Tensor
@@ -59,32 +63,36 @@ class Sums(NamedTuple):
 
 
 class Nodes:
-    """Those of a rule for each stage, with the rows' derivatives up to this `order`.
+    """The integrand at the nodes of a rule for each stage, with the rows' derivatives up to this `order`.
 
     Attributes:
-        effects: for each stage `[B, U, Q, M]`, at its own M nodes and the B of those above it.
+        effects: for each stage `[B, U, Q, M]`, at its M nodes and the B nodes of the stages above it.
         shares: for each stage below the top `[B, U, M]`, given the node above.
         log_terms: `[K, n]`, whose exponentials add up to the groups' probabilities.
     """
 
     def __init__(self, integrand: Integrand, rules: Sequence[Rule], order: int = 0) -> None:
-        self.integrand, self.effects, log_weights = integrand, list[Tensor](), []
-        (*outer, last), values = integrand.stages, integrand.values[None]
+        self.integrand = integrand
+        self.effects = list[Tensor]()
+        log_weights = []
+        *outer, last = integrand.stages
+        values = integrand.values[None]
         above = values.new_zeros(1, outer[0].tiles.n_units, 0)
         for stage, law, rule in zip(integrand.stages, integrand.laws, rules, strict=True):
             above = above[:, stage.parents]
-            own = (law.mean - law.regression @ above[..., None]) + _spread(law.root, rule.nodes)
-            log_volume = law.root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-            log_weights.append(own.square().sum(2).mul_(-0.5).add_(rule.log_weights.T + log_volume))
-            self.effects.append(own)
+            effects = (law.mean - law.regression @ above[..., None]) + _spread(law.root, rule.nodes)
+            log_determinant = law.root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+            log_weights.append(effects.square().sum(2).mul_(-0.5).add_(rule.log_weights.T + log_determinant))
+            self.effects.append(effects)
             if stage is not last:
-                own, count = _as_outer(own), own.shape[3]
-                above = torch.cat([above.repeat_interleave(count, dim=0), own], dim=2)
+                effects, count = _as_outer(effects), effects.shape[3]
+                above = torch.cat([above.repeat_interleave(count, dim=0), effects], dim=2)
                 values = (
-                    values.repeat_interleave(count, dim=0) - self._moved(stage, stage.loadings, own[..., None])[..., 0]
+                    values.repeat_interleave(count, dim=0)
+                    - self._moved(stage, stage.loadings, effects[..., None])[..., 0]
                 )
         loadings = last.tiles.tiled(integrand.on_variables(last.loadings))
-        values = product(-loadings, last.tiles.of_tiles(own, 1)).view(*values.shape, -1).add_(values[..., None])
+        values = product(-loadings, last.tiles.of_tiles(effects, 1)).view(*values.shape, -1).add_(values[..., None])
         self.derivatives: Derivatives | None = integrand.rows.derivatives(values, order > 1) if order else None
         log_probs = self.derivatives.log_prob if self.derivatives else integrand.rows.log_prob(values)
         log_probs = last.tiles.summed(log_probs.unflatten(1, (-1, last.tiles.width)).sum(2), 1)
@@ -92,8 +100,9 @@ class Nodes:
         for depth in range(len(outer), 0, -1):
             terms = log_probs + log_weights[depth]
             peak = terms.amax(2, keepdim=True)
+            shares = terms.sub_(peak).clamp_(min=-200).exp_()
             # Far nodes would otherwise underflow, which is slow.
-            total = (shares := terms.sub_(peak).clamp_(min=-200).exp_()).sum(2, keepdim=True)
+            total = shares.sum(2, keepdim=True)
             self.shares.insert(0, shares.div_(total))
             log_probs = self._of_parents(depth, total.log_().add_(peak))[..., 0]
         self.log_terms = (log_probs + log_weights[0])[0].T
@@ -113,20 +122,23 @@ class Nodes:
         )
 
     def weights(self, of_top: Tensor) -> list[Tensor]:
-        """`[B, U, M]` for each stage's nodes, from those `[K, n]` of the top's."""
+        """The weights `[B, U, M]` of each stage's nodes, given those `[K, n]` of the top's."""
         found = [of_top.T[None]]
         for stage, shares in zip(self.integrand.stages[1:], self.shares, strict=True):
             found.append(shares * _as_outer(found[-1])[:, stage.parents, None])
         return found
 
     def sums(self, of_top: Tensor, transport: Transport | None) -> Sums:
-        """With these weights `[K, n]` of the top's nodes."""
-        (*outer, _), weights, slopes = self.integrand.stages, self.weights(of_top), self.integrand.slopes[None]
+        """The sums when the top's nodes have these weights `[K, n]`."""
+        *outer, _ = self.integrand.stages
+        weights = self.weights(of_top)
+        slopes = self.integrand.slopes[None]
         moves = None if transport is None else self._moves(transport)
         for stage, effects in zip(outer, self.effects, strict=False):
             if stage.size:
-                slopes, own = slopes.repeat_interleave(effects.shape[3], dim=0), _as_outer(effects)[..., None]
-                slopes[..., stage.places] -= self._moved(stage, stage.slopes, own)[..., 0]
+                slopes = slopes.repeat_interleave(effects.shape[3], dim=0)
+                at_nodes = _as_outer(effects)[..., None]
+                slopes[..., stage.places] -= self._moved(stage, stage.slopes, at_nodes)[..., 0]
             if moves is not None and stage is outer[0]:
                 slopes -= self._moved(stage, stage.loadings, moves)
         scores, information, by_variable = self._in_the_last(slopes, weights[-1])
@@ -147,34 +159,41 @@ class Nodes:
         information needs only the sums over the nodes of each row's curvature times 1, v and v v'.
         """
         assert self.derivatives is not None
-        stage, (b, r, v, d), q = self.integrand.stages[-1], slopes.shape, self.effects[-1].shape[2]
-        tiles, own_slopes, places = stage.tiles, self.integrand.on_variables(stage.slopes), stage.places
-        effects, weights = tiles.of_tiles(self.effects[-1], 1), tiles.of_tiles(weights, 1)[:, :, None]
+        stage = self.integrand.stages[-1]
+        b, r, v, d = slopes.shape
+        q = self.effects[-1].shape[2]
+        tiles = stage.tiles
+        stage_slopes = self.integrand.on_variables(stage.slopes)
+        places = stage.places
+        effects = tiles.of_tiles(self.effects[-1], 1)
+        weights = tiles.of_tiles(weights, 1)[:, :, None]
         g, h = (part.view(b, len(tiles.units), -1, part.shape[-1]) for part in self.derivatives[1:])
         scores = g.mT @ slopes.reshape(*g.shape[:3], d)
-        by_effect = (tiles.tiled(own_slopes).flatten(2).mT @ g).unflatten(2, (len(places), q))
+        by_effect = (tiles.tiled(stage_slopes).flatten(2).mT @ g).unflatten(2, (len(places), q))
         scores[..., places] -= (by_effect * effects[:, :, None]).sum(3).mT
         weighted = effects * weights
         powers = torch.cat([weights, weighted, (weighted[:, :, None] * effects[:, :, :, None]).flatten(2, 3)], dim=2)
         plain, first, second = (h @ powers.mT).view(b, r, v, v, -1).split([1, q, q * q], dim=4)
         information = slopes.flatten(0, 2).T @ product(plain[..., 0], slopes).flatten(0, 2)
-        across = slopes.flatten(0, 2).T @ torch.einsum("brvwq,rwtq->brvt", first, own_slopes).flatten(0, 2)
+        across = slopes.flatten(0, 2).T @ torch.einsum("brvwq,rwtq->brvt", first, stage_slopes).flatten(0, 2)
         information[:, places] -= across
         information[places] -= across.T
-        halves = torch.einsum("rvwqs,rwts->rvtq", second.sum(0).unflatten(3, (q, q)), own_slopes)
-        information[places[:, None], places] += torch.einsum("rvtq,rvuq->tu", halves, own_slopes)
+        halves = torch.einsum("rvwqs,rwts->rvtq", second.sum(0).unflatten(3, (q, q)), stage_slopes)
+        information[places[:, None], places] += torch.einsum("rvtq,rvuq->tu", halves, stage_slopes)
         return tiles.summed(scores, 1), information, (g @ weights.mT).view(b, r, v)
 
     def _moves(self, transport: Transport) -> Tensor:
-        """`[K, n, Q, D]`, of the top's nodes."""
+        """How the top's nodes move with the parameters, `[K, n, Q, D]`."""
         deviations = (self.effects[0][0] - self.integrand.laws[0].mean).permute(2, 0, 1)
         return transport.shift + torch.einsum("nqsd,kns->knqd", transport.stretch, deviations)
 
     def _transported(
         self, found: Sums, weights: Tensor, by_variable: Tensor, transport: Transport, moves: Tensor
     ) -> Sums:
-        """With what the top's moves add: through their normal density, their Jacobian, and the loadings' slopes."""
-        top, stretch, effects = self.integrand.stages[0], transport.stretch, _as_outer(self.effects[0])
+        """Add the terms of the transport: from the normal density, the Jacobian, and the loadings' slopes."""
+        top = self.integrand.stages[0]
+        stretch = transport.stretch
+        effects = _as_outer(self.effects[0])
         scores = found.scores - (effects[..., None] * moves).sum(2) + stretch.diagonal(dim1=1, dim2=2).sum(2)
         weighted = (moves * weights[..., None, None]).flatten(0, 2)
         information = found.information + weighted.T @ moves.flatten(0, 2)
@@ -190,7 +209,7 @@ class Nodes:
 
 
 def _spread(root: Tensor, nodes: Tensor) -> Tensor:
-    """`[U, Q, K]`, from roots `[U, Q, Q]` and a rule's nodes."""
+    """A rule's nodes times the roots `[U, Q, Q]`, as `[U, Q, K]`."""
     return root @ (nodes[:, 0].T if nodes.shape[1] == 1 else nodes.permute(1, 2, 0))
 
 

@@ -15,23 +15,31 @@ from torchprobit.model import Parameters
 from torchprobit.model.covariances.factor import FactorSpace
 from torchprobit.model.model import Model
 from torchprobit.samplers.base import Diagnostics
-from torchprobit.samplers.factors import ROUNDING, WALL, factor_blocks
+from torchprobit.samplers.factors import HEYWOOD_SLOPE, ROUNDING, factor_blocks
 
-#: The information is whole for up to so many parameters, and unless there are so many outcomes for each factor.
-MOST_DENSE, OUTCOMES_FOR_A_FACTOR = 800, 30
-#: Directions beyond those that the factors can take up.
+#: The information is formed in full for up to this many parameters, where that is cheap.
+MOST_DENSE = 800
+#: Beyond that it is approximated only with at least this many outcomes for each factor, since only then is the missing
+#: information nearly of low rank.
+OUTCOMES_FOR_A_FACTOR = 30
+#: Random directions that are added to those which the factors can absorb, as oversampling for Nystrom's approximation.
 SPARE_DIRECTIONS = 12
-#: The particles for the information: with so many outcomes that their factors are nearly normal, and with fewer.
+#: The particles for each row's information: one set of lanes if many outcomes make the factors nearly normal, and
+#: otherwise two. The noise averages out over the rows.
 FEW_PARTICLES, MORE_PARTICLES = 16, 32
-#: Multiples of those: for standard errors, and for an information that noise may have left indefinite.
+#: Multiples of those particles: for standard errors, and for an information that noise may have left indefinite.
 EFFORT, MOST_EFFORT = 4, 16
-#: With so many for the score the information gets more too, since its noise would overstate the score's error.
+#: Once the score has this many particles the information gets more too, since its noise would overstate the score's
+#: error.
 MANY_PARTICLES = 1024
-#: An outcome that cuts the factors off sharply makes Var[t] noisy, so a step then takes only this share of it.
-SHARE_WITH_WALLS = 0.85
+#: An outcome with a uniqueness near zero makes the score's variance noisy. Steps then use only this share of that
+#: variance, which keeps the information positive definite at the price of shorter steps.
+SHARE_NEAR_HEYWOOD = 0.85
 
 
 class OverFactors(Integrator):
+    """Importance sampling of each row's factors, for an exploratory factor model."""
+
     is_smooth, measures_noise, is_linear, coordinates = True, True, True, Layout
     fewest_particles, rounding = 64, ROUNDING
 
@@ -47,20 +55,24 @@ class OverFactors(Integrator):
         if wanted.keeps_information or not wanted.curvature:
             return
         last = wanted.last if isinstance(wanted.last, BlockInformation) else None
-        has_walls, directions = bool(self.layout.split(self.local)[2].max() > WALL), self._directions(last)
-        enough = 1 if directions is not None and not has_walls else EFFORT
+        has_heywood_cases = bool(self.layout.split(self.local)[2].max() > HEYWOOD_SLOPE)
+        directions = self._directions(last)
+        enough = 1 if directions is not None and not has_heywood_cases else EFFORT
         if wanted.for_errors:
-            completeness, effort = 1.0, MOST_EFFORT if last and last.suits_errors and last.least <= 0 else enough
+            completeness = 1.0
+            effort = MOST_EFFORT if last and last.suits_errors and last.least <= 0 else enough
         else:
-            completeness = 0.0 if not wanted.information else SHARE_WITH_WALLS if has_walls else 1.0
-            effort = EFFORT if self.n_particles >= MANY_PARTICLES and not has_walls else 1
+            completeness = 0.0 if not wanted.information else SHARE_NEAR_HEYWOOD if has_heywood_cases else 1.0
+            effort = EFFORT if self.n_particles >= MANY_PARTICLES and not has_heywood_cases else 1
         self.suits_errors = completeness == 1 and effort >= enough and (directions is None or last is not None)
-        self.has_most_particles, self.has_walls = effort == MOST_EFFORT, has_walls
+        self.has_most_particles, self.has_heywood_cases = effort == MOST_EFFORT, has_heywood_cases
         count = effort * (MORE_PARTICLES if completeness and directions is None else FEW_PARTICLES)
         self.request = Request(count, directions, completeness)
 
     def _directions(self, last: BlockInformation | None) -> Tensor | None:
-        """`[D, r]` to multiply the missing information by, beginning from the `last` axes; None for all."""
+        """The directions `[D, r]` by which to multiply the missing information, starting from the `last` axes; None for
+        all.
+        """
         layout, slopes = self.layout, self.local[:, self.layout.k :]
         if layout.is_shared or layout.size <= MOST_DENSE or len(slopes) < OUTCOMES_FOR_A_FACTOR * layout.n_factors:
             return None
@@ -80,7 +92,8 @@ class OverFactors(Integrator):
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
         layout, generator, weights = self.layout, self.streams[rows], batch.observations.weights
         transport, normal = layout.rows(batch.observations, self.local)
-        found, request = row_scores(transport, normal, self.n_particles, generator), self.request
+        found = row_scores(transport, normal, self.n_particles, generator)
+        request = self.request
         return Terms(
             log_prob=found.log_prob,
             scores=layout.flat(found.scores),
@@ -96,25 +109,27 @@ class OverFactors(Integrator):
     def informations(
         self, coordinates: Coordinates, point: Parameters, sums: list[Tensor], score: Tensor
     ) -> tuple[Information | None, Information | None]:
-        (complete, missing, missing_blocks, slopes), layout = sums, self.layout
+        complete, missing, missing_blocks, slopes = sums
+        layout = self.layout
         assert self.request is not None
-        blocks = complete + layout.bending(self.local, slopes, score[layout.places])
+        blocks = complete + layout.path_curvature(self.local, slopes, score[layout.places])
         blocks.diagonal(dim1=1, dim2=2)[:, : layout.k] += layout.columns == layout.model.space.n_coefficients
         found = BlockInformation(
             blocks=layout.blocks(blocks),
             missing=missing,
             directions=self.request.directions,
             missing_blocks=missing_blocks,
-            spare=layout.turns(self.local),
+            rotations=layout.turns(self.local),
             completeness=self.request.of_variance,
             suits_errors=self.suits_errors,
-            has_walls=self.has_walls,
+            has_heywood_cases=self.has_heywood_cases,
             has_most_particles=self.has_most_particles,
         )
         return (None, found) if found.completeness else (found, None)
 
 
 def _with_more(directions: Tensor, count: int) -> Tensor:
+    """An orthonormal basis of these directions and `count` random ones."""
     generator = torch.Generator(directions.device).manual_seed(count)
     more = directions.new_empty(len(directions), count).normal_(generator=generator)
     return torch.linalg.qr(torch.cat([directions, more], dim=1))[0]

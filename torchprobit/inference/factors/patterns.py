@@ -21,13 +21,16 @@ from torchprobit.numerics.derivatives import curvature_of, slopes_of
 from torchprobit.samplers.base import Diagnostics
 from torchprobit.samplers.factors import ROUNDING, factor_blocks
 
-#: For standard errors, the information takes one particle in so many. Its noise averages over the rows.
+#: For standard errors, the information takes one in this many of the score's particles. Its noise averages over the
+#: rows.
 FOR_ERRORS = 16
 
 
 class OverPattern(Integrator):
+    """Importance sampling of each row's factors, for a confirmatory factor model."""
+
     is_smooth, measures_noise, is_linear, fewest_particles, rounding = True, True, True, 64, ROUNDING
-    look_cells = 2**25
+    final_budget = 2**25
 
     @classmethod
     def takes(cls, task: Task) -> bool:
@@ -38,7 +41,9 @@ class OverPattern(Integrator):
         space = model.space
         assert isinstance(space, ConfirmatorySpace)
         self.n_particles = max(self.fewest_particles, self.n_particles // 32 * 32)
-        self.space, self.theta, factor = space, space.values(point), Factor(factors=len(space.covariance.factors))
+        self.space = space
+        self.theta = space.values(point)
+        factor = Factor(factors=len(space.covariance.factors))
         free = FactorSpace(space.n_coefficients, space.n_outcomes, space.entries, covariance=factor, zeros=self.theta)
         self.layout = layout = Layout(replace(model, space=free))
         self.local = torch.cat([pad(point.locations(), (0, 1))[layout.columns], self._slopes(self.theta)], dim=1)
@@ -54,7 +59,7 @@ class OverPattern(Integrator):
         self.request = Request(count // (2 * LANES) * LANES, None, 1.0) if wanted.information else None
 
     def _slopes(self, theta: Tensor) -> Tensor:
-        """c `[p, Q]`."""
+        """The outcomes' slopes c `[p, Q]` on independent factors."""
         structure = self.space.structure(theta, self.space.shown)
         assert isinstance(structure, LowRank)
         return structure.loadings * structure.uniquenesses.rsqrt()[:, None]
@@ -66,16 +71,18 @@ class OverPattern(Integrator):
         layout, generator, weights = self.layout, self.streams[rows], batch.observations.weights
         k = self.space.n_coefficients
         transport, normal = layout.rows(batch.observations, self.local)
-        found, second_order = row_scores(transport, normal, self.n_particles, generator), []
+        found = row_scores(transport, normal, self.n_particles, generator)
+        second_order = []
         if self.request:
-            halves, by_slope = [], torch.tensordot(weights, found.scores[..., layout.k :].double(), dims=1)
-            bending = pad(curvature_of(self._slopes, self.theta, by_slope), (k, 0, k, 0))
+            halves = []
+            by_slope = torch.tensordot(weights, found.scores[..., layout.k :].double(), dims=1)
+            curvature = pad(curvature_of(self._slopes, self.theta, by_slope), (k, 0, k, 0))
             for _ in range(2):
                 complete, missing, _, slopes = information_sums(
                     layout, transport, normal, weights, self.request, generator
                 )
-                blocks = layout.blocks(complete + layout.bending(self.local, slopes, self.local * 0))
-                halves.append(self.chain.T @ (torch.block_diag(*blocks) - missing) @ self.chain - bending)
+                blocks = layout.blocks(complete + layout.path_curvature(self.local, slopes, self.local * 0))
+                halves.append(self.chain.T @ (torch.block_diag(*blocks) - missing) @ self.chain - curvature)
             second_order = [torch.stack(halves)]
         return Terms(
             log_prob=found.log_prob,

@@ -1,4 +1,4 @@
-"""What sigma is, given its parameters."""
+"""Models of the covariance: how sigma follows from its parameters. A new one subclasses `Covariance`."""
 
 from torchprobit.model.covariances.base import Covariance
 from torchprobit.model.covariances.entries import FixedEntries, Independent, Unstructured

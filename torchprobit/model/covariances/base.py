@@ -16,21 +16,26 @@ from torchprobit.model.structures import Batch, Structure
 from torchprobit.numerics.derivatives import curvature_of, slopes_of
 from torchprobit.options import option
 
-MAX_STEPS, MAX_HALVINGS, TOLERANCE = 100, 40, 1e-11
+#: A guard on the iterations of `_descend`.
+MAX_STEPS = 100
+#: After 40 halvings a step is 1e-12 of its length, so none gains.
+MAX_HALVINGS = 40
+#: The iteration ends when no parameter moves by more than this, which is near the precision of float64.
+TOLERANCE = 1e-11
 Numbers = Sequence[float] | Tensor
 
 
 class Covariance(Configured):
-    """A subclass gives `names` and `structure`, and autograd does the rest.
+    """A model of the covariance. A subclass defines `names` and `structure`; derivatives come from autograd.
 
     Attributes:
         data_columns: the numeric columns of a long table that it looks at.
-        restricts: whether it leaves less free than the invariance does. The M step for sigma is then its own.
+        restricts: whether it constrains sigma more than the invariance does. If so, it does the M step for sigma.
         needs_occasions: whether it must know which member of a group is which. If not, `id` alone makes the groups.
         needs_order: whether it depends on the order of the outcomes.
-        suits_differences: whether it means something for differences of utilities.
+        suits_differences: whether it makes sense for the differences of utilities in a multinomial probit.
         needs_times: whether it depends on the occasions' distances in time, which `with_times` gives it.
-        starts_independent: whether a fit can get away from the identity.
+        starts_independent: whether a fit may start from the identity matrix. Loadings of zero, for one, never move.
     """
 
     data_columns: Sequence[str] = ()
@@ -45,11 +50,11 @@ class Covariance(Configured):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        if "maximise" in vars(cls) and "raised" not in vars(cls):  # It has an M step of its own, in terms of sigma.
+        if "maximise" in vars(cls) and "raised" not in vars(cls):  # The subclass defines its M step in terms of sigma.
             cls.raised = _raised_by_sigma  # type: ignore[method-assign]
 
     def names(self, outcomes: Sequence[str]) -> list[str]:
-        """Of its n parameters, for these p outcomes."""
+        """The names of its n parameters, for these p outcomes."""
         raise ProbitError(f"The covariance {type(self).__name__} must define `names` and `structure`.")
 
     def structure(self, theta: Tensor, batch: Batch) -> Structure:
@@ -57,7 +62,9 @@ class Covariance(Configured):
         raise ProbitError(f"The covariance {type(self).__name__} must define `names` and `structure`.")
 
     def initial_theta(self, batch: Batch) -> Numbers | None:
-        """Where a fit starts, given the largest group. By default zeros, or a fit to the pairs' correlations."""
+        """Where a fit starts, given the largest group. By default it is zeros, or a fit to the pairwise
+        correlations.
+        """
         return None
 
     def theta_bounds(self, n_outcomes: int) -> tuple[Numbers, Numbers] | None:
@@ -69,59 +76,64 @@ class Covariance(Configured):
         return type(self).__name__.lower()
 
     def space(self, free: ParameterSpace) -> ParameterSpace:
-        """From the space in which only the scale is fixed."""
+        """Its parameter space, given the `free` one in which only the scale is fixed."""
         return FunctionSpace.of(self, free)
 
     def with_fixed(self, correlations: dict[tuple[int, int], float]) -> "Covariance":
+        """The same covariance with these correlations held, by their row and column."""
         raise ProbitError(f"A correlation can be fixed only with {option('covariance', 'unstructured')}.")
 
     def with_times(self, times: Sequence[float]) -> "Covariance":
-        """For outcomes at these times."""
+        """The same covariance for outcomes at these times."""
         return self
 
     # What a result says
 
     def notes(self, times: Sequence[float] | None) -> list[str]:
-        """For the summary, given the outcomes' times if they have any."""
+        """Lines for the summary, given the outcomes' times if they have any."""
         return []
 
     def reported(self, values: Tensor) -> tuple["Covariance", Tensor | None]:
-        """The same covariance with the parameters that the user is shown, and if they are others their slopes `[n]`."""
+        """The covariance in the parameters that the user is shown, and their derivatives `[n]` by theta.
+
+        The derivatives are None if the user is shown theta itself.
+        """
         return self, None
 
     def at_limit(self, values: Tensor, n_outcomes: int) -> Tensor:
-        """`[n]`: those at an end of their range that `theta_bounds` does not state."""
+        """Marks `[n]` of the parameters at an end of their range that `theta_bounds` does not state."""
         return torch.zeros_like(values, dtype=torch.bool)
 
     def boundary_cause(self, values: Tensor) -> str:
-        """In words, if it is not a singular sigma."""
+        """A sentence on why the estimate is at a boundary; empty if the cause is a singular sigma."""
         return ""
 
     # The derivatives of sigma's F entries
 
     def slopes(self, values: Tensor, space: FunctionSpace) -> Tensor:
-        """By theta, `[F, n]`."""
+        """The derivatives `[F, n]` of sigma's entries by theta."""
         return slopes_of(space.entries_at, values)
 
     def curvature(self, values: Tensor, entry_score: Tensor, space: FunctionSpace) -> Tensor:
-        """Their Hessians `[n, n]`, summed with these weights `[F]`."""
+        """The Hessians `[n, n]` of sigma's entries, summed with these weights `[F]`."""
         return curvature_of(space.entries_at, values, entry_score)
 
     # The M step
 
     def raised(self, scatter: Tensor, parameters: Parameters, space: Any) -> Parameters:
-        """The same coefficients with the theta that maximises Q for the paper's S `[p, p]`."""
+        """The M step for sigma: the same coefficients, with the theta that maximises Q for the paper's S `[p, p]`."""
         return space.at(self.ascend(scatter, space.values(parameters), space)).with_locations(parameters.beta, 0)
 
     def maximise(self, scatter: Tensor, sigma: Tensor, space: Any) -> Tensor:
-        """The same from sigma `[p, p]` to sigma."""
+        """The M step from the present sigma `[p, p]` to the best one."""
         return space.sigma(self.ascend(scatter, self.nearest(sigma, space), space))
 
     def ascend(self, scatter: Tensor, values: Tensor, space: FunctionSpace) -> Tensor:
-        """The same from theta `[n]` to theta, by Fisher scoring on the paper's equation 6."""
+        """The M step from the present theta `[n]` to the best one, by Fisher scoring on the paper's equation 6."""
 
         def step_from(values: Tensor) -> Tensor:
-            precision, tangents = space.sigma(values).inverse(), space.tangents(values)
+            precision = space.sigma(values).inverse()
+            tangents = space.tangents(values)
             relative = precision @ tangents
             score = (tangents * (precision @ scatter @ precision - precision)).sum((1, 2))
             return torch.linalg.pinv(relative.flatten(1) @ relative.mT.flatten(1).T) @ score
@@ -131,7 +143,7 @@ class Covariance(Configured):
     # From a sigma that was given as a matrix to theta
 
     def first_guess(self, sigma: Tensor, space: FunctionSpace) -> Tensor:
-        """Where `nearest` begins."""
+        """The theta from which `nearest` starts its search."""
         return space.initial_theta
 
     def nearest(self, sigma: Tensor, space: FunctionSpace) -> Tensor:
@@ -153,7 +165,7 @@ class Covariance(Configured):
         return [self.data_columns] if isinstance(self.data_columns, str) else [*map(str, self.data_columns)]
 
     def _theta_from(self, other: "Covariance", theta: Tensor) -> Tensor | None:
-        """Ours, if it follows from another covariance's with no search."""
+        """Convert another covariance's theta to this one's. None if that would take a search."""
         return theta if other is self else None
 
 
@@ -164,7 +176,7 @@ def _raised_by_sigma(self: Covariance, scatter: Tensor, parameters: Parameters, 
 def _descend(
     loss: Callable[[Tensor], float], step_from: Callable[[Tensor], Tensor], values: Tensor, space: FunctionSpace
 ) -> Tensor:
-    """Takes the steps, each halved until it gains."""
+    """Minimise the loss by the steps that `step_from` proposes, halving each until the loss falls."""
     height = loss(values)
     for _ in range(MAX_STEPS if len(values) else 0):
         if (step := step_from(values)).abs().max() < TOLERANCE:

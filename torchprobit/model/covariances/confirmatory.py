@@ -1,7 +1,7 @@
-"""Named factors with items of their own:  sigma = A C A' + diag(u),  with a unit diagonal.
+"""Confirmatory factors:  sigma = A C A' + diag(u),  with a unit diagonal.
 
-The loadings A `[p, Q]` are zero outside a pattern, and C holds the factors' correlations. Theta is the free loadings,
-factor by factor, and then the free correlations.
+The loadings A `[p, Q]` are zero outside a pattern, C holds the factors' correlations, and u the uniquenesses. Theta is
+the free loadings, factor by factor, and then the free correlations.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,17 +24,21 @@ from torchprobit.model.structures import MOST_DENSE, Batch, LowRank, Structure
 from torchprobit.numerics.derivatives import curvature_of, gradient_of, slopes_of
 from torchprobit.options import option
 
-#: A start gives each item at least this uniqueness, and each loading at least this size.
+#: Starting values give each item at least this uniqueness and each loading at least this size. That keeps them clear of
+#: the boundary, and of zero loadings, where the likelihood has no slope.
 FIRST_UNIQUENESS, FIRST_LOADING = 0.2, 0.1
-#: The slopes of sigma by theta have a lower rank if a singular value is below this.
+#: The pattern is not identified if the Jacobian of sigma has a singular value below this. Its square is well above the
+#: rounding error of the eigenvalues from which it is found.
 DEPENDENT = 1e-6
 
 
 class Confirmatory(Covariance):
-    """Args:
-    factors: the items of each factor, by its name. The first one loads positively.
-    outcomes: all p, in order. `fit` gives them, and until then the items may be patterns such as `N*`.
-    fixed: values of loadings and correlations, by their names.
+    """Named factors, each with the items that load on it.
+
+    Args:
+        factors: the items of each factor, by its name. The first one loads positively.
+        outcomes: all p, in order. `fit` gives them, and until then the items may be patterns such as `N*`.
+        fixed: values of loadings and correlations, by their names.
     """
 
     needs_occasions, starts_independent, _most_outcomes = True, False, MOST_DENSE
@@ -46,13 +50,13 @@ class Confirmatory(Covariance):
         outcomes: Sequence[str] = (),
         fixed: Mapping[str, float] | None = None,
     ) -> None:
-        self.factors = {name: [*own] for name, own in factors.items()}
+        self.factors = {name: [*items] for name, items in factors.items()}
         self.outcomes, self.fixed = [*outcomes], dict(fixed or {})
         #: `[Q]`: -1 for a factor that is shown the other way round from how it was fitted.
         self.signs = [1.0] * len(self.factors)
 
     def all_names(self) -> list[str]:
-        """Of every entry of A, row by row, and of C's upper triangle."""
+        """The names of every entry of A, row by row, and of C's upper triangle."""
         loadings = [f"loading[{item}, {name}]" for item in self.outcomes for name in self.factors]
         return loadings + [f"cor[{one}, {other}]" for one, other in combinations(self.factors, 2)]
 
@@ -77,8 +81,10 @@ class Confirmatory(Covariance):
         return [self.outcomes.index(items[0]) for items in kept]
 
     def matrices(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """A and C."""
-        (places, held), p, q = self._layout, len(self.outcomes), len(self.factors)
+        """The loadings A and the correlations C."""
+        places, held = self._layout
+        p = len(self.outcomes)
+        q = len(self.factors)
         entries = theta.new_tensor(held).index_put((theta.new_tensor(places, dtype=torch.long),), theta)
         upper = theta.new_zeros(q, q).index_put(
             tuple(torch.triu_indices(q, q, 1, device=theta.device)), entries[p * q :]
@@ -91,13 +97,15 @@ class Confirmatory(Covariance):
         return torch.cat([loadings.flatten(-2), correlations[..., a, b]], dim=-1)[..., self._layout[0]]
 
     def slopes(self, values: Tensor, space: FunctionSpace) -> Tensor:
-        (loadings, correlations), (i, j) = self.matrices(values), space.entries.T
-        items, across = values.new_ones(len(loadings)).diag()[..., None], (loadings @ correlations)[:, None]
+        loadings, correlations = self.matrices(values)
+        i, j = space.entries.T
+        items = values.new_ones(len(loadings)).diag()[..., None]
+        across = (loadings @ correlations)[:, None]
         by_pair = loadings[i, :, None] * loadings[j, None]
         return self.theta_of(items[i] * across[j] + items[j] * across[i], by_pair + by_pair.mT) * (i != j)[:, None]
 
     def structure(self, theta: Tensor, batch: Batch) -> Structure:
-        """On independent factors. A step is refused before it leaves C with no root."""
+        """The same covariance on independent factors. The search never steps to a C that is not positive definite."""
         loadings, correlations = self.matrices(theta)
         loadings = loadings @ torch.linalg.cholesky_ex(correlations)[0]
         return LowRank(loadings, 1 - loadings.square().sum(1))
@@ -106,34 +114,37 @@ class Confirmatory(Covariance):
         return ConfirmatorySpace.of(self, free)
 
     def initial_theta(self, batch: Batch) -> Tensor:
-        """A point at which nothing is special, if the fixed values allow one."""
+        """An arbitrary point with no ties or zeros, as far as the fixed values allow."""
         sizes = torch.arange(len(self._layout[0]), dtype=torch.float64, device="cpu").square().sin()
         loadings, correlations = self.matrices(0.5 + sizes / 5)
         free_loadings = loadings / (loadings != 0).sum(1, keepdim=True).clamp(min=1)
         return self.theta_of(free_loadings, correlations / (2 * len(correlations)))
 
     def first_guess(self, sigma: Tensor, space: FunctionSpace) -> Tensor:
-        """Each factor takes the principal axis of what the larger ones leave of its items' correlations."""
+        """Factor by factor, largest first, the principal axis of the residual correlations of its items."""
         theta = space.initial_theta
-        (pattern, correlations), left = self.matrices(theta), sigma.clone().fill_diagonal_(0)
+        pattern, correlations = self.matrices(theta)
+        residual = sigma.clone().fill_diagonal_(0)
         loadings = torch.zeros_like(pattern)
         for factor in pattern.count_nonzero(0).argsort(descending=True, stable=True).tolist():
             (items,) = pattern[:, factor].nonzero().T
-            own = left[items][:, items]
-            values, vectors = torch.linalg.eigh(own + own.abs().amax(1).diag())
+            block = residual[items][:, items]
+            values, vectors = torch.linalg.eigh(block + block.abs().amax(1).diag())
             axis = vectors[:, -1] * values[-1].clamp(min=0).sqrt()
             given = self.matrices(theta * 0)[0][items, factor]
             axis = axis if (axis @ given if given.any() else axis[items == self._firsts[factor]]) >= 0 else -axis
             loadings[items, factor] = axis.abs().clamp(min=FIRST_LOADING).copysign(axis)
-            left -= loadings[:, factor].outer(loadings[:, factor]).fill_diagonal_(0)
+            residual -= loadings[:, factor].outer(loadings[:, factor]).fill_diagonal_(0)
         return space.within_bounds(self.theta_of(loadings, correlations * 0))
 
     def reported(self, values: Tensor) -> tuple[Covariance, Tensor | None]:
         """With each factor's first item loading positively, unless a fixed loading settles its sign.
 
-        Factors with a fixed correlation other than zero can only be turned together, and follow the first of them.
+        Factors with a fixed correlation other than zero can only change sign together, and follow the first of them.
         """
-        (loadings, _), (held, linked), other = self.matrices(values), self.matrices(values * 0), copy(self)
+        loadings, _ = self.matrices(values)
+        held, linked = self.matrices(values * 0)
+        other = copy(self)
         together = (linked != 0).to(values).matrix_power(len(linked)) > 0
         is_reversed = (loadings[self._firsts].diagonal() < 0)[together.int().argmax(1)]
         other.signs = (1 - 2.0 * (is_reversed & ~(together & held.any(0)).any(1))).tolist()
@@ -148,7 +159,7 @@ class Confirmatory(Covariance):
 
 @dataclass(frozen=True, kw_only=True)
 class ConfirmatorySpace(FunctionSpace):
-    """Its boundary is where an item has no variance of its own, or the factors' correlations are singular."""
+    """The space of a confirmatory model. At its boundary a uniqueness vanishes, or C is singular."""
 
     covariance: Confirmatory
     least_uniqueness: float = LEAST_UNIQUENESS
@@ -165,10 +176,11 @@ class ConfirmatorySpace(FunctionSpace):
         return self.uniquenesses(theta) < 1.001 * self.least_uniqueness
 
     def within_bounds(self, theta: Tensor, least: float | None = None) -> Tensor:
-        """An item's free loadings shrink until it has the least uniqueness."""
+        """Shrink the free loadings of any item whose uniqueness is below the least allowed."""
         if not (short := (least or self.least_uniqueness) - self.uniquenesses(theta)).max() > 0:
             return theta
-        (loadings, correlations), held = self.covariance.matrices(theta), self.covariance.matrices(theta * 0)[0]
+        loadings, correlations = self.covariance.matrices(theta)
+        held = self.covariance.matrices(theta * 0)[0]
         # The share s of them that is taken off solves  a s^2 - 2 b s + short = 0.
         free = loadings - held
         a, b = (free @ correlations * free).sum(1), (free @ correlations * loadings).sum(1)
@@ -183,7 +195,7 @@ class ConfirmatorySpace(FunctionSpace):
         return point._with(loadings=structure.loadings)
 
     def start_from(self, correlations: Tensor) -> Tensor:
-        """Theta, from a rough matrix `[p, p]` of the items'."""
+        """Starting values of theta, from a rough correlation matrix `[p, p]` of the items."""
         first = self.within_bounds(self.covariance.first_guess(correlations, self), FIRST_UNIQUENESS)
         nearest = self.within_bounds(self.covariance.nearest(correlations, self), FIRST_UNIQUENESS)
         trials = nearest, (first + nearest) / 2, first, self.initial_theta
@@ -196,8 +208,10 @@ class ConfirmatorySpace(FunctionSpace):
         return found
 
     def require_identified(self, together: Tensor, where: str = "") -> None:
-        """The correlations of the items that are seen `together` `[p, p]` must tell every direction of theta, at a
-        point where nothing is special.
+        """Refuse a pattern whose parameters the observed correlations do not determine.
+
+        `together` `[p, p]` marks the pairs of items that some row has. The Jacobian of their correlations must have
+        full rank at an arbitrary point.
         """
         slopes = self.covariance.slopes(self.initial_theta, self)
         if not (is_open := _undetermined(slopes[together[tuple(self.entries.T)]])).any():
@@ -206,7 +220,7 @@ class ConfirmatorySpace(FunctionSpace):
         few = [
             name
             for name, items in self.covariance.factors.items()
-            if len(items) < 3 and any(own.endswith(f", {name}]") for own in names)
+            if len(items) < 3 and any(each.endswith(f", {name}]") for each in names)
         ]
         if not _undetermined(slopes).any():
             cause = f"some of its items are never observed together{where}"
@@ -238,22 +252,24 @@ class ConfirmatorySpace(FunctionSpace):
     def variance_ratios(self, old: Parameters, new: Parameters) -> Tensor:
         before, after = self.values(old), self.values(new)
         of_factors = variance_ratios(self.covariance.matrices(before)[1], self.covariance.matrices(after)[1])
-        own = torch.cat([of_factors, self.uniquenesses(after) / self.uniquenesses(before)])
-        return torch.cat([super().variance_ratios(old, new), own]) if own.min() > 0 else own * 0
+        ratios = torch.cat([of_factors, self.uniquenesses(after) / self.uniquenesses(before)])
+        return torch.cat([super().variance_ratios(old, new), ratios]) if ratios.min() > 0 else ratios * 0
 
-    def _log_volume(self, theta: Tensor) -> Tensor:
+    def _log_determinant(self, theta: Tensor) -> Tensor:
         root = torch.linalg.cholesky(self.covariance.matrices(theta)[1])
         return self.uniquenesses(theta).log().sum() + 2 * root.diagonal().log().sum()
 
-    def log_volume(self, parameters: Parameters) -> Tensor:
-        return self._log_volume(self.values(parameters))
+    def log_determinant(self, parameters: Parameters) -> Tensor:
+        return self._log_determinant(self.values(parameters))
 
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    def log_determinant_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         theta = self.values(parameters)
-        return gradient_of(self._log_volume, theta), -curvature_of(self._log_volume, theta, theta.new_ones(()))
+        return gradient_of(self._log_determinant, theta), -curvature_of(
+            self._log_determinant, theta, theta.new_ones(())
+        )
 
     def _least_eigenvalue(self, theta: Tensor) -> float:
-        """Of the factors' correlations; or 0 if an item has no variance of its own."""
+        """The least eigenvalue of C, or 0 if some uniqueness is not positive."""
         return float(
             torch.linalg.eigvalsh(self.covariance.matrices(theta)[1])[0] * (self.uniquenesses(theta).min() > 0)
         )
@@ -263,10 +279,11 @@ class ConfirmatorySpace(FunctionSpace):
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
         loadings, correlations = self.covariance.matrices(self.values(parameters))
-        thinnest = torch.linalg.eigh(correlations)[1][:, 0].square()
-        return self.covariance.theta_of(loadings * 0, shares := thinnest.outer(thinnest)) >= shares.triu(1).max() / 10
+        least_vector = torch.linalg.eigh(correlations)[1][:, 0].square()
+        shares = least_vector.outer(least_vector)
+        return self.covariance.theta_of(loadings * 0, shares) >= shares.triu(1).max() / 10
 
-    def outward(self, parameters: Parameters) -> Tensor:
+    def bound_normals(self, parameters: Parameters) -> Tensor:
         theta = self.values(parameters)
         if not (is_bound := self._are_bound(theta)).any():
             return theta.new_zeros(0, self.n_theta)
@@ -275,7 +292,8 @@ class ConfirmatorySpace(FunctionSpace):
 
     def at_limit(self, parameters: Parameters) -> Tensor:
         """The loadings of an item that has reached the least uniqueness."""
-        loadings, correlations = self.covariance.matrices(theta := self.values(parameters))
+        theta = self.values(parameters)
+        loadings, correlations = self.covariance.matrices(theta)
         return self.covariance.theta_of(self._are_bound(theta)[:, None].expand_as(loadings), correlations > 2)
 
     def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
@@ -290,6 +308,6 @@ class ConfirmatorySpace(FunctionSpace):
 
 
 def _undetermined(slopes: Tensor) -> Tensor:
-    """`[n]`: the parameters that take part in a move which changes none of the entries with these slopes `[F, n]`."""
+    """Marks `[n]` of the parameters that take part in the null space of this Jacobian `[F, n]`."""
     values, vectors = torch.linalg.eigh(slopes.T @ slopes)
     return vectors[:, values < DEPENDENT**2].abs().sum(1) > 1e-4

@@ -21,7 +21,8 @@ class Unstructured(Covariance):
         return free
 
     def maximise(self, scatter: Tensor, sigma: Tensor, space: ParameterSpace) -> Tensor:
-        held, (row, column) = torch.ones_like(sigma, dtype=torch.bool), space.entries.T
+        held = torch.ones_like(sigma, dtype=torch.bool)
+        row, column = space.entries.T
         held[row, column] = held[column, row] = False
         return constrained_covariance(scatter, sigma, held)
 

@@ -8,11 +8,14 @@ from torchprobit.model.covariances.base import Numbers
 from torchprobit.model.covariances.pattern import PackagedPattern
 from torchprobit.model.structures import Batch, LowRank, Structure
 
-#: Of the largest group's matrix. The quadrature needs nodes in inverse proportion to its root.
+#: Rho is bounded so that the largest group's matrix has no smaller eigenvalue. The nodes of the quadrature grow as 1 /
+#: sqrt of it.
 LEAST_EIGENVALUE = 1e-4
 
 
 class Exchangeable(PackagedPattern):
+    """Every pair of members has the correlation rho, which may be negative."""
+
     def names(self, outcomes: Sequence[str]) -> list[str]:
         return ["rho"]
 

@@ -1,7 +1,7 @@
 """A few common factors:  sigma = L L' + diag(1 - |l_j|^2),  with loadings L `[p, Q]`.
 
-Rotating the factors changes nothing, so the p Q coordinates have Q (Q - 1) / 2 directions to spare. A fit leaves the
-rotation alone, and its result then states one.
+Rotating the factors changes nothing, so the p Q coordinates have Q (Q - 1) / 2 directions to spare. A fit does not fix
+the rotation; its result does.
 """
 
 from collections.abc import Sequence
@@ -21,19 +21,26 @@ from torchprobit.model.space import NEARLY_SINGULAR, ParameterSpace
 from torchprobit.model.structures import Batch, LowRank, Structure
 from torchprobit.options import option
 
-#: The least variance that an outcome keeps to itself. A likelihood that is still rising at a loading of 0.995 is taken
-#: to go on doing so. The prior turns it back in the end, so under that the bound only guards against rounding.
-LEAST_UNIQUENESS, LEAST_UNDER_PRIOR = 0.01, 1e-6
+#: The least uniqueness. A likelihood that still rises at a loading of 0.995 is taken to rise all the way to 1.
+LEAST_UNIQUENESS = 0.01
+#: The prior keeps the uniquenesses positive, so under it this bound only guards against rounding.
+LEAST_UNDER_PRIOR = 1e-6
+#: More factors than this are refused as a likely mistake.
 MOST_FACTORS = 30
 
 
 def bounded(loadings: Tensor, least: float) -> Tensor:
-    """With no row longer than leaves the `least` uniqueness."""
+    """Shrink each row of the loadings until it leaves at least the `least` uniqueness."""
     return loadings * ((1 - least) / loadings.square().sum(1, keepdim=True).clamp(min=1 - least)).sqrt()
 
 
 class Factor(Covariance):
-    """Args: `factors`, Q; and the `rotation` of a result's loadings, `principal`, `varimax` or `oblimin`."""
+    """Exploratory factors.
+
+    Args:
+        factors: their number, Q.
+        rotation: of the loadings in a result: `principal`, `varimax` or `oblimin`.
+    """
 
     needs_occasions, starts_independent, _most_outcomes = True, False, 3000
 
@@ -48,7 +55,8 @@ class Factor(Covariance):
         return [f"loading[{outcome}, {q + 1}]" for outcome in outcomes for q in range(self.factors)]
 
     def structure(self, theta: Tensor, batch: Batch) -> Structure:
-        return LowRank(loadings := theta.view(batch.size, -1), 1 - loadings.square().sum(1))
+        loadings = theta.view(batch.size, -1)
+        return LowRank(loadings, 1 - loadings.square().sum(1))
 
     def space(self, free: ParameterSpace) -> "FactorSpace":
         p = free.n_outcomes
@@ -62,16 +70,18 @@ class Factor(Covariance):
 
     def first_guess(self, sigma: Tensor, space: FunctionSpace) -> Tensor:
         """Iterated principal axes."""
-        shared = (1 - 1 / sigma.inverse().diagonal()).clamp(0.05, 1)
+        communalities = (1 - 1 / sigma.inverse().diagonal()).clamp(0.05, 1)
         for _ in range(50):
-            values, vectors = torch.linalg.eigh(sigma.diagonal_scatter(shared))
+            values, vectors = torch.linalg.eigh(sigma.diagonal_scatter(communalities))
             theta = space.within_bounds((vectors * values.clamp(min=1e-3).sqrt())[:, -self.factors :].flip(1).flatten())
-            shared = theta.view(len(sigma), -1).square().sum(1)
+            communalities = theta.view(len(sigma), -1).square().sum(1)
         return theta
 
     def slopes(self, values: Tensor, space: FunctionSpace) -> Tensor:
-        (a, b), loadings = space.entries.T, values.view(space.n_outcomes, -1)
-        slopes, each = values.new_zeros(len(a), *loadings.shape), torch.arange(len(a), device=a.device)
+        a, b = space.entries.T
+        loadings = values.view(space.n_outcomes, -1)
+        slopes = values.new_zeros(len(a), *loadings.shape)
+        each = torch.arange(len(a), device=a.device)
         slopes[each, a], slopes[each, b] = loadings[b], loadings[a]
         return slopes.flatten(1)
 
@@ -110,44 +120,47 @@ class FactorSpace(FunctionSpace):
     def uniquenesses(self, parameters: Parameters) -> Tensor:
         return 1 - self.loadings(parameters).square().sum(1)
 
-    def pinned(self, information: Tensor, parameters: Parameters) -> Tensor:
-        k, spare = len(information) - self.n_theta, torch.linalg.qr(turns(self.loadings(parameters)))[0]
+    def with_invariance_fixed(self, information: Tensor, parameters: Parameters) -> Tensor:
+        k = len(information) - self.n_theta
+        spare = torch.linalg.qr(turns(self.loadings(parameters)))[0]
         return information + pad(spare @ spare.T, (k, 0, k, 0)) * information.diagonal()[k:].abs().mean()
 
     def range_of(self, place: int) -> tuple[float, float]:
-        return -(longest := (1 - self.least_uniqueness) ** 0.5), longest
+        longest = (1 - self.least_uniqueness) ** 0.5
+        return -longest, longest
 
     def zero_if_independent(self) -> Tensor:
         """With no loadings there is nothing to rotate, so the usual tests do not hold."""
         return self.zeros.bool()
 
     def metric(self, parameters: Parameters) -> Tensor:
-        return self.pinned(super().metric(parameters), parameters)
+        return self.with_invariance_fixed(super().metric(parameters), parameters)
 
     def sensitivities(self, parameters: Parameters) -> Tensor:
         return self.zeros + 1
 
-    def log_volume(self, parameters: Parameters) -> Tensor:
+    def log_determinant(self, parameters: Parameters) -> Tensor:
         return self.uniquenesses(parameters).log().sum()
 
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        loadings, own = self.loadings(parameters), 2 / self.uniquenesses(parameters)[:, None]
-        scaled = own * loadings
-        blocks = scaled[:, :, None] * scaled[:, None] + torch.diag_embed(own.expand_as(loadings))
+    def log_determinant_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        loadings = self.loadings(parameters)
+        twice_inverse = 2 / self.uniquenesses(parameters)[:, None]
+        scaled = twice_inverse * loadings
+        blocks = scaled[:, :, None] * scaled[:, None] + torch.diag_embed(twice_inverse.expand_as(loadings))
         return -scaled.flatten(), torch.block_diag(*blocks)
 
     def least_eigenvalue(self, parameters: Parameters) -> float:
-        """A lower bound."""
+        """The least uniqueness, which is a lower bound on sigma's least eigenvalue."""
         return float(self.uniquenesses(parameters).min())
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
         return (self.uniquenesses(parameters) < NEARLY_SINGULAR).repeat_interleave(self.covariance.factors)
 
-    def outward(self, parameters: Parameters) -> Tensor:
+    def bound_normals(self, parameters: Parameters) -> Tensor:
         loadings = self.loadings(parameters)
         (outcomes,) = (self.uniquenesses(parameters) < 1.001 * self.least_uniqueness).nonzero().T
-        is_own = outcomes[:, None] == torch.arange(self.n_outcomes, device=outcomes.device)
-        return (is_own[..., None] * loadings).flatten(1) / loadings[outcomes].norm(dim=1, keepdim=True)
+        is_outcome = outcomes[:, None] == torch.arange(self.n_outcomes, device=outcomes.device)
+        return (is_outcome[..., None] * loadings).flatten(1) / loadings[outcomes].norm(dim=1, keepdim=True)
 
     def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
         named = ", ".join(dict.fromkeys(outcomes[place // self.covariance.factors] for place in places))

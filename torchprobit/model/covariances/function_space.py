@@ -24,8 +24,8 @@ from torchprobit.model.space import (
     NEARLY_SINGULAR,
     ParameterSpace,
     as_correlations,
-    log_volume,
-    thin_directions,
+    log_determinant,
+    null_space_projection,
     variance_ratios,
 )
 from torchprobit.model.structures import MOST_DENSE, Batch, Dense, Structure
@@ -34,17 +34,20 @@ from torchprobit.numerics.places import marked_first
 if TYPE_CHECKING:
     from torchprobit.model.covariances.base import Covariance
 
-#: A parameter stands at a bound if it is within this share of it, or of its distance from 1.
+#: A parameter is at a bound if their gap is below this share of its distance from 0 or 1. Steps are clamped to the
+#: bounds, so this only has to allow for rounding.
 AT_BOUND = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class FunctionSpace(ParameterSpace):
-    """`n_outcomes` is the size of the largest group. Beyond the dense limit no `entries` are listed.
+    """The space of a Covariance's theta.
+
+    `n_outcomes` is the size of the largest group. If that is above MOST_DENSE, `entries` is empty.
 
     Attributes:
         zeros: `[n]`, in the shape of theta.
-        columns: `[1, p, c]`, those of the group that is shown, if the covariance looks at any.
+        columns: `[1, p, c]`, the data of the group whose sigma is reported, if the covariance uses any.
         batches: the groups and their weights, if they differ in size or in covariance.
     """
 
@@ -62,21 +65,21 @@ class FunctionSpace(ParameterSpace):
         return space if covariance.data_columns else space._with_entries()
 
     def for_groups(self, batches: Sequence[tuple[Batch, Tensor]]) -> Self:
-        """The group that is shown is the first of the largest."""
+        """The space for these groups. The sigma that is reported is that of the first of the largest groups."""
         columns = max((batch for batch, _ in batches), key=lambda batch: batch.size).columns
         if columns is not None:
             columns = columns[columns.isfinite().all(2).sum(1).argmax()][None]
         return replace(self, columns=columns, batches=batches)._with_entries()
 
     def _with_entries(self) -> Self:
-        """The variances are among them unless they stay at 1."""
+        """List the entries of sigma that move with theta. The variances are among them unless they stay at 1."""
         p, nearby = self.n_outcomes, self.near(self.initial_theta, 0.01)
         are_unit = torch.allclose(self.structure(nearby, self.shown).variances, self.zeros.new_ones(()), 0, 1e-12)
         size = p if p <= MOST_DENSE else 0
         return replace(self, entries=torch.triu_indices(size, size, int(are_unit), device=self.zeros.device).T)
 
     def to(self, device: torch.device | str) -> Self:
-        """Without the groups, which only a fit needs."""
+        """A copy on that device. It drops the groups, which only a fit needs."""
         return ParameterSpace.to(replace(self, batches=()), device)
 
     # Points
@@ -93,7 +96,7 @@ class FunctionSpace(ParameterSpace):
             theta = self.covariance._theta_from(held.space.covariance, held.values)
             if theta is not None:
                 return theta
-        if self.n_outcomes > MOST_DENSE:  # The first members tell theta as well as all would.
+        if self.n_outcomes > MOST_DENSE:  # The first members determine theta as well as all would.
             first = self._showing(
                 Batch(MOST_DENSE, columns=None if self.columns is None else self.columns[:, :MOST_DENSE])
             )
@@ -132,7 +135,7 @@ class FunctionSpace(ParameterSpace):
         return theta.clamp(*self.bounds)
 
     def near(self, theta: Tensor, share: float = 0.1) -> Tensor:
-        """Another point inside the bounds, at about this share of theta's size or of 1, at which nothing is special."""
+        """An arbitrary point near theta and inside the bounds, at about this share of max(|theta|, 1) from it."""
         low, high = self.bounds
         steps = share * (1 + torch.arange(self.n_theta, device=theta.device).sin() / 3) * theta.abs().clamp(min=1)
         up, down = steps.minimum((high - theta) * share), steps.minimum((theta - low) * share)
@@ -159,11 +162,13 @@ class FunctionSpace(ParameterSpace):
         return structure.without(~present) if given.equal(present) else structure.spread(present)
 
     def _checked(self, theta: Tensor, batch: Batch) -> Structure:
-        structure, source = self.covariance._structure(theta, batch), f"{type(self.covariance).__name__}.structure"
+        structure = self.covariance._structure(theta, batch)
+        source = f"{type(self.covariance).__name__}.structure"
         if not isinstance(structure, Structure):
             raise ProbitError(f"{source} must return a Dense, LowRank or Markov, not a {type(structure).__name__}.")
         data = batch.times if batch.columns is None else batch.columns
-        shape, wanted = [*structure.variances.shape], [batch.size] if data is None else [*data.shape[:2]]
+        shape = [*structure.variances.shape]
+        wanted = [batch.size] if data is None else [*data.shape[:2]]
         if shape not in (wanted, wanted[-1:]):
             raise ProbitError(f"{source} was asked for groups and members {wanted}, and gave {shape}.")
         if any(part.dtype != theta.dtype for part in vars(structure).values()):
@@ -173,7 +178,7 @@ class FunctionSpace(ParameterSpace):
         return structure
 
     def sigma(self, theta: Tensor) -> Tensor:
-        """Of what is shown: `[p, p]`, or `[N, p, p]` if the covariance looks at columns."""
+        """The reported covariance: `[p, p]`, or `[N, p, p]` if it depends on columns of data."""
         return self.structure(theta, self.shown).dense
 
     def reported(self, parameters: Parameters) -> tuple[ParameterSpace, Tensor | None]:
@@ -184,12 +189,13 @@ class FunctionSpace(ParameterSpace):
     # From the entries of sigma to theta
 
     def entries_at(self, theta: Tensor) -> Tensor:
-        """`[F]` or `[N, F]`."""
+        """The free entries of sigma, `[F]` or `[N, F]`."""
         return self.sigma(theta)[..., self.entries[:, 0], self.entries[:, 1]]
 
     def tangents(self, theta: Tensor) -> Tensor:
         """The slopes of sigma by each parameter: `[n, p, p]` or `[n, N, p, p]`."""
-        (a, b), slopes = self.entries.T, self.covariance.slopes(theta, self).movedim(-1, 0)
+        a, b = self.entries.T
+        slopes = self.covariance.slopes(theta, self).movedim(-1, 0)
         tangents = slopes.new_zeros(*slopes.shape[:-1], self.n_outcomes, self.n_outcomes)
         tangents[..., a, b] = tangents[..., b, a] = slopes
         return tangents
@@ -202,12 +208,13 @@ class FunctionSpace(ParameterSpace):
         return torch.cat([slopes[..., :k], slopes[..., k:] @ self.entry_slopes(parameters)], dim=-1)
 
     def chain_information(self, information: Tensor, parameters: Parameters, entry_score: Tensor) -> Tensor:
-        chained, k = self.chain(self.chain(information, parameters).T, parameters), self.n_coefficients
+        chained = self.chain(self.chain(information, parameters).T, parameters)
+        k = self.n_coefficients
         chained[k:, k:] -= self.covariance.curvature(self.values(parameters), entry_score, self)
         return chained
 
-    def own_pairs(self) -> dict[int, tuple[int, int]]:
-        return super().own_pairs() if len(self.entries) == self.n_theta == 1 and not self.batches else {}
+    def entry_of_coordinate(self) -> dict[int, tuple[int, int]]:
+        return super().entry_of_coordinate() if len(self.entries) == self.n_theta == 1 and not self.batches else {}
 
     def are_variances(self) -> Tensor:
         return self.zeros.bool()
@@ -216,7 +223,7 @@ class FunctionSpace(ParameterSpace):
         return float(self.bounds[0][place]), float(self.bounds[1][place])
 
     def zero_if_independent(self) -> Tensor:
-        """None, if some parameter moves only variances."""
+        """All of theta, if zeros give the identity and every parameter moves some correlation; otherwise none."""
         example = self.examples[0][0]
         is_identity = (example.sigma(self.zeros) == self.zeros.new_ones(example.n_outcomes).diag()).all()
         if is_identity and self.n_theta and (example.entries[:, 0] == example.entries[:, 1]).any():
@@ -227,10 +234,10 @@ class FunctionSpace(ParameterSpace):
 
     @cached_property
     def examples(self) -> list[tuple["FunctionSpace", Tensor | float]]:
-        """Spaces that show small groups, each with its share in a sum over them.
+        """Spaces of small groups that stand for the whole, each with its weight in a sum over them.
 
-        A rectangle within the dense limit is its own example. Otherwise the shares give a mean for each member beyond
-        a group's first, so that the prior stays weak in large groups.
+        A table of one width up to MOST_DENSE is its own example. Otherwise the weights give a mean over the members
+        beyond each group's first, so that the prior stays weak in large groups.
         """
         if self.columns is not None:
             small = [(self._first_members(batch), weights) for batch, weights in self.batches]
@@ -246,7 +253,7 @@ class FunctionSpace(ParameterSpace):
         return [(self._showing(Batch(2)), 1.0)]
 
     def _first_members(self, batch: Batch) -> Batch:
-        """As many as a dense matrix may have."""
+        """The batch cut down to as many members as a dense matrix may have."""
         if (columns := batch.columns) is None:
             return Batch(min(batch.size, MOST_DENSE))
         if not self.covariance.needs_occasions:
@@ -258,7 +265,7 @@ class FunctionSpace(ParameterSpace):
         return replace(self, n_outcomes=batch.size, columns=batch.columns, batches=())._with_entries()
 
     def _examples_at(self, parameters: Parameters) -> Iterator[tuple["FunctionSpace", Tensor, Tensor, Tensor]]:
-        """Each with its shares `[N, 1, 1]`, its sigma `[N, p, p]` and its tangents `[n, N, p, p]`."""
+        """Each example, with its weights `[N, 1, 1]`, its sigma `[N, p, p]` and its tangents `[n, N, p, p]`."""
         theta = self.values(parameters)
         for example, shares in self.examples:
             sigma, p = example.sigma(theta), example.n_outcomes
@@ -289,14 +296,19 @@ class FunctionSpace(ParameterSpace):
             largest = largest.maximum((tangents * scale[..., None] * scale[:, None]).abs().flatten(1).amax(1))
         return largest
 
-    def log_volume(self, parameters: Parameters) -> Tensor:
+    def log_determinant(self, parameters: Parameters) -> Tensor:
         theta = self.values(parameters)
-        return torch.stack([(log_volume(each.sigma(theta)) * shares).sum() for each, shares in self.examples]).sum()
+        return torch.stack(
+            [(log_determinant(each.sigma(theta)) * shares).sum() for each, shares in self.examples]
+        ).sum()
 
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        theta, score, information = self.values(parameters), self.zeros, self.metric(parameters)
+    def log_determinant_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        theta = self.values(parameters)
+        score = self.zeros
+        information = self.metric(parameters)
         for example, shares, sigma, tangents in self._examples_at(parameters):
-            variances, (a, b) = sigma.diagonal(dim1=1, dim2=2), example.entries.T
+            variances = sigma.diagonal(dim1=1, dim2=2)
+            a, b = example.entries.T
             by_sigma = (sigma.inverse() - (1 / variances).diag_embed()) * shares
             of_variances = tangents.diagonal(dim1=2, dim2=3) / variances
             by_entry = (2 * example.halves() * by_sigma[:, a, b]).squeeze(0)
@@ -312,7 +324,7 @@ class FunctionSpace(ParameterSpace):
         return min(float(torch.linalg.eigvalsh(as_correlations(each.sigma(theta))).min()) for each, _ in self.examples)
 
     def is_singular(self, parameters: Parameters) -> bool:
-        """A series or a group whose members are close together is nearly singular by its nature."""
+        """Only a dense pattern can be. A series or group of close members is nearly singular by its nature."""
         is_pattern = self.columns is None and isinstance(self.structure(self.values(parameters), self.shown), Dense)
         return is_pattern and super().is_singular(parameters)
 
@@ -320,22 +332,24 @@ class FunctionSpace(ParameterSpace):
         return None
 
     def null_is_at_a_bound(self) -> bool:
-        """Also if a parameter has no slope there, as a standard deviation has none."""
-        (low, high), example = self.bounds, self.examples[0][0]
+        """True also if sigma has no slope by some parameter at zero, as with a standard deviation."""
+        low, high = self.bounds
+        example = self.examples[0][0]
         has_slopes = self.covariance.slopes(self.within_bounds(self.zeros), example).flatten(0, -2).any(0)
         return bool(((low >= 0) | (high <= 0) | ~has_slopes).any())
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
         least, examples = self.least_eigenvalue(parameters), self._examples_at(parameters)
-        moves = [(tangents * thin_directions(sigma, least)).sum((2, 3)) for _, _, sigma, tangents in examples]
+        moves = [(tangents * null_space_projection(sigma, least)).sum((2, 3)) for _, _, sigma, tangents in examples]
         shares = (torch.cat(moves, dim=1).square().sum(1) / self.sensitivities(parameters).square()).nan_to_num()
         return shares >= shares.max() / 10
 
     def variance_range(self, parameters: Parameters) -> float:
         return 1.0
 
-    def outward(self, parameters: Parameters) -> Tensor:
-        theta, (low, high) = self.values(parameters), self.bounds
+    def bound_normals(self, parameters: Parameters) -> Tensor:
+        theta = self.values(parameters)
+        low, high = self.bounds
         near = AT_BOUND * theta.abs().minimum((1 - theta).abs())
         signs = (theta >= high - near).double() - (theta <= low + near).double()
         return signs.diag()[signs != 0]
@@ -346,7 +360,8 @@ class FunctionSpace(ParameterSpace):
     def boundary_words(self, places: list[int], outcomes: Sequence[str], parameters: Parameters) -> tuple[str, str]:
         if cause := self.covariance.boundary_cause(self.values(parameters)):
             return cause, ""
-        names, bounded = self.sigma_names(outcomes), self.outward(parameters).any(0).nonzero()[:, 0].tolist()
+        names = self.sigma_names(outcomes)
+        bounded = self.bound_normals(parameters).any(0).nonzero()[:, 0].tolist()
         if bounded:
             return f"The likelihood is highest at an end of the range of {', '.join(names[i] for i in bounded)}.", ""
         if self.least_eigenvalue(parameters) < NEARLY_SINGULAR:
@@ -356,6 +371,6 @@ class FunctionSpace(ParameterSpace):
 
 
 def _sizes(batch: Batch) -> Tensor:
-    """`[N]`, of groups that have columns."""
+    """The numbers of members `[N]` of groups that have columns of data."""
     assert batch.columns is not None
     return batch.columns.isfinite().all(2).sum(1).double().clamp(min=1)

@@ -1,4 +1,4 @@
-"""Correlation matrices that look at no data."""
+"""Correlation matrices that depend on no data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,13 +14,16 @@ from torchprobit.model.structures import MOST_DENSE, Batch, Dense, Structure
 
 
 class Pattern(Covariance, ABC):
-    """A subclass gives `names` and `matrix`, and autograd does the rest. Parameters of zero must give the identity."""
+    """A pattern of correlations. A subclass defines `names` and `matrix`; derivatives come from autograd.
+
+    Parameters of zero must give the identity matrix.
+    """
 
     needs_occasions, needs_order, _most_outcomes = True, True, MOST_DENSE
 
     @abstractmethod
     def names(self, outcomes: Sequence[str]) -> list[str]:
-        """Of its n parameters, for these p outcomes."""
+        """The names of its n parameters, for these p outcomes."""
 
     @abstractmethod
     def matrix(self, values: Tensor, n_outcomes: int) -> Tensor:
@@ -39,12 +42,17 @@ class Pattern(Covariance, ABC):
 
 
 class PackagedPattern(Covariance):
-    """It has a structure that is quicker than its `matrix`. A subclass that redefines only the matrix is a Pattern."""
+    """A built-in covariance, whose `structure` is quicker to integrate than its `matrix`.
+
+    A user's subclass that redefines only `matrix` behaves as a Pattern.
+    """
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        own, kind = vars(cls), cast(Any, cls)
-        if "structure" in own and "matrix" not in own:
-            kind.matrix = lambda self, values, n_outcomes: own["structure"](self, values, Batch(n_outcomes)).dense
-        elif "matrix" in own and "structure" not in own:
-            kind.structure, kind.needs_occasions, kind._most_outcomes = Pattern.structure, True, MOST_DENSE
+        defined, kind = vars(cls), cast(Any, cls)
+        if "structure" in defined and "matrix" not in defined:
+            kind.matrix = lambda self, values, n_outcomes: defined["structure"](self, values, Batch(n_outcomes)).dense
+        elif "matrix" in defined and "structure" not in defined:
+            kind.structure = Pattern.structure
+            kind.needs_occasions = True
+            kind._most_outcomes = MOST_DENSE

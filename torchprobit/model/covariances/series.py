@@ -15,17 +15,21 @@ from torchprobit.model.space import ParameterSpace
 from torchprobit.model.structures import Batch, Dense, Markov, Structure
 from torchprobit.options import option
 
-#: The range of the correlation across a usual gap. At 0 the slopes of car1 would be infinite, and toward 1 the
+#: The range of the correlation across a typical gap. At 0 the derivatives of car1 would be infinite, and toward 1 the
 #: recursion needs ever more nodes.
 LEAST_CORRELATION, MOST_CORRELATION = 1e-8, 1 - 1e-6
-#: Outside this range a correlation has too few digits, or a variance that underflows.
+#: Rho is reported for one unit of time only within this range. Outside it, rho has too few digits or its variance
+#: underflows.
 LEAST_REPORTED, MOST_REPORTED = 1e-100, 1 - 1e-10
 #: Of visits at random times, only one gap in twenty is this many times shorter than the median.
 FAR_SHORTER = 13
 
 
-def usual_gap(gaps: np.ndarray, method: Literal["lower", "linear"] = "linear") -> float:
-    """The median; or if a tenth of the gaps are far shorter, theirs, since only those may show any correlation."""
+def typical_gap(gaps: np.ndarray, method: Literal["lower", "linear"] = "linear") -> float:
+    """The typical gap between occasions, which is usually the median.
+
+    If a tenth of the gaps are far shorter, it is the median of those, since only they may show any correlation.
+    """
     median = np.quantile(gaps, 0.5, method=method)
     short = gaps[gaps < median / FAR_SHORTER]
     return float(max(np.quantile(short, 0.5, method=method), median / 1000) if 10 * len(short) >= len(gaps) else median)
@@ -70,13 +74,15 @@ class CAR1(PackagedPattern):
     def __init__(self, *, times: Sequence[float] | None = None, unit: float | None = None) -> None:
         if unit is not None:
             require_between("unit", unit, 0)
-        self.times, self.unit, self.needs_times = np.array([] if times is None else times, float), unit, times is None
+        self.times = np.array([] if times is None else times, float)
+        self.unit = unit
+        self.needs_times = times is None
         gaps = np.diff(np.sort(self.times))
         if not (np.isfinite(self.times).all() and gaps.all()):
             raise ProbitError("The times of CAR1 must be finite numbers, all different.")
-        #: The usual gap, and the distance at which theta is the correlation. A fit keeps them equal, so that theta is
+        #: The typical gap, and the distance at which theta is the correlation. A fit keeps them equal, so that theta is
         #: neither tiny nor next to 1.
-        self.gap = self.distance = usual_gap(gaps, "lower") if len(gaps) else 1.0
+        self.gap = self.distance = typical_gap(gaps, "lower") if len(gaps) else 1.0
 
     def with_times(self, times: Sequence[float]) -> "CAR1":
         return type(self)(times=times, unit=self.unit) if self.needs_times else self
@@ -105,7 +111,7 @@ class CAR1(PackagedPattern):
         return [max(LEAST_CORRELATION**power, 1e-300)], [MOST_CORRELATION**power]
 
     def reported(self, values: Tensor) -> tuple[Covariance, Tensor | None]:
-        """For one unit, unless a number cannot hold that."""
+        """Report the correlation across one unit of time, unless that is too near 0 or 1 for a float."""
         power = (self.unit or 1) / self.distance
         if not math.log(LEAST_REPORTED) < power * math.log(float(values)) < math.log(MOST_REPORTED):
             return self, None

@@ -11,18 +11,21 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-#: Quadrature takes so many effects of one row. Beneath particles it takes one fewer, if the top allows that.
+#: The most effects on one row that quadrature integrates; its cost is the nodes to this power. Beneath a stage of
+#: particles it takes one fewer, if the top allows that.
 MOST_BY_QUADRATURE = 3
-#: The most effects at the top of a group.
+#: The most effects at the top of a group. They are drawn together, at a cost that grows with their cube.
 MOST_AT_THE_TOP = 300
 
 
 @dataclass(frozen=True)
 class Nesting:
-    """Attributes:
-    sizes: the effects that each term gives a level.
-    most_rows, most_levels: in any group; the latter for each term.
-    chain: sets of terms that have the same levels, each inside those of the next, and all smaller than the groups.
+    """How the terms of a model nest.
+
+    Attributes:
+        sizes: the number of effects that each term gives a level.
+        most_rows, most_levels: the most rows in a group, and for each term the most levels in a group.
+        chain: sets of terms that have the same levels, each inside those of the next, and all smaller than the groups.
     """
 
     sizes: tuple[int, ...]
@@ -31,13 +34,16 @@ class Nesting:
     chain: tuple[tuple[int, ...], ...]
 
     def stages(self, most_inner: int) -> list[tuple[int, ...]]:
-        """The terms at the top, and then those of each stage inside it. The inner ones have so many effects at most."""
+        """The terms at the top, and then those of each stage inside it.
+
+        The inner stages have at most `most_inner` effects on a row between them.
+        """
         counts = np.cumsum([sum(self.sizes[term] for term in terms) for terms in self.chain])
         inner = [terms for terms, count in zip(self.chain, counts, strict=True) if count <= most_inner][::-1]
         return [tuple(sorted(set(range(len(self.sizes))).difference(*inner))), *inner]
 
     def n_effects(self, top: Sequence[int]) -> int:
-        """The most that a group has of these terms."""
+        """The most effects that these terms have in one group."""
         return sum(self.sizes[term] * self.most_levels[term] for term in top)
 
     @property
@@ -52,10 +58,11 @@ def groups_and_nesting(
     """Each row's group `[N]`, from its levels `[N, T]`. A term with a relationship has a family for each level."""
     codes = [renumbered(column) for column in levels.T]
     linked = [
-        own if family is None else family[column] for own, column, family in zip(codes, levels.T, families, strict=True)
+        code if family is None else family[column]
+        for code, column, family in zip(codes, levels.T, families, strict=True)
     ]
     groups = _connected(linked)
-    most_levels = [int(np.bincount(_parents(own, groups)).max()) for own in codes]
+    most_levels = [int(np.bincount(_parents(code, groups)).max()) for code in codes]
     left = [term for term, family in enumerate(families) if family is None and most_levels[term] > 1]
     chain: list[tuple[int, ...]] = []
     while left:
@@ -68,7 +75,7 @@ def groups_and_nesting(
 
 
 def renumbered(codes: np.ndarray) -> np.ndarray:
-    """From 0 with no gaps, in the same order."""
+    """The same codes numbered from 0 with no gaps, in the same order."""
     return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
 
 

@@ -21,11 +21,13 @@ from torchprobit.model.effects.nesting import Nesting
 
 @dataclass(frozen=True)
 class Term:
-    """Attributes:
-    group: what its levels are, such as `school:room`.
-    names: of its q effects, such as `Intercept` or `y1: time`.
-    owners: the coordinate whose units each effect has.
-    basis: B `[q, q]`, for which the columns z'B are orthonormal over the fitted rows.
+    """One term of a formula, such as `(1 + time | id)`.
+
+    Attributes:
+        group: what its levels are, such as `school:room`.
+        names: of its q effects, such as `Intercept` or `y1: time`.
+        owners: the coordinate whose units each effect has.
+        basis: B `[q, q]`, for which the columns z'B are orthonormal over the fitted rows.
     """
 
     group: str
@@ -54,7 +56,7 @@ class Relationship:
     values: Tensor
 
     def among(self, levels: Tensor) -> Tensor:
-        """`[..., m, m]` for levels `[..., m]`."""
+        """The correlations `[..., m, m]` among these levels `[..., m]`."""
         wanted = levels[..., None] * self.n_levels + levels[..., None, :]
         places = torch.searchsorted(self.keys, wanted).clamp_(max=len(self.keys) - 1)
         return self.values[places] * (self.keys[places] == wanted)
@@ -65,14 +67,16 @@ class Relationship:
 
 @dataclass(frozen=True)
 class Effects:
-    """Of N rows of p cells, or of N groups whose rows stand side by side, with T terms and Q effects in all.
+    """The random effects of N rows of p cells, or of N groups whose rows stand side by side.
+
+    There are T terms, with Q effects in all.
 
     Attributes:
         design: z, `[N, p, Q]`, term after term.
         levels: `[N, p, T]`, each numbered from 0.
         relationships: None for a term whose levels are independent.
-        nesting: that of all the rows, once they are in groups.
-        contrasts: `[N, rows, b, b]`, of a group's choices, which the design then has in it.
+        nesting: how the terms nest over all the rows, once those are in groups.
+        contrasts: `[N, rows, b, b]`, for a group's multinomial choices. The design then includes them.
         are_alike: whether the groups are known to have the same covariance.
     """
 
@@ -103,7 +107,7 @@ class Effects:
 
     @cached_property
     def correlations(self) -> list[Tensor]:
-        """`[N, p, p]` for each term, between the levels of each two cells."""
+        """For each term, the correlations `[N, p, p]` between the levels of each two cells."""
         n, p, _ = self.levels.shape
         require_memory(48 * n * p * p * len(self.terms), f"The covariances of {p:,} responses", self.levels.device)
         return [
@@ -112,11 +116,13 @@ class Effects:
         ]
 
     def covariance(self, roots: Sequence[Tensor], residual: Tensor) -> Tensor:
-        """`[N, p, p]`, from a root `[q, q]` of each term's G, and the covariance `[b, b]` of a row's residuals."""
-        (n, p, _), b = self.design.shape, len(residual)
+        """The groups' covariances `[N, p, p]`, from a root `[q, q]` of each term's G and a row's residual `[b, b]`."""
+        n, p, _ = self.design.shape
+        b = len(residual)
         of_rows = residual if self.contrasts is None else self.contrasts @ residual @ self.contrasts.mT
         blocks = of_rows.expand(n, p // b, b, b).movedim(1, -1).diag_embed(dim1=1, dim2=3)
         total = blocks.reshape(n, p, p)
         for design, root, correlations in zip(self.designs, roots, self.correlations, strict=True):
-            total = total + correlations * ((loadings := design @ root) @ loadings.mT)
+            loadings = design @ root
+            total = total + correlations * (loadings @ loadings.mT)
         return total

@@ -1,4 +1,4 @@
-"""Which box a response stands for."""
+"""Kinds of discrete response: which box of the latent space each one stands for."""
 
 from torchprobit.model.responses.base import Response
 from torchprobit.model.responses.binary import Binary

@@ -19,7 +19,7 @@ from torchprobit.model.structures import Structure
 
 
 class SharedBox(NamedTuple):
-    """Rows whose boxes have one covariance, G of its entries `[G, 2]`, and their slopes by the free ones of sigma."""
+    """Rows whose boxes share a covariance, with G of its entries `[G, 2]` and their slopes by sigma's free entries."""
 
     rows: slice | Tensor
     covariance: Tensor
@@ -42,7 +42,7 @@ class Response(ABC):
     @staticmethod
     @abstractmethod
     def title(n_outcomes: int) -> str:
-        """Of the summary."""
+        """The title of the summary."""
 
     @property
     def is_scale_free(self) -> bool:
@@ -54,10 +54,11 @@ class Response(ABC):
         return []
 
     def independent_sigma(self, identity: Tensor) -> Tensor:
+        """The sigma of independent outcomes, given the identity matrix."""
         return identity
 
     def null_theta(self, space: ParameterSpace, point: Parameters) -> Tensor:
-        """`[n]`, under independence; NaN for those that it leaves free."""
+        """Theta `[n]` under independence, with NaN for the parameters that independence leaves free."""
         return torch.zeros_like(space.values(point)).where(space.zero_if_independent(), torch.nan)
 
     def departures_from_independence(self, space: ParameterSpace, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,7 +71,7 @@ class Response(ABC):
     # The contrast
 
     def contrasted(self, columns: Tensor) -> Tensor:
-        """C times `[N, p, n]`. It is its own inverse."""
+        """C times `[N, p, n]`. C is its own inverse."""
         return columns
 
     def pulled_back(self, slopes: Tensor) -> Tensor:
@@ -95,7 +96,7 @@ class Response(ABC):
         return 0
 
     def edges(self, lower: Tensor, upper: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
-        """`[N, p]` each, with the thresholds `[T]` added."""
+        """The lower and upper edges `[N, p]`, with the thresholds `[T]` added."""
         return lower, upper
 
     def threshold_at_edges(self, like: Tensor) -> Tensor:
@@ -103,23 +104,28 @@ class Response(ABC):
         return like.new_zeros((), dtype=torch.long).expand(*like.shape, 2)
 
     def gaps(self, values: Tensor) -> Tensor:
-        """Between those thresholds `[..., T]` that must ascend."""
+        """The differences between neighbouring thresholds `[..., T]` of one outcome, which must be positive."""
         return values
 
     def by_thresholds(self, signs: Tensor, by_edge: Tensor) -> Tensor:
-        """Derivatives `[N, n, p E]` by edges with these signs `[N, p, E]`, as derivatives `[N, n, T]`."""
+        """Turn derivatives `[N, n, p E]` by edges with these signs `[N, p, E]` into derivatives `[N, n, T]` by
+        thresholds.
+        """
         return by_edge[..., :0]
 
     def summed_by_thresholds(self, signs: Tensor, by_edge: Tensor) -> Tensor:
-        """The same from `[N, p E, n]`, summed over the rows: `[T, n]`."""
+        """Turn derivatives `[N, p E, n]` by edges into derivatives `[T, n]` by thresholds, summed over the rows."""
         return by_edge.new_zeros(0, by_edge.shape[2])
 
     def between_thresholds(self, signs: Tensor, edge_edge: Tensor) -> Tensor:
-        """Second derivatives `[N, p E, p E]`, summed over the rows: `[T, T]`."""
+        """Turn second derivatives `[N, p E, p E]` by edges into `[T, T]` by thresholds, summed over the rows."""
         return edge_edge.new_zeros(0, 0)
 
     def keeping(self, kept: list[int], runs: list[int], bounded: Tensor) -> "Response":
-        """With only these thresholds, which ascend within each run, at the edges that are `bounded` `[N, p, 2]`."""
+        """The response with only the `kept` thresholds, at the edges marked in `bounded` `[N, p, 2]`.
+
+        Thresholds with the same label in `runs` must ascend.
+        """
         return self
 
     # The start
@@ -129,13 +135,14 @@ class Response(ABC):
         return weights.new_zeros(2, 0)
 
     def marginal_thresholds(self, category_weights: Tensor) -> Tensor:
-        """Those `[T]` that give each category its share when the coefficients are zero."""
+        """The thresholds `[T]` that give each category its observed share when the coefficients are zero."""
         return category_weights[0]
 
     @staticmethod
     def residual_loadings(hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
-        """E[residual He_k] `[N, p]` over a cell's possible responses, from the observed one's means of each He_k.
+        """The Hermite coefficients `[N, p]` of each cell's generalised residual, which give the starting correlations.
 
-        By default only the linear term, as the observed one estimates it.
+        They are E[residual He_k] over the cell's possible responses. `hermite` holds the means of He_k given the
+        observed response. By default only the linear term is returned, as the observed response estimates it.
         """
         return [hermite[0].square() - hermite[1]]

@@ -22,6 +22,6 @@ class Binary(Response):
 
     @staticmethod
     def residual_loadings(hermite: list[Tensor], log_mass: Tensor) -> list[Tensor]:
-        """With two values, the observed one and its odds give every term."""
+        """With only two possible responses, the observed one and its odds give every term exactly."""
         odds = (log_mass.exp() / -log_mass.expm1()).nan_to_num(posinf=0.0)
         return [odds * hermite[0] * term for term in hermite]

@@ -17,33 +17,33 @@ from torchprobit.numerics.derivatives import curvature_of, gradient_of
 
 
 def mean_pair_variance(sigma: Tensor) -> Tensor:
-    """Of the difference of two utilities, over all pairs, from the covariance `[p, p]` of differences from a base."""
+    """The variance of a difference of two utilities, averaged over all pairs, from the differences' sigma `[p, p]`."""
     return 2 * (sigma.trace() - sigma.sum() / (len(sigma) + 1)) / len(sigma)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DifferenceSpace(ParameterSpace):
-    """For differences from a base. How near sigma is to singular does not depend on which alternative that is."""
+    """The space for differences from a base. Its measures of singularity do not depend on the choice of base."""
 
     def spectrum(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
-        """Relative to the sigma of independent utilities with the same mean variance."""
+        """The spectrum relative to the sigma of independent utilities with the same mean variance."""
         independent = (parameters.sigma.new_ones(self.n_outcomes).diag() + 1) * mean_pair_variance(parameters.sigma) / 2
         whitener = torch.linalg.cholesky(independent).inverse()
         values, vectors = torch.linalg.eigh(whitener @ parameters.sigma @ whitener.T)
         return values, whitener.T @ vectors
 
     def near_singularity(self, parameters: Parameters) -> Tensor:
-        """All, since another base would mix them."""
+        """Every parameter, since another base would mix them."""
         return torch.ones_like(self.entries[:, 0], dtype=torch.bool)
 
-    def log_volume(self, parameters: Parameters) -> Tensor:
+    def log_determinant(self, parameters: Parameters) -> Tensor:
         return (parameters.sigma / mean_pair_variance(parameters.sigma)).logdet()
 
-    def log_volume_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    def log_determinant_derivatives(self, parameters: Parameters) -> tuple[Tensor, Tensor]:
         theta = self.values(parameters)
 
         def function(theta: Tensor) -> Tensor:
-            return self.log_volume(self.at(theta))
+            return self.log_determinant(self.at(theta))
 
         return gradient_of(function, theta), -curvature_of(function, theta, theta.new_ones(()))
 
@@ -53,7 +53,7 @@ class DifferenceSpace(ParameterSpace):
 
 @dataclass(frozen=True)
 class Choice(Response):
-    """Attributes: `contrasts` `[N, p, p]`."""
+    """Multinomial choices, each given by its contrast C in `contrasts` `[N, p, p]`."""
 
     contrasts: Tensor
 
@@ -62,7 +62,7 @@ class Choice(Response):
 
     @staticmethod
     def of(chosen: Tensor, offered: Tensor) -> tuple[Tensor, Tensor]:
-        """From `[N]` and `[N, p + 1]`, the contrasts, and which of their rows `[N, p]` are rivals on offer."""
+        """From `chosen` `[N]` and `offered` `[N, p + 1]`: the contrasts, and marks `[N, p]` of the rivals on offer."""
         picked = torch.nn.functional.one_hot(chosen, offered.shape[1])[:, 1:].bool()
         # Alternative 0 takes the chosen one's place.
         contrasts = torch.diag_embed((~picked).double()) - picked[:, None, :].double()
@@ -86,7 +86,8 @@ class Choice(Response):
 
         Unlike the entries themselves, these give the same Wald test whichever alternatives set the base and the scale.
         """
-        (a, b), sigma = space.entries.T, space.unpack(torch.cat([values.new_zeros(space.n_coefficients), values])).sigma
+        a, b = space.entries.T
+        sigma = space.unpack(torch.cat([values.new_zeros(space.n_coefficients), values])).sigma
         identity = sigma.new_ones(len(sigma)).diag()
         differences = identity[a] - identity[b] * (a != b)[:, None]
         variances = (differences @ sigma * differences).sum(1)
@@ -105,10 +106,13 @@ class Choice(Response):
         return space.through(self.contrasts, entries)
 
     def shared_boxes(self, sigma: Tensor, space: ParameterSpace) -> Iterator[SharedBox]:
-        """Those that chose the same alternative, whose column of the contrast is the one with no 1."""
+        """One box for the rows that chose each alternative. Its column of the contrast is the one with no 1."""
         entries = torch.triu_indices(len(sigma), len(sigma), device=sigma.device).T
         is_chosen = self.contrasts.diagonal(dim1=1, dim2=2) < 0
         chosen = (is_chosen * torch.arange(1, len(sigma) + 1, device=sigma.device)).sum(1)
         for alternative in chosen.unique():
-            own = Choice(self.contrasts[(rows := (chosen == alternative).nonzero()[:, 0])[:1]])
-            yield SharedBox(rows, own.box_covariance(Dense(sigma)).dense[0], entries, own.entry_map(entries, space))
+            rows = (chosen == alternative).nonzero()[:, 0]
+            choice = Choice(self.contrasts[rows[:1]])
+            yield SharedBox(
+                rows, choice.box_covariance(Dense(sigma)).dense[0], entries, choice.entry_map(entries, space)
+            )

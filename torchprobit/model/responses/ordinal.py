@@ -12,9 +12,11 @@ from torchprobit.model.responses.binary import Binary
 
 @dataclass(frozen=True)
 class Ordinal(Response):
-    """Attributes:
-    index: `[N, p, 2]`, the threshold added to the lower and to the upper edge; T where there is none.
-    scale: `[T]`, equal for the thresholds of one scale of categories, which are consecutive and ascending.
+    """Ordered responses, each given by the thresholds on either side of it.
+
+    Attributes:
+        index: `[N, p, 2]`, the threshold added to the lower and to the upper edge; T where there is none.
+        scale: `[T]`, equal for the thresholds of one scale of categories, which are consecutive and ascending.
     """
 
     index: Tensor
@@ -22,7 +24,7 @@ class Ordinal(Response):
 
     @classmethod
     def of(cls, categories: Tensor, counts: Sequence[int], shared: bool) -> "Ordinal":
-        """From categories `[N, p]`, and how many each outcome has. One with two has no threshold of its own."""
+        """From categories `[N, p]`, and how many each outcome has. A binary outcome has no free threshold."""
         sizes = torch.tensor([count - 1 if count > 2 else 0 for count in counts], device=categories.device)
         scale = torch.repeat_interleave(sizes[:1] if shared else sizes)
         above = categories.nan_to_num(-1).long()[..., None] + torch.arange(-1, 1, device=categories.device)
@@ -73,7 +75,7 @@ class Ordinal(Response):
         return edge_edge.new_zeros(size * size).scatter_add_(0, pairs, edge_edge.flatten()).view(size, size)[:-1, :-1]
 
     def _at(self, signs: Tensor) -> Tensor:
-        """`[N, p E]`. An edge that does not exist may name any threshold, since its derivatives are zero."""
+        """The threshold `[N, p E]` at each edge. A missing edge may name any, since its derivatives are zero."""
         return self.index.gather(2, (signs > 0).long()).flatten(1)
 
     def keeping(self, kept: list[int], runs: list[int], bounded: Tensor) -> Response:
@@ -91,5 +93,6 @@ class Ordinal(Response):
         return torch.stack(totals)[:, :-1]
 
     def marginal_thresholds(self, category_weights: Tensor) -> Tensor:
-        (above, below), earlier = category_weights, (self.scale[:, None] == self.scale).double().tril()
+        above, below = category_weights
+        earlier = (self.scale[:, None] == self.scale).double().tril()
         return torch.special.ndtri(earlier @ below / (earlier @ below + earlier.T @ above))

@@ -26,7 +26,7 @@ def error_against_time(axes: "Axes") -> None:
 
 
 def log_ticks(axis: "Axis", most: int = 5) -> None:
-    """With plain numbers where those are short."""
+    """Put at most `most` ticks on a logarithmic axis, written as plain numbers where those are short."""
     from matplotlib.ticker import FixedLocator, FuncFormatter, NullFormatter
 
     low, high = sorted(axis.get_view_interval())
@@ -53,7 +53,7 @@ def new_figure(width: float, height: float) -> "Figure":
 
 
 def plain(text: object) -> str:
-    """A user's name, in which Matplotlib is to see no mathematics."""
+    """Escape a user's text, so that Matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -63,5 +63,5 @@ def wrapped(text: object, width: int = 44) -> str:
 
 
 def style_of(place: int) -> dict[str, Any]:
-    """Of one of several series, which can then be told apart in grey too."""
+    """The colour and marker of one of several series. The markers tell them apart in grey too."""
     return {"color": f"C{place}", "marker": "os^DvPX"[place % 7]}

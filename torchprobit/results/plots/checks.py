@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_PATTERNS_SHOWN = 32
-#: No log-likelihood is shown more finely than this.
+#: The smallest difference in log-likelihood that the convergence plot resolves.
 FINEST = 1e-3
 
 
@@ -61,12 +61,14 @@ def convergence(result: Answers) -> "Figure":
 
 
 def patterns(result: Answers) -> "Figure":
-    """The commonest patterns, each spelt out in a column for each outcome."""
-    scales, counts = [*result._discrete().values()], result.pattern_counts()
+    """The observed and expected counts of the commonest patterns, with a column for each outcome's value."""
+    scales = [*result._discrete().values()]
+    counts = result.pattern_counts()
     codes = pd.DataFrame(product(*(range(len(scale)) for scale in scales)), counts.index)
     counts = counts.nlargest(MOST_PATTERNS_SHOWN, ["observed", "expected"])
     widths = np.array([0.2 + 0.075 * max(len(str(label)) for label in scale.labels) for scale in scales])
-    centres, places = widths.cumsum() - widths / 2, np.arange(len(counts))
+    centres = widths.cumsum() - widths / 2
+    places = np.arange(len(counts))
     figure = new_figure(5.5 + widths.sum(), 1.2 + 0.24 * len(counts) + 0.05 * max(len(each.name) for each in scales))
     grid = figure.add_gridspec(1, 2, width_ratios=[widths.sum(), 5])
     axes = figure.add_subplot(grid[1])

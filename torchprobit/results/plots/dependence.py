@@ -13,9 +13,14 @@ from torchprobit.results.plots.canvas import new_figure, plain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: The most outcomes whose correlations are written out, and the most that are named.
-MOST_WRITTEN, MOST_NAMED = 12, 60
-MOST_ARROWS_NAMED, MOST_POINTS = 25, 5000
+#: A heat map shows the numbers for up to this many outcomes.
+MOST_WRITTEN = 12
+#: It names at most this many.
+MOST_NAMED = 60
+#: A biplot names at most this many arrows.
+MOST_ARROWS_NAMED = 25
+#: It shows at most this many rows' scores.
+MOST_POINTS = 5000
 
 
 def correlations(result: Answers) -> "Figure":
@@ -33,7 +38,7 @@ def clusters(result: Answers) -> "Figure":
 
 
 def residuals(result: Answers) -> "Figure":
-    """Where the covariance's pattern fails. With `covariance_by`, each pair has the largest of its levels'."""
+    """The residual correlations. With `covariance_by`, each pair shows the largest over the levels."""
     table = result.residual_correlations()
     stacked = table.to_numpy().reshape(-1, table.shape[1], table.shape[1])
     largest = np.take_along_axis(stacked, np.nan_to_num(np.abs(stacked)).argmax(0)[None], 0)[0]
@@ -47,8 +52,11 @@ def _as_correlations(sigma: pd.DataFrame) -> pd.DataFrame:
 
 def _heat_map(matrix: pd.DataFrame, reach: float = 1.0, title: str = "latent correlation") -> "Figure":
     p, values = len(matrix), matrix.to_numpy()
-    figure, named = new_figure((side := min(3 + 0.3 * p, 9)) + 1, side), range(0, p, math.ceil(p / MOST_NAMED))
-    axes, names = figure.subplots(), [plain(matrix.index[place]) for place in named]
+    side = min(3 + 0.3 * p, 9)
+    figure = new_figure(side + 1, side)
+    named = range(0, p, math.ceil(p / MOST_NAMED))
+    axes = figure.subplots()
+    names = [plain(matrix.index[place]) for place in named]
     figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach), label=title, shrink=0.8)
     axes.set_xticks(named, names, rotation=45 if p <= 25 else 90, ha="right" if p <= 25 else "center")
     axes.set_yticks(named, names)
@@ -60,7 +68,7 @@ def _heat_map(matrix: pd.DataFrame, reach: float = 1.0, title: str = "latent cor
 
 
 def biplot(result: Answers, *, factors: tuple[int, int] = (1, 2), data: pd.DataFrame | None = None) -> "Figure":
-    """Two factors' scores as points, and their loadings as arrows. The longest that have room are named."""
+    """Two factors' scores as points, and their loadings as arrows. The longest arrows are named where there is room."""
     if (loadings := result.loadings).index.nlevels > 1:
         raise ProbitError("A biplot is for a fit with one covariance for all rows.")
     names = [
@@ -71,9 +79,11 @@ def biplot(result: Answers, *, factors: tuple[int, int] = (1, 2), data: pd.DataF
     ]
     if len(set(names)) != 2 or np.size(factors) != 2:
         raise ProbitError(f"A biplot needs two of the fit's factors, and it has {loadings.shape[1]}; got {factors}.")
-    scores, arrows = result.factor_scores(data)[names].dropna().to_numpy(), loadings[names].to_numpy()
+    scores = result.factor_scores(data)[names].dropna().to_numpy()
+    arrows = loadings[names].to_numpy()
     figure, scale = new_figure(7, 7), float(np.abs(scores).max())
-    axes, lengths = figure.subplots(), np.linalg.norm(arrows, axis=1)
+    axes = figure.subplots()
+    lengths = np.linalg.norm(arrows, axis=1)
     shown = scores[:: math.ceil(len(scores) / MOST_POINTS)]
     axes.scatter(shown[:, 0], shown[:, 1], s=6, color="0.7", linewidths=0)
     axes.quiver(*0 * arrows.T, *scale * arrows.T, angles="xy", scale_units="xy", scale=1, color="C0", width=0.003)

@@ -1,7 +1,7 @@
 """Figures of what the covariates do."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torchprobit.data.sources import Table, table_of
 from torchprobit.errors import ProbitError
 from torchprobit.prediction.changes import values_to_show
 from torchprobit.results.answers import Answers
-from torchprobit.results.plots.canvas import new_figure, plain
+from torchprobit.results.plots.canvas import new_figure, plain, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,14 @@ if TYPE_CHECKING:
 
 #: With more coefficients than this, each term has a panel.
 MOST_LISTED = 80
+#: More panels than this would be too small to read.
 MOST_PANELS = 24
+#: A panel's least width, and the width beyond which panels move to another row.
+PANEL_INCHES, MOST_INCHES = 2.2, 12
+#: The width of a character and the height of a line, in Matplotlib's default font.
+CHARACTER_INCHES, LINE_INCHES = 0.09, 0.17
+#: A level's label is wrapped at this length.
+LABEL_CHARACTERS = 24
 
 
 def coefficients(result: Answers) -> "Figure":
@@ -41,7 +48,8 @@ def coefficients(result: Answers) -> "Figure":
 def _by_term(table: pd.DataFrame) -> "Figure":
     figure, panels = _panels(table["term"].nunique(), share=False)
     for axes, (term, rows) in zip(panels, table.sort_values("estimate").groupby("term"), strict=True):
-        places, colours = np.arange(len(rows)), np.where(rows["p_value"] < 0.05, "C0", "0.7").tolist()
+        places = np.arange(len(rows))
+        colours = np.where(rows["p_value"] < 0.05, "C0", "0.7").tolist()
         axes.axhline(0, color="grey", linewidth=0.8)
         axes.vlines(places, rows["lower"], rows["upper"], colours, linewidth=0.8)
         axes.plot(places, rows["estimate"], "k.", markersize=2)
@@ -61,10 +69,12 @@ def margins(
     at[variable] = list(at[variable]) if np.ndim(at.get(variable, 0)) else usual
     if options.get("event") is None and len(result._marginals()) > MOST_PANELS:
         raise ProbitError(f"There are more than {MOST_PANELS} probabilities to plot. Choose one with event.")
-    table, across = result.margins(at=at, **options), f"at {variable}"
+    table = result.margins(at=at, **options)
+    across = f"at {variable}"
     kinds = [name for name in table.columns if name.startswith(("by ", "at ")) and name != across]
     table["line"] = [", ".join(f"{name[3:]} = {row[name]}" for name in kinds) for row in table.to_dict("records")]
-    (figure, panels) = _panels(table["event"].nunique(), share=len(result._discrete()) == len(result._scales()))
+    labels = [] if is_continuous else [wrapped(level, LABEL_CHARACTERS) for level in at[variable]]
+    figure, panels = _panels(table["event"].nunique(), len(result._discrete()) == len(result._scales()), labels)
     n_lines = table["line"].nunique()
     for axes, (event, rows) in zip(panels, table.groupby("event", sort=False), strict=True):
         for place, (name, line) in enumerate(rows.groupby("line", sort=False)):
@@ -77,7 +87,6 @@ def margins(
                 places = np.arange(len(line)) + (place - (n_lines - 1) / 2) * 0.4 / n_lines
                 axes.vlines(places, line["lower"], line["upper"], **style)
                 axes.plot(places, line["estimate"], "o", label=plain(name), **style)
-                axes.set(xticks=range(len(line)), xticklabels=[*map(plain, line[across])], xlim=(-0.5, len(line) - 0.5))
         axes.set_title(plain(event))
         axes.grid(alpha=0.3)
     if kinds:
@@ -91,12 +100,23 @@ def margins(
     return figure
 
 
-def _panels(count: int, share: bool) -> tuple["Figure", list["Axes"]]:
+def _panels(count: int, share: bool, labels: Sequence[str] = ()) -> tuple["Figure", list["Axes"]]:
+    """A grid of panels, which may `share` the vertical axis. Each has room for any `labels` along the other axis."""
+    longest = max((len(line) for label in labels for line in label.splitlines()), default=0)
+    is_upright = len(labels) * (longest + 1) * CHARACTER_INCHES > PANEL_INCHES
+    n_lines = max((len(label.splitlines()) for label in labels), default=0)
+    width = max(PANEL_INCHES, len(labels) * (n_lines + 0.2) * LINE_INCHES * is_upright)
+    height = 2.4 + longest * CHARACTER_INCHES * is_upright
     across = count if count <= 4 else min(4, math.ceil(math.sqrt(count)))
-    figure = new_figure(3 + 2.2 * across, 1.2 + 2.4 * (down := math.ceil(count / across)))
+    across = max(1, min(across, int(MOST_INCHES // width)))
+    down = math.ceil(count / across)
+    figure = new_figure(3 + width * across, 1.2 + height * down)
     panels = list(figure.subplots(down, across, sharey=share, squeeze=False).flat)
     for spare in panels[count:]:
         spare.remove()
+    for axes in panels[:count] if labels else ():
+        axes.set_xticks(range(len(labels)), labels, rotation=90 * is_upright)
+        axes.set_xlim(-0.5, len(labels) - 0.5)
     return figure, panels[:count]
 
 

@@ -9,5 +9,6 @@ class NotebookFigure(Figure):
     """Shows in a notebook although pyplot knows nothing of it."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png")
+        image = io.BytesIO()
+        self.savefig(image, format="png")
         return image.getvalue()

@@ -7,7 +7,7 @@ where a_k and b_k are the plan's edges times the particle's radius, less tilt_k 
 simulator (Geweke 1991; Hajivassiliou and McFadden 1998; Keane 1994), with Botev's (2017) tilt.
 
 Both functions turn uniforms `[N, p, M]` into x less its tilt, in place, and return the log weights `[N, M]` up to the
-tilt's own constant.
+tilt's constant.
 """
 
 import math
@@ -24,9 +24,10 @@ from torchprobit.samplers.ghk.plan import Plan
 
 #: Resampling undoes the quasi-random points' even spread, so it waits for a low ESS, checked every few coordinates.
 RESAMPLE_BELOW, RESAMPLE_EVERY = 0.25, 8
-#: This many conditional probabilities are multiplied before a log is taken; float32 holds their product.
+#: This many conditional probabilities are multiplied before a log is taken. float32 holds the product of eight of 1e-4.
 FACTORS = 8
-#: What the earlier draws do to so many coordinates is found in one matrix product.
+#: The shifts that the earlier draws give to this many coordinates are found in one matrix product. It affects only
+#: speed.
 PANEL = 32
 
 
@@ -41,7 +42,9 @@ def draw_half_lines(plan: Plan, draws: Tensor, radii: Radii, with_last: bool) ->
     intercepts = (_offsets(plan) - upper).mul_(SQRT_HALF).clamp_(min=-1e30)
     edge = 1 - torch.finfo(draws.dtype).eps / 2
     mass = intercepts[:, 0].clamp(max=9).erfc().expand(-1, n_particles).clone()
-    least_mass, product, log_weights = mass.clone(), mass.clone(), torch.full_like(mass, -p * math.log(2))
+    least_mass = mass.clone()
+    product = mass.clone()
+    log_weights = torch.full_like(mass, -p * math.log(2))
     minus_one = mass.new_full((), -1.0)
     for k, (coordinate, shift) in enumerate(zip(draws.unbind(1), _shifts(plan, draws, intercepts, PANEL), strict=True)):
         if k:
@@ -77,24 +80,27 @@ def draw_any_box(plan: Plan, draws: Tensor, radii: Radii, resampler: torch.Gener
 
 def _shifts(plan: Plan, draws: Tensor, offsets: Tensor, panel: int) -> Iterator[Tensor]:
     """`[N, M]` for each coordinate in turn: its offset, plus its slopes times the draws that have been made by then."""
-    for first in range(0, p := draws.shape[1], panel):
-        own = offsets[:, first : first + panel]
-        own = torch.baddbmm(own, plan.slopes[:, first : first + panel, :first], draws[:, :first]) if first else own
+    p = draws.shape[1]
+    for first in range(0, p, panel):
+        shifts = offsets[:, first : first + panel]
+        shifts = (
+            torch.baddbmm(shifts, plan.slopes[:, first : first + panel, :first], draws[:, :first]) if first else shifts
+        )
         for k in range(first, min(first + panel, p)):
-            yield torch.baddbmm(own[:, k - first, None], plan.slopes[:, k, None, first:k], draws[:, first:k])[:, 0]
+            yield torch.baddbmm(shifts[:, k - first, None], plan.slopes[:, k, None, first:k], draws[:, first:k])[:, 0]
 
 
 def _resample(plan: Plan, drawn: Tensor, log_weights: Tensor, generator: torch.Generator) -> None:
     """Resample, in place, the rows of `drawn` `[N, k, M]` whose ESS is low."""
     _, k, n_particles = drawn.shape
     # A particle is judged by its weight so far and, to first order, by what it leaves for the coordinates to come.
-    outlook = (plan.pull[:, None, k:] @ plan.slopes[:, k:, :k] @ drawn)[:, 0]
-    promise = log_weights + outlook
-    rows = (effective_share(promise.softmax(1)) < RESAMPLE_BELOW).nonzero()[:, 0]
+    outlook = (plan.saddle[:, None, k:] @ plan.slopes[:, k:, :k] @ drawn)[:, 0]
+    priority = log_weights + outlook
+    rows = (effective_share(priority.softmax(1)) < RESAMPLE_BELOW).nonzero()[:, 0]
     if len(rows):
-        parents = ancestors(systematic(promise[rows].softmax(1), n_particles, generator), n_particles)
+        parents = ancestors(systematic(priority[rows].softmax(1), n_particles, generator), n_particles)
         drawn[rows] = drawn[rows].take_along_dim(parents[:, None], dim=2)
-        log_mean = promise[rows].logsumexp(1, keepdim=True) - math.log(n_particles)
+        log_mean = priority[rows].logsumexp(1, keepdim=True) - math.log(n_particles)
         log_weights[rows] = log_mean - outlook[rows].gather(1, parents)
 
 

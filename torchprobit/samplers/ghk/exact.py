@@ -16,9 +16,9 @@ from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.rejection import AcceptReject, keep_accepted
 
-#: Added to the bound for what the search for the saddle point leaves. It costs this share of the proposals.
+#: Added to the bound on the log weights, to cover the error in the saddle point. It wastes this share of the proposals.
 MARGIN = 1e-2
-#: Coordinates that a row may use up without one acceptance; then more is hopeless.
+#: A row that has drawn this many coordinates without one acceptance is given up, rather than run for hours.
 BARREN_WORK = 2e7
 
 
@@ -47,7 +47,7 @@ def draw_exact(target: Target, n_draws: int, generator: torch.Generator, max_pro
 def _fill(
     values: Tensor, target: Target, generator: torch.Generator, max_proposals: int
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    """Returns the boxes' log probabilities `[N]`, and the figures of `Diagnostics.rows`."""
+    """Fill `values` with draws. Returns the boxes' log probabilities `[N]`, and the figures of `Diagnostics.rows`."""
     n_rows, p, n_draws = values.shape
     plan = make_plan(target, tilt=True, tolerance=1e-6)
     bound = _largest_log_weight(plan) + MARGIN
@@ -65,7 +65,8 @@ def _fill(
         )
         part = plan[active]
         uniforms = bound.new_empty(len(active), p + 2, batch).uniform_(1e-16, 1, generator=generator)
-        draws, radii = uniforms[:, 2:], part.family.propose_radii(uniforms[:, 1:2], part.radius)
+        draws = uniforms[:, 2:]
+        radii = part.family.propose_radii(uniforms[:, 1:2], part.radius)
         log_share = draw_any_box(part, draws, radii) - bound[active, None]
         if not (log_share <= 0).all():
             raise ProbitError(
@@ -82,11 +83,11 @@ def _fill(
 
 
 def _largest_log_weight(plan: Plan) -> Tensor:
-    """`[N]`, less the tilt's constant."""
-    shift = plan.tilt + (plan.slopes @ (plan.tilt + plan.pull)[..., None])[..., 0]
+    """The bound `[N]` on each row's log weights, less the tilt's constant."""
+    shift = plan.tilt + (plan.slopes @ (plan.tilt + plan.saddle)[..., None])[..., 0]
 
     def at_saddle(stretch: float) -> Tensor:
         log_mass = log_interval_mass(plan.lower * stretch - shift, plan.upper * stretch - shift, plan.width * stretch)
-        return (log_mass - plan.tilt * plan.pull).sum(1)
+        return (log_mass - plan.tilt * plan.saddle).sum(1)
 
     return plan.family.largest_log_weight(at_saddle, plan.radius)

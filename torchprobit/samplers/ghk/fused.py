@@ -1,6 +1,4 @@
-"""From a Target to the compiled GHK kernel. Rows that it calls hard are the torch code's to draw."""
-
-import math
+"""The call of the compiled GHK kernel. It marks the rows that float32 cannot do as hard, and leaves them to PyTorch."""
 
 import numpy as np
 import torch
@@ -12,7 +10,8 @@ from torchprobit.model.observations import Observations
 from torchprobit.model.target import Target
 from torchprobit.samplers.ghk.points import MANTISSA_BITS, sobol_bits
 
-#: The least share of its variance that a coordinate may keep. A lone probability is held to more digits than a score.
+#: A row is hard if a coordinate keeps less than this share of its variance, given the earlier ones. A probability that
+#: the user sees needs more digits than particles do.
 FOR_PROBABILITIES, FOR_PARTICLES = 1e-3, 2e-5
 NO_GRADIENT = Gradient(np.zeros((0, 2), np.int64), np.zeros((0, 0, 2)), np.zeros((0, 0)))
 
@@ -22,18 +21,12 @@ def can_fuse(boxes: Target | Observations) -> bool:
     return is_possible and boxes.family.radial_constants() is not None
 
 
-def even_blocks(n_rows: int, most: int) -> list[slice]:
-    """Of like size, and whole groups of the kernel's 16 rows."""
-    size = 16 * math.ceil(n_rows / math.ceil(n_rows / max(16, most)) / 16)
-    return [slice(first, first + size) for first in range(0, n_rows, size)]
-
-
 def single(values: Tensor) -> np.ndarray:
     return values.detach().float().contiguous().numpy()
 
 
 def new_gradient(target: Target, entries: Tensor) -> Gradient:
-    """For the kernel to fill in."""
+    """An empty gradient, for the kernel to fill in."""
     n_rows, p = target.mean.shape
     return Gradient(entries.contiguous().numpy(), np.empty((n_rows, p, 2)), np.empty((n_rows, len(entries))))
 
@@ -46,8 +39,11 @@ def new_boxes(
     tilt: bool = True,
     least_variance: float = FOR_PARTICLES,
 ) -> Boxes:
-    """Each row has scrambles of its own, so its draws do not depend on which rows it is drawn with."""
-    (n_rows, p), extra = target.mean.shape, target.family.n_radii
+    """The kernel's input. Each row has its own scrambles, so its draws do not depend on the rows that it is drawn
+    with.
+    """
+    n_rows, p = target.mean.shape
+    extra = target.family.n_radii
     scrambles = torch.randint(
         2**MANTISSA_BITS, (n_rows, p + extra), generator=generator, dtype=torch.int32, device="cpu"
     )
@@ -67,7 +63,7 @@ def new_boxes(
 
 
 def run(boxes: Boxes, gradient: Gradient = NO_GRADIENT, n_kept: int = 0) -> Estimates:
-    """With each row's first `n_kept` particles."""
+    """Run the kernel, keeping each row's first `n_kept` particles."""
     n_rows, p = boxes.lower.shape
     shapes = (n_rows, p, n_kept), (n_rows, n_kept), (n_rows * bool(len(boxes.radial)), n_kept)
     out = Estimates(np.empty((4, n_rows)), *(np.empty(shape, np.float32) for shape in shapes))

@@ -14,8 +14,12 @@ from torchprobit.numerics import compiled
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import half_line_moments, mean_and_variance
 
-MAX_TILT_STEPS, TOLERANCE = 400, 0.25
-#: With more coordinates, factoring a matrix costs as much as hundreds of products with it.
+#: A guard on the search for the tilt, whose steps may be halved many times near a singular covariance.
+MAX_TILT_STEPS = 400
+#: The search ends at a step shorter than this. Any tilt gives unbiased weights, so a rough one will do.
+TOLERANCE = 0.25
+#: With more coordinates, factorising a matrix costs as much as hundreds of products with it, so conjugate gradients are
+#: used.
 MANY_COORDINATES = 300
 #: Conjugate gradients leave no more than this share of the residual's square.
 RESIDUAL = 1e-6
@@ -30,9 +34,9 @@ class Plan:
     Attributes:
         loadings, slopes: `[N, p, p]`; the slopes are strictly lower triangular.
         lower, upper, width, tilt: `[N, p]`. Coordinates are mirrored so that a half-line always has its bound above.
-        pull: `[N, p]`, how each coordinate's log probability changes with its shift, at the tilt's saddle point.
+        saddle: `[N, p]`, how each coordinate's log probability changes with its shift, at the tilt's saddle point.
         order, mirrored: `[N, p]`, the coordinate of z drawn at each turn, and whether each of z is mirrored.
-        radius: `[N]`, the family's likely one, for which the rest is planned.
+        radius: `[N]`, the typical radius of a Student t, for which the rest is planned; otherwise 1.
         two_sided: whether any interval has two ends.
     """
 
@@ -42,7 +46,7 @@ class Plan:
     upper: Tensor
     width: Tensor
     tilt: Tensor
-    pull: Tensor
+    saddle: Tensor
     order: Tensor
     mirrored: Tensor
     radius: Tensor
@@ -65,7 +69,7 @@ class Plan:
 
 
 def make_plan(target: Target, tilt: bool, tolerance: float = TOLERANCE) -> Plan:
-    """In float64. `tolerance` is the step at which the search for the tilt ends."""
+    """The plan, in float64. `tolerance` is the length of step at which the search for the tilt ends."""
     target = target.to(torch.float64)
     cholesky(target.covariance)
     sign, lower, upper, width, two_sided = _mirrored(target)
@@ -80,34 +84,41 @@ def make_plan(target: Target, tilt: bool, tolerance: float = TOLERANCE) -> Plan:
     lower, upper, width = (part.gather(1, order) * radius / scale for part in (lower, upper, width))
     unit_root = root / scale[..., None]
     slopes = unit_root.mT.triu(1).mT.contiguous()
-    pull = _saddle_point(unit_root, upper, width if two_sided else None, expected, tolerance) if tilt else sign * 0
-    tilts = _times(slopes.mT, pull)
+    saddle = _saddle_point(unit_root, upper, width if two_sided else None, expected, tolerance) if tilt else sign * 0
+    tilts = _times(slopes.mT, saddle)
     loadings *= (sign / radius)[..., None]
-    parts = loadings, slopes, lower, upper, width, tilts, pull, order, sign < 0, radius[:, 0]
+    parts = loadings, slopes, lower, upper, width, tilts, saddle, order, sign < 0, radius[:, 0]
     return Plan(*parts, target.family, two_sided)
 
 
 def plan_of_probabilities(target: Target, least_variance: float) -> Plan | None:
-    """For a normal with very many coordinates, by a compiled kernel. Its slopes are in float32, and it has no loadings.
+    """The plan for a normal with very many coordinates, by a compiled kernel. Its slopes are in float32, and it has no
+    loadings.
 
     None if a coordinate keeps less than that share of its variance, given the earlier ones.
     """
-    (n_rows, p), (sign, lower, upper, width, two_sided) = target.mean.shape, _mirrored(target)
+    n_rows, p = target.mean.shape
+    sign, lower, upper, width, two_sided = _mirrored(target)
     deviations = target.deviations.expand(n_rows, p)
     correlations = as_correlations(target.covariance).float().view(-1, p, p)
-    order, root = torch.empty_like(sign, dtype=torch.long), correlations.new_zeros(n_rows, p, -(-p // 32) * 32)
-    given, expected = (sign, upper / deviations, width.clamp(min=NARROWEST) / deviations), root.new_empty(n_rows, p)
+    order = torch.empty_like(sign, dtype=torch.long)
+    root = correlations.new_zeros(n_rows, p, -(-p // 32) * 32)
+    given = (sign, upper / deviations, width.clamp(min=NARROWEST) / deviations)
+    expected = root.new_empty(n_rows, p)
     if not compiled.ran(
         "order", correlations, *(part.float() for part in given), order, root, expected, module="ordering"
     ):
         return None
-    scale = (root := root[..., :p]).diagonal(dim1=1, dim2=2).clone()
+    root = root[..., :p]
+    scale = root.diagonal(dim1=1, dim2=2).clone()
     if not scale.square().min() >= least_variance:
         return None
     lower, upper, width = ((part / deviations).gather(1, order) / scale for part in (lower, upper, width))
-    pull = _saddle_point(root.div_(scale[..., None]), upper, width if two_sided else None, expected.double(), TOLERANCE)
+    saddle = _saddle_point(
+        root.div_(scale[..., None]), upper, width if two_sided else None, expected.double(), TOLERANCE
+    )
     root.diagonal(dim1=1, dim2=2).zero_()
-    parts = root[:, :0], root, lower, upper, width, _times(root.mT, pull), pull, order, sign < 0, sign[:, 0].abs()
+    parts = root[:, :0], root, lower, upper, width, _times(root.mT, saddle), saddle, order, sign < 0, sign[:, 0].abs()
     return Plan(*parts, target.family, two_sided)
 
 
@@ -141,8 +152,10 @@ def _ordered_root(
     """
     n_rows, p = sign.shape
     columns = sign.new_zeros(n_rows, p, p)
-    covariance, rows = covariance.expand(n_rows, p, p), torch.arange(n_rows, device=sign.device)
-    variance, (centre, taken) = covariance.diagonal(dim1=1, dim2=2).clone(), sign.new_zeros(2, n_rows, p)
+    covariance = covariance.expand(n_rows, p, p)
+    rows = torch.arange(n_rows, device=sign.device)
+    variance = covariance.diagonal(dim1=1, dim2=2).clone()
+    centre, taken = sign.new_zeros(2, n_rows, p)
     floor, order, expected, kept = 1e-14 * variance, [], [], []
     for k in range(p):
         scale = variance.maximum(floor).sqrt_()
@@ -150,11 +163,11 @@ def _ordered_root(
         # How far the box reaches past the conditional mean; for a half-line that ranks as its probability does.
         reach = torch.minimum(high, width / scale) if two_sided else high
         pick = reach.clamp(max=1e6).add_(taken, alpha=1e30).argmin(1, keepdim=True)
-        own_scale, high = scale.gather(1, pick), high.gather(1, pick)
+        its_scale, high = scale.gather(1, pick), high.gather(1, pick)
         column = covariance[rows, pick[:, 0]] * sign * sign.gather(1, pick)
         column -= _times(columns[:, :k].mT, columns[:, :k].gather(2, pick[:, None].expand(-1, k, 1))[..., 0])
-        column = column.div_(own_scale).mul_(1 - taken).scatter_(1, pick, own_scale)
-        mean, left = _moments(high, width.gather(1, pick) / own_scale if two_sided else None)
+        column = column.div_(its_scale).mul_(1 - taken).scatter_(1, pick, its_scale)
+        mean, left = _moments(high, width.gather(1, pick) / its_scale if two_sided else None)
         columns[:, k] = column
         variance.addcmul_(column, column, value=-1)
         centre.addcmul_(column, mean)
@@ -171,8 +184,11 @@ def _saddle_point(unit_root: Tensor, upper: Tensor, width: Tensor | None, expect
     With g the mean of each tilted coordinate less its tilt, and L the unit root, the tilt is (L' - I) g and the
     intervals are shifted by (L L' - I) g. That leaves p equations for g, solved by Newton's method.
     """
-    found, rows = expected.clone(), torch.arange(len(upper), device=upper.device)
-    g, step, miss = expected, torch.zeros_like(expected), torch.full_like(expected[:, :1], torch.inf)
+    found = expected.clone()
+    rows = torch.arange(len(upper), device=upper.device)
+    g = expected
+    step = torch.zeros_like(expected)
+    miss = torch.full_like(expected[:, :1], torch.inf)
     for _ in range(MAX_TILT_STEPS):
         trial = g + step
         mean, variance = _moments(upper[rows] - _coupled(unit_root, trial), None if width is None else width[rows])
@@ -180,7 +196,9 @@ def _saddle_point(unit_root: Tensor, upper: Tensor, width: Tensor | None, expect
         # Near a singular covariance a whole step may overshoot without end, so one that misses by more is halved.
         trial_miss = (mean - trial).square().sum(1, keepdim=True)
         better = trial_miss < miss
-        g, step, miss = trial.where(better, g), onward.where(better, step / 2), trial_miss.where(better, miss)
+        g = trial.where(better, g)
+        step = onward.where(better, step / 2)
+        miss = trial_miss.where(better, miss)
         size = step.abs().amax(1, keepdim=True)
         arrived = better & (size <= tolerance) & (trial_miss < 1)
         found[rows] = (g + step).where(arrived, g)
@@ -210,6 +228,7 @@ def _newton_step(unit_root: Tensor, lost: Tensor, miss: Tensor) -> Tensor:
             return step
         earlier, size = size, (residual * scaled).sum(1, keepdim=True)
         direction = scaled + (size / earlier).nan_to_num() * direction
-    matrix = (root := unit_root.double()) @ root.mT * lost[..., None]
+    root = unit_root.double()
+    matrix = root @ root.mT * lost[..., None]
     matrix.diagonal(dim1=1, dim2=2).add_(1 - lost)
     return torch.linalg.solve_ex(matrix, miss)[0]

@@ -14,7 +14,8 @@ BITS_OF_ONE = 0x3F800000
 
 def plan_points(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Radii]:
     """Uniforms `[N, p, M]`, and the radii as multiples of the plan's."""
-    (n_rows, p), extra = plan.tilt.shape, plan.family.n_radii
+    n_rows, p = plan.tilt.shape
+    extra = plan.family.n_radii
     uniforms = shifted_sobol(n_rows, p + extra, n_particles, generator).to(plan.tilt.dtype)
     return uniforms[:, extra:], plan.family.propose_radii(uniforms[:, :extra], plan.radius)
 

@@ -12,8 +12,10 @@ from torchprobit.model.observations import Observations
 from torchprobit.model.particles import PARTICLE_DTYPE, Particles, RadialParticles
 from torchprobit.model.radius import Radii
 from torchprobit.model.target import Target
+from torchprobit.numerics.compiled import LANES
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import cdf
+from torchprobit.numerics.slicing import even_slices, slices
 from torchprobit.samplers.base import Diagnostics, Sampler, block_elements, row_blocks
 from torchprobit.samplers.ghk import fused
 from torchprobit.samplers.ghk.draws import draw_any_box, draw_half_lines
@@ -22,13 +24,14 @@ from torchprobit.samplers.ghk.points import plan_points
 
 #: Below this conditional probability, `erfinv` near -1 has too few digits in float32.
 SMALLEST_FAST_MASS = 1e-4
-#: The share of a row's weight that may lie on such particles before the row is drawn again with care.
+#: If more than this share of a row's weight lies on such particles, the row is drawn again by the tail-safe code.
 ROUGH_SHARE = 1e-3
-#: With more coordinates than this a part outgrows the cache, or else calling an operation costs as much as doing it.
+#: A block is sized for at most this many coordinates. With more it would outgrow the cache, or be too small to repay a
+#: call.
 MOST_CACHED_COORDINATES = 8
 #: Log weights larger than this lose too many digits in float32.
 LARGEST_SINGLE_LOG = 500
-#: The error that is stated for a probability is about so many times its standard error.
+#: The error that is stated for a probability is about this many times its true standard error. See `estimate_log_prob`.
 OVERSTATED = 2
 
 
@@ -87,14 +90,15 @@ class GHK(Sampler):
         plan, mean = make_plan(target, self.tilt), target.mean
         n_rows, p = mean.shape
         working = plan.to(mean.dtype)
-        points, log_weights = mean.new_empty(n_rows, p, n_particles), mean.new_empty(n_rows, n_particles)
+        points = mean.new_empty(n_rows, p, n_particles)
+        log_weights = mean.new_empty(n_rows, n_particles)
         offset = working.loadings @ working.tilt[..., None]
         resample, radii = p >= self.resample_from and not target.family.n_radii, []
         for rows, part in _parts(working, n_particles):
-            draws, own, log_weights[rows] = _draw(part, n_particles, generator, resample, with_last=True)
-            centre = own[:, None].dividing(offset[rows]) + mean[rows, :, None]
-            torch.bmm(part.loadings, own[:, None].dividing(draws), out=points[rows]).add_(centre)
-            radii.append(own)
+            draws, its_radii, log_weights[rows] = _draw(part, n_particles, generator, resample, with_last=True)
+            centre = its_radii[:, None].dividing(offset[rows]) + mean[rows, :, None]
+            torch.bmm(part.loadings, its_radii[:, None].dividing(draws), out=points[rows]).add_(centre)
+            radii.append(its_radii)
         log_total = log_weights.logsumexp(1)
         log_prob = log_total.double() + working.log_constant() - math.log(n_particles)
         particles = Particles(points.mT, log_weights.sub_(log_total[:, None]).clamp_(min=-80), log_prob)
@@ -103,19 +107,16 @@ class GHK(Sampler):
 
 
 def probability_blocks(boxes: Target | Observations) -> list[slice]:
-    """For `estimate_log_prob`, which keeps no particles, so that only the plans set their size."""
+    """The blocks of rows for `estimate_log_prob`. It keeps no particles, so only the plans set their size."""
     blocks = row_blocks(GHK(), boxes, 128)
-    return (
-        blocks
-        if boxes.lower.device.type != "cpu"
-        else fused.even_blocks(len(boxes), min(blocks[0].stop, 512))
-        if blocks
-        else []
-    )
+    if not blocks or boxes.lower.device.type != "cpu":
+        return blocks
+    return even_slices(len(boxes), min(blocks[0].stop, 512), LANES)
 
 
 def estimate_log_prob(target: Target, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """GHK's log probabilities `[N]` without its particles, and their errors `[N]`. Takes a multiple of GROUPS.
+    """GHK's log probabilities `[N]` without its particles, and their errors `[N]`. `n_particles` is a multiple of
+    GROUPS.
 
     The error treats the groups as independent. They fill each other's gaps, so it overstates the standard error.
     """
@@ -140,7 +141,7 @@ def _estimate_in_torch(plan: Plan, n_particles: int, generator: torch.Generator)
 
 
 def _unseen(plan: Plan, log_prob: Tensor, n_particles: int) -> Tensor:
-    """The error `[N]` allowed for edges so rarely crossed that no particle may have felt them."""
+    """The error `[N]` allowed for edges so rarely crossed that no particle may have met them."""
     deviations = (1 + plan.slopes.norm(dim=2).square()).sqrt()
     outside = (cdf(plan.lower / deviations) + cdf(-plan.upper / deviations))[:, 1:]
     rare = (outside * (outside * n_particles < 4)).sum(1)
@@ -149,7 +150,8 @@ def _unseen(plan: Plan, log_prob: Tensor, n_particles: int) -> Tensor:
 
 def _estimate(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     n_rows, p = plan.tilt.shape
-    peaks, groups = plan.tilt.new_empty(n_rows, 1), plan.tilt.new_empty(n_rows, GROUPS)
+    peaks = plan.tilt.new_empty(n_rows, 1)
+    groups = plan.tilt.new_empty(n_rows, GROUPS)
     for rows, part in _parts(plan, n_particles):
         _, _, log_weights = _draw(part, n_particles, generator, resample=False, with_last=False)
         peaks[rows] = log_weights.amax(1, keepdim=True)
@@ -165,8 +167,8 @@ def _estimate(plan: Plan, n_particles: int, generator: torch.Generator) -> tuple
 def _parts(plan: Plan, n_particles: int) -> Iterator[tuple[slice, Plan]]:
     n_rows, p = plan.tilt.shape
     size = max(1, block_elements(plan.tilt.device) // (min(p, MOST_CACHED_COORDINATES) * n_particles))
-    for first in range(0, n_rows, size):
-        yield slice(first, first + size), plan[first : first + size]
+    for rows in slices(n_rows, size):
+        yield rows, plan[rows]
 
 
 def _draw(

@@ -20,7 +20,8 @@ from torchprobit.samplers.ghk.draws import draw_any_box
 from torchprobit.samplers.ghk.plan import Plan, make_plan
 from torchprobit.samplers.ghk.points import plan_points
 
-#: Single precision takes a plan with no steeper slope and no narrower interval. An infinite edge stands this far away.
+#: The float32 kernel takes a plan with no steeper slope and no narrower interval than these, which would cost it two
+#: digits. An infinite edge stands this far away.
 STEEPEST, NARROWEST, FAR = 30.0, 0.02, 1e4
 
 
@@ -37,7 +38,7 @@ def smooth_log_probs(
 ) -> Tensor:
     """Log probabilities `[S, N]` of S float64 targets that hardly differ, all with the first one's random numbers.
 
-    If it `is_single`, they and their slopes may have only six digits, and are many times as quick.
+    With `is_single` they may be computed in float32, which is many times as quick and leaves six digits.
     """
     if is_univariate_normal(targets[0]):
         return torch.stack([univariate_log_prob(target) for target in targets])
@@ -95,7 +96,7 @@ def _with_derivatives(plan: Plan, uniforms: Tensor, radii: Radii) -> tuple[Tenso
     if plan.two_sided:
         lower, width = stretched(lower) - shift, stretched(width)
     by_upper, by_width = interval_slopes(lower, upper, width, log_interval_mass(lower, upper, width))
-    # A draw is a quantile, so it follows each edge as far as the density there is to the density at the draw.
+    # A draw is a quantile, so its slope by an edge is the density at that edge over the density at the draw.
     with_lower = (1 - uniforms) * _density_ratio(lower, draws) if plan.two_sided else torch.zeros_like(lower)
     with_both = uniforms * _density_ratio(upper, draws) + with_lower
     for k in reversed(range(draws.shape[1] - 1)):
@@ -116,12 +117,10 @@ def _suits_single(plan: Plan, n_particles: int) -> bool:
 
 
 def _in_single(plan: Plan, uniforms: Tensor) -> tuple[Tensor, list[Tensor]] | None:
-    """The same by the compiled kernel; None if some row is too unlikely for it."""
-    figures, by_edge, by_slope = (
-        plan.tilt.new_empty(2, len(uniforms)),
-        plan.tilt.new_empty(2, *plan.tilt.shape),
-        plan.tilt.new_zeros(plan.slopes.shape),
-    )
+    """`_with_derivatives` by the compiled kernel; None if some row is too unlikely for it."""
+    figures = plan.tilt.new_empty(2, len(uniforms))
+    by_edge = plan.tilt.new_empty(2, *plan.tilt.shape)
+    by_slope = plan.tilt.new_zeros(plan.slopes.shape)
     parts = plan.slopes.float(), torch.stack([plan.lower, plan.upper]).clamp_(-FAR, FAR).float(), plan.tilt.float()
     if not (
         ran("sweep", *parts, uniforms, plan.two_sided, figures, by_edge, by_slope, module="smooth")

@@ -17,10 +17,12 @@ from torchprobit.samplers.smc.resamplers import Resampler
 from torchprobit.samplers.smc.step_rules import Progress, StepRule
 from torchprobit.samplers.smc.trace import Trace
 
-#: For each entry of theta.
+#: A guard on the steps along a path, for each entry of theta.
 MAX_STEPS = 5000
+#: A guard on the halvings of one step, after which it is 1e-9 of its length.
 MAX_RETREATS = 30
-#: A row is stuck if so many steps take it less than this share of the way that it had left.
+#: A row is stuck if this many steps take it less than this share of the way that it had left. It could then never
+#: arrive within MAX_STEPS.
 STUCK_STEPS, STUCK_SHARE = 250, 1e-3
 
 
@@ -57,13 +59,13 @@ class Journey:
 
     def after(self, step: Tensor) -> Tensor:
         """Theta, with an entry exactly at its end if the step goes that far."""
-        own, end = self.theta.gather(1, self.turn), self.end.gather(1, self.turn)
-        return self.theta.scatter(1, self.turn, end.where(step[:, None] >= end - own, own + step[:, None]))
+        theta, end = self.theta.gather(1, self.turn), self.end.gather(1, self.turn)
+        return self.theta.scatter(1, self.turn, end.where(step[:, None] >= end - theta, theta + step[:, None]))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Annealer:
-    """Takes a population along a path. Each row has its own theta, and leaves the batch when it arrives.
+    """Takes a population along a path. Each row has a separate theta, and leaves the batch when it arrives.
 
     If the population has a pilot, that alone decides the steps and the moves. The others then follow a plan that does
     not depend on them, which makes their estimate of the probability unbiased.
@@ -89,8 +91,11 @@ class Annealer:
         trace: Trace,
     ) -> Population:
         """From particles of the first of the `ends` to those of the second. The population passed in is used up."""
-        active, length, n_rows = population, path.length(*ends), len(population.points)
-        rows, end = torch.arange(n_rows, device=length.device), length.view(n_rows, -1)
+        active = population
+        length = path.length(*ends)
+        n_rows = len(population.points)
+        rows = torch.arange(n_rows, device=length.device)
+        end = length.view(n_rows, -1)
         step, ess = end.new_full((n_rows,), path.first_step), end.new_full((n_rows,), self.ess_target)
         journey = Journey(*ends, rows, torch.zeros_like(end), end, rows[:, None] * 0 - 1, step, ess, ess)
 
@@ -102,7 +107,9 @@ class Annealer:
             journey.take_turns()
             journey.step = self._next_step(journey, count, path, partial(_ess_kept, active.guide, density_after))
             self._advance(active, journey, density_after, generator)
-            trace.record_theta(name := f"theta_{path.name}", theta := journey.theta.sum(1), journey.rows)
+            name = f"theta_{path.name}"
+            theta = journey.theta.sum(1)
+            trace.record_theta(name, theta, journey.rows)
             if journey.rows[0] == 0:
                 figures = {"ess": journey.kept, "acceptance": active.acceptance, "kappa": active.log_kappa.exp()}
                 trace.record(**{name: theta}, **figures, log_prob=active.log_prob)
@@ -115,7 +122,8 @@ class Annealer:
                     return population
                 active, journey = active[going], journey[going]
             if (count + 1) % STUCK_STEPS == 0:
-                before, left[journey.rows] = left[journey.rows], (journey.end - journey.theta).sum(1)
+                before = left[journey.rows]
+                left[journey.rows] = (journey.end - journey.theta).sum(1)
                 if (left[journey.rows] > (1 - STUCK_SHARE) * before).any():
                     raise ProbitError(
                         "The SMC sampler is stuck: a row's particles no longer move toward its box. Give it more "
@@ -155,24 +163,26 @@ class Annealer:
             journey.step = journey.step.where(~collapsed, journey.step.minimum(journey.remaining()) / 2)
         else:
             raise ProbitError("The SMC sampler lost every particle of a row, however short its step.")
-        teacher = (
+        tuning_set = (
             guide[torch.arange(len(journey.rows), device=journey.rows.device)] if mixer.kernel.looks_back else guide
         )
         log_constant = density.log_constant()
         for each, log_kernel, (weights, log_ratio, _) in zip(both, log_kernels, trials, strict=True):
             each.log_prob += log_ratio + log_constant - each.log_constant
-            each.log_kernel, each.log_constant = log_kernel, log_constant.clone()
+            each.log_kernel = log_kernel
+            each.log_constant = log_constant.clone()
             each.steps += 1
             each.take_weights(weights)
-        journey.theta, journey.ess = journey.after(journey.step), effective_share(guide.weights)
+        journey.theta = journey.after(journey.step)
+        journey.ess = effective_share(guide.weights)
         is_resampled = self._is_degenerate(guide) | (self.chain_length is not None)
         if pilot is not None:
             pilot.resample(is_resampled.nonzero()[:, 0], self.resampler, generator)
-            mixer.move_pilot(pilot, teacher, density, is_resampled, generator)
+            mixer.move_pilot(pilot, tuning_set, density, is_resampled, generator)
         if self.chain_length is None:
             rows = is_resampled if pilot is None else is_resampled | self._is_degenerate(population)
             population.resample(rows.nonzero()[:, 0], self.resampler, generator)
-        move = mixer.tuned(teacher, density, mixer.moves_for(guide, is_resampled))
+        move = mixer.tuned(tuning_set, density, mixer.moves_for(guide, is_resampled))
         if self.chain_length is None:
             move(population, generator)
         else:

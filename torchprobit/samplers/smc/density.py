@@ -1,4 +1,4 @@
-"""One stop on a path: a truncated normal or Student t for each row."""
+"""One density on a path: a truncated normal or Student t for each row."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -35,7 +35,8 @@ class Density:
     @classmethod
     def of(cls, target: Target) -> "Density":
         whitener = cholesky(target.covariance.double()).inverse().tril().to(target.mean.dtype)
-        whiteners, inverse_dof = whitener.expand(len(target), -1, -1), whitener.new_full((len(target),), 1 / target.dof)
+        whiteners = whitener.expand(len(target), -1, -1)
+        inverse_dof = whitener.new_full((len(target),), 1 / target.dof)
         return cls(target.mean, whiteners.contiguous(), target.lower, target.upper, inverse_dof)
 
     def __getitem__(self, rows: slice | Tensor) -> "Density":
@@ -63,7 +64,7 @@ class Density:
         return torch.maximum(self.lower - self.mean, self.mean - self.upper) / self.deviations
 
     def widened(self, slack: Tensor) -> "Density":
-        """With each edge moved out by so many standard deviations `[N, p]`."""
+        """With each edge moved out by `slack` standard deviations `[N, p]`."""
         return replace(self, lower=self.lower - slack * self.deviations, upper=self.upper + slack * self.deviations)
 
     def log_prob(self, values: Tensor) -> Tensor:
@@ -73,9 +74,10 @@ class Density:
 
     def score(self, values: Tensor) -> Tensor:
         """The slopes `[N, M, p]` of the log density, as if there were no box."""
-        pull = (self.mean[:, None] - values) @ self.precision()
-        inverse_dof, distance = self.inverse_dof[:, None], self.squared_distance(values.mT)
-        return pull * ((1 + values.shape[2] * inverse_dof) / (1 + distance * inverse_dof))[..., None]
+        gradient = (self.mean[:, None] - values) @ self.precision()
+        inverse_dof = self.inverse_dof[:, None]
+        distance = self.squared_distance(values.mT)
+        return gradient * ((1 + values.shape[2] * inverse_dof) / (1 + distance * inverse_dof))[..., None]
 
     def precision(self) -> Tensor:
         """`[N, p, p]`."""
@@ -86,10 +88,11 @@ class Density:
         return (self.whitener @ points).sub_(self.whitener @ self.mean[..., None]).square().sum(1)
 
     def draw_radii(self, points: Tensor, generator: torch.Generator) -> Radii:
-        """Given points `[N, p, M]`. Along a path each row has degrees of freedom of its own."""
+        """Draw radii given points `[N, p, M]`. Along a path the degrees of freedom differ between rows."""
         if not self.has_student:
             return Radii()
-        dof, distance = 1 / self.inverse_dof.clamp(min=1e-12)[:, None], self.squared_distance(points)
+        dof = 1 / self.inverse_dof.clamp(min=1e-12)[:, None]
+        distance = self.squared_distance(points)
         return DrawnRadii((chi_squared(dof + points.shape[1], distance, generator) / (dof + distance)).sqrt())
 
     def log_kernel(self, points: Tensor) -> Tensor:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchprobit.samplers.smc.density import Density
 
+#: The degrees of freedom of the Student t from which the sampler starts.
 FIRST_DOF = 3
+#: Those at which it jumps to the normal. The paper states neither number; both are from its authors' code.
 LAST_DOF = 83
 
 
@@ -31,7 +33,9 @@ class Path(ABC):
 
     @abstractmethod
     def at(self, start: Density, goal: Density, theta: Tensor) -> Density:
-        """Each row's density at its own theta. At the length it is the goal; and it is zero wherever an earlier was."""
+        """Each row's density at its theta. At the length it must be the goal, and it must be zero wherever an earlier
+        one was.
+        """
 
 
 class ShrinkBox(Path):
@@ -74,7 +78,7 @@ class RaiseLogDof(Path):
 
 
 class RaiseDof(Path):
-    """The same with the paper's theta, nu - FIRST_DOF."""
+    """The degrees of freedom grow as in the paper; theta is nu - FIRST_DOF."""
 
     name = "nu"
 

@@ -55,8 +55,9 @@ class Population:
 
     @classmethod
     def of(cls, particles: Particles, density: Density, log_kappa: Tensor) -> "Population":
-        """It takes over the particles' storage."""
-        points, zeros = particles.values.mT.contiguous(), torch.zeros_like(density.inverse_dof)
+        """A population that takes over the particles' storage."""
+        points = particles.values.mT.contiguous()
+        zeros = torch.zeros_like(density.inverse_dof)
         return cls(
             points=points,
             weights=particles.log_weights.exp(),
@@ -91,20 +92,20 @@ class Population:
         return self if self.pilot is None else self.pilot
 
     def count(self, passes: Tensor | int) -> None:
-        """Add to the cost so many passes over every particle."""
+        """Add this many passes over every particle to the cost."""
         self.cost += passes * self.points[0].numel()
 
     def log_prob_se(self) -> Tensor:
         """The Monte Carlo error `[N]` of `log_prob`, from this run alone.
 
-        Relatives stay side by side, so each batch acts as a sampler of its own, and its excess is its share of the
-        error.
+        Copies of a particle stay side by side, so each batch acts as a separate sampler, and its excess is its share of
+        the error.
         """
         n_batches = self.excess.shape[1]
         return (self.excess.square().sum(1) * n_batches / (n_batches - 1)).sqrt()
 
     def take_weights(self, weights: Tensor) -> None:
-        """In place of the present ones, after a step."""
+        """Replace the weights after a step, and record each batch's gain."""
         gains, n_batches = weights - self.weights, self.excess.shape[1]
         self.excess += pad(gains, (0, -gains.shape[1] % n_batches)).unflatten(1, (n_batches, -1)).sum(2)
         self.weights = weights
@@ -117,7 +118,8 @@ class Population:
         """
         self.count(1)
         if compiled.can_compile(self.weights):
-            weights, figures = torch.empty_like(self.weights), self.log_prob.new_empty(2, len(self.weights))
+            weights = torch.empty_like(self.weights)
+            figures = self.log_prob.new_empty(2, len(self.weights))
             if compiled.ran("reweigh", self.weights, self.log_kernel, log_kernel, weights, figures):
                 return weights, figures[0], figures[1].float()
         # The dead stay dead, wherever the kernel has since moved them.

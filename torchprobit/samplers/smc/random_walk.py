@@ -29,8 +29,8 @@ class RandomWalk(Kernel):
         stretches: how many follow a step's moves.
         reuse: whether a step's moves share their random numbers, which cost more than trying them.
         looks_back: take the covariance from all the particles of the last density, as the paper does. A particle that
-            shapes its own proposal leaves the tails too fast, a bias of order 1 / M that EM multiplies. So by default
-            each half of the particles takes it from the other half.
+            helps to shape its proposal leaves the tails too fast, a bias of order 1 / M that EM multiplies. So by
+            default each half of the particles takes it from the other half.
         roots: `[2, N, p, p]`, of those covariances, once it is tuned.
     """
 
@@ -42,7 +42,9 @@ class RandomWalk(Kernel):
     roots: Tensor | None = None
 
     def tuned(self, population: Population, density: Density) -> Kernel:
-        points, weights, half = population.points, population.weights, _half(population)
+        points = population.points
+        weights = population.weights
+        half = _half(population)
         if self.looks_back:
             is_untruncated = ((population.steps == 0) & (population.log_prob == 0))[:, None, None]
             covariance = population.covariance().where(~is_untruncated, density.precision().inverse())
@@ -57,7 +59,8 @@ class RandomWalk(Kernel):
     def apply(self, population: Population, density: Density, moves: int, generator: torch.Generator) -> None:
         if self.roots is None:
             return self.tuned(population, density).apply(population, density, moves, generator)
-        roots, rounds = (population.log_kappa / 2).exp()[:, None, None] * self.roots, 1 if self.reuse else moves
+        roots = (population.log_kappa / 2).exp()[:, None, None] * self.roots
+        rounds = 1 if self.reuse else moves
         is_plain = all(map(compiled.can_compile, (population.points, population.log_kernel)))
         walk = _compiled_walk if is_plain and _half(population) % compiled.LANES == 0 else _walk
         counts = [(moves // rounds, self.stretches * (left == 1)) for left in range(rounds, 0, -1)]
@@ -77,10 +80,11 @@ def _half(population: Population) -> int:
 def _compiled_walk(
     population: Population, density: Density, roots: Tensor, moves: int, stretches: int, generator: torch.Generator
 ) -> Tensor:
-    seeds, accepted = compiled.row_seeds(len(population.points), generator), torch.empty_like(population.acceptance)
-    own = population.points, population.log_kernel[:, None], population.weights
+    seeds = compiled.row_seeds(len(population.points), generator)
+    accepted = torch.empty_like(population.acceptance)
+    arrays = population.points, population.log_kernel[:, None], population.weights
     counts = _half(population), int(moves), int(stretches)
-    if compiled.ran("random_walk", *own, density.arrays, roots, *counts, _reach(density), seeds, accepted):
+    if compiled.ran("random_walk", *arrays, density.arrays, roots, *counts, _reach(density), seeds, accepted):
         return accepted
     return _walk(population, density, roots, moves, stretches, generator)
 
@@ -95,12 +99,14 @@ def _walk(
     # cancels and does not add up.
     slide = max(1, n_particles // 128)
     count = n_particles + (moves - 1) * slide
-    normal, half = points.new_empty(*points.shape[:2], count).normal_(generator=generator), _half(population)
+    normal = points.new_empty(*points.shape[:2], count).normal_(generator=generator)
+    half = _half(population)
     jumps = torch.cat([roots[0] @ normal[..., :half], roots[1] @ normal[..., half:]], dim=2)
     log_uniforms = points.new_empty(n_rows, count).uniform_(1e-20, 1, generator=generator).log_()
     moved = torch.zeros_like(log_kernel)
     for move in range(moves):
-        jump, sign = jumps.narrow(2, move * slide, n_particles), (-1) ** move
+        jump = jumps.narrow(2, move * slide, n_particles)
+        sign = (-1) ** move
         proposed = density.log_kernel(points.add(jump, alpha=sign))
         accepted = (proposed - log_kernel).gt_(log_uniforms.narrow(1, move * slide, n_particles))
         points.addcmul_(jump, accepted[:, None], value=sign)
@@ -127,7 +133,9 @@ def _reach(density: Density) -> Tensor:
 
 
 def _root(covariance: Tensor, density: Density) -> Tensor:
-    """Of covariances `[..., N, p, p]`, with a floor that lets a collapsed population spread again."""
+    """The Cholesky factors of covariances `[..., N, p, p]`, with a floor that lets a collapsed population spread
+    again.
+    """
     room = (1 / density.whitener.square().sum(1)).minimum((density.upper - density.lower).square())
     floor = 1e-5 * covariance.diagonal(dim1=-2, dim2=-1) + 1e-6 * room
     root, failed = torch.linalg.cholesky_ex(covariance.double() + torch.diag_embed(floor))

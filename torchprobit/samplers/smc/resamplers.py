@@ -1,4 +1,4 @@
-"""Who has offspring."""
+"""Resampling: which particles have offspring."""
 
 from abc import ABC, abstractmethod
 
@@ -17,7 +17,7 @@ class Resampler(ABC):
         """From normalised weights `[N, M]`, the particle `[N, size]` that each offspring copies, in any order."""
 
     def _running_total(self, weights: Tensor, size: int, generator: torch.Generator) -> Tensor:
-        """Of the offspring, `[N, M]`. Relatives thus stay side by side, on which the measured ESS relies."""
+        """The running total `[N, M]` of offspring. Copies then stay side by side, on which the measured ESS relies."""
         parents = self.parents(weights, size, generator)
         if parents.shape != (len(weights), size) or parents.min() < 0 or parents.max() >= weights.shape[1]:
             raise ProbitError(f"{type(self).__name__}.parents must return [N, size] numbers of particles, from 0.")

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprobit.errors import choose, chosen_or_own, require_between, require_count, require_flag
+from torchprobit.errors import choose, named_or_given, require_between, require_count, require_flag
 from torchprobit.model.particles import Particles, effective_share, measured_share
 from torchprobit.model.target import Target
 from torchprobit.numerics.resampling import SCHEMES, ancestors
@@ -129,8 +129,10 @@ class SMC(Sampler):
             require_flag(name, flag)
         routes = {"rescale": (True, largest_rescaling or math.inf), "reweight": (True, 1.0), "fresh": (False, 1.0)}
         self.recycles, self.largest_rescaling = choose("recycle", recycle, routes)
-        self.path = chosen_or_own("path", path, {"together": paths.ShrinkBox(), "in_turn": paths.ShrinkInTurn()}, Path)
-        self.bridge, self.first_kappa, self.pilot = choose("bridge", bridge, BRIDGES), first_kappa, pilot
+        self.path = named_or_given("path", path, {"together": paths.ShrinkBox(), "in_turn": paths.ShrinkInTurn()}, Path)
+        self.bridge = choose("bridge", bridge, BRIDGES)
+        self.first_kappa = first_kappa
+        self.pilot = pilot
         rules = {
             "robbins_monro": step_rules.RobbinsMonro(zeta, least_step),
             "paper": step_rules.AsPrinted(zeta, least_step),
@@ -142,10 +144,10 @@ class SMC(Sampler):
         walk = RandomWalk(
             acceptance=acceptance, gain=kappa_gain, stretches=stretches, reuse=reuse_proposals, looks_back=looks_back
         )
-        chosen = chosen_or_own("kernel", kernel, {"random_walk": walk, "gibbs": GibbsSweep()}, Kernel)
+        chosen = named_or_given("kernel", kernel, {"random_walk": walk, "gibbs": GibbsSweep()}, Kernel)
         self.annealer = Annealer(
-            step_rule=chosen_or_own("step_rule", step_rule, rules, StepRule),
-            resampler=chosen_or_own("resampling", resampling, resamplers, Resampler),
+            step_rule=named_or_given("step_rule", step_rule, rules, StepRule),
+            resampler=named_or_given("resampling", resampling, resamplers, Resampler),
             mixer=Mixer(kernel=chosen, moves=moves, max_correlation=max_correlation),
             ess_threshold=ess_threshold,
             ess_target=ess_target,
@@ -191,7 +193,8 @@ class SMC(Sampler):
             offspring = self.annealer.resampler._running_total(particles.log_weights.exp(), n_particles, generator)
             values = particles.values.mT.take_along_dim(ancestors(offspring, n_particles)[:, None], dim=2).mT
             particles = Particles.equally_weighted(values, particles.log_prob)
-        start, factor = Density.of(source), _rescaling(source, target, self.largest_rescaling)
+        start = Density.of(source)
+        factor = _rescaling(source, target, self.largest_rescaling)
         start = replace(start, mean=start.mean * factor, whitener=start.whitener / factor[:, None, :])
         rescaled = replace(particles, values=(particles.values.mT * factor[..., None]).mT)
         return self._follow(
@@ -199,7 +202,7 @@ class SMC(Sampler):
         )
 
     def _population(self, particles: Particles, start: Density) -> Population:
-        """It uses up the particles' storage."""
+        """A population that takes over the particles' storage."""
         # A random walk in p dimensions does best with a variance of order 1 / p.
         log_kappa = torch.full_like(start.inverse_dof, math.log(self.first_kappa or 3 / start.mean.shape[1]))
         return Population.of(
@@ -237,29 +240,37 @@ class SMC(Sampler):
         )
 
     def _idle_settings(self, target: Target, is_recycled: bool) -> dict[str, str]:
-        own = self._settings() if type(self) is SMC else {}
-        if not own or is_independent(target):
-            return dict.fromkeys(own, "independent coordinates are drawn directly")
+        settings = self._settings() if type(self) is SMC else {}
+        if not settings or is_independent(target):
+            return dict.fromkeys(settings, "independent coordinates are drawn directly")
         waste_free = option("sampler.waste_free", True)
         cases = [
             ("recycle largest_rescaling", not is_recycled, "this fit keeps no particles between iterations"),
-            ("largest_rescaling", own["recycle"] != "rescale", f"it is for {option('sampler.recycle', 'rescale')}"),
+            (
+                "largest_rescaling",
+                settings["recycle"] != "rescale",
+                f"it is for {option('sampler.recycle', 'rescale')}",
+            ),
             ("bridge", not target.is_normal, "a Student t is its own bridge"),
-            ("zeta least_step", own["step_rule"] not in ("robbins_monro", "paper"), "this step rule has no gain"),
-            ("ess_target", own["step_rule"] == "fixed" and not own["retreat"], "the steps are fixed"),
-            ("max_correlation", not own["pilot"], "it is measured on the pilot"),
-            ("chain_length", not own["waste_free"], f"it is for {waste_free}"),
-            ("resample_dead", own["waste_free"], f"{waste_free} resamples at every step"),
-            ("ess_threshold", own["waste_free"] and own["ess_target"], f"{waste_free} resamples at every step"),
+            ("zeta least_step", settings["step_rule"] not in ("robbins_monro", "paper"), "this step rule has no gain"),
+            ("ess_target", settings["step_rule"] == "fixed" and not settings["retreat"], "the steps are fixed"),
+            ("max_correlation", not settings["pilot"], "it is measured on the pilot"),
+            ("chain_length", not settings["waste_free"], f"it is for {waste_free}"),
+            ("resample_dead", settings["waste_free"], f"{waste_free} resamples at every step"),
+            (
+                "ess_threshold",
+                settings["waste_free"] and settings["ess_target"],
+                f"{waste_free} resamples at every step",
+            ),
             (
                 "acceptance kappa_gain proposal reuse_proposals stretches",
-                own["kernel"] != "random_walk",
+                settings["kernel"] != "random_walk",
                 "it is the random walk's",
             ),
-            ("first_kappa", own["kernel"] == "gibbs", "it is the random walk's"),
+            ("first_kappa", settings["kernel"] == "gibbs", "it is the random walk's"),
             (
                 "reuse_proposals",
-                own["moves"] == 1 and not (own["pilot"] and own["max_correlation"]),
+                settings["moves"] == 1 and not (settings["pilot"] and settings["max_correlation"]),
                 "one move has nothing to reuse",
             ),
         ]
@@ -274,7 +285,7 @@ class TunedParticles(Particles):
 
 
 def _pilot_size(n_particles: int, n_outcomes: int) -> int:
-    """Enough for each half to tell the shape of a covariance."""
+    """Enough particles for each half of the pilot to estimate a covariance."""
     return 32 * math.ceil(max(64, min(n_particles, 16 * n_outcomes)) / 32)
 
 

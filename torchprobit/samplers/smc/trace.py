@@ -15,7 +15,9 @@ class Trace:
         self.steps.append({name: values[0].double().clone() for name, values in figures.items()})
 
     def record_theta(self, name: str, theta: Tensor, rows: Tensor) -> None:
-        """That of some rows `[n]`, at first all of them. The others have arrived, and stay."""
+        """Record the theta of some rows `[n]`, at first all of them. The other rows have arrived, and keep their
+        values.
+        """
         earlier = self.thetas.setdefault(name, [])
         earlier.append(earlier[-1].index_copy(0, rows, theta) if earlier else theta)
 

@@ -1,8 +1,9 @@
-"""Drawing the factors where some outcomes cut them off sharply. `samplers.factors` has the symbols.
+"""Drawing the factors when some outcomes are nearly Heywood cases. `samplers.factors` has the symbols.
 
-An outcome whose loadings have nearly the length 1 is a wall: the factors must lie on one side of it. No normal is close
-to that. So the factors are drawn from a normal that ignores the walls, and then moved inside them as GHK would: each
-wall's latent value y = c'f + e in turn takes the same quantile within its interval as it had overall.
+An outcome whose uniqueness is near zero is almost decided by the factors, so its response truncates them to one side of
+a plane. No normal is close to that. So the factors are drawn from a normal that ignores those outcomes, and are then
+moved as GHK would move them: each such outcome's latent value y = c'f + e in turn takes the same quantile within its
+interval as it had overall.
 """
 
 from typing import NamedTuple, Self
@@ -13,8 +14,8 @@ from torch import Tensor
 from torchprobit.numerics.normal import cdf, truncated_normal
 
 
-class Walls(NamedTuple):
-    """K of them, as seen from the Q standard scores of the factors and the K errors e.
+class HeywoodCases(NamedTuple):
+    """K such outcomes, as functions of the Q standard scores of the factors and the K errors e.
 
     Each y has an innovation: what it adds to the earlier ones, in standard deviations.
 
@@ -39,13 +40,16 @@ class Walls(NamedTuple):
         return cls(*(part.to(lower).contiguous() for part in parts))
 
     def moved_inside(self, scores: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-        """The scores `[n, Q, M]`, given errors `[n, K, M]`; and the log `[n, M]` of the intervals' probabilities."""
+        """The moved scores `[n, Q, M]`, given errors `[n, K, M]`; and the log `[n, M]` of the intervals'
+        probabilities.
+        """
         before = self.axes @ torch.cat([scores, errors], dim=1)
-        after, log_mass = cdf(before).clamp_(2**-24, 1 - 2**-24), torch.zeros_like(scores[:, 0])
+        after = cdf(before).clamp_(2**-24, 1 - 2**-24)
+        log_mass = torch.zeros_like(scores[:, 0])
         for k in range(after.shape[1]):
             shift = (self.slopes[:, k, None, :k] @ after[:, :k])[:, 0]
-            after[:, k], own = truncated_normal(
+            after[:, k], mass = truncated_normal(
                 self.lower[:, k, None] - shift, self.upper[:, k, None] - shift, after[:, k]
             )
-            log_mass += own
+            log_mass += mass
         return torch.baddbmm(scores, self.axes[..., : scores.shape[1]].mT, after.sub_(before)), log_mass

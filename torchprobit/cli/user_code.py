@@ -8,12 +8,14 @@ from typing import Any
 
 from hydra.utils import get_object
 
-#: The versions of these are in a result's environment.
+#: Classes from these packages are left out of the digest. A result records the versions instead.
 LIBRARIES = ("torchprobit", "torch", "builtins", "abc", "typing")
 
 
 def code_digest(settings: Any) -> str | None:
-    """Of the classes and functions that the settings name, with their base classes. None if all are ours."""
+    """A digest of the source of the user's classes and functions that the settings name, base classes included; None if
+    there are none.
+    """
     sources = sorted(set(_sources(settings)))
     return hashlib.sha256("".join(sources).encode()).hexdigest()[:6] if sources else None
 
