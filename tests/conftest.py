@@ -1,3 +1,4 @@
+import gc
 import socket
 import subprocess
 import sys
@@ -16,6 +17,11 @@ from torchprobit.cli import main
 
 # The problems here are too small to gain from threads.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """The imported libraries live to the end, so the garbage collector need not search them again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

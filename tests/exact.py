@@ -38,7 +38,8 @@ def hard_orthant_log_probs(means, sigma, responses):
     signs = np.where(responses == 0, -1.0, 1.0)
     h, rho = np.where(np.isnan(responses), 12, signs * means).clip(-12, 12).T, sigma * signs[:, None] * signs[..., None]
     if len(sigma) == 2:
-        return np.log(bivariate_cdf(*h, rho[:, 0, 1]))
+        with np.errstate(divide="ignore", invalid="ignore"):  # Far in a tail the difference rounds to 0 or below.
+            return np.log(bivariate_cdf(*h, rho[:, 0, 1]))
     slopes = rho[:, 0, 1:].T
     spreads = np.sqrt(1 - slopes**2)
     partial = (rho[:, 1, 2] - slopes.prod(0)) / spreads.prod(0)

@@ -14,6 +14,7 @@ from torchprobit.estimator import MultivariateProbit, log_likelihood
 
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 @parametrize_with_checks([MultivariateProbit(), MultivariateProbit(prior="weak")])
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -184,6 +184,7 @@ def test_a_choice_with_a_missing_covariate_is_left_out_whole():
         )
 
 
+@pytest.mark.filterwarnings("ignore:In y1, 4 counts as 1")
 def test_two_categories_are_the_binary_fit(households):
     frame = households.assign(y1=households.y1 + 3)
     binary, ordinal = (torchprobit.fit("y1 + y3 ~ x", frame, response=response) for response in ("binary", "ordinal"))

@@ -207,6 +207,7 @@ def test_only_rows_that_are_no_data_are_skipped(saved, contents, n_rows):
     assert len(read_table(saved(contents))) == n_rows
 
 
+@pytest.mark.filterwarnings("ignore:Left out 7 of 400 rows")
 def test_prediction_reads_a_file_as_the_fitted_one_was(saved, households, tmp_path):
     table = households.assign(rent=(1000 + 300 * households.x).round().astype(int), age=households.urban * 9 + 30)
     written = table.assign(
@@ -239,6 +240,12 @@ def test_a_quote_that_is_never_closed_costs_no_row(saved):
         assert read_table(saved('y,x\n1,"a\n0,b\n1,c\n')).x.tolist() == ['"a', "b", "c"]
 
 
+def test_closed_quotes_between_spaces_raise_no_doubt(saved):
+    path = saved('"town" "cover" "y"\n"New York" "full" 1\n"Bath" "none at all" 0\n"Ely"  "full"  1\n')
+    for table in read_table(path), read_table(path, separator=" ", guess=False):
+        assert table.to_numpy().tolist() == [["New York", "full", 1], ["Bath", "none at all", 0], ["Ely", "full", 1]]
+
+
 def test_missing_codes(saved):
     path = saved("id,y,x,g\n99,0,-99.0,a\n2,1,99,refused\n3,99,1,b\n4,0,2,b\n5,1,3,a\n")
     assert read_table(path, missing={"x": -99}).isna().sum().tolist() == [0, 0, 1, 0]
@@ -260,7 +267,9 @@ def test_a_workbook_is_cleaned_as_text_is(tmp_path):
     rows = [["Visits"], [], [" y ", 2020, "cover", "x", "x"], [1, 1.125, "None "], [0, " 2,5", "Full"], [1, 3, "None"]]
     with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
         pd.DataFrame([["About"], ["the y and the cover"]]).to_excel(book, sheet_name="Notes", header=False, index=False)
-        pd.DataFrame(rows).to_excel(book, sheet_name="Data", header=False, index=False)
+        pd.DataFrame([dict(enumerate(row)) for row in rows]).to_excel(
+            book, sheet_name="Data", header=False, index=False
+        )
     table = build_problem("y ~ `2020` + cover", path).table
     assert table.to_dict("list") == {"y": [1, 0, 1], "2020": [1.125, 2.5, 3], "cover": ["None", "Full", "None"]}
     with pytest.raises(ProbitError, match="'x' more than once"):
@@ -383,6 +392,7 @@ def damaged(contents, rng, pieces):
 
 
 @pytest.mark.parametrize("first", [0, 150])
+@pytest.mark.filterwarnings("ignore::torchprobit.GuessWarning")
 def test_a_damaged_file_gives_a_table_or_a_refusal(tmp_path, first):
     pieces, outcomes = [b"", b'"', b",", b"\n", b"\0", b"\xff", b";", b"1e999", b"-", b"\r", b" "], set()
     for seed in range(first, first + 150):

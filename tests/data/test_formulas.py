@@ -113,6 +113,7 @@ def test_refusals_show_the_way(formula, cause):
         build_problem(formula, TABLE)
 
 
+@pytest.mark.filterwarnings("ignore::SyntaxWarning")
 def test_a_damaged_formula_gives_a_problem_or_a_refusal():
     formulas = [
         "y1 + y2 ~ age * g + log(hh.inc)",

@@ -111,7 +111,7 @@ def test_an_outcome_that_is_ticked_or_blank(saved, mark):
 
 def test_what_is_marked_as_missing_is_no_blank(saved):
     problem = build_problem("y ~ 1", table_of(saved("id,y\n1,x\n2,\n3,NA\n4,-9\n5,x\n"), missing=-9))
-    assert np.isfinite(problem.observations.upper[:, 0]).tolist() == [False, True, False, False, False]
+    assert problem.observations.upper[:, 0].isfinite().tolist() == [False, True, False, False, False]
     assert ones(problem) == [True, False, False, False, True]
     with pytest.raises(ProbitError, match="is always no"):
         build_problem("y ~ 1", saved("id,y\n1,no\n2,\n"))
@@ -268,7 +268,8 @@ def test_a_quoted_cell_may_have_several_lines(saved, first, cell):
 def test_a_remark_beside_the_table_is_no_header(tmp_path, row, title):
     rows = [["y", "age"], *map(list, zip(ONES * 1, AGES, strict=True))]
     rows[row] += [None, "Mean age:", 41.3, "check this"]
-    pd.DataFrame([*title, *rows]).to_excel(path := tmp_path / "book.xlsx", header=False, index=False)
+    cells = pd.DataFrame([dict(enumerate(row)) for row in (*title, *rows)])
+    cells.to_excel(path := tmp_path / "book.xlsx", header=False, index=False)
     assert read_table(path).age.tolist() == AGES.tolist()
     assert ones(build_problem("y ~ 1", path)) == ONES.tolist()
 

@@ -10,7 +10,7 @@ import torchprobit
 from torchprobit import GuessWarning, ProbitError, fit
 from torchprobit.data import read_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.DroppedRowsWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.DroppedRowsWarning", "ignore:share has -7")
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +29,7 @@ def assert_same(found, expected):
     assert found.to_numpy() == pytest.approx(expected.to_numpy(), nan_ok=True)
 
 
+@pytest.mark.filterwarnings("ignore:share had percent signs")
 def test_percent_in_text_and_in_a_workbook(table, saved, tmp_path):
     text = saved(table.assign(share=table.share.map("{:.0f}%".format)).to_csv())
     book = to_book(table.assign(share=table.share / 100), tmp_path / "book.xlsx")

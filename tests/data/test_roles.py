@@ -109,6 +109,7 @@ def test_levels_name_the_two_values_of_a_binary_outcome():
         ("income", lambda each: each.map(repr).str.replace(".", ","), "are read as"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* are read as")
 def test_an_untidy_column_gives_the_fit_of_a_clean_one(households, column, edit, noted):
     untidy = households.assign(**{column: edit(households[column])})
     clean, found = (fit("y1 ~ income + region", table) for table in (households, untidy))
@@ -168,6 +169,7 @@ def test_a_choice_with_a_row_for_each_chooser(tmp_path):
         fit("mode ~ cost", wide.drop(columns="cost.bus"), response="multinomial")
 
 
+@pytest.mark.filterwarnings("ignore::torchprobit.CollinearWarning")
 def test_a_saved_fit_predicts_by_its_stored_coding_and_not_by_its_rows(households, tmp_path):
     formula = "y1 + y3 ~ poly(x, 2) + cr(income, df=3) - 1 + C(urban, contr.sum) + center(x):region"
     table = households.assign(band=pd.cut(households.x, 3))

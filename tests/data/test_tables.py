@@ -64,6 +64,7 @@ def test_long_table_in_any_order_with_absent_occasions(panel):
 
 
 @pytest.mark.parametrize(("no", "yes"), [("No", "YES"), (False, True), ("n", "y"), (1, 2), ("good", "poor")])
+@pytest.mark.filterwarnings("ignore:.* counts as 1")
 def test_codings(frame, plain, no, yes):
     result = fit("a + b ~ x", frame.assign(a=frame.a.map({0: no, 1: yes})))
     assert_same(result, plain)

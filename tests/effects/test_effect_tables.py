@@ -106,6 +106,7 @@ def test_missing_responses_and_labels(frame, fit):
         assert_alike(torchprobit.fit(FORMULA, more.assign(g=more["g"].map("p{}".format, na_action="ignore"))), fit)
 
 
+@pytest.mark.filterwarnings("ignore::torchprobit.BoundaryWarning")
 def test_a_slopes_origin_and_unit_do_not_matter(frame):
     near, far = (torchprobit.fit("y ~ x + (t | g)", frame.assign(t=own)) for own in (frame["x"], 2000 + frame["x"] / 9))
     assert far.converged
@@ -132,6 +133,7 @@ def test_counts_weigh_a_slopes_share_of_the_variance(frame):
     pd.testing.assert_frame_equal(counted.variance_shares(), plain.variance_shares(), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::torchprobit.BoundaryWarning")
 def test_robust_errors_from_few_blocks_are_doubted(frame):
     with pytest.warns(FewClustersWarning, match="only 3 independent blocks"):
         torchprobit.fit(

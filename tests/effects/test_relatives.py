@@ -15,6 +15,7 @@ PEDIGREE = "(1 | pedigree(person, father, mother))"
 
 
 @pytest.mark.parametrize("n_pairs", [150, 600], ids=["each its own", "alike"])
+@pytest.mark.filterwarnings("ignore::torchprobit.BoundaryWarning")
 def test_the_ace_model_with_incomplete_pairs(n_pairs):
     frame = twins(n_pairs, seed=1)
     whole, alone = frame[frame["pair"] >= 20], frame[frame["pair"] < 20][::2]

@@ -73,7 +73,7 @@ def test_the_estimates_errors_and_likelihood_are_exact(name):
 
 
 @pytest.mark.parametrize("name", ["two", "ordinal", "shared"])
-def test_outcomes_that_are_drawn_as_walls_give_the_same_answers(name, backend, monkeypatch):
+def test_heywood_cases_drawn_as_constraints_give_the_same_answers(name, backend, monkeypatch):
     items, _ = case(name)
     lengths = np.sort((1 / (1 - (items.loadings**2).sum(1)) - 1) ** 0.5)
     for module in factors, louis:
@@ -85,13 +85,14 @@ def test_outcomes_that_are_drawn_as_walls_give_the_same_answers(name, backend, m
     assert abs(fit.llf - items.log_probs(point_of(fit)).sum()) < 4 * fit.llf_mc_se + 1e-3
 
 
-def test_probabilities_beside_walls_and_between_two(backend, generator):
+def test_probabilities_beside_heywood_cases_and_between_two(backend, generator):
     mean, loadings, _, lower, upper = one_factor_orthants(40, 6)
     loadings[:2], mean[:, 1] = 0.9998, mean[:, 0]
     lower[10:, 1], upper[10:, 1] = lower[10:, 0], upper[10:, 0]  # In some of the first ten the twins disagree.
     assert (lower[:, 0] != lower[:, 1]).any()
     nodes, scales = torch.linspace(-7, 7, 20001).double(), (1 - loadings**2).sqrt()[:, None]
-    cells = [special.ndtr(((edge - mean)[..., None] - loadings[:, None] * nodes) / scales) for edge in (upper, lower)]
+    scores = [((edge - mean)[..., None] - loadings[:, None] * nodes) / scales for edge in (upper, lower)]
+    cells = [torch.from_numpy(special.ndtr(each.numpy())) for each in scores]
     exact = ((cells[0] - cells[1]).prod(1) @ (-(nodes**2) / 2).softmax(0)).log()
     target = Target(mean, loadings.outer(loadings).fill_diagonal_(1), lower, upper, loadings=loadings[:, None])
     runs = torch.stack([factors.log_prob_and_error(target, 256, generator)[0] for _ in range(25)])

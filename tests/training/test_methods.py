@@ -175,7 +175,7 @@ def test_one_coordinate_that_still_drifts_prevents_the_stop(generator):
 
 
 @pytest.mark.parametrize("formula", ["y* ~ x", "y* ~ x + rare"])
-def test_a_fit_that_may_end_without_a_look_is_as_precise_as_it_says(formula, monkeypatch):
+def test_a_fit_that_may_end_without_a_final_evaluation_is_as_precise_as_it_says(formula, monkeypatch):
     """A short step moves the rows of a rare level far enough to change its standard error, so that may need a look."""
     rng, n, looks, look = np.random.default_rng(0), 3000, [], FinalEvaluator.look
     x, rare = rng.normal(size=n), rng.random(n) < 0.01

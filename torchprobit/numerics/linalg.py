@@ -41,7 +41,8 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """
     if left.device.type != "cpu" or left.requires_grad or right.requires_grad:
         return left @ right
-    return torch.from_numpy(left.numpy() @ right.numpy())
+    with np.errstate(all="ignore"):  # As in PyTorch, a NaN passes through for the caller to find.
+        return torch.from_numpy(left.numpy() @ right.numpy())
 
 
 def weighted_gram(rows: Tensor, weights: Tensor) -> Tensor:

@@ -73,7 +73,8 @@ def as_plain_csv(lines: list[str], separator: str) -> tuple[bytes, list[str]]:
 def _is_closed(lines: list[str], separator: str) -> bool:
     """Whether each quote that opens a cell has one that ends it, before a separator or the end of the line."""
     mark = re.escape(separator)
-    cell = rf'(?: *"[^"]*+(?:""[^"]*+)*+"[ ]*|(?! *")[^{mark}\r\n]*+)'
+    padding = "" if separator == " " else " *"  # It must not take up the separator itself.
+    cell = rf'(?: *"[^"]*+(?:""[^"]*+)*+"{padding}|(?! *")[^{mark}\r\n]*+)'
     return re.fullmatch(rf"{cell}(?:{mark}{cell})*+\s*", "".join(lines)) is not None
 
 
