@@ -187,12 +187,12 @@ def _note(rows: Observations) -> str:
         term.group: codes[:, 0].bincount()
         for term, codes in zip(rows._effects.terms, rows._effects.levels.unbind(2), strict=True)
     }
-    counted = "; ".join(f"{group}, {_counted(sizes)}" for group, sizes in levels.items())
+    counted = "; ".join(f"{group} has {_counted(sizes, 'level')}" for group, sizes in levels.items())
     are_blocks = all(int(sizes.count_nonzero()) > int(rows.groups.max()) + 1 for sizes in levels.values())
-    return f"Groups: {counted}." + f" Independent blocks: {_counted(rows.groups.bincount())}." * are_blocks
+    return f"Groups: {counted}." + f" They form {_counted(rows.groups.bincount(), 'independent block')}." * are_blocks
 
 
-def _counted(sizes: Tensor) -> str:
+def _counted(sizes: Tensor, what: str) -> str:
     sizes = sizes[sizes > 0]
     span = " to ".join(f"{size:,}" for size in sorted({int(sizes.min()), int(sizes.max())}))
-    return f"{len(sizes):,} of {span} row{'s' * (span != '1')}"
+    return f"{len(sizes):,} {what}{'s' * (len(sizes) != 1)} of {span} row{'s' * (span != '1')}"

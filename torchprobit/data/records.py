@@ -11,10 +11,10 @@ from pyarrow import feather
 
 
 def encode_table(table: pd.DataFrame) -> dict[str, Any]:
-    """As an Arrow file, which keeps the columns' types. A column that mixes types has each value as JSON text."""
+    """As an Arrow file, which keeps the types. In a column that does not suit Arrow, each value is JSON text."""
     levels = [pd.Series(table.index.get_level_values(level)) for level in range(table.index.nlevels)]
     parts = [*levels, *(column.reset_index(drop=True) for _, column in table.items())]
-    columns = {str(place): column for place, column in enumerate(parts)}
+    columns = {str(place): _in_a_common_type(column) for place, column in enumerate(parts)}
     mixed = [key for key, column in columns.items() if not _suits_arrow(column)]
     columns |= {key: columns[key].map(lambda value: json.dumps(plain(value)), na_action="ignore") for key in mixed}
     feather.write_feather(pd.DataFrame(columns), file := pa.BufferOutputStream(), compression="zstd")
@@ -35,9 +35,18 @@ def decode_table(record: dict[str, Any]) -> pd.DataFrame:
     return table.rename_axis(record["index"]).set_axis(record["columns"], axis=1)
 
 
+def _in_a_common_type(column: pd.Series) -> pd.Series:
+    """Arrow takes no sparse columns, no extended precision, and only the machine's byte order."""
+    column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
+    if not isinstance(column.dtype, np.dtype):
+        return column
+    return column.astype(float if column.dtype == np.longdouble else column.dtype.newbyteorder("="))
+
+
 def _suits_arrow(column: pd.Series) -> bool:
+    """Whether it holds numbers, times or text alone. Arrow would not give back such values as intervals or periods."""
     values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
-    return values.dtype != object or pd.api.types.infer_dtype(values) in ("string", "boolean", "empty")
+    return values.dtype.kind in "biufmM" or pd.api.types.infer_dtype(values) in ("string", "boolean", "empty")
 
 
 def encode_column(column: pd.Series) -> dict[str, Any]:

@@ -172,7 +172,7 @@ class LevelSpace(ParameterSpace):
         return max(self._each("variance_range", parameters))
 
     def bound_normals(self, parameters: Parameters) -> Tensor:
-        return torch.block_diag(*self._each("outward", parameters))
+        return torch.block_diag(*self._each("bound_normals", parameters))
 
     def at_limit(self, parameters: Parameters) -> Tensor:
         return torch.cat(self._each("at_limit", parameters))

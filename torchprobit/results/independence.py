@@ -56,5 +56,6 @@ def _test_of_effects(
     if estimate.independent_loglik is None or not is_valid:
         return None
     statistic = max(0.0, 2 * (estimate.loglik - estimate.independent_loglik))
+    df = space.n_theta - len(unidentified)
     is_null = not space.values(estimate.parameters).any()
-    return ChiSquared("likelihood_ratio", statistic * (not is_null), space.n_theta - len(unidentified), one_sided=True)
+    return ChiSquared("likelihood_ratio", statistic * (not is_null), df, space.null_is_at_a_bound())
