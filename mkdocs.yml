@@ -28,9 +28,8 @@ plugins:
 
 nav:
   - index.md
-  - Fitting: [tutorial.md, other-tools.md, data.md, files.md, guesses.md, responses.md, mixed.md, covariances.md, scales.md, random-effects.md, relatives.md, results.md, warnings.md]
-  - Running: [command.md, sweeps.md, long-runs.md]
-  - Research: [methods.md, samplers.md, kernel-tutorial.md, extending.md, truncated.md, studies.md]
-  - benchmarks.md
-  - architecture.md
-  - reference.md
+  - Guides: [tutorial.md, results.md, responses.md, mixed.md, covariances.md, scales.md, random-effects.md, relatives.md, other-tools.md]
+  - Research guides: [sweeps.md, kernel-tutorial.md, extending.md, truncated.md, long-runs.md]
+  - Methods: [model.md, methods.md, em.md, samplers.md, integrals.md, hard-cases.md, studies.md, benchmarks.md]
+  - Reference: [data.md, files.md, guesses.md, details.md, answers.md, warnings.md, command.md, formats.md, reference.md]
+  - Development: [architecture.md]

@@ -1,6 +1,6 @@
 """Draws the manual's pictures into docs/images, by running the examples of its pages.
 
-Usage: figures.py [tutorial | convergence | factors | kernel | ablation | sweep | peers] ...; by default all.
+Usage: figures.py [tutorial | convergence | factors | groups | kernel | ablation | sweep | peers] ...; by default all.
 
 `sweep` also takes the TensorBoard screenshot, for which it needs Chromium on the path.
 """
@@ -76,7 +76,7 @@ def ablation() -> None:
 
 
 def sweep() -> None:
-    run_shell(blocks("sweeps", "sh")[0].splitlines()[0] + " method.particles=500 hydra.sweep.dir=sweep")
+    run_shell(blocks("sweeps", "sh")[0].splitlines()[0] + " hydra.sweep.dir=sweep")
     shutil.copy("sweep/comparison.png", IMAGES)
     if (browser := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
         sys.exit("The TensorBoard screenshot needs Chromium on the path.")
