@@ -65,6 +65,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("name", FITS)
 def test_every_component_follows_the_device(name, device, households, panel, tmp_path):
@@ -156,6 +157,7 @@ def host_reads(sampler, p, generator, two_sided=False):
     return reads.count, diagnostics
 
 
+@pytest.mark.slow
 def test_the_particle_loops_read_nothing_back(generator, monkeypatch):
     monkeypatch.setenv("TORCHPROBIT_KERNELS", "0")
     for module in normal, radius:

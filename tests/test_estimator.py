@@ -12,6 +12,7 @@ from torchprobit import ProbitError
 from torchprobit.estimator import MultivariateProbit, log_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 @parametrize_with_checks([MultivariateProbit(), MultivariateProbit(prior="weak")])
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
@@ -49,6 +50,7 @@ def test_the_log_likelihood_is_that_of_new_rows(households):
     assert -np.inf < log_likelihood(model, [[-200.0]], [[1, 0]]) < -1000
 
 
+@pytest.mark.slow
 def test_a_search_by_likelihood_finds_the_covariance():
     items = Items(q=1, missing=0.1)
     grid = {"multivariateprobit__covariance": ["independent", "factor"]}

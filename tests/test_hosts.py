@@ -24,6 +24,7 @@ def run(program):
     return done.stdout.strip()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
 @pytest.mark.parametrize("covariance", ["factor", "pattern"])
 def test_switching_off_gradients_changes_no_number(covariance, mode, panel, tmp_path):
@@ -44,6 +45,7 @@ def test_switching_off_gradients_changes_no_number(covariance, mode, panel, tmp_
     assert (expected[-3:] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_first_call_under_inference_mode_leaves_later_gradients_intact():
     run("""
 import torch, torchprobit
@@ -73,6 +75,7 @@ def fit(rows, **options):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only there do workers start by fork")
 def test_forked_workers_fit_after_their_parent_has():
     run(f"""{SIMULATED}
@@ -83,6 +86,7 @@ assert max(abs(each - expected) for each in found) < 1e-6 and torch.get_num_thre
 """)
 
 
+@pytest.mark.slow
 def test_fits_that_overlap_on_threads_leave_the_thread_counts_as_they_were():
     run(f"""{SIMULATED}
 def counts():

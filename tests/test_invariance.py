@@ -30,6 +30,7 @@ def answers(result, unit=1.0, **options):
     return result, result.predict(), effects[["estimate", "se"]] * unit
 
 
+@pytest.mark.slow
 def test_a_wide_table(seed, prior):
     rng, n = np.random.default_rng(seed), 150
     frame = pd.DataFrame({"x": rng.normal(size=n), "g": rng.choice([*"pqrs"], n)})
@@ -51,6 +52,7 @@ def test_a_wide_table(seed, prior):
     assert_same(answers(one), (other, predicted.assign(a=1 - predicted.a), effects))
 
 
+@pytest.mark.slow
 def test_a_choice(seed, prior):
     rng, n, modes = np.random.default_rng(seed), 120, np.array([*"abcd"])[: 3 + seed % 2]
     x, income = rng.normal(size=(n, len(modes))), rng.normal(size=(n, 1))
@@ -66,6 +68,7 @@ def test_a_choice(seed, prior):
     assert_same(answers(one), answers(other, unit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_times", [False, True])
 def test_a_series(seed, prior, own_times):
     rng, n = np.random.default_rng(seed), 60

@@ -76,6 +76,7 @@ def far_rows(response, dof):
     return Model(rows, space, Basis.identity(rows)), point, loglik
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", [math.inf, 4.0])
 @pytest.mark.parametrize("response", ["binary", "ordinal"])
 def test_both_agree_with_exact_answers_deep_in_the_tails(response, dof, generator, monkeypatch):
@@ -99,6 +100,7 @@ def test_both_agree_with_exact_answers_deep_in_the_tails(response, dof, generato
     assert ((found[0].mean(0) - found[1].mean(0)).abs() < 5 * noise + 1e-3 * found[1].mean(0).abs()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 @pytest.mark.parametrize(
     "method", ["accelerated", MonteCarloEM(particles=200, max_iterations=2, reduction_iterations=0)]
@@ -122,6 +124,7 @@ assert abs(figures - 1).max() < 1e-5
 """
 
 
+@pytest.mark.slow
 def test_jobs_that_start_together_compile_once_and_no_cache_is_no_error(tmp_path):
     (tmp_path / "file").touch()
     jobs = [
@@ -172,6 +175,7 @@ def test_each_version_of_numba_has_its_own_cache(tmp_path, monkeypatch):
 OF_GHK, OF_FACTORS = ["integrate", "hessian", "curvature", "add"], ["cells", "means", "draw"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "failing",
     [*OF_GHK, *OF_FACTORS, "moments", "reweigh", "resample", "log_kernels", "random_walk", "gibbs_sweep"],
@@ -198,6 +202,7 @@ def test_where_a_kernel_cannot_be_compiled_torch_takes_over_and_says_so(failing,
     assert (abs(found.params[:6] - exact.params[:6]) / exact.bse[:6]).max() < 4 * found.mc_error + 0.01
 
 
+@pytest.mark.slow
 def test_a_numba_that_cannot_be_imported_is_survived():
     program = "import sys; sys.modules['numba'] = None; import torch, torchprobit;"
     program += "print(torchprobit.box_log_prob(torch.zeros(3), (torch.eye(3) + 1) / 2, 0.0, torch.inf).exp().item())"

@@ -34,6 +34,7 @@ def maximum(panel):
     return point, np.linalg.inv(-hessian(loglik, point))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Accelerated(), Accelerated(quadrature=False), MonteCarloEM(particles=128)])
 def test_it_is_fitted_by_every_method(panel, maximum, method):
     point, se = maximum[0], np.sqrt(maximum[1].diagonal())
@@ -136,6 +137,7 @@ class Plots:
         return torchprobit.fit("y ~ x", self.frame, id="plot", **{"covariance": Spatial(share=0.7)} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("largest", [3, 4])
 def test_a_covariance_that_looks_at_data_is_fitted_summarised_saved_and_predicts(largest, tmp_path):
     (plots := Plots(largest)).fit().save(tmp_path / "fit")

@@ -78,6 +78,7 @@ def test_a_result_json_opens_alone(path):
     assert stored.items() <= found.items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*(f"interrupted/{run}" for run in RUNS), "finished/binary_accelerated"])
 def test_a_stored_run_resumes_to_what_it_would_have_reached(name, command):
     shutil.copytree(RELEASE / name, "run")
@@ -112,6 +113,7 @@ def table_of(stored):
     return pd.DataFrame(stored["data"], stored["index"], stored["columns"], dtype=float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SECOND_ANSWERS)
 def test_a_fit_of_the_second_release_has_the_same_numbers_and_answers(name, tmp_path):
     path, expected = SECOND / "finished" / name, SECOND_ANSWERS[name]
@@ -155,6 +157,7 @@ def copy_of_the_second_release(name):
     return read_checkpoint(Path("run/checkpoint.bin"))[0]["iteration"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SECOND_ANSWERS)
 def test_a_run_of_the_second_release_resumes_to_what_it_would_have_reached(name, command, start):
     reached, words = copy_of_the_second_release(name), ["resume=run", *["--trusted"] * name.startswith("pattern")]

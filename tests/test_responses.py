@@ -30,6 +30,7 @@ def case(request):
     return model, torchprobit.fit(model.formula, model.frame, **model.options), point, se
 
 
+@pytest.mark.slow
 def test_the_fit_is_the_exact_maximum(case):
     model, fit, point, se = case
     assert fit.converged
@@ -42,6 +43,7 @@ def test_the_fit_is_the_exact_maximum(case):
     assert (abs(errors.mean(0) - se) < 5 * errors.std(0, ddof=1) / np.sqrt(8) + 0.002 * se).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.NotConvergedWarning")
 @pytest.mark.parametrize("sampler", [SMC(), Gibbs(chains=16, burn_in=10)], ids=["smc", "gibbs"])
 def test_the_papers_em_climbs_toward_it(case, sampler):
@@ -225,6 +227,7 @@ def test_the_t_likelihood_agrees_with_scipy(panel):
     assert abs(fit.llf - exact) < 4 * fit.llf_mc_se + 0.005
 
 
+@pytest.mark.slow
 def test_a_sweep_profiles_the_degrees_of_freedom(command):
     Survey().frame.to_csv("survey.csv")
     model = "data=file", "data.path=survey.csv", "data.formula=grade + y ~ x", "levels=grade: low < mid < high < top"

@@ -117,6 +117,7 @@ class FirstRow(Independent):
         return super().parents(weights[:1].expand_as(weights), size, generator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part",
     [
@@ -134,6 +135,7 @@ def test_right_parts_pass(part):
     assert "agrees" in check(part, n_particles=256)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "fault"),
     [
@@ -162,6 +164,7 @@ def test_a_mild_hastings_term_is_missed():
         check(Walk("hastings"))
 
 
+@pytest.mark.slow
 def test_false_alarms_are_rare():
     """At the rate of one in a thousand, two or more in these checks would come once in three thousand runs."""
     alarms = 0
@@ -195,6 +198,7 @@ def test_the_score_is_the_slope_of_the_log_density(generator):
     assert torch.allclose(density.score(values), torch.autograd.grad(density.log_prob(values).sum(), values)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [SMC(moves=1), SMC(), SMC(waste_free=True), Gibbs(), Elliptical(burn_in=200)])
 def test_the_measured_ess_reflects_the_error(sampler, generator):
     boxes = ExactBoxes.factor(-1, [0.95] * 12, 0, INF)

@@ -12,7 +12,7 @@ import torchprobit
 from torchprobit.data import simulated
 from torchprobit.training import Trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")]
 EM = ["method=smc_em", "method.particles=64", "method.reduction_iterations=0", "method.max_iterations=2"]
 QUICK = ["data=simulated", "data.n=100", "data.p=2", "data.formula=y ~ x1", *EM]
 

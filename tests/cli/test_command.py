@@ -48,6 +48,7 @@ def test_tensorboard_shows_the_sampler_and_the_parameters(command):
     assert hyperparameters("run")["sampler"].string_value == "smc"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -89,6 +90,7 @@ def test_help_shows_examples(command, capsys):
     assert "torchprobit data=file" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_sweep_compares_variants_and_outlives_a_failure(command):
     with pytest.raises(SystemExit, match="4 of 8 jobs failed"):
         command(*QUICK, "sampler=smc,gibbs", "-m", "mstep.tolerance=-1,1e-4", "seed=0,1")

@@ -24,6 +24,8 @@ import torchprobit
 from torchprobit.checkpoints.file import read_checkpoint
 from torchprobit.cli.processes import set_threads
 
+pytestmark = pytest.mark.slow
+
 
 def assert_agree(one, other):
     assert (abs(one.params - other.params) < 4 * np.hypot(one.mc_error, other.mc_error) * other.bse + 1e-6).all()

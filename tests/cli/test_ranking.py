@@ -20,6 +20,7 @@ def noise(share):
     return 3 * math.sqrt(share * (1 - share) / TRIALS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runs", [2, 3, 10])
 def test_variants_that_are_alike_are_tied(runs):
     rng = np.random.default_rng(0)

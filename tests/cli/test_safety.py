@@ -16,6 +16,7 @@ import torchprobit
 from torchprobit import ProbitError, memory
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "word",
     [

@@ -19,7 +19,7 @@ from torchprobit.reporting.jobs import Job
 from torchprobit.samplers import SMC
 from torchprobit.training import MonteCarloEM, Trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")]
 SMALL = ["data=simulated", "data.n=150", "data.p=2", "data.formula=y ~ x1"]
 EM = [*SMALL, "method=smc_em", "method.particles=64", "method.reduction_iterations=0"]
 QUICK = [*EM, "method.max_iterations=3"]

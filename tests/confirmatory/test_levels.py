@@ -122,6 +122,7 @@ def measurements():
     return frame.assign(w=frame.w.mask(frame.index % 11 == 0), id=frame.index // 3, visit=frame.index % 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

@@ -28,6 +28,7 @@ def oblimin(loadings, start):
     return np.append(turned(angles), np.cos(angles[0] - angles[1])), angles
 
 
+@pytest.mark.slow
 def test_loadings_correlation_and_their_errors(plain):
     result, loadings = plain.rotated("oblimin"), plain.loadings.to_numpy()
     axes = np.linalg.inv(np.linalg.lstsq(loadings, result.loadings)[0]).T

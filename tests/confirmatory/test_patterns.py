@@ -175,6 +175,7 @@ def test_the_slopes_of_sigma_are_those_of_autograd(result):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [-0.3, 0.3])
 @pytest.mark.parametrize(
     ("pattern", "sign"), [(PATTERN, 1), ("f: a2 + a*; g: b* + a4", -1), ("f: a*; g: b3 + b* + a4", -1)]

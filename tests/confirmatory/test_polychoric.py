@@ -44,6 +44,7 @@ def test_pairwise_estimates_are_each_pairs_maximum(frame):
         assert pair == pytest.approx(correlation_and_error(loglik, start), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_joint_matrix_is_valid_where_the_pairwise_one_is_not():
     """Each pair is seen in rows of its own, with correlations that cannot all hold."""
     rng, pairs = np.random.default_rng(0), {"ab": 0.8, "bc": 0.8, "ac": -0.8}

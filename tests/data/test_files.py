@@ -224,6 +224,7 @@ def test_prediction_reads_a_file_as_the_fitted_one_was(saved, households, tmp_pa
         result.predict(pd.DataFrame({"rent": ["45%"], "age": 30}))
 
 
+@pytest.mark.slow
 def test_very_many_columns_and_a_huge_cell_are_no_obstacle(saved):
     wide = (
         "y,x,"
@@ -371,6 +372,7 @@ def save_somehow(table, rng, folder):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 100])
 def test_a_random_table_comes_back_however_it_was_saved(tmp_path, first):
     for seed in range(first, first + 100):
@@ -391,6 +393,7 @@ def damaged(contents, rng, pieces):
     return contents
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 150])
 @pytest.mark.filterwarnings("ignore::torchprobit.GuessWarning")
 def test_a_damaged_file_gives_a_table_or_a_refusal(tmp_path, first):

@@ -458,6 +458,7 @@ def test_a_code_for_missing_in_text():
     assert len(build_problem("y ~ age", table_of(table, missing=-99)).table) == 39
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["1.8 1.9 1.10 1.11", "98 99 00 01", "D-7 D-1 D0 D7", "0.25 0.50 1.00 1.50"])
 def test_occasions_in_a_file_that_are_not_plain_numbers(saved, order):
     path = saved(pd.DataFrame({"id": np.arange(10).repeat(4), "t": order.split() * 10, "y": ONES}).to_csv())
@@ -503,6 +504,7 @@ def test_a_median_above_other_statistics_is_named(saved):
         assert len(read_table(saved(with_footers("median", "mean", "std")))) == 41
 
 
+@pytest.mark.slow
 def test_no_last_rows_of_plain_tables_are_skipped_or_doubted(saved):
     names = [first + second for first in ("Al", "Bo", "Cy", "Di", "Ed", "Fa") for second in "abcdefghij"]
     for seed in range(100):

@@ -38,6 +38,7 @@ def test_an_offset_agrees_with_statsmodels(frame):
     assert_close(fit("a ~ x + offset(w / 2)", frame), theirs.params.to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["accelerated", MonteCarloEM(particles=128)], ids=["accelerated", "em"])
 def test_fixing_a_coefficient_and_a_correlation(frame, method):
     def loss(v):

@@ -120,7 +120,7 @@ def test_a_saved_fit_answers_alike(frame, fit, tmp_path):
     fit.save(tmp_path / "fit.json")
     loaded = torchprobit.load(tmp_path / "fit.json")
     assert loaded.summary() == fit.summary()
-    assert "Groups: g, 60 of 3 to 12 rows." in loaded.summary()
+    assert "Groups: g has 60 levels of 3 to 12 rows." in loaded.summary()
     pd.testing.assert_frame_equal(loaded.predict(frame, effects="predicted"), fit.predict(effects="predicted"))
     pd.testing.assert_frame_equal(loaded.predict(interval=True), fit.predict(interval=True))
 
@@ -142,6 +142,7 @@ def fall(frame, fit, held, names=("Intercept",)):
     return 2 * (fit.llf + optimize.minimize(loss, free, bounds=bounds).fun)
 
 
+@pytest.mark.slow
 def test_a_profile_interval_of_a_slopes_standard_deviation(frame, fit):
     for end in fit.conf_int(method="profile", parameters="sd[g: x]").iloc[0]:
         assert fall(frame, fit, {"sd[g: x]": end}, SLOPE) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)

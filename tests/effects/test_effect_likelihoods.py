@@ -47,6 +47,7 @@ def test_a_slope(bars):
     assert_is_maximum(fit, partial(one_term_loglik, frame, names=SLOPE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [[6] * 60, [120, 30, 150, 5] * 3], ids=["dense", "over effects"])
 def test_particles_in_place_of_quadrature(sizes):
     frame = visits(sizes)
@@ -93,6 +94,7 @@ def test_nesting_is_recognised_however_it_is_written(pupils, terms):
     assert other.llf == pytest.approx(fit.llf, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_people", [20, 45], ids=["dense", "over effects"])
 def test_crossed_effects(n_people):
     rng, (person, item) = np.random.default_rng(2), np.divmod(np.arange(4 * n_people), 4)
@@ -162,6 +164,7 @@ def means_at_nodes(params, outcomes, spacing):
     return params[names].to_numpy() + nodes @ np.linalg.cholesky(covariance_of(params, "g", names)).T, log_weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_groups", "size"), [(40, 4), (120, 3), (8, 51)], ids=["dense", "alike", "over effects"])
 def test_two_binary_outcomes(n_groups, size):
     frame = two_outcomes(n_groups, size)
@@ -175,6 +178,7 @@ def test_two_binary_outcomes(n_groups, size):
     assert_is_maximum(torchprobit.fit("a + b ~ (1 | g)", frame), loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_groups", "size"), [(40, 4), (110, 4), (7, 51)], ids=["dense", "alike", "over effects"])
 def test_a_binary_and_a_continuous_outcome_with_missing_responses(n_groups, size):
     frame = two_outcomes(n_groups, size)
@@ -191,6 +195,7 @@ def test_a_binary_and_a_continuous_outcome_with_missing_responses(n_groups, size
     assert_is_maximum(torchprobit.fit("a + continuous(w) ~ (1 | g)", frame), loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "n_groups"), [(3, 6), (4, 3)], ids=["quadrature in the rows", "ghk in the rows"])
 def test_a_long_table_with_a_series_in_each_id_and_an_effect_of_its_clinic(p, n_groups):
     rng, clinic = np.random.default_rng(6), np.arange(n_groups).repeat(34)
@@ -226,6 +231,7 @@ def test_a_choice_with_a_random_coefficient():
     assert_is_maximum(torchprobit.fit("y ~ 0 + price + (0 + price | person)", frame, **options), loglik)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"method": "smc_em"}, {"sampler": "gibbs"}], ids=str)
 def test_the_papers_method_and_another_sampler_fit_small_groups(options):
     frame = visits([2, 4] * 30, deviations=(1, 0))

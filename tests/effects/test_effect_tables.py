@@ -97,7 +97,7 @@ def test_too_many_crossed_effects_are_refused_with_their_terms():
 def test_crossed_effects_fall_into_connected_blocks(frame):
     problem = build_problem("y ~ (1 | g) + (1 | item)", frame.assign(item=frame["g"] // 12 * 5 + frame["h"]))
     np.testing.assert_array_equal(problem.observations.groups, frame["g"] // 12)
-    assert "Independent blocks: 3 of 88 rows." in problem.notes[-1]
+    assert "They form 3 independent blocks of 88 rows." in problem.notes[-1]
 
 
 def test_missing_responses_and_labels(frame, fit):
@@ -166,6 +166,7 @@ class Interrupt(Callback):
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_and_knows_its_groups(frame, tmp_path):
     formula, path = "y ~ x + (1 | g) + (1 | h)", tmp_path / "fit.pt"
     with pytest.raises(KeyboardInterrupt):
@@ -176,6 +177,7 @@ def test_a_checkpoint_resumes_and_knows_its_groups(frame, tmp_path):
     pd.testing.assert_series_equal(resumed.params, whole.params)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_groups(frame, start, tmp_path):
     frame.assign(town=frame["g"] // 2).to_parquet(tmp_path / "visits.parquet", row_group_size=50)
     script = (

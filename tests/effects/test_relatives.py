@@ -14,6 +14,7 @@ ACE = "y ~ x + (1 | twins(pair, zyg)) + (1 | pair)"
 PEDIGREE = "(1 | pedigree(person, father, mother))"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_pairs", [150, 600], ids=["each its own", "alike"])
 @pytest.mark.filterwarnings("ignore::torchprobit.BoundaryWarning")
 def test_the_ace_model_with_incomplete_pairs(n_pairs):

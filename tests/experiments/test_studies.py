@@ -14,6 +14,8 @@ from torchprobit.experiments.ablation import Ablation
 from torchprobit.reporting.output import write_table
 from torchprobit.samplers import SMC, Gibbs
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def study(command):

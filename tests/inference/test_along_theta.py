@@ -54,6 +54,7 @@ def by_differences(state, rho):
     return model.space.unpack(torch.tensor(centre)), gradient(loglik, centre, 1e-4), -hessian(loglik, centre, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["long", "ordinal", "wide"])
 @pytest.mark.parametrize(
     ("covariance", "rho"),

@@ -53,6 +53,7 @@ def assert_mean(replicates, expected, slack):
     assert (np.abs(replicates.mean(0) - expected) < 5 * error + slack).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "backend"),
     [(GHK(), "compiled"), (GHK(), "torch"), (Gibbs(burn_in=30), "compiled")],
@@ -66,6 +67,7 @@ def test_score_and_information_agree_with_numerical_derivatives(case, sampler, b
     assert_mean([run.observed.matrix for run in runs], information, slack=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_rows", [4096, 16], ids=["halves", "some rows"])
 def test_louis_terms_from_four_particles_have_no_bias(case, noise_rows, generator, monkeypatch):
     model, point, _, _, information = case
@@ -84,6 +86,7 @@ def many_outcomes():
     return at(np.concatenate([np.full(18, 0.2), np.tile([-0.4, 0.6], 18), correlations]), problem, Correlation())
 
 
+@pytest.mark.slow
 def test_both_means_to_the_information_agree_on_many_outcomes(many_outcomes, generator, monkeypatch):
     found = []
     for most in 18, 0:

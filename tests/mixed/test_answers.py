@@ -146,6 +146,7 @@ def integrated(fit, row, name, value, ends, dof=None):
     return np.average(value(grid), weights=weights * densities)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", [None, 8])
 def test_means_given_the_other_responses(dof):
     fit, rows = survey(**({"latent": "student", "dof": dof} if dof else {})), SURVEY.frame[:4]
@@ -184,6 +185,7 @@ def test_a_treatment_effect_and_the_mean_over_the_treatment():
     )
 
 
+@pytest.mark.slow
 def test_a_continuous_covariate_that_is_an_outcome_is_integrated_over():
     frame = workers(200).assign(hours=lambda own: 40 + 5 * own.x + own.pay)
     frame["tired"] = 1 * (frame.hours / 10 + frame.pay / 5 + np.random.default_rng(1).normal(size=200) > 10.5)
@@ -242,6 +244,7 @@ def instrumented(formula, **options):
     return torchprobit.fit(formula, frame.assign(q=x + 4 * (frame.t > 1) + u / 2 + v), **options), frame
 
 
+@pytest.mark.slow
 def test_a_step_in_a_covariate_that_is_an_outcome():
     fit, frame = instrumented("continuous(t) ~ z; continuous(q) ~ I(t > 1)")
     start, by_z, base, step, sd = fit.params[:5]
@@ -252,6 +255,7 @@ def test_a_step_in_a_covariate_that_is_an_outcome():
     )
 
 
+@pytest.mark.slow
 def test_a_steep_link_gets_more_nodes():
     fit, frame = instrumented("continuous(t) ~ z; continuous(steep) ~ t", covariance="independent")
     start, by_z, base, slope, sd, noise = fit.params
@@ -259,6 +263,7 @@ def test_a_steep_link_gets_more_nodes():
     assert fit.probability("steep > 0").to_numpy() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_computed_outcome_is_a_covariate_as_a_column_is(tmp_path):
     logged, frame = instrumented("continuous(log(income)) ~ z; I(q > 1) ~ x + log( income )")
     plain, _ = instrumented("continuous(t) ~ z; I(q > 1) ~ x + t")

@@ -63,6 +63,7 @@ def toeplitz(params, names):
     return np.tanh([INF, params["z[lag 1]"], params["z[lag 2]"]])[abs(np.subtract.outer(range(3), range(3)))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "structure", "options"),
     [
@@ -86,6 +87,7 @@ def test_with_any_covariance_and_by_particles(names, structure, options, tmp_pat
         assert each.predict().income.to_numpy() == pytest.approx(SURVEY.means(["income"], fit.params)[:, 0])
 
 
+@pytest.mark.slow
 def test_more_coordinates_than_quadrature_takes(backend):
     survey, names = Survey(120), ["income", "spend", "health", "owns", "smokes"]
     fit = torchprobit.fit(survey.formula(names), survey.frame, precision=0.003)
@@ -93,6 +95,7 @@ def test_more_coordinates_than_quadrature_takes(backend):
     assert_is_maximum(fit, lambda params: survey.rows(names, params, n_nodes=15).sum(), tolerance=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", ["income share", "income spend", "income spend owns"])
 def test_a_student_t(names):
     survey = Survey(150, dof=5)
@@ -101,6 +104,7 @@ def test_a_student_t(names):
     assert_is_maximum(fit, lambda params: survey.rows(names, params, dof=5).sum(), tolerance=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -262,6 +266,7 @@ class Visits:
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low", [-INF, 22])
 @pytest.mark.parametrize("covariance", ["unstructured", "ar1", "exchangeable", "spatial"])
 def test_long_tables(covariance, low):
@@ -291,6 +296,7 @@ def test_intervals_in_a_long_table_keep_the_integrals_that_are_linear_in_its_siz
     assert_is_maximum(fit, partial(visits.loglik, structure=structure), tolerance=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "rho"), [("ar1", 0.7), ("ar1", -0.5), ("exchangeable", 0.4), ("exchangeable", -0.005)]
 )
@@ -354,6 +360,7 @@ def test_an_instrument_gives_the_ratio_of_covariances():
     assert fit.params["pay: hours"] == pytest.approx(frame.pay.cov(frame.kids) / frame.hours.cov(frame.kids), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_switching_regression_whose_regimes_must_be_correlated():
     frame, other = workers(2000, rho=0.85), workers(2000, rho=0.8)
     frame["home"] = (other.pay - 5).where(frame.works == 0)
@@ -364,6 +371,7 @@ def test_a_switching_regression_whose_regimes_must_be_correlated():
     assert_is_maximum(fit, lambda params: selection_loglik(at_work, params) + selection_loglik(at_home, params, "home"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [500, 20_000])
 def test_of_two_maxima_the_higher_is_kept_and_the_other_is_named(n):
     frame = workers(n, seed=1, rho=-0.3).assign(wage=lambda own: np.exp(own.wage / 8))

@@ -76,6 +76,7 @@ def test_negative_and_strong_correlations_agree_with_plackett(rho, spread):
     assert found[is_resolved].numpy() == pytest.approx(expected[is_resolved], rel=1e-7, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.0033, -0.001, 0.02, 0.6, 0.99])
 def test_the_counts_of_a_large_group_have_the_right_moments(rho):
     p, mean, counts = 300, -0.7, np.arange(301)

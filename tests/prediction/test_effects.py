@@ -37,6 +37,7 @@ QUESTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("event", "given", "exact"), QUESTIONS)
 def test_effects_and_errors_agree_with_finite_differences(household_fit, households, event, given, exact):
     rows, params = households.iloc[:20], household_fit.params.to_numpy()

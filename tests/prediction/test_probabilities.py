@@ -35,6 +35,7 @@ def agree(answer, expected):
     return (abs(found - expected) <= 4 * error + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_marginals_and_patterns_agree_with_scipy(household_fit, rows, exact):
     assert agree(household_fit.predict(rows, return_error=True), exact @ PATTERNS)
     assert agree(household_fit.pattern_probabilities(rows, return_error=True), exact)

@@ -33,6 +33,7 @@ def assert_ends(result, loglik, place, tolerance=0.01, alpha=0.05, bounds=None):
     assert roots == pytest.approx([norm.isf(alpha / 2)] * 2, abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "place"), [(Survey(), 1), (Survey(), 4), (Survey(), 6), (Trips(150), 0), (Trips(150), 6)]
 )
@@ -41,11 +42,13 @@ def test_each_end_is_where_the_likelihood_ratio_test_rejects(model, place, tmp_p
     assert_ends(torchprobit.load(tmp_path / "fit"), model.loglik, place, alpha=0.1)
 
 
+@pytest.mark.slow
 def test_a_profile_by_particles_is_as_close_as_its_precision():
     survey = Survey(dof=4)
     assert_ends(fit(survey.formula, survey.frame, **survey.options), survey.loglik, 6, tolerance=4 * 0.02)
 
 
+@pytest.mark.slow
 def test_the_profile_of_a_factor_model_and_of_its_prior():
     items = Items(n=120, p=5, q=1)
     result = fit(items.formula, items.frame, prior="weak", **items.options)
@@ -92,6 +95,7 @@ def test_a_profile_at_a_boundary_runs_up_to_it():
     assert np.sqrt(statistics) == pytest.approx(1.96, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [37, 77])
 def test_a_profile_gets_away_from_a_singular_sigma(seed):
     """In these tables the first two rare outcomes never occur together."""
@@ -104,6 +108,7 @@ def test_a_profile_gets_away_from_a_singular_sigma(seed):
     assert np.sqrt(2 * (result.llf - held.llf)) == pytest.approx(1.96, abs=0.01)
 
 
+@pytest.mark.slow
 def test_outcomes_that_repeat_each_other_have_the_profile_of_one():
     table = pd.DataFrame({"a": [0, 1], "b": [0, 1], "n": [80, 20]})
     both, one = (
@@ -122,6 +127,7 @@ def test_outcomes_that_repeat_each_other_have_the_profile_of_one():
     )
 
 
+@pytest.mark.slow
 def test_outcomes_that_nearly_repeat_each_other_have_a_lower_end():
     x, noise = np.random.default_rng(0).normal(size=(2, 200))
     frame = pd.DataFrame({"x": x, "a": 0.4 * x + noise > 0})
@@ -234,6 +240,7 @@ def test_factor_scores_have_their_posterior_spreads():
     assert deviations.to_numpy()[:, 0] == pytest.approx(expected, rel=4 / np.sqrt(2 * 2**12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"covariance": "factor", "factors": 1}, {"covariance": "exchangeable"}])
 def test_margins_and_effects_of_a_count_of_many_outcomes(options, monkeypatch):
     rng, n, p = np.random.default_rng(0), 128, 14

@@ -1,9 +1,13 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
+from effect_models import visits
 from factor_models import Items
 
 import torchprobit
 from torchprobit import ProbitError
+from torchprobit.training import Accelerated
 
 
 def drawn(fit, kind, **options):
@@ -54,3 +58,24 @@ def test_plots_of_many_outcomes():
         fit.plot("biplot", factors=(1, 3))
     with pytest.raises(ProbitError, match="no option 'by'"):
         fit.plot("clusters", by="town")
+
+
+@pytest.mark.parametrize("name", ["{}", "level {}", "a level with a very long name indeed, number {}"])
+def test_the_labels_of_many_levels_do_not_overlap(households, name):
+    frame = households.assign(kind=[name.format(row % 12) for row in range(len(households))])
+    for axes in drawn(torchprobit.fit("y1 + y2 + y3 ~ C(kind)", frame), "margins", variable="kind"):
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+        assert len(boxes) == 12
+        assert all(left.x1 <= right.x0 for left, right in pairwise(boxes))
+
+
+def test_convergence_shows_the_particles_of_each_iteration(households):
+    fit = torchprobit.fit("y1 + y2 ~ x", households, method=Accelerated(quadrature=False))
+    assert drawn(fit, "convergence")[-1].lines[0].get_ydata().tolist() == [row["particles"] for row in fit.history]
+
+
+def test_a_few_levels_are_named_in_order_of_their_effects():
+    fit = torchprobit.fit("y ~ x + (1 | g)", visits([10] * 12))
+    (axes,) = drawn(fit, "caterpillar")
+    expected = fit.random_effects().sort_values("mean")["level"]
+    assert [label.get_text() for label in axes.get_yticklabels()] == [*map(str, expected)]

@@ -21,6 +21,7 @@ def assert_same(one, other):
     pd.testing.assert_frame_equal(one.marginal_effects(), other.marginal_effects())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -126,3 +127,21 @@ def test_a_stored_fit_of_format_1_predicts():
     assert found["grade=low"] == pytest.approx(
         stats.norm.cdf(fit.params["grade: low|mid"] - fit.params["grade: group[T.b]"])
     )
+
+
+@pytest.mark.parametrize(
+    "recoded",
+    [
+        lambda codes: pd.cut(codes, 3),
+        lambda codes: pd.Categorical(pd.period_range("2024-01", periods=3, freq="M")[codes]),
+        pd.arrays.SparseArray,
+        lambda codes: codes.astype(">i4"),
+        lambda codes: codes.astype(np.longdouble),
+    ],
+    ids=["intervals", "periods", "sparse", "big-endian", "long double"],
+)
+def test_columns_of_rare_types_are_saved(households, recoded, tmp_path):
+    column = recoded(np.arange(len(households)) % 3)
+    fit = torchprobit.fit("y1 ~ x + g", households.assign(g=column))
+    fit.save(tmp_path / "fit.json")
+    np.testing.assert_allclose(torchprobit.load(tmp_path / "fit.json").predict(), fit.predict())

@@ -185,6 +185,7 @@ class Singular:
         return hard_orthant_log_probs(means, sigma, self.y).sum()
 
 
+@pytest.mark.slow
 def test_errors_at_a_singular_sigma_are_those_of_the_model_that_is_singular():
     case = Singular()
     with pytest.warns(BoundaryWarning, match="singular"):
@@ -200,6 +201,7 @@ def test_errors_at_a_singular_sigma_are_those_of_the_model_that_is_singular():
         result.wald_test("sigma[a, b] = 0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"covariance": "factor", "factors": 2}])
 def test_a_boundary_and_separation_leave_the_other_errors_of_a_sparse_table(options):
     rng, p = np.random.default_rng(0), 10
@@ -231,6 +233,7 @@ def test_with_factors_only_the_errors_that_the_warnings_name_are_missing():
     assert errors.index[errors.isna()].tolist() == result.diverging
 
 
+@pytest.mark.slow
 def test_a_singular_choice_is_a_boundary_with_any_base():
     rng, n = np.random.default_rng(1), 300
     cost = rng.normal(size=(n, 3))

@@ -70,6 +70,7 @@ def assert_follows(particles, box):
         assert_mean(particles.log_prob.exp(), probability, 1e-6)
 
 
+@pytest.mark.slow
 @every_sampler
 @pytest.mark.parametrize(("box", "dtype"), [("orthant", torch.float32), ("interval and missing", torch.float64)])
 def test_draws_follow_the_target(sampler, box, dtype, generator, backend):
@@ -82,6 +83,7 @@ def test_draws_follow_the_target(sampler, box, dtype, generator, backend):
     assert_follows(particles, box)
 
 
+@pytest.mark.slow
 @every_sampler
 def test_update_reaches_the_new_target(sampler, generator, backend):
     # One mean changes sign and one starts at zero, where the paper's rescaling does not exist.
@@ -104,6 +106,7 @@ def test_diagonal_covariance_has_a_closed_form(sampler, generator):
         assert_mean(particles.log_prob.exp(), np.prod(norm.cdf(high) - norm.cdf(low)), 1e-7)
 
 
+@pytest.mark.slow
 @every_sampler
 def test_only_the_given_generator_is_used(sampler):
     before = torch.get_rng_state()

@@ -20,6 +20,7 @@ def one_factor(p, depth, rows):
     return target, logsumexp(integrand) + np.log(factor[1] - factor[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "p", "depth"),
     [

@@ -25,6 +25,7 @@ def test_student_density_agrees_with_scipy():
     assert ours.numpy() == pytest.approx(multivariate_t([0.3, -1.0], SIGMA.numpy(), df=5).logpdf(points[0].T.numpy()))
 
 
+@pytest.mark.slow
 def test_the_box_stage_ends_at_the_student_probability(generator):
     paths = [SMC()(quadrant([[-1.0, -2.0]]), 500, generator)[1].path for _ in range(20)]
     estimates = np.exp([path["log_prob"][path["theta_box"].isfinite()][-1].item() for path in paths])
@@ -90,6 +91,7 @@ def test_no_particle_gets_a_jump_that_its_own_half_has_shaped(n_particles, gener
     assert (population.values - values)[:, :half].abs().max() < 0.05 < population.values[:, half:].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "p", "n_particles", "depth", "runs"),
     [

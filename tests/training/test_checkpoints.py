@@ -45,6 +45,7 @@ def fail_at_write(monkeypatch, count):
     monkeypatch.setattr(os, "fsync", fsync)
 
 
+@pytest.mark.slow
 def test_a_process_that_is_killed_three_ways_ends_with_the_same_numbers(command):
     command(*EM, "hydra.run.dir=whole")
     words = [*EM, "checkpoint_seconds=0", "hydra.run.dir=cut (1)"]
@@ -70,6 +71,7 @@ def test_a_process_that_is_killed_three_ways_ends_with_the_same_numbers(command)
     assert numbers("cut (1)") == numbers("whole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [[], ["latent=student", "dof=5", "covariance=ar1", "se=robust"], [*SHORT_EM, "sampler=gibbs", "sampler.burn_in=2"]],
@@ -89,6 +91,7 @@ def test_a_full_disk_leaves_a_checkpoint_that_resumes(command, monkeypatch, word
         assert numbers(str(count)) == numbers("whole")
 
 
+@pytest.mark.slow
 def test_other_data_or_settings_and_damage_are_refused(command, households, monkeypatch):
     households.to_csv("table.csv")
     command("data=file", "data.path=table.csv", "data.formula=y1 + y2 ~ x", "checkpoint_seconds=0", "hydra.run.dir=run")
@@ -133,6 +136,7 @@ def test_a_resume_remembers_what_changed_and_spares_a_result_without_a_checkpoin
         command("resume=run", "data=coal_miners")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [[], SHORT_EM, [*SHORT_EM, "latent=student", "dof=4", "sampler=gibbs"]])
 def test_all_that_is_saved_has_a_name_in_the_schema(command, words):
     command(*words, "checkpoint_seconds=0", "hydra.run.dir=run")

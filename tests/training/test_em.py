@@ -59,6 +59,7 @@ def test_they_reach_the_maximum_from_afar(panel, panel_maximum, name):
     assert name != "louis" or len(result.history) < 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_the_prior_gives_a_finite_estimate_under_separation(method):
     rng = np.random.default_rng(0)
@@ -71,6 +72,7 @@ def test_the_prior_gives_a_finite_estimate_under_separation(method):
     assert result.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS.values(), Accelerated(precision=0.03)], ids=[*METHODS, "accelerated"])
 def test_each_id_may_have_its_own_times(method):
     frame = Visits(own_times(150), 0.98, n=150, missing=0.2).frame
@@ -81,6 +83,7 @@ def test_each_id_may_have_its_own_times(method):
     assert result.history[-1]["acceptance"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [{}, {"response": "ordinal", "prior": "weak"}, {"latent": "student", "dof": 5}])
 def test_a_covariance_may_look_at_data_in_groups_of_any_size(model):
     rng = np.random.default_rng(0)
@@ -93,6 +96,7 @@ def test_a_covariance_may_look_at_data_in_groups_of_any_size(model):
     assert distance(result, exact) < 4 * MC_SE / 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.NotConvergedWarning")
 @pytest.mark.parametrize("response", ["binary", "ordinal"])
 def test_a_method_of_ones_own_is_one_small_class(response, tmp_path):

@@ -62,6 +62,7 @@ def assert_at_the_maximum(items, fit, objective, covariance=None):
     return errors.numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_estimates_errors_and_likelihood_are_exact(name):
     items, fit = case(name)
@@ -72,6 +73,7 @@ def test_the_estimates_errors_and_likelihood_are_exact(name):
     assert fit.mc_error <= 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two", "ordinal", "shared"])
 def test_heywood_cases_drawn_as_constraints_give_the_same_answers(name, backend, monkeypatch):
     items, _ = case(name)
@@ -106,6 +108,7 @@ def test_the_torch_code_gives_the_fit_of_the_kernels(monkeypatch):
     assert (abs(plain.params - compiled.params) < 4 * np.hypot(plain.mc_error, compiled.mc_error) * plain.bse).all()
 
 
+@pytest.mark.slow
 def test_counts_and_the_prior_enter_the_objective():
     items = Items(n=150)
     fit, counts = fitted(items, weights="count", prior="weak"), torch.tensor(items.counts).double()
@@ -113,6 +116,7 @@ def test_counts_and_the_prior_enter_the_objective():
     assert errors_of(fit) == pytest.approx(errors, rel=0.03)
 
 
+@pytest.mark.slow
 def test_clustered_errors_are_the_sandwich():
     items, _ = case("two")
     fit = fitted(items, cluster="town")
@@ -122,6 +126,7 @@ def test_clustered_errors_are_the_sandwich():
     assert errors_of(fit) == pytest.approx(items.errors(point, bread @ by_town.T @ by_town @ bread * 60 / 59), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"sampler": "ghk"}, {"method": MonteCarloEM(particles=512), "sampler": "factors"}], ids=["ghk", "em"]
 )
@@ -159,6 +164,7 @@ def principal(loadings):
     return abs(loadings @ np.linalg.svd(loadings)[2].T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rotation", [principal, varimax])
 def test_loadings_and_their_errors_are_in_the_stated_rotation(rotation):
     items, plain = case("two")
@@ -187,6 +193,7 @@ def test_scores_are_the_factors_means_given_each_row():
     assert abs(fit.factor_scores(n_particles=4096).to_numpy() - exact.numpy()).max() < 4 / 64
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"p": 12, "missing": 0.2, "n": 200}, {"p": 10, "q": 1, "categories": 3}, {"p": 6}])
 def test_each_outcome_is_predicted_from_the_rows_others(options):
     items = Items(**options)
@@ -203,6 +210,7 @@ def test_each_outcome_is_predicted_from_the_rows_others(options):
     assert abs(gaps).max() < 4 * errors.to_numpy().max() + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 def test_the_best_of_two_maxima_is_found():
     """One factor can explain either of two unrelated groups. The larger has the first principal axis."""
@@ -231,6 +239,7 @@ def test_an_outcome_that_repeats_another_is_a_boundary_by_name():
     assert np.isfinite(fit.bse["y0: x"])
 
 
+@pytest.mark.slow
 def test_the_prior_gives_outcomes_that_repeat_each_other_a_maximum():
     items = Items(n=200, p=5, q=1)
     items.codes[:, 3] = items.frame["y3"] = items.frame.y2
@@ -258,6 +267,7 @@ def test_what_cannot_be_fitted_is_refused(options, message):
         fitted(case("one")[0], **options)
 
 
+@pytest.mark.slow
 def test_a_large_model_needs_factors_and_stays_small_on_disk(command):
     items = Items(n=300, p=130, q=1)
     with pytest.raises(ProbitError, match='covariance="factor"'):
@@ -274,6 +284,7 @@ def test_a_large_model_needs_factors_and_stays_small_on_disk(command):
     assert np.sqrt(np.diag(fit.cov_params())) == pytest.approx(alone.bse.to_numpy())
 
 
+@pytest.mark.slow
 def test_a_sweep_picks_the_number_of_factors(command):
     items, _ = case("two")
     items.frame.to_csv("items.csv")

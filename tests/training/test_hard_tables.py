@@ -86,6 +86,7 @@ def check(seed, method, times=1):
     return fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "count"), [("exact", 40), ("particles", 12), ("cut_short", 12), ("em", 12)])
 def test_the_loglik_is_true_and_convergence_is_never_claimed_falsely(method, count):
     fits = [check(seed, method) for seed in range(count)]
@@ -93,6 +94,7 @@ def test_the_loglik_is_true_and_convergence_is_never_claimed_falsely(method, cou
     assert method != "exact" or any(fit.converged for fit in fits)
 
 
+@pytest.mark.slow
 def test_a_plain_maximum_is_found_and_called_converged():
     tables = {seed: HardTable(seed, times=6) for seed in range(90)}
     heights = {seed: plain_maximum(table) for seed, table in tables.items() if table.p == 2}

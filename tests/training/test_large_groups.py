@@ -166,6 +166,7 @@ def test_clusters_and_counts_of_groups():
         torchprobit.fit("y ~ 1", case.frame.assign(x=case.frame.x.abs()), **GROUPS, weights="x")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"method": MonteCarloEM(particles=256), "sampler": "ghk"}, {"method": Accelerated(quadrature=False)}]
 )
@@ -221,6 +222,7 @@ def test_series_with_their_own_times_may_differ_greatly_in_length():
     assert watch.cells == len(case.frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["ar1", "car1", "exchangeable"])
 def test_the_empty_cells_of_a_long_table_are_not_visited(covariance):
     rng = np.random.default_rng(2)
@@ -252,6 +254,7 @@ def test_a_series_that_is_mostly_seen_every_other_time_gets_the_right_sign():
     assert_fits(case, fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jitter", [0, 0.2])
 def test_car1_finds_a_correlation_that_only_the_shortest_gaps_show(jitter):
     rng = np.random.default_rng(0)

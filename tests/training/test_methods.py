@@ -24,6 +24,7 @@ FAR = Parameters(torch.zeros(2), torch.eye(3))
 SIX_CITIES = {"formula": "wheeze ~ age * smoke", "frame": six_cities(), "id": "child", "occasion": "age"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 @pytest.mark.parametrize(
     ("sampler", "mstep", "invariance"),
@@ -174,18 +175,19 @@ def test_one_coordinate_that_still_drifts_prevents_the_stop(generator):
     assert not only_noise_remains(list(noise + torch.arange(30)[:, None] * torch.eye(40)[0] * 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y* ~ x", "y* ~ x + rare"])
 def test_a_fit_that_may_end_without_a_final_evaluation_is_as_precise_as_it_says(formula, monkeypatch):
-    """A short step moves the rows of a rare level far enough to change its standard error, so that may need a look."""
-    rng, n, looks, look = np.random.default_rng(0), 3000, [], FinalEvaluator.look
+    """A short step moves the rows of a rare level far enough to change its standard error, so that may need one."""
+    rng, n, calls, evaluate = np.random.default_rng(0), 3000, [], FinalEvaluator.evaluate
     x, rare = rng.normal(size=n), rng.random(n) < 0.01
     latent = x[:, None] / 2 + rare[:, None] / 2 + rng.normal(size=(n, 1)) + rng.normal(size=(n, 3)) - [0, 1, 2]
     frame = pd.DataFrame(latent > 0).add_prefix("y").assign(x=x, rare=rare)
     exact = torchprobit.fit(formula, frame)
-    monkeypatch.setattr(FinalEvaluator, "look", lambda *given: looks.append(1) or look(*given))
+    monkeypatch.setattr(FinalEvaluator, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
     for seed in range(6):
         found = torchprobit.fit(formula, frame, method=Accelerated(quadrature=False), seed=seed)
         assert (abs(found.params - exact.params) / exact.bse).max() < 4 * found.mc_error <= 0.04
         assert found.bse.to_numpy() == pytest.approx(exact.bse.to_numpy(), rel=0.01)
         assert abs(found.llf - exact.llf) < 4 * found.llf_mc_se
-    assert len(looks) < 6 or "rare" in formula
+    assert len(calls) < 6 or "rare" in formula

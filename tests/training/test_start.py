@@ -7,7 +7,7 @@ from torchprobit.inference.independence import independent_probits
 from torchprobit.invariance import Correlation
 from torchprobit.model import Observations, SharedCovariates
 from torchprobit.model.model import Model
-from torchprobit.training.start import bend, pairwise_correlations
+from torchprobit.training.start import pairwise_correlations, shrunk_to_definite
 
 SIGMA = np.array([[1, 0.6, -0.4], [0.6, 1, 0], [-0.4, 0, 1]])
 
@@ -35,7 +35,7 @@ def test_pairwise_correlations_recover_the_truth(sample):
     )
 
 
-def test_bending_gives_a_positive_definite_correlation():
-    bent = bend(torch.tensor([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]).double())
-    assert torch.linalg.eigvalsh(bent)[0] == pytest.approx(0.05)
-    assert bent.diagonal().tolist() == [1, 1, 1]
+def test_shrinking_gives_a_positive_definite_correlation():
+    shrunk = shrunk_to_definite(torch.tensor([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]).double())
+    assert torch.linalg.eigvalsh(shrunk)[0] == pytest.approx(0.05)
+    assert shrunk.diagonal().tolist() == [1, 1, 1]

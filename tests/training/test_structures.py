@@ -14,6 +14,7 @@ PATTERNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["accelerated", MonteCarloEM(particles=256)], ids=["accelerated", "em"])
 @pytest.mark.parametrize("covariance", PATTERNS)
 def test_structures_reach_the_exact_maximum(panel, covariance, method):

@@ -70,6 +70,7 @@ def test_rho_is_for_one_unit_of_the_occasions(times, rho):
         assert fit.params["rho"] ** 0.01 == pytest.approx(rescaled.params["rho"], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [[0, 14, 60], own_times()], ids=["common", "own"])
 @pytest.mark.parametrize("spelling", [None, "%Y-%m-%d", "%d %b %Y"])
 def test_dates_count_in_days(times, spelling):

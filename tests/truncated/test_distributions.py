@@ -39,6 +39,7 @@ def by_rejection(dof, row, size=500_000):
     return draws[((draws > LOWER.numpy()) & (draws <= UPPER.numpy())).all(1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", [None, 1, 6])
 def test_exact_draws_have_the_law(dof, generator):
     draws = law(dof).sample((20_000,), generator=generator).numpy()
@@ -76,6 +77,7 @@ def test_density_and_moments(dof):
             assert (abs(found[row].numpy() - terms.mean(0)) < 4.5 * terms.std(0) / math.sqrt(len(kept))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", [None, 6])
 @pytest.mark.parametrize("sampler", [GHK(), SMC(), SMC(kernel="gibbs"), Gibbs(), Rejection()])
 def test_weighted_samples_from_every_sampler(sampler, dof, generator):

@@ -39,6 +39,7 @@ CONTEXTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", CONTEXTS)
 def test_lower_precision_around_a_call_changes_nothing(context, backend, households):
     mean, _, covariance, lower, upper = (part.float() for part in one_factor_orthants(8, 40))
@@ -64,6 +65,7 @@ def test_a_sum_of_half_precision_losses_does_not_overflow():
     assert deep.item() == pytest.approx(stats.norm.logcdf(-400))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [0, 15])
 def test_function_transforms_give_each_rows_gradient(depth, backend):
     mean, loadings, _, lower, upper = one_factor_orthants(3, 4, depth=depth)
@@ -108,6 +110,7 @@ class Network(torch.nn.Module):
         return self.loss(self.linear(x), labels)
 
 
+@pytest.mark.slow
 def test_a_model_compiles_whole_and_has_per_sample_gradients():
     model = Network().eval()
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
