@@ -9,6 +9,7 @@ from torchprobit import ProbitError, fit
 from torchprobit.data import six_cities
 from torchprobit.model import Parameters
 from torchprobit.samplers import SMC
+from torchprobit.training import EM
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +80,14 @@ def test_what_is_shown_at_a_prompt(fits, households):
     assert repr(summary := fits["binary"].summary()) == str(summary)
     assert "y2" in repr(torchprobit.polychoric(households, ["y1", "y2"]))
     assert set(torchprobit.__all__) <= set(dir(torchprobit))
+
+
+def test_a_component_without_a_constructor_does_not_swallow_settings():
+    class Idle(EM):
+        max_iterations = 2
+
+        def advance(self, components, state):
+            state.finished = True
+
+    with pytest.raises(TypeError, match="Idle takes no settings"):
+        Idle(max_iterations=3)

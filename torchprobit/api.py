@@ -108,11 +108,13 @@ def fit(
         relations: for a term `(1 | related(g))`, the levels' covariances as a labelled matrix or its file; or a
             dictionary of those by column.
         start: `pairwise`, `independent`, or Parameters.
+        seed: of all the random numbers. PyTorch's and NumPy's global generators are not used.
+        callbacks: `training.Callback` objects, which are told of every iteration.
         device: `auto` (CUDA if there is one), `cpu`, `cuda`, or one GPU such as `cuda:1`.
         checkpoint: a file in which the fit is saved as it goes, and from which it resumes if the file exists.
         distributed: share the rows with torch.distributed's other processes, which all make the same call. Given the
             path of Parquet files, each reads only its share.
-        log_dir: a folder for the TensorBoard events that the command writes, with the distance from any `reference`.
+        log_dir: a folder in which to write TensorBoard events, which include the distance from any `reference` fit.
         progress: show the iteration and the log-likelihood on standard error.
         **reading: the options of `read_table`: `missing`, `text`, `decimal` and `guess`; and for a file `encoding`,
             `separator` and `sheet`.

@@ -1,4 +1,4 @@
-"""The one place that turns choices, by name or as objects, into a Trainer."""
+"""Turns a user's choices into a Trainer."""
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
@@ -127,6 +127,7 @@ def covariance_of(
         return Factor(factors=cast(int, factors), rotation=rotation or "principal")
     if factors is not None or rotation is not None:
         raise ProbitError(f"factors and rotation are for {option('covariance', 'factor')}.")
+    # `factor` was dealt with above. It is listed only so that the message for an unknown name offers it.
     return _component("covariance", choice, {**COVARIANCES, "factor": Unstructured}, Covariance)
 
 

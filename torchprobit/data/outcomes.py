@@ -23,8 +23,8 @@ class Outcome:
     columns, and go to the constructor.
 
     Attributes:
-        has_one_column: whether the first argument alone records the response. If not, the others are part of it, and a
-            table needs none of them for a prediction.
+        has_one_column: false if the other arguments are observed data too, as in `interval(low, high)`. A table for
+            prediction then needs none of them.
     """
 
     keyword: ClassVar[str]
@@ -34,16 +34,21 @@ class Outcome:
     def cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the largest latent value that would give each value. They are equal if it is seen exactly.
 
-        An end is infinite if it is open. Both are NaN if the response is missing.
+        An end is infinite if it is open. A missing response has two NaN ends, or two open ones.
         """
         raise ProbitError(f"The outcome {type(self).__name__} must define `cells`.")
 
     def limits(self) -> tuple[Numbers, Numbers]:
-        """The lower and upper limits. Expected values and events are about the latent value clipped to these."""
+        """The lower and upper limits, for an outcome that is recorded as the limit when it lies beyond it.
+
+        Expected values and events are about the latent value clipped to these.
+        """
         return -math.inf, math.inf
 
     def values(self, latent: np.ndarray) -> np.ndarray:
-        """What would be recorded for these latent values."""
+        """What would be recorded for these latent values, for `simulate` and `impute`. By default, the value within its
+        limits.
+        """
         return np.clip(latent, *self.limits())
 
 
@@ -70,7 +75,9 @@ class Continuous(Outcome):
 
 @dataclass
 class Censored(Outcome):
-    """A value at a limit, or beyond it, says only that the latent value reached it. A missing limit is none."""
+    """A value at a limit, or beyond it, says only that the latent value reached it. A limit of None or NaN means no
+    censoring on that side.
+    """
 
     keyword = "censored"
     lower: Numbers | None = None

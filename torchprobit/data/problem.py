@@ -63,7 +63,8 @@ def build_problem(
     relations: Relations | None = None,
     **options: Any,
 ) -> TableProblem:
-    """The options are those of a Specification. `distrusted` names the origin of a formula that may run no code.
+    """The options are those of a Specification. If `distrusted` is set, the formula must not run code, and that text
+    says where it came from.
 
     Several `shards` make the same call, and each reads only its share if the files allow that.
     """

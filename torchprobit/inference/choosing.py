@@ -73,7 +73,7 @@ def integrator_for(
         raise _too_large(space.n_outcomes, f"A larger factor model needs {option('sampler', 'factors')}.")
     if is_large and may_be_exact and sampler._is_default:
         raise _too_large(space.n_outcomes, "A larger group needs a Markov structure, or a LowRank with one factor.")
-    raise needs_default_method(space.n_outcomes)
+    raise unsupported_covariance_error(space.n_outcomes)
 
 
 def has_exact_integrals(model: Model, point: Parameters) -> bool:
@@ -82,7 +82,7 @@ def has_exact_integrals(model: Model, point: Parameters) -> bool:
     return any(kind.is_exact and kind.takes(Task.at(model, point, GHK())) for kind in INTEGRATORS)
 
 
-def needs_default_method(n_outcomes: int) -> ProbitError:
+def unsupported_covariance_error(n_outcomes: int) -> ProbitError:
     """The error for components that need one dense covariance for all groups, when the model has none."""
     default = f"{option('method', 'accelerated')} with its default sampler"
     if n_outcomes <= MOST_DENSE:
@@ -97,7 +97,7 @@ def _too_many_effects(task: Task, space: EffectSpace) -> ProbitError:
     if not model.response.is_coordinatewise:
         return _too_large(model.most_cells, "A chooser has one for each choice and each alternative but the base.")
     if task.sampler._algorithm != "ghk":
-        return needs_default_method(model.most_cells)
+        return unsupported_covariance_error(model.most_cells)
     (top, *_), n_effects = stages_of(model)
     levels = {space.terms[term].group: effects.nesting.most_levels[term] for term in top}
     named = " and ".join(f"{count:,} level{'s' * (count > 1)} of {group}" for group, count in levels.items())

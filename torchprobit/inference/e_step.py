@@ -117,7 +117,7 @@ class Task(NamedTuple):
 
 
 class Integrator(ABC):
-    """A way to integrate a model's boxes. An instance serves one pass, and an exact one takes no arguments.
+    """A way to integrate a model's boxes. An instance serves one pass. An exact one needs no sampler or generator.
 
     Attributes:
         is_exact: whether it uses no random numbers.
@@ -129,8 +129,8 @@ class Integrator(ABC):
         gives_moments: whether an M step can follow it.
         gives_errors: whether any pass by GHK can give the standard errors, if it has enough particles.
         is_linear: whether its cost is linear in a group's size. If not, it takes groups of up to MOST_DENSE.
-        most_exact: groups with no more intervals than this are taken by quadrature. None if it does not need the groups
-            sorted by their pattern of points.
+        most_exact: the largest dimension that it integrates by quadrature, once a group's exactly observed values are
+            conditioned on. With None, the groups are not sorted by which values those are.
     """
 
     is_exact: ClassVar[bool] = False
@@ -174,11 +174,11 @@ class Integrator(ABC):
 
     @abstractmethod
     def blocks(self, rectangle: Model, wanted: Wanted) -> list[slice]:
-        """Split a batch into the blocks that it takes at one time. Each row of the batch is a group."""
+        """Split a rectangle of groups into the blocks that it takes at one time. Each row is a group."""
 
     @abstractmethod
     def __call__(self, batch: Model, point: Parameters, wanted: Wanted, rows: slice) -> Terms:
-        """Integrate one block.
+        """Integrate the groups of one block, which are given as `batch`.
 
         `rows` are the block's places, counted through all batches. Any further rows of `batch` are repeats, with a
         weight of zero. The `second_order` that is returned is the observed information from each half of the particles,

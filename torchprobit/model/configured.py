@@ -19,6 +19,8 @@ class Configured:
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if (args or kwargs) and cls.__init__ is object.__init__:  # Python makes this check only without a `__new__`.
+            raise TypeError(f"{cls.__name__} takes no settings, since it defines no __init__.")
         made = super().__new__(cls)
         vars(made)["_arguments"] = args, kwargs
         return made

@@ -50,13 +50,11 @@ def simulate(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.
 
 @default_modes()
 def impute(rows: Rows, parameters: Parameters, generator: torch.Generator) -> np.ndarray:
-    """A response that lacks a covariate is not conditioned on. If the covariate it lacks is itself a missing outcome,
-    the row is left as it is.
+    """Codes `[N, q]`: those in the table, and a draw of each missing one given the others. An interval gets a value
+    inside it.
 
-    Codes `[N, q]`: those in the table, and a draw of each missing one given the others. An interval gets a value inside
-    it.
-
-    A response tells nothing if it lacks a covariate. If that is a missing outcome, the row is left as it is.
+    A response that lacks a covariate is not conditioned on. If the covariate it lacks is itself a missing outcome, the
+    row is left as it is.
     """
     known = rows.observed_codes()
     is_seen = ~np.isnan(known)
@@ -146,7 +144,7 @@ def factor_scores(
         weights = log_weights.softmax(1)[..., None]
         mean = factors @ weights
         moments.append(torch.stack([mean, ((factors - mean).square() @ weights).sqrt()])[..., 0].double())
-    return np.where(rows.explained()[:, None], torch.cat(moments, dim=1).numpy(), np.nan)
+    return np.where(rows.is_estimable()[:, None], torch.cat(moments, dim=1).numpy(), np.nan)
 
 
 def latent_draws(rows: Rows, parameters: Parameters, n_draws: int, generator: torch.Generator) -> np.ndarray:
@@ -187,4 +185,4 @@ def _as_latent(rows: Rows, parameters: Parameters, points: Tensor) -> np.ndarray
     if observations.scales is not None:
         points = design.means(parameters.beta)[..., None] + observations._scale_of_each(parameters)[..., None] * points
     values = (observations.response.contrasted(points) + offsets[..., None]).permute(2, 0, 1).numpy()
-    return np.where(rows.coding.has_latent(rows.present & rows.explained()[:, None], rows.layout), values, np.nan)
+    return np.where(rows.coding.has_latent(rows.present & rows.is_estimable()[:, None], rows.layout), values, np.nan)

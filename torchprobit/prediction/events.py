@@ -40,11 +40,9 @@ class Mean(NamedTuple):
 
 @dataclass(frozen=True)
 class Event:
-    """With a `mean`, its "probability" is the expectation of that response times the event's indicator.
+    """A signed sum of patterns, in which at least `least` outcomes must also be 1. The default is the certain event.
 
-    A signed sum of patterns, in which at least `least` outcomes must also be 1. The default is the certain event.
-
-    With a `mean` it is no event, but its "probability" is the expectation of that response's value where it holds.
+    With a `mean`, its "probability" is the expectation of that response times the event's indicator.
     """
 
     terms: list[tuple[int, Pattern]] = field(default_factory=lambda: [(1, {})])

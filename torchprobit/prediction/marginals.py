@@ -66,7 +66,7 @@ def given_the_others(
         found = _by_members(rows, parameters, n_particles, generator)
     else:
         found = _by_boxes(rows, parameters, n_particles, generator)
-    is_defined = rows.present[:, responses] & rows.explained()[:, None]
+    is_defined = rows.present[:, responses] & rows.is_estimable()[:, None]
     return np.where(is_defined, found[0], np.nan), np.where(is_defined, found[1], np.nan)
 
 
@@ -134,7 +134,9 @@ def _by_boxes(rows: Rows, parameters: Parameters, n_particles: int, generator: t
             if categories.name in rows.coding.columns and categories.name in rows.coding.inputs:
                 changed = rows.with_columns({categories.name: categories.as_covariate(codes[:, i])})
             log_prob, error = log_prob_of(changed.observations(codes).target(parameters), n_particles, generator)
-            log_prob = log_prob.where(possible(rows, codes[0]), -math.inf).where(on_host(changed.explained()), math.nan)
+            log_prob = log_prob.where(possible(rows, codes[0]), -math.inf).where(
+                on_host(changed.is_estimable()), math.nan
+            )
             parts.append(torch.stack([log_prob, error]))
         by_response.append(_shares(parts) if parts else torch.empty(0))
     return torch.stack([by_response[i][:, code] for i, code in rows.coding.marginals().values()], dim=2)

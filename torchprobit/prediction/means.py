@@ -51,7 +51,7 @@ def mean_given_the_others(
         log_probs, values = torch.stack([terms(*each, count) for each in zip(boxes, parts, strict=True)], dim=1)
         return ((log_probs + torch.cat([box.weights for box in boxes]).log()).softmax(0) * values).sum(0)
 
-    is_defined = on_host(rows.present[:, i] & rows.explained())
+    is_defined = on_host(rows.present[:, i] & rows.is_estimable())
     value, error = (each.where(is_defined, torch.nan).numpy() for each in replicated(estimate, n_particles, generator))
     return value, error
 

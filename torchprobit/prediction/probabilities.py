@@ -69,7 +69,7 @@ def observed_probabilities(
         return found[:, None].expand(*is_member.shape, 2)
 
     log_prob, error = by_member(of_groups, rows.in_groups(rows.observed_codes()))[:, 0].T
-    chances = log_prob.exp().where(on_host(rows.explained()), torch.nan)
+    chances = log_prob.exp().where(on_host(rows.is_estimable()), torch.nan)
     return chances[:, None].numpy(), (chances * error)[:, None].numpy()
 
 

@@ -13,12 +13,10 @@ from torchprobit.truncated.moments import truncated_moments
 def regressed_on_latent(
     target: Target, across: Tensor, variances: Tensor, n_particles: int, generator: torch.Generator
 ) -> Tensor:
-    """They have these `variances` `[Q]`, and covariances C `[1 or N, Q, p]` with z. Given z, their mean is B z and
-    their variance falls by B C', where B = C sigma^-1.
+    """The means and standard deviations `[2, N, Q]` of the variables, given the boxes.
 
-    The means and standard deviations `[2, N, Q]` of the variables, given the boxes.
-
-    Given z they have the mean B z and lose the variance B C', for B = C sigma^-1.
+    They have these `variances` `[Q]`, and covariances C `[1 or N, Q, p]` with z. Given z, their mean is B z and their
+    variance falls by B C', where B = C sigma^-1.
     """
     slopes = torch.linalg.solve(target.covariance, across.mT).expand(len(target), -1, -1)
     means, uncertain = target.mean.new_zeros(2, len(target), slopes.shape[2])

@@ -55,12 +55,11 @@ class Coded(NamedTuple):
 
 
 class Rows:
-    """An outcome that is a covariate of another is `unread`: it does not come from the table, but takes each value that
-    a question needs. It is read if it was set by `with_columns`, or if the responses are `observed`. The columns in
-    `more` are read as well.
+    """A table coded for prediction: the N units that have the covariates of some equation.
 
-    An outcome that is a covariate of another is not read from the table: it takes each value in question, unless it
-    has been set by `with_columns` or the responses are `observed`. The columns in `more` are read as well.
+    An outcome that is a covariate of another is `unread`: it does not come from the table, but takes each value that a
+    question needs. It is read if it was set by `with_columns`, or if the responses are `observed`. The columns in
+    `more` are read as well.
     """
 
     def __init__(
@@ -71,7 +70,7 @@ class Rows:
             data = TableFile(fitted.origin.unchanged())
         if data is not None:
             fitted.require_rowwise()
-        self.is_another = data is not None
+        self.is_new_table = data is not None
         table = fitted.table if data is None else conformed(self.coding, fitted.table, data, more)
         self.unread = [] if observed else self.coding.causes
         by_id = [spec.id] if spec.id and (spec.occasion or spec.id in table) else []
@@ -102,7 +101,7 @@ class Rows:
             self.positions = self.index.get_indexer(self.layout.ids)
             if self.coding.attributes:  # Each chooser had a row, with its own place in the index.
                 self.index = table.index[~table[spec.id].duplicated().to_numpy()]
-        self.designs: dict[bytes, Coded] = {}
+        self.designs: dict[bytes, Coded] = {}  # The last one only, by the values of the unread outcomes.
         #: `[N, Q]`: the predicted random effects, or NaN for those that are averaged over.
         self.known_effects: Tensor | None = None
 
@@ -133,8 +132,8 @@ class Rows:
         ):
             codes = np.full(len(self.coding.responses), np.nan)
             codes[places] = values
-            is_another = False if drawn is None else (drawn[..., places] != values).any(-1, keepdims=True)
-            found = found & (self._with_causes(~self.unsupported(codes)) | is_another)
+            drew_other_values = False if drawn is None else (drawn[..., places] != values).any(-1, keepdims=True)
+            found = found & (self._with_causes(~self.unsupported(codes)) | drew_other_values)
         return found
 
     def unsupported(self, codes: np.ndarray, nearby: "Rows | None" = None) -> np.ndarray:
@@ -151,7 +150,9 @@ class Rows:
         )
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Rows":
-        """The same units with other covariates. The occasions stay as they are, even if a covariate too."""
+        """The same units with other covariates. If the occasion is also a covariate, the covariate changes but the row
+        keeps its position.
+        """
         self.fitted.require_rowwise()
         changed = copy(self)
         changed.table = self.table.assign(**columns)
@@ -168,7 +169,7 @@ class Rows:
         for term in self.coding.random.terms:
             grouping = self.coding.random.groupings[term.group]
             table = predicted[predicted["group"] == term.group]
-            if self.is_another and isinstance(grouping, Twins):
+            if self.is_new_table and isinstance(grouping, Twins):
                 raise ProbitError('Nothing says which fitted twin a row of another table is. Use given="observed".')
             labels = grouping.labels(self.units())
             columns += [
@@ -222,7 +223,7 @@ class Rows:
 
     def observed_codes(self) -> np.ndarray:
         """The responses `[N, q]` that the table holds."""
-        if self.is_another:
+        if self.is_new_table:
             self.fitted.require_rowwise_outcomes()
         for name in self.coding.columns:
             require_name(name, self.source.columns)
@@ -248,7 +249,7 @@ class Rows:
         codes = codes if self.layout is None else self.layout.one_each(codes, name)
         return {value: codes == code for code, value in enumerate(values.tolist())}
 
-    def explained(self) -> np.ndarray:
+    def is_estimable(self) -> np.ndarray:
         """`[N]`: whether every response that the unit or its group has is `present`."""
         found = (self.present | np.isnan(self.observed_codes())).all(1)
         spec = self.coding.specification
@@ -320,12 +321,10 @@ class Rows:
         )
 
     def observations(self, codes: np.ndarray, all_zero: bool = False, cells: np.ndarray | None = None) -> Observations:
-        """With `all_zero` every response is 0, though the means still follow `codes`. Any `cells` `[N, q, 2]` replace
+        """The boxes of the responses `codes`, `[q]` or `[N, q]`, where NaN leaves a response open.
+
+        With `all_zero` every response is 0, though the means still follow `codes`. Any `cells` `[N, q, 2]` replace
         those of the measured responses.
-
-        The boxes of the responses `codes`, `[q]` or `[N, q]`, where NaN leaves a response open.
-
-        Any `cells` `[N, q, 2]` stand for those of the measured responses.
         """
         design, offsets, *_, effects = self._coded(codes)
         codes = np.broadcast_to(0.0 if all_zero else codes, (len(self), len(self.coding.responses)))

@@ -27,11 +27,10 @@ LOGS = ("log", "ln", "np.log")
 
 @dataclass(frozen=True)
 class Span:
-    """A single value has no probability unless it is a censoring limit. As a condition (`is_given`) it has its density
-    instead. `numbers` are the ends as the user wrote them.
+    """The values from `low` to `high`, both included.
 
-    A single value has no probability, unless it is a limit. But if it `is_given`, its density stands in for that.
-    The `numbers` are the ends as they were written.
+    A single value has no probability unless it is a censoring limit. As a condition (`is_given`) it has its density
+    instead. `numbers` are the ends as the user wrote them.
     """
 
     low: float = -math.inf
@@ -68,9 +67,7 @@ class Span:
 
 
 def spans_in(text: str, places: Mapping[str, int]) -> tuple[int, Span] | None:
-    """The response that one comparison is about, of the measured ones with these `places`, and its span.
-
-    Parse one comparison. Returns the position of its measured response, from `places`, and its span.
+    """Parse one comparison. Returns the position of its measured response, from `places`, and its span.
 
     A column whose log is the outcome may be named in its place.
     """

@@ -122,10 +122,7 @@ class Averages(Dependence):
         n_particles: int | None,
         seed: int,
     ) -> pd.DataFrame:
-        """The table of averages, with a column for `by` and for each covariate to which `at` gives several values.
-
-        With a column for `by`, and for each covariate that `at` gives several values.
-        """
+        """The table of averages, with a column for `by` and for each covariate to which `at` gives several values."""
         if not isinstance(by, str | None):
             raise ProbitError(f"by must be the name of one column, not {by!r}.")
         rows = self._rows(data, more=[by] if by else [])

@@ -104,11 +104,9 @@ class Dependence(Questions):
 
     @default_modes()
     def residual_correlations(self) -> pd.DataFrame:
-        """The polychoric correlation maximises the pair's likelihood at the fitted means and thresholds.
+        """Each pair's polychoric correlation less its fitted one, `[p, p]`.
 
-        Each pair's polychoric correlation less its fitted one, `[p, p]`.
-
-        The first maximises the pair's likelihood, at the fitted means and thresholds.
+        The polychoric correlation maximises the pair's likelihood at the fitted means and thresholds.
         """
         rows = self._rows(None, observed=True)
         observations = rows.in_groups(rows.observed_codes())

@@ -183,13 +183,16 @@ class FittedSigma:
     def _made(self) -> Covariance:
         name, module, settings = (self.record.get(key) for key in ("class", "module", "settings"))
         matches = [kind for kind in subclasses(Covariance) if (kind.__module__, kind.__qualname__) == (module, name)]
-        if (kind := PACKAGED.get(str(name)) if module is None else matches[-1] if matches else None) is None:
+        if module is None and name not in PACKAGED:
+            raise ProbitError(f"This release has no covariance {name}. Upgrade torchprobit.")
+        if module is not None and not matches:
             trusting = by_caller("load the fit with trusted=True", "give --trusted")
             raise ProbitError(f"This needs the fit's covariance, {name}. Import the module {module}, or {trusting}.")
         if settings is None:
             raise ProbitError(
                 f"The arguments of {name} were not numbers, text, lists or arrays, so they were not saved."
             )
+        kind = matches[-1] if module else PACKAGED[str(name)]
         return kind(**json.loads(json.dumps(settings), object_hook=_unlisted))
 
     def import_class(self) -> None:
@@ -273,9 +276,8 @@ class FittedSigma:
         return np.sqrt(variances + (by_scales * (among_scales + 2 * with_scales)).sum(2)) * np.outer(scales, scales)
 
     def _of_standard_entries(self, params: pd.Series, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For the standard scores' sigma, each entry's variance `[p, p]` and covariances `[p, p, S]` with the scales.
-
-        The variances `[p, p]` of the standardised sigma's entries, and their covariances `[p, p, S]` with the scales.
+        """The variances `[p, p]` of the standardised sigma's entries, and their covariances `[p, p, S]` with the
+        scales.
 
         They come from theta's covariances `[n, S + n]` with the scales and with itself.
         """

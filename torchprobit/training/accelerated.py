@@ -50,7 +50,7 @@ class Accelerated(Method[Search]):
         precision: the Monte Carlo error allowed in any estimate, in units of its standard error.
         max_particles, max_iterations: bounds on the work.
         quadrature: replace the default sampler by exact integrals where there are any: for up to three normal outcomes,
-            a Markov series, or members that share one factor.
+            a Markov series, members that share one factor, or nested random effects.
     """
 
     default_sampler = "ghk"
@@ -144,7 +144,7 @@ class Accelerated(Method[Search]):
         ending = self._ending(components, state)
         counts = (state.n_particles, state.for_information)
         wanted, is_last = next_error(state.working, current, step, self.precision)
-        small_gain = max(SMALL_GAIN, _small_gain(state))
+        small_gain = max(SMALL_GAIN, _negligible_gain(state))
         n_particles, for_information = after_step(step, wanted, small_gain, counts, ending.most_particles)
         if is_last and ending.may_skip_final_evaluation:
             needed = ending.particles_for_errors(current, step)
@@ -179,13 +179,13 @@ class Accelerated(Method[Search]):
                 return "particles"
         model = state.working
         patience = PATIENCE
-        small_gain = min(SMALL_GAIN, _small_gain(state))
+        small_gain = min(SMALL_GAIN, _negligible_gain(state))
         is_cut_short = state.step is None or not state.step.is_full
         is_near_singular = model.prior is None and model.space.least_eigenvalue(current.parameters) < NEARLY_SINGULAR
         if state.integrator.is_smooth:  # Its gains are measured without noise, so even small ones count.
             small_gain = SMALL_GAIN / 10
         elif is_cut_short and is_near_singular:
-            patience, small_gain = PATIENCE // 2, _small_gain(state)
+            patience, small_gain = PATIENCE // 2, _negligible_gain(state)
         return "stalled" if len(state.gains) >= patience and sum(state.gains[-patience:]) < small_gain else None
 
     def conclude(self, components: Components, state: Search) -> Estimate:
@@ -262,7 +262,7 @@ def _is_last(state: Search, step: Step) -> bool:
     return has_arrived(state, step) or step.gain < NO_GAIN
 
 
-def _small_gain(state: Search) -> float:
+def _negligible_gain(state: Search) -> float:
     """Twice the log-likelihood that is lost when every parameter is out by a tenth of its standard error."""
     return len(state.space) / 100
 

@@ -87,7 +87,7 @@ class Estimate:
         notes: lines for the summary.
         history, model, independent_loglik: as in State; the Trainer fills them in.
         working_covariance: `[d, d]`, the covariance in the model's coordinates and weights.
-        root: a square root of the covariance. It stands alone where the matrix may be too large to write out.
+        root: a square root of the covariance. If the matrix may be too large to write out, only this is set.
     """
 
     parameters: Parameters
@@ -164,7 +164,7 @@ class Method(Configured, ABC, Generic[S]):
     takes_prior = False
     #: Whether it works with every integrator. If not, its groups must fit a dense covariance.
     _takes_any_integrator = False
-    #: Whether the covariance may differ between groups.
+    #: Whether the covariance may differ between groups, and whether outcomes may be measured.
     _takes_group_covariances = False
 
     @abstractmethod

@@ -25,9 +25,9 @@ from torchprobit.training.trust_region import SIGNIFICANT, Step, is_worse, measu
 FIRST_RADIUS = 4.0
 #: After a step shorter than this, in standard errors, the observed information is worth its cost.
 SHORT_STEP = 0.5
-#: For this many first steps the threshold is a fifth of that, since the rough information may yet converge alone.
+#: For this many first steps that length is a fifth as long, since the rough information may yet converge alone.
 TRUSTING_STEPS = 3
-#: The threshold for a rough information that is overstated, whose steps converge only slowly.
+#: The same length if the rough information ignores some of what is unobserved, so that its steps fall short.
 SHORT_CREEPING_STEP = 1.0
 #: Such an information is given up after this many steps.
 ROUGH_STEPS = 25
@@ -58,8 +58,10 @@ class Search(State):
         best: the evaluation with the highest lower confidence bound on its value.
         gains: of each iteration.
         secants: as in `trust_region`.
+        for_information: the particles of the next observed information.
         wants_errors: whether the next pass is to take a fresh observed information, for the standard errors.
-        stop: why the fit ended: `precise`, `particles` or `stalled`.
+        stop: why the fit ended: it is `precise`; it ran out of `particles`; or it has `stalled`, which means that
+            further steps would gain nothing. Every exact fit ends as that, and so does one that diverges.
     """
 
     working: Model

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from torchprobit.errors import ProbitError, choose, require_seed
-from torchprobit.inference.choosing import needs_default_method
+from torchprobit.inference.choosing import unsupported_covariance_error
 from torchprobit.invariance.base import Invariance
 from torchprobit.invariance.constrained import Correlation, Differenced
 from torchprobit.invariance.restricted import Restricted
@@ -53,7 +53,7 @@ class Callback:
 
 
 class Trainer(nn.Module):
-    """Runs EM: `trainer(observations)`, or by hand with `begin`, `step` until `state.finished`, and `conclude`.
+    """Runs a method: `trainer(observations)`, or by hand with `begin`, `step` until `state.finished`, and `conclude`.
 
     Args:
         start: `pairwise`, `independent`, or the starting parameters.
@@ -141,8 +141,10 @@ class Trainer(nn.Module):
         if not (self.method._takes_any_integrator and self.sampler._algorithm == "ghk"):
             observations = _with_one_matrix(observations)
         space = self._space(observations)
-        is_long = space.n_outcomes > MOST_DENSE and self.covariance._most_outcomes is None
-        model = Model.of(without_empty_cells(observations) if is_long else observations, space, self.prior)
+        is_too_wide_for_dense = space.n_outcomes > MOST_DENSE and self.covariance._most_outcomes is None
+        model = Model.of(
+            without_empty_cells(observations) if is_too_wide_for_dense else observations, space, self.prior
+        )
         model = model.on(model.observations.shard(self.shards))
         observations = observations.shard(self.shards)
         starts, independent_loglik = starting_values(
@@ -156,7 +158,7 @@ class Trainer(nn.Module):
         if (is_large and not self.method._takes_any_integrator) or not (
             model.has_one_matrix or self.method._takes_group_covariances
         ):
-            raise needs_default_method(model.widest_group)
+            raise unsupported_covariance_error(model.widest_group)
         state = State(
             observations=observations,
             space=space,
@@ -241,5 +243,5 @@ def _with_one_matrix(observations: Observations) -> Observations:
     if observations.groups is None or observations._batch.has_data:
         return observations
     if (p := largest_group(observations)) > MOST_DENSE:
-        raise needs_default_method(p)
+        raise unsupported_covariance_error(p)
     return rectangles(observations, width=p)[0].observations

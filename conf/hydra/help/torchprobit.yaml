@@ -40,7 +40,7 @@ template: |
     response: binary, ordinal, multinomial
     latent: normal, student
     covariance: unstructured, exchangeable, ar1, car1, independent, factor
-    rotation: principal, varimax
+    rotation: principal, varimax, oblimin
     prior: null, weak
     se: auto, observed, outer_product, robust, cluster
     start: pairwise, independent

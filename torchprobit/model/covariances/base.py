@@ -121,7 +121,11 @@ class Covariance(Configured):
     # The M step
 
     def raised(self, scatter: Tensor, parameters: Parameters, space: Any) -> Parameters:
-        """The M step for sigma: the same coefficients, with the theta that maximises Q for the paper's S `[p, p]`."""
+        """The M step for sigma: the same coefficients, with the theta that maximises Q for the paper's S `[p, p]`.
+
+        A subclass seldom needs to change the M step. If it has a closed form, redefine `ascend`, which works on theta,
+        or `maximise`, which works on sigma. This method calls whichever you define.
+        """
         return space.at(self.ascend(scatter, space.values(parameters), space)).with_locations(parameters.beta, 0)
 
     def maximise(self, scatter: Tensor, sigma: Tensor, space: Any) -> Tensor:

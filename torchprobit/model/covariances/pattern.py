@@ -44,7 +44,8 @@ class Pattern(Covariance, ABC):
 class PackagedPattern(Covariance):
     """A built-in covariance, whose `structure` is quicker to integrate than its `matrix`.
 
-    A user's subclass that redefines only `matrix` behaves as a Pattern.
+    A user's subclass that redefines only `matrix` behaves as a Pattern. A new covariance that has only a `matrix`
+    should subclass Pattern itself.
     """
 
     def __init_subclass__(cls, **keywords: Any) -> None:
