@@ -37,7 +37,7 @@ def decode_table(record: dict[str, Any]) -> pd.DataFrame:
 
 def _in_a_common_type(column: pd.Series) -> pd.Series:
     """Arrow takes no sparse columns, no extended precision, and only the machine's byte order."""
-    column = column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
+    column = pd.Series(np.asarray(column)) if isinstance(column.dtype, pd.SparseDtype) else column
     if not isinstance(column.dtype, np.dtype):
         return column
     return column.astype(float if column.dtype == np.longdouble else column.dtype.newbyteorder("="))
