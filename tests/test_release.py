@@ -172,3 +172,10 @@ def test_a_run_of_the_second_release_resumes_to_what_it_would_have_reached(name,
     noise = max(0.01, np.hypot(fit.mc_error, whole.mc_error))
     assert (abs(fit.params - whole.params) / whole.bse).drop(whole.diverging).max(skipna=False) < 4 * noise
     assert abs(fit.llf - whole.llf) < 4 * np.hypot(fit.llf_mc_se, whole.llf_mc_se) + len(fit.params) * noise**2
+
+
+def test_a_categorical_column_of_the_second_release_keeps_its_order():
+    fit = torchprobit.load(RELEASE.with_name("fit_2_categorical.json"))
+    assert fit._fitted.table["plan"].cat.categories.tolist() == ["none", "basic", "full"]
+    shares = fit.margins(at={"plan": ["none", "basic", "full"]})["estimate"]
+    assert shares.tolist() == pytest.approx([4 / 9, 4 / 10, 6 / 11], abs=1e-4)

@@ -17,9 +17,11 @@ class Constraints:
     """The user's fixed values, which each part of the model claims by name. Spaces in a name do not matter."""
 
     def __init__(self, fixed: Mapping[str, float] | None) -> None:
-        if fixed and isinstance(fixed, str):
-            raise ProbitError(f"fixed takes a dictionary of names and values, as {{'y1: age': 0.5}}, not {fixed!r}.")
-        self.fixed = dict(fixed or {})
+        try:
+            self.fixed = dict(fixed or {})
+        except (TypeError, ValueError):
+            message = f"fixed takes a dictionary of names and values, as {{'y1: age': 0.5}}, not {fixed!r}."
+            raise ProbitError(message) from None
         for name, value in self.fixed.items():
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise ProbitError(f"{name} must be fixed at a finite number, not {value!r}.")
