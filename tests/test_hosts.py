@@ -155,6 +155,7 @@ class Sending(torch.utils._python_dispatch.TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
+@pytest.mark.slow
 def test_a_device_without_float64_is_served_by_the_cpu(monkeypatch):
     monkeypatch.setattr("torchprobit.numerics.devices.WITHOUT_FLOAT64", ("meta",), raising=False)
     mean, _, covariance, lower, upper = (part.float() for part in one_factor_orthants(5, 3))

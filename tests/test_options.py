@@ -24,6 +24,7 @@ def test_the_methods_settings_are_keywords_of_fit():
         torchprobit.fit(**SIX, method="smc_em", precision=0.05)
 
 
+@pytest.mark.slow
 def test_the_same_advice_in_python_and_in_the_command(command, capsys):
     with pytest.warns(torchprobit.NotConvergedWarning, match=r"Raise max_iterations\."):
         torchprobit.fit(**SIX, max_iterations=1, start="independent")

@@ -219,6 +219,7 @@ def visits():
     return frame[rng.random(720) < 0.7]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.DroppedRowsWarning")
 @pytest.mark.parametrize("occasion", [None, "t", "z"])
 def test_absent_occasions_are_no_members_of_a_series(visits, occasion):
@@ -274,6 +275,7 @@ def test_a_parameter_of_the_variances_is_not_tested_as_one_of_dependence(visits)
     assert torchprobit.fit("y ~ x", visits[visits.t < 3], id="id", covariance=unequal).independence is None
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_its_covariance_as_it_was_with_any_arrays(tmp_path):
     (fit := (plots := Plots(3)).fit(covariance=(mine := Spatial(np.array([0.7]))))).save(tmp_path / "fit")
     mine.share = 0.1

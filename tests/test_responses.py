@@ -87,6 +87,7 @@ def test_the_papers_em_moves_the_coefficient_of_a_year():
     assert best.llf - fit.llf < 0.5 < 0.3 / best.bse.iloc[0] / 6
 
 
+@pytest.mark.slow
 def test_predictions_effects_draws_and_saving(case, tmp_path):
     model, fit, _, _ = case
     fit.save(tmp_path / "fit.json")
@@ -215,6 +216,7 @@ def test_thresholds_alone_give_the_categories_shares():
     assert np.allclose(ndtr(fit.params), frame.grade.value_counts(normalize=True, sort=False).cumsum()[:3], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_t_likelihood_agrees_with_scipy(panel):
     fit = torchprobit.fit(panel.formula, panel.frame.iloc[:180], id="id", occasion="t", latent="student", dof=3)
     sigma, means, signs = (

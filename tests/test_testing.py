@@ -20,6 +20,7 @@ INF = math.inf
 MEAN, LOWER, UPPER = [0.3, -0.5, 0.1, 0.4], [0, -INF, -0.4, -INF], [INF, 0, 0.9, INF]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "shape"), [("factor", [0.9, -0.6, 0.3, 0.7]), ("markov", -0.7)])
 def test_moments_are_those_of_plain_rejection(kind, shape):
     boxes = getattr(ExactBoxes, kind)(MEAN, shape, LOWER, UPPER)

@@ -37,6 +37,7 @@ def test_a_file_gives_what_fit_gives(command, panel, capsys):
     assert "sigma[0, 1]" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_tensorboard_shows_the_sampler_and_the_parameters(command):
     command(*QUICK, "hydra.run.dir=run")
     events = EventAccumulator("run").Reload()

@@ -38,6 +38,7 @@ def test_a_folder_runs_no_code_unless_it_is_trusted(command, word):
     assert not Path("made").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("word", ["--trusted", "trusted=true"])
 def test_a_trusted_folder_resumes_and_is_not_trusted_next_time(command, word):
     command("data=coal_miners", "data.formula=breathless ~ I(age - age.mean())", "hydra.run.dir=run")
@@ -47,6 +48,7 @@ def test_a_trusted_folder_resumes_and_is_not_trusted_next_time(command, word):
         command("resume=run")
 
 
+@pytest.mark.slow
 def test_the_options_of_a_file_from_the_command(command, households):
     households.assign(x=households.x.mask(households.urban == 1, -99)).to_excel("book.xlsx", sheet_name="2024")
     for missing in "-99", "[-99,-98]", "-98,-99", "x: -99":

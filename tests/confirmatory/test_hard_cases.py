@@ -88,6 +88,7 @@ def test_a_levels_profile_is_that_of_its_rows_alone(sites):
     )
 
 
+@pytest.mark.slow
 def test_a_boundary_in_one_level_leaves_the_others_errors(sites):
     frame = sites.assign(b=sites["b"].where(sites["site"] == "y", sites["a"]))
     with pytest.warns(BoundaryWarning, match="rows with site=x may be too few"):

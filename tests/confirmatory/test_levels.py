@@ -54,6 +54,7 @@ def test_it_is_the_levels_own_fits(options):
         np.testing.assert_allclose(result.sigma_by_level.loc[str(level)], own.sigma, atol=allowed * own.bse.max())
 
 
+@pytest.mark.slow
 def test_named_factors_with_shared_intercepts(frame):
     result = torchprobit.fit("a* + b* ~ 1", frame, factors=PATTERN, covariance_by="site")
 

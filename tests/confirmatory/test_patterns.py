@@ -86,6 +86,7 @@ def test_scores_and_reliability(frame, result):
     assert "reliability (omega)" in result.summary()
 
 
+@pytest.mark.slow
 def test_residuals_show_the_pair_that_the_pattern_misses():
     rng = np.random.default_rng(1)
     values = latent(rng, 3000)

@@ -240,6 +240,7 @@ def test_a_value_label_may_be_named_as_missing(tmp_path):
     assert read_table(path, missing="Refused").isna().to_numpy().nonzero()[0].tolist() == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", [",", "\t", " "])
 @pytest.mark.parametrize("places", [[0], [3], [0, 3], [0, 1]])
 @pytest.mark.parametrize("count", [1, 2, 21])

@@ -120,6 +120,7 @@ def test_coefficients_by_occasion_are_the_wide_model(frame):
     assert (np.abs(by_occasion.params.to_numpy()[[0, 2, 1, 3, 4]] - wide.params) / wide.bse).max() < NOISE * 2**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["smc", "gibbs"])
 def test_the_papers_em_takes_missing_responses_counts_and_offsets(frame, sampler):
     table = frame.assign(b=frame.b.mask(frame.index % 5 == 0), count=1 + frame.index % 2)[:120]

@@ -74,6 +74,7 @@ def pupils():
     return pd.DataFrame({"school": school, "room": room, "within": room % 4, "x": x, "y": np.digitize(z, [-1, 0.7])})
 
 
+@pytest.mark.slow
 def test_nested_effects_on_an_ordinal_outcome(pupils):
     nodes, log_weights = grid(1, 0.2)
 

@@ -83,6 +83,7 @@ def test_a_binary_trait_in_trios_read_from_a_file_and_a_new_child(tmp_path):
     np.testing.assert_allclose(found, ndtr(line(inbred, fit.params) / variance**0.5))
 
 
+@pytest.mark.slow
 def test_the_matrix_of_a_pedigree_gives_its_fit_in_any_units_and_from_a_file(command, tmp_path):
     frame = families(20).astype({"person": int})
     labelled = pd.DataFrame(np.kron(np.eye(20), relationships(FAMILY)), frame["person"], frame["person"])

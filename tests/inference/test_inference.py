@@ -99,6 +99,7 @@ def test_both_means_to_the_information_agree_on_many_outcomes(many_outcomes, gen
     assert found[0].var(0).mean() < found[1].var(0).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [48, 0], ids=["through the draws", "louis"])
 def test_the_informations_noise_is_measured_from_some_rows(model, most, generator, monkeypatch):
     monkeypatch.setattr(fused_information, "MOST_COORDINATES", most)

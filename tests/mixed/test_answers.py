@@ -217,6 +217,7 @@ def test_a_continuous_covariate_that_is_an_outcome_is_integrated_over():
     assert fit.predict(frame[:1], given="observed").hours.item() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_covariate_that_a_later_response_almost_reveals():
     frame = workers(60).assign(copy=lambda own: 3 * own.pay + own.kids)
     fit = torchprobit.fit("continuous(pay) ~ x; continuous(copy) ~ pay", frame, covariance="independent")
@@ -275,6 +276,7 @@ def test_a_computed_outcome_is_a_covariate_as_a_column_is(tmp_path):
     assert np.sort(effects[0]) == pytest.approx(np.sort(effects[1]), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
@@ -311,6 +313,7 @@ def test_an_event_reaches_a_limit_that_is_in_single_precision():
     assert fit.predict(frame[["x"]], latent=True).y[0] == pytest.approx(fit.params.iloc[0])
 
 
+@pytest.mark.slow
 def test_an_answer_about_two_regimes_together_is_warned_of():
     frame = WORKERS.assign(home=WORKERS.pay.where(WORKERS.works == 0))
     with pytest.warns(torchprobit.UnidentifiedWarning):
@@ -328,6 +331,7 @@ def test_an_average_says_if_it_leaves_rows_out():
         torchprobit.fit("works ~ x + kids; continuous(wage) ~ tenure", frame).margins()
 
 
+@pytest.mark.slow
 def test_simulated_responses_have_the_models_moments():
     fit, rows = survey(), SURVEY.frame[SURVEY.frame.cap == 250][:1]
     draws, expected = fit.simulate(rows, n_draws=4000), fit.predict(rows).iloc[0]
@@ -338,6 +342,7 @@ def test_simulated_responses_have_the_models_moments():
     assert owners.mean() == pytest.approx(fit.predict(rows, given="owns=1").income.item(), abs=4 * owners.sem())
 
 
+@pytest.mark.slow
 def test_imputation_keeps_what_was_seen_and_draws_the_rest_given_that():
     fit, frame = survey(), SURVEY.frame
     draws, expected = fit.impute(n_draws=30), fit.predict(given="observed")

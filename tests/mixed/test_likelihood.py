@@ -21,6 +21,7 @@ HECKMAN = "works ~ x + kids; continuous(wage) ~ x"
 SURVEY = Survey()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [
@@ -141,6 +142,7 @@ def test_with_no_discrete_outcome_it_is_least_squares():
         assert fit.independence.statistic == pytest.approx(-300 * np.log(1 - fit.params.iloc[-1] ** 2), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", ["income share", "income share spend"])
 def test_many_rows_that_are_seen_exactly_are_condensed(names):
     survey = Survey(5000, missing=0.25)
@@ -152,6 +154,7 @@ def test_many_rows_that_are_seen_exactly_are_condensed(names):
     assert robust.bse.to_numpy() == pytest.approx(fit.bse, rel=4 * np.sqrt(14 / 2500) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [None, "weak"])
 @pytest.mark.parametrize(("factor", "origin"), [(1e-9, 0), (1e9, 0), (1, 1e9)])
 def test_units_do_not_matter(factor, origin, prior):
@@ -388,6 +391,7 @@ def test_of_two_maxima_the_higher_is_kept_and_the_other_is_named(n):
     assert at == pytest.approx(loglik, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
@@ -416,6 +420,7 @@ def test_it_starts_from_a_sigma_in_the_outcomes_units():
     assert seen == pytest.approx(fit.params.to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [Accelerated(quadrature=False), MonteCarloEM(particles=64, max_iterations=3, reduction_iterations=2)]
 )

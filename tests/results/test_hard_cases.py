@@ -100,6 +100,7 @@ def test_complete_separation_leaves_the_other_outcome_its_own_probit(sites):
     assert result.predict()["a"].to_numpy() == pytest.approx(1.0 * (sites.x > 0.3), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_constant", [0, 5])
 def test_among_many_levels_only_the_separated_rows_meet_a_linear_program(n_constant, monkeypatch):
     rng, n, sizes, solve = np.random.default_rng(0), 4200, [], scipy.optimize.linprog
@@ -172,6 +173,7 @@ def test_rare_outcomes_are_exact():
     assert result.bse.to_numpy() == pytest.approx(se, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["smc", "gibbs"])
 def test_em_does_not_mistake_slow_steps_for_convergence(sampler):
     method = MonteCarloEM(particles=32, max_iterations=40, reduction_iterations=5)

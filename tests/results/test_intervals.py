@@ -60,6 +60,7 @@ def test_the_profile_of_a_factor_model_and_of_its_prior():
         assert_ends(result, penalised, place, tolerance=4 * 0.02, bounds=[(-5, 5)] * 10 + [(-0.999, 0.999)] * 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["car1", Toeplitz()])
 def test_the_profile_of_a_pattern_is_in_the_parameter_that_is_shown(panel, covariance):
     result = fit(
@@ -77,6 +78,7 @@ def test_the_profile_of_a_pattern_is_in_the_parameter_that_is_shown(panel, covar
     assert_ends(result, loglik, 2)
 
 
+@pytest.mark.slow
 def test_a_profile_at_a_boundary_runs_up_to_it():
     cells, counts = np.array([[0.0, 0], [0, 1], [1, 1]]), np.array([33, 10, 20])
     result = fit("a + b ~ 1", pd.DataFrame(cells, columns=["a", "b"]).assign(n=counts), weights="n")
@@ -278,6 +280,7 @@ def test_margins_and_effects_of_a_count_of_many_outcomes(options, monkeypatch):
         assert result.marginal_effects("at least 6").estimate.item() == pytest.approx(slope, abs=noise)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"latent": "student", "dof": 4}])
 def test_a_count_given_a_pattern_agrees_with_simulation(options):
     rng, p = np.random.default_rng(0), 12

@@ -16,6 +16,7 @@ def drawn(fit, kind, **options):
     return figure.axes
 
 
+@pytest.mark.slow
 def test_plots_show_the_fit_whatever_its_names(households):
     fit = torchprobit.fit("`$y_^$` + y3 ~ x", households.rename(columns={"y1": "$y_^$"}))
     assert np.allclose(drawn(fit, "coefficients")[0].collections[1].get_offsets()[:, 0], fit.params[:4])
@@ -42,6 +43,7 @@ def test_a_probability_is_drawn_against_a_covariate_with_its_band(household_fit)
         household_fit.plot("margins")
 
 
+@pytest.mark.slow
 def test_plots_of_many_outcomes():
     items = Items(n=300, p=44, q=1)
     items.frame[items.names[::2]] = Items(n=300, p=22, q=1, seed=1).codes
@@ -60,6 +62,7 @@ def test_plots_of_many_outcomes():
         fit.plot("clusters", by="town")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["{}", "level {}", "a level with a very long name indeed, number {}"])
 def test_the_labels_of_many_levels_do_not_overlap(households, name):
     frame = households.assign(kind=[name.format(row % 12) for row in range(len(households))])

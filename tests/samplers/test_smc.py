@@ -144,6 +144,7 @@ def test_half_of_the_particles_may_weigh_nothing(generator):
     )
 
 
+@pytest.mark.slow
 def test_particles_that_are_stuck_end_the_draw_soon(generator):
     class Still(Kernel):
         def move(self, population, density, generator):

@@ -126,6 +126,7 @@ def test_other_data_or_settings_and_damage_are_refused(command, households, monk
     assert numbers("../copy") == result
 
 
+@pytest.mark.slow
 def test_a_resume_remembers_what_changed_and_spares_a_result_without_a_checkpoint(command):
     command("seed=30", "method.max_iterations=${seed}", "hydra.run.dir=run")
     command("resume=run", "se=robust")

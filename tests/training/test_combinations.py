@@ -48,6 +48,7 @@ def test_separation_under_a_student_t(households):
     assert fit.params["y: Intercept"] == pytest.approx(student.ppf(share, 4), abs=0.04 * fit.bse["y: Intercept"])
 
 
+@pytest.mark.slow
 def test_singular_residuals_beside_random_effects():
     rng, g = np.random.default_rng(0), np.arange(300) // 3
     latent = rng.normal(size=100)[g] + rng.normal(size=300)
@@ -57,6 +58,7 @@ def test_singular_residuals_beside_random_effects():
     assert fit.bse.index[fit.bse.isna()].tolist() == ["sigma[a, b]"]
 
 
+@pytest.mark.slow
 def test_a_pattern_that_ends_singular_says_so(households):
     class Neighbours(Pattern):
         def names(self, outcomes):

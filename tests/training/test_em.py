@@ -51,6 +51,7 @@ def distance(result, exact):
     return ((result.params - exact.params) / exact.bse).abs().max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["louis", "saem"])
 def test_they_reach_the_maximum_from_afar(panel, panel_maximum, name):
     estimates, se, _ = panel_maximum(3)

@@ -87,6 +87,7 @@ def test_heywood_cases_drawn_as_constraints_give_the_same_answers(name, backend,
     assert abs(fit.llf - items.log_probs(point_of(fit)).sum()) < 4 * fit.llf_mc_se + 1e-3
 
 
+@pytest.mark.slow
 def test_probabilities_beside_heywood_cases_and_between_two(backend, generator):
     mean, loadings, _, lower, upper = one_factor_orthants(40, 6)
     loadings[:2], mean[:, 1] = 0.9998, mean[:, 0]
@@ -137,6 +138,7 @@ def test_other_samplers_and_methods_fit_the_same_model(options):
     assert fit.bse.to_numpy() == pytest.approx(expected.bse, rel=0.1)
 
 
+@pytest.mark.slow
 def test_errors_without_a_dense_matrix_are_those_with_one(monkeypatch):
     items = Items(n=800, p=60)
     dense = fitted(items)

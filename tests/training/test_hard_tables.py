@@ -106,6 +106,7 @@ def test_a_plain_maximum_is_found_and_called_converged():
         assert fit.llf > height - 4 * fit.llf_mc_se - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_the_weak_prior_gives_an_interior_maximum(seed):
     table = HardTable(seed)

@@ -110,6 +110,7 @@ def tracks(own_times=False):
     return case, torchprobit.fit("y ~ x", case.frame, **SERIES)
 
 
+@pytest.mark.slow
 def test_groups_of_any_sizes_need_only_an_id():
     case, fit = clinics()
     assert_fits(case, fit)
@@ -177,6 +178,7 @@ def test_small_groups_are_fitted_by_particles_too(options):
     assert (fit.converged, fit.mc_error < 0.05) == (True, True)
 
 
+@pytest.mark.slow
 def test_groups_that_are_more_alike_than_chance_have_a_negative_correlation():
     rng, p = np.random.default_rng(0), 150
     noise = rng.multivariate_normal(np.zeros(p), np.eye(p) * 1.005 - 0.005, 60)
@@ -198,6 +200,7 @@ def test_a_step_stops_short_of_the_least_correlation_where_the_integral_is_costl
     assert min(watch.correlations) > -0.9 / 299
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("y", "covariance"), [([1, 0, 0, 0, 1], "exchangeable"), (None, "exchangeable"), (None, "ar1")]
 )
@@ -210,6 +213,7 @@ def test_a_correlation_at_an_end_of_its_range_is_a_boundary(y, covariance):
     assert fit.params["rho"] == pytest.approx(1 if y is None else -0.25, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_times", [False, True])
 def test_long_series_are_fitted_exactly(own_times):
     assert_fits(*tracks(own_times))

@@ -105,6 +105,7 @@ def test_three_outcomes_are_exact_and_the_same_for_any_seed(panel, panel_maximum
     assert one.bse.to_numpy() == pytest.approx(se, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchprobit.ProbitWarning")
 @pytest.mark.parametrize(
     "method", [Accelerated(quadrature=False), MonteCarloEM(particles=100, max_iterations=3, reduction_iterations=2)]
@@ -158,6 +159,7 @@ def noisy_em(rate, distance, generator):
         yield point * 10.0 ** torch.arange(-4, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.5, 0.8, 0.9, 0.95])
 def test_the_search_stops_soon_after_the_drift_sinks_into_the_noise_and_not_before(rate, generator):
     spread = (1 - rate**2) ** -0.5

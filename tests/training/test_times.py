@@ -58,6 +58,7 @@ def test_the_reference_agrees_with_a_general_one():
     assert visits.log_probs([0.2, 0.6, 0.7]) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("times", "rho"), [([0, 1, 4.5], 0.7), ([0, 365, 1500], 0.999), ([0, 0.01, 0.03], 1e-12)])
 def test_rho_is_for_one_unit_of_the_occasions(times, rho):
     visits = Visits(times, rho, missing=0.1)

@@ -52,6 +52,7 @@ def test_a_long_series_with_intervals_and_scales(rho):
     assert abs(found - exact) < 4 * error < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [0, 15])
 def test_gradients_are_the_integrals(depth):
     mean, loadings, _, lower, upper = one_factor_orthants(4, 5, depth=depth)
@@ -78,6 +79,7 @@ def test_backward_keeps_no_particles():
     assert 0 < max(kept) <= 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", [1, 4.5, 60])
 def test_student_t_agrees_with_scipy(dof):
     mean, _, covariance, lower, upper = one_factor_orthants(3, 3)
@@ -188,6 +190,7 @@ def by_fine_integral(rho, lower, upper):
     return terms.logsumexp(1) + math.log(4e-4 / math.sqrt(math.tau))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [3, 8])
 def test_two_sided_boxes_under_a_nearly_singular_covariance(p, generator):
     lower = torch.rand(30, p, generator=generator, dtype=torch.float64) * 1.2
