@@ -15,6 +15,7 @@ from interface import describe_interface
 
 import torchprobit
 from torchprobit.checkpoints.file import read_checkpoint
+from torchprobit.reporting.records import Record
 
 RELEASE = Path(__file__).parent / "stored" / "release_1"
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())
@@ -179,3 +180,10 @@ def test_a_categorical_column_of_the_second_release_keeps_its_order():
     assert fit._fitted.table["plan"].cat.categories.tolist() == ["none", "basic", "full"]
     shares = fit.margins(at={"plan": ["none", "basic", "full"]})["estimate"]
     assert shares.tolist() == pytest.approx([4 / 9, 4 / 10, 6 / 11], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", SECOND_ANSWERS)
+def test_a_comparison_knows_the_same_rows_in_another_format(name, tmp_path):
+    stored = SECOND / "finished" / name
+    torchprobit.load(stored).save(tmp_path / "fit.json")
+    assert Record(tmp_path).data == Record(stored).data is not None

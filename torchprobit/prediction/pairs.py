@@ -18,7 +18,7 @@ FIRST_STEP = 0.05
 LONGEST_STEP = 0.5
 #: The search ends when every step is shorter than this.
 LAST_STEP = 1e-6
-#: A guard.
+#: A guard: the most steps of the search.
 MAX_STEPS = 50
 
 

@@ -27,7 +27,7 @@ REACH = 6
 LONGEST_STEP = 0.4
 #: Nodes this many of the integrand's standard deviations apart integrate it to about seven digits.
 SPACING = 1.1
-#: Guards: the most nodes in one integral.
+#: A guard: the most nodes in one integral.
 MOST_NODES = 1000
 #: The most nested integrals, since each multiplies the work by its number of nodes.
 MOST_CAUSES = 2

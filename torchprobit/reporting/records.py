@@ -10,10 +10,13 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import yaml
 
+from torchprobit.data.records import decode_table
 from torchprobit.errors import ProbitError
 from torchprobit.filenames import ERROR_FILE, FIT_FILE, RESULT_FILE
+from torchprobit.legacy.tables import with_arrow_tables
 from torchprobit.reporting.jobs import Job
 from torchprobit.results.environment import MACHINE, VERSIONS
 from torchprobit.results.result import Result, load
@@ -76,8 +79,11 @@ class Record:
         """A digest of the rows that were fitted, if they were saved."""
         if self.error is not None or not (self.folder / FIT_FILE).exists():
             return None
-        rows = json.loads((self.folder / FIT_FILE).read_bytes())["model"]["table"]
-        return hashlib.sha256(json.dumps(rows).encode()).hexdigest()[:6]
+        # The values are hashed, since the stored bytes depend on the format and on the libraries' versions.
+        model = with_arrow_tables(json.loads((self.folder / FIT_FILE).read_bytes())["model"])
+        table = decode_table(model["table"])
+        values = pd.util.hash_pandas_object(table).to_numpy().tobytes()
+        return hashlib.sha256(repr([*table.columns]).encode() + values).hexdigest()[:6]
 
     @property
     def versions(self) -> str | None:
