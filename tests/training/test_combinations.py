@@ -15,18 +15,14 @@ from torchprobit.testing import ExactBoxes
 from torchprobit.training import Accelerated
 
 
-def assert_agree(one, other, places=slice(None)):
-    gaps = ((one.params - other.params) / other.bse).iloc[places]
-    assert gaps.abs().max() < 4 * np.hypot(one.mc_error, other.mc_error) + 0.002
-
-
 def test_the_prior_of_factors_is_the_same_for_any_sampler():
     items = Items(n=200, p=4, q=1)
     by_factors, by_ghk = (
         torchprobit.fit(items.formula, items.frame, **items.options, prior="weak", sampler=sampler)
         for sampler in ("factors", "ghk")
     )
-    assert_agree(by_ghk, by_factors)
+    gaps = (by_ghk.params - by_factors.params) / by_factors.bse
+    assert gaps.abs().max() < 4 * np.hypot(by_ghk.mc_error, by_factors.mc_error) + 0.002
 
 
 @pytest.mark.parametrize("prior", [None, "weak"])

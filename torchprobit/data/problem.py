@@ -265,7 +265,7 @@ def _learnt(used: UsedTable) -> tuple[Coding, pd.DataFrame]:
     """The coding, and the rows from which it was learnt."""
     spec = used.specification
     table = used.table
-    kind = coding_for(used.specification)
+    kind = coding_for(spec)
     sample = telling_rows(kind, spec, used.equations, table, used.roles, used.shards) if used.share else table
     try:
         coding = kind.learn(spec, used.equations, sample, **used.known)

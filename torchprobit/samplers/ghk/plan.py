@@ -13,6 +13,7 @@ from torchprobit.model.target import Target
 from torchprobit.numerics import compiled
 from torchprobit.numerics.linalg import cholesky
 from torchprobit.numerics.normal import half_line_moments, mean_and_variance
+from torchprobit.numerics.slicing import rounded_up
 
 #: A guard on the search for the tilt, whose steps may be halved many times near a singular covariance.
 MAX_TILT_STEPS = 400
@@ -102,7 +103,7 @@ def plan_of_probabilities(target: Target, least_variance: float) -> Plan | None:
     deviations = target.deviations.expand(n_rows, p)
     correlations = as_correlations(target.covariance).float().view(-1, p, p)
     order = torch.empty_like(sign, dtype=torch.long)
-    root = correlations.new_zeros(n_rows, p, -(-p // 32) * 32)
+    root = correlations.new_zeros(n_rows, p, rounded_up(p, 32))
     given = (sign, upper / deviations, width.clamp(min=NARROWEST) / deviations)
     expected = root.new_empty(n_rows, p)
     if not compiled.ran(
